@@ -1,0 +1,117 @@
+//! Dense matrices over F_2.
+
+/// Rows are padded to whole blocks, so that adding two of them compiles to straight vector code.
+const BLOCK_WORDS: usize = 8;
+
+#[derive(Debug, Clone)]
+pub(crate) struct BitMatrix {
+    rows: usize,
+    row_words: usize,
+    words: Vec<u64>,
+}
+
+impl BitMatrix {
+    pub fn new(rows: usize, columns: usize) -> Self {
+        let row_words = columns.div_ceil(64).max(1).next_multiple_of(BLOCK_WORDS);
+        Self { rows, row_words, words: vec![0; rows * row_words] }
+    }
+
+    /// A matrix with one row for each list of columns.
+    pub fn from_supports<S: IntoIterator<Item = usize>>(
+        columns: usize,
+        supports: impl IntoIterator<Item = S>,
+    ) -> Self {
+        let supports: Vec<S> = supports.into_iter().collect();
+        let mut matrix = Self::new(supports.len(), columns);
+        for (row, support) in supports.into_iter().enumerate() {
+            support.into_iter().for_each(|column| matrix.flip(row, column));
+        }
+        matrix
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn row(&self, row: usize) -> &[u64] {
+        &self.words[row * self.row_words..][..self.row_words]
+    }
+
+    pub fn row_mut(&mut self, row: usize) -> &mut [u64] {
+        &mut self.words[row * self.row_words..][..self.row_words]
+    }
+
+    pub fn get(&self, row: usize, column: usize) -> bool {
+        has_bit(self.row(row), column)
+    }
+
+    pub fn flip(&mut self, row: usize, column: usize) {
+        self.row_mut(row)[column / 64] ^= 1 << (column % 64);
+    }
+
+    /// Gauss-Jordan elimination on `columns`, in their order, with pivots from row `first` down.
+    ///
+    /// Returns the pivot columns. Afterwards the i-th of them is set in row `first + i` alone.
+    pub fn eliminate(&mut self, first: usize, columns: impl IntoIterator<Item = usize>) -> Vec<usize> {
+        let mut pivots = Vec::new();
+        let mut pivot_row = vec![0; self.row_words];
+        let mut holders = vec![0; self.rows + 1];
+        for column in columns {
+            let target = first + pivots.len();
+            let Some(found) = (target..self.rows).find(|&row| self.get(row, column)) else {
+                continue;
+            };
+            pivot_row.copy_from_slice(self.row(found));
+            let row_words = self.row_words;
+            self.words.copy_within(target * row_words..(target + 1) * row_words, found * row_words);
+            // Listing the rows first avoids a branch that is as good as a coin toss.
+            let mut count = 0;
+            for row in 0..self.rows {
+                holders[count] = row;
+                count += (self.words[row * row_words + column / 64] >> (column % 64) & 1) as usize;
+            }
+            for &row in &holders[..count] {
+                add_words(self.row_mut(row), &pivot_row);
+            }
+            self.row_mut(target).copy_from_slice(&pivot_row);
+            pivots.push(column);
+        }
+        pivots
+    }
+}
+
+fn add_words(sum: &mut [u64], term: &[u64]) {
+    let sums = sum.as_chunks_mut::<BLOCK_WORDS>().0;
+    for (sum, term) in sums.iter_mut().zip(term.as_chunks::<BLOCK_WORDS>().0) {
+        *sum = std::array::from_fn(|word| sum[word] ^ term[word]);
+    }
+}
+
+pub(crate) fn has_bit(words: &[u64], bit: usize) -> bool {
+    words[bit / 64] >> (bit % 64) & 1 == 1
+}
+
+/// The indices of the set bits, ascending.
+pub(crate) fn ones(words: &[u64]) -> impl Iterator<Item = usize> + '_ {
+    words.iter().enumerate().flat_map(|(index, &word)| {
+        let mut rest = word;
+        std::iter::from_fn(move || {
+            let bit = (rest != 0).then(|| 64 * index + rest.trailing_zeros() as usize);
+            rest &= rest.wrapping_sub(1);
+            bit
+        })
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn elimination_skips_dependent_columns_and_reduces_fully() {
+        let mut matrix = BitMatrix::from_supports(700, [vec![2, 699], vec![0, 1, 2], vec![0, 1, 699]]);
+        assert_eq!(matrix.eliminate(0, 0..700), [0, 2]);
+        let rows: Vec<Vec<usize>> = (0..3).map(|row| ones(matrix.row(row)).collect()).collect();
+        assert_eq!(rows, [vec![0, 1, 699], vec![2, 699], vec![]]);
+    }
+}

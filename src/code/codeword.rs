@@ -1,0 +1,135 @@
+//! A whole codeword in memory.
+
+use std::sync::Arc;
+
+use super::simd::{InstructionSet, Lanes};
+use super::{CodeError, StoredCode, SymbolSource, Symbols, decode};
+
+/// The N symbols of one word of a [`StoredCode`], some of which may be wrong or erased.
+///
+/// A reference to it is a [`SymbolSource`], so the local decoders can read it.
+#[derive(Debug)]
+pub struct Codeword {
+    code: Arc<StoredCode>,
+    symbol_size: usize,
+    /// The symbols in slot order.
+    slots: Vec<u8>,
+    erased: Vec<bool>,
+    /// The encoder's working memory, kept because fresh pages cost as much as encoding does.
+    scratch: Lanes,
+}
+
+impl Clone for Codeword {
+    fn clone(&self) -> Self {
+        Self {
+            code: self.code.clone(),
+            symbol_size: self.symbol_size,
+            slots: self.slots.clone(),
+            erased: self.erased.clone(),
+            scratch: Lanes::default(),
+        }
+    }
+}
+
+impl Codeword {
+    /// The most bytes that the symbols of one codeword may take.
+    pub const MAX_BYTES: usize = 256 << 20;
+
+    /// The codeword of the all-zero message.
+    pub fn zeroed(code: Arc<StoredCode>, symbol_size: usize) -> Result<Self, CodeError> {
+        CodeError::check("symbol_size", symbol_size, 1..=Self::max_symbol_size(&code))?;
+        Ok(Self {
+            slots: vec![0; code.length() * symbol_size],
+            erased: vec![false; code.length()],
+            scratch: Lanes::default(),
+            code,
+            symbol_size,
+        })
+    }
+
+    pub(crate) fn max_symbol_size(code: &StoredCode) -> usize {
+        (Self::MAX_BYTES / code.length()).min(StoredCode::MAX_SYMBOL_SIZE)
+    }
+
+    /// The code.
+    pub fn code(&self) -> &Arc<StoredCode> {
+        &self.code
+    }
+
+    /// The size of a symbol in bytes.
+    pub fn symbol_size(&self) -> usize {
+        self.symbol_size
+    }
+
+    /// The K message symbols.
+    pub fn message(&self) -> &[u8] {
+        &self.slots[..self.code.dimension() * self.symbol_size]
+    }
+
+    /// The K message symbols, to be filled before [`Self::encode`].
+    pub fn message_mut(&mut self) -> &mut [u8] {
+        &mut self.slots[..self.code.dimension() * self.symbol_size]
+    }
+
+    /// Computes the parity from the message, and forgets all erasures.
+    pub fn encode(&mut self) {
+        self.encode_with(InstructionSet::Avx512);
+    }
+
+    pub(super) fn encode_with(&mut self, widest: InstructionSet) {
+        self.code.fill_parity(widest, &mut self.slots, &mut self.scratch);
+        self.erased.fill(false);
+    }
+
+    /// Corrects errors and erasures in place, and says whether the result is a codeword.
+    ///
+    /// Beyond its tolerance the decoder could settle on another codeword than the one sent, so
+    /// check the message against a hash before relying on it.
+    pub fn decode(&mut self) -> bool {
+        decode::whole::decode(self)
+    }
+
+    /// The symbol at a position below N, or `None` if it is erased.
+    pub fn symbol(&self, position: usize) -> Option<&[u8]> {
+        self.slot(self.code.slot(position))
+    }
+
+    /// The symbol at a position below N, to be written. It no longer counts as erased.
+    pub fn symbol_mut(&mut self, position: usize) -> &mut [u8] {
+        self.slot_mut(self.code.slot(position))
+    }
+
+    /// Marks a position below N as unreadable, and wipes its symbol.
+    pub fn erase(&mut self, position: usize) {
+        self.set_slot(self.code.slot(position), None);
+    }
+
+    pub(crate) fn slot(&self, slot: usize) -> Option<&[u8]> {
+        (!self.erased[slot]).then(|| &self.slots[slot * self.symbol_size..][..self.symbol_size])
+    }
+
+    pub(crate) fn set_slot(&mut self, slot: usize, symbol: Option<&[u8]>) {
+        match symbol {
+            Some(symbol) => self.slot_mut(slot).copy_from_slice(symbol),
+            None => {
+                self.slot_mut(slot).fill(0);
+                self.erased[slot] = true;
+            }
+        }
+    }
+
+    fn slot_mut(&mut self, slot: usize) -> &mut [u8] {
+        self.erased[slot] = false;
+        &mut self.slots[slot * self.symbol_size..][..self.symbol_size]
+    }
+}
+
+impl SymbolSource for &Codeword {
+    fn symbol_size(&self) -> usize {
+        self.symbol_size
+    }
+
+    fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
+        positions.iter().for_each(|&position| symbols.push(self.symbol(position)));
+    }
+}

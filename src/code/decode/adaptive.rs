@@ -1,0 +1,210 @@
+//! The `adaptive` decoder.
+//!
+//! The root draws lines at its two vertices in turn. Each member of such a line is estimated at
+//! its *far* vertex, and the line votes for the sum of those estimates. The root's own vertex has
+//! one vote too. A value wins by a lead of three or four, so errors that fool the root's vertices
+//! cannot decide the read alone: they must also fool the far vertices of several random lines.
+//!
+//! The standard of proof can rise during a read, and every estimate is judged anew each round.
+
+use rand::Rng;
+
+use super::estimate::{Estimate, Finding};
+use super::evidence::{Evidence, Standard, tally};
+use super::queries::Queries;
+use super::{Refusal, TraceLine, TraceNode};
+use crate::code::inner::LineCode;
+use crate::code::simd::xor_into;
+use crate::code::{Graph, Side, Vertex};
+
+/// A line may take up to one estimate in this many from the root's vertex, where the far vertex
+/// has too many erasures to speak. More would let the root's vertex vouch for itself.
+const MEMBERS_PER_STAND_IN: usize = 5;
+
+pub(super) fn read(
+    code: &LineCode,
+    graph: &dyn Graph,
+    queries: &mut Queries,
+    position: usize,
+    random: &mut impl Rng,
+    trace: Option<&mut TraceNode>,
+) -> Result<Vec<u8>, Refusal> {
+    let own = Side::BOTH.map(|side| {
+        let mut estimate = Estimate::new(code, graph, position, side, random);
+        if graph.vertices() <= graph.degree() {
+            estimate.postpone_parallel_lines();
+        }
+        estimate
+    });
+    let mut election = Election { code, graph, own, ballots: Vec::new(), evidence: Evidence::default() };
+    let value = election.run(queries, random);
+    if let Some(root) = trace {
+        root.lines = election.trace(queries);
+    }
+    value
+}
+
+struct Election<'a> {
+    code: &'a LineCode,
+    graph: &'a dyn Graph,
+    /// The root at its two vertices. The second is consulted only if the first cannot say.
+    own: [Estimate<'a>; 2],
+    ballots: Vec<Ballot<'a>>,
+    evidence: Evidence,
+}
+
+/// A line through the root.
+struct Ballot<'a> {
+    vertex: Vertex,
+    members: Vec<Member<'a>>,
+}
+
+struct Member<'a> {
+    far: Estimate<'a>,
+    stand_in: Option<Estimate<'a>>,
+}
+
+impl Election<'_> {
+    /// Each round consults more of a finite set of lines and vertices, so this ends.
+    fn run(&mut self, queries: &mut Queries, random: &mut impl Rng) -> Result<Vec<u8>, Refusal> {
+        loop {
+            let standard = self.evidence.standard(queries.symbol_size());
+            let mut votes: Vec<_> =
+                self.ballots.iter().map(|ballot| ballot.vote(standard, queries)).collect();
+            let own = self.own.iter().position(|own| {
+                matches!(own.finding(standard, queries), Finding::Open | Finding::Settled(_))
+            });
+            let own_vote = own.map_or(Finding::Silent, |own| self.own[own].finding(standard, queries));
+            let cast = votes.iter().filter_map(Vote::value).chain(own_vote.clone().value());
+            let (leader, most, next) = tally(cast).unwrap_or_default();
+            if most - next >= standard.root_lead() {
+                return Ok(leader.to_vec());
+            }
+
+            // Open just enough lines to win if every vote still out goes to the leader.
+            let open_own = own.filter(|_| own_vote == Finding::Open);
+            let undecided =
+                votes.iter().filter(|vote| **vote == Vote::Open).count() + usize::from(open_own.is_some());
+            for _ in most - next + undecided..standard.root_lead() {
+                let ballot = self.next_ballot(random).ok_or(Refusal::Inconclusive)?;
+                self.ballots.push(ballot);
+                votes.push(Vote::Open);
+            }
+
+            let mut wanted = Vec::with_capacity(512);
+            if let Some(own) = open_own {
+                self.own[own].request(standard, &mut wanted);
+            }
+            for (ballot, _) in self.ballots.iter_mut().zip(votes).filter(|(_, vote)| *vote == Vote::Open) {
+                for member in &mut ballot.members {
+                    if member.stand_in.is_none() && member.far.whole() == Finding::Silent {
+                        member.stand_in = Some(Estimate::new(
+                            self.code,
+                            self.graph,
+                            member.far.position,
+                            ballot.vertex.side,
+                            random,
+                        ));
+                    }
+                    if member.finding(standard, queries) == Finding::Open {
+                        member.witness_mut().request(standard, &mut wanted);
+                    }
+                }
+            }
+            queries.fetch(wanted)?;
+            let members =
+                self.ballots.iter_mut().flat_map(|ballot| &mut ballot.members).map(Member::witness_mut);
+            self.own
+                .iter_mut()
+                .chain(members)
+                .for_each(|estimate| estimate.absorb(queries, &mut self.evidence));
+        }
+    }
+}
+
+impl<'a> Election<'a> {
+    /// The root's lines are taken in the order of its own estimates, which then cost no more.
+    fn next_ballot(&self, random: &mut impl Rng) -> Option<Ballot<'a>> {
+        let own = &self.own[self.ballots.len() % 2];
+        let far_side = own.vertex().side.other();
+        let member = |position| Member {
+            far: Estimate::new(self.code, self.graph, position, far_side, random),
+            stand_in: None,
+        };
+        let members: Vec<Member> = own.line(self.ballots.len() / 2).map(member).collect();
+        (!members.is_empty()).then_some(Ballot { vertex: own.vertex(), members })
+    }
+
+    /// The lines that voted come first. Then comes the root's own vote, as a line whose only
+    /// member is the root.
+    fn trace(&self, queries: &Queries) -> Vec<TraceLine> {
+        let standard = self.evidence.standard(queries.symbol_size());
+        let node = |position: usize, finding: Finding<&[u8]>, lines: Vec<TraceLine>| TraceNode {
+            position,
+            stored: queries.get(position).map(<[u8]>::to_vec),
+            value: finding.value().map(<[u8]>::to_vec),
+            lines,
+        };
+        let ballots = self.ballots.iter().map(|ballot| {
+            let members = ballot.members.iter().map(|member| {
+                let lines =
+                    [&member.far].into_iter().chain(&member.stand_in).flat_map(Estimate::trace).collect();
+                node(member.far.position, member.finding(standard, queries), lines)
+            });
+            TraceLine::new(ballot.vertex, ballot.vote(standard, queries).value().map(<[u8]>::to_vec), members)
+        });
+        let own = self.own.iter().filter_map(|own| {
+            let root = node(own.position, own.finding(standard, queries), own.trace());
+            (!root.lines.is_empty()).then(|| TraceLine::new(own.vertex(), root.value.clone(), [root]))
+        });
+        ballots.chain(own).collect()
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum Vote {
+    Open,
+    Cast(Vec<u8>),
+    Spoiled,
+}
+
+impl Vote {
+    fn value(&self) -> Option<&[u8]> {
+        match self {
+            Self::Cast(value) => Some(value),
+            Self::Open | Self::Spoiled => None,
+        }
+    }
+}
+
+impl Ballot<'_> {
+    fn vote(&self, standard: Standard, queries: &Queries) -> Vote {
+        let silent = self.members.iter().filter(|member| member.far.whole() == Finding::Silent).count();
+        if silent > self.members.len() / MEMBERS_PER_STAND_IN {
+            return Vote::Spoiled;
+        }
+        let (mut sum, mut is_open) = (vec![0; queries.symbol_size()], false);
+        for member in &self.members {
+            match member.finding(standard, queries) {
+                Finding::Settled(value) => xor_into(&mut sum, value),
+                Finding::Open => is_open = true,
+                Finding::Silent | Finding::Contradicted => return Vote::Spoiled,
+            }
+        }
+        if is_open { Vote::Open } else { Vote::Cast(sum) }
+    }
+}
+
+impl<'a> Member<'a> {
+    fn finding(&self, standard: Standard, queries: &Queries) -> Finding<&[u8]> {
+        match (&self.stand_in, self.far.finding(standard, queries)) {
+            (Some(stand_in), _) => stand_in.finding(standard, queries),
+            (None, Finding::Silent) => Finding::Open,
+            (None, finding) => finding,
+        }
+    }
+
+    fn witness_mut(&mut self) -> &mut Estimate<'a> {
+        self.stand_in.as_mut().unwrap_or(&mut self.far)
+    }
+}

@@ -1,0 +1,35 @@
+//! Short linear images of symbols.
+//!
+//! Errors are located from the linear relations among syndromes, and a linear image keeps those
+//! relations at a cost that does not grow with the symbol. It may add false ones, so every
+//! correction is checked on the full symbols.
+
+/// Folds `symbol` into `words`. A symbol that fits is copied as it is.
+pub(super) fn fold(symbol: &[u8], words: &mut [u64]) {
+    words.fill(0);
+    for block in symbol.chunks(8 * words.len()) {
+        for (word, bytes) in words.iter_mut().zip(block.chunks(8)) {
+            *word = xorshift(*word) ^ little_endian(bytes);
+        }
+    }
+}
+
+/// [`fold`] into one word.
+pub(super) fn word(symbol: &[u8]) -> u64 {
+    symbol.chunks(8).fold(0, |word, bytes| xorshift(word) ^ little_endian(bytes))
+}
+
+/// Up to eight bytes as a word.
+pub(super) fn little_endian(bytes: &[u8]) -> u64 {
+    match bytes.first_chunk() {
+        Some(&whole) => u64::from_le_bytes(whole),
+        None => bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    }
+}
+
+/// Marsaglia's linear map of full period: with it, a repeating error pattern does not cancel.
+fn xorshift(word: u64) -> u64 {
+    let word = word ^ word << 13;
+    let word = word ^ word >> 7;
+    word ^ word << 17
+}

@@ -1,0 +1,145 @@
+//! Local decoders, which correct one position from a few others, and the whole-codeword decoder.
+//!
+//! A local decoder sees the word only through a [`SymbolSource`]. It asks for a position at most
+//! once, asks for all that it knows it will need together, and refuses rather than guess.
+
+mod adaptive;
+mod checksum;
+mod estimate;
+mod evidence;
+mod fingerprint;
+mod majority;
+pub mod paper;
+mod queries;
+#[cfg(test)]
+mod tests;
+mod trace;
+mod vertex;
+pub(super) mod whole;
+
+use queries::Queries;
+pub use queries::{SymbolSource, Symbols};
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+pub use trace::{TraceLine, TraceNode};
+
+use super::inner::LineCode;
+use super::{CodeError, TannerCode};
+
+/// A way to read one position.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Decoder {
+    /// Grows the paper's tree to depth two, as far as the evidence demands. It trusts no symbol
+    /// merely because it is readable.
+    Adaptive,
+    /// Believes any readable symbol, and rebuilds an unreadable one from readable ones.
+    Checksum,
+    /// The paper's Algorithms 1 to 3. One more query, of the position itself, gives
+    /// [`Reading::stored`].
+    Paper(paper::Depths),
+    /// Returns what is stored.
+    None,
+}
+
+/// Why a decoder gave no value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// The next round of queries would have gone over the budget.
+    #[error("the query budget ran out")]
+    Budget,
+    /// Everything that the decoder could consult is too damaged to agree.
+    #[error("the damage around the position is too heavy for a clear vote")]
+    Inconclusive,
+    /// Algorithm 3 found two values with the same score.
+    #[error("two values have the same score")]
+    Tie,
+    /// The position cannot be read, and the decoder does not correct.
+    #[error("the position is unreadable")]
+    Unreadable,
+}
+
+/// The settings of a local read.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct LocalRead {
+    /// The decoder.
+    pub decoder: Decoder,
+    /// The most positions to fetch.
+    pub max_queries: usize,
+    /// Fixes the decoder's random choices. Errors placed with knowledge of it can defeat any read.
+    pub seed: u64,
+    /// Whether to keep [`Reading::tree`].
+    pub trace: bool,
+}
+
+/// The result of a local read.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Reading {
+    /// The decoded symbol.
+    pub value: Result<Vec<u8>, Refusal>,
+    /// What the source holds at the position, if that was fetched and readable.
+    pub stored: Option<Vec<u8>>,
+    /// Every position fetched, once each and in order.
+    pub positions: Vec<usize>,
+    /// The number of batches in which they were fetched.
+    pub rounds: usize,
+    /// How the decoder used them.
+    pub tree: Option<TraceNode>,
+}
+
+impl LocalRead {
+    /// The budget unless another is set.
+    pub const DEFAULT_MAX_QUERIES: usize = 32_768;
+
+    /// A read with the default budget and a fresh seed.
+    pub fn new(decoder: Decoder) -> Self {
+        Self { decoder, max_queries: Self::DEFAULT_MAX_QUERIES, seed: rand::random(), trace: false }
+    }
+
+    /// Decodes one position of the word behind `source`.
+    pub fn run(
+        &self,
+        code: &TannerCode,
+        source: &mut dyn SymbolSource,
+        position: usize,
+    ) -> Result<Reading, CodeError> {
+        CodeError::check("position", position, 0..=code.length().saturating_sub(1))?;
+        CodeError::check("symbol_size", source.symbol_size(), 1..=u32::MAX as usize)?;
+        let mut queries = Queries::new(source, self.max_queries);
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(self.seed);
+        let mut tree = self.trace.then(|| TraceNode::leaf(position));
+        let trace = tree.as_mut();
+        let value = match self.decoder {
+            Decoder::Adaptive => {
+                adaptive::read(lines(code)?, code.graph(), &mut queries, position, &mut random, trace)
+            }
+            Decoder::Checksum => {
+                checksum::read(lines(code)?, code.graph(), &mut queries, position, &mut random, trace)
+            }
+            Decoder::Paper(depths) => {
+                depths.nodes(code.inner())?;
+                paper::read(code, depths, &mut queries, position, &mut random, trace)
+            }
+            Decoder::None => queries
+                .fetch([position])
+                .and_then(|()| queries.get(position).map(<[u8]>::to_vec).ok_or(Refusal::Unreadable)),
+        };
+        let stored = queries.get(position).map(<[u8]>::to_vec);
+        if let Some(root) = &mut tree {
+            (root.stored, root.value) = (stored.clone(), value.clone().ok());
+        }
+        Ok(Reading { value, stored, rounds: queries.rounds(), positions: queries.into_positions(), tree })
+    }
+}
+
+fn lines(code: &TannerCode) -> Result<&LineCode, CodeError> {
+    code.inner().as_lines().ok_or_else(|| {
+        CodeError::Impossible(format!(
+            "the adaptive and checksum decoders need a binary code of lines, which {} is not; use the paper decoder",
+            code.inner().name(),
+        ))
+    })
+}

@@ -1,0 +1,236 @@
+//! Decoding the inner codeword at one vertex, with errors and erasures.
+//!
+//! Erasures are solved for by elimination. Errors are first located, and then treated as erasures.
+//!
+//! Errors in wide symbols are almost always linearly independent. A sum of checks then has a zero
+//! syndrome only if it avoids every error, so the errors are the points that no such sum covers
+//! (Metzner and Kapturowski). That finds nearly as many errors as there are checks. Where it fails,
+//! as it must for narrow symbols or repeated errors, the lines vote instead.
+
+use std::ops::Range;
+
+use super::{fingerprint, majority};
+use crate::code::InnerCode;
+use crate::code::bits::{BitMatrix, has_bit, ones};
+use crate::code::inner::LineCode;
+use crate::code::simd::{self, Kernel, LANE_BYTES, Lane, Lanes, Vector};
+
+/// Located errors count only if a random word would be explained as well less than once in 2^this.
+const EVIDENCE_BITS: f64 = 6.0;
+
+/// What decoding a vertex came to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// The symbols break the checks, and no convincing set of errors explains that.
+    Contradiction,
+    /// After correction the symbols satisfy every check that can be evaluated.
+    Consistent {
+        /// How many readable symbols were wrong.
+        errors: usize,
+        /// The number of independent checks that were left over to confirm the result.
+        confirmations: usize,
+    },
+}
+
+pub(super) struct VertexDecoder<'a> {
+    code: &'a LineCode,
+    symbol_size: usize,
+    /// The lanes in a cell. There is a cell for each point, one for each syndrome, and a spare.
+    width: usize,
+    cells: Lanes,
+    erased: Vec<bool>,
+    /// One row for each check: its points, which syndromes it sums, and its fingerprint, in the
+    /// three ranges of words below.
+    template: BitMatrix,
+    point_words: Range<usize>,
+    syndrome_words: Range<usize>,
+    fingerprint_words: Range<usize>,
+    settled: Vec<bool>,
+    unknowns: usize,
+    corrected: Vec<usize>,
+    sources: Vec<usize>,
+}
+
+impl<'a> VertexDecoder<'a> {
+    pub fn new(code: &'a LineCode, symbol_size: usize) -> Self {
+        let (degree, redundancy) = (code.length(), code.redundancy());
+        let width = symbol_size.div_ceil(LANE_BYTES);
+        let point_words = 0..degree.div_ceil(64);
+        let syndrome_words = point_words.end..point_words.end + redundancy.div_ceil(64);
+        let fingerprint_words = syndrome_words.end..syndrome_words.end + (redundancy + 12).div_ceil(64);
+        let mut template = code.check_matrix(64 * fingerprint_words.end, |point| point);
+        (0..redundancy).for_each(|row| template.flip(row, 64 * syndrome_words.start + row));
+        Self {
+            code,
+            symbol_size,
+            width,
+            cells: Lanes::new((degree + redundancy + 1) * width),
+            erased: vec![false; degree],
+            template,
+            point_words,
+            syndrome_words,
+            fingerprint_words,
+            settled: vec![false; degree],
+            unknowns: 0,
+            corrected: Vec::new(),
+            sources: Vec::new(),
+        }
+    }
+
+    /// Sets the symbol at a point, or marks it erased.
+    pub fn load(&mut self, point: usize, symbol: Option<&[u8]>) {
+        self.erased[point] = symbol.is_none();
+        let cell = &mut self.cells[point * self.width..][..self.width].as_flattened_mut()[..self.symbol_size];
+        match symbol {
+            Some(symbol) => cell.copy_from_slice(symbol),
+            None => cell.fill(0),
+        }
+    }
+
+    /// After a consistent verdict: the symbol at a point, if the other points bear it out.
+    pub fn symbol(&self, point: usize) -> Option<&[u8]> {
+        self.settled[point].then(|| self.cell(point))
+    }
+
+    /// After a consistent verdict: the points that were filled in or corrected.
+    pub fn corrected(&self) -> &[usize] {
+        &self.corrected
+    }
+
+    /// After a consistent verdict: whether every erased or wrong point could be solved for.
+    pub fn is_complete(&self) -> bool {
+        self.corrected.len() == self.unknowns
+    }
+
+    /// Decodes the loaded symbols in place.
+    pub fn decode(&mut self) -> Verdict {
+        let (degree, redundancy) = (self.code.length(), self.code.redundancy());
+        self.unknowns = 0;
+        self.corrected.clear();
+        for (row, line) in self.code.basis().enumerate() {
+            simd::run(SumCells {
+                cells: &mut self.cells,
+                width: self.width,
+                target: degree + row,
+                sources: line,
+            });
+        }
+        let erasures: Vec<usize> = (0..degree).filter(|&point| self.erased[point]).collect();
+        if erasures.is_empty() && (0..redundancy).all(|row| self.is_zero(degree + row)) {
+            self.settled.fill(true);
+            return Verdict::Consistent { errors: 0, confirmations: redundancy };
+        }
+
+        let mut checks = self.template.clone();
+        for row in 0..redundancy {
+            fingerprint::fold(
+                self.cell(degree + row),
+                &mut checks.row_mut(row)[self.fingerprint_words.clone()],
+            );
+        }
+        let mut pivots = checks.eliminate(0, erasures.iter().copied());
+        let spare = redundancy - pivots.len();
+        let error_bits = self.fingerprint_words.start * 64..self.fingerprint_words.end * 64;
+        let rank = checks.eliminate(pivots.len(), error_bits.take(8 * self.symbol_size)).len();
+        if rank == 0 {
+            return self.correct(&checks, &pivots, &erasures, 0);
+        }
+
+        let covered = self.covered(&checks, pivots.len() + rank);
+        let mut suspects: Vec<usize> =
+            (0..degree).filter(|&point| !self.erased[point] && !has_bit(&covered, point)).collect();
+        let mut located = checks.eliminate(pivots.len(), suspects.iter().copied());
+        if located.len() < rank {
+            let values =
+                (0..degree).map(|point| (!self.erased[point]).then(|| fingerprint::word(self.cell(point))));
+            let Some(outvoted) = majority::locate(self.code, &values.collect::<Vec<_>>()) else {
+                return Verdict::Contradiction;
+            };
+            suspects = outvoted;
+            located = checks.eliminate(pivots.len(), suspects.iter().copied());
+        }
+        if !is_convincing(degree - erasures.len(), located.len(), rank, spare) {
+            return Verdict::Contradiction;
+        }
+        pivots.extend(&located);
+        suspects.extend(erasures);
+        self.correct(&checks, &pivots, &suspects, located.len())
+    }
+
+    /// Given checks reduced on `pivots`, verifies the remaining ones and then solves for every
+    /// `unknown` point that is determined.
+    fn correct(&mut self, checks: &BitMatrix, pivots: &[usize], unknown: &[usize], errors: usize) -> Verdict {
+        let spare_cell = self.code.length() + self.code.redundancy();
+        for row in pivots.len()..checks.rows() {
+            self.sum_syndromes(checks.row(row), None, spare_cell);
+            if !self.is_zero(spare_cell) {
+                return Verdict::Contradiction;
+            }
+        }
+        let covered = self.covered(checks, pivots.len());
+        self.settled.iter_mut().enumerate().for_each(|(point, settled)| *settled = has_bit(&covered, point));
+        self.unknowns = unknown.len();
+        let mut free = vec![0u64; self.point_words.len()];
+        unknown.iter().chain(pivots).for_each(|point| free[point / 64] ^= 1 << (point % 64));
+        for (row, &point) in pivots.iter().enumerate() {
+            if checks.row(row).iter().zip(&free).all(|(points, free)| points & free == 0) {
+                self.sum_syndromes(checks.row(row), Some(point), point);
+                self.settled[point] = true;
+                self.corrected.push(point);
+            }
+        }
+        Verdict::Consistent { errors, confirmations: checks.rows() - pivots.len() }
+    }
+
+    /// The points that lie in any check from row `first` on.
+    fn covered(&self, checks: &BitMatrix, first: usize) -> Vec<u64> {
+        let union = |word: usize| (first..checks.rows()).fold(0, |union, row| union | checks.row(row)[word]);
+        self.point_words.clone().map(union).collect()
+    }
+
+    /// Puts the syndrome of `check`, plus the cell `addend`, in the cell `target`.
+    fn sum_syndromes(&mut self, check: &[u64], addend: Option<usize>, target: usize) {
+        let degree = self.code.length();
+        self.sources.clear();
+        self.sources.extend(addend);
+        ones(&check[self.syndrome_words.clone()]).for_each(|row| self.sources.push(degree + row));
+        simd::run(SumCells { cells: &mut self.cells, width: self.width, target, sources: &self.sources });
+    }
+
+    fn cell(&self, index: usize) -> &[u8] {
+        &self.cells[index * self.width..].as_flattened()[..self.symbol_size]
+    }
+
+    fn is_zero(&self, index: usize) -> bool {
+        self.cell(index).iter().fold(0, |any, byte| any | byte) == 0
+    }
+}
+
+/// Whether `errors` among `points`, spanning a space of dimension `rank`, are too good an
+/// explanation of `spare` syndromes to be chance: there must be far fewer such error patterns
+/// than there are syndromes in that space.
+fn is_convincing(points: usize, errors: usize, rank: usize, spare: usize) -> bool {
+    let places: f64 = (0..errors).map(|taken| ((points - taken) as f64 / (taken + 1) as f64).log2()).sum();
+    let values = errors as f64 * ((rank as f64).exp2() - 1.0).log2();
+    (rank * spare) as f64 >= places + values + EVIDENCE_BITS
+}
+
+struct SumCells<'a> {
+    cells: &'a mut [Lane],
+    width: usize,
+    target: usize,
+    sources: &'a [usize],
+}
+
+impl Kernel for SumCells<'_> {
+    #[inline(always)]
+    fn run<V: Vector>(self) {
+        for lane in 0..self.width {
+            let mut sum = V::zero();
+            for &source in self.sources {
+                sum = sum.plus(&self.cells[source * self.width + lane]);
+            }
+            sum.store(&mut self.cells[self.target * self.width + lane]);
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Decoding a whole codeword: vertex by vertex, the two sides in turn, until nothing changes.
+
+use super::vertex::{Verdict, VertexDecoder};
+use crate::code::{Codeword, Side, Vertex};
+
+/// Beyond its tolerance the decoder can chase its own mistakes; within it a few sweeps suffice.
+const MAX_SWEEPS: usize = 24;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// An edge has changed since the vertex was last decoded.
+    Stale,
+    /// Its erasures can be filled, but no check is left over to confirm them.
+    Unconfirmed,
+    Stuck,
+    Valid,
+}
+
+/// Returns whether every vertex ends up holding an inner codeword.
+pub(in crate::code) fn decode(word: &mut Codeword) -> bool {
+    let code = word.code().clone();
+    let graph = code.tanner().graph();
+    let mut decoder = VertexDecoder::new(code.lines(), word.symbol_size());
+    let mut states = Side::BOTH.map(|_| vec![State::Stale; graph.vertices()]);
+    let mut slots = Vec::new();
+    for _ in 0..MAX_SWEEPS {
+        // An unconfirmed fill would turn one error into many, so it is the last resort.
+        let Some(due) = [State::Stale, State::Unconfirmed]
+            .into_iter()
+            .find(|state| states.iter().any(|side| side.contains(state)))
+        else {
+            break;
+        };
+        for side in Side::BOTH {
+            for index in 0..graph.vertices() {
+                if ![due, State::Stale].contains(&states[side as usize][index]) {
+                    continue;
+                }
+                let vertex = Vertex { side, index };
+                slots.clear();
+                slots.extend((0..graph.degree()).map(|point| code.slot(graph.position(vertex, point))));
+                slots.iter().enumerate().for_each(|(point, &slot)| decoder.load(point, word.slot(slot)));
+                states[side as usize][index] = match decoder.decode() {
+                    Verdict::Contradiction => State::Stuck,
+                    Verdict::Consistent { confirmations: 0, .. } if due == State::Stale => State::Unconfirmed,
+                    Verdict::Consistent { .. } => {
+                        for &point in decoder.corrected() {
+                            word.set_slot(slots[point], decoder.symbol(point));
+                            states[side.other() as usize][graph.follow(vertex, point).0] = State::Stale;
+                        }
+                        if decoder.is_complete() { State::Valid } else { State::Stuck }
+                    }
+                };
+            }
+        }
+    }
+    states.iter().flatten().all(|&state| state == State::Valid)
+}

@@ -1,0 +1,116 @@
+use crate::code::bits::{BitMatrix, ones};
+use crate::code::pinned::PinnedRandom;
+use crate::code::simd::{InstructionSet, xor_into};
+use crate::code::{CodeSpec, Codeword, GraphKind, Plane, Side, StoredCode, Vertex};
+
+fn spec(inner: Plane, vertices: usize) -> CodeSpec {
+    let graph = if vertices.is_power_of_two() { GraphKind::Ramanujan } else { GraphKind::Complete };
+    CodeSpec { inner, graph, vertices }
+}
+
+fn encoded(spec: CodeSpec, symbol_size: usize) -> Codeword {
+    let code = StoredCode::get(spec).unwrap();
+    let mut random = PinnedRandom::new(1);
+    let message: Vec<u8> = (0..code.dimension() * symbol_size).map(|_| random.draw() as u8).collect();
+    let codeword = code.encode(&message, symbol_size).unwrap();
+    assert!(codeword.message() == message);
+    codeword
+}
+
+fn by_position(codeword: &Codeword) -> Vec<u8> {
+    (0..codeword.code().length()).flat_map(|position| codeword.symbol(position).unwrap().to_vec()).collect()
+}
+
+/// Every line at every vertex, as positions.
+fn checks(code: &StoredCode) -> impl Iterator<Item = Vec<usize>> {
+    let graph = code.tanner().graph();
+    let vertices = Side::BOTH
+        .into_iter()
+        .flat_map(|side| (0..graph.vertices()).map(move |index| Vertex { side, index }));
+    vertices.flat_map(move |vertex| {
+        code.lines()
+            .lines()
+            .iter()
+            .map(move |line| line.iter().map(|&point| graph.position(vertex, point)).collect())
+    })
+}
+
+#[test]
+fn every_line_at_every_vertex_sums_to_zero() {
+    let cases = [
+        (Plane::Ag8, 16, 1),
+        (Plane::Ag8, 512, 130),
+        (Plane::Ag8, 63, 1),
+        (Plane::Ag8, 63, 65),
+        (Plane::Ag16, 32, 87),
+        (Plane::Ag16, 128, 3),
+        (Plane::Ag16, 1024, 8),
+        (Plane::Ag16, 255, 7),
+        (Plane::Ag32, 32, 2),
+    ];
+    for (inner, vertices, symbol_size) in cases {
+        let codeword = encoded(spec(inner, vertices), symbol_size);
+        let mut sum = vec![0; symbol_size];
+        for check in checks(codeword.code()) {
+            check.iter().for_each(|&position| xor_into(&mut sum, codeword.symbol(position).unwrap()));
+            assert!(sum.iter().all(|&byte| byte == 0), "{inner:?} on {vertices} vertices");
+        }
+    }
+}
+
+#[test]
+fn agrees_with_gaussian_elimination() {
+    for vertices in [32, 63] {
+        let codeword = encoded(spec(Plane::Ag8, vertices), 1);
+        let code = codeword.code();
+        let parity: Vec<usize> =
+            (code.dimension()..code.length()).map(|slot| code.position_of_symbol(slot)).collect();
+        let mut matrix = BitMatrix::from_supports(code.length(), checks(code));
+        assert_eq!(matrix.eliminate(0, parity.iter().copied()), parity);
+        assert_eq!(matrix.eliminate(parity.len(), 0..code.length()), [0usize; 0], "the dimension is exact");
+        for (row, &position) in parity.iter().enumerate() {
+            let sources = ones(matrix.row(row)).filter(|&source| source != position);
+            let expected = sources.fold(0, |sum, source| sum ^ codeword.message()[code.slot(source)]);
+            assert_eq!(codeword.symbol(position), Some(&[expected][..]));
+        }
+    }
+}
+
+#[test]
+fn every_instruction_set_gives_the_same_codeword() {
+    for vertices in [64, 255] {
+        let expected = encoded(spec(Plane::Ag16, vertices), 70);
+        for set in InstructionSet::ALL {
+            let mut codeword = Codeword::zeroed(expected.code().clone(), 70).unwrap();
+            codeword.message_mut().copy_from_slice(expected.message());
+            codeword.encode_with(set);
+            assert!(by_position(&codeword) == by_position(&expected), "{set:?}");
+        }
+    }
+}
+
+#[test]
+fn slots_and_positions_are_inverse() {
+    for vertices in [16, 63] {
+        let code = StoredCode::get(spec(Plane::Ag8, vertices)).unwrap();
+        assert!((0..code.length()).all(|slot| code.slot(code.position_of_symbol(slot)) == slot));
+    }
+}
+
+/// Stored data depends on these codewords. A change here needs a new format version.
+#[test]
+fn golden_codewords() {
+    let cases = [
+        (Plane::Ag8, 512, "950de4a0537a33b7"),
+        (Plane::Ag8, 63, "c11446eb5b24cfe5"),
+        (Plane::Ag16, 32, "5eb5b1781b7342ed"),
+        (Plane::Ag16, 4096, "4e475d35a3d932fc"),
+        (Plane::Ag16, 255, "03d5989326736ece"),
+        (Plane::Ag32, 2048, "3ca09175a8a6acb9"),
+        (Plane::Ag32, 1023, "924798347312abca"),
+    ];
+    let hashes = cases.map(|(inner, vertices, _)| {
+        blake3::hash(&by_position(&encoded(spec(inner, vertices), 1))).to_hex()[..16].to_owned()
+    });
+    assert_eq!(hashes, cases.map(|case| case.2));
+}

@@ -1,0 +1,41 @@
+//! Expander codes: inner codes, graphs, encoders and decoders. Nothing here does I/O.
+//!
+//! A [`TannerCode`] is an [`InnerCode`] on a [`Graph`], and is all that a local decoder needs.
+//! A [`StoredCode`] is one of the service's Tanner codes, which also has a fast encoder.
+//!
+//! ```
+//! use tannery::code::{CodeSpec, Decoder, LocalRead, StoredCode};
+//!
+//! let code = StoredCode::get(CodeSpec::default())?;
+//! let mut codeword = code.encode(b"local correction", 1)?;
+//! let position = code.position_of_symbol(6);
+//! codeword.symbol_mut(position)[0] ^= 0xff;
+//!
+//! let reading = LocalRead::new(Decoder::Adaptive).run(code.tanner(), &mut &codeword, position)?;
+//! assert_eq!(reading.value, Ok(b"c".to_vec()));
+//! assert!(reading.positions.len() < code.length() / 400);
+//! # Ok::<(), tannery::code::CodeError>(())
+//! ```
+
+mod alphabet;
+mod bits;
+mod codeword;
+pub mod decode;
+mod encode;
+mod error;
+pub(crate) mod field;
+pub mod graph;
+pub mod inner;
+pub(crate) mod pinned;
+pub(crate) mod simd;
+mod stored;
+mod tanner;
+
+pub use alphabet::{Alphabet, Letter};
+pub use codeword::Codeword;
+pub use decode::{Decoder, LocalRead, Reading, Refusal, SymbolSource, Symbols};
+pub use error::CodeError;
+pub use graph::{Graph, Side, Vertex};
+pub use inner::{InnerCode, Plane};
+pub use stored::{CodeInfo, CodeSpec, GraphKind, StoredCode};
+pub use tanner::TannerCode;

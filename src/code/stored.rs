@@ -1,0 +1,299 @@
+//! The codes that the service stores. All that they fix is part of the stored format.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::{Arc, LazyLock};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::bits::BitMatrix;
+use super::encode::{LiftEncoder, ProductEncoder};
+use super::graph::{Cayley, Complete};
+use super::inner::LineCode;
+use super::pinned::PinnedRandom;
+use super::simd::{InstructionSet, Lanes};
+use super::{CodeError, Codeword, Graph, InnerCode, Plane, TannerCode};
+
+/// The graph of a stored code.
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Deserialize,
+    utoipa::ToSchema,
+    clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum GraphKind {
+    /// A Ramanujan graph of the Cayley family, of any size.
+    #[default]
+    Ramanujan,
+    /// The complete bipartite graph: a product code of one size, at a higher rate.
+    Complete,
+}
+
+/// The identity of a stored code.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct CodeSpec {
+    /// The inner code.
+    pub inner: Plane,
+    /// The graph.
+    pub graph: GraphKind,
+    /// The number of vertices on each side.
+    pub vertices: usize,
+}
+
+impl Default for CodeSpec {
+    fn default() -> Self {
+        Self { inner: Plane::Ag16, graph: GraphKind::Ramanujan, vertices: 1024 }
+    }
+}
+
+impl CodeSpec {
+    /// The sizes in which this inner code and graph exist.
+    pub(crate) fn vertex_limits(inner: Plane, graph: GraphKind) -> RangeInclusive<usize> {
+        let order = inner.order();
+        match graph {
+            GraphKind::Ramanujan => 16..=order.pow(3).min(4096),
+            GraphKind::Complete => order * order - 1..=order * order - 1,
+        }
+    }
+}
+
+/// The parameters of a code, as the API shows them.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[non_exhaustive]
+pub struct CodeInfo {
+    /// The inner code.
+    pub inner: String,
+    /// The graph.
+    pub graph: String,
+    /// n, the number of vertices on each side.
+    pub vertices: usize,
+    /// d, the number of edges at a vertex.
+    pub degree: usize,
+    /// N, the number of positions in a codeword.
+    pub length: usize,
+    /// K, the number of message symbols in a codeword.
+    pub dimension: usize,
+    /// K / N.
+    pub rate: f64,
+    /// The graph's second eigenvalue, normalised.
+    pub lambda: f64,
+}
+
+/// A Tanner code with a fast systematic encoder.
+///
+/// Besides its position, each symbol of a codeword has a *slot*: its place in memory and, shard
+/// by shard, on disk. The first K slots are the message, in order.
+#[derive(Debug)]
+pub struct StoredCode {
+    spec: CodeSpec,
+    tanner: TannerCode,
+    lines: Arc<LineCode>,
+    shape: Shape,
+}
+
+#[derive(Debug)]
+enum Shape {
+    Lifted { graph: Arc<Cayley>, encoder: LiftEncoder },
+    Product { encoder: ProductEncoder },
+}
+
+impl StoredCode {
+    /// The largest symbol, in bytes.
+    pub const MAX_SYMBOL_SIZE: usize = 65_536;
+
+    /// The code of a spec. Each of the few that exist is built once and then shared.
+    pub fn get(spec: CodeSpec) -> Result<Arc<Self>, CodeError> {
+        static BUILT: LazyLock<Mutex<HashMap<CodeSpec, Arc<StoredCode>>>> = LazyLock::new(Mutex::default);
+        if let Some(code) = BUILT.lock().get(&spec) {
+            return Ok(code.clone());
+        }
+        let code = Arc::new(Self::build(spec)?);
+        Ok(BUILT.lock().entry(spec).or_insert(code).clone())
+    }
+
+    fn build(spec: CodeSpec) -> Result<Self, CodeError> {
+        CodeError::check("vertices", spec.vertices, CodeSpec::vertex_limits(spec.inner, spec.graph))?;
+        let lines = Arc::new(spec.inner.code()?);
+        let (graph, shape): (Arc<dyn Graph>, Shape) = match spec.graph {
+            GraphKind::Ramanujan => {
+                let graph = Arc::new(scrambled_cayley(spec, &lines)?);
+                let encoder = LiftEncoder::new(&lines, &graph);
+                (graph.clone(), Shape::Lifted { graph, encoder })
+            }
+            GraphKind::Complete => {
+                let encoder = ProductEncoder::new(&lines);
+                (Arc::new(Complete::new(lines.length())), Shape::Product { encoder })
+            }
+        };
+        Ok(Self { spec, tanner: TannerCode::new(lines.clone(), graph)?, lines, shape })
+    }
+
+    /// The code's identity.
+    pub fn spec(&self) -> CodeSpec {
+        self.spec
+    }
+
+    /// The code as the local decoders see it.
+    pub fn tanner(&self) -> &TannerCode {
+        &self.tanner
+    }
+
+    /// The inner code.
+    pub fn lines(&self) -> &LineCode {
+        &self.lines
+    }
+
+    /// N, the number of positions in a codeword.
+    pub fn length(&self) -> usize {
+        self.spec.vertices * self.lines.length()
+    }
+
+    /// K, the number of message symbols in a codeword.
+    pub fn dimension(&self) -> usize {
+        let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
+        match self.shape {
+            Shape::Lifted { .. } => self.spec.vertices * (degree - 2 * redundancy),
+            Shape::Product { .. } => (degree - redundancy).pow(2),
+        }
+    }
+
+    /// The code's parameters.
+    pub fn info(&self) -> CodeInfo {
+        let graph = self.tanner.graph();
+        CodeInfo {
+            inner: self.lines.name(),
+            graph: match self.spec.graph {
+                GraphKind::Ramanujan => "ramanujan".into(),
+                GraphKind::Complete => graph.name(),
+            },
+            vertices: graph.vertices(),
+            degree: graph.degree(),
+            length: self.length(),
+            dimension: self.dimension(),
+            rate: self.dimension() as f64 / self.length() as f64,
+            lambda: graph.lambda(),
+        }
+    }
+
+    /// Encodes up to K symbols of `symbol_size` bytes. A shorter message is padded with zeros.
+    pub fn encode(self: &Arc<Self>, message: &[u8], symbol_size: usize) -> Result<Codeword, CodeError> {
+        let mut codeword = Codeword::zeroed(self.clone(), symbol_size)?;
+        CodeError::check("the message's size", message.len(), 0..=self.dimension() * symbol_size)?;
+        codeword.message_mut()[..message.len()].copy_from_slice(message);
+        codeword.encode();
+        Ok(codeword)
+    }
+
+    /// Computes the parity slots from the message slots.
+    pub(super) fn fill_parity(&self, widest: InstructionSet, slots: &mut [u8], scratch: &mut Lanes) {
+        let symbol_size = slots.len() / self.length();
+        let (message, parity) = slots.split_at_mut(self.dimension() * symbol_size);
+        match &self.shape {
+            Shape::Lifted { encoder, .. } => encoder.encode(widest, message, parity, symbol_size, scratch),
+            Shape::Product { encoder } => encoder.encode(widest, message, parity, symbol_size, scratch),
+        }
+    }
+
+    /// The position of the `index`-th message symbol of a codeword. Indices from K to N go on
+    /// through the parity: `index` is a slot.
+    pub fn position_of_symbol(&self, index: usize) -> usize {
+        let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
+        let (vertex, label) = match self.shape {
+            Shape::Lifted { .. } => {
+                let vertices = self.spec.vertices;
+                (index % vertices, (index / vertices + 2 * redundancy) % degree)
+            }
+            Shape::Product { .. } => {
+                let side = degree - redundancy;
+                if index < side * side {
+                    (redundancy + index / side, redundancy + index % side)
+                } else if index < side * degree {
+                    let rank = index - side * side;
+                    (redundancy + rank / redundancy, rank % redundancy)
+                } else {
+                    let rank = index - side * degree;
+                    (rank / degree, rank % degree)
+                }
+            }
+        };
+        vertex * degree + label
+    }
+
+    /// The inverse of [`Self::position_of_symbol`].
+    pub(crate) fn slot(&self, position: usize) -> usize {
+        let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
+        let (vertex, label) =
+            ((position as u32 / degree as u32) as usize, (position as u32 % degree as u32) as usize);
+        let side = degree - redundancy;
+        match self.shape {
+            Shape::Lifted { .. } => {
+                let column = label.checked_sub(2 * redundancy).unwrap_or(label + side - redundancy);
+                column * self.spec.vertices + vertex
+            }
+            Shape::Product { .. } if vertex < redundancy => side * degree + position,
+            Shape::Product { .. } if label < redundancy => {
+                side * side + (vertex - redundancy) * redundancy + label
+            }
+            Shape::Product { .. } => (vertex - redundancy) * side + label - redundancy,
+        }
+    }
+
+    /// Sorts the positions into d classes, so that every vertex has one edge of each, and all the
+    /// vertices of a side see them in the same arrangement up to a symmetry of the inner code.
+    pub(crate) fn class(&self, position: usize) -> usize {
+        let degree = self.lines.length();
+        let (vertex, label) = (position / degree, position % degree);
+        match self.shape {
+            Shape::Lifted { .. } => label,
+            Shape::Product { .. } => (label + degree - vertex) % degree,
+        }
+    }
+
+    /// How many consecutive slots always share a class.
+    pub(crate) fn class_run(&self) -> usize {
+        match self.shape {
+            Shape::Lifted { .. } => self.spec.vertices,
+            Shape::Product { .. } => 1,
+        }
+    }
+
+    /// The checks at a left and at a right vertex, with one column for each class.
+    pub(crate) fn class_checks(&self) -> [BitMatrix; 2] {
+        let degree = self.lines.length();
+        let right = self.lines.check_matrix(degree, |point| match &self.shape {
+            Shape::Lifted { graph, .. } => graph.left_labels()[point],
+            Shape::Product { .. } => (degree - point) % degree,
+        });
+        [self.lines.check_matrix(degree, |point| point), right]
+    }
+}
+
+/// Deals the generators to the left labels, and draws right labels until the first 2·redundancy
+/// left labels can be solved for. The rest then carry the message at every vertex.
+fn scrambled_cayley(spec: CodeSpec, lines: &LineCode) -> Result<Cayley, CodeError> {
+    let (degree, parity) = (lines.length(), 2 * lines.redundancy());
+    let mut random = PinnedRandom::new(spec.inner.order() as u64);
+    let mut generators = Cayley::quadric_generators(spec.inner.order())?.split_off(1);
+    random.shuffle(&mut generators);
+    let mut right_labels: Vec<usize> = (0..degree).collect();
+    // More than a quarter of all draws succeed, and the golden hashes pin the one that does.
+    loop {
+        random.shuffle(&mut right_labels);
+        let graph = Cayley::new(spec.vertices, &generators, right_labels.clone())?;
+        let left = lines.basis().map(<[usize]>::to_vec);
+        let right = lines.basis().map(|line| line.iter().map(|&point| graph.left_labels()[point]).collect());
+        if BitMatrix::from_supports(degree, left.chain(right)).eliminate(0, 0..parity).len() == parity {
+            return Ok(graph);
+        }
+    }
+}

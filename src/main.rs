@@ -1,0 +1,5 @@
+//! The `tannery` command.
+
+fn main() -> std::process::ExitCode {
+    tannery::cli::main()
+}

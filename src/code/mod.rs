@@ -18,6 +18,7 @@
 //! ```
 
 mod alphabet;
+pub(crate) mod attack;
 mod bits;
 mod codeword;
 pub mod decode;

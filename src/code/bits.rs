@@ -78,6 +78,15 @@ impl BitMatrix {
         }
         pivots
     }
+
+    /// Taking the rows as equations: those of the `unknown` columns that they leave undetermined.
+    pub fn undetermined(&self, unknown: &[usize]) -> Vec<usize> {
+        let mut reduced = self.clone();
+        let pivots = reduced.eliminate(0, unknown.iter().copied());
+        let free: Vec<usize> = unknown.iter().copied().filter(|column| !pivots.contains(column)).collect();
+        let tied = (0..pivots.len()).filter(|&row| free.iter().any(|&column| reduced.get(row, column)));
+        tied.map(|row| pivots[row]).chain(free.iter().copied()).collect()
+    }
 }
 
 fn add_words(sum: &mut [u64], term: &[u64]) {

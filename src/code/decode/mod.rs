@@ -96,7 +96,12 @@ impl LocalRead {
 
     /// A read with the default budget and a fresh seed.
     pub fn new(decoder: Decoder) -> Self {
-        Self { decoder, max_queries: Self::DEFAULT_MAX_QUERIES, seed: rand::random(), trace: false }
+        Self::seeded(decoder, rand::random())
+    }
+
+    /// A read with the default budget that can be replayed.
+    pub fn seeded(decoder: Decoder, seed: u64) -> Self {
+        Self { decoder, max_queries: Self::DEFAULT_MAX_QUERIES, seed, trace: false }
     }
 
     /// Decodes one position of the word behind `source`.

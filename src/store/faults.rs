@@ -1,0 +1,246 @@
+//! The fault simulator: a seeded map of faults, laid over what the devices return.
+//!
+//! It acts below the checksum test and changes no shard, so injected and real damage reach the
+//! decoders by one path. A position reads the same way for as long as its injection stands.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Segment;
+use super::shard::{CHECKSUM_BYTES, Checksums};
+use crate::code::pinned::PinnedRandom;
+
+/// A burst is this many consecutive records of a shard.
+const BURST_RECORDS: usize = 64;
+
+/// How a faulty position reads.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum FaultKind {
+    /// Wrong bytes with a valid checksum
+    #[default]
+    Silent,
+    /// Wrong bytes that fail the checksum
+    Bitrot,
+    /// An I/O error
+    Erase,
+}
+
+/// What is XORed into the faulty symbols.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Mask {
+    /// A different non-zero mask for each symbol
+    #[default]
+    Random,
+    /// One mask for all: the worst case, as errors then cancel
+    Same,
+}
+
+/// Where the faults go.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Pattern {
+    /// Anywhere, independently
+    #[default]
+    Uniform,
+    /// Runs of 64 records on disk
+    Burst,
+    /// Every edge at the two vertices of the target symbol
+    Neighborhood,
+    /// Light inner codewords through the target, so that both its vertices look valid
+    Forged,
+}
+
+/// How much of a codeword is hit.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Extent {
+    /// This share of the positions, rounded to the nearest count.
+    Rate(f64),
+    /// This many positions.
+    Count(usize),
+    /// These positions, ascending.
+    Positions(Vec<usize>),
+}
+
+impl Extent {
+    pub fn count(&self, length: usize) -> usize {
+        match self {
+            Self::Rate(rate) => (rate * length as f64).round() as usize,
+            Self::Count(count) => *count,
+            Self::Positions(positions) => positions.len(),
+        }
+    }
+}
+
+/// One call of `corrupt`. Where injections overlap, the latest decides.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Injection {
+    pub kind: FaultKind,
+    pub mask: Mask,
+    pub pattern: Pattern,
+    pub seed: u64,
+    /// The codeword that is hit, or null for all.
+    pub codeword: Option<usize>,
+    #[serde(flatten)]
+    pub extent: Extent,
+}
+
+impl Injection {
+    pub fn applies_to(&self, codeword: usize) -> bool {
+        self.codeword.is_none_or(|only| only == codeword)
+    }
+
+    /// How many positions it names one by one, which is what its size depends on.
+    pub fn listed_positions(&self) -> usize {
+        match &self.extent {
+            Extent::Positions(positions) => positions.len(),
+            Extent::Rate(_) | Extent::Count(_) => 0,
+        }
+    }
+}
+
+/// The injections that bear on one codeword, latest first.
+#[derive(Debug)]
+pub struct FaultMap<'a> {
+    segment: &'a Segment,
+    layers: Vec<Layer<'a>>,
+    /// For each shard, how many of the codeword's records lie in the shards before it.
+    shard_starts: Vec<usize>,
+}
+
+#[derive(Debug)]
+struct Layer<'a> {
+    injection: &'a Injection,
+    count: usize,
+    key: u64,
+}
+
+impl<'a> FaultMap<'a> {
+    pub fn new(injections: &'a [Injection], segment: &'a Segment) -> Self {
+        let applies = |injection: &&Injection| injection.applies_to(segment.number);
+        let layer = |injection: &'a Injection| Layer {
+            injection,
+            count: injection.extent.count(segment.code.length()),
+            key: PinnedRandom::keyed(&[injection.seed, segment.number as u64]).draw(),
+        };
+        let layers: Vec<Layer> = injections.iter().rev().filter(applies).map(layer).collect();
+        let shards = if layers.is_empty() { 0 } else { segment.placement.shards() };
+        let start = |shard: usize| (0..shard).map(|before| segment.placement.records(before)).sum();
+        Self { segment, layers, shard_starts: (0..shards).map(start).collect() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.layers.is_empty()
+    }
+
+    pub fn kind_at(&self, slot: usize) -> Option<FaultKind> {
+        self.layer_at(slot).map(|layer| layer.injection.kind)
+    }
+
+    fn layer_at(&self, slot: usize) -> Option<&Layer<'a>> {
+        let length = self.segment.code.length();
+        self.layers.iter().find(|layer| match (&layer.injection.extent, layer.injection.pattern) {
+            (Extent::Positions(positions), _) => {
+                positions.binary_search(&self.segment.code.position_of_symbol(slot)).is_ok()
+            }
+            (_, Pattern::Burst) => {
+                let place = self.segment.placement.place(slot);
+                let on_disk = self.shard_starts[place.shard] + place.record;
+                let (burst, bursts) = (on_disk / BURST_RECORDS, length / BURST_RECORDS);
+                let rank = if burst < bursts { permute(layer.key, burst, bursts) } else { burst };
+                rank * BURST_RECORDS + on_disk % BURST_RECORDS < layer.count
+            }
+            _ => permute(layer.key, slot, length) < layer.count,
+        })
+    }
+
+    /// Damages the record of a slot as its fault demands, and returns the kind of fault.
+    pub fn apply(&self, slot: usize, record: &mut [u8], checksums: Checksums) -> Option<FaultKind> {
+        let layer = self.layer_at(slot)?;
+        let was_valid = checksums.verify(slot, record).is_some();
+        let (symbol, checksum) = record.split_last_chunk_mut::<CHECKSUM_BYTES>()?;
+        let mut random = match layer.injection.mask {
+            Mask::Random => PinnedRandom::keyed(&[layer.key, slot as u64]),
+            Mask::Same => PinnedRandom::keyed(&[layer.injection.seed]),
+        };
+        // Drawn again if it is all zeros, as one in 256 one-byte masks is.
+        while !xor_mask(symbol, &mut random) {}
+        *checksum = checksums.of(slot, symbol);
+        if !was_valid || layer.injection.kind != FaultKind::Silent {
+            checksum[0] ^= 1;
+        }
+        Some(layer.injection.kind)
+    }
+}
+
+/// Returns whether anything changed.
+fn xor_mask(symbol: &mut [u8], random: &mut PinnedRandom) -> bool {
+    let mut any = 0;
+    for bytes in symbol.chunks_mut(8) {
+        for (byte, mask) in bytes.iter_mut().zip(random.draw().to_le_bytes()) {
+            *byte ^= mask;
+            any |= mask;
+        }
+    }
+    any != 0
+}
+
+/// A keyed permutation of `0..size`. "The first k under it" is a random set of exactly k, which
+/// can be tested for one member in constant time and needs no storage.
+///
+/// It is a Feistel network on the next power of four, repeated until the result is in range.
+fn permute(key: u64, mut index: usize, size: usize) -> usize {
+    let half_bits = size.next_power_of_two().ilog2().div_ceil(2);
+    let half_mask = (1 << half_bits) - 1;
+    loop {
+        let (mut high, mut low) = (index >> half_bits, index & half_mask);
+        for round in 0..4 {
+            let mixed = PinnedRandom::new(key ^ round << 60 ^ low as u64).draw() as usize;
+            (high, low) = (low, high ^ mixed & half_mask);
+        }
+        index = high << half_bits | low;
+        if index < size {
+            return index;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Layout, Manifest, Version};
+
+    #[test]
+    fn every_pattern_hits_exactly_its_count_and_always_changes_the_symbol() {
+        let segment = Layout::new(&Manifest::example("m", Version(1))).unwrap().segment(0).unwrap();
+        let checksums = Checksums::new(Version(1), 0);
+        for pattern in [Pattern::Uniform, Pattern::Burst] {
+            for (rate, count) in [(0.0, 0), (0.05, 408), (0.999, 8152), (1.0, 8160)] {
+                for kind in [FaultKind::Silent, FaultKind::Bitrot] {
+                    let injections = [Injection {
+                        kind,
+                        mask: Mask::Random,
+                        pattern,
+                        seed: 3,
+                        codeword: None,
+                        extent: Extent::Rate(rate),
+                    }];
+                    let map = FaultMap::new(&injections, &segment);
+                    let (mut changed, mut invalid) = (0, 0);
+                    for slot in 0..8160 {
+                        let mut record = [&[0][..], &checksums.of(slot, &[0])].concat();
+                        map.apply(slot, &mut record, checksums);
+                        changed += usize::from(record[0] != 0);
+                        invalid += usize::from(checksums.verify(slot, &record).is_none());
+                    }
+                    assert_eq!(
+                        (changed, invalid),
+                        (count, if kind == FaultKind::Silent { 0 } else { count })
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,278 @@
+//! How a message is cut into codewords and chunks, and where those lie in the shards.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::placement::{MAX_SHARDS, Place, Placement};
+use super::shard::{CHECKSUM_BYTES, HEADER_BYTES};
+use super::{Manifest, Run};
+use crate::code::{CodeError, CodeSpec, Codeword, GraphKind, Plane, StoredCode};
+
+/// The unit of verification. Chunks are counted from the start of each codeword's message bytes.
+pub const CHUNK_BYTES: usize = 256 << 10;
+
+/// Smaller symbols spend over 6% on checksums and leave vector lanes partly empty; larger ones
+/// only make a codeword, and so an upload, take more memory.
+const DEFAULT_SYMBOL_SIZES: Range<usize> = 64..128;
+
+const DEFAULT_VERTICES: Range<usize> = 32..1024;
+
+/// The last codeword is split into smaller ones if padding it would add more than one part in
+/// this many to the message.
+const PADDING_SHARE: u64 = 48;
+
+/// What a writer asks for. Tannery chooses the rest.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct CodeChoice {
+    pub inner: Plane,
+    pub graph: GraphKind,
+    pub vertices: Option<usize>,
+    pub symbol_size: Option<usize>,
+}
+
+/// Chooses the symbol size and the codewords of a message.
+#[derive(Debug, Clone)]
+pub struct Sizing {
+    /// The codes to choose from, smallest first.
+    codes: Vec<Arc<StoredCode>>,
+    symbol_size: Option<usize>,
+}
+
+impl Sizing {
+    pub fn new(choice: CodeChoice) -> Result<Self, CodeError> {
+        let CodeChoice { inner, graph, vertices, symbol_size } = choice;
+        let limits = CodeSpec::vertex_limits(inner, graph);
+        let sizes: Vec<usize> = match (vertices, graph) {
+            (Some(vertices), _) => vec![vertices],
+            (None, GraphKind::Complete) => vec![*limits.start()],
+            (None, GraphKind::Ramanujan) => {
+                let bits = DEFAULT_VERTICES.start.ilog2()..=DEFAULT_VERTICES.end.ilog2();
+                bits.map(|bits| 1 << bits).filter(|vertices| limits.contains(vertices)).collect()
+            }
+        };
+        let codes = sizes.into_iter().map(|vertices| StoredCode::get(CodeSpec { inner, graph, vertices }));
+        let mut codes = codes.collect::<Result<Vec<_>, _>>()?;
+        if let Some(size) = symbol_size {
+            CodeError::check("symbol_size", size, 1..=Codeword::max_symbol_size(&codes[0]))?;
+            codes.retain(|code| size <= Codeword::max_symbol_size(code));
+        }
+        Ok(Self { codes, symbol_size })
+    }
+
+    pub fn largest(&self) -> &Arc<StoredCode> {
+        &self.codes[self.codes.len() - 1]
+    }
+
+    /// The symbol size for a message of this size, or for a long one of unknown size.
+    pub fn symbol_size(&self, size: Option<u64>) -> usize {
+        let most = DEFAULT_SYMBOL_SIZES.end.min(Codeword::max_symbol_size(self.largest()));
+        let (None, Some(size)) = (self.symbol_size, size) else {
+            return self.symbol_size.unwrap_or(most);
+        };
+        let is_filled =
+            |code: &&Arc<StoredCode>| size >= (code.dimension() * DEFAULT_SYMBOL_SIZES.start) as u64;
+        let dimension = self.codes.iter().rfind(is_filled).unwrap_or(&self.codes[0]).dimension() as u64;
+        let codewords = size.div_ceil(dimension * most as u64).max(1);
+        size.div_ceil(dimension * codewords).max(1) as usize
+    }
+
+    /// The code for the next codeword, when `remaining` bytes of a message of `size` are left.
+    pub fn next_code(&self, symbol_size: usize, remaining: usize, size: u64) -> &Arc<StoredCode> {
+        let capacity = |code: &StoredCode| code.dimension() * symbol_size;
+        match self.codes.iter().position(|code| capacity(code) >= remaining) {
+            None => self.largest(),
+            Some(0) => &self.codes[0],
+            Some(fitting) => {
+                let padding = (capacity(&self.codes[fitting]) - remaining) as u64;
+                &self.codes[if padding <= size / PADDING_SHARE { fitting } else { fitting - 1 }]
+            }
+        }
+    }
+}
+
+/// The codewords of one version of a message.
+#[derive(Debug)]
+pub struct Layout {
+    size: u64,
+    /// The first codeword of each run, and the run's length.
+    runs: Vec<(Segment, usize)>,
+}
+
+/// One codeword of a message.
+#[derive(Debug, Clone)]
+pub struct Segment {
+    pub number: usize,
+    pub code: Arc<StoredCode>,
+    pub placement: Arc<Placement>,
+    pub symbol_size: usize,
+    /// The message's bytes in this codeword. The rest of its capacity is zeros.
+    pub bytes: Range<u64>,
+    /// The number of chunks in earlier codewords.
+    pub first_chunk: usize,
+    /// The number of records of earlier codewords in each shard.
+    first_records: [u64; MAX_SHARDS],
+}
+
+impl Layout {
+    pub const MAX_CODEWORDS: usize = 1 << 16;
+
+    /// Checks the manifest as it goes, for it may come from a damaged shard.
+    pub fn new(manifest: &Manifest) -> Result<Self, CodeError> {
+        let Manifest { inner, graph, symbol_size, size, .. } = *manifest;
+        let shards = CodeError::check("the number of shards", manifest.devices.len(), 1..=MAX_SHARDS)?;
+        let mut runs: Vec<(Segment, usize)> = Vec::new();
+        for &Run { vertices, codewords } in &manifest.runs {
+            let code = StoredCode::get(CodeSpec { inner, graph, vertices })?;
+            CodeError::check("symbol_size", symbol_size, 1..=Codeword::max_symbol_size(&code))?;
+            let mut first = Segment::first(code, shards, symbol_size);
+            if let Some((before, count)) = runs.last() {
+                first =
+                    Segment { code: first.code, placement: first.placement, ..before.advanced(*count, size) };
+            }
+            CodeError::check("the number of codewords", codewords, 1..=Self::MAX_CODEWORDS - first.number)?;
+            runs.push((first, codewords));
+        }
+        let holds_message = runs.last().is_some_and(|(first, count)| {
+            let last = first.advanced(count - 1, size).bytes;
+            last.end == size && (last.start < size || last.start == 0)
+        });
+        if !holds_message {
+            return Err(CodeError::Impossible(format!("the codewords do not fit a message of {size} bytes")));
+        }
+        Ok(Self { size, runs })
+    }
+
+    pub fn codewords(&self) -> usize {
+        self.runs.iter().map(|(_, count)| count).sum()
+    }
+
+    pub fn segment(&self, number: usize) -> Option<Segment> {
+        let (first, _) = self.runs.iter().find(|(first, count)| number < first.number + count)?;
+        Some(first.advanced(number - first.number, self.size))
+    }
+
+    pub fn segments(&self) -> impl Iterator<Item = Segment> + '_ {
+        (0..).map_while(|number| self.segment(number))
+    }
+
+    /// The codeword that holds a byte of the message.
+    pub fn segment_at(&self, byte: u64) -> Option<Segment> {
+        let (first, _) =
+            self.runs.iter().rfind(|(first, _)| first.bytes.start <= byte && byte < self.size)?;
+        Some(first.advanced(((byte - first.bytes.start) / first.capacity() as u64) as usize, self.size))
+    }
+
+    /// The first codeword's code.
+    pub fn code(&self) -> &StoredCode {
+        &self.runs[0].0.code
+    }
+
+    fn last(&self) -> Segment {
+        let (first, count) = &self.runs[self.runs.len() - 1];
+        first.advanced(count - 1, self.size)
+    }
+
+    pub fn chunks(&self) -> usize {
+        self.last().chunks().end
+    }
+
+    /// Where a shard's records end and its trailer starts.
+    pub fn trailer_offset(&self, shard: usize) -> u64 {
+        let last = self.last();
+        last.offset(Place { shard, record: last.placement.records(shard) })
+    }
+}
+
+impl Segment {
+    fn first(code: Arc<StoredCode>, shards: usize, symbol_size: usize) -> Self {
+        let placement = Placement::get(&code, shards);
+        Self {
+            number: 0,
+            code,
+            placement,
+            symbol_size,
+            bytes: 0..0,
+            first_chunk: 0,
+            first_records: [0; MAX_SHARDS],
+        }
+    }
+
+    /// The codeword `steps` further on, if all between have this one's code.
+    fn advanced(&self, steps: usize, size: u64) -> Self {
+        let start = self.bytes.start + steps as u64 * self.capacity() as u64;
+        let mut first_records = self.first_records;
+        for (shard, first) in first_records.iter_mut().enumerate().take(self.placement.shards()) {
+            *first += steps as u64 * self.placement.records(shard) as u64;
+        }
+        Self {
+            number: self.number + steps,
+            bytes: start..size.min(start + self.capacity() as u64),
+            first_chunk: self.first_chunk + steps * self.capacity().div_ceil(CHUNK_BYTES),
+            first_records,
+            ..self.clone()
+        }
+    }
+
+    fn capacity(&self) -> usize {
+        self.code.dimension() * self.symbol_size
+    }
+
+    /// How many of the message's bytes the codeword holds.
+    pub fn size(&self) -> usize {
+        (self.bytes.end - self.bytes.start) as usize
+    }
+
+    /// The codeword's chunks, as counted through the message.
+    pub fn chunks(&self) -> Range<usize> {
+        self.first_chunk..self.first_chunk + self.size().div_ceil(CHUNK_BYTES)
+    }
+
+    pub fn record_size(&self) -> usize {
+        self.symbol_size + CHECKSUM_BYTES
+    }
+
+    /// Where a record starts in its shard.
+    pub fn offset(&self, place: Place) -> u64 {
+        HEADER_BYTES as u64
+            + (self.first_records[place.shard] + place.record as u64) * self.record_size() as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The records that a message takes, in bytes, when its size is or is not known beforehand.
+    fn record_bytes(sizing: &Sizing, size: u64, is_announced: bool) -> u64 {
+        let fits_one = size < (sizing.largest().dimension() * sizing.symbol_size(None)) as u64;
+        let symbol_size = sizing.symbol_size((is_announced || fits_one).then_some(size));
+        let (mut remaining, mut stored) = (size as usize, 0);
+        while remaining > 0 {
+            let code = sizing.next_code(symbol_size, remaining, size);
+            remaining = remaining.saturating_sub(code.dimension() * symbol_size);
+            stored += (code.length() * (symbol_size + CHECKSUM_BYTES)) as u64;
+        }
+        stored
+    }
+
+    #[test]
+    fn overhead_stays_within_its_bound_at_every_size() {
+        let sizing = Sizing::new(CodeChoice::default()).unwrap();
+        let mut size = 256 << 10;
+        while size < 6u64 << 30 {
+            for is_announced in [true, false] {
+                let framing = 16 * (2048 + 32 * size.div_ceil(CHUNK_BYTES as u64 / 2)).min(size / 600);
+                let ratio = (record_bytes(&sizing, size, is_announced) + framing) as f64 / size as f64;
+                assert!(ratio <= 2.95, "{ratio} at {size} bytes");
+            }
+            size += size / 301 + 1;
+        }
+    }
+
+    #[test]
+    fn a_ten_megabyte_message_is_one_large_codeword() {
+        let sizing = Sizing::new(CodeChoice::default()).unwrap();
+        assert_eq!(sizing.symbol_size(Some(10_000_000)), 103);
+        assert_eq!(sizing.next_code(103, 10_000_000, 10_000_000).length(), 261_120);
+    }
+}

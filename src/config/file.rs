@@ -1,0 +1,64 @@
+//! Reading the TOML file, however an editor saved it.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use toml::{Spanned, Value};
+
+use super::{Config, ConfigError, MIB};
+
+pub(super) fn apply(config: &mut Config, path: &Path) -> Result<(), ConfigError> {
+    let whole_file = |cause: String| ConfigError { origin: path.display().to_string(), cause };
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MIB + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| whole_file(format!("cannot read the config: {error}")))? as u64 > MIB {
+        return Err(whole_file("this is over 1 MiB, so it is hardly a config file".into()));
+    }
+    let text = decode(&bytes);
+    let origin = |offset: usize| {
+        let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+        format!("{}, line {line}", path.display())
+    };
+    // The parser's own rendering would quote the line, and with it perhaps a secret.
+    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| ConfigError {
+        origin: origin(error.span().map_or(0, |span| span.start)),
+        cause: format!(
+            "{}; write key = value, with text and sizes in quotes, as in \"5 GiB\"",
+            error.message().trim()
+        ),
+    })?;
+    for (key, value) in table {
+        let (origin, items) = (origin(key.span().start), items(value));
+        if items.iter().any(|item| item.contains(char::REPLACEMENT_CHARACTER)) {
+            return Err(ConfigError {
+                origin,
+                cause: "this is not valid UTF-8; save the file as UTF-8".into(),
+            });
+        }
+        config.set(key.get_ref(), &items, origin)?;
+    }
+    Ok(())
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends. Invalid
+/// bytes are replaced, so that they do no harm in comments.
+fn decode(bytes: &[u8]) -> String {
+    let unmarked = match bytes {
+        [0, _, ..] => encoding_rs::UTF_16BE,
+        [_, 0, ..] => encoding_rs::UTF_16LE,
+        _ => encoding_rs::UTF_8,
+    };
+    unmarked.decode(bytes).0.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// A value as the text that a variable would hold, so that one parser serves both.
+fn items(value: Value) -> Vec<String> {
+    match value {
+        Value::String(text) => vec![text.trim().to_owned()],
+        Value::Array(values) => values.into_iter().flat_map(items).collect(),
+        Value::Table(_) => vec!["[a table]".into(), String::new()],
+        other => vec![other.to_string()],
+    }
+}

@@ -1,0 +1,251 @@
+//! The server's settings. Flags beat `TANNERY_*` variables, which beat the TOML file.
+
+mod file;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use subtle::ConstantTimeEq;
+
+use crate::catalog::CatalogAddress;
+use crate::code::LocalRead;
+use crate::store::device::S3Address;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+
+/// `config/tannery.toml` describes each setting.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Config {
+    pub listen: SocketAddr,
+    pub data_dir: PathBuf,
+    pub devices: DeviceList,
+    pub catalog: Option<CatalogAddress>,
+    pub write_margin: usize,
+
+    pub admin_token: Option<Token>,
+    pub api_token: Option<Token>,
+    pub allow_unauthenticated: bool,
+    pub allowed_hosts: Vec<String>,
+    pub fault_injection: bool,
+
+    pub max_message_size: u64,
+    pub max_json_size: u64,
+    pub max_queries: usize,
+    pub max_connections: usize,
+    pub max_requests: usize,
+    pub workers: usize,
+    pub buffer_memory: u64,
+    pub idle_timeout: Duration,
+    pub queue_timeout: Duration,
+    pub shutdown_timeout: Duration,
+
+    pub scrub: bool,
+    pub scrub_interval: Duration,
+    pub scrub_rate: u64,
+    pub repair_on_read: bool,
+    pub repair_delay: Duration,
+    pub heal_injected_faults: bool,
+
+    pub s3_timeout: Duration,
+    pub s3_concurrency: usize,
+    pub s3_merge_gap: u64,
+
+    pub log: String,
+    pub log_format: LogFormat,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum DeviceList {
+    /// This many directories under the data directory.
+    Count(usize),
+    Listed(Vec<DeviceAddress>),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum DeviceAddress {
+    Directory(PathBuf),
+    S3(S3Address),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// A secret, of which only a hash is kept: it cannot be logged, and comparing takes constant time.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Token([u8; blake3::OUT_LEN]);
+
+impl Token {
+    pub fn new(secret: &str) -> Self {
+        Self(blake3::hash(secret.as_bytes()).into())
+    }
+
+    pub fn matches(&self, offered: &Self) -> bool {
+        self.0.ct_eq(&offered.0).into()
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Token")
+    }
+}
+
+/// A setting that cannot be used, and where it came from.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{origin}: {cause}")]
+pub struct ConfigError {
+    origin: String,
+    cause: String,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8080).into(),
+            data_dir: "data".into(),
+            devices: DeviceList::Count(16),
+            catalog: None,
+            write_margin: 1,
+            admin_token: None,
+            api_token: None,
+            allow_unauthenticated: false,
+            allowed_hosts: Vec::new(),
+            fault_injection: true,
+            max_message_size: 16 * GIB,
+            max_json_size: MIB,
+            max_queries: 8 * LocalRead::DEFAULT_MAX_QUERIES,
+            max_connections: 2048,
+            max_requests: 256,
+            workers: std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4)),
+            buffer_memory: 512 * MIB,
+            idle_timeout: Duration::from_secs(30),
+            queue_timeout: Duration::from_secs(30),
+            shutdown_timeout: Duration::from_secs(30),
+            scrub: true,
+            scrub_interval: Duration::from_secs(7 * 24 * 3600),
+            scrub_rate: 32 * MIB,
+            repair_on_read: true,
+            repair_delay: Duration::from_secs(10),
+            heal_injected_faults: false,
+            s3_timeout: Duration::from_secs(5),
+            s3_concurrency: 32,
+            s3_merge_gap: 0,
+            log: "info".into(),
+            log_format: LogFormat::Text,
+        }
+    }
+}
+
+/// Parses a setting's items, of which a list has any number and anything else has one.
+type Setter = fn(&mut Config, &[String]) -> Result<(), String>;
+
+macro_rules! settings {
+    ($($key:ident: $parse:expr,)*) => {
+        &[$((stringify!($key), |config, items| {
+            config.$key = $parse(items)?;
+            Ok(())
+        }),)*]
+    };
+}
+
+const SETTINGS: &[(&str, Setter)] = {
+    use values::*;
+    settings! {
+        listen: socket_address,
+        data_dir: path,
+        devices: devices,
+        catalog: catalog,
+        write_margin: count(0..=15),
+        admin_token: token,
+        api_token: token,
+        allow_unauthenticated: switch,
+        allowed_hosts: hosts,
+        fault_injection: switch,
+        max_message_size: size(0..=512 * GIB),
+        max_json_size: size(KIB..=64 * MIB),
+        max_queries: count(1..=1 << 22),
+        max_connections: count(1..=1 << 20),
+        max_requests: count(1..=1 << 14),
+        workers: count(1..=256),
+        buffer_memory: size(16 * MIB..=1024 * GIB),
+        idle_timeout: positive_duration,
+        queue_timeout: duration,
+        shutdown_timeout: duration,
+        scrub: switch,
+        scrub_interval: positive_duration,
+        scrub_rate: size(KIB..=1024 * GIB),
+        repair_on_read: switch,
+        repair_delay: duration,
+        heal_injected_faults: switch,
+        s3_timeout: positive_duration,
+        s3_concurrency: count(1..=4096),
+        s3_merge_gap: size(0..=16 * MIB),
+        log: log_filter,
+        log_format: log_format,
+    }
+};
+
+/// Settings whose variable is a list, separated by commas or line breaks.
+const LISTS: [&str; 2] = ["devices", "allowed_hosts"];
+
+impl Config {
+    /// The defaults, changed by the file if there is one and then by the variables.
+    pub fn load(file: Option<&Path>, variable: impl Fn(&str) -> Option<String>) -> Result<Self, ConfigError> {
+        let mut config = Self::default();
+        if let Some(path) = file {
+            file::apply(&mut config, path)?;
+        }
+        for (key, _) in SETTINGS {
+            let name = format!("TANNERY_{}", key.to_uppercase());
+            // Compose files and unit files often define a variable as empty to mean "not set".
+            let Some(value) = variable(&name).filter(|value| !value.trim().is_empty()) else { continue };
+            let separators: &[char] = if LISTS.contains(key) { &[',', '\n'] } else { &[] };
+            let items: Vec<String> = value
+                .split(separators)
+                .map(str::trim)
+                .filter(|item| !item.is_empty())
+                .map(String::from)
+                .collect();
+            config.set(key, &items, name)?;
+        }
+        Ok(config)
+    }
+
+    pub fn set(&mut self, key: &str, items: &[String], origin: String) -> Result<(), ConfigError> {
+        let result = match SETTINGS.iter().find(|(name, _)| *name == key) {
+            Some((_, set)) => set(self, items).map_err(|cause| format!("bad value for {key}: {cause}")),
+            None => {
+                let known: Vec<&str> = SETTINGS.iter().map(|(name, _)| *name).collect();
+                Err(format!("unknown key {key:?}; the keys are {}", known.join(", ")))
+            }
+        };
+        result.map_err(|cause| ConfigError { origin, cause })
+    }
+
+    pub fn device_addresses(&self) -> Vec<DeviceAddress> {
+        let directory =
+            |number: usize| DeviceAddress::Directory(self.data_dir.join(format!("devices/{number:02}")));
+        match &self.devices {
+            DeviceList::Count(count) => (0..*count).map(directory).collect(),
+            DeviceList::Listed(addresses) => addresses.clone(),
+        }
+    }
+
+    pub fn catalog_address(&self) -> CatalogAddress {
+        self.catalog.clone().unwrap_or_else(|| CatalogAddress::Sqlite(self.data_dir.join("catalog.db")))
+    }
+
+    pub fn admin_token_path(&self) -> PathBuf {
+        self.data_dir.join("admin-token")
+    }
+}

@@ -1,0 +1,151 @@
+//! Parsers for the kinds of setting.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use super::{DeviceAddress, DeviceList, LogFormat, Token};
+use crate::catalog::CatalogAddress;
+
+type Parsed<T> = Result<T, String>;
+
+const MAX_DEVICES: usize = 256;
+
+const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+fn single(items: &[String]) -> Parsed<&str> {
+    match items {
+        [item] if item.is_empty() => Err("it is empty".into()),
+        [item] => Ok(item),
+        _ => Err("it takes one value, not a list or a table".into()),
+    }
+}
+
+pub fn switch(items: &[String]) -> Parsed<bool> {
+    match single(items)?.to_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        other => Err(format!("{other:?} is neither true nor false")),
+    }
+}
+
+pub fn count(limits: RangeInclusive<usize>) -> impl Fn(&[String]) -> Parsed<usize> {
+    move |items| {
+        let text = single(items)?;
+        let count = text.parse().ok().filter(|count| limits.contains(count));
+        count.ok_or_else(|| {
+            format!("{text:?} is not a whole number from {} to {}", limits.start(), limits.end())
+        })
+    }
+}
+
+pub fn size(limits: RangeInclusive<u64>) -> impl Fn(&[String]) -> Parsed<u64> {
+    move |items| {
+        let text = single(items)?;
+        let size = text.parse().ok().map(|ByteSize(size)| size).filter(|size| limits.contains(size));
+        let (least, most) = (ByteSize(*limits.start()), ByteSize(*limits.end()));
+        size.ok_or_else(|| format!("{text:?} is not a size from {least} to {most}, such as \"64 MiB\""))
+    }
+}
+
+/// A bare number counts seconds.
+pub fn duration(items: &[String]) -> Parsed<Duration> {
+    let text = single(items)?;
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration =
+        seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|duration| *duration <= MAX_DURATION);
+    duration
+        .ok_or_else(|| format!("{text:?} is not a duration of up to ten years, such as \"30s\" or \"7d\""))
+}
+
+pub fn positive_duration(items: &[String]) -> Parsed<Duration> {
+    Some(duration(items)?)
+        .filter(|duration| !duration.is_zero())
+        .ok_or_else(|| "it must be longer than zero".into())
+}
+
+pub fn socket_address(items: &[String]) -> Parsed<SocketAddr> {
+    let text = single(items)?;
+    let address = text.to_socket_addrs().ok().and_then(|addresses| addresses.min());
+    address.ok_or_else(|| format!("{text:?} is not an address with a port, such as \"127.0.0.1:8080\""))
+}
+
+pub fn path(items: &[String]) -> Parsed<PathBuf> {
+    let text = single(items)?;
+    match (text.strip_prefix("~/"), std::env::home_dir()) {
+        (Some(rest), Some(home)) => Ok(home.join(rest)),
+        _ => Ok(text.into()),
+    }
+}
+
+pub fn devices(items: &[String]) -> Parsed<DeviceList> {
+    if matches!(items, [item] if item.parse::<f64>().is_ok()) {
+        return count(1..=MAX_DEVICES)(items).map(DeviceList::Count);
+    }
+    if !(1..=MAX_DEVICES).contains(&items.len()) {
+        return Err(format!("it takes a count, or a list of 1 to {MAX_DEVICES} directories and S3 URLs"));
+    }
+    let mut addresses = Vec::new();
+    for (number, item) in items.iter().enumerate() {
+        let address = match item.split_once("://") {
+            Some(("s3", _)) => item.parse().map(DeviceAddress::S3),
+            Some((scheme, _)) => {
+                Err(format!("{scheme}:// is not supported; give a directory or an s3:// URL"))
+            }
+            None => path(&items[number..=number]).map(DeviceAddress::Directory),
+        };
+        let address = address.map_err(|cause| format!("device {number}: {cause}"))?;
+        if let Some(twin) = addresses.iter().position(|earlier| *earlier == address) {
+            return Err(format!("devices {twin} and {number} are the same place"));
+        }
+        addresses.push(address);
+    }
+    Ok(DeviceList::Listed(addresses))
+}
+
+pub fn catalog(items: &[String]) -> Parsed<Option<CatalogAddress>> {
+    single(items)?.parse().map(Some)
+}
+
+pub fn token(items: &[String]) -> Parsed<Option<Token>> {
+    let secret = single(items)?;
+    if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err("a token must be printable ASCII without spaces, to fit in a header".into());
+    }
+    Ok(Some(Token::new(secret)))
+}
+
+pub fn hosts(items: &[String]) -> Parsed<Vec<String>> {
+    let host = |item: &String| match url::Host::parse(item) {
+        Ok(host) => Ok(host.to_string()),
+        Err(_) => Err(format!("{item:?} is not a host name; leave out the scheme and the port")),
+    };
+    items.iter().map(host).collect()
+}
+
+pub fn log_filter(items: &[String]) -> Parsed<String> {
+    let text = single(items)?;
+    // A bare word that is no level would be taken for a module, and silence the log.
+    let is_directive = |part: &str| {
+        part.rsplit('=')
+            .next()
+            .is_some_and(|level| level.trim().parse::<tracing::level_filters::LevelFilter>().is_ok())
+    };
+    if !text.split(',').all(is_directive) {
+        return Err(format!(
+            "{text:?} is not a level (error, warn, info, debug) or a filter such as \"warn,tannery=debug\""
+        ));
+    }
+    Ok(text.to_owned())
+}
+
+pub fn log_format(items: &[String]) -> Parsed<LogFormat> {
+    match single(items)?.to_lowercase().as_str() {
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        other => Err(format!("{other:?} is neither \"text\" nor \"json\"")),
+    }
+}

@@ -1,0 +1,131 @@
+//! Commands that work on the data directory itself: `serve` and `rebuild-catalog`.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::prelude::*;
+
+use super::output::{Output, say};
+use crate::config::{Config, ConfigError, LogFormat};
+use crate::http::Server;
+use crate::service;
+
+/// If standard error is stuck, log lines beyond this many are dropped rather than stall requests.
+const QUEUED_LOG_LINES: usize = 16_384;
+
+/// Blocking work still running after the drain, such as a repair, is abandoned as in a crash.
+const BLOCKING_GRACE: Duration = Duration::from_secs(2);
+
+/// Where the settings come from.
+#[derive(Debug, Clone, clap::Args)]
+pub struct ConfigArgs {
+    /// A TOML file of settings; each can also be a TANNERY_* variable
+    #[arg(long, value_name = "FILE", env = "TANNERY_CONFIG")]
+    config: Option<PathBuf>,
+    /// Holds the catalog, the admin token and the default devices [default: ./data]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+impl ConfigArgs {
+    pub fn load(&self) -> Result<Config, ConfigError> {
+        let variable = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
+        let mut config = Config::load(self.config.as_deref(), variable)?;
+        config.data_dir = self.data_dir.clone().unwrap_or(config.data_dir);
+        Ok(config)
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  tannery serve
+  tannery serve --config config/tannery.toml --log-format json
+  TANNERY_API_TOKEN=... tannery serve --listen 0.0.0.0:8080 --data-dir /var/lib/tannery")]
+pub struct ServeArgs {
+    #[command(flatten)]
+    source: ConfigArgs,
+    /// The address and port [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Listen beyond loopback even though TANNERY_API_TOKEN is not set
+    #[arg(long)]
+    allow_unauthenticated: bool,
+    /// The form of the log on standard error [default: text]
+    #[arg(long, value_name = "FORMAT", value_parser = ["text", "json"])]
+    log_format: Option<String>,
+}
+
+pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
+    let mut config = args.source.load()?;
+    config.allow_unauthenticated |= args.allow_unauthenticated;
+    for (key, value) in [("listen", args.listen), ("log_format", args.log_format)] {
+        if let Some(value) = value {
+            config.set(key, &[value], format!("--{}", key.replace('_', "-")))?;
+        }
+    }
+    let _log = start_log(&config)?;
+    raise_file_limit();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(async {
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let token_file =
+            config.admin_token.is_none().then(|| config.admin_token_path().display().to_string());
+        let server = Server::start(config).await?;
+        tracing::info!(admin_token_file = token_file, "listening on http://{}", server.address()?);
+        let stop = async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        server.run(stop).await;
+        tracing::info!("stopped");
+        Ok(())
+    });
+    runtime.shutdown_timeout(BLOCKING_GRACE);
+    result
+}
+
+pub fn rebuild_catalog(source: &ConfigArgs, output: Output) -> anyhow::Result<()> {
+    let config = source.load()?;
+    let _log = start_log(&config)?;
+    let rebuilt = tokio::runtime::Runtime::new()?.block_on(service::rebuild_catalog(&config))?;
+    output.show(&rebuilt, || {
+        say!(
+            "Messages restored: {}. Already known: {}. Older versions: {}.",
+            rebuilt.restored,
+            rebuilt.known,
+            rebuilt.superseded
+        )?;
+        rebuilt.skipped.iter().try_for_each(|skipped| say!("Left alone: {skipped}"))
+    })
+}
+
+/// The log is flushed when the guard is dropped.
+fn start_log(config: &Config) -> anyhow::Result<WorkerGuard> {
+    let (writer, guard) =
+        NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LOG_LINES).finish(std::io::stderr());
+    let filter: tracing_subscriber::filter::Targets = config.log.parse()?;
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let lines = match config.log_format {
+        LogFormat::Text => {
+            lines.with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed()
+        }
+        LogFormat::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
+    };
+    tracing_subscriber::registry().with(lines).with(filter).try_init()?;
+    Ok(guard)
+}
+
+/// Each upload has a file open on every device, which the usual soft limit of 1,024 does not allow for.
+fn raise_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::debug!(%error, "could not raise the limit on open files");
+    }
+}

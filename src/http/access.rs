@@ -1,0 +1,75 @@
+//! Who may call what.
+
+use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, WWW_AUTHENTICATE};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, Method, StatusCode};
+use url::Host;
+
+use super::{App, Problem};
+use crate::config::Token;
+
+/// Checks a request for a path under `/v1`.
+pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Problem> {
+    let offered = bearer_token(headers);
+    let is = |token: &Token| offered.as_ref().is_some_and(|offered| token.matches(offered));
+    if is(&app.admin_token) {
+        return Ok(());
+    }
+    match &app.service.config.api_token {
+        _ if path.starts_with("/v1/admin") => Err(unauthorized(
+            "this route needs `Authorization: Bearer <admin token>`; the token is TANNERY_ADMIN_TOKEN, or else in <data-dir>/admin-token",
+        )),
+        Some(token) if is(token) => Ok(()),
+        Some(_) => Err(unauthorized(
+            "this server needs `Authorization: Bearer <token>`, with TANNERY_API_TOKEN or the admin token",
+        )),
+        None => refuse_foreign_pages(&app.service.config.allowed_hosts, method, headers),
+    }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<Token> {
+    let (scheme, secret) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| Token::new(secret.trim()))
+}
+
+fn unauthorized(detail: &str) -> Problem {
+    Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", detail).with_header(WWW_AUTHENTICATE, "Bearer")
+}
+
+/// Without a token, any page in the user's browser can reach the server. Such a page either
+/// shows a foreign origin, or has pointed a public name of its own at this address.
+fn refuse_foreign_pages(
+    allowed_hosts: &[String],
+    method: &Method,
+    headers: &HeaderMap,
+) -> Result<(), Problem> {
+    let header = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
+    let host = header(HOST.as_str());
+    if host.is_some_and(|host| !is_own_name(host, allowed_hosts)) {
+        let detail = "without a token, this server does not answer to that host name; add it to allowed_hosts, or set TANNERY_API_TOKEN";
+        return Err(Problem::new(StatusCode::FORBIDDEN, "host_not_allowed", detail));
+    }
+    let is_foreign = match header("sec-fetch-site") {
+        Some(site) if !["same-origin", "none"].contains(&site) => true,
+        _ => header(ORIGIN.as_str())
+            .is_some_and(|origin| origin.split_once("://").map(|(_, authority)| authority) != host),
+    };
+    if is_foreign && !method.is_safe() {
+        return Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "cross_origin",
+            "a page on another origin may not write here; use this server's own page",
+        ));
+    }
+    Ok(())
+}
+
+fn is_own_name(authority: &str, allowed_hosts: &[String]) -> bool {
+    match authority.parse::<Authority>().ok().and_then(|authority| Host::parse(authority.host()).ok()) {
+        Some(Host::Domain(name)) => {
+            !name.contains('.') || name.ends_with(".localhost") || allowed_hosts.contains(&name)
+        }
+        Some(Host::Ipv4(_) | Host::Ipv6(_)) => true,
+        None => false,
+    }
+}

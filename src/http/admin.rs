@@ -1,0 +1,122 @@
+//! Routes for faults, repair and devices.
+
+use axum::Json;
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::extract::{JsonBody, NoParams, Params, Route};
+use super::openapi::IdPath;
+use super::{Problem, State};
+use crate::service::{Corrupted, Corruption, DeviceReport, FaultList, RepairReport, Replacement};
+use crate::store::device::Simulation;
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct FaultOptions {
+    /// Adds the `map` of this codeword.
+    #[param(nullable = false)]
+    codeword: Option<u64>,
+}
+
+#[derive(Debug, Default, Deserialize, IntoParams, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct RepairOptions {
+    /// Count the damage, and write nothing.
+    #[param(required = false)]
+    dry_run: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct DeviceList {
+    pub devices: Vec<DeviceReport>,
+}
+
+/// Inject faults
+///
+/// The faults are laid over what the devices return, below the checksum test. No shard changes.
+/// They last until they are cleared, or the message is repaired or replaced.
+#[utoipa::path(post, path = "/v1/admin/messages/{id}/corrupt", tag = "Faults and repair", params(IdPath), request_body = Corruption,
+    responses((status = 200, description = "Injected", body = Corrupted)))]
+pub async fn corrupt(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    JsonBody(request): JsonBody<Corruption>,
+) -> Result<Json<Corrupted>, Problem> {
+    Ok(Json(app.service.corrupt(&route.id()?, request).await?))
+}
+
+/// Show the injected faults
+#[utoipa::path(get, path = "/v1/admin/messages/{id}/faults", tag = "Faults and repair", params(IdPath, FaultOptions),
+    responses((status = 200, description = "The injections that stand", body = FaultList)))]
+pub async fn faults(
+    app: State,
+    route: Route,
+    Params(options): Params<FaultOptions>,
+) -> Result<Json<FaultList>, Problem> {
+    Ok(Json(app.service.faults(&route.id()?, options.codeword).await?))
+}
+
+/// Clear the injected faults
+#[utoipa::path(delete, path = "/v1/admin/messages/{id}/faults", tag = "Faults and repair", params(IdPath),
+    responses((status = 204, description = "Cleared")))]
+pub async fn clear_faults(app: State, route: Route, _: Params<NoParams>) -> Result<StatusCode, Problem> {
+    app.service.clear_faults(&route.id()?).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Repair a message
+///
+/// Decodes every codeword and rewrites the damaged shards, for injected and real damage alike.
+/// Nothing is written unless the whole message matches its hashes.
+#[utoipa::path(post, path = "/v1/admin/messages/{id}/repair", tag = "Faults and repair", params(IdPath, RepairOptions),
+    request_body(content = inline(Option<RepairOptions>), description = "The option may be given here instead"),
+    responses((status = 200, description = "What was, or would be, repaired", body = RepairReport)))]
+pub async fn repair(
+    app: State,
+    route: Route,
+    Params(query): Params<RepairOptions>,
+    JsonBody(body): JsonBody<RepairOptions>,
+) -> Result<Json<RepairReport>, Problem> {
+    Ok(Json(app.service.repair(route.id()?, query.dry_run || body.dry_run).await?))
+}
+
+/// List the devices
+#[utoipa::path(get, path = "/v1/admin/devices", tag = "Devices",
+    responses((status = 200, description = "State, use and error counts", body = DeviceList)))]
+pub async fn devices(app: State, _: Params<NoParams>) -> Result<Json<DeviceList>, Problem> {
+    Ok(Json(DeviceList { devices: app.service.device_reports().await? }))
+}
+
+/// Simulate a device's state
+///
+/// The simulation is kept in the catalog until it is changed.
+#[utoipa::path(put, path = "/v1/admin/devices/{device}", tag = "Devices",
+    params(("device" = u64, Path, description = "Its number, from 0", example = 0)), request_body = Simulation,
+    responses((status = 200, description = "The device", body = DeviceReport)))]
+pub async fn simulate_device(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    JsonBody(simulation): JsonBody<Simulation>,
+) -> Result<Json<DeviceReport>, Problem> {
+    Ok(Json(app.service.simulate_device(route.number("device")?, simulation).await?))
+}
+
+/// Replace a device
+///
+/// Takes the empty location into use as this device, ends any simulation of it, and rebuilds its
+/// shards. The work goes on if the client leaves.
+#[utoipa::path(post, path = "/v1/admin/devices/{device}/replace", tag = "Devices",
+    params(("device" = u64, Path, description = "Its number, from 0", example = 0)),
+    responses((status = 200, description = "Replaced", body = Replacement)))]
+pub async fn replace_device(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+) -> Result<Json<Replacement>, Problem> {
+    Ok(Json(app.service.replace_device(route.number("device")?).await?))
+}

@@ -1,0 +1,238 @@
+//! Routes that write, read, list and delete whole messages.
+
+use std::io;
+
+use axum::body::{Body, HttpBody};
+use axum::http::header::*;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use futures_util::{TryStreamExt, stream};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+use utoipa::IntoParams;
+
+use super::conditions::{self, Conditions, Selection};
+use super::extract::{NoParams, Params, Route};
+use super::observe::Admission;
+use super::openapi::{Binary, ChangeHeaders, IdPath, ReadHeaders};
+use super::{Problem, State};
+use crate::code::{CodeError, GraphKind, Plane};
+use crate::service::{MessageInfo, MessagePage, ServiceError, Upload};
+use crate::store::{CodeChoice, Manifest, MessageId};
+
+const MAX_PAGE: usize = 1000;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+/// Whatever was uploaded, a browser is to save it and never to run it.
+pub const INERT_BYTES: [(HeaderName, &str); 3] = [
+    (CONTENT_TYPE, "application/octet-stream"),
+    (CONTENT_DISPOSITION, "attachment"),
+    (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+];
+
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct WriteOptions {
+    /// Bytes in a symbol; by default up to 128, to fit the message
+    #[param(minimum = 1, maximum = 65_536, nullable = false)]
+    #[arg(long)]
+    symbol_size: Option<usize>,
+    /// Vertices on each side of the graph, a power of two; by default up to 1,024, to fit the message
+    #[param(minimum = 16, maximum = 4096, nullable = false)]
+    #[arg(long)]
+    vertices: Option<usize>,
+    /// The inner code; ag16 by default
+    #[param(inline, value_type = Plane, required = false)]
+    #[arg(long)]
+    inner: Option<Plane>,
+    /// The graph; ramanujan by default
+    #[param(inline, value_type = GraphKind, required = false)]
+    #[arg(long)]
+    graph: Option<GraphKind>,
+}
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct ListOptions {
+    /// The most messages to return; 100 by default.
+    #[param(minimum = 1, maximum = 1000, nullable = false)]
+    limit: Option<usize>,
+    /// Start after this id.
+    #[param(nullable = false)]
+    after: Option<String>,
+}
+
+/// List messages
+#[utoipa::path(get, path = "/v1/messages", tag = "Messages", params(ListOptions),
+    responses((status = 200, description = "A page of messages", body = MessagePage)))]
+pub async fn list(app: State, Params(options): Params<ListOptions>) -> Result<Json<MessagePage>, Problem> {
+    let limit =
+        CodeError::check("limit", options.limit.unwrap_or(100), 1..=MAX_PAGE).map_err(ServiceError::from)?;
+    let after = options.after.unwrap_or_default();
+    // No id contains a NUL, and PostgreSQL takes none, so what follows one changes nothing.
+    Ok(Json(app.service.list(after.split('\0').next().unwrap_or_default(), limit).await?))
+}
+
+/// Store a message under a new id
+///
+/// The answer comes once the message is on disk.
+#[utoipa::path(post, path = "/v1/messages", tag = "Messages", params(WriteOptions),
+    request_body(content = inline(Option<Binary>), content_type = "application/octet-stream"),
+    responses((status = 201, description = "Stored", body = MessageInfo, headers(("Location" = String), ("ETag" = String)))))]
+pub async fn create(
+    app: State,
+    Params(options): Params<WriteOptions>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    store(&app, MessageId::random(), options, Conditions::default(), &headers, body).await
+}
+
+/// Store or replace a message
+///
+/// Readers see the old version or the new one, never a mixture.
+#[utoipa::path(put, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, WriteOptions, ChangeHeaders),
+    request_body(content = inline(Option<Binary>), content_type = "application/octet-stream"),
+    responses(
+        (status = 200, description = "Replaced", body = MessageInfo, headers(("ETag" = String))),
+        (status = 201, description = "Stored", body = MessageInfo, headers(("Location" = String), ("ETag" = String)))))]
+pub async fn put(
+    app: State,
+    route: Route,
+    Params(options): Params<WriteOptions>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    store(&app, route.id()?, options, Conditions::new(&headers), &headers, body).await
+}
+
+async fn store(
+    app: &State,
+    id: MessageId,
+    options: WriteOptions,
+    conditions: Conditions,
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
+    if headers.contains_key(CONTENT_RANGE) {
+        return Err(Problem::invalid("a message is written whole; send it without Content-Range"));
+    }
+    let WriteOptions { symbol_size, vertices, inner, graph } = options;
+    let location = format!("/v1/messages/{}", utf8_percent_encode(id.as_str(), ESCAPED));
+    let upload = Upload {
+        id,
+        choice: CodeChoice {
+            inner: inner.unwrap_or_default(),
+            graph: graph.unwrap_or_default(),
+            vertices,
+            symbol_size,
+        },
+        size: body.size_hint().exact(),
+        condition: Box::new(move |current| conditions.allow_change(current)),
+        body: Box::pin(body.into_data_stream().map_err(io::Error::other)),
+    };
+    let stored = app.service.store(upload).await?;
+    let status = if stored.replaced { StatusCode::OK } else { StatusCode::CREATED };
+    Ok((status, [(LOCATION, location), (ETAG, conditions::etag(&stored.info.blake3))], Json(stored.info))
+        .into_response())
+}
+
+/// Read a message
+///
+/// Every byte has matched its hash before it is sent. If a later part cannot be recovered, the
+/// connection is cut short of `Content-Length`.
+#[utoipa::path(get, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, ReadHeaders),
+    responses(
+        (status = 200, description = "The message", body = inline(Binary), content_type = "application/octet-stream"),
+        (status = 206, description = "The range", body = inline(Binary), content_type = "application/octet-stream"),
+        (status = 304, description = "Not modified")))]
+pub async fn get(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    Extension(admission): Extension<Admission>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let message = app.service.open(&route.id()?).await?;
+    let (described, size) = (describe(message.manifest()), message.manifest().size);
+    if is_not_modified(&headers, message.manifest())? {
+        return Ok((StatusCode::NOT_MODIFIED, described).into_response());
+    }
+    let (status, content_range, range) = match conditions::selection(&headers, message.manifest()) {
+        Selection::Whole => (StatusCode::OK, None, 0..size),
+        Selection::Part(range) => {
+            let content_range = format!("bytes {}-{}/{size}", range.start, range.end - 1);
+            (StatusCode::PARTIAL_CONTENT, Some([(CONTENT_RANGE, content_range)]), range)
+        }
+        Selection::Unsatisfiable => {
+            let detail = format!("the range holds none of the message's {size} bytes");
+            let problem = Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, "range_not_satisfiable", detail);
+            return Err(problem.with_header(CONTENT_RANGE, format!("bytes */{size}")));
+        }
+    };
+    let length = [(CONTENT_LENGTH, range.end - range.start)];
+    let download = app.service.download(message, range).await?;
+    let pieces = stream::unfold((download, admission), async |(mut download, admission)| {
+        Some((download.next().await?, (download, admission)))
+    });
+    Ok((status, described, INERT_BYTES, content_range, length, Body::from_stream(pieces)).into_response())
+}
+
+/// Check for a message
+///
+/// The headers of a GET, without touching the devices.
+#[utoipa::path(head, path = "/v1/messages/{id}", tag = "Messages", params(IdPath),
+    responses((status = 200, description = "It exists"), (status = 304, description = "Not modified")))]
+pub async fn head(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    let message = app.service.find(&route.id()?).await?;
+    let manifest = message.manifest();
+    let status = if is_not_modified(&headers, manifest)? { StatusCode::NOT_MODIFIED } else { StatusCode::OK };
+    Ok((status, describe(manifest), INERT_BYTES, [(CONTENT_LENGTH, manifest.size)]).into_response())
+}
+
+fn describe(manifest: &Manifest) -> [(HeaderName, String); 4] {
+    [
+        (ETAG, conditions::etag(&manifest.blake3)),
+        (LAST_MODIFIED, httpdate::fmt_http_date(conditions::last_modified(manifest))),
+        (ACCEPT_RANGES, "bytes".into()),
+        (CACHE_CONTROL, "no-cache".into()),
+    ]
+}
+
+fn is_not_modified(headers: &HeaderMap, manifest: &Manifest) -> Result<bool, ServiceError> {
+    let conditions = Conditions::new(headers);
+    conditions
+        .is_as_expected(Some(manifest))
+        .then(|| conditions.is_cached(manifest))
+        .ok_or(ServiceError::PreconditionFailed)
+}
+
+/// Delete a message
+#[utoipa::path(delete, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, ChangeHeaders),
+    responses((status = 204, description = "Deleted")))]
+pub async fn delete(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    headers: HeaderMap,
+) -> Result<StatusCode, Problem> {
+    let conditions = Conditions::new(&headers);
+    app.service.delete(route.id()?, move |current| conditions.allow_change(current)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Describe a message
+#[utoipa::path(get, path = "/v1/messages/{id}/info", tag = "Messages", params(IdPath),
+    responses((status = 200, description = "Its size, hash and code", body = MessageInfo)))]
+pub async fn info(app: State, route: Route, _: Params<NoParams>) -> Result<Json<MessageInfo>, Problem> {
+    Ok(Json(app.service.find(&route.id()?).await?.info()))
+}

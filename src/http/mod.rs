@@ -1,0 +1,85 @@
+//! The HTTP interface.
+
+mod access;
+mod admin;
+mod conditions;
+mod connection;
+mod extract;
+mod messages;
+mod observe;
+mod openapi;
+mod operations;
+mod problem;
+mod server;
+mod symbols;
+mod web;
+
+use std::sync::Arc;
+
+pub use admin::DeviceList;
+use axum::Router;
+use axum::http::{Method, StatusCode, Uri};
+use axum::middleware::from_fn_with_state;
+pub use messages::WriteOptions;
+pub use operations::Status;
+use problem::Problem;
+pub use problem::ProblemBody;
+pub use server::Server;
+use tokio::sync::Semaphore;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::config::Token;
+use crate::service::Service;
+
+/// What the handlers share.
+#[derive(Debug)]
+struct App {
+    service: Arc<Service>,
+    admin_token: Token,
+    requests: Arc<Semaphore>,
+    openapi: bytes::Bytes,
+}
+
+type State = axum::extract::State<Arc<App>>;
+
+fn router(service: Arc<Service>, admin_token: Token) -> Router {
+    let (router, description) = OpenApiRouter::new()
+        .routes(routes!(messages::list, messages::create))
+        .routes(routes!(messages::put, messages::get, messages::head, messages::delete))
+        .routes(routes!(messages::info))
+        .routes(routes!(symbols::symbol))
+        .routes(routes!(symbols::position))
+        .routes(routes!(admin::corrupt))
+        .routes(routes!(admin::faults, admin::clear_faults))
+        .routes(routes!(admin::repair))
+        .routes(routes!(admin::devices))
+        .routes(routes!(admin::simulate_device))
+        .routes(routes!(admin::replace_device))
+        .routes(routes!(operations::status))
+        .routes(routes!(operations::health))
+        .routes(routes!(operations::ready))
+        .routes(routes!(operations::metrics))
+        .split_for_parts();
+    let requests = Arc::new(Semaphore::new(service.config.max_requests));
+    let app = Arc::new(App { service, admin_token, requests, openapi: openapi::complete(description) });
+    router
+        .route("/openapi.json", axum::routing::get(openapi::serve))
+        .merge(web::router())
+        .fallback(async |uri: Uri| {
+            Problem::new(
+                StatusCode::NOT_FOUND,
+                "no_such_route",
+                format!("there is no route {:?}; see /docs. A / in an id is written %2F", uri.path()),
+            )
+        })
+        .method_not_allowed_fallback(async |method: Method| {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method_not_allowed",
+                format!("this route does not take {method}; see the Allow header"),
+            )
+        })
+        .layer(from_fn_with_state(app.clone(), observe::handle))
+        .with_state(app)
+}

@@ -1,0 +1,79 @@
+//! What happens around every request: its id, admission, the log line and the metrics.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::extract::{MatchedPath, Request};
+use axum::http::header::X_CONTENT_TYPE_OPTIONS;
+use axum::http::{HeaderName, HeaderValue, Method};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use tokio::sync::OwnedSemaphorePermit;
+use tracing::Instrument;
+
+use super::{App, Problem, State, access};
+use crate::service::ServiceError;
+
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+/// A request's place under `max_requests`. A download keeps it until its last byte.
+#[derive(Debug, Clone)]
+pub struct Admission {
+    _permit: Arc<OwnedSemaphorePermit>,
+}
+
+pub async fn handle(app: State, mut request: Request, next: Next) -> Response {
+    let started = Instant::now();
+    let (method, uri) = (request.method().clone(), request.uri().clone());
+    let route = request.extensions().get::<MatchedPath>().cloned();
+    let id = request_id(&request);
+    // At the error level, so that the id is on every line whatever the filter.
+    let span = tracing::error_span!("request", request_id = id);
+    let mut response = match admit(&app, &mut request) {
+        Ok(_admission) => next.run(request).instrument(span.clone()).await,
+        Err(problem) => problem.into_response(),
+    };
+    if let Ok(id) = HeaderValue::try_from(id) {
+        response.headers_mut().insert(REQUEST_ID, id);
+    }
+    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+
+    let (status, elapsed) = (response.status().as_u16(), started.elapsed());
+    let is_standard =
+        [Method::GET, Method::HEAD, Method::PUT, Method::POST, Method::DELETE].contains(&method);
+    let route = route.as_ref().map_or("other", MatchedPath::as_str);
+    app.service.metrics.note_request(
+        if is_standard { method.as_str() } else { "other" },
+        route,
+        status,
+        elapsed,
+    );
+    // Probes and scrapes would drown the rest.
+    if status >= 400 || !["/healthz", "/readyz", "/metrics"].contains(&route) {
+        let milliseconds = elapsed.as_micros() as f64 / 1e3;
+        span.in_scope(|| tracing::info!(%method, path = uri.path(), status, milliseconds, "answered"));
+    }
+    response
+}
+
+/// Health checks and pages are outside `/v1`, and so are answered even under overload.
+fn admit(app: &App, request: &mut Request) -> Result<Option<Admission>, Problem> {
+    if !request.uri().path().starts_with("/v1") {
+        return Ok(None);
+    }
+    access::check(app, request.method(), request.uri().path(), request.headers())?;
+    let permit = app.requests.clone().try_acquire_owned().map_err(|_| ServiceError::Busy("max_requests"))?;
+    let admission = Admission { _permit: Arc::new(permit) };
+    request.extensions_mut().insert(admission.clone());
+    Ok(Some(admission))
+}
+
+/// The caller's own id if it is plain and short, or else a new one.
+fn request_id(request: &Request) -> String {
+    let is_plain = |id: &&str| {
+        (1..=64).contains(&id.len())
+            && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+    };
+    let given = request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok()).filter(is_plain);
+    given.map_or_else(|| format!("{:016x}", rand::random::<u64>()), String::from)
+}

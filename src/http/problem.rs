@@ -1,0 +1,117 @@
+//! Errors as RFC 9457 problem details.
+
+use axum::Json;
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
+use axum::http::{HeaderName, HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::service::ServiceError;
+
+pub const CONTENT_TYPE_PROBLEM: &str = "application/problem+json";
+
+/// An error.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[schema(as = Problem)]
+pub struct ProblemBody {
+    /// Always `about:blank`; `code` tells errors apart.
+    pub r#type: String,
+    pub title: String,
+    pub status: u16,
+    /// A stable name for the kind of error.
+    pub code: String,
+    /// The cause and the remedy, for people.
+    pub detail: String,
+    /// For `undecodable`: the positions fetched before the decoder refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub queries: Option<usize>,
+    /// For `undecodable`: the seed of a local read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub seed: Option<u64>,
+}
+
+#[derive(Debug)]
+pub struct Problem {
+    status: StatusCode,
+    body: Box<ProblemBody>,
+    header: Option<Box<(HeaderName, HeaderValue)>>,
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, code: &str, detail: impl Into<String>) -> Self {
+        let title = status.canonical_reason().unwrap_or_default().into();
+        let body = ProblemBody {
+            r#type: "about:blank".into(),
+            title,
+            status: status.as_u16(),
+            code: code.into(),
+            detail: detail.into(),
+            queries: None,
+            seed: None,
+        };
+        Self { status, body: Box::new(body), header: None }
+    }
+
+    pub fn invalid(detail: impl Into<String>) -> Self {
+        ServiceError::Invalid(detail.into()).into()
+    }
+
+    pub fn with_header(self, name: HeaderName, value: impl TryInto<HeaderValue>) -> Self {
+        Self { header: value.try_into().ok().map(|value| Box::new((name, value))), ..self }
+    }
+}
+
+impl From<ServiceError> for Problem {
+    fn from(error: ServiceError) -> Self {
+        use ServiceError::*;
+        let (status, code) = match error {
+            Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
+            Interrupted(_) => (StatusCode::BAD_REQUEST, "interrupted"),
+            InjectionDisabled => (StatusCode::FORBIDDEN, "fault_injection_disabled"),
+            NoSuchMessage(_) => (StatusCode::NOT_FOUND, "no_such_message"),
+            OutOfRange(_) => (StatusCode::NOT_FOUND, "out_of_range"),
+            Stalled(_) => (StatusCode::REQUEST_TIMEOUT, "stalled"),
+            Conflict(_) => (StatusCode::CONFLICT, "conflict"),
+            PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
+            TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
+            Busy(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
+            Undecodable { .. } | Unrecoverable { .. } => (StatusCode::SERVICE_UNAVAILABLE, "undecodable"),
+            DevicesUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "devices_unavailable"),
+            Catalog(_) => (StatusCode::SERVICE_UNAVAILABLE, "catalog_unavailable"),
+            StorageFull(_) => (StatusCode::INSUFFICIENT_STORAGE, "storage_full"),
+        };
+        let mut problem = Self::new(status, code, error.to_string());
+        match error {
+            Undecodable { queries, seed, .. } => {
+                (problem.body.queries, problem.body.seed) = (Some(queries), Some(seed));
+                problem.with_header(super::symbols::QUERIES, queries)
+            }
+            Unrecoverable { queries, .. } => {
+                problem.body.queries = Some(queries);
+                problem
+            }
+            Busy(_) => problem.with_header(RETRY_AFTER, 1),
+            Internal(_) | Catalog(_) => {
+                tracing::error!(%error, "a request failed");
+                problem
+            }
+            _ => problem,
+        }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        (
+            self.status,
+            self.header.map(|header| [*header]),
+            [(CONTENT_TYPE, CONTENT_TYPE_PROBLEM)],
+            Json(self.body),
+        )
+            .into_response()
+    }
+}

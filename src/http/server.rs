@@ -1,0 +1,131 @@
+//! Starting the server, accepting connections, and draining them.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::connection::Connection;
+use crate::config::{Config, Token};
+use crate::service::Service;
+
+/// Accepting fails when descriptors run out, and retrying at once would spin.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+#[derive(Debug)]
+pub struct Server {
+    listener: TcpListener,
+    service: Arc<Service>,
+    router: Router,
+}
+
+impl Server {
+    pub async fn start(config: Config) -> anyhow::Result<Self> {
+        let listen = config.listen;
+        if !listen.ip().to_canonical().is_loopback()
+            && config.api_token.is_none()
+            && !config.allow_unauthenticated
+        {
+            bail!(
+                "anyone who can reach {listen} could read and delete messages; set TANNERY_API_TOKEN, or opt in with --allow-unauthenticated"
+            );
+        }
+        let (given_token, token_path) = (config.admin_token.clone(), config.admin_token_path());
+        let service = Service::start(config).await?;
+        let admin_token = match given_token {
+            Some(token) => token,
+            None => tokio::task::spawn_blocking(move || stored_token(&token_path)).await??,
+        };
+        let listener = TcpListener::bind(listen)
+            .await
+            .with_context(|| format!("cannot listen on {listen}; choose another address with --listen"))?;
+        Ok(Self { listener, router: super::router(service.clone(), admin_token), service })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    /// Serves until `stop`, then gives requests in progress the shutdown time-out to finish.
+    pub async fn run(self, stop: impl Future<Output = ()>) {
+        let Self { listener, service, router } = self;
+        let config = &service.config;
+        let background = service.start_background_tasks();
+        let (connections, places) =
+            (GracefulShutdown::new(), Arc::new(Semaphore::new(config.max_connections)));
+        let mut protocol = http1::Builder::new();
+        protocol.timer(TokioTimer::new()).header_read_timeout(config.idle_timeout);
+        let mut stop = pin!(stop);
+        loop {
+            let (stream, place) = tokio::select! {
+                accepted = accept(&listener, &places) => accepted,
+                () = &mut stop => break,
+            };
+            let stream = TokioIo::new(Connection::new(stream, config.idle_timeout));
+            let connection = connections
+                .watch(protocol.serve_connection(stream, TowerToHyperService::new(router.clone())));
+            tokio::spawn(async move {
+                if let Err(error) = connection.await {
+                    tracing::debug!(?error, "a connection ended early");
+                }
+                drop(place);
+            });
+        }
+        drop(listener);
+        tracing::info!(connections = connections.count(), "draining");
+        if tokio::time::timeout(config.shutdown_timeout, connections.shutdown()).await.is_err() {
+            tracing::warn!("shutdown_timeout passed; cutting off the remaining requests");
+        }
+        drop(background);
+        service.stop().await;
+    }
+}
+
+async fn accept(
+    listener: &TcpListener,
+    places: &Arc<Semaphore>,
+) -> (TcpStream, Option<OwnedSemaphorePermit>) {
+    let place = places.clone().acquire_owned().await.ok();
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                _ = stream.set_nodelay(true);
+                return (stream, place);
+            }
+            Err(error) => tracing::warn!(%error, "cannot accept a connection"),
+        }
+        tokio::time::sleep(ACCEPT_RETRY).await;
+    }
+}
+
+/// The token in the file, which is made if there is none.
+fn stored_token(path: &Path) -> anyhow::Result<Token> {
+    let load = || match fs::read_to_string(path) {
+        Ok(secret) if !secret.trim().is_empty() => Ok(Token::new(secret.trim())),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => {
+            let (secret, directory) =
+                (hex::encode(rand::random::<[u8; 24]>()), path.parent().unwrap_or(path));
+            // A temporary file has mode 0600 from the start.
+            let mut file = tempfile::NamedTempFile::new_in(directory)?;
+            writeln!(file, "{secret}")?;
+            file.as_file().sync_all()?;
+            file.persist(path)?;
+            File::open(directory)?.sync_all()?;
+            Ok(Token::new(&secret))
+        }
+    };
+    load().with_context(|| format!("cannot use the admin token in {}", path.display()))
+}

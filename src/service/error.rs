@@ -1,0 +1,73 @@
+//! Why a request failed. Each message names the cause, and the remedy where there is one.
+
+use crate::catalog::CatalogError;
+use crate::code::{CodeError, Refusal};
+use crate::store::MessageId;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServiceError {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("there is no message {0}")]
+    NoSuchMessage(MessageId),
+    #[error("{0}")]
+    OutOfRange(String),
+    #[error("the message does not meet the request's conditions; fetch its current ETag and try again")]
+    PreconditionFailed,
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("the client sent nothing for {0:?}, which is the idle_timeout; nothing was stored")]
+    Stalled(std::time::Duration),
+    #[error("the upload broke off, and nothing was stored: {0}")]
+    Interrupted(String),
+    #[error("fault injection is switched off; set fault_injection = true to allow it")]
+    InjectionDisabled,
+    #[error("{0}")]
+    Conflict(String),
+    #[error("the server is at its limit of {0}; try again shortly")]
+    Busy(&'static str),
+    #[error(
+        "the decoder refused after {queries} queries: {refusal}; try another seed, a higher max_queries, or fallback=true"
+    )]
+    Undecodable { refusal: Refusal, queries: usize, seed: u64 },
+    #[error(
+        "codeword {codeword} is damaged beyond recovery; bring offline devices back or clear injected faults, or else restore the message from a backup"
+    )]
+    Unrecoverable { codeword: usize, queries: usize },
+    #[error("{0}")]
+    DevicesUnavailable(String),
+    #[error("{0}")]
+    StorageFull(String),
+    #[error("the catalog failed: {0}")]
+    Catalog(CatalogError),
+    #[error("an internal task failed: {0}")]
+    Internal(#[from] tokio::task::JoinError),
+}
+
+impl ServiceError {
+    /// For an index that is not below `count`.
+    pub(super) fn past_the_end(what: &str, index: u64, count: u64) -> Self {
+        Self::OutOfRange(match count {
+            0 => format!("there is no {what} {index}: the message is empty"),
+            _ => format!("there is no {what} {index}: the valid range is 0 to {}", count - 1),
+        })
+    }
+}
+
+impl From<CodeError> for ServiceError {
+    fn from(error: CodeError) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
+impl From<CatalogError> for ServiceError {
+    fn from(error: CatalogError) -> Self {
+        match error {
+            error if error.is_full() => {
+                Self::StorageFull("the catalog's disk is full; delete messages or free space".into())
+            }
+            CatalogError::Contended => Self::Busy("writers to one message"),
+            error => Self::Catalog(error),
+        }
+    }
+}

@@ -14,7 +14,22 @@ mod service;
 mod store;
 
 /// Must precede the making of any HTTP client. Later calls change nothing.
-#[allow(deprecated, reason = "it lacks only post-quantum key exchange, and the alternative is a long C build")]
+#[allow(
+    deprecated,
+    reason = "it lacks only post-quantum key exchange, and the alternative is a long C build"
+)]
 fn install_tls_provider() {
     _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// The value of a variable that names an outside service for tests. If it is unset, says what is
+/// skipped, past the test runner's capture of output.
+#[cfg(test)]
+fn test_service(variable: &str, skipped: &str) -> Option<String> {
+    let value = std::env::var(variable).ok();
+    if value.is_none() {
+        let notice = format!("skipped: {skipped}, because {variable} is not set\n");
+        std::io::Write::write_all(&mut std::io::stderr(), notice.as_bytes()).unwrap();
+    }
+    value
 }

@@ -1,8 +1,9 @@
 //! Printing results, for people or as JSON.
 
 use std::io;
+use std::time::Duration;
 
-use serde::Serialize;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 /// `println!` that returns an error instead of panicking when standard output is closed.
 macro_rules! say {
@@ -16,16 +17,68 @@ pub(super) use say;
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub struct Output {
     /// Print the result as JSON
-    #[arg(long)]
+    #[arg(long, global = true)]
     pub json: bool,
 }
 
 impl Output {
-    pub fn show(
-        self,
-        result: &impl Serialize,
-        for_people: impl FnOnce() -> io::Result<()>,
-    ) -> anyhow::Result<()> {
-        Ok(if self.json { say!("{}", serde_json::to_string_pretty(result)?) } else { for_people() }?)
+    pub fn show(self, json: &str, for_people: impl FnOnce() -> io::Result<()>) -> anyhow::Result<()> {
+        Ok(if self.json { say!("{json}") } else { for_people() }?)
     }
+}
+
+/// Prints columns. A heading that starts with `>` marks one to be aligned on the right.
+pub fn table<const COLUMNS: usize>(headings: [&str; COLUMNS], rows: &[[String; COLUMNS]]) -> io::Result<()> {
+    let names = headings.map(|heading| heading.trim_start_matches('>').to_owned());
+    let lines = || [&names].into_iter().chain(rows);
+    let widths: [usize; COLUMNS] =
+        std::array::from_fn(|column| lines().map(|cells| cells[column].chars().count()).max().unwrap_or(0));
+    lines().try_for_each(|cells| {
+        let aligned = cells.iter().zip(widths).zip(headings).map(|((cell, width), heading)| {
+            match heading.starts_with('>') {
+                true => format!("{cell:>width$}"),
+                false => format!("{cell:<width$}"),
+            }
+        });
+        say!("{}", aligned.collect::<Vec<_>>().join("  ").trim_end())
+    })
+}
+
+/// 261120 as 261,120.
+pub fn grouped(count: impl TryInto<u64>) -> indicatif::HumanCount {
+    indicatif::HumanCount(count.try_into().unwrap_or(u64::MAX))
+}
+
+/// "1 shard", "2 shards".
+pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+    let count = grouped(count);
+    format!("{count} {noun}{}", if count.0 == 1 { "" } else { "s" })
+}
+
+/// Printable ASCII as it is and the rest as dots, so that no byte can drive the terminal.
+pub fn printable(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .map(|&byte| if byte == b' ' || byte.is_ascii_graphic() { char::from(byte) } else { '.' })
+        .collect()
+}
+
+/// A bar on standard error, drawn only if that is a terminal.
+pub fn transfer_bar(size: Option<u64>) -> ProgressBar {
+    let template = match size {
+        Some(_) => "{wide_bar} {bytes}/{total_bytes} at {bytes_per_sec}, {eta} left",
+        None => "{spinner} {bytes} at {bytes_per_sec}",
+    };
+    let bar =
+        size.map_or_else(ProgressBar::no_length, ProgressBar::new).with_finish(ProgressFinish::AndClear);
+    bar.with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+/// Shows a spinner on a terminal for as long as `work` takes.
+pub fn spinning<T>(message: &'static str, work: impl FnOnce() -> T) -> T {
+    let spinner = ProgressBar::new_spinner().with_message(message).with_finish(ProgressFinish::AndClear);
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    let result = work();
+    spinner.finish_and_clear();
+    result
 }

@@ -24,10 +24,10 @@ const BLOCKING_GRACE: Duration = Duration::from_secs(2);
 #[derive(Debug, Clone, clap::Args)]
 pub struct ConfigArgs {
     /// A TOML file of settings; each can also be a TANNERY_* variable
-    #[arg(long, value_name = "FILE", env = "TANNERY_CONFIG")]
+    #[arg(long, value_name = "FILE", env = "TANNERY_CONFIG", global = true)]
     config: Option<PathBuf>,
     /// Holds the catalog, the admin token and the default devices [default: ./data]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", global = true)]
     data_dir: Option<PathBuf>,
 }
 
@@ -95,7 +95,7 @@ pub fn rebuild_catalog(source: &ConfigArgs, output: Output) -> anyhow::Result<()
     let config = source.load()?;
     let _log = start_log(&config)?;
     let rebuilt = tokio::runtime::Runtime::new()?.block_on(service::rebuild_catalog(&config))?;
-    output.show(&rebuilt, || {
+    output.show(&serde_json::to_string(&rebuilt)?, || {
         say!(
             "Messages restored: {}. Already known: {}. Older versions: {}.",
             rebuilt.restored,

@@ -80,17 +80,23 @@ pub enum LogFormat {
     Json,
 }
 
-/// A secret, of which only a hash is kept: it cannot be logged, and comparing takes constant time.
+/// A secret that does not show in logs.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Token([u8; blake3::OUT_LEN]);
+pub struct Token(String);
 
 impl Token {
     pub fn new(secret: &str) -> Self {
-        Self(blake3::hash(secret.as_bytes()).into())
+        Self(secret.to_owned())
     }
 
-    pub fn matches(&self, offered: &Self) -> bool {
-        self.0.ct_eq(&offered.0).into()
+    /// Compares hashes, in constant time, so that not even the length leaks.
+    pub fn matches(&self, offered: &str) -> bool {
+        let [own, offered] = [&self.0, offered].map(|secret| blake3::hash(secret.as_bytes()));
+        own.as_bytes().ct_eq(offered.as_bytes()).into()
+    }
+
+    pub fn reveal(self) -> String {
+        self.0
     }
 }
 

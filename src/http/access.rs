@@ -11,7 +11,7 @@ use crate::config::Token;
 /// Checks a request for a path under `/v1`.
 pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Problem> {
     let offered = bearer_token(headers);
-    let is = |token: &Token| offered.as_ref().is_some_and(|offered| token.matches(offered));
+    let is = |token: &Token| offered.is_some_and(|offered| token.matches(offered));
     if is(&app.admin_token) {
         return Ok(());
     }
@@ -27,9 +27,9 @@ pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Res
     }
 }
 
-fn bearer_token(headers: &HeaderMap) -> Option<Token> {
+fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     let (scheme, secret) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| Token::new(secret.trim()))
+    scheme.eq_ignore_ascii_case("bearer").then(|| secret.trim())
 }
 
 fn unauthorized(detail: &str) -> Problem {

@@ -110,7 +110,7 @@ impl Route {
     }
 
     pub fn id(&self) -> Result<MessageId, Problem> {
-        self.text("id").to_owned().try_into().map_err(Problem::invalid)
+        self.text("id").parse().map_err(Problem::invalid)
     }
 
     pub fn number(&self, name: &str) -> Result<u64, Problem> {

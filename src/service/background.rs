@@ -76,20 +76,17 @@ impl Service {
 
     /// When a device returns, it is owed the deletions and the shards that it missed.
     async fn watch_devices(self: Arc<Self>) {
-        let mut were_online = vec![false; self.devices.count()];
+        let mut is_owed = false;
         loop {
             sleep(PROBE_INTERVAL).await;
             if let Err(error) = self.refresh_devices(true).await {
                 tracing::warn!(%error, "could not refresh the devices");
             }
-            let online: Vec<bool> = self.devices.health().iter().map(|health| health.is_writable()).collect();
-            if online.iter().zip(&were_online).any(|(&is, &was)| is && !was) {
+            is_owed |= self.devices.take_recovery();
+            if is_owed {
                 self.holds.released.notify_one();
-                if self.catalog.hasten_degraded_scrubs().await.is_err() {
-                    continue;
-                }
+                is_owed = self.catalog.hasten_degraded_scrubs().await.is_err();
             }
-            were_online = online;
         }
     }
 

@@ -53,35 +53,42 @@ impl DecoderName {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct ReadOptions {
     /// The decoder; `adaptive` by default.
     #[param(inline, required = false)]
+    #[arg(long, value_enum, default_value_t, hide_default_value = true)]
     pub decoder: DecoderName,
     /// The depth of the paper's first tree; 1 by default.
     #[param(maximum = 20, nullable = false)]
+    #[arg(long)]
     pub l1: Option<usize>,
     /// The depth of the paper's second trees; 2 by default.
     #[param(maximum = 20, nullable = false)]
+    #[arg(long)]
     pub l2: Option<usize>,
     /// The most positions to fetch: 32,768 by default, and capped by the server's setting.
     #[param(minimum = 1, nullable = false)]
+    #[arg(long)]
     pub max_queries: Option<usize>,
     /// Replays a read. The default is fresh and unpredictable.
     #[param(nullable = false)]
+    #[arg(long)]
     pub seed: Option<u64>,
     /// Adds every position fetched, and the tree behind them.
     #[param(required = false)]
+    #[arg(long, requires = "json")]
     pub trace: bool,
     /// If the local decoder refuses, decode the whole codeword.
     #[param(required = false)]
+    #[arg(long)]
     pub fallback: bool,
 }
 
 /// A symbol, and what it cost to read.
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct SymbolRead {
     /// The symbol's index in the message, or null for parity and padding.
     pub index: Option<u64>,
@@ -106,7 +113,7 @@ pub struct SymbolRead {
     pub storage_requests: u64,
     /// The number of batches of queries, each of which waits for the one before.
     pub rounds: usize,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
     #[schema(nullable = false)]
     pub trace: Option<Trace>,
     #[serde(skip)]

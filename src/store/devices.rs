@@ -5,7 +5,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
@@ -34,6 +34,7 @@ struct Shared {
     unlisted_errors: ErrorCounts,
     /// Keeps a slow probe from undoing a later one.
     probes: Mutex<Probes>,
+    has_recovery: AtomicBool,
 }
 
 #[derive(Debug, Default)]
@@ -100,6 +101,7 @@ impl Devices {
             errors: locations.iter().map(|_| ErrorCounts::default()).collect(),
             unlisted_errors: ErrorCounts::default(),
             probes: Mutex::default(),
+            has_recovery: AtomicBool::new(false),
             locations,
         }))
     }
@@ -136,7 +138,7 @@ impl Devices {
 
     pub fn simulate(&self, number: usize, simulation: Simulation) {
         if let Some(health) = self.0.health.write().get_mut(number) {
-            health.simulation = simulation;
+            self.update(health, DeviceHealth { simulation, found: health.found.clone() });
         }
     }
 
@@ -162,8 +164,21 @@ impl Devices {
                 }
                 _ => {}
             }
-            health.found = found;
+            self.update(health, DeviceHealth { found, simulation: health.simulation });
         }
+    }
+
+    fn update(&self, health: &mut DeviceHealth, new: DeviceHealth) {
+        let was_ailing = health.found.is_err() || health.simulation != new.simulation;
+        *health = new;
+        if was_ailing && health.is_writable() {
+            self.0.has_recovery.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether a device has come back since the last call.
+    pub fn take_recovery(&self) -> bool {
+        self.0.has_recovery.swap(false, Ordering::Relaxed)
     }
 
     fn identify(&self, markers: &[io::Result<Option<Marker>>]) -> Vec<Result<Arc<dyn Device>, String>> {

@@ -96,6 +96,14 @@ impl TryFrom<String> for MessageId {
     }
 }
 
+impl FromStr for MessageId {
+    type Err = String;
+
+    fn from_str(id: &str) -> Result<Self, String> {
+        id.to_owned().try_into()
+    }
+}
+
 /// Quoted and escaped, so that it is safe in logs and unambiguous in errors.
 impl fmt::Display for MessageId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

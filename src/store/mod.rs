@@ -12,6 +12,8 @@ mod manifest;
 mod placement;
 mod reader;
 pub mod shard;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub use devices::{DeviceHealth, Devices, Marker, in_parallel};

@@ -1,1 +1,94 @@
+//! What every backend and wrapper must do.
 
+#![allow(clippy::single_range_in_vec_init, reason = "these are lists of ranges")]
+
+use std::sync::Arc;
+
+use super::*;
+
+fn read(device: &dyn Device, version: Version, ranges: Vec<Range<u64>>) -> Vec<Vec<u8>> {
+    device.read(version, ranges)().ranges_mut().map(|bytes| bytes.to_vec()).collect()
+}
+
+fn started(device: &dyn Device, version: Version, bytes: &[u8]) -> Box<dyn ShardWriter> {
+    let mut writer = device.create(version).unwrap();
+    bytes.chunks(700_001).for_each(|part| writer.write(part).unwrap());
+    writer
+}
+
+fn listed(device: &dyn Device) -> Vec<(Version, u64)> {
+    let mut shards = Vec::new();
+    device.list(&mut |version, size| shards.push((version, size))).unwrap();
+    shards.sort();
+    shards
+}
+
+fn conforms(device: &dyn Device) {
+    assert_eq!(device.read_marker().unwrap(), None);
+    device.write_marker(b"first").unwrap();
+    device.write_marker(b"second").unwrap();
+    assert_eq!(device.read_marker().unwrap().unwrap(), b"second");
+
+    let (small, large) = (Version(1), Version(2));
+    let bytes: Vec<u8> = (0..11u32 << 20).map(|index| (index % 251) as u8).collect();
+    for (version, bytes) in [(small, &bytes[..100]), (large, &bytes)] {
+        drop(started(device, version, bytes));
+        let writer = started(device, version, bytes);
+        assert_eq!(device.size(version).unwrap(), None, "a shard is invisible until it is committed");
+        assert_eq!(read(device, version, vec![0..4]), [b""]);
+        writer.commit().unwrap();
+        assert_eq!(device.size(version).unwrap(), Some(bytes.len() as u64));
+        assert!(read(device, version, vec![0..bytes.len() as u64]) == [bytes]);
+    }
+    assert_eq!(listed(device), [(small, 100), (large, 11 << 20)]);
+
+    let unordered = read(device, small, vec![50..53, 0..2, 98..104, 200..204, 1..4]);
+    assert_eq!(unordered, [&bytes[50..53], &bytes[..2], &bytes[98..100], &[], &bytes[1..4]]);
+    let sparse = device.read(large, vec![0..8, 1000..1008, 500_000..500_008])();
+    assert_eq!((sparse.requests, sparse.bytes_read), (3, 24), "nothing between the ranges is fetched");
+
+    let replacement = started(device, small, b"replaced");
+    assert_eq!(read(device, small, vec![0..2]), [[0, 1]]);
+    replacement.commit().unwrap();
+    assert_eq!(read(device, small, vec![0..100]), [b"replaced"]);
+
+    for version in [small, large, small] {
+        device.delete(version).unwrap();
+        assert_eq!(read(device, version, vec![0..2]), [b""]);
+    }
+    assert_eq!(listed(device), []);
+}
+
+fn s3(url: &str, merge_gap: u64, runtime: &tokio::runtime::Runtime) -> Arc<dyn Device> {
+    let settings =
+        S3Settings { timeout: Duration::from_secs(20), concurrency: 4, merge_gap, largest_shard: 0 };
+    let url = url.replacen('?', &format!("/{}?", Version::random()), 1);
+    S3Endpoints::new(settings, runtime.handle().clone()).device(&url.parse().unwrap()).unwrap()
+}
+
+#[test]
+fn a_directory_conforms_and_leaves_no_partial_file() {
+    let parent = tempfile::tempdir().unwrap();
+    conforms(&Directory::new(parent.path().join("a/b")));
+    assert_eq!(std::fs::read_dir(parent.path().join("a/b")).unwrap().count(), 1);
+}
+
+#[test]
+fn a_simulated_device_conforms() {
+    let parent = tempfile::tempdir().unwrap();
+    let simulation = Simulation { latency_ms: 1, ..Simulation::default() };
+    conforms(&Simulated::new(Arc::new(Directory::new(parent.path().into())), simulation));
+}
+
+#[test]
+fn s3_conforms_and_merges_only_what_it_is_told_to() {
+    let Some(url) = crate::test_service("TANNERY_TEST_S3", "the conformance suite on S3") else { return };
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    conforms(&*s3(&url, 0, &runtime));
+
+    let merging = s3(&url, 10, &runtime);
+    started(&*merging, Version(1), &[7; 100]).commit().unwrap();
+    let fetched = merging.read(Version(1), vec![12..14, 0..2, 25..27])();
+    assert_eq!((fetched.requests, fetched.bytes_read, fetched.into_bytes()), (2, 16, vec![7; 6]));
+    merging.delete(Version(1)).unwrap();
+}

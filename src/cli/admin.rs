@@ -1,0 +1,232 @@
+//! `corrupt`, `repair`, `devices`, `status` and `health`.
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::ensure;
+use bytesize::ByteSize;
+use reqwest::Method;
+
+use super::client::{Client, Reply};
+use super::exit::{Exit, Failure};
+use super::output::{Output, counted, grouped, say, spinning, table};
+use super::parse_rate;
+use crate::http::{DeviceList, Status};
+use crate::service::{Corrupted, Corruption, DeviceReport, RepairReport, Replacement};
+use crate::store::MessageId;
+use crate::store::device::{SimulatedState, Simulation};
+use crate::store::faults::{FaultKind, Mask, Pattern};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "The faults are simulated: no shard changes, and --clear undoes them.
+
+Examples:
+  tannery corrupt report --rate 5%
+  tannery corrupt report --rate 0.15 --kind erase --pattern burst
+  tannery corrupt report --pattern forged --target 1000
+  tannery corrupt report --clear")]
+#[command(group = clap::ArgGroup::new("extent").required(true))]
+pub struct CorruptArgs {
+    /// The message
+    id: MessageId,
+    /// The share of each codeword to hit, as 5% or 0.05
+    #[arg(long, group = "extent", value_parser = parse_rate)]
+    rate: Option<f64>,
+    /// How many positions of each codeword to hit
+    #[arg(long, group = "extent")]
+    count: Option<usize>,
+    /// Which positions of each codeword to hit, separated by commas
+    #[arg(long, group = "extent", value_delimiter = ',')]
+    positions: Option<Vec<usize>>,
+    /// The symbol to attack, for the patterns neighborhood and forged
+    #[arg(long, group = "extent")]
+    target: Option<u64>,
+    /// Remove all injected faults instead
+    #[arg(long, group = "extent")]
+    clear: bool,
+    /// Hit only this codeword
+    #[arg(long)]
+    codeword: Option<u64>,
+    /// How the faulty positions read
+    #[arg(long, value_enum, default_value_t)]
+    kind: FaultKind,
+    /// What is XORed into them
+    #[arg(long, value_enum, default_value_t)]
+    mask: Mask,
+    /// Where they go
+    #[arg(long, value_enum, default_value_t)]
+    pattern: Pattern,
+    /// Replay an injection
+    #[arg(long)]
+    seed: Option<u64>,
+}
+
+pub fn corrupt(client: &Client, args: CorruptArgs, output: Output) -> anyhow::Result<()> {
+    let CorruptArgs { id, rate, count, positions, target, clear, codeword, kind, mask, pattern, seed } = args;
+    if clear {
+        client.send(client.request(Method::DELETE, &["v1", "admin", "messages", id.as_str(), "faults"]))?;
+        return output.show(r#"{"cleared":true}"#, || say!("Cleared the injected faults."));
+    }
+    let corruption = Corruption { rate, count, positions, codeword, kind, mask, pattern, target, seed };
+    let Reply { body, json } = client.corrupt(&id, &corruption)?;
+    output.show(&json, || say!("Corrupted {} (seed {}).", counted(body.corrupted, "position"), body.seed))
+}
+
+impl Client {
+    pub(super) fn corrupt(
+        &self,
+        id: &MessageId,
+        corruption: &Corruption,
+    ) -> anyhow::Result<Reply<Corrupted>> {
+        self.call(
+            self.request(Method::POST, &["v1", "admin", "messages", id.as_str(), "corrupt"]).json(corruption),
+        )
+    }
+
+    pub(super) fn repair(&self, id: &MessageId, dry_run: bool) -> anyhow::Result<Reply<RepairReport>> {
+        let request = self.request(Method::POST, &["v1", "admin", "messages", id.as_str(), "repair"]);
+        spinning("Decoding every codeword", || self.call(request.query(&[("dry_run", dry_run)])))
+    }
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  tannery repair report --dry-run
+  tannery repair report")]
+pub struct RepairArgs {
+    /// The message
+    id: MessageId,
+    /// Count the damage, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub fn repair(client: &Client, args: RepairArgs, output: Output) -> anyhow::Result<()> {
+    let Reply { body: report, json } = client.repair(&args.id, args.dry_run)?;
+    let verb = if report.dry_run { "Would repair" } else { "Repaired" };
+    output.show(&json, || match report.repaired {
+        0 => say!("Found nothing to repair."),
+        _ => say!("{verb} {} in {}.", counted(report.repaired, "symbol"), counted(report.shards, "shard")),
+    })?;
+    let unreachable = format!(
+        "{} could not be reached; see `tannery devices`",
+        counted(report.unreachable_shards, "shard")
+    );
+    ensure!(report.unreachable_shards == 0, Failure::new(Exit::Damaged, unreachable));
+    Ok(())
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  tannery devices
+  tannery devices set 3 offline
+  tannery devices set 3 online --latency-ms 20 --error-rate 1%
+  tannery devices replace 3")]
+pub struct DevicesArgs {
+    #[command(subcommand)]
+    action: Option<DeviceAction>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum DeviceAction {
+    /// Simulate a state; `set N online` returns a device to normal
+    Set {
+        /// The device's number
+        device: u64,
+        /// Its state
+        state: SimulatedState,
+        /// Added to each batch of reads and to each commit
+        #[arg(long, default_value_t)]
+        latency_ms: u64,
+        /// The chance that a read or a commit fails, as 1% or 0.01
+        #[arg(long, default_value_t, value_parser = parse_rate)]
+        error_rate: f64,
+    },
+    /// Take an empty directory or bucket into use as this device, and rebuild its shards
+    Replace {
+        /// The device's number
+        device: u64,
+    },
+}
+
+pub fn devices(client: &Client, args: DevicesArgs, output: Output) -> anyhow::Result<()> {
+    match args.action {
+        None => {
+            let Reply::<DeviceList> { body, json } =
+                client.call(client.request(Method::GET, &["v1", "admin", "devices"]))?;
+            output.show(&json, || show_devices(&body.devices))
+        }
+        Some(DeviceAction::Set { device, state, latency_ms, error_rate }) => {
+            let request = client.request(Method::PUT, &["v1", "admin", "devices", &device.to_string()]);
+            let Reply { body, json } =
+                client.call(request.json(&Simulation { state, latency_ms, error_rate }))?;
+            output.show(&json, || show_devices(&[body]))
+        }
+        Some(DeviceAction::Replace { device }) => {
+            let request =
+                client.request(Method::POST, &["v1", "admin", "devices", &device.to_string(), "replace"]);
+            let Reply::<Replacement> { body, json } = spinning("Rebuilding shards", || client.call(request))?;
+            output.show(&json, || {
+                say!("Device {device} is in use. Rebuilt {}.", counted(body.rebuilt, "shard"))
+            })?;
+            let failed = format!(
+                "{} could not be rebuilt; the server's log names them",
+                counted(body.failed, "shard")
+            );
+            ensure!(body.failed == 0, Failure::new(Exit::Damaged, failed));
+            Ok(())
+        }
+    }
+}
+
+fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
+    let row = |report: &DeviceReport| {
+        let mut state = format!("{:?}", report.state).to_lowercase();
+        if report.latency_ms > 0 || report.error_rate > 0.0 {
+            state += &format!(" (+{} ms, fails {})", report.latency_ms, report.error_rate);
+        }
+        [
+            report.device.to_string(),
+            state,
+            report.shards.map_or("-".into(), |shards| grouped(shards).to_string()),
+            report.used_bytes.map_or("-".into(), |bytes| ByteSize(bytes).to_string()),
+            grouped(report.read_errors + report.checksum_errors + report.write_errors).to_string(),
+            report.problem.as_ref().unwrap_or(&report.location).clone(),
+        ]
+    };
+    table(
+        [">DEVICE", "STATE", ">SHARDS", ">USED", ">ERRORS", "LOCATION"],
+        &devices.iter().map(row).collect::<Vec<_>>(),
+    )
+}
+
+pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
+    let Reply { body: Status { version, readiness, totals, .. }, json } =
+        client.call(client.request(Method::GET, &["v1", "status"]))?;
+    output.show(&json, || {
+        say!(
+            "server    Tannery {version} at {}, {}",
+            client.url,
+            if readiness.ready { "ready" } else { "not ready" }
+        )?;
+        say!(
+            "devices   {} of {} online; a write needs {}",
+            readiness.devices_online,
+            readiness.devices,
+            readiness.devices_needed
+        )?;
+        say!("messages  {}, of which {} degraded", grouped(totals.messages), grouped(totals.degraded))?;
+        say!("size      {}, stored as {}", ByteSize(totals.message_bytes), ByteSize(totals.stored_bytes))
+    })?;
+    ensure!(
+        readiness.ready,
+        Failure::new(Exit::Unavailable, "the server cannot take writes; see `tannery devices`")
+    );
+    Ok(())
+}
+
+pub fn health(client: &Client, output: Output) -> anyhow::Result<()> {
+    let json =
+        client.send(client.request(Method::GET, &["healthz"]).timeout(Duration::from_secs(5)))?.text()?;
+    output.show(&json, || say!("ok"))
+}

@@ -1,0 +1,158 @@
+//! `symbol`, `ls`, `info` and `rm`.
+
+use std::io::{self, Write};
+
+use bytesize::ByteSize;
+use reqwest::Method;
+
+use super::client::{Client, Reply};
+use super::output::{Output, counted, grouped, printable, say, table};
+use crate::service::{MessageInfo, MessagePage, ReadOptions, SymbolRead};
+use crate::store::MessageId;
+
+const PAGE: usize = 1000;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  tannery symbol report 1000
+  tannery symbol report 1000 --decoder paper --l1 1 --l2 2 --seed 7
+  tannery symbol report 0 --codeword 0      # position 0, which is parity
+  tannery symbol report 1000 --raw | xxd")]
+pub struct SymbolArgs {
+    /// The message
+    id: MessageId,
+    /// The symbol's index, from 0
+    index: u64,
+    /// Take INDEX as a position of this codeword
+    #[arg(long)]
+    codeword: Option<u64>,
+    /// Write the symbol's bytes and nothing else
+    #[arg(long, conflicts_with = "json")]
+    raw: bool,
+    #[command(flatten)]
+    options: ReadOptions,
+}
+
+pub fn symbol(client: &Client, args: SymbolArgs, output: Output) -> anyhow::Result<()> {
+    let (id, index) = (args.id.as_str(), args.index.to_string());
+    let request = match args.codeword.map(|codeword| codeword.to_string()) {
+        Some(codeword) => {
+            client.request(Method::GET, &["v1", "messages", id, "codewords", &codeword, "positions", &index])
+        }
+        None => client.request(Method::GET, &["v1", "messages", id, "symbols", &index]),
+    };
+    let Reply::<SymbolRead> { body: read, json } = client.call(request.query(&args.options))?;
+    let bytes = hex::decode(&read.hex)?;
+    output.show(&json, || {
+        if args.raw {
+            return io::stdout().write_all(&bytes).and_then(|()| io::stdout().flush());
+        }
+        say!("hex      {}", read.hex)?;
+        say!("text     {}", printable(&bytes))?;
+        say!("stored   {}", if read.corrected { "wrong or unreadable, and corrected" } else { "the same" })?;
+        let whole = if read.local { "" } else { ", after the local decoder refused" };
+        say!(
+            "queries  {} of {} positions, in {}{whole}",
+            grouped(read.queries),
+            grouped(read.codeword_length),
+            counted(read.rounds, "round")
+        )?;
+        say!("replay   --decoder {} --seed {}", read.decoder.as_str(), read.seed)
+    })
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  tannery ls
+  tannery ls --json | jq -r '.messages[].id'")]
+pub struct ListArgs {
+    /// Stop after this many messages
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    limit: Option<u32>,
+    /// Start after this id
+    #[arg(long)]
+    after: Option<String>,
+}
+
+pub fn list(client: &Client, args: ListArgs, output: Output) -> anyhow::Result<()> {
+    let limit = args.limit.map_or(usize::MAX, |limit| limit as usize);
+    let mut all = MessagePage { messages: Vec::new(), next: Some(args.after.unwrap_or_default()) };
+    while let Some(after) = all.next.as_ref().filter(|_| all.messages.len() < limit) {
+        let request = client.request(Method::GET, &["v1", "messages"]).query(&[("after", after)]);
+        let page: MessagePage =
+            client.call(request.query(&[("limit", PAGE.min(limit - all.messages.len()))]))?.body;
+        all.messages.extend(page.messages);
+        all.next = page.next;
+    }
+    let row = |info: &MessageInfo| {
+        let health = if info.degraded { "degraded" } else { "whole" };
+        [
+            ByteSize(info.size).to_string(),
+            ByteSize(info.stored_bytes).to_string(),
+            health.into(),
+            info.created.clone(),
+            info.id.clone(),
+        ]
+    };
+    output.show(&serde_json::to_string(&all)?, || {
+        table(
+            [">SIZE", ">STORED", "SHARDS", "CREATED", "ID"],
+            &all.messages.iter().map(row).collect::<Vec<_>>(),
+        )
+    })
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  tannery info report")]
+pub struct InfoArgs {
+    /// The message
+    id: MessageId,
+}
+
+pub fn info(client: &Client, args: InfoArgs, output: Output) -> anyhow::Result<()> {
+    let Reply::<MessageInfo> { body: info, json } =
+        client.call(client.request(Method::GET, &["v1", "messages", args.id.as_str(), "info"]))?;
+    output.show(&json, || {
+        let code = &info.code;
+        say!("id         {}", info.id)?;
+        say!("created    {}", info.created)?;
+        say!("size       {}, stored as {}", ByteSize(info.size), ByteSize(info.stored_bytes))?;
+        say!("blake3     {}", info.blake3)?;
+        say!("symbols    {} of {}", grouped(info.symbols), counted(info.symbol_size, "byte"))?;
+        say!(
+            "codewords  {}; the first has {} positions for {} symbols",
+            grouped(info.codewords),
+            grouped(code.length),
+            grouped(code.dimension)
+        )?;
+        say!(
+            "code       {} on the {} graph: n = {}, d = {}, rate {:.3}, λ = {:.4}",
+            code.inner,
+            code.graph,
+            code.vertices,
+            code.degree,
+            code.rate,
+            code.lambda
+        )?;
+        say!("tolerates  the loss of any {}", counted(info.device_losses_tolerated, "device"))?;
+        if info.degraded {
+            say!("degraded   devices {:?} lack their shard", info.missing_devices)?;
+        }
+        Ok(())
+    })
+}
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  tannery rm report docs.tar")]
+pub struct RemoveArgs {
+    /// The messages
+    #[arg(required = true, value_name = "ID")]
+    ids: Vec<MessageId>,
+}
+
+pub fn remove(client: &Client, args: RemoveArgs, output: Output) -> anyhow::Result<()> {
+    for id in &args.ids {
+        client.send(client.request(Method::DELETE, &["v1", "messages", id.as_str()]))?;
+    }
+    output.show(&serde_json::json!({ "deleted": args.ids }).to_string(), || Ok(()))
+}

@@ -26,16 +26,41 @@ pub(crate) fn neighborhood(code: &TannerCode, position: usize) -> Vec<usize> {
 /// A light inner codeword through `position` at each of its vertices, ascending. Adding one mask
 /// to all these positions leaves both vertices valid.
 pub(crate) fn forged(code: &TannerCode, position: usize, seed: u64) -> Result<Vec<usize>, CodeError> {
+    crafted(code, position, 0, seed)
+}
+
+/// [`forged`], one level deeper: up to `branches` of its other edges, from the two vertices in
+/// turn, get a light codeword at their far vertex too.
+///
+/// Every line through `position` holds such an edge. Once all are covered, each vertex that a tree
+/// of depth two consults about them is valid and vouches for the error.
+pub(crate) fn crafted(
+    code: &TannerCode,
+    position: usize,
+    branches: usize,
+    seed: u64,
+) -> Result<Vec<usize>, CodeError> {
     CodeError::check("position", position, 0..=code.length().saturating_sub(1))?;
     let mut forger = Forger::new(code, seed)?;
-    let ends = Side::BOTH.map(|side| code.graph().endpoint(position, side).0);
-    let mut positions = vec![position];
-    for side in Side::BOTH {
-        positions.extend(forger.word(position, side, &ends).ok_or_else(|| {
+    let mut forge = |edge: usize, side: Side, spared: &[Vertex]| {
+        forger.word(edge, side, spared).ok_or_else(|| {
             CodeError::Impossible(format!(
-                "found no inner codeword through position {position} that avoids its parallel edges"
+                "found no inner codeword through position {edge} that spares the other forged vertices; use more vertices"
             ))
-        })?);
+        })
+    };
+    let mut spared = Side::BOTH.map(|side| code.graph().endpoint(position, side).0).to_vec();
+    let (left, right) = (forge(position, Side::Left, &spared)?, forge(position, Side::Right, &spared)?);
+    let mut outward: Vec<_> = [(&left, Side::Right), (&right, Side::Left)]
+        .into_iter()
+        .flat_map(|(word, far_side)| word.iter().enumerate().map(move |(rank, &edge)| (rank, edge, far_side)))
+        .collect();
+    outward.sort_by_key(|&(rank, ..)| rank);
+    outward.truncate(branches);
+    spared.extend(outward.iter().map(|&(_, edge, side)| code.graph().endpoint(edge, side).0));
+    let mut positions = [vec![position], left, right].concat();
+    for (_, edge, side) in outward {
+        positions.extend(forge(edge, side, &spared)?);
     }
     Ok(sorted(positions))
 }
@@ -148,6 +173,21 @@ mod tests {
                     }
                 }
             }
+        }
+    }
+
+    #[test]
+    fn a_crafted_tree_leaves_every_vertex_that_it_forges_valid() {
+        let stored = StoredCode::get(CodeSpec::default()).unwrap();
+        let (code, position) = (stored.tanner(), 77_777);
+        let flipped = crafted(code, position, usize::MAX, 1).unwrap();
+        assert_eq!(flipped.len(), 33 + 32 * 16);
+        for edge in forged(code, position, 1).unwrap() {
+            assert!(Side::BOTH.iter().all(|&side| is_valid(
+                code,
+                code.graph().endpoint(edge, side).0,
+                &flipped
+            )));
         }
     }
 

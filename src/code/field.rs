@@ -33,6 +33,11 @@ impl Field {
         Ok(Self { additive, powers, logarithms })
     }
 
+    /// The field as a vector space over F_p.
+    pub fn additive(&self) -> Alphabet {
+        self.additive
+    }
+
     pub fn add(&self, first: Letter, second: Letter) -> Letter {
         self.additive.add(first, second)
     }
@@ -42,6 +47,11 @@ impl Field {
             return 0;
         }
         self.power(self.logarithm(first) + self.logarithm(second))
+    }
+
+    /// `base` to the power `exponent`, where 0^0 is 1.
+    pub fn raise(&self, base: Letter, exponent: usize) -> Letter {
+        if base == 0 { Letter::from(exponent == 0) } else { self.power(self.logarithm(base) * exponent) }
     }
 
     /// The generator raised to `exponent`.

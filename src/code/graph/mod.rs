@@ -2,12 +2,16 @@
 
 mod cayley;
 mod complete;
+mod explicit;
+mod spectrum;
 
 use std::fmt::Debug;
 
 pub use cayley::Cayley;
 pub use complete::Complete;
+pub use explicit::Explicit;
 use serde::Serialize;
+pub use spectrum::measure_lambda;
 
 /// One of the two halves of a bipartite graph.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, utoipa::ToSchema)]

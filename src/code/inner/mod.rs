@@ -1,14 +1,22 @@
 //! Inner codes: the short code that the edges at every vertex must form.
 
+mod affine;
 mod lines;
+mod multiplicity;
 mod plane;
+mod rank;
+mod space;
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
+pub use affine::AffineCode;
 pub use lines::LineCode;
+pub use multiplicity::MultiplicityCode;
 pub use plane::Plane;
 use rand::Rng;
+pub use rank::dimension;
+pub(crate) use rank::independent_checks;
 
 use super::{Alphabet, Letter};
 

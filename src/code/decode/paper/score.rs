@@ -85,10 +85,11 @@ fn sumsets(alphabet: Alphabet, first: &[u64], second: &[u64]) -> LetterSets {
     // Anything added to the whole alphabet gives it again, which spares most of the work.
     let full = everything(first) & anything(second) | everything(second) & anything(first);
     let mut sums = vec![full; first.len()];
-    for (a, in_first) in
-        first.iter().map(|planes| planes & !full).enumerate().filter(|&(_, planes)| planes != 0)
-    {
-        for (b, in_second) in second.iter().enumerate().filter(|&(_, planes)| planes & in_first != 0) {
+    let is_open = |(_, planes): &(usize, u64)| planes & !full != 0;
+    // In a large alphabet most sets are sparse, so the second is listed once instead of searched.
+    let second: Vec<(usize, u64)> = second.iter().copied().enumerate().filter(is_open).collect();
+    for (a, in_first) in first.iter().copied().enumerate().filter(is_open) {
+        for &(b, in_second) in second.iter().filter(|(_, planes)| planes & in_first != 0) {
             sums[usize::from(alphabet.add(a as Letter, b as Letter))] |= in_first & in_second;
         }
     }

@@ -8,6 +8,9 @@ pub(crate) type Packed = [u8; 8];
 /// The most rows in a table of combinations: a larger one falls out of the cache.
 const MAX_TABLE_ROWS: usize = 400;
 
+/// Long rows are padded to whole vectors of this many words, as a ragged end is slow to add.
+const VECTOR_WORDS: usize = 8;
+
 /// How elements of F_p lie in a word. For odd p each has a spare bit, to catch the carry of a sum.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Packing {
@@ -71,7 +74,8 @@ pub(crate) struct PrimeMatrix {
 impl PrimeMatrix {
     pub fn new(prime: usize, rows: usize, columns: usize) -> Self {
         let packing = Packing::new(prime);
-        let row_words = columns.div_ceil(packing.per_word());
+        let words = columns.div_ceil(packing.per_word());
+        let row_words = if words < VECTOR_WORDS / 2 { words } else { words.next_multiple_of(VECTOR_WORDS) };
         Self { packing, rows, columns, row_words, words: vec![[0; 8]; rows * row_words] }
     }
 
@@ -134,27 +138,31 @@ impl PrimeMatrix {
     /// Brings the matrix to reduced row echelon form, drops its zero rows, and returns the pivot
     /// column of each row.
     pub fn eliminate(&mut self) -> Vec<usize> {
-        self.eliminate_reporting(&mut |_| {})
+        self.echelon(true, &mut |_| {})
     }
 
-    /// [`Self::eliminate`], which tells `progress` the rank so far.
-    ///
-    /// This is the method of the four Russians: a block of pivots is cleared from a row by adding
-    /// one entry of a table of all their combinations.
-    pub fn eliminate_reporting(&mut self, progress: &mut dyn FnMut(usize)) -> Vec<usize> {
+    /// [`Self::eliminate`] without clearing above the pivots, which takes about half the time.
+    /// Tells `progress` the rank so far.
+    pub fn triangulate(&mut self, progress: &mut dyn FnMut(usize)) -> Vec<usize> {
+        self.echelon(false, progress)
+    }
+
+    /// The method of the four Russians: a block of pivots is cleared from a row by adding one entry
+    /// of a table of all their combinations.
+    fn echelon(&mut self, is_reduced: bool, progress: &mut dyn FnMut(usize)) -> Vec<usize> {
         let (mut pivots, mut first) = (Vec::new(), 0);
         for column in 0..self.columns {
             if let Some(row) = self.find_pivot(first, &pivots[first..], column) {
                 self.install_pivot(row, first, &pivots[first..], column);
                 pivots.push(column);
             }
-            if pivots.len() - first == self.packing.block(self.rows) {
-                self.clear_block(first, &pivots[first..], self.rows);
+            if pivots.len() - first == self.packing.block(self.rows) || column + 1 == self.columns {
+                let above = if is_reduced { 0..first } else { 0..0 };
+                self.clear_block(first, &pivots[first..], above.chain(pivots.len()..self.rows));
                 first = pivots.len();
                 progress(first);
             }
         }
-        self.clear_block(first, &pivots[first..], self.rows);
         self.rows = pivots.len();
         self.words.truncate(self.rows * self.row_words);
         pivots
@@ -171,19 +179,23 @@ impl PrimeMatrix {
             return false;
         };
         self.assign(row, &[(row, self.packing.inverse(value))]);
-        self.clear_block(row, &[column], row);
+        self.clear_block(row, &[column], 0..row);
         pivots.push(column);
         true
     }
 
     /// A row below the block that will be non-zero in `column` once the block is cleared from it.
     fn find_pivot(&self, first: usize, block: &[usize], column: usize) -> Option<usize> {
+        let (packing, place) = (self.packing, self.packing.place(column));
+        let factors =
+            block.iter().zip(first..).map(|(&pivot, row)| (packing.place(pivot), self.get(row, column)));
+        let factors: Vec<_> = factors.filter(|&(_, factor)| factor != 0).collect();
         (first + block.len()..self.rows).find(|&row| {
-            let products = block
-                .iter()
-                .zip(first..)
-                .map(|(&pivot, above)| self.get(row, pivot) * self.get(above, column));
-            products.sum::<usize>() % self.packing.prime != self.get(row, column)
+            let row = self.row(row);
+            let cleared: usize =
+                factors.iter().map(|&(pivot, factor)| factor * packing.read(row, pivot)).sum();
+            let entry = packing.read(row, place);
+            cleared != entry && cleared % packing.prime != entry
         })
     }
 
@@ -207,12 +219,12 @@ impl PrimeMatrix {
         self.assign(row, &terms);
     }
 
-    /// Clears the block's pivots from all other rows before `end`.
-    fn clear_block(&mut self, first: usize, block: &[usize], end: usize) {
+    /// Clears the block's pivots from other rows.
+    fn clear_block(&mut self, first: usize, block: &[usize], rows: impl Iterator<Item = usize>) {
         let (packing, prime) = (self.packing, self.packing.prime);
         let places: Vec<_> = block.iter().map(|&column| packing.place(column)).collect();
         // The block's rows are zero to the left of its first pivot.
-        let Some(&(start, _)) = places.first() else { return };
+        let Some(start) = places.first().map(|(word, _)| word - word % VECTOR_WORDS) else { return };
         let words = self.row_words - start;
         let mut table = vec![[0; 8]; words];
         for row in first..first + block.len() {
@@ -222,7 +234,7 @@ impl PrimeMatrix {
                 packing.add(&mut table[(earlier + known) * words..], &negated[start..]);
             }
         }
-        for row in (0..first).chain(first + block.len()..end) {
+        for row in rows {
             let row = self.row_mut(row);
             let index = places.iter().rev().fold(0, |index, &place| index * prime + packing.read(row, place));
             if index != 0 {

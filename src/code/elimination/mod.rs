@@ -18,7 +18,7 @@ use super::{Alphabet, CodeError, Letter, Side, TannerCode, Vertex, Word};
 const STRIP_WORDS: usize = 64;
 
 /// Limits on the dense system: additions of a binary word, which is a few minutes, and bytes.
-const MAX_WORK: f64 = 2e11;
+const MAX_WORK: f64 = 1e11;
 const MAX_BYTES: f64 = 512e6;
 
 /// The encoder of a [`TannerCode`], found by Gaussian elimination. It knows the true dimension.
@@ -43,7 +43,7 @@ pub struct EliminationEncoder {
     visits: Vec<Visit>,
     /// The columns that no vertex solves for, in the order of the visits.
     free: Vec<usize>,
-    /// The leftover checks in reduced form, with a column for each of `free`.
+    /// The leftover checks in echelon form, with a column for each of `free`.
     system: PrimeMatrix,
     pivots: Vec<usize>,
 }
@@ -72,16 +72,18 @@ impl EliminationEncoder {
             progress(0.1 * vertex.index as f64 / vertices as f64);
         }
         let leftover: usize = visits.iter().map(Visit::leftover).sum();
-        let solved = (is_known.len() - free.len()) as f64;
-        let width = (code.inner().length() * alphabet.digits()) as f64;
-        check_work(alphabet.prime(), leftover as f64, free.len() as f64, solved * width)?;
+        check_work(
+            alphabet.prime(),
+            leftover as f64,
+            free.len() as f64,
+            (is_known.len() * checks.len()) as f64,
+        )?;
 
         let system = PrimeMatrix::new(alphabet.prime(), leftover, free.len());
         let mut encoder = Self { alphabet, length: code.length(), visits, free, system, pivots: Vec::new() };
         encoder.write_system(&mut |part| progress(0.1 + 0.3 * part));
         let most = leftover.min(encoder.free.len()) as f64;
-        encoder.pivots =
-            encoder.system.eliminate_reporting(&mut |rank| progress(0.4 + 0.6 * rank as f64 / most));
+        encoder.pivots = encoder.system.triangulate(&mut |rank| progress(0.4 + 0.6 * rank as f64 / most));
         Ok(encoder)
     }
 
@@ -99,7 +101,8 @@ impl EliminationEncoder {
             columns,
             1..=Self::MAX_COLUMNS,
         )?;
-        let share = |part: usize| vertices as f64 * (part as f64).powi(2) / width as f64;
+        // A real graph leaves a little more than the ideal share.
+        let share = |part: usize| 1.05 * vertices as f64 * (part as f64).powi(2) / width as f64;
         check_work(
             alphabet.prime(),
             share(redundancy),
@@ -140,7 +143,7 @@ impl EliminationEncoder {
                 );
             }
         }
-        for (row, &pivot) in self.pivots.iter().enumerate() {
+        for (row, &pivot) in self.pivots.iter().enumerate().rev() {
             let others = self.system.entries(row).skip(1);
             let terms: Vec<_> = others.map(|(index, factor)| (self.free[index], prime - factor)).collect();
             values.assign(self.free[pivot], &terms);
@@ -183,11 +186,11 @@ impl EliminationEncoder {
     }
 }
 
-/// `terms` counts the terms of the equations by which the vertices solve for their edges.
+/// `terms` is about the number of terms in the equations by which the vertices solve for their edges.
 fn check_work(prime: usize, rows: f64, columns: f64, terms: f64) -> Result<(), CodeError> {
     let packing = Packing::new(prime);
     let words = columns / packing.per_word() as f64;
-    let clearing = (rows + prime as f64) * rows.min(columns) / packing.block(rows as usize) as f64;
+    let clearing = (rows + prime as f64) * rows.min(columns) / (2 * packing.block(rows as usize)) as f64;
     let slowdown = if prime == 2 { 1.0 } else { 3.0 };
     let work = slowdown * words * (clearing + terms * f64::from(prime.ilog2()) / 2.0);
     if work > MAX_WORK || rows * words * size_of::<Packed>() as f64 > MAX_BYTES {

@@ -143,22 +143,24 @@ impl<'a> Evaluations<'a> {
         let (matrix, pivots) = self.reduced(&[&points[..], &[0]].concat());
         let origin = points.len() * digits;
         // What a 1 in each column adds to the origin's letter.
-        let mut images = vec![vec![0; digits]; origin];
+        let mut images = vec![0; origin];
         for (row, &pivot) in pivots.iter().enumerate() {
-            *images.get_mut(pivot)? = (0..digits).map(|digit| matrix.get(row, origin + digit)).collect();
+            *images.get_mut(pivot)? = alphabet.join((0..digits).map(|digit| matrix.get(row, origin + digit)));
         }
-        let term = |(&point, images): (&usize, &[Vec<usize>])| {
-            let image = |letter: Letter| {
-                let parts: Vec<usize> = alphabet.split(letter).collect();
-                alphabet.join(
-                    (0..digits)
-                        .map(|digit| parts.iter().zip(images).map(|(part, image)| part * image[digit]).sum()),
-                )
-            };
-            Term { point, weight: Weight::new(alphabet, image) }
-        };
+        let term = |(&point, images)| Term { point, weight: additive_map(alphabet, images) };
         Some(points.iter().zip(images.chunks(digits)).map(term).collect())
     }
+}
+
+/// The map that takes the letter with a single 1, in each digit in turn, to these images.
+fn additive_map(alphabet: Alphabet, images: &[Letter]) -> Weight {
+    let mut table = vec![0];
+    for &image in images {
+        for earlier in 0..table.len() * (alphabet.prime() - 1) {
+            table.push(alphabet.add(table[earlier], image));
+        }
+    }
+    Weight::new(alphabet, |letter| table[usize::from(letter)])
 }
 
 /// A Hasse derivative of a monomial at a point: the product of C(e, i)·x^(e − i) over the axes.

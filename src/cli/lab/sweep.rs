@@ -1,0 +1,159 @@
+//! `tannery lab sweep`.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::builder::RangedU64ValueParser;
+
+use super::output::{Bar, print, print_json, save};
+use super::{Common, FamilyArgs};
+use crate::code::decode::paper::Depths;
+use crate::code::{Alphabet, Decoder, InnerCode, LocalRead};
+use crate::lab::faults::Pattern;
+use crate::lab::plot;
+use crate::lab::sweep::{Point, Sweep};
+
+const MAX_SIZES: usize = 16;
+
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+#[command(
+    allow_negative_numbers = true,
+    after_help = "\
+Patterns:
+  uniform       each position is wrong with the given probability, by a random mask
+  same-mask     the same, with one mask for all: the worst case for a binary code
+  erased        each position is unreadable with the given probability
+  neighborhood  uniform, and every edge at the two vertices of the position read is wrong
+  forged        uniform, and both those vertices hold a wrong but valid inner codeword
+  crafted[:B]   forged, and so do the far vertices of all the forged edges, or of B of them
+
+Examples:
+  tannery lab sweep --decoders adaptive,paper --rates 0,0.01,0.05 --output results
+  tannery lab sweep --vertices 64,256,1024 --decoders adaptive --rates 0.05
+  tannery lab sweep --patterns forged,crafted --rates 0
+  tannery lab sweep --inner multiplicity:2,2,7 --graph random --vertices 50 --rates 0.01 --trials 50"
+)]
+pub struct Args {
+    #[command(flatten)]
+    family: FamilyArgs,
+    /// The sizes: numbers of vertices on each side
+    #[arg(long, value_delimiter = ',')]
+    vertices: Vec<usize>,
+    /// [default: adaptive,paper for a binary code of lines, otherwise paper]
+    #[arg(long, alias = "decoder", value_delimiter = ',')]
+    decoders: Vec<DecoderName>,
+    /// Fractions of the positions to corrupt
+    #[arg(long, alias = "rate", value_delimiter = ',', default_value = "0,0.005,0.01,0.02,0.05,0.1")]
+    rates: Vec<f64>,
+    /// What goes wrong: see below
+    #[arg(long, alias = "pattern", value_delimiter = ',', default_value = "uniform")]
+    patterns: Vec<Pattern>,
+    /// Reads for each combination, each of a random position under fresh faults
+    #[arg(long, default_value_t = 200, value_parser = up_to(1_000_000))]
+    trials: usize,
+    /// Bytes in a symbol [default: 8 for a binary code, otherwise 2, which is one letter]
+    #[arg(long, value_parser = up_to(256))]
+    symbol_size: Option<usize>,
+    /// The depth of the paper decoder's first tree
+    #[arg(long, default_value_t = Depths::default().l1)]
+    l1: usize,
+    /// The depth of its second trees
+    #[arg(long, default_value_t = Depths::default().l2)]
+    l2: usize,
+    /// The budget of a read
+    #[arg(long, default_value_t = LocalRead::DEFAULT_MAX_QUERIES, value_parser = up_to(1 << 22))]
+    max_queries: usize,
+    /// The directory for sweep.csv, outcomes.svg and queries.svg
+    #[arg(long, short, alias = "out", value_name = "DIR", default_value = "sweep")]
+    output: PathBuf,
+}
+
+fn up_to(most: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=most)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
+enum DecoderName {
+    Adaptive,
+    Checksum,
+    Paper,
+    None,
+}
+
+fn decoders(mut names: Vec<DecoderName>, depths: Depths, inner: &dyn InnerCode) -> Vec<(String, Decoder)> {
+    if names.is_empty() {
+        names.extend(inner.as_lines().map(|_| DecoderName::Adaptive));
+        names.push(DecoderName::Paper);
+    }
+    let named = |name| match name {
+        DecoderName::Adaptive => ("adaptive".into(), Decoder::Adaptive),
+        DecoderName::Checksum => ("checksum".into(), Decoder::Checksum),
+        DecoderName::Paper => ("paper".into(), Decoder::Paper(depths)),
+        DecoderName::None => ("none".into(), Decoder::None),
+    };
+    names.into_iter().map(named).collect()
+}
+
+pub fn run(args: Args, common: Common) -> Result<()> {
+    ensure!(
+        args.vertices.len() <= MAX_SIZES,
+        "--vertices lists {} sizes, but the limit is {MAX_SIZES}",
+        args.vertices.len()
+    );
+    let bar = Bar::start()?;
+    let family = args.family.family(common.seed)?;
+    let inner = family.inner.code.as_ref();
+    let sizes = args.vertices.iter().copied().map(Some).chain(args.vertices.is_empty().then_some(None));
+    let sweep = Sweep {
+        codes: sizes.map(|vertices| family.build_encodable(vertices)).collect::<Result<_>>()?,
+        decoders: decoders(args.decoders, Depths { l1: args.l1, l2: args.l2 }, inner),
+        patterns: args.patterns,
+        rates: args.rates,
+        trials: args.trials,
+        symbol_size: args.symbol_size.unwrap_or(if inner.alphabet() == Alphabet::BINARY { 8 } else { 2 }),
+        max_queries: args.max_queries,
+        seed: common.seed,
+    };
+    sweep.check()?;
+    std::fs::create_dir_all(&args.output)
+        .with_context(|| format!("cannot create the directory {}", args.output.display()))?;
+    let points = sweep.run(&bar)?;
+    drop(bar);
+    let files = save_all(&args.output, &points)?;
+    if common.json {
+        let files = files.map(|path| path.display().to_string());
+        return print_json(&serde_json::json!({ "seed": common.seed, "files": files, "points": points }));
+    }
+    print(|out| {
+        write_table(out, &points)?;
+        writeln!(out, "\nWrote {}", files.map(|path| path.display().to_string()).join(", "))
+    })
+}
+
+fn save_all(directory: &Path, points: &[Point]) -> Result<[PathBuf; 3]> {
+    let files = ["sweep.csv", "outcomes.svg", "queries.svg"].map(|name| directory.join(name));
+    save(&files[0], |out| {
+        let mut writer = csv::Writer::from_writer(out);
+        points.iter().try_for_each(|point| writer.serialize(point))?;
+        writer.flush()
+    })?;
+    for (path, svg) in files[1..].iter().zip([plot::outcomes(points)?, plot::queries(points)?]) {
+        save(path, |out| out.write_all(svg.as_bytes()))?;
+    }
+    Ok(files)
+}
+
+fn write_table(out: &mut dyn Write, points: &[Point]) -> io::Result<()> {
+    writeln!(out, "        N  pattern         rate   aimed  decoder     right   wrong refused   queries")?;
+    for Point { length, pattern, rate, aimed_errors, decoder, right, wrong, refused, mean_queries, .. } in
+        points
+    {
+        writeln!(
+            out,
+            "{length:>9}  {pattern:<13}{rate:>7}{aimed_errors:>8.0}  {decoder:<9}{right:>8}{wrong:>8}{refused:>8}{mean_queries:>10.0}"
+        )?;
+    }
+    Ok(())
+}

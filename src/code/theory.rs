@@ -74,7 +74,7 @@ pub struct LocalCorrection {
     pub rho: f64,
     /// [`Self::rho`] with q0' for q0, which is what the proof supports.
     pub padded_rho: f64,
-    /// ε. Like all that follows, it is infinite or meaningless unless d > 4.
+    /// ε. Like all that follows, it is not a number unless d > 4.
     pub epsilon: f64,
     /// L1 = ln n / ln(d/4), rounded up.
     pub l1: f64,
@@ -125,10 +125,10 @@ impl Parameters {
         let padded_queries = self.inner_queries + (self.degree - self.inner_smoothness);
         let threshold = |queries: f64| gamma * (-(zeta + queries.ln()) / gamma).exp();
         let (threshold, padded_threshold) = (threshold(self.inner_queries), threshold(padded_queries));
-        let mixing = (self.degree / 4.0).ln().max(0.0);
+        let mixing = if self.degree > 4.0 { (self.degree / 4.0).ln() } else { f64::NAN };
         let ratio = (1.0 + padded_queries.ln()) / (zeta - gamma);
         let epsilon = (1.0 + ratio) * padded_queries.ln() / mixing;
-        let l1 = (self.vertices.ln() / mixing - ROUNDING).ceil().max(0.0);
+        let l1 = (self.vertices.ln() / mixing - ROUNDING).ceil().abs();
         let l2 = (ratio * l1).ceil();
         let value = LocalCorrection {
             padded_queries,

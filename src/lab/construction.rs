@@ -13,11 +13,12 @@ use crate::code::graph::{Cayley, Complete, Explicit};
 use crate::code::inner::{self, AffineCode, MultiplicityCode};
 use crate::code::pinned::PinnedRandom;
 use crate::code::{
-    Alphabet, CodeInfo, CodeSpec, Codeword, EliminationEncoder, Graph, GraphKind, InnerCode, Letter, Plane,
-    StoredCode, TannerCode, Word,
+    Alphabet, CodeError, CodeInfo, CodeSpec, Codeword, EliminationEncoder, Graph, GraphKind, InnerCode,
+    Letter, Plane, StoredCode, TannerCode, Word,
 };
 
-const MAX_CAYLEY_EDGES: usize = 1 << 22;
+/// For graphs that store nothing, but whose edges may all be written out.
+const MAX_EDGES: usize = 1 << 22;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum InnerSpec {
@@ -129,7 +130,10 @@ impl Family {
             None => {
                 let graph: Arc<dyn Graph> = match &self.graph {
                     GraphSpec::Cayley => Arc::new(self.cayley(vertices)?),
-                    GraphSpec::Complete => Arc::new(Complete::new(degree)),
+                    GraphSpec::Complete => {
+                        CodeError::check("the number of edges", degree * degree, 1..=MAX_EDGES)?;
+                        Arc::new(Complete::new(degree))
+                    }
                     GraphSpec::Random => {
                         let vertices = vertices.context("a random graph needs --vertices")?;
                         Arc::new(Explicit::random(vertices, degree, self.seed)?)
@@ -186,14 +190,9 @@ impl Family {
             "the Cayley family has degree h² or h² − 1 for a power of two h, but {} has length {degree}; use --graph random",
             self.inner.code.name()
         );
-        let (vertices, most) = (
-            vertices.unwrap_or(default_vertices(order)),
-            order.pow(3).min(MAX_CAYLEY_EDGES / (order * order)),
-        );
-        ensure!(
-            vertices <= most,
-            "vertices is {vertices}, but the Cayley family of degree {degree} ends at {most}"
-        );
+        let (vertices, most) =
+            (vertices.unwrap_or(default_vertices(order)), order.pow(3).min(MAX_EDGES / (order * order)));
+        CodeError::check("vertices", vertices, 1..=most)?;
         let generators = Cayley::quadric_generators(order)?.split_off(order * order - degree);
         let mut right_labels: Vec<usize> = (0..degree).collect();
         if self.labels == Some(Labels::Shuffled) {

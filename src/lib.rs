@@ -10,6 +10,7 @@ pub mod cli;
 pub mod code;
 mod config;
 mod http;
+mod lab;
 mod service;
 mod store;
 

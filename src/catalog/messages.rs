@@ -62,7 +62,7 @@ pub struct Totals {
 }
 
 /// Decides from the current manifest, if there is one, whether a change may be made.
-pub type Condition<'a> = &'a (dyn Fn(Option<&Manifest>) -> bool + Sync);
+pub type Condition = dyn Fn(Option<&Manifest>) -> bool + Send + Sync;
 
 impl Catalog {
     pub async fn get(&self, id: &MessageId) -> Result<Option<Entry>> {
@@ -111,12 +111,7 @@ impl Catalog {
     }
 
     /// Makes a loose version current. The one it replaces is kept until `keep_until`.
-    pub async fn commit(
-        &self,
-        new: &NewVersion,
-        condition: Condition<'_>,
-        keep_until: i64,
-    ) -> Result<Outcome> {
+    pub async fn commit(&self, new: &NewVersion, condition: &Condition, keep_until: i64) -> Result<Outcome> {
         let Trailer { manifest, hashes } = &new.trailer;
         let version = manifest.version.to_string();
         let mut transaction = self.writers.begin().await?;
@@ -163,7 +158,7 @@ impl Catalog {
     }
 
     /// Deletes a message. Its version is kept until `keep_until`.
-    pub async fn delete(&self, id: &MessageId, condition: Condition<'_>, keep_until: i64) -> Result<Outcome> {
+    pub async fn delete(&self, id: &MessageId, condition: &Condition, keep_until: i64) -> Result<Outcome> {
         let mut transaction = self.writers.begin().await?;
         for _ in 0..MAX_ATTEMPTS {
             let current = current(&mut transaction, id).await?;

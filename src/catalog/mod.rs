@@ -16,7 +16,7 @@ mod settings;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use connect::CatalogAddress;
-pub use messages::{Entry, NewVersion, Outcome, Totals};
+pub use messages::{Condition, Entry, NewVersion, Outcome, Totals};
 use sqlx::AnyPool;
 
 #[derive(Debug, thiserror::Error)]

@@ -14,9 +14,10 @@ use super::client::{Client, local_url};
 use super::exit::{Exit, Failure};
 use super::output::{Output, counted, grouped, printable, say, table};
 use super::{parse_rate, transfer};
+use crate::code::decode::DecoderName;
 use crate::config::{Config, Token};
 use crate::http::Server;
-use crate::service::{Corruption, DecoderName, MessageInfo, SymbolRead};
+use crate::service::{Corruption, MessageInfo, SymbolRead};
 use crate::store::MessageId;
 
 const MAX_FILE: u64 = 256 << 20;

@@ -4,6 +4,7 @@ mod admin;
 mod client;
 mod demo;
 mod exit;
+mod lab;
 mod messages;
 mod output;
 mod serve;
@@ -51,6 +52,7 @@ enum Command {
     /// Rebuild a lost catalog from the shards, while the server is stopped
     #[command(after_help = "Example:\n  tannery rebuild-catalog --data-dir /var/lib/tannery")]
     RebuildCatalog(Local<serve::ConfigArgs>),
+    Lab(lab::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(tannery completions bash)")]
     Completions {
@@ -103,6 +105,7 @@ pub fn main() -> ExitCode {
         Command::Status(args) => args.run(|client, _, output| admin::status(client, output)),
         Command::Health(args) => args.run(|client, _, output| admin::health(client, output)),
         Command::RebuildCatalog(args) => serve::rebuild_catalog(&args.own, args.output),
+        Command::Lab(args) => lab::run(args),
         Command::Completions { shell } => print_completions(shell),
     };
     result.map_or_else(|error| exit::report(&error), |()| ExitCode::SUCCESS)

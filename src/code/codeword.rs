@@ -73,7 +73,7 @@ impl Codeword {
 
     /// Computes the parity from the message, and forgets all erasures.
     pub fn encode(&mut self) {
-        self.encode_with(InstructionSet::Avx512);
+        self.encode_with(InstructionSet::best());
     }
 
     pub(super) fn encode_with(&mut self, widest: InstructionSet) {

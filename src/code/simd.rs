@@ -46,9 +46,23 @@ pub(crate) enum InstructionSet {
     Portable,
 }
 
-/// Runs a kernel with the widest vectors that this processor has.
+impl InstructionSet {
+    /// The widest that this processor has.
+    pub fn best() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        let present = [is_x86_feature_detected!("avx512f"), is_x86_feature_detected!("avx2")];
+        #[cfg(not(target_arch = "x86_64"))]
+        let present = [false; 2];
+        match present {
+            [true, _] => Self::Avx512,
+            [_, true] => Self::Avx2,
+            _ => Self::Portable,
+        }
+    }
+}
+
 pub(crate) fn run(kernel: impl Kernel) {
-    run_with(InstructionSet::Avx512, kernel);
+    run_with(InstructionSet::best(), kernel);
 }
 
 /// Runs a kernel with `widest`, or the next narrower set that this processor has.

@@ -226,7 +226,7 @@ pub async fn delete(
     headers: HeaderMap,
 ) -> Result<StatusCode, Problem> {
     let conditions = Conditions::new(&headers);
-    app.service.delete(route.id()?, move |current| conditions.allow_change(current)).await?;
+    app.service.delete(route.id()?, Box::new(move |current| conditions.allow_change(current))).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

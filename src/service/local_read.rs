@@ -9,9 +9,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::recover::{Goal, Injected, Recovered};
 use super::{Message, Result, Service, ServiceError, blocking, fresh_seed};
-use crate::code::decode::TraceNode;
 use crate::code::decode::paper::Depths;
-use crate::code::{Decoder, LocalRead, Reading};
+use crate::code::decode::{DecoderName, TraceNode};
+use crate::code::{LocalRead, Reading};
 use crate::store::{CodewordReader, MessageId, Segment, Traffic};
 
 /// A read that may hold more than this reserves buffer memory for it.
@@ -26,31 +26,6 @@ const BYTES_PER_TRACE_NODE: usize = 256;
 pub enum Address {
     Symbol(u64),
     Position { codeword: u64, position: u64 },
-}
-
-/// A local decoder.
-#[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema, clap::ValueEnum,
-)]
-#[serde(rename_all = "lowercase")]
-pub enum DecoderName {
-    /// Corrects silent errors too, reading as much as the damage demands
-    #[default]
-    Adaptive,
-    /// Believes any symbol whose checksum holds
-    Checksum,
-    /// The paper's Algorithms 1 to 3
-    Paper,
-    /// Returns what is stored, to show the damage
-    None,
-}
-
-impl DecoderName {
-    pub const ALL: [Self; 4] = [Self::Adaptive, Self::Checksum, Self::Paper, Self::None];
-
-    pub fn as_str(self) -> &'static str {
-        ["adaptive", "checksum", "paper", "none"][self as usize]
-    }
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
@@ -239,15 +214,16 @@ impl Service {
         let depths = Depths { l1: options.l1.unwrap_or(default.l1), l2: options.l2.unwrap_or(default.l2) };
         let (inner, degree) = (segment.code.tanner().inner(), segment.code.tanner().graph().degree());
         let tree_nodes = depths.nodes(inner)?;
-        let (decoder, nodes) = match options.decoder {
-            DecoderName::Adaptive => (Decoder::Adaptive, max_queries),
-            DecoderName::Checksum => (Decoder::Checksum, 2 * degree),
-            DecoderName::Paper => (Decoder::Paper(depths), tree_nodes),
-            DecoderName::None => (Decoder::None, 1),
+        let nodes = match options.decoder {
+            DecoderName::Adaptive => max_queries,
+            DecoderName::Checksum => 2 * degree,
+            DecoderName::Paper => tree_nodes,
+            DecoderName::None => 1,
         };
         let per_node = BYTES_PER_QUERY + if options.trace { BYTES_PER_TRACE_NODE } else { 0 };
         let symbols = nodes.min(max_queries).min(segment.code.length());
-        let mut read = LocalRead::seeded(decoder, options.seed.unwrap_or_else(fresh_seed));
+        let mut read =
+            LocalRead::seeded(options.decoder.decoder(depths), options.seed.unwrap_or_else(fresh_seed));
         (read.max_queries, read.trace) = (max_queries, options.trace);
         Ok((read, 2 * symbols * segment.symbol_size + nodes * per_node))
     }

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 
 use super::holds::Hold;
 use super::{Result, Service, ServiceError, blocking, uncancellable};
-use crate::catalog::{CatalogError, Entry, Outcome, Totals};
+use crate::catalog::{CatalogError, Condition, Entry, Outcome, Totals};
 use crate::code::CodeInfo;
 use crate::store::{Layout, Manifest, MessageId};
 
@@ -204,11 +204,7 @@ impl Service {
         Ok(self.catalog.totals().await?)
     }
 
-    pub async fn delete(
-        self: &Arc<Self>,
-        id: MessageId,
-        condition: impl Fn(Option<&Manifest>) -> bool + Send + Sync + 'static,
-    ) -> Result<()> {
+    pub async fn delete(self: &Arc<Self>, id: MessageId, condition: Box<Condition>) -> Result<()> {
         let service = self.clone();
         uncancellable(async move {
             let changing = service.cache.changing(&id);

@@ -9,7 +9,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use super::{DecoderName, Service};
+use super::Service;
+use crate::code::decode::DecoderName;
 use crate::store::Traffic;
 
 const QUERY_BUCKETS: [f64; 12] = [1.0, 16.0, 64.0, 256.0, 500.0, 750.0, 1e3, 1.5e3, 3e3, 6e3, 12e3, 32_768.0];
@@ -149,12 +150,12 @@ impl Service {
             Family::<Labels<2>, Counter>::default(),
         );
         for (number, health) in self.devices.health().iter().enumerate() {
-            let device = ("device", number.to_string());
-            online.get_or_create(&[device.clone()]).set(i64::from(health.is_online()));
+            let device = || ("device", number.to_string());
+            online.get_or_create(&[device()]).set(i64::from(health.is_online()));
             for (kind, count) in
                 ["read", "checksum", "write"].into_iter().zip(self.devices.errors(number).totals())
             {
-                errors.get_or_create(&[device.clone(), ("kind", kind.into())]).inc_by(count);
+                errors.get_or_create(&[device(), ("kind", kind.into())]).inc_by(count);
             }
         }
         let mut text = String::new();

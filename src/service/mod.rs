@@ -27,7 +27,7 @@ use std::sync::Arc;
 pub use device_admin::{DeviceReport, Readiness, Replacement};
 pub use error::ServiceError;
 pub use inject::{Corrupted, Corruption, FaultList};
-pub use local_read::{Address, DecoderName, ReadOptions, SymbolRead};
+pub use local_read::{Address, ReadOptions, SymbolRead};
 pub use messages::{Message, MessageInfo, MessagePage};
 pub use metrics::Metrics;
 pub use rebuild::rebuild_catalog;

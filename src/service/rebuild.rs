@@ -61,8 +61,8 @@ async fn restore(catalog: &Catalog, new: &NewVersion, rebuilt: &mut Rebuilt) -> 
     // The lease keeps any running front end from collecting the version before it is committed.
     let lease = if catalog.is_shared() { crate::catalog::now() + 60 } else { 0 };
     catalog.add_loose(manifest.version, lease).await?;
-    let is_newest =
-        |current: Option<&Manifest>| current.is_none_or(|current| current.created < manifest.created);
+    let created = manifest.created;
+    let is_newest = move |current: Option<&Manifest>| current.is_none_or(|current| current.created < created);
     match catalog.commit(new, &is_newest, lease).await? {
         Outcome::Done(None) => rebuilt.restored += 1,
         Outcome::Done(Some(_)) | Outcome::ConditionFailed => rebuilt.superseded += 1,

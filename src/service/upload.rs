@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 
 use super::messages::Resolved;
 use super::{MessageInfo, Result, Service, ServiceError, blocking, uncancellable};
-use crate::catalog::{Entry, NewVersion, Outcome};
+use crate::catalog::{Condition, Entry, NewVersion, Outcome};
 use crate::code::StoredCode;
 use crate::store::shard::Trailer;
 use crate::store::{
@@ -30,7 +30,7 @@ pub struct Upload {
     /// The size that the client announced, if any.
     pub size: Option<u64>,
     /// Must hold of the message that the upload replaces, or of there being none.
-    pub condition: Box<dyn Fn(Option<&Manifest>) -> bool + Send + Sync>,
+    pub condition: Box<Condition>,
     pub body: Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send>>,
 }
 

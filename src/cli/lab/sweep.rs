@@ -8,6 +8,8 @@ use clap::builder::RangedU64ValueParser;
 
 use super::output::{Bar, print, print_json, save};
 use super::{Common, FamilyArgs};
+use crate::cli::parse_rate;
+use crate::code::decode::DecoderName;
 use crate::code::decode::paper::Depths;
 use crate::code::{Alphabet, Decoder, InnerCode, LocalRead};
 use crate::lab::faults::Pattern;
@@ -44,8 +46,8 @@ pub struct Args {
     /// [default: adaptive,paper for a binary code of lines, otherwise paper]
     #[arg(long, alias = "decoder", value_delimiter = ',')]
     decoders: Vec<DecoderName>,
-    /// Fractions of the positions to corrupt
-    #[arg(long, alias = "rate", value_delimiter = ',', default_value = "0,0.005,0.01,0.02,0.05,0.1")]
+    /// Shares of the positions to corrupt, as 5% or 0.05
+    #[arg(long, alias = "rate", value_delimiter = ',', default_value = "0,0.005,0.01,0.02,0.05,0.1", value_parser = parse_rate)]
     rates: Vec<f64>,
     /// What goes wrong: see below
     #[arg(long, alias = "pattern", value_delimiter = ',', default_value = "uniform")]
@@ -74,26 +76,12 @@ fn up_to(most: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=most)
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
-enum DecoderName {
-    Adaptive,
-    Checksum,
-    Paper,
-    None,
-}
-
 fn decoders(mut names: Vec<DecoderName>, depths: Depths, inner: &dyn InnerCode) -> Vec<(String, Decoder)> {
     if names.is_empty() {
         names.extend(inner.as_lines().map(|_| DecoderName::Adaptive));
         names.push(DecoderName::Paper);
     }
-    let named = |name| match name {
-        DecoderName::Adaptive => ("adaptive".into(), Decoder::Adaptive),
-        DecoderName::Checksum => ("checksum".into(), Decoder::Checksum),
-        DecoderName::Paper => ("paper".into(), Decoder::Paper(depths)),
-        DecoderName::None => ("none".into(), Decoder::None),
-    };
-    names.into_iter().map(named).collect()
+    names.into_iter().map(|name| (name.as_str().into(), name.decoder(depths))).collect()
 }
 
 pub fn run(args: Args, common: Common) -> Result<()> {

@@ -9,6 +9,7 @@ mod estimate;
 mod evidence;
 mod fingerprint;
 mod majority;
+mod name;
 pub mod paper;
 mod queries;
 #[cfg(test)]
@@ -17,6 +18,7 @@ mod trace;
 mod vertex;
 pub(super) mod whole;
 
+pub(crate) use name::DecoderName;
 use queries::Queries;
 pub use queries::{SymbolSource, Symbols};
 use rand::SeedableRng;

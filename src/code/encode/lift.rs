@@ -71,7 +71,7 @@ impl LiftEncoder {
                 if label < parity_labels {
                     after.push(own + label, [label]);
                     // Only a later coefficient that differs by bits of the generator reads this.
-                    if !coefficient & generator % TILE != 0 {
+                    if !coefficient & (generator % TILE) != 0 {
                         after.push(carried(coefficient, label), [carried(coefficient, label), label]);
                     }
                 }

@@ -1,0 +1,59 @@
+// Choosing the message and the codeword on show, and fetching its faults.
+
+/** @import { Codeword, MessageInfo, SymbolRead } from "./types.d.ts" */
+import { adminPath, messagePath, requestJson } from "./api.js";
+import { state, update } from "./state.js";
+
+/** By the bytes of the server's fault map. Also the names of their colours and marks. */
+export const FAULT_KINDS = ["intact", "silent", "bitrot", "erased"];
+
+let latest = 0;
+
+/** @param {MessageInfo | null} message */
+export async function chooseMessage(message) {
+  history.replaceState(
+    null,
+    "",
+    message ? `?${new URLSearchParams({ message: message.id })}` : location.pathname,
+  );
+  update({ message, codeword: null, read: null });
+  await showCodeword(0);
+}
+
+/** Fetches a codeword of the chosen message anew. Of overlapping calls, the last one counts. */
+export async function showCodeword(number = state.codeword?.number ?? 0, asAdmin = state.isAdmin) {
+  const { message } = state;
+  const turn = ++latest;
+  if (!message?.codewords) return;
+  const codeword = await fetchCodeword(message, number, asAdmin);
+  if (turn === latest) update({ codeword, read: state.read?.codeword === number ? state.read : null });
+}
+
+/**
+ * @param {MessageInfo} message
+ * @param {number} number
+ * @param {boolean} asAdmin
+ * @returns {Promise<Codeword>}
+ */
+async function fetchCodeword({ id, code }, number, asAdmin) {
+  const codeword = { number, length: code.length, degree: code.degree, faults: null, damaged: 0 };
+  if (asAdmin) {
+    /** @type {{ map: string }} */
+    const { map } = await requestJson(`${adminPath(id)}/faults`, { query: { codeword: number } });
+    const text = atob(map);
+    const faults = new Uint8Array(text.length).map((_, position) => text.charCodeAt(position));
+    return {
+      ...codeword,
+      length: faults.length,
+      faults,
+      damaged: faults.reduce((sum, kind) => sum + Math.sign(kind), 0),
+    };
+  }
+  if (number === 0) return codeword;
+  // Later codewords can be shorter, and without the fault map only a read tells their length.
+  /** @type {SymbolRead} */
+  const read = await requestJson(`${messagePath(id)}/codewords/${number}/positions/0`, {
+    query: { decoder: "checksum" },
+  });
+  return { ...codeword, length: read.codeword_length };
+}

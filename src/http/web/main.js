@@ -1,0 +1,41 @@
+// Starts the page.
+
+import { notify, onPress, reportErrors, run } from "./actions.js";
+import { forgetTokens, messagePath, requestJson } from "./api.js";
+import { setUpBatch } from "./batch.js";
+import { chooseMessage, showCodeword } from "./codeword.js";
+import { loadDevices, loadStatus, setUpDevices } from "./devices.js";
+import { part } from "./dom.js";
+import { setUpFaults } from "./faults.js";
+import { setUpGuide } from "./guide.js";
+import { loadMessages, setUpMessages } from "./messages.js";
+import { setUpPicture } from "./picture.js";
+import { setUpRead } from "./read.js";
+import { state, watch } from "./state.js";
+import { setUpTree } from "./tree.js";
+import { setUpUpload } from "./upload.js";
+
+async function load() {
+  await loadStatus();
+  await loadMessages();
+  const id = new URLSearchParams(location.search).get("message");
+  if (id) await chooseMessage(await requestJson(`${messagePath(id)}/info`));
+}
+
+setUpGuide();
+setUpPicture();
+setUpRead();
+setUpFaults();
+setUpTree();
+setUpBatch();
+setUpMessages();
+setUpUpload();
+setUpDevices();
+onPress(part("dismiss"), () => notify(""));
+onPress(part("forget"), forgetTokens);
+onPress(part("load"), load);
+watch(["hasToken"], () => part("forget").hidden = !state.hasToken);
+// Whichever action the admin token was given for, it unlocks the rest.
+watch(["isAdmin"], () => state.isAdmin && reportErrors(loadDevices));
+watch(["isAdmin"], () => state.isAdmin && state.codeword && reportErrors(showCodeword));
+run(part("load"), load);

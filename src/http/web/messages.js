@@ -1,0 +1,92 @@
+// The list of messages: choosing, downloading and deleting.
+
+/** @import { MessageInfo } from "./types.d.ts" */
+import { notify, onPress } from "./actions.js";
+import { hasToken, messagePath, request, requestJson } from "./api.js";
+import { chooseMessage } from "./codeword.js";
+import { confirmAction } from "./dialogs.js";
+import { element, fill, part } from "./dom.js";
+import { count, size } from "./format.js";
+import { state, watch } from "./state.js";
+
+const PAGE_SIZE = 50;
+
+/** Larger downloads are left to the browser, which streams them but can send no token. */
+const BUFFERED_BYTES = 64 << 20;
+
+/** @type {MessageInfo[]} */
+let listed = [];
+
+/** @param {string} id */
+export const findListed = (id) => listed.find((message) => message.id === id);
+
+/** @param {MessageInfo[]} kept The pages before the one to load. */
+export async function loadMessages(kept = []) {
+  /** @type {{ messages: MessageInfo[], next: string | null }} */
+  const page = await requestJson("v1/messages", { query: { limit: PAGE_SIZE, after: kept.at(-1)?.id } });
+  listed = [...kept, ...page.messages];
+  fill(part("messages"), ...listed.map(row));
+  markChosen();
+  part("more").hidden = page.next === null;
+  part("no-messages").hidden = listed.length > 0;
+  part("messages-hidden").hidden = true;
+}
+
+function markChosen() {
+  part("messages").querySelectorAll("div > button").forEach((button, rank) => {
+    button.ariaCurrent = String(listed[rank].id === state.message?.id);
+  });
+}
+
+/** @param {MessageInfo} message */
+function row(message) {
+  const choose = onPress(element("button", { class: "link" }, message.id), async () => {
+    await chooseMessage(await requestJson(`${messagePath(message.id)}/info`));
+    part("headline").scrollIntoView({ block: "nearest" });
+  });
+  const facts = [
+    size(message.size),
+    count(message.codewords, "codeword"),
+    `can lose ${count(message.device_losses_tolerated, "device")}`,
+    ...message.degraded ? ["needs repair"] : [],
+  ];
+  /** @type {(verb: string, work: (message: MessageInfo) => unknown) => HTMLElement} */
+  const action = (verb, work) =>
+    onPress(
+      element("button", { class: "link", "aria-label": `${verb} ${message.id}` }, verb),
+      () => work(message),
+    );
+  const about = element("div", {}, choose, element("span", { class: "quiet" }, facts.join(" · ")));
+  return element("li", {}, about, action("Download", download), action("Delete", remove));
+}
+
+/** @param {MessageInfo} message */
+async function download({ id, size }) {
+  const save = (/** @type {string} */ href) => element("a", { href, download: id }).click();
+  if (size > BUFFERED_BYTES && !hasToken()) return save(messagePath(id));
+  const response = await request(messagePath(id));
+  const bytes = await response.blob().catch((cause) => {
+    throw new Error("the download broke off, and nothing was saved; try a repair, or the command line", {
+      cause,
+    });
+  });
+  const url = URL.createObjectURL(bytes);
+  save(url);
+  // Nothing signals that the browser has finished with the URL.
+  setTimeout(() => URL.revokeObjectURL(url), 60_000);
+}
+
+/** @param {MessageInfo} message */
+async function remove({ id }) {
+  await confirmAction(`Delete “${id}”? This cannot be undone.`, "Delete");
+  await request(messagePath(id), { method: "DELETE" });
+  if (state.message?.id === id) await chooseMessage(null);
+  await loadMessages();
+  part("messages-title").focus();
+  notify(`Deleted “${id}”.`);
+}
+
+export function setUpMessages() {
+  onPress(part("more"), () => loadMessages(listed));
+  watch(["message"], markChosen);
+}

@@ -1,0 +1,119 @@
+// The parts of the API's answers that the pages use. For the type checker only; never served.
+
+export interface MessageInfo {
+  id: string;
+  size: number;
+  blake3: string;
+  symbol_size: number;
+  symbols: number;
+  codewords: number;
+  device_losses_tolerated: number;
+  degraded: boolean;
+  code: { degree: number; length: number };
+}
+
+export interface Status {
+  version: string;
+  ready: boolean;
+  fault_injection: boolean;
+  devices: number;
+  devices_online: number;
+}
+
+export interface Device {
+  device: number;
+  location: string;
+  state: "online" | "offline" | "full";
+  problem: string | null;
+  latency_ms: number;
+  error_rate: number;
+  used_bytes: number | null;
+  read_errors: number;
+  checksum_errors: number;
+  write_errors: number;
+}
+
+export interface TraceNode {
+  position: number;
+  stored?: string;
+  value?: string;
+  lines?: TraceLine[];
+}
+
+export interface TraceLine {
+  side: string;
+  vertex: number;
+  whole_vertex?: boolean;
+  vote?: string;
+  members: TraceNode[];
+}
+
+export interface SymbolRead {
+  index: number | null;
+  codeword: number;
+  position: number;
+  hex: string;
+  decoder: string;
+  seed: number;
+  corrected: boolean;
+  local: boolean;
+  queries: number;
+  codeword_length: number;
+  bytes_read: number;
+  rounds: number;
+  trace?: { positions: number[]; tree: TraceNode };
+}
+
+export interface Problem {
+  code: string;
+  detail: string;
+  queries?: number;
+  seed?: number;
+}
+
+export type Address = { index: number } | { codeword: number; position: number };
+
+export interface Codeword {
+  number: number;
+  length: number;
+  degree: number;
+  /** A byte for each position, indexing `FAULT_KINDS`. Null without the admin token. */
+  faults: Uint8Array | null;
+  damaged: number;
+}
+
+export interface Schema {
+  $ref?: string;
+  type?: string | string[];
+  format?: string;
+  description?: string;
+  enum?: unknown[];
+  default?: unknown;
+  example?: unknown;
+  minimum?: number;
+  maximum?: number;
+  items?: Schema;
+  properties?: Record<string, Schema>;
+  required?: string[];
+  oneOf?: Schema[];
+  anyOf?: Schema[];
+  allOf?: Schema[];
+}
+
+export type Content = Record<string, { schema?: Schema }>;
+
+export interface Operation {
+  tags?: string[];
+  summary?: string;
+  description?: string;
+  parameters?: { name: string; in: string; description?: string; required?: boolean; example?: unknown; schema?: Schema }[];
+  requestBody?: { description?: string; content: Content };
+  responses: Record<string, { description?: string; content?: Content; headers?: Record<string, unknown> }>;
+  security?: Record<string, unknown>[];
+}
+
+export interface Description {
+  info: { version: string; description?: string };
+  paths: Record<string, Record<string, Operation>>;
+  components?: { schemas?: Record<string, Schema> };
+}

@@ -1,0 +1,52 @@
+// Storing a typed message or a file.
+
+/** @import { MessageInfo } from "./types.d.ts" */
+import { notify, onPress } from "./actions.js";
+import { isProblem, messagePath, requestJson } from "./api.js";
+import { chooseMessage } from "./codeword.js";
+import { confirmAction } from "./dialogs.js";
+import { find, input, part, select } from "./dom.js";
+import { size } from "./format.js";
+import { findListed, loadMessages } from "./messages.js";
+
+/**
+ * Stores a message and shows it. Replaces another only if the user agrees.
+ * @param {string} id Empty to let the server choose.
+ * @param {Blob} body
+ * @param {Record<string, string | number>} query
+ */
+export async function storeMessage(id, body, query) {
+  // The browser would resolve these as path segments, so the server never gets to refuse them.
+  if (id === "." || id === "..") throw new Error(`“${id}” cannot be a name; choose another`);
+  /** @type {(headers: Record<string, string>) => Promise<MessageInfo>} */
+  const send = (headers) =>
+    requestJson(id ? messagePath(id) : "v1/messages", { method: id ? "PUT" : "POST", body, query, headers });
+  const replace = async () => {
+    await confirmAction(`There is already a message “${id}”. Replace it?`, "Replace");
+    return send({});
+  };
+  const message = await (findListed(id) ? replace() : send({ "If-None-Match": "*" }).catch((error) => {
+    if (isProblem(error, "precondition_failed")) return replace();
+    throw error;
+  }));
+  await Promise.all([loadMessages(), chooseMessage(message)]);
+  return message;
+}
+
+export function setUpUpload() {
+  const text = find("text", HTMLTextAreaElement);
+  // Only one of the two is stored, so the form never holds both.
+  text.addEventListener("input", () => input("file").value = "");
+  input("file").addEventListener("change", () => text.value = "");
+  onPress(part("store"), async () => {
+    const file = input("file").files?.[0];
+    if (!file && !text.value) throw new Error("type a message or choose a file first");
+    const id = input("name").value || (file?.name ?? "");
+    const message = await storeMessage(id, file ?? new Blob([text.value]), {
+      vertices: select("vertices").value,
+    });
+    find("upload-form", HTMLFormElement).reset();
+    part("headline").scrollIntoView({ block: "nearest" });
+    notify(`Stored “${message.id}”, ${size(message.size)}.`);
+  });
+}

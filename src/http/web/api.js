@@ -1,7 +1,7 @@
 // Requests to the server, with a token when it wants one.
 
 /** @import { Problem } from "./types.d.ts" */
-import { askForToken } from "./dialogs.js";
+import { askForToken, Cancelled } from "./dialogs.js";
 import { update } from "./state.js";
 
 /**
@@ -11,6 +11,7 @@ import { update } from "./state.js";
  * @property {Record<string, string>} [headers]
  * @property {Blob} [body]
  * @property {unknown} [json]
+ * @property {boolean} [mayAsk] False to give up instead of asking for a token.
  */
 
 export class ApiError extends Error {
@@ -47,6 +48,11 @@ useStorage((storage) => Object.assign(tokens, JSON.parse(storage.getItem("tokens
 
 export const hasToken = () => Boolean(tokens.admin ?? tokens.api);
 
+function keepTokens() {
+  useStorage((storage) => storage.setItem("tokens", JSON.stringify(tokens)));
+  update({ hasToken: hasToken() });
+}
+
 export function forgetTokens() {
   useStorage((storage) => storage.removeItem("tokens"));
   location.reload();
@@ -74,8 +80,8 @@ export async function request(path, options = {}) {
     const response = role === "admin" && !token ? null : await send(path, options, token);
     if (response && response.status !== 401) {
       if (role === "admin") tokens.admin ??= token;
-      useStorage((storage) => storage.setItem("tokens", JSON.stringify(tokens)));
-      update({ isAdmin: hasAdminToken() && best() === token, hasToken: hasToken() });
+      keepTokens();
+      if (role === "admin") update({ isAdmin: true });
       if (!response.ok) throw new ApiError(await problemOf(response));
       return response;
     }
@@ -83,7 +89,9 @@ export async function request(path, options = {}) {
     const wasRefused = token !== undefined && token === tokens[role];
     if (token === tokens.admin) delete tokens.admin;
     if (role === "api" && token === tokens.api) delete tokens.api;
-    update({ isAdmin: false, hasToken: hasToken() });
+    keepTokens();
+    update({ isAdmin: false });
+    if (options.mayAsk === false) throw new Cancelled();
     if (role === "api" && best()) continue;
     // Requests that fail together share one question.
     asking ??= askForToken(role, wasRefused)

@@ -7,7 +7,7 @@ import { state, update } from "./state.js";
 /** By the bytes of the server's fault map. Also the names of their colours and marks. */
 export const FAULT_KINDS = ["intact", "silent", "bitrot", "erased"];
 
-let latest = 0;
+let latest = Promise.resolve();
 
 /** @param {MessageInfo | null} message */
 export async function chooseMessage(message) {
@@ -20,13 +20,16 @@ export async function chooseMessage(message) {
   await showCodeword(0);
 }
 
-/** Fetches a codeword of the chosen message anew. Of overlapping calls, the last one counts. */
+/** Fetches a codeword of the chosen message anew. Of overlapping calls the last counts, and all wait for it. */
 export async function showCodeword(number = state.codeword?.number ?? 0, asAdmin = state.isAdmin) {
   const { message } = state;
-  const turn = ++latest;
   if (!message?.codewords) return;
-  const codeword = await fetchCodeword(message, number, asAdmin);
-  if (turn === latest) update({ codeword, read: state.read?.codeword === number ? state.read : null });
+  const own = fetchCodeword(message, number, asAdmin).then((codeword) => {
+    if (latest !== own || state.message !== message) return;
+    update({ codeword, read: state.read?.codeword === number ? state.read : null });
+  });
+  latest = own;
+  for (let awaited; awaited !== latest;) await (awaited = latest);
 }
 
 /**

@@ -11,11 +11,17 @@ export async function loadStatus() {
   update({ status: await requestJson("v1/status") });
 }
 
-export async function loadDevices() {
-  /** @type {{ devices: Device[] }} */
-  const { devices } = await requestJson("v1/admin/devices");
-  fill(part("devices"), ...devices.map(card));
-  fill(part("show-devices"), "Refresh");
+/** @type {Promise<void> | null} */
+let loading = null;
+
+/** The server lists every shard for this, so overlapping calls share one request. */
+export function loadDevices(mayAsk = true) {
+  return loading ??= requestJson("v1/admin/devices", { mayAsk })
+    .then((/** @type {{ devices: Device[] }} */ { devices }) => {
+      fill(part("devices"), ...devices.map(card));
+      fill(part("show-devices"), "Refresh");
+    })
+    .finally(() => loading = null);
 }
 
 /** @param {Device} device */

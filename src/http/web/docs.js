@@ -87,7 +87,7 @@ function operationEntry(method, path, operation, schemas) {
   const bodyRows = requestBody
     ? [
       definition("body", "", ...prose(requestBody.description), ...mediaTypes(requestBody.content)),
-      ...fields(jsonBody),
+      ...fields(jsonBody, schemas),
     ]
     : [];
   return entry(
@@ -119,7 +119,7 @@ function entriesOf({ paths, components }) {
     entry("Schemas", `schema-${name}`, name, [
       ...prose(schema.description),
       constraints(schema),
-      ...table("Fields", fields(schema)),
+      ...table("Fields", fields(schema, schemas)),
     ])
   );
   return [...operations, ...types];

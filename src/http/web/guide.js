@@ -5,7 +5,7 @@ import { messagePath, requestJson } from "./api.js";
 import { chooseMessage } from "./codeword.js";
 import { fill, find, part, select } from "./dom.js";
 import { clearFaults, inject, repair } from "./faults.js";
-import { count, number, percent } from "./format.js";
+import { asText, count, number, percent } from "./format.js";
 import { findListed } from "./messages.js";
 import { readDamaged } from "./read.js";
 import { state, watch } from "./state.js";
@@ -82,11 +82,15 @@ function situation() {
       "but the decoder is not told which they are. Ask it for one of them.",
     ];
   }
+  const hex = read.trace?.tree.stored;
+  const stored = hex ? `“${asText(hex, SAMPLE.symbolSize)}”` : "nothing readable";
   return [
     3,
-    `The decoder read only the blue dots, ${percent(read.queries / read.codeword_length)} of the codeword. ` +
+    `Storage held ${stored}. The decoder answered “${
+      asText(read.hex, SAMPLE.symbolSize)
+    }” from the blue dots alone, ` + `${percent(read.queries / read.codeword_length)} of the codeword. ` +
     (read.trace?.tree.lines
-      ? "Some of those are damaged too, so it let several lines of positions vote, as the query tree shows. "
+      ? "Those may be damaged too, so lines of them vote, as the query tree shows. "
       : "It consulted no other position. ") +
     "A read changes nothing in storage; a repair does.",
   ];

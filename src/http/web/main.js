@@ -1,7 +1,7 @@
 // Starts the page.
 
 import { notify, onPress, reportErrors, run } from "./actions.js";
-import { forgetTokens, messagePath, requestJson } from "./api.js";
+import { forgetTokens, hasAdminToken, messagePath, requestJson } from "./api.js";
 import { setUpBatch } from "./batch.js";
 import { chooseMessage, showCodeword } from "./codeword.js";
 import { loadDevices, loadStatus, setUpDevices } from "./devices.js";
@@ -18,6 +18,8 @@ import { setUpUpload } from "./upload.js";
 async function load() {
   await loadStatus();
   await loadMessages();
+  // A token kept from before a reload may have lapsed, which is no reason to ask for one yet.
+  if (hasAdminToken()) await reportErrors(() => loadDevices(false));
   const id = new URLSearchParams(location.search).get("message");
   if (id) await chooseMessage(await requestJson(`${messagePath(id)}/info`));
 }

@@ -68,7 +68,7 @@ export function paintPicture(canvas, tiling, { faults, read, progress, branch, c
     context.arc(...centre(position), radius, 0, 2 * Math.PI);
   };
   context.imageSmoothingEnabled = false;
-  context.globalAlpha = read ? 0.7 : 1;
+  context.globalAlpha = read ? 0.85 : 1;
   context.drawImage(faults, 0, 0, canvas.width, canvas.height);
 
   if (read?.trace) {

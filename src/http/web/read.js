@@ -3,7 +3,7 @@
 /** @import { Address, MessageInfo, SymbolRead } from "./types.d.ts" */
 import { onPress } from "./actions.js";
 import { isProblem, messagePath, requestJson } from "./api.js";
-import { FAULT_KINDS, showCodeword } from "./codeword.js";
+import { showCodeword } from "./codeword.js";
 import { fill, find, input, part, select } from "./dom.js";
 import { showNoRead, showRead, showRefusal } from "./result.js";
 import { chosenMessage, state, update, watch } from "./state.js";
@@ -13,7 +13,7 @@ import { verifiedSymbol } from "./verified.js";
 const HINTS = {
   adaptive: "Corrects silent faults too, and reads as much as the damage demands.",
   checksum: "Believes any symbol whose checksum holds: cheap, but fooled by silent faults.",
-  paper: "The paper’s algorithm: a tree of fixed depth, whatever the damage.",
+  paper: "The paper’s algorithm: a tree of fixed depth, which stands only light damage.",
   none: "Returns what is stored, right or wrong.",
 };
 
@@ -85,7 +85,7 @@ export async function readDamaged() {
   const { codeword } = state;
   /** @type {number[]} */
   const damaged = [];
-  codeword?.faults?.forEach((kind, position) => FAULT_KINDS[kind] !== "intact" && damaged.push(position));
+  codeword?.faults?.forEach((kind, position) => kind > 0 && damaged.push(position));
   if (!codeword || !damaged.length) throw new Error("this codeword has no faults; inject some first");
   const address = { codeword: codeword.number, position: 0 };
   for (let probe = 0; probe < MAX_PROBES && damaged.length; probe++) {
@@ -114,7 +114,7 @@ export function setUpRead() {
     Object.assign(input("symbol"), { value: "0", max: String((state.message?.symbols ?? 1) - 1) });
     lastPosition = null;
   });
-  watch(["read", "message"], () => {
+  watch(["read", "codeword"], () => {
     if (!state.read) return showNoRead();
     lastPosition = { codeword: state.read.codeword, position: state.read.position };
     input("symbol").placeholder = state.read.index === null ? "parity" : "";

@@ -27,7 +27,11 @@ const comparison = (stored, decoded) =>
   element("div", { class: "comparison" }, stored, element("span", { "aria-hidden": "true" }, "→"), decoded);
 
 export function showNoRead() {
-  fill(part("result"), comparison(value("Stored", undefined), value("Decoded", undefined)));
+  fill(
+    part("result"),
+    comparison(value("Stored", undefined), value("Decoded", undefined)),
+    quiet("A read shows here what storage held, and what the decoder made of it."),
+  );
 }
 
 /**

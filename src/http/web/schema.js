@@ -65,19 +65,27 @@ export function definition(name, remark, ...details) {
 /**
  * The fields that a schema spells out itself. Those of named schemas are a link away.
  * @param {Schema} schema
+ * @param {Record<string, Schema>} named
  * @returns {HTMLElement[]}
  */
-export function fields(schema = {}) {
+export function fields(schema = {}, named = {}) {
+  // A short list of choices is of more use in place than behind a link.
+  const inPlace = (/** @type {Schema} */ field) => {
+    const choices = named[referencedName(field) ?? ""]?.enum;
+    return choices ? { enum: choices, default: field.default } : field;
+  };
   const own = Object.entries(schema.properties ?? {}).map(([name, field]) =>
     definition(
       name,
       schema.required?.includes(name) ? "" : "optional",
       ...prose(field.description),
-      constraints(field),
+      constraints(inPlace(field)),
     )
   );
   return [
     ...own,
-    ...[schema.allOf, schema.oneOf, schema.anyOf].flatMap((parts) => parts?.flatMap(fields) ?? []),
+    ...[schema.allOf, schema.oneOf, schema.anyOf].flatMap((parts) =>
+      parts?.flatMap((part) => fields(part, named)) ?? []
+    ),
   ];
 }

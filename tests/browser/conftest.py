@@ -1,0 +1,41 @@
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import Browser, expect, sync_playwright
+
+from harness import Server, Tab, serve
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--binary", type=Path, required=True, help="the tannery binary to test")
+
+
+@pytest.fixture(scope="session")
+def binary(request: pytest.FixtureRequest) -> Path:
+    return Path(request.config.getoption("--binary")).resolve()
+
+
+@pytest.fixture(scope="session")
+def browser() -> Iterator[Browser]:
+    chromium = shutil.which("chromium")
+    assert chromium, "chromium is not installed; .ci/web installs it"
+    expect.set_options(timeout=15_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def server(binary: Path, tmp_path: Path) -> Iterator[Server]:
+    with serve(binary, tmp_path) as running:
+        yield running
+
+
+@pytest.fixture
+def tab(browser: Browser) -> Iterator[Tab]:
+    with browser.new_context(viewport={"width": 1280, "height": 900}, reduced_motion="reduce") as context:
+        opened = Tab(context.new_page())
+        yield opened
+    assert opened.errors == []
+    assert opened.failed_statuses == []

@@ -1,0 +1,114 @@
+"""A real server, and a browser tab that records everything that goes wrong in it."""
+
+import os
+import re
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from playwright.sync_api import ConsoleMessage, Locator, Page, expect
+
+
+@dataclass(frozen=True)
+class Server:
+    url: str
+    admin_token: str
+
+
+@contextmanager
+def serve(binary: Path, directory: Path, **variables: str) -> Iterator[Server]:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("TANNERY_")}
+    data, log = directory / "data", directory / "server.log"
+    command = [str(binary), "serve", "--data-dir", str(data), "--listen", "127.0.0.1:0"]
+    # A file, because a pipe that nobody drains would stall the server.
+    with (
+        log.open("w") as errors,
+        subprocess.Popen(command, stderr=errors, env=environment | variables) as child,
+    ):
+        try:
+            deadline = time.monotonic() + 30
+            while not (found := re.search(r"listening on (http://[\d.:]+)\s", log.read_text())):
+                assert child.poll() is None, f"the server ended: {log.read_text()}"
+                assert time.monotonic() < deadline, f"the server did not start: {log.read_text()}"
+                time.sleep(0.02)
+            yield Server(found[1], (data / "admin-token").read_text().strip())
+        finally:
+            child.terminate()
+
+
+class Tab:
+    def __init__(self, page: Page) -> None:
+        self.page = page
+        self.errors: list[str] = []
+        self.failed_statuses: list[int] = []
+        page.on("console", self._note)
+        page.on("pageerror", lambda error: self.errors.append(str(error)))
+
+    def _note(self, message: ConsoleMessage) -> None:
+        # Chromium logs every failed request, as well as every breach of the content security policy.
+        if status := re.match(r"Failed to load resource: .* status of (\d+)", message.text):
+            self.failed_statuses.append(int(status[1]))
+        elif message.type in ("error", "warning"):
+            self.errors.append(message.text)
+
+    def __getitem__(self, selector: str) -> Locator:
+        return self.page.locator(selector)
+
+    @contextmanager
+    def provoking(self, status: int) -> Iterator[None]:
+        """Requests fail with this status inside the block. Anywhere else, that fails the test."""
+        yield
+        assert set(self.failed_statuses) == {status}
+        self.failed_statuses.clear()
+
+    def settle(self) -> None:
+        self.page.wait_for_selector("[aria-disabled]", state="detached")
+
+    def open(self, url: str) -> None:
+        self.page.goto(url)
+        self.settle()
+
+    def press(self, selector: str) -> None:
+        self[selector].click()
+        self.settle()
+
+    def give_token(self, token: str) -> None:
+        expect(self["#token"]).to_be_focused()
+        self.page.keyboard.insert_text(token)
+        self.page.keyboard.press("Enter")
+
+    def open_as_admin(self, server: Server) -> None:
+        self.open(server.url)
+        self["#show-devices"].click()
+        self.give_token(server.admin_token)
+        self.settle()
+
+    def store(self, name: str, text: str) -> None:
+        self["#name"].fill(name)
+        self["#text"].fill(text)
+        self.press("#store")
+
+    def download(self, name: str) -> bytes:
+        with self.page.expect_download() as started:
+            self.page.get_by_role("button", name=f"Download {name}", exact=True).click()
+        return started.value.path().read_bytes()
+
+    def pixels(self, colour: str) -> int:
+        """How many pixels of the picture have exactly this colour of the style sheet."""
+        script = """async (canvas, name) => {
+            await new Promise(requestAnimationFrame);
+            const wanted = parseInt(getComputedStyle(canvas).getPropertyValue(`--${name}`).slice(1), 16);
+            const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+            copy.drawImage(canvas, 0, 0);
+            const view = new DataView(copy.getImageData(0, 0, canvas.width, canvas.height).data.buffer);
+            let count = 0;
+            for (let at = 0; at < view.byteLength; at += 4) count += view.getUint32(at) >>> 8 === wanted;
+            return count;
+        }"""
+        return int(self["#picture"].evaluate(script, colour))
+
+    def overflow(self) -> int:
+        return int(self["html"].evaluate("root => root.scrollWidth - root.clientWidth"))

@@ -82,6 +82,9 @@ function situation() {
       "but the decoder is not told which they are. Ask it for one of them.",
     ];
   }
+  if (!read.local) {
+    return [3, "The local decoder refused rather than guess, so this read took the whole codeword."];
+  }
   const hex = read.trace?.tree.stored;
   const stored = hex ? `“${asText(hex, SAMPLE.symbolSize)}”` : "nothing readable";
   return [

@@ -14,6 +14,8 @@ use utoipa::{IntoParams, OpenApi, PartialSchema, ToSchema};
 
 use super::problem::CONTENT_TYPE_PROBLEM;
 use super::{ProblemBody, State};
+use crate::code::Side;
+use crate::code::decode::TraceLine;
 use crate::store::MessageId;
 
 #[derive(OpenApi)]
@@ -22,7 +24,7 @@ use crate::store::MessageId;
         title = "Tannery",
         description = "Stores messages as expander codewords, and reads any one symbol correctly from a small part of a damaged codeword."
     ),
-    components(schemas(ProblemBody))
+    components(schemas(ProblemBody, TraceLine, Side))
 )]
 struct Base;
 

@@ -11,11 +11,12 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use axum::Router;
 use hyper::server::conn::http1;
+use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
-use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tower::ServiceExt;
 
 use super::connection::Connection;
 use crate::config::{Config, Token};
@@ -74,8 +75,9 @@ impl Server {
                 () = &mut stop => break,
             };
             let stream = TokioIo::new(Connection::new(stream, config.idle_timeout));
-            let connection = connections
-                .watch(protocol.serve_connection(stream, TowerToHyperService::new(router.clone())));
+            let router = router.clone();
+            let answer = service_fn(move |request| router.clone().oneshot(request));
+            let connection = connections.watch(protocol.serve_connection(stream, answer));
             tokio::spawn(async move {
                 if let Err(error) = connection.await {
                     tracing::debug!(?error, "a connection ended early");

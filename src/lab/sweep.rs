@@ -66,12 +66,6 @@ impl Sweep {
     pub fn check(&self) -> Result<()> {
         let points = self.codes.len().saturating_mul(self.points_per_code());
         ensure!(points <= MAX_POINTS, "the sweep has {points} combinations, but the limit is {MAX_POINTS}");
-        for rate in &self.rates {
-            ensure!(
-                (0.0..=1.0).contains(rate),
-                "a rate is {rate}, but must be from 0 to 1; write 5% as 0.05"
-            );
-        }
         for code in self.codes.iter().map(Construction::tanner) {
             for &(_, decoder) in &self.decoders {
                 // A read without a budget checks its settings and fetches nothing.

@@ -1,0 +1,41 @@
+//! The decoders by name, as the API and the command line spell them.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Decoder;
+use super::paper::Depths;
+
+/// A local decoder.
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum DecoderName {
+    /// Corrects silent errors too, reading as much as the damage demands
+    #[default]
+    Adaptive,
+    /// Believes any symbol whose checksum holds
+    Checksum,
+    /// The paper's Algorithms 1 to 3
+    Paper,
+    /// Returns what is stored, to show the damage
+    None,
+}
+
+impl DecoderName {
+    pub const ALL: [Self; 4] = [Self::Adaptive, Self::Checksum, Self::Paper, Self::None];
+
+    pub fn as_str(self) -> &'static str {
+        ["adaptive", "checksum", "paper", "none"][self as usize]
+    }
+
+    pub fn decoder(self, depths: Depths) -> Decoder {
+        match self {
+            Self::Adaptive => Decoder::Adaptive,
+            Self::Checksum => Decoder::Checksum,
+            Self::Paper => Decoder::Paper(depths),
+            Self::None => Decoder::None,
+        }
+    }
+}

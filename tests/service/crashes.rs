@@ -1,0 +1,209 @@
+//! Crashes, full disks, vanishing clients and races.
+
+use std::io::{Read, Write};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+/// Several small codewords, so that a write has many stages, in a code that is quick to set up.
+const STAGED: &str = "inner=ag8&vertices=64&symbol_size=128";
+
+#[test]
+fn a_kill_at_any_point_leaves_the_old_version_or_the_new() {
+    let mut server = Server::start(&[("DEVICES", "8"), NO_HEALING[0], NO_HEALING[1]]);
+    let (old, new, bystander) = (random_bytes(600_000, 1), random_bytes(600_000, 2), random_bytes(1000, 3));
+    server.put(&format!("bystander?{STAGED}"), bystander.clone());
+    // Devices that commit one after the other widen the window in which only some have.
+    (0..8).for_each(|device| server.simulate([device], json!({"latency_ms": 3 * device})));
+    let put = format!("PUT /v1/messages/m?{STAGED}");
+    let operations = [
+        (&put[..], None, Some(&new)),
+        (&put, Some(&old), Some(&new)),
+        ("DELETE /v1/messages/m", Some(&old), None),
+        ("POST /v1/admin/messages/m/repair", Some(&old), Some(&old)),
+    ];
+    for (line, before, after) in operations {
+        let mut duration = Duration::ZERO;
+        // The first round runs to its end and times the operation. The rest are cut ever sooner.
+        for tenths in (0..=11).rev() {
+            server.call("DELETE /v1/messages/m");
+            server.put(&format!("m?{STAGED}"), old.clone());
+            if before.is_none() {
+                server.call("DELETE /v1/messages/m");
+            } else if before == after {
+                server.corrupt("m", json!({"rate": 0.03, "seed": 1}));
+            }
+            let request = server.request(line).body(if line == put { new.clone() } else { Vec::new() });
+            let (started, attempt) = (Instant::now(), thread::spawn(|| try_send(request)));
+            if tenths == 11 {
+                eventually("the operation ends", || attempt.is_finished().then_some(()));
+                duration = started.elapsed();
+            } else {
+                thread::sleep(duration * tenths / 10);
+            }
+            server.restart();
+
+            let is_acknowledged = attempt.join().unwrap().is_ok_and(|answer| answer.status < 300);
+            let answer = server.call("GET /v1/messages/m");
+            let found = (answer.status != 404).then_some(&answer.bytes);
+            assert!(found == after || found == before && !is_acknowledged, "{line}, cut at {tenths} tenths");
+            assert_eq!(
+                server.files().len(),
+                8 + 8 * usize::from(found.is_some()),
+                "{line}, cut at {tenths} tenths"
+            );
+            server.assert_holds("bystander", &bystander);
+        }
+    }
+}
+
+#[test]
+fn simulated_full_devices_refuse_writes_and_allow_deletes() {
+    let server = Server::start(&[]);
+    server.put("m", "old");
+    server.simulate(0..16, json!({"state": "full"}));
+    send(server.request("PUT /v1/messages/m").body("new")).assert_problem(507, "storage_full", "free space");
+    server.assert_holds("m", b"old");
+    assert_eq!((server.call("DELETE /v1/messages/m").status, server.files().len()), (204, 0));
+}
+
+#[test]
+fn a_really_full_disk_leaks_nothing_and_still_deletes() {
+    let mut server = Server::stopped(&[("ADMIN_TOKEN", "secret")]);
+    let script = "mkdir -p data && mount -t tmpfs -o size=12m tmpfs data && exec \"$@\"";
+    server.wrapper =
+        ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh"].map(String::from).into();
+    if !server.command(&["--version"]).output().is_ok_and(|output| output.status.success()) {
+        return report_skipped(
+            "the test on a really full disk, because this user cannot mount a tmpfs with unshare",
+        );
+    }
+    server.restart();
+    let data = format!("/proc/{}/cwd/data", server.pid());
+    let files =
+        || (0..16).flat_map(|device| files_in(format!("{data}/devices/{device:02}").as_ref())).count();
+    let old = random_bytes(1_000_000, 1);
+    server.put("m", old.clone());
+
+    let too_much = server.request("PUT /v1/messages/m?vertices=32").body(random_bytes(8_000_000, 2));
+    send(too_much).assert_problem(507, "storage_full", "nothing was stored");
+    server.assert_holds("m", &old);
+    assert_eq!(files(), 16);
+
+    assert!(fs::write(format!("{data}/filler"), vec![1; 12 << 20]).is_err());
+    assert_eq!(send(server.request("PUT /v1/messages/other").body("x")).status, 507);
+    server.assert_holds("m", &old);
+    assert_eq!((server.call("DELETE /v1/messages/m").status, files()), (204, 0));
+    server.put("m", "there is room again");
+}
+
+#[test]
+fn clients_that_vanish_or_stall_leave_nothing_held() {
+    // With room for one request and one upload, anything leaked would block the next.
+    let server = Server::start(&[
+        ("IDLE_TIMEOUT", "1s"),
+        ("MAX_REQUESTS", "1"),
+        ("BUFFER_MEMORY", "16MiB"),
+        ("WORKERS", "1"),
+    ]);
+    let message = random_bytes(24 << 20, 1);
+    let until_admitted = |line: &str, body: &[u8]| {
+        let attempt =
+            || try_send(server.request(line).body(body.to_vec())).ok().filter(|answer| answer.status != 503);
+        eventually("the request is admitted", attempt)
+    };
+    until_admitted("PUT /v1/messages/m?graph=complete", &message).ok();
+    for stalls in [false, true] {
+        let mut upload = server.begin(&format!("PUT /v1/messages/m?{STAGED}"), "Content-Length: 9000000\r\n");
+        upload.write_all(&message[..500_000]).unwrap();
+        eventually("partial shards exist", || (server.files().len() == 32).then_some(()));
+        if stalls {
+            assert_eq!(status_on(&mut upload), 408);
+        }
+        drop(upload);
+        eventually("the partial shards are gone", || (server.files().len() == 16).then_some(()));
+
+        let download = eventually("a download starts", || {
+            let mut download = server.begin("GET /v1/messages/m", "");
+            (status_on(&mut download) == 200).then_some(download)
+        });
+        let _kept_open = stalls.then_some(download);
+        assert!(until_admitted("GET /v1/messages/m", b"").bytes == message);
+        until_admitted("GET /v1/messages/m/info", b"").ok();
+    }
+    assert_eq!(until_admitted("DELETE /v1/messages/m", b"").status, 204);
+    eventually("no download holds the shards", || server.files().is_empty().then_some(()));
+}
+
+#[test]
+fn fifty_clients_on_one_id_see_whole_versions_only() {
+    let server = Server::start(&[("QUEUE_TIMEOUT", "2m")]);
+    let versions: Vec<Vec<u8>> = (0..4).map(|seed| random_bytes(100_000 + seed as usize, seed)).collect();
+    let client = |number: usize| {
+        for step in number..number + 6 {
+            let (answer, allowed) = match step % 6 {
+                0 | 3 => (
+                    send(
+                        server
+                            .request(&format!("PUT /v1/messages/m?{STAGED}"))
+                            .body(versions[number % 4].clone()),
+                    ),
+                    [200, 201],
+                ),
+                1 => (server.call("GET /v1/messages/m"), [200, 404]),
+                2 => (server.call("POST /v1/admin/messages/m/repair"), [200, 404]),
+                4 => (server.call("GET /v1/messages/m/symbols/5"), [200, 404]),
+                _ => (server.call("DELETE /v1/messages/m"), [204, 404]),
+            };
+            assert!(allowed.contains(&answer.status), "{}", String::from_utf8_lossy(&answer.bytes));
+            match (step % 6, answer.status) {
+                (1, 200) => assert!(versions.contains(&answer.bytes)),
+                (2, 200) => assert_eq!(answer.json()["repaired"], 0),
+                (4, 200) => assert!(
+                    versions.iter().any(|version| answer.json()["hex"] == hex::encode(&version[640..768]))
+                ),
+                _ => {}
+            }
+        }
+    };
+    thread::scope(|scope| (0..50).for_each(|number| _ = scope.spawn(move || client(number))));
+    server.call("DELETE /v1/messages/m");
+    eventually("every version is collected", || server.files().is_empty().then_some(()));
+}
+
+#[test]
+fn a_download_survives_an_overwrite() {
+    let (server, old) = (Server::start(&[]), random_bytes(32 << 20, 1));
+    server.put("m?graph=complete", old.clone());
+    let mut download = server.begin("GET /v1/messages/m", "");
+    assert_eq!(status_on(&mut download), 200);
+    server.put("m", "new");
+    server.assert_holds("m", b"new");
+    assert_eq!(server.files().len(), 32, "the old shards are still in use");
+    let mut rest = Vec::new();
+    download.read_to_end(&mut rest).unwrap();
+    assert!(rest.ends_with(&old));
+    eventually("the old shards are collected", || (server.files().len() == 16).then_some(()));
+}
+
+#[test]
+fn sigterm_lets_an_upload_finish_and_a_second_server_is_refused() {
+    let (mut server, message) = (Server::start(&[]), random_bytes(400_000, 1));
+    let (code, _, complaint) = server.run(&["serve", "--listen", "127.0.0.1:0"]);
+    assert!(code == 1 && complaint.contains("another tannery process is using data"), "{complaint}");
+
+    let mut upload = server.begin(&format!("PUT /v1/messages/m?{STAGED}"), "Content-Length: 400000\r\n");
+    upload.write_all(&message[..300_000]).unwrap();
+    eventually("the upload is under way", || (server.files().len() == 16).then_some(()));
+    server.signal(Signal::TERM);
+    eventually("the server drains", || server.log().contains("draining").then_some(()));
+    assert!(try_send(server.request("GET /healthz")).is_err());
+    upload.write_all(&message[300_000..]).unwrap();
+    assert_eq!(status_on(&mut upload), 201);
+    assert!(server.process.take().unwrap().wait().unwrap().success());
+    server.restart();
+    server.assert_holds("m", &message);
+}

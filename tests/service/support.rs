@@ -1,0 +1,109 @@
+//! Assertions and helpers that the tests share.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+
+pub use serde_json::{Value, json};
+
+pub use crate::server::*;
+
+/// Turns off background repairs, for tests that count damage.
+pub const NO_HEALING: [(&str, &str); 2] = [("SCRUB", "false"), ("REPAIR_ON_READ", "false")];
+
+impl Server {
+    #[track_caller]
+    pub fn assert_holds(&self, id: &str, expected: &[u8]) {
+        let answer = self.call(&format!("GET /v1/messages/{id}"));
+        assert_eq!(answer.status, 200, "{id}: {}", String::from_utf8_lossy(&answer.bytes));
+        assert!(answer.bytes == expected, "{id} came back different");
+    }
+
+    /// Asserts that a local read gives the right bytes, and returns its JSON.
+    #[track_caller]
+    pub fn assert_symbol(&self, info: &Value, message: &[u8], index: usize, query: &str) -> Value {
+        let read = self
+            .call(&format!("GET /v1/messages/{}/symbols/{index}?{query}", info["id"].as_str().unwrap()))
+            .ok();
+        assert_eq!(
+            read["hex"],
+            hex::encode(message.chunks(number(&info["symbol_size"])).nth(index).unwrap()),
+            "{read}"
+        );
+        read
+    }
+
+    #[track_caller]
+    pub fn repair(&self, id: &str) -> Value {
+        self.call(&format!("POST /v1/admin/messages/{id}/repair")).ok()
+    }
+
+    #[track_caller]
+    pub fn simulate(&self, devices: impl IntoIterator<Item = usize>, simulation: Value) {
+        for device in devices {
+            send(self.request(&format!("PUT /v1/admin/devices/{device}")).body(simulation.to_string())).ok();
+        }
+    }
+
+    /// Every shard and partial file.
+    pub fn files(&self) -> Vec<PathBuf> {
+        (0..32).flat_map(|device| files_in(&self.device(device))).collect()
+    }
+
+    /// The hash of each of [`Self::files`].
+    pub fn snapshot(&self) -> BTreeMap<PathBuf, String> {
+        self.files()
+            .into_iter()
+            .filter_map(|path| Some((path.clone(), blake3::hash(&std::fs::read(path).ok()?).to_string())))
+            .collect()
+    }
+
+    /// A connection on which the head of a request has been sent.
+    pub fn begin(&self, line: &str, headers: &str) -> TcpStream {
+        let mut stream = TcpStream::connect(self.url.trim_start_matches("http://")).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        write!(stream, "{line} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n{headers}\r\n").unwrap();
+        stream
+    }
+
+    /// Runs a command to its end: the exit code, standard output and standard error.
+    pub fn run(&self, arguments: &[&str]) -> (i32, String, String) {
+        let output = self
+            .command(arguments)
+            .env("TANNERY_URL", if self.url.is_empty() { "localhost" } else { &self.url })
+            .output()
+            .unwrap();
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        (output.status.code().unwrap(), stdout, stderr)
+    }
+}
+
+impl Answer {
+    /// Asserts that this is a problem with this status and code, whose detail has these words.
+    #[track_caller]
+    pub fn assert_problem(&self, status: u16, code: &str, words: &str) {
+        let problem = self.json();
+        assert_eq!((self.status, problem["code"].as_str()), (status, Some(code)), "{problem}");
+        assert_eq!(self.header("content-type"), "application/problem+json");
+        assert!(problem["detail"].as_str().unwrap().contains(words), "{problem}");
+    }
+}
+
+#[track_caller]
+pub fn number(value: &Value) -> usize {
+    value.as_u64().unwrap() as usize
+}
+
+/// The status of the response on a raw connection.
+pub fn status_on(stream: &mut TcpStream) -> u16 {
+    let mut start = [0; 12];
+    stream.read_exact(&mut start).unwrap();
+    std::str::from_utf8(&start[9..]).unwrap().parse().unwrap()
+}
+
+/// Says what was skipped, past the test runner's capture of output.
+pub fn report_skipped(what: &str) {
+    std::io::stderr().write_all(format!("skipped: {what}\n").as_bytes()).unwrap();
+}

@@ -1,5 +1,7 @@
 //! Dense matrices over F_2.
 
+use super::simd::{self, Kernel, Vector};
+
 /// Rows are padded to whole blocks, so that adding two of them compiles to straight vector code.
 const BLOCK_WORDS: usize = 8;
 
@@ -55,7 +57,6 @@ impl BitMatrix {
     pub fn eliminate(&mut self, first: usize, columns: impl IntoIterator<Item = usize>) -> Vec<usize> {
         let mut pivots = Vec::new();
         let mut pivot_row = vec![0; self.row_words];
-        let mut holders = vec![0; self.rows + 1];
         for column in columns {
             let target = first + pivots.len();
             let Some(found) = (target..self.rows).find(|&row| self.get(row, column)) else {
@@ -64,15 +65,7 @@ impl BitMatrix {
             pivot_row.copy_from_slice(self.row(found));
             let row_words = self.row_words;
             self.words.copy_within(target * row_words..(target + 1) * row_words, found * row_words);
-            // Listing the rows first avoids a branch that is as good as a coin toss.
-            let mut count = 0;
-            for row in 0..self.rows {
-                holders[count] = row;
-                count += (self.words[row * row_words + column / 64] >> (column % 64) & 1) as usize;
-            }
-            for &row in &holders[..count] {
-                add_words(self.row_mut(row), &pivot_row);
-            }
+            simd::run(ClearColumn { words: &mut self.words, pivot_row: &pivot_row, column });
             self.row_mut(target).copy_from_slice(&pivot_row);
             pivots.push(column);
         }
@@ -89,10 +82,34 @@ impl BitMatrix {
     }
 }
 
-fn add_words(sum: &mut [u64], term: &[u64]) {
-    let sums = sum.as_chunks_mut::<BLOCK_WORDS>().0;
-    for (sum, term) in sums.iter_mut().zip(term.as_chunks::<BLOCK_WORDS>().0) {
-        *sum = std::array::from_fn(|word| sum[word] ^ term[word]);
+/// Adds the pivot row to every row that has the column set.
+struct ClearColumn<'a> {
+    words: &'a mut [u64],
+    pivot_row: &'a [u64],
+    column: usize,
+}
+
+impl Kernel for ClearColumn<'_> {
+    /// Plain code, which the compiler widens to the kernel's instruction set.
+    #[inline(always)]
+    fn run<V: Vector>(self) {
+        let (word, bit) = (self.column / 64, self.column % 64);
+        match self.pivot_row.as_chunks::<BLOCK_WORDS>().0 {
+            // For short rows a mask is cheaper than a branch that is as good as a coin toss.
+            &[pivot] => {
+                for row in self.words.as_chunks_mut::<BLOCK_WORDS>().0 {
+                    let mask = (row[word] >> bit & 1).wrapping_neg();
+                    *row = std::array::from_fn(|index| row[index] ^ pivot[index] & mask);
+                }
+            }
+            _ => {
+                for row in
+                    self.words.chunks_exact_mut(self.pivot_row.len()).filter(|row| row[word] >> bit & 1 == 1)
+                {
+                    row.iter_mut().zip(self.pivot_row).for_each(|(word, pivot)| *word ^= pivot);
+                }
+            }
+        }
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::simd::{InstructionSet, Lanes};
+use super::memory::Lanes;
+use super::simd::{self, InstructionSet, LANE_BYTES};
 use super::{CodeError, StoredCode, SymbolSource, Symbols, decode};
 
 /// The N symbols of one word of a [`StoredCode`], some of which may be wrong or erased.
@@ -13,7 +14,7 @@ pub struct Codeword {
     code: Arc<StoredCode>,
     symbol_size: usize,
     /// The symbols in slot order.
-    slots: Vec<u8>,
+    slots: Lanes,
     erased: Vec<bool>,
     /// The encoder's working memory, kept because fresh pages cost as much as encoding does.
     scratch: Lanes,
@@ -21,10 +22,12 @@ pub struct Codeword {
 
 impl Clone for Codeword {
     fn clone(&self) -> Self {
+        let mut slots = Lanes::new(self.slots.len());
+        slots.copy_from_slice(&self.slots);
         Self {
             code: self.code.clone(),
             symbol_size: self.symbol_size,
-            slots: self.slots.clone(),
+            slots,
             erased: self.erased.clone(),
             scratch: Lanes::default(),
         }
@@ -39,7 +42,7 @@ impl Codeword {
     pub fn zeroed(code: Arc<StoredCode>, symbol_size: usize) -> Result<Self, CodeError> {
         CodeError::check("symbol_size", symbol_size, 1..=Self::max_symbol_size(&code))?;
         Ok(Self {
-            slots: vec![0; code.length() * symbol_size],
+            slots: Lanes::new((code.length() * symbol_size).div_ceil(LANE_BYTES)),
             erased: vec![false; code.length()],
             scratch: Lanes::default(),
             code,
@@ -63,12 +66,12 @@ impl Codeword {
 
     /// The K message symbols.
     pub fn message(&self) -> &[u8] {
-        &self.slots[..self.code.dimension() * self.symbol_size]
+        &self.slots.as_flattened()[..self.code.dimension() * self.symbol_size]
     }
 
     /// The K message symbols, to be filled before [`Self::encode`].
     pub fn message_mut(&mut self) -> &mut [u8] {
-        &mut self.slots[..self.code.dimension() * self.symbol_size]
+        &mut self.slots.as_flattened_mut()[..self.code.dimension() * self.symbol_size]
     }
 
     /// Computes the parity from the message, and forgets all erasures.
@@ -77,7 +80,9 @@ impl Codeword {
     }
 
     pub(super) fn encode_with(&mut self, widest: InstructionSet) {
-        self.code.fill_parity(widest, &mut self.slots, &mut self.scratch);
+        let slots = &mut self.slots.as_flattened_mut()[..self.code.length() * self.symbol_size];
+        let (message, parity) = slots.split_at_mut(self.code.dimension() * self.symbol_size);
+        self.code.fill_parity(widest, message, parity, &mut self.scratch);
         self.erased.fill(false);
     }
 
@@ -104,8 +109,18 @@ impl Codeword {
         self.set_slot(self.code.slot(position), None);
     }
 
+    /// Starts loading a symbol, so that the waits for many can overlap.
+    pub(crate) fn prefetch_slot(&self, slot: usize) {
+        simd::prefetch(&self.erased, slot);
+        // After two lines the processor follows by itself.
+        for offset in [0, LANE_BYTES.min(self.symbol_size - 1)] {
+            simd::prefetch(self.slots.as_flattened(), slot * self.symbol_size + offset);
+        }
+    }
+
     pub(crate) fn slot(&self, slot: usize) -> Option<&[u8]> {
-        (!self.erased[slot]).then(|| &self.slots[slot * self.symbol_size..][..self.symbol_size])
+        (!self.erased[slot])
+            .then(|| &self.slots.as_flattened()[slot * self.symbol_size..][..self.symbol_size])
     }
 
     pub(crate) fn set_slot(&mut self, slot: usize, symbol: Option<&[u8]>) {
@@ -120,7 +135,7 @@ impl Codeword {
 
     fn slot_mut(&mut self, slot: usize) -> &mut [u8] {
         self.erased[slot] = false;
-        &mut self.slots[slot * self.symbol_size..][..self.symbol_size]
+        &mut self.slots.as_flattened_mut()[slot * self.symbol_size..][..self.symbol_size]
     }
 }
 
@@ -130,6 +145,8 @@ impl SymbolSource for &Codeword {
     }
 
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
-        positions.iter().for_each(|&position| symbols.push(self.symbol(position)));
+        let slots = positions.iter().map(|&position| self.code.slot(position));
+        let slots: Vec<usize> = slots.inspect(|&slot| self.prefetch_slot(slot)).collect();
+        slots.into_iter().for_each(|slot| symbols.push(self.slot(slot)));
     }
 }

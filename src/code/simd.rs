@@ -5,8 +5,6 @@
 
 #![allow(unsafe_code)]
 
-use std::ops::{Deref, DerefMut};
-
 pub(crate) const LANE_BYTES: usize = 64;
 
 pub(crate) type Lane = [u8; LANE_BYTES];
@@ -26,10 +24,6 @@ pub(crate) trait Vector: Copy {
     fn plus(self, lane: &Lane) -> Self {
         self.xor(Self::load(lane))
     }
-
-    /// Asks the processor to start loading a lane that is needed soon.
-    #[inline(always)]
-    fn prefetch(_lane: &Lane) {}
 }
 
 /// Work on lanes. `run` and all that it calls with `V` must be `#[inline(always)]`, or the
@@ -48,6 +42,7 @@ pub(crate) enum InstructionSet {
 
 impl InstructionSet {
     /// The widest that this processor has.
+    #[inline]
     pub fn best() -> Self {
         #[cfg(target_arch = "x86_64")]
         let present = [is_x86_feature_detected!("avx512f"), is_x86_feature_detected!("avx2")];
@@ -125,12 +120,6 @@ mod x86 {
         kernel.run::<Avx2>();
     }
 
-    #[inline(always)]
-    fn prefetch(lane: &Lane) {
-        // SAFETY: SSE is part of x86-64, and a prefetch reads nothing that the program can see.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(lane.as_ptr().cast()) }
-    }
-
     #[derive(Clone, Copy)]
     struct Avx512(__m512i);
 
@@ -151,11 +140,6 @@ mod x86 {
         fn xor(self, other: Self) -> Self {
             // SAFETY: AVX-512F is present.
             Self(unsafe { _mm512_xor_si512(self.0, other.0) })
-        }
-
-        #[inline(always)]
-        fn prefetch(lane: &Lane) {
-            prefetch(lane);
         }
     }
 
@@ -185,53 +169,30 @@ mod x86 {
             // SAFETY: AVX2 is present.
             unsafe { Self(_mm256_xor_si256(self.0, other.0), _mm256_xor_si256(self.1, other.1)) }
         }
-
-        #[inline(always)]
-        fn prefetch(lane: &Lane) {
-            prefetch(lane);
-        }
     }
 }
 
-/// Zeroed lanes that start on a cache line, so that no load straddles two.
-#[derive(Debug, Default)]
-pub(crate) struct Lanes {
-    bytes: Vec<u8>,
-    start: usize,
-    count: usize,
-}
-
-impl Lanes {
-    pub fn new(count: usize) -> Self {
-        let bytes = vec![0; (count + 1) * LANE_BYTES];
-        let start = bytes.as_ptr().addr().wrapping_neg() % LANE_BYTES;
-        Self { bytes, start, count }
-    }
-
-    /// At least `count` lanes, with whatever an earlier user left in them.
-    pub fn reuse(&mut self, count: usize) -> &mut [Lane] {
-        if self.count < count {
-            *self = Self::new(count);
-        }
-        &mut self[..count]
+/// Asks the processor to start loading an item that is needed soon. An index past the end is harmless.
+#[inline(always)]
+pub(crate) fn prefetch<Item>(items: &[Item], index: usize) {
+    let _address = items.as_ptr().wrapping_add(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE is part of x86-64, and a prefetch of any address has no effect that the program can see.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
     }
 }
 
-impl Deref for Lanes {
-    type Target = [Lane];
-
-    fn deref(&self) -> &[Lane] {
-        &self.bytes[self.start..].as_chunks().0[..self.count]
-    }
-}
-
-impl DerefMut for Lanes {
-    fn deref_mut(&mut self) -> &mut [Lane] {
-        &mut self.bytes[self.start..].as_chunks_mut().0[..self.count]
-    }
+/// Loads a number by itself. Left alone, the compiler loads neighbouring ones as a vector and picks
+/// them out again, which takes the execution ports that the XORs need.
+#[inline(always)]
+pub(crate) fn load_scalar(number: &u16) -> u16 {
+    // SAFETY: a reference is valid, aligned and initialised.
+    unsafe { std::ptr::read_volatile(number) }
 }
 
 /// `sum ^= term`, for slices of one length.
+#[inline]
 pub(crate) fn xor_into(sum: &mut [u8], term: &[u8]) {
     run(XorInto { sum, term });
 }

@@ -11,8 +11,9 @@ use super::bits::BitMatrix;
 use super::encode::{LiftEncoder, ProductEncoder};
 use super::graph::{Cayley, Complete};
 use super::inner::LineCode;
+use super::memory::Lanes;
 use super::pinned::PinnedRandom;
-use super::simd::{InstructionSet, Lanes};
+use super::simd::InstructionSet;
 use super::{CodeError, Codeword, Graph, InnerCode, Plane, TannerCode};
 
 /// The graph of a stored code.
@@ -195,9 +196,14 @@ impl StoredCode {
     }
 
     /// Computes the parity slots from the message slots.
-    pub(super) fn fill_parity(&self, widest: InstructionSet, slots: &mut [u8], scratch: &mut Lanes) {
-        let symbol_size = slots.len() / self.length();
-        let (message, parity) = slots.split_at_mut(self.dimension() * symbol_size);
+    pub(super) fn fill_parity(
+        &self,
+        widest: InstructionSet,
+        message: &[u8],
+        parity: &mut [u8],
+        scratch: &mut Lanes,
+    ) {
+        let symbol_size = message.len() / self.dimension();
         match &self.shape {
             Shape::Lifted { encoder, .. } => encoder.encode(widest, message, parity, symbol_size, scratch),
             Shape::Product { encoder } => encoder.encode(widest, message, parity, symbol_size, scratch),
@@ -285,6 +291,11 @@ fn scrambled_cayley(spec: CodeSpec, lines: &LineCode) -> Result<Cayley, CodeErro
     let mut random = PinnedRandom::new(spec.inner.order() as u64);
     let mut generators = Cayley::quadric_generators(spec.inner.order())?.split_off(1);
     random.shuffle(&mut generators);
+    // The encoder's work on a parity label grows with the bits of its generator, so those labels
+    // get the lighter ones, as judged at the default size.
+    generators.sort_by_key(|generator| (generator % 1024).count_ones());
+    random.shuffle(&mut generators[..parity]);
+    random.shuffle(&mut generators[parity..]);
     let mut right_labels: Vec<usize> = (0..degree).collect();
     // More than a quarter of all draws succeed, and the golden hashes pin the one that does.
     loop {

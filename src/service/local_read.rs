@@ -11,7 +11,7 @@ use super::recover::{Goal, Injected, Recovered};
 use super::{Message, Result, Service, ServiceError, blocking, fresh_seed};
 use crate::code::decode::paper::Depths;
 use crate::code::decode::{DecoderName, TraceNode};
-use crate::code::{LocalRead, Reading};
+use crate::code::{Decoder, LocalRead, Reading};
 use crate::store::{CodewordReader, MessageId, Segment, Traffic};
 
 /// A read that may hold more than this reserves buffer memory for it.
@@ -185,7 +185,7 @@ impl Service {
             codeword: target.segment.number,
             position: target.position,
             value: BASE64_STANDARD.encode(&bytes),
-            hex: hex::encode(&bytes),
+            hex: to_hex(&bytes),
             decoder: options.decoder,
             seed: read.seed,
             corrected,
@@ -228,7 +228,8 @@ impl Service {
         Ok((read, 2 * symbols * segment.symbol_size + nodes * per_node))
     }
 
-    /// All rounds run in one blocking task.
+    /// All rounds run in one blocking task. A read that needs only one cached symbol skips even
+    /// that, since changing threads would cost more than all its other work.
     async fn read_locally(
         &self,
         message: &Arc<Message>,
@@ -236,6 +237,19 @@ impl Service {
         read: LocalRead,
         memory: usize,
     ) -> Result<(Reading, Traffic)> {
+        let mut spent = Traffic::default();
+        if matches!(read.decoder, Decoder::Checksum | Decoder::None) && !read.trace {
+            let mut reader = CodewordReader::new(
+                &self.devices,
+                message.manifest(),
+                &target.segment,
+                &message.entry.faults,
+            );
+            if let Some(symbol) = reader.read_if_cached(target.position) {
+                return Ok((Reading::as_stored(target.position, symbol), reader.traffic));
+            }
+            spent = reader.traffic;
+        }
         let reserved =
             if memory > UNRESERVED_BYTES { Some(self.capacity.buffer(memory).await?) } else { None };
         let turn = self.capacity.local_read().await?;
@@ -244,6 +258,7 @@ impl Service {
             let _held = (reserved, turn);
             let mut reader =
                 CodewordReader::new(&devices, message.manifest(), &target.segment, &message.entry.faults);
+            reader.traffic = spent;
             Ok((read.run(target.segment.code.tanner(), &mut reader, target.position)?, reader.traffic))
         })
         .await?
@@ -268,4 +283,13 @@ impl Service {
         self.metrics.codewords_decoded.inc();
         Ok((symbol, traffic))
     }
+}
+
+/// `hex::encode` builds its string one character at a time, which shows in the cost of a read.
+fn to_hex(bytes: &[u8]) -> String {
+    let mut digits = vec![0; 2 * bytes.len()];
+    hex::encode_to_slice(bytes, &mut digits)
+        .ok()
+        .and_then(|()| String::from_utf8(digits).ok())
+        .unwrap_or_default()
 }

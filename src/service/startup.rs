@@ -142,7 +142,7 @@ impl Service {
             && !settings.get(STORE_KEY).is_some_and(|store| marked_stores.contains(store))
         {
             bail!(
-                "the devices hold a store that the catalog {} does not know; restore the catalog, or run `tannery rebuild-catalog`",
+                "the devices hold a store that the catalog {} does not know; check the catalog setting, or if it is lost run `tannery rebuild-catalog`",
                 config.catalog_address()
             );
         }

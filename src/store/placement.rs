@@ -205,6 +205,6 @@ mod tests {
             |inner, graph| [4, 8, 12, 16].map(|shards| losses_tolerated(&code(inner, graph), shards));
         let found = [Plane::Ag8, Plane::Ag16, Plane::Ag32]
             .map(|inner| [GraphKind::Ramanujan, GraphKind::Complete].map(|graph| tolerances(inner, graph)));
-        assert_eq!(found, [[[2, 3, 5, 6], [1, 3, 5, 5]], [[1, 2, 3, 5]; 2], [[0, 1, 2, 3]; 2]]);
+        assert_eq!(found, [[[2, 3, 5, 7], [1, 3, 5, 5]], [[1, 2, 3, 5]; 2], [[0, 1, 2, 3]; 2]]);
     }
 }

@@ -63,6 +63,21 @@ impl<'a> CodewordReader<'a> {
         (buffer, bytes.start - first * size..bytes.end - first * size)
     }
 
+    /// The symbol at a position, if it is intact and can be had without waiting. This never blocks.
+    pub fn read_if_cached(&mut self, position: usize) -> Option<Vec<u8>> {
+        let slot = self.segment.code.slot(position);
+        let place = self.segment.placement.place(slot);
+        let (offset, size) = (self.segment.offset(place), self.segment.record_size() as u64);
+        let device =
+            self.devices.get(self.manifest.devices[place.shard]).ok().filter(|_| self.faults.is_empty())?;
+        let record = device.read_if_cached(self.manifest.version, offset..offset + size)?;
+        self.traffic.requests += 1;
+        self.traffic.bytes += size;
+        let symbol = self.checksums.verify(slot, &record)?.to_vec();
+        self.traffic.queries += 1;
+        Some(symbol)
+    }
+
     /// One request to each shard that holds any of the slots.
     fn read_slots(&mut self, slots: Range<usize>, verify: bool, mut take: impl FnMut(usize, Option<&[u8]>)) {
         let segment = self.segment;
@@ -137,7 +152,8 @@ impl SymbolSource for CodewordReader<'_> {
     /// One batch to each shard, all started before any is waited for.
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
         let (segment, record_size) = (self.segment, self.segment.record_size());
-        let mut ranges = vec![Vec::new(); segment.placement.shards()];
+        let share = 3 * positions.len() / (2 * segment.placement.shards());
+        let mut ranges: Vec<_> = (0..segment.placement.shards()).map(|_| Vec::with_capacity(share)).collect();
         let locate = |&position: &usize| {
             let slot = segment.code.slot(position);
             let place = segment.placement.place(slot);

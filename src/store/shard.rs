@@ -21,6 +21,9 @@ pub const FOOTER_BYTES: usize = 12 + blake3::OUT_LEN + MAGIC.len();
 /// No valid trailer is longer, so a damaged length cannot exhaust memory.
 const MAX_TRAILER_BYTES: usize = 128 << 20;
 
+/// The end of the year 9999, beyond which dates cannot be written.
+const LATEST_CREATION: u64 = 253_402_300_799_000_000;
+
 pub fn header(version: Version, shard: usize) -> Vec<u8> {
     [&MAGIC[..], &FORMAT.to_le_bytes(), &(shard as u32).to_le_bytes(), &version.0.to_be_bytes()].concat()
 }
@@ -112,6 +115,9 @@ impl Trailer {
         let hashes: Vec<ChunkHash> = hashed[manifest_size..size - FOOTER_BYTES].as_chunks().0.to_vec();
         if Layout::new(&manifest).map_err(|error| damaged(&error))?.chunks() != hashes.len() {
             return Err(damaged(&"it has the wrong number of hashes"));
+        }
+        if manifest.created > LATEST_CREATION {
+            return Err(damaged(&"its date is out of range"));
         }
         Ok(Self { manifest, hashes })
     }

@@ -137,5 +137,5 @@ fn golden_shards() {
             |number| std::fs::read(root.path().join(format!("{number}/{}.shard", manifest.version))).unwrap();
         blake3::hash(&manifest.devices.iter().flat_map(shard).collect::<Vec<u8>>()).to_hex()[..16].to_owned()
     });
-    assert_eq!(hashes, ["c2b2c987079ae734", "0898ff22c5a601e5"]);
+    assert_eq!(hashes, ["df90ea0ca5fd2850", "0898ff22c5a601e5"]);
 }

@@ -64,7 +64,7 @@ struct Member<'a> {
     stand_in: Option<Estimate<'a>>,
 }
 
-impl Election<'_> {
+impl<'a> Election<'a> {
     /// Each round consults more of a finite set of lines and vertices, so this ends.
     fn run(&mut self, queries: &mut Queries, random: &mut impl Rng) -> Result<Vec<u8>, Refusal> {
         loop {
@@ -91,38 +91,22 @@ impl Election<'_> {
                 votes.push(Vote::Open);
             }
 
-            let mut wanted = Vec::with_capacity(512);
+            let mut wanted = Vec::with_capacity(1024);
             if let Some(own) = open_own {
                 self.own[own].request(standard, &mut wanted);
             }
             for (ballot, _) in self.ballots.iter_mut().zip(votes).filter(|(_, vote)| *vote == Vote::Open) {
-                for member in &mut ballot.members {
-                    if member.stand_in.is_none() && member.far.whole() == Finding::Silent {
-                        member.stand_in = Some(Estimate::new(
-                            self.code,
-                            self.graph,
-                            member.far.position,
-                            ballot.vertex.side,
-                            random,
-                        ));
-                    }
-                    if member.finding(standard, queries) == Finding::Open {
-                        member.witness_mut().request(standard, &mut wanted);
-                    }
-                }
+                ballot.request(standard, queries, random, &mut wanted);
             }
             queries.fetch(wanted)?;
-            let members =
-                self.ballots.iter_mut().flat_map(|ballot| &mut ballot.members).map(Member::witness_mut);
-            self.own
-                .iter_mut()
-                .chain(members)
-                .for_each(|estimate| estimate.absorb(queries, &mut self.evidence));
+            for own in &mut self.own {
+                own.absorb_lines(queries, &mut self.evidence);
+                own.absorb_whole(queries);
+            }
+            self.ballots.iter_mut().for_each(|ballot| ballot.absorb(queries, &mut self.evidence));
         }
     }
-}
 
-impl<'a> Election<'a> {
     /// The root's lines are taken in the order of its own estimates, which then cost no more.
     fn next_ballot(&self, random: &mut impl Rng) -> Option<Ballot<'a>> {
         let own = &self.own[self.ballots.len() % 2];
@@ -178,6 +162,35 @@ impl Vote {
 }
 
 impl Ballot<'_> {
+    fn request(
+        &mut self,
+        standard: Standard,
+        queries: &Queries,
+        random: &mut impl Rng,
+        wanted: &mut Vec<usize>,
+    ) {
+        for member in &mut self.members {
+            if member.stand_in.is_none() && member.far.whole() == Finding::Silent {
+                member.stand_in = Some(member.far.at_other_end(random));
+            }
+            if member.finding(standard, queries) == Finding::Open {
+                member.witness_mut().request(standard, wanted);
+            }
+        }
+    }
+
+    fn absorb(&mut self, queries: &Queries, evidence: &mut Evidence) {
+        // One contradiction spoils the line, and failing to decode a vertex is the costliest step.
+        let mut is_spoiled = false;
+        for witness in self.members.iter_mut().map(Member::witness_mut) {
+            witness.absorb_lines(queries, evidence);
+            if !is_spoiled {
+                witness.absorb_whole(queries);
+                is_spoiled = witness.whole() == Finding::Contradicted;
+            }
+        }
+    }
+
     fn vote(&self, standard: Standard, queries: &Queries) -> Vote {
         let silent = self.members.iter().filter(|member| member.far.whole() == Finding::Silent).count();
         if silent > self.members.len() / MEMBERS_PER_STAND_IN {

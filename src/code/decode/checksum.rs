@@ -42,7 +42,8 @@ fn rebuild(estimate: &mut Estimate, queries: &mut Queries) -> Result<Option<Vec<
         let mut wanted = Vec::new();
         estimate.request_lines(lines, &mut wanted);
         queries.fetch(wanted)?;
-        estimate.absorb(queries, &mut Evidence::default());
+        estimate.absorb_lines(queries, &mut Evidence::default());
+        estimate.absorb_whole(queries);
     }
     Ok(estimate.votes().next().or(estimate.whole().value()).map(<[u8]>::to_vec))
 }

@@ -32,10 +32,12 @@ pub(super) struct Estimate<'a> {
     /// The sum of each line consulted so far; `None` if a member is unreadable.
     votes: Vec<Option<Vec<u8>>>,
     requested: Request,
+    /// False while a request is out, and for good if the budget did not allow it.
+    is_fetched: bool,
     whole: Finding<Vec<u8>>,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Request {
     /// Lines up to this count.
     Lines(usize),
@@ -62,8 +64,14 @@ impl<'a> Estimate<'a> {
             lines,
             votes: Vec::new(),
             requested: Request::Lines(0),
+            is_fetched: true,
             whole: Finding::Open,
         }
+    }
+
+    /// A fresh estimate of the same edge, at its other vertex.
+    pub fn at_other_end(&self, random: &mut impl Rng) -> Self {
+        Self::new(self.code, self.graph, self.position, self.vertex.side.other(), random)
     }
 
     pub fn vertex(&self) -> Vertex {
@@ -104,17 +112,15 @@ impl<'a> Estimate<'a> {
         let (Finding::Open, Some((leader, most, next))) = (&self.whole, tally(self.votes())) else {
             return self.whole();
         };
-        let is_stored = queries.get(self.position) == Some(leader);
+        let stored = queries.get(self.position);
         let is_proven = match standard {
             Standard::Independent { agreeing } => {
-                let stored = queries.get(self.position);
-                let confirming = || self.votes().filter(|&vote| Some(vote) == stored);
-                if let Some(stored) = confirming().nth(most - 1) {
-                    return Finding::Settled(stored);
+                if let Some(confirmed) = self.votes().filter(|&vote| Some(vote) == stored).nth(most - 1) {
+                    return Finding::Settled(confirmed);
                 }
                 most >= agreeing && most > next
             }
-            Standard::Colluding { lead } => most - next >= lead + usize::from(!is_stored),
+            Standard::Colluding { lead } => most - next >= lead + usize::from(stored != Some(leader)),
             Standard::Overwhelmed => false,
         };
         if is_proven { Finding::Settled(leader) } else { Finding::Open }
@@ -140,32 +146,35 @@ impl<'a> Estimate<'a> {
         let count = count.min(self.lines.len());
         wanted.push(self.position);
         (self.votes.len()..count).for_each(|rank| self.line(rank).for_each(|position| wanted.push(position)));
-        self.requested = Request::Lines(count);
+        (self.requested, self.is_fetched) = (Request::Lines(count), false);
     }
 
     fn request_whole(&mut self, wanted: &mut Vec<usize>) {
         wanted.extend(self.edges());
-        self.requested = Request::Whole;
+        (self.requested, self.is_fetched) = (Request::Whole, false);
     }
 
     fn edges(&self) -> impl Iterator<Item = usize> + '_ {
         (0..self.graph.degree()).map(|point| self.graph.position(self.vertex, point))
     }
 
-    /// Takes in what the last request fetched.
-    pub fn absorb(&mut self, queries: &Queries, evidence: &mut Evidence) {
-        match self.requested {
-            Request::Lines(count) => {
-                for rank in self.votes.len()..count {
-                    let vote = queries.sum(self.line(rank));
-                    if let Some(vote) = &vote {
-                        self.report(vote, queries, evidence);
-                    }
-                    self.votes.push(vote);
-                }
+    /// Takes in the lines that the last request fetched.
+    pub fn absorb_lines(&mut self, queries: &Queries, evidence: &mut Evidence) {
+        self.is_fetched = true;
+        let Request::Lines(count) = self.requested else { return };
+        for rank in self.votes.len()..count {
+            let vote = queries.sum(self.line(rank));
+            if let Some(vote) = &vote {
+                self.report(vote, queries, evidence);
             }
-            Request::Whole if self.whole == Finding::Open => self.whole = self.decode_whole(queries),
-            Request::Whole => {}
+            self.votes.push(vote);
+        }
+    }
+
+    /// Decodes the vertex, if the last request fetched all of it.
+    pub fn absorb_whole(&mut self, queries: &Queries) {
+        if self.requested == Request::Whole && self.whole == Finding::Open {
+            self.whole = self.decode_whole(queries);
         }
     }
 
@@ -200,7 +209,7 @@ impl<'a> Estimate<'a> {
             TraceLine::new(self.vertex, vote.clone(), self.line(rank).map(TraceNode::leaf))
         };
         let mut lines: Vec<TraceLine> = self.votes.iter().enumerate().map(line).collect();
-        if self.whole != Finding::Open {
+        if self.requested == Request::Whole && self.is_fetched {
             let shown: Vec<usize> =
                 (0..self.votes.len()).flat_map(|rank| self.line(rank)).chain([self.position]).collect();
             let rest = self.edges().filter(|position| !shown.contains(position)).map(TraceNode::leaf);

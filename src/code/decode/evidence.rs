@@ -75,6 +75,9 @@ impl Evidence {
 
 /// The value with the most votes, its count, and the count of the next.
 pub(super) fn tally<'a>(votes: impl Iterator<Item = &'a [u8]> + Clone) -> Option<(&'a [u8], usize, usize)> {
+    if let (only, 0) = (votes.clone().next()?, votes.clone().skip(1).count()) {
+        return Some((only, 1, 0));
+    }
     let count = |value: &[u8]| votes.clone().filter(|vote| *vote == value).count();
     let (leader, most) = votes.clone().map(|vote| (vote, count(vote))).max_by_key(|&(_, count)| count)?;
     let next = votes.clone().filter(|vote| *vote != leader).map(count).max();

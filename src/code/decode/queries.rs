@@ -80,7 +80,9 @@ impl<'a> Queries<'a> {
         let fresh = &self.positions[known..];
         if !fresh.is_empty() {
             self.rounds += 1;
-            self.symbols.bytes.reserve(fresh.len() * self.symbols.symbol_size);
+            // With an eighth to spare, a small second round does not move all that came before.
+            let size = fresh.len() * self.symbols.symbol_size;
+            self.symbols.bytes.reserve(size + if known == 0 { size / 8 } else { 0 });
             self.source.fetch(fresh, &mut self.symbols);
             self.symbols.starts.resize(self.positions.len(), None);
         }
@@ -88,6 +90,7 @@ impl<'a> Queries<'a> {
     }
 
     /// The symbol at a position, if it was fetched and readable.
+    #[inline]
     pub fn get(&self, position: usize) -> Option<&[u8]> {
         let start = self.symbols.starts[*self.ranks.get(&position)?]?;
         Some(&self.symbols.bytes[start..][..self.symbols.symbol_size])

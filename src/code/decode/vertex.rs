@@ -13,7 +13,8 @@ use super::{fingerprint, majority};
 use crate::code::InnerCode;
 use crate::code::bits::{BitMatrix, has_bit, ones};
 use crate::code::inner::LineCode;
-use crate::code::simd::{self, Kernel, LANE_BYTES, Lane, Lanes, Vector};
+use crate::code::memory::Lanes;
+use crate::code::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
 
 /// Located errors count only if a random word would be explained as well less than once in 2^this.
 const EVIDENCE_BITS: f64 = 6.0;
@@ -131,7 +132,8 @@ impl<'a> VertexDecoder<'a> {
         let mut pivots = checks.eliminate(0, erasures.iter().copied());
         let spare = redundancy - pivots.len();
         let error_bits = self.fingerprint_words.start * 64..self.fingerprint_words.end * 64;
-        let rank = checks.eliminate(pivots.len(), error_bits.take(8 * self.symbol_size)).len();
+        let seen = self.covered(&checks, pivots.len());
+        let rank = checks.eliminate(pivots.len(), error_bits.filter(|&bit| has_bit(&seen, bit))).len();
         if rank == 0 {
             return self.correct(&checks, &pivots, &erasures, 0);
         }
@@ -182,10 +184,10 @@ impl<'a> VertexDecoder<'a> {
         Verdict::Consistent { errors, confirmations: checks.rows() - pivots.len() }
     }
 
-    /// The points that lie in any check from row `first` on.
+    /// The columns that are set in any check from row `first` on.
     fn covered(&self, checks: &BitMatrix, first: usize) -> Vec<u64> {
         let union = |word: usize| (first..checks.rows()).fold(0, |union, row| union | checks.row(row)[word]);
-        self.point_words.clone().map(union).collect()
+        (0..self.fingerprint_words.end).map(union).collect()
     }
 
     /// Puts the syndrome of `check`, plus the cell `addend`, in the cell `target`.
@@ -224,13 +226,24 @@ struct SumCells<'a> {
 
 impl Kernel for SumCells<'_> {
     #[inline(always)]
-    fn run<V: Vector>(self) {
-        for lane in 0..self.width {
-            let mut sum = V::zero();
-            for &source in self.sources {
-                sum = sum.plus(&self.cells[source * self.width + lane]);
+    fn run<V: Vector>(mut self) {
+        for lane in (0..self.width).step_by(2) {
+            if lane + 1 < self.width { self.sum::<V, 2>(lane) } else { self.sum::<V, 1>(lane) }
+        }
+    }
+}
+
+impl SumCells<'_> {
+    #[inline(always)]
+    fn sum<V: Vector, const LANES: usize>(&mut self, first: usize) {
+        let mut sums = [V::zero(); LANES];
+        for &source in self.sources {
+            for (sum, lane) in sums.iter_mut().zip(&self.cells[source * self.width + first..][..LANES]) {
+                *sum = sum.plus(lane);
             }
-            sum.store(&mut self.cells[self.target * self.width + lane]);
+        }
+        for (sum, lane) in sums.into_iter().zip(&mut self.cells[self.target * self.width + first..]) {
+            sum.store(lane);
         }
     }
 }

@@ -39,6 +39,7 @@ pub(in crate::code) fn decode(word: &mut Codeword) -> bool {
                 let vertex = Vertex { side, index };
                 slots.clear();
                 slots.extend((0..graph.degree()).map(|point| code.slot(graph.position(vertex, point))));
+                slots.iter().for_each(|&slot| word.prefetch_slot(slot));
                 slots.iter().enumerate().for_each(|(point, &slot)| decoder.load(point, word.slot(slot)));
                 states[side as usize][index] = match decoder.decode() {
                     Verdict::Contradiction => State::Stuck,

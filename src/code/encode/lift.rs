@@ -6,87 +6,69 @@
 //! the coefficients S \ T over all T ⊆ S ∩ g. So in ascending order of S, each coefficient faces
 //! the checks of a single vertex, shifted by an offset made of coefficients already known.
 //!
-//! This is the recursion over 2-lifts with its levels fused: each symbol crosses the memory bus a
-//! few times rather than once for each level. `docs/algorithm.md` has the derivation.
+//! That sum has up to 2^k terms. So a parity column is kept half-way, moved along the low bits of
+//! its generator only. Both sides then see it moved along about k/2 bits, and the terms of the
+//! left side are recent enough to be in the cache. `docs/algorithm.md` has the derivation.
 
 use super::Stripe;
-use super::schedule::Schedule;
+use super::schedule::{Registers, Schedule};
 use crate::code::bits::BitMatrix;
 use crate::code::graph::Cayley;
 use crate::code::inner::LineCode;
-use crate::code::simd::{self, InstructionSet, Kernel, Lane, Lanes, Vector};
+use crate::code::memory::Lanes;
+use crate::code::simd::{self, InstructionSet, Kernel, LANE_BYTES, Lane, Vector};
 use crate::code::{Graph, InnerCode};
 
-/// Coefficients are solved in tiles of this many, which stay in the second-level cache.
-const TILE: usize = 16;
+/// Processors fetch cache lines in pairs, so two stripes are encoded together if their tables
+/// take no more than this.
+const PAIRED_TABLE_BYTES: usize = 192 << 20;
 
-type Tile = [Lane; TILE];
+/// The low bits of a generator.
+const LOW_BITS: usize = 31;
 
+/// Columns enter and leave the table this many at a time, so that each row is met in runs.
+const COLUMN_GROUP: usize = 4;
+
+/// How many rows ahead to prefetch when crossing the table by columns.
+const ROWS_AHEAD: usize = 8;
+
+/// Likewise along a column. No graph has fewer vertices.
+const SYMBOLS_AHEAD: usize = 16;
+
+/// The working *table* has a row for each coefficient: the parity columns half-way, and then for each
+/// message label both its own coefficient and that of the moved column.
 #[derive(Debug)]
 pub(in crate::code) struct LiftEncoder {
     vertices: usize,
     degree: usize,
     parity_labels: usize,
     generators: Vec<usize>,
-    /// For each coefficient of a tile, the steps that fetch its inputs and keep its results.
-    around: Vec<[Schedule; 2]>,
+    /// For each set of bits, the parity labels whose generator has them all.
+    labels_with: Vec<Vec<u32>>,
     solve: Schedule,
-    plan: Plan,
 }
 
-/// Where things lie among the lanes that the schedules work on. The first d are the coefficient
-/// being solved.
+/// A lane of the table that adds to what a vertex sees at a label.
 #[derive(Debug, Clone, Copy)]
-struct Plan {
-    /// What a right vertex sees; once that is spent, the four-Russians tables.
-    seen: usize,
-    syndromes: usize,
-    /// The tile's own coefficients, one row of d for each.
-    own: usize,
-    /// The same, plus what earlier tiles add to them.
-    carried: usize,
-    end: usize,
-}
-
-impl Plan {
-    fn new(degree: usize, redundancy: usize) -> Self {
-        let syndromes = degree + degree.max(Schedule::table_lanes(redundancy));
-        let own = syndromes + redundancy;
-        Self { seen: degree, syndromes, own, carried: own + TILE * degree, end: own + 2 * TILE * degree }
-    }
+struct Offset {
+    lane: u32,
+    label: u32,
 }
 
 impl LiftEncoder {
     pub fn new(code: &LineCode, graph: &Cayley) -> Self {
-        let (degree, parity_labels) = (code.length(), 2 * code.redundancy());
-        let plan = Plan::new(degree, code.redundancy());
-        let around = (0..TILE).map(|coefficient| {
-            let own = plan.own + coefficient * degree;
-            let carried = |coefficient: usize, label: usize| plan.carried + coefficient * degree + label;
-            let [mut before, mut after] = [Schedule::default(), Schedule::default()];
-            for (label, &generator) in graph.generators().iter().enumerate() {
-                let terms =
-                    subsets(coefficient & generator).map(|subset| carried(coefficient ^ subset, label));
-                before.push(plan.seen + label, terms);
-                if label < parity_labels {
-                    after.push(own + label, [label]);
-                    // Only a later coefficient that differs by bits of the generator reads this.
-                    if !coefficient & (generator % TILE) != 0 {
-                        after.push(carried(coefficient, label), [carried(coefficient, label), label]);
-                    }
-                }
-            }
-            (parity_labels..degree).for_each(|label| before.push(label, [own + label]));
-            [before, after]
-        });
+        let parity_labels = 2 * code.redundancy();
+        let mut labels_with = vec![Vec::new(); graph.vertices()];
+        for (label, &generator) in graph.generators()[..parity_labels].iter().enumerate() {
+            subsets(generator).for_each(|bits| labels_with[bits].push(label as u32));
+        }
         Self {
             vertices: graph.vertices(),
-            degree,
+            degree: code.length(),
             parity_labels,
             generators: graph.generators().to_vec(),
-            around: around.collect(),
-            solve: solve_one_vertex(code, graph, plan),
-            plan,
+            labels_with,
+            solve: solve_one_vertex(code, graph),
         }
     }
 
@@ -98,55 +80,104 @@ impl LiftEncoder {
         symbol_size: usize,
         scratch: &mut Lanes,
     ) {
-        let lanes = scratch.reuse(self.plan.end + self.degree * self.vertices);
-        let (lanes, columns) = lanes.split_at_mut(self.plan.end);
-        for stripe in Stripe::all(symbol_size) {
-            simd::run_with(widest, Encode { encoder: self, stripe, message, parity, lanes, columns });
+        let stripes: Vec<Stripe> = Stripe::all(symbol_size).collect();
+        let table = self.vertices * self.row_lanes();
+        let together = if 2 * table * LANE_BYTES <= PAIRED_TABLE_BYTES { stripes.len().min(2) } else { 1 };
+        let columns = COLUMN_GROUP * self.column_lanes();
+        let (mut registers, rest) = Registers::split_off(scratch, columns + together * table);
+        let (columns, tables) = rest.split_at_mut(columns);
+        for stripes in stripes.chunks(together) {
+            let tables = &mut tables[..stripes.len() * table];
+            simd::run_with(
+                widest,
+                Encode {
+                    encoder: self,
+                    stripes,
+                    message,
+                    parity,
+                    registers: &mut registers,
+                    columns,
+                    tables,
+                },
+            );
         }
     }
 
-    /// Solves the `index`-th tile of every column, given all earlier ones.
+    fn row_lanes(&self) -> usize {
+        2 * self.degree - self.parity_labels
+    }
+
+    /// One more than needed, so that columns side by side do not share cache sets.
+    fn column_lanes(&self) -> usize {
+        self.vertices + 1
+    }
+
+    /// Lists what earlier coefficients add to this one when columns move along the bits in `mask`.
     #[inline(always)]
-    fn solve_tile<V: Vector>(&self, index: usize, tiles: &mut [Tile], lanes: &mut [Lane]) {
-        let (degree, per_column) = (self.degree, self.vertices / TILE);
-        let (own, carried) = lanes[self.plan.own..].split_at_mut(TILE * degree);
-        for (label, column) in tiles.chunks_exact(per_column).enumerate() {
-            let mut sum = [V::zero(); TILE];
-            if label >= self.parity_labels {
-                for coefficient in 0..TILE {
-                    sum[coefficient] = V::load(&column[index][coefficient]);
-                    sum[coefficient].store(&mut own[coefficient * degree + label]);
-                }
-            }
-            for subset in subsets(index & (self.generators[label] / TILE)).filter(|&subset| subset != 0) {
-                for (sum, lane) in sum.iter_mut().zip(&column[index ^ subset]) {
-                    *sum = sum.plus(lane);
-                }
-            }
-            for coefficient in 0..TILE {
-                sum[coefficient].store(&mut carried[coefficient * degree + label]);
-            }
+    fn list_offsets(&self, coefficient: usize, mask: usize, offsets: &mut Vec<Offset>) {
+        offsets.clear();
+        for bits in subsets(coefficient & mask).filter(|&bits| bits != 0) {
+            let row = ((coefficient ^ bits) * self.row_lanes()) as u32;
+            offsets.extend(self.labels_with[bits].iter().map(|&label| Offset { lane: row + label, label }));
         }
-        for [before, after] in &self.around {
-            before.run::<V>(lanes);
-            self.solve.run::<V>(lanes);
-            after.run::<V>(lanes);
-        }
-        let own = &lanes[self.plan.own..];
-        for (label, column) in tiles.chunks_exact_mut(per_column).take(self.parity_labels).enumerate() {
-            for (coefficient, lane) in column[index].iter_mut().enumerate() {
-                V::load(&own[coefficient * degree + label]).store(lane);
+    }
+
+    /// Fills in the parity of each row. What the next row needs is prefetched meanwhile, which
+    /// hides most of the wait for memory behind the arithmetic.
+    #[inline(always)]
+    fn solve_rows<V: Vector>(&self, table: &mut [Lane], registers: &mut Registers) {
+        let (degree, parity, row_lanes) = (self.degree, self.parity_labels, self.row_lanes());
+        let (mut low, mut high) = (Vec::new(), Vec::new());
+        for coefficient in 0..self.vertices {
+            let (own, seen) = registers.lanes()[..2 * degree].split_at_mut(degree);
+            seen[..parity].iter_mut().for_each(|lane| V::zero().store(lane));
+            let row = coefficient * row_lanes;
+            self.list_offsets(coefficient, LOW_BITS, &mut low);
+            add_offsets::<V>(&low, table, seen);
+            for (sum, lane) in seen[..parity].iter().zip(&mut table[row..]) {
+                V::load(sum).store(lane);
+            }
+            add_offsets::<V>(&high, table, seen);
+            for (label, [still, moved]) in (parity..degree).zip(table[row + parity..].as_chunks().0) {
+                V::load(still).store(&mut own[label]);
+                V::load(moved).store(&mut seen[label]);
+            }
+
+            self.list_offsets((coefficient + 1) % self.vertices, !LOW_BITS, &mut high);
+            let (mut in_order, mut scattered) = (row + row_lanes, high.iter());
+            self.solve.run::<V>(
+                registers,
+                #[inline(always)]
+                || {
+                    simd::prefetch(table, in_order);
+                    in_order += 1;
+                    if let Some(offset) = scattered.next() {
+                        simd::prefetch(table, offset.lane as usize);
+                    }
+                },
+            );
+            for (solved, lane) in registers.lanes()[..parity].iter().zip(&mut table[row..]) {
+                V::load(solved).plus(lane).store(lane);
             }
         }
     }
 }
 
-/// Steps that find the 2·redundancy parity labels of one coefficient. On entry the information
-/// labels are in place, and `seen` holds what a right vertex would see if the parity were zero.
+#[inline(always)]
+fn add_offsets<V: Vector>(offsets: &[Offset], table: &[Lane], sums: &mut [Lane]) {
+    for offset in offsets {
+        let sum = &mut sums[offset.label as usize];
+        V::load(sum).plus(&table[offset.lane as usize]).store(sum);
+    }
+}
+
+/// Steps that find the 2·redundancy parity labels of one coefficient. On entry the first d
+/// registers hold its message labels, and the next d what a right vertex would see if the parity
+/// were zero.
 ///
 /// The first half of the parity settles the left checks whatever the second half is. So the
 /// second half is chosen to cancel the right checks, which takes one small dense product.
-fn solve_one_vertex(code: &LineCode, graph: &Cayley, plan: Plan) -> Schedule {
+fn solve_one_vertex(code: &LineCode, graph: &Cayley) -> Schedule {
     let (degree, redundancy) = (code.length(), code.redundancy());
     let second_half = redundancy..2 * redundancy;
     let right_lines = || code.basis().map(|line| line.iter().map(|&point| graph.left_labels()[point]));
@@ -163,42 +194,107 @@ fn solve_one_vertex(code: &LineCode, graph: &Cayley, plan: Plan) -> Schedule {
         .map(|row| (0..redundancy).filter(move |column| stacked.get(row, degree + column)));
     let inverse = BitMatrix::from_supports(redundancy, inverse);
 
+    // To stay in the first-level cache, the syndromes replace the provisional first half, and the
+    // product's tables replace what the right vertex sees.
+    let seen = degree;
     let mut schedule = Schedule::default();
     schedule.push_inner_encoding(code, second_half.clone());
-    (0..redundancy).for_each(|label| schedule.push(plan.seen + label, [plan.seen + label, label]));
+    (0..redundancy).for_each(|label| schedule.push(seen + label, [seen + label, label]));
     for (row, line) in right_lines().enumerate() {
-        schedule.push(plan.syndromes + row, line.map(|label| plan.seen + label));
+        schedule.push(row, line.map(|label| seen + label));
     }
-    schedule.push_product(&inverse, plan.syndromes..plan.own, second_half.start, plan.seen);
+    schedule.push_product(&inverse, 0..redundancy, second_half.start, seen);
     schedule.push_inner_encoding(code, 0..0);
     schedule
 }
 
-struct Encode<'a> {
+struct Encode<'a, 'r> {
     encoder: &'a LiftEncoder,
-    stripe: Stripe,
+    stripes: &'a [Stripe],
     message: &'a [u8],
     parity: &'a mut [u8],
-    lanes: &'a mut [Lane],
+    registers: &'a mut Registers<'r>,
     columns: &'a mut [Lane],
+    /// One for each stripe.
+    tables: &'a mut [Lane],
 }
 
-impl Kernel for Encode<'_> {
+impl Kernel for Encode<'_, '_> {
     #[inline(always)]
-    fn run<V: Vector>(self) {
-        let LiftEncoder { vertices, parity_labels, .. } = *self.encoder;
-        for (index, column) in self.columns.chunks_exact_mut(vertices).skip(parity_labels).enumerate() {
-            self.stripe.read::<V>(self.message, index * vertices, column);
-            change_basis::<V>(column);
+    fn run<V: Vector>(mut self) {
+        let LiftEncoder { vertices, degree, parity_labels, .. } = *self.encoder;
+        for label in (parity_labels..degree).step_by(COLUMN_GROUP / 2) {
+            self.load_message::<V>(label, (degree - label).min(COLUMN_GROUP / 2));
         }
-        for index in 0..vertices / TILE {
-            self.encoder.solve_tile::<V>(index, self.columns.as_chunks_mut().0, self.lanes);
+        for table in self.tables.chunks_exact_mut(vertices * self.encoder.row_lanes()) {
+            self.encoder.solve_rows::<V>(table, self.registers);
         }
-        for (index, column) in self.columns.chunks_exact_mut(vertices).take(parity_labels).enumerate() {
-            change_basis::<V>(column);
-            self.stripe.write::<V>(self.parity, index * vertices, column);
+        for label in (0..parity_labels).step_by(COLUMN_GROUP) {
+            self.store_parity::<V>(label, (parity_labels - label).min(COLUMN_GROUP));
         }
     }
+}
+
+impl Encode<'_, '_> {
+    /// Puts `count` message columns, from label `first` on, into the tables.
+    #[inline(always)]
+    fn load_message<V: Vector>(&mut self, first: usize, count: usize) {
+        let LiftEncoder { vertices, parity_labels, ref generators, .. } = *self.encoder;
+        let (row_lanes, column_lanes) = (self.encoder.row_lanes(), self.encoder.column_lanes());
+        for (stripe, table) in self.stripes.iter().zip(self.tables.chunks_exact_mut(vertices * row_lanes)) {
+            for (label, pair) in (first..first + count).zip(self.columns.chunks_exact_mut(2 * column_lanes)) {
+                let (still, moved) = pair.split_at_mut(column_lanes);
+                let (still, moved) = (&mut still[..vertices], &mut moved[..vertices]);
+                for start in (0..vertices).step_by(SYMBOLS_AHEAD) {
+                    let first = (label - parity_labels) * vertices + start;
+                    stripe.prefetch(self.message, first + SYMBOLS_AHEAD, SYMBOLS_AHEAD);
+                    stripe.read::<V>(self.message, first, &mut still[start..][..SYMBOLS_AHEAD]);
+                }
+                for (vertex, lane) in moved.iter_mut().enumerate() {
+                    V::load(&still[vertex ^ generators[label]]).store(lane);
+                }
+                change_basis::<V>(still);
+                change_basis::<V>(moved);
+            }
+            for row in 0..vertices {
+                let start = row * row_lanes + 2 * first - parity_labels;
+                prefetch_run(table, start + ROWS_AHEAD * row_lanes);
+                for (column, lane) in table[start..][..2 * count].iter_mut().enumerate() {
+                    V::load(&self.columns[column * column_lanes + row]).store(lane);
+                }
+            }
+        }
+    }
+
+    /// Takes `count` parity columns, from label `first` on, out of the tables.
+    #[inline(always)]
+    fn store_parity<V: Vector>(&mut self, first: usize, count: usize) {
+        let (vertices, row_lanes, column_lanes) =
+            (self.encoder.vertices, self.encoder.row_lanes(), self.encoder.column_lanes());
+        for (stripe, table) in self.stripes.iter().zip(self.tables.chunks_exact(vertices * row_lanes)) {
+            for row in 0..vertices {
+                let start = row * row_lanes + first;
+                prefetch_run(table, start + ROWS_AHEAD * row_lanes);
+                for (column, lane) in table[start..][..count].iter().enumerate() {
+                    V::load(lane).store(&mut self.columns[column * column_lanes + row]);
+                }
+            }
+            for (label, column) in (first..first + count).zip(self.columns.chunks_exact_mut(column_lanes)) {
+                change_basis::<V>(&mut column[..vertices]);
+                for start in (0..vertices).step_by(SYMBOLS_AHEAD) {
+                    stripe.prefetch(self.parity, label * vertices + start + SYMBOLS_AHEAD, SYMBOLS_AHEAD);
+                    let back = self.encoder.generators[label] & LOW_BITS;
+                    let lanes = (start..start + SYMBOLS_AHEAD).map(|vertex| &column[vertex ^ back]);
+                    stripe.write::<V>(self.parity, label * vertices + start, lanes);
+                }
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn prefetch_run(table: &[Lane], start: usize) {
+    (start..start + COLUMN_GROUP).for_each(|lane| simd::prefetch(table, lane));
 }
 
 /// Every subset of the bits of `set`, from `set` down to the empty one.

@@ -90,6 +90,18 @@ fn every_instruction_set_gives_the_same_codeword() {
 }
 
 #[test]
+fn a_borrowed_message_gets_the_same_parity() {
+    let expected = encoded(spec(Plane::Ag8, 64), 200);
+    let (code, mut encoder) = (expected.code(), super::Encoder::new(expected.code().clone()));
+    let mut parity = vec![0xff; (code.length() - code.dimension()) * 200];
+    encoder.encode(expected.message(), &mut parity).unwrap();
+    assert!(
+        parity.chunks(200).map(Some).eq((code.dimension()..code.length()).map(|slot| expected.slot(slot)))
+    );
+    assert!(encoder.encode(&expected.message()[1..], &mut parity).is_err());
+}
+
+#[test]
 fn slots_and_positions_are_inverse() {
     for vertices in [16, 63] {
         let code = StoredCode::get(spec(Plane::Ag8, vertices)).unwrap();
@@ -101,12 +113,12 @@ fn slots_and_positions_are_inverse() {
 #[test]
 fn golden_codewords() {
     let cases = [
-        (Plane::Ag8, 512, "950de4a0537a33b7"),
+        (Plane::Ag8, 512, "d15dc7e7dead9ba2"),
         (Plane::Ag8, 63, "c11446eb5b24cfe5"),
-        (Plane::Ag16, 32, "5eb5b1781b7342ed"),
-        (Plane::Ag16, 4096, "4e475d35a3d932fc"),
+        (Plane::Ag16, 32, "ab2b11dc08fd4466"),
+        (Plane::Ag16, 4096, "ea8bc70dc74cba91"),
         (Plane::Ag16, 255, "03d5989326736ece"),
-        (Plane::Ag32, 2048, "3ca09175a8a6acb9"),
+        (Plane::Ag32, 2048, "89874d993cb40865"),
         (Plane::Ag32, 1023, "924798347312abca"),
     ];
     let hashes = cases.map(|(inner, vertices, _)| {

@@ -47,6 +47,9 @@ fn conforms(device: &dyn Device) {
     let sparse = device.read(large, vec![0..8, 1000..1008, 500_000..500_008])();
     assert_eq!((sparse.requests, sparse.bytes_read), (3, 24), "nothing between the ranges is fetched");
 
+    assert!(device.read_if_cached(small, 3..6).is_none_or(|cached| cached == [3, 4, 5]));
+    assert_eq!(device.read_if_cached(small, 98..104), None);
+
     let replacement = started(device, small, b"replaced");
     assert_eq!(read(device, small, vec![0..2]), [[0, 1]]);
     replacement.commit().unwrap();

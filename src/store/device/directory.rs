@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -46,14 +45,21 @@ impl Directory {
         self.0.path.join(shard_name(version))
     }
 
+    fn already_open(&self, version: Version) -> Option<Arc<File>> {
+        let mut files = self.0.open_files.lock();
+        files
+            .get(&version)
+            .filter(|(_, opened)| opened.elapsed() < OPEN_FILE_LIFETIME)
+            .map(|(file, _)| file.clone())
+    }
+
     fn open(&self, version: Version) -> io::Result<Arc<File>> {
-        if let Some((file, opened)) = self.0.open_files.lock().get(&version)
-            && opened.elapsed() < OPEN_FILE_LIFETIME
-        {
-            return Ok(file.clone());
+        if let Some(file) = self.already_open(version) {
+            return Ok(file);
         }
         let file = Arc::new(File::open(self.shard_path(version))?);
-        self.0.open_files.lock().insert(version, (file.clone(), Instant::now()));
+        let displaced = self.0.open_files.lock().insert(version, (file.clone(), Instant::now()));
+        drop(displaced);
         Ok(file)
     }
 
@@ -75,8 +81,8 @@ impl Directory {
             let (buffer, mut filled) = (&mut fetched.bytes[end..][..length(range)], 0);
             while filled < buffer.len() {
                 fetched.requests += 1;
-                match file.read_at(&mut buffer[filled..], range.start + filled as u64) {
-                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                match rustix::io::pread(&file, &mut buffer[filled..], range.start + filled as u64) {
+                    Err(rustix::io::Errno::INTR) => {}
                     Ok(0) | Err(_) => break,
                     Ok(count) => filled += count,
                 }
@@ -139,6 +145,18 @@ impl Device for Directory {
     fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending {
         let directory = self.clone();
         Box::new(move || directory.read_now(version, &ranges))
+    }
+
+    #[cfg(target_os = "linux")]
+    fn read_if_cached(&self, version: Version, range: Range<u64>) -> Option<Vec<u8>> {
+        let (file, mut bytes) = (self.already_open(version)?, vec![0; (range.end - range.start) as usize]);
+        let count = rustix::io::preadv2(
+            &file,
+            &mut [io::IoSliceMut::new(&mut bytes)],
+            range.start,
+            rustix::io::ReadWriteFlags::NOWAIT,
+        );
+        (count == Ok(bytes.len())).then_some(bytes)
     }
 
     fn size(&self, version: Version) -> io::Result<Option<u64>> {

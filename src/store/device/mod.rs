@@ -24,7 +24,8 @@ const MAX_MARKER_BYTES: u64 = 4096;
 
 const SHARD_SUFFIX: &str = ".shard";
 
-/// A device holds at most one shard of each version, and a marker. Calls may block.
+/// A device holds at most one shard of each version, and a marker. Calls may block,
+/// unless they say otherwise.
 pub trait Device: Debug + Send + Sync {
     /// Where the device is, without secrets.
     fn location(&self) -> String;
@@ -55,6 +56,11 @@ pub trait Device: Debug + Send + Sync {
 
     /// Starts reading ranges of a shard.
     fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending;
+
+    /// Reads a range only if that takes no waiting, and so may be called on an async thread.
+    fn read_if_cached(&self, _version: Version, _range: Range<u64>) -> Option<Vec<u8>> {
+        None
+    }
 
     /// The size of a shard, or `None` if there is none. Later reads see the shard that this saw,
     /// or a newer one.

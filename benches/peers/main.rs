@@ -1,0 +1,33 @@
+//! Tannery beside its peers, on the same work in the same run. `docs/performance.md` has the method.
+//!
+//! `cargo bench` runs every part, and `cargo bench -- codec http` only those named. The `http`
+//! and `scale` parts need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
+
+mod codec;
+mod http;
+mod load;
+mod report;
+mod scale;
+#[allow(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/service/server.rs"]
+mod server;
+mod tolerance;
+
+const PARTS: [(&str, fn()); 4] =
+    [("codec", codec::run), ("http", http::run), ("scale", scale::run), ("tolerance", tolerance::run)];
+
+fn main() -> std::process::ExitCode {
+    let chosen: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    if let Some(unknown) = chosen.iter().find(|name| PARTS.iter().all(|(part, _)| part != name)) {
+        eprintln!("there is no part {unknown:?}; the parts are {:?}", PARTS.map(|(part, _)| part));
+        return std::process::ExitCode::FAILURE;
+    }
+    for (name, run) in
+        PARTS.into_iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
+    {
+        println!("\n## {name}\n");
+        run();
+    }
+    std::process::ExitCode::SUCCESS
+}

@@ -1,0 +1,82 @@
+//! Latency and memory as messages get many and large.
+
+use std::{io, thread};
+
+use bytes::Bytes;
+
+use crate::load::{quiet_server, repeated, wrk};
+use crate::report::{Target, heading, medians, row};
+use crate::server::{Server, random_bytes};
+
+const MESSAGES: usize = 10_000;
+
+const LARGE_BYTES: usize = 2 << 30;
+
+const UPLOADS: usize = 32;
+
+const UPLOAD_BYTES: usize = 64 << 20;
+
+/// The small message is one default codeword, so that a read costs the same queries everywhere.
+const SMALL_BYTES: usize = 97_280;
+
+pub fn run() {
+    let block = Bytes::from(random_bytes(16 << 20, 1));
+    heading();
+    let mut large = quiet_server();
+    let symbols = large.put("m", repeated(&block, LARGE_BYTES))["symbols"].take();
+    memory_row("a 2 GiB upload", &large, 400.0);
+    large.restart();
+    let downloaded =
+        io::copy(&mut large.request("GET /v1/messages/m").send().unwrap(), &mut io::sink()).unwrap();
+    assert_eq!(downloaded, LARGE_BYTES as u64);
+    memory_row("a 2 GiB download", &large, 400.0);
+
+    let (alone, crowded) = (quiet_server(), quiet_server());
+    [&alone, &crowded]
+        .into_iter()
+        .for_each(|server| _ = server.put("m?vertices=1024", block.slice(..SMALL_BYTES)));
+    in_threads(16, |thread| {
+        (thread..MESSAGES).step_by(16).for_each(|number| _ = crowded.put(&number.to_string(), "small"))
+    });
+    for decoder in ["adaptive", "checksum"] {
+        let latency = |server: &Server, symbols: &dyn ToString| {
+            let request = format!(
+                "'/v1/messages/m/symbols/' .. math.random(0, {} - 1) .. '?decoder={decoder}'",
+                symbols.to_string()
+            );
+            1e6 / wrk(&server.url, 1, &request).requests_per_second
+        };
+        let [one, many, long] = medians(
+            5,
+            [&mut || latency(&alone, &SMALL_BYTES), &mut || latency(&crowded, &SMALL_BYTES), &mut || {
+                latency(&large, &symbols)
+            }],
+        );
+        row(
+            &format!("Symbol GET latency, `{decoder}`, with 10,000 messages against one"),
+            [many, one],
+            "µs",
+            Target::AtMost(1.3),
+        );
+        row(
+            &format!("Symbol GET latency, `{decoder}`, in 2 GiB against 95 KiB"),
+            [long, one],
+            "µs",
+            Target::AtMost(1.3),
+        );
+    }
+    drop((large, crowded));
+
+    in_threads(UPLOADS, |thread| _ = alone.put(&thread.to_string(), repeated(&block, UPLOAD_BYTES)));
+    memory_row("32 uploads of 64 MiB at once", &alone, 1024.0);
+}
+
+fn in_threads(count: usize, work: impl Fn(usize) + Sync) {
+    let work = &work;
+    thread::scope(|scope| (0..count).for_each(|thread| _ = scope.spawn(move || work(thread))));
+}
+
+fn memory_row(work: &str, server: &Server, limit: f64) {
+    let peak = server.process_figure("status", "VmHWM:") as f64 / 1024.0;
+    row(&format!("Peak memory for {work}, against its limit"), [peak, limit], "MiB", Target::AtMost(1.0));
+}

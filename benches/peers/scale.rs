@@ -1,12 +1,14 @@
 //! Latency and memory as messages get many and large.
 
-use std::{io, thread};
+use std::fs::File;
+use std::io::{self, Read};
+use std::thread;
 
 use bytes::Bytes;
 
 use crate::load::{quiet_server, repeated, wrk};
 use crate::report::{Target, heading, medians, row};
-use crate::server::{Server, random_bytes};
+use crate::server::{Server, files_in, random_bytes};
 
 const MESSAGES: usize = 10_000;
 
@@ -69,6 +71,16 @@ pub fn run() {
 
     in_threads(UPLOADS, |thread| _ = alone.put(&thread.to_string(), repeated(&block, UPLOAD_BYTES)));
     memory_row("32 uploads of 64 MiB at once", &alone, 1024.0);
+}
+
+/// The small message is in the page cache, so the large one is put there too.
+fn warmed(server: &Server) -> &Server {
+    let mut buffer = vec![0; 1 << 20];
+    for path in (0..16).flat_map(|device| files_in(&server.device(device))) {
+        let mut shard = File::open(path).unwrap();
+        while shard.read(&mut buffer).unwrap() > 0 {}
+    }
+    server
 }
 
 fn in_threads(count: usize, work: impl Fn(usize) + Sync) {

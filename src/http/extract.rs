@@ -59,7 +59,8 @@ impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<App>> for JsonBody<T>
 }
 
 fn parse_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
-    let text = encoding_rs::UTF_8.decode(if bytes.is_empty() { b"{}" } else { bytes }).0;
+    let text =
+        encoding_rs::UTF_8.decode(if matches!(bytes.trim_ascii(), b"" | b"null") { b"{}" } else { bytes }).0;
     if !text.trim_start().starts_with('{') {
         return Err(Problem::invalid(
             "the body must be a JSON object, such as {\"field\": value}; in a shell, put it in single quotes",

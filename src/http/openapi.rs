@@ -88,6 +88,7 @@ impl IntoParams for IdPath {
     fn into_params(_: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
         let schema = ObjectBuilder::new()
             .schema_type(Type::String)
+            .pattern(Some(r"^[^\x00-\x1f\x7f-\x9f]+$"))
             .min_length(Some(1))
             .max_length(Some(MessageId::MAX_BYTES));
         let id = ParameterBuilder::new().name("id").parameter_in(ParameterIn::Path).required(Required::True);

@@ -29,7 +29,7 @@ pub struct ProblemBody {
     pub queries: Option<usize>,
     /// For `undecodable`: the seed of a local read.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
+    #[schema(nullable = false, format = "uint64")]
     pub seed: Option<u64>,
 }
 

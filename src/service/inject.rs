@@ -37,6 +37,7 @@ pub struct Corruption {
     /// The index of the symbol to attack.
     pub target: Option<u64>,
     /// Replays an injection.
+    #[schema(format = "uint64")]
     pub seed: Option<u64>,
 }
 
@@ -44,6 +45,7 @@ pub struct Corruption {
 pub struct Corrupted {
     /// How many positions this injection hit.
     pub corrupted: u64,
+    #[schema(format = "uint64")]
     pub seed: u64,
 }
 

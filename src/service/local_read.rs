@@ -49,7 +49,7 @@ pub struct ReadOptions {
     #[arg(long)]
     pub max_queries: Option<usize>,
     /// Replays a read. The default is fresh and unpredictable.
-    #[param(nullable = false)]
+    #[param(nullable = false, format = "uint64")]
     #[arg(long)]
     pub seed: Option<u64>,
     /// Adds every position fetched, and the tree behind them.
@@ -74,6 +74,7 @@ pub struct SymbolRead {
     /// The symbol in hex.
     pub hex: String,
     pub decoder: DecoderName,
+    #[schema(format = "uint64")]
     pub seed: u64,
     /// Whether storage held something else at the position, or nothing readable.
     pub corrected: bool,

@@ -17,8 +17,8 @@ use crate::catalog::{Condition, Entry, NewVersion, Outcome};
 use crate::code::StoredCode;
 use crate::store::shard::Trailer;
 use crate::store::{
-    CHUNK_BYTES, ChunkHash, CodeChoice, Layout, MAX_SHARDS, Manifest, MessageId, Run, ShardWriters, Sizing,
-    Version, is_full, losses_tolerated,
+    CHUNK_BYTES, ChunkHash, CodeChoice, Devices, Layout, MAX_SHARDS, Manifest, MessageId, Run, ShardWriters,
+    Sizing, Version, is_full, losses_tolerated,
 };
 
 /// Even a small upload reserves this much, which bounds how many have files open at once.
@@ -62,6 +62,9 @@ struct Intake {
     hashes: Vec<ChunkHash>,
     runs: Vec<Run>,
 }
+
+/// The task that is appending the latest codeword, once there is one.
+type Writing = Option<JoinHandle<Result<ShardWriters>>>;
 
 impl Service {
     /// Returns once the message is durable.
@@ -131,15 +134,12 @@ impl Service {
     async fn write_and_commit(&self, plan: &Arc<Plan>, upload: &mut Upload) -> Result<Stored> {
         let mut writing = None;
         let encoded = self.encode_all(plan, upload, &mut writing).await;
-        // Even after a failure the writers are awaited, so that their files are gone when it is reported.
-        let writers = match writing {
-            Some(task) => Some(task.await?),
-            None => None,
-        };
-        let plan = plan.clone();
+        // After a failure too the writers are awaited, so that their files are gone when it is reported.
+        let writers = previous_writers(&mut writing).await;
+        let (plan, devices) = (plan.clone(), self.devices.clone());
         let (new, info) = blocking(move || {
             let trailer = encoded?;
-            plan.finish(writers.ok_or(ServiceError::Busy("workers"))??, trailer)
+            plan.finish(writers?.unwrap_or_else(|| plan.create_writers(&devices)), trailer)
         })
         .await??;
 
@@ -163,7 +163,7 @@ impl Service {
         &self,
         plan: &Arc<Plan>,
         upload: &mut Upload,
-        writing: &mut Option<JoinHandle<Result<ShardWriters>>>,
+        writing: &mut Writing,
     ) -> Result<Trailer> {
         let room = |symbol_size: usize| plan.sizing.largest().dimension() * symbol_size;
         let mut intake = Intake::default();
@@ -185,15 +185,10 @@ impl Service {
             })
             .await??;
 
-            let writers = match writing.take() {
-                Some(task) => Some(task.await??),
-                None => None,
-            };
+            let writers = previous_writers(writing).await?;
             let (plan, devices) = (plan.clone(), self.devices.clone());
             *writing = Some(tokio::task::spawn_blocking(move || {
-                let all = || (0..plan.homes.len()).collect();
-                let mut writers = writers
-                    .unwrap_or_else(|| ShardWriters::create(&devices, plan.version, &plan.homes, all()));
+                let mut writers = writers.unwrap_or_else(|| plan.create_writers(&devices));
                 writers.append(worker.word(&code, symbol_size)?);
                 plan.check_failures(writers.failures())?;
                 Ok(writers)
@@ -227,6 +222,13 @@ impl Service {
             intake.buffer.extend_from_slice(&intake.overflow.split_to(fitting));
         }
         Ok(())
+    }
+}
+
+async fn previous_writers(writing: &mut Writing) -> Result<Option<ShardWriters>> {
+    match writing.take() {
+        Some(task) => task.await?.map(Some),
+        None => Ok(None),
     }
 }
 
@@ -278,6 +280,10 @@ impl Intake {
 }
 
 impl Plan {
+    fn create_writers(&self, devices: &Devices) -> ShardWriters {
+        ShardWriters::create(devices, self.version, &self.homes, (0..self.homes.len()).collect())
+    }
+
     /// Makes the shards durable.
     fn finish(&self, mut writers: ShardWriters, trailer: Trailer) -> Result<(NewVersion, MessageInfo)> {
         writers.commit(&trailer.to_bytes());

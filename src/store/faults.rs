@@ -80,6 +80,7 @@ pub struct Injection {
     pub kind: FaultKind,
     pub mask: Mask,
     pub pattern: Pattern,
+    #[schema(format = "uint64")]
     pub seed: u64,
     /// The codeword that is hit, or null for all.
     pub codeword: Option<usize>,

@@ -51,7 +51,7 @@ pub fn run() {
         let [one, many, long] = medians(
             5,
             [&mut || latency(&alone, &SMALL_BYTES), &mut || latency(&crowded, &SMALL_BYTES), &mut || {
-                latency(&large, &symbols)
+                latency(warmed(&large), &symbols)
             }],
         );
         row(

@@ -21,10 +21,9 @@ fn damages() -> Vec<(String, Value, bool)> {
             percent <= if mask == "same" { 0.5 } else { 5.0 },
         )
     };
-    let silent =
-        [0.0, 1.0, 5.0, 10.0, 15.0, 20.0, 25.0, 50.0].map(|percent| uniform(percent, "silent", "random"));
-    let same = [0.5, 2.0, 3.0, 5.0, 50.0].map(|percent| uniform(percent, "silent", "same"));
-    let erased = [(15.0, "erase"), (15.0, "bitrot"), (25.0, "erase"), (30.0, "erase")]
+    let silent = [0.0, 1.0, 5.0, 10.0, 20.0, 25.0, 50.0].map(|percent| uniform(percent, "silent", "random"));
+    let same = [0.5, 3.0, 50.0].map(|percent| uniform(percent, "silent", "same"));
+    let erased = [(15.0, "erase"), (15.0, "bitrot"), (25.0, "erase")]
         .map(|(percent, kind)| uniform(percent, kind, "random"));
     let aimed = ["neighborhood", "forged"]
         .map(|pattern| (format!("{pattern}, at the target"), json!({"pattern": pattern}), false));
@@ -79,6 +78,12 @@ pub fn run() {
             whole.join(" / ")
         );
     }
+    let erased = full.each_ref().map(|subject| {
+        server.clear(&subject.id);
+        server.corrupt(&subject.id, json!({"rate": 0.3, "kind": "erase"}));
+        subject.read_whole(&server)
+    });
+    println!("| 30% erase | | | | | {} |", erased.join(" / "));
     let clean =
         largest.each_ref().map(|subject| subject.read_symbols(&server, &json!({"count": 0})).to_string());
     println!(

@@ -79,7 +79,7 @@ pub async fn repair(
     app: State,
     route: Route,
     Params(query): Params<RepairOptions>,
-    JsonBody(body): JsonBody<RepairOptions>,
+    JsonBody(body): JsonBody<RepairOptions, true>,
 ) -> Result<Json<RepairReport>, Problem> {
     Ok(Json(app.service.repair(route.id()?, query.dry_run || body.dry_run).await?))
 }

@@ -32,10 +32,13 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     }
 }
 
-/// A JSON object, whatever content type the request claims: `curl -d` claims a form. No body counts as `{}`.
-pub struct JsonBody<T>(pub T);
+/// A JSON object, whatever content type the request claims: `curl -d` claims a form. If it is `OPTIONAL`, no body
+/// counts as `{}`.
+pub struct JsonBody<T, const OPTIONAL: bool = false>(pub T);
 
-impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<App>> for JsonBody<T> {
+impl<T: DeserializeOwned + Send + 'static, const OPTIONAL: bool> FromRequest<Arc<App>>
+    for JsonBody<T, OPTIONAL>
+{
     type Rejection = Problem;
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Problem> {
@@ -54,13 +57,15 @@ impl<T: DeserializeOwned + Send + 'static> FromRequest<Arc<App>> for JsonBody<T>
                 .into());
             }
         }
+        if OPTIONAL && matches!(bytes.trim_ascii(), b"" | b"null") {
+            bytes = b"{}".into();
+        }
         tokio::task::spawn_blocking(move || parse_object(&bytes)).await.map_err(ServiceError::from)?.map(Self)
     }
 }
 
 fn parse_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
-    let text =
-        encoding_rs::UTF_8.decode(if matches!(bytes.trim_ascii(), b"" | b"null") { b"{}" } else { bytes }).0;
+    let text = encoding_rs::UTF_8.decode(bytes).0;
     if !text.trim_start().starts_with('{') {
         return Err(Problem::invalid(
             "the body must be a JSON object, such as {\"field\": value}; in a shell, put it in single quotes",

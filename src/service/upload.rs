@@ -72,12 +72,12 @@ impl Service {
         self.check_size(upload.size.unwrap_or(0))?;
         let service = self.clone();
         uncancellable(async move {
+            let (planner, choice) = (service.clone(), upload.choice);
+            let plan = Arc::new(blocking(move || planner.plan(choice)).await??);
             let current = service.catalog.get(&upload.id).await?;
             if !(upload.condition)(current.as_ref().map(|entry| &entry.manifest)) {
                 return Err(ServiceError::PreconditionFailed);
             }
-            let (planner, choice) = (service.clone(), upload.choice);
-            let plan = Arc::new(blocking(move || planner.plan(choice)).await??);
             let _memory = service.capacity.buffer(service.memory_needed(&plan, upload.size)?).await?;
 
             let hold = service.holds.hold(plan.version);

@@ -233,6 +233,7 @@ fn bad_parameters_name_their_limit() {
         (r#"{"rat": 0.1}"#, "unknown field `rat`"),
         (r#"{rate: 0.1}"#, "not valid JSON"),
         ("rate=0.1", "JSON object"),
+        ("", "JSON object"),
     ];
     for (body, words) in bodies {
         send(server.request("POST /v1/admin/messages/m/corrupt").body(body)).assert_problem(
@@ -246,6 +247,8 @@ fn bad_parameters_name_their_limit() {
         "out_of_range",
         "0 to 4",
     );
+    let conditional = server.request("PUT /v1/messages/m?vertices=1").header("if-none-match", "*");
+    send(conditional).assert_problem(400, "invalid_request", "from 16");
     server.call("GET /v1/nothing").assert_problem(404, "no_such_route", "/v1/nothing");
     server.call("PATCH /v1/messages/m").assert_problem(405, "method_not_allowed", "PATCH");
     server.assert_holds("m", b"hello");

@@ -27,13 +27,15 @@ def browser() -> Iterator[Browser]:
 
 
 @pytest.fixture
-def server(binary: Path, tmp_path: Path) -> Iterator[Server]:
-    with serve(binary, tmp_path) as running:
+def server(request: pytest.FixtureRequest, binary: Path, tmp_path: Path) -> Iterator[Server]:
+    """An indirect parameter gives the server its variables."""
+    with serve(binary, tmp_path, **getattr(request, "param", {})) as running:
         yield running
 
 
 @pytest.fixture
-def tab(browser: Browser) -> Iterator[Tab]:
+def tab(browser: Browser, server: Server) -> Iterator[Tab]:
+    """It needs the server so that it closes first, and never sees the server go."""
     with browser.new_context(viewport={"width": 1280, "height": 900}, reduced_motion="reduce") as context:
         opened = Tab(context.new_page())
         yield opened

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from playwright.sync_api import ConsoleMessage, Locator, Page, expect
+from playwright.sync_api import ConsoleMessage, Locator, Page, Request, Response, expect
 
 
 @dataclass(frozen=True)
@@ -44,15 +44,23 @@ class Tab:
         self.page = page
         self.errors: list[str] = []
         self.failed_statuses: list[int] = []
-        page.on("console", self._note)
+        self._unanswered: set[Request] = set()
+        page.on("console", self._note_message)
         page.on("pageerror", lambda error: self.errors.append(str(error)))
+        page.on("request", lambda request: self._unanswered.add(request))
+        page.on("requestfailed", lambda request: self._unanswered.discard(request))
+        page.on("response", self._note_response)
 
-    def _note(self, message: ConsoleMessage) -> None:
-        # Chromium logs every failed request, as well as every breach of the content security policy.
-        if status := re.match(r"Failed to load resource: .* status of (\d+)", message.text):
-            self.failed_statuses.append(int(status[1]))
-        elif message.type in ("error", "warning"):
+    def _note_message(self, message: ConsoleMessage) -> None:
+        # Chromium logs every failed status, as well as every breach of the content security policy.
+        is_status = re.match(r"Failed to load resource: .* status of", message.text)
+        if message.type in ("error", "warning") and not is_status:
             self.errors.append(message.text)
+
+    def _note_response(self, response: Response) -> None:
+        self._unanswered.discard(response.request)
+        if response.status >= 400:
+            self.failed_statuses.append(response.status)
 
     def __getitem__(self, selector: str) -> Locator:
         return self.page.locator(selector)
@@ -61,6 +69,9 @@ class Tab:
     def provoking(self, status: int) -> Iterator[None]:
         """Requests fail with this status inside the block. Anywhere else, that fails the test."""
         yield
+        deadline = time.monotonic() + 15
+        while self._unanswered and time.monotonic() < deadline:
+            self.page.wait_for_timeout(20)
         assert set(self.failed_statuses) == {status}
         self.failed_statuses.clear()
 

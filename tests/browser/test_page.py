@@ -4,9 +4,10 @@ import random
 import re
 from pathlib import Path
 
+import pytest
 from playwright.sync_api import expect
 
-from harness import Server, Tab, serve
+from harness import Server, Tab
 
 HOSTILE = "<b>bold</b><img src=x onerror=alert(1)>?a=1#%2F"
 
@@ -209,25 +210,27 @@ def test_a_dark_phone(server: Server, tab: Tab) -> None:
     assert tab.overflow() == 0
 
 
-def test_a_server_with_an_api_token(binary: Path, tab: Tab, tmp_path: Path) -> None:
-    token = "a-token-for-this-test-only"
-    with serve(binary, tmp_path, TANNERY_API_TOKEN=token) as server:
-        with tab.provoking(401):
-            tab.page.goto(server.url)
-            expect(tab["#token-title"]).to_have_text("This server needs a token")
-        tab.give_token(token)
-        tab.settle()
-        tab.store("private", "secret text")
-        tab.open(tab.page.url)
-        assert tab.download("private") == b"secret text"
+API_TOKEN = "a-token-for-this-test-only"
 
-        with tab.provoking(401):
-            tab["#inject"].click()
-            expect(tab["#token-title"]).to_have_text("This needs the admin token")
-        tab.give_token(server.admin_token)
-        expect(tab["#notice-text"]).to_contain_text("Injected")
-        expect(tab["#devices li"]).to_have_count(16)
 
-        with tab.provoking(401):
-            tab["#forget"].click()
-            expect(tab["#token-title"]).to_have_text("This server needs a token")
+@pytest.mark.parametrize("server", [{"TANNERY_API_TOKEN": API_TOKEN}], indirect=True)
+def test_a_server_with_an_api_token(server: Server, tab: Tab) -> None:
+    with tab.provoking(401):
+        tab.page.goto(server.url)
+        expect(tab["#token-title"]).to_have_text("This server needs a token")
+    tab.give_token(API_TOKEN)
+    tab.settle()
+    tab.store("private", "secret text")
+    tab.open(tab.page.url)
+    assert tab.download("private") == b"secret text"
+
+    with tab.provoking(401):
+        tab["#inject"].click()
+        expect(tab["#token-title"]).to_have_text("This needs the admin token")
+    tab.give_token(server.admin_token)
+    expect(tab["#notice-text"]).to_contain_text("Injected")
+    expect(tab["#devices li"]).to_have_count(16)
+
+    with tab.provoking(401):
+        tab["#forget"].click()
+        expect(tab["#token-title"]).to_have_text("This server needs a token")

@@ -31,18 +31,11 @@ fn throughput(source: &[u8], size: usize, encode: impl FnMut(&[u8])) -> f64 {
     (source.len() / size * size) as f64 / seconds(|| source.chunks_exact(size).for_each(encode)) / 1e9
 }
 
-/// Like the peer, it computes the parity of a message that it is lent, into aligned memory.
+/// Like the peer, it is lent a message and leaves the parity in its own memory.
 fn tannery(source: &[u8], graph: GraphKind, vertices: usize) -> impl FnMut() -> f64 + Send {
     let code = code(graph, vertices);
-    let (size, parity_size) =
-        (code.dimension() * SYMBOL_SIZE, (code.length() - code.dimension()) * SYMBOL_SIZE);
-    let (mut encoder, mut parity) = (Encoder::new(code), vec![0; parity_size + 64]);
-    move || {
-        let start = parity.as_ptr().align_offset(64);
-        throughput(source, size, |message| {
-            encoder.encode(message, black_box(&mut parity[start..][..parity_size])).unwrap()
-        })
-    }
+    let (size, mut encoder) = (code.dimension() * SYMBOL_SIZE, Encoder::new(code));
+    move || throughput(source, size, |message| _ = black_box(encoder.encode(message).unwrap()))
 }
 
 fn reed_solomon(source: &[u8], (originals, recoveries, shard): (usize, usize, usize)) -> impl FnMut() -> f64 {

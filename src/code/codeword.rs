@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::encode::Machine;
 use super::memory::Lanes;
 use super::simd::{self, InstructionSet, LANE_BYTES};
 use super::{CodeError, StoredCode, SymbolSource, Symbols, decode};
@@ -13,23 +14,24 @@ use super::{CodeError, StoredCode, SymbolSource, Symbols, decode};
 pub struct Codeword {
     code: Arc<StoredCode>,
     symbol_size: usize,
-    /// The symbols in slot order.
+    /// The symbols in slot order, and then the rest of the encoder's room, untouched until it is used.
     slots: Lanes,
     erased: Vec<bool>,
-    /// The encoder's working memory, kept because fresh pages cost as much as encoding does.
-    scratch: Lanes,
+    /// The encoder's registers, kept because fresh pages cost as much as a short encoding does.
+    registers: Lanes,
 }
 
 impl Clone for Codeword {
     fn clone(&self) -> Self {
         let mut slots = Lanes::new(self.slots.len());
-        slots.copy_from_slice(&self.slots);
+        let used = (self.code.length() * self.symbol_size).div_ceil(LANE_BYTES);
+        slots[..used].copy_from_slice(&self.slots[..used]);
         Self {
             code: self.code.clone(),
             symbol_size: self.symbol_size,
             slots,
             erased: self.erased.clone(),
-            scratch: Lanes::default(),
+            registers: Lanes::default(),
         }
     }
 }
@@ -40,14 +42,19 @@ impl Codeword {
 
     /// The codeword of the all-zero message.
     pub fn zeroed(code: Arc<StoredCode>, symbol_size: usize) -> Result<Self, CodeError> {
-        CodeError::check("symbol_size", symbol_size, 1..=Self::max_symbol_size(&code))?;
+        Self::check_symbol_size(&code, symbol_size)?;
+        let size = code.dimension() * symbol_size + code.encoding_room(symbol_size);
         Ok(Self {
-            slots: Lanes::new((code.length() * symbol_size).div_ceil(LANE_BYTES)),
+            slots: Lanes::new(size.div_ceil(LANE_BYTES)),
             erased: vec![false; code.length()],
-            scratch: Lanes::default(),
+            registers: Lanes::default(),
             code,
             symbol_size,
         })
+    }
+
+    pub(super) fn check_symbol_size(code: &StoredCode, symbol_size: usize) -> Result<usize, CodeError> {
+        CodeError::check("symbol_size", symbol_size, 1..=Self::max_symbol_size(code))
     }
 
     pub(crate) fn max_symbol_size(code: &StoredCode) -> usize {
@@ -80,9 +87,9 @@ impl Codeword {
     }
 
     pub(super) fn encode_with(&mut self, widest: InstructionSet) {
-        let slots = &mut self.slots.as_flattened_mut()[..self.code.length() * self.symbol_size];
-        let (message, parity) = slots.split_at_mut(self.code.dimension() * self.symbol_size);
-        self.code.fill_parity(widest, message, parity, &mut self.scratch);
+        let (message, room) =
+            self.slots.as_flattened_mut().split_at_mut(self.code.dimension() * self.symbol_size);
+        self.code.fill_parity(&mut Machine::new(widest, &mut self.registers), message, room);
         self.erased.fill(false);
     }
 
@@ -110,6 +117,7 @@ impl Codeword {
     }
 
     /// Starts loading a symbol, so that the waits for many can overlap.
+    #[inline]
     pub(crate) fn prefetch_slot(&self, slot: usize) {
         simd::prefetch(&self.erased, slot);
         // After two lines the processor follows by itself.
@@ -118,6 +126,7 @@ impl Codeword {
         }
     }
 
+    #[inline]
     pub(crate) fn slot(&self, slot: usize) -> Option<&[u8]> {
         (!self.erased[slot])
             .then(|| &self.slots.as_flattened()[slot * self.symbol_size..][..self.symbol_size])

@@ -79,6 +79,19 @@ pub(crate) fn run_with(widest: InstructionSet, kernel: impl Kernel) {
     }
 }
 
+/// Runs a kernel that is compiled for AVX-512 alone, if `widest` and the processor allow. Says whether it did.
+pub(crate) fn try_avx512(widest: InstructionSet, _kernel: impl Kernel) -> bool {
+    match widest {
+        #[cfg(target_arch = "x86_64")]
+        InstructionSet::Avx512 if is_x86_feature_detected!("avx512f") => {
+            // SAFETY: the guard has just found the feature that the function enables.
+            unsafe { x86::run_avx512(_kernel) };
+            true
+        }
+        InstructionSet::Avx512 | InstructionSet::Avx2 | InstructionSet::Portable => false,
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Portable([u64; 8]);
 
@@ -175,7 +188,12 @@ mod x86 {
 /// Asks the processor to start loading an item that is needed soon. An index past the end is harmless.
 #[inline(always)]
 pub(crate) fn prefetch<Item>(items: &[Item], index: usize) {
-    let _address = items.as_ptr().wrapping_add(index);
+    prefetch_address(items.as_ptr().wrapping_add(index).cast());
+}
+
+/// Likewise for any address, valid or not.
+#[inline(always)]
+pub(crate) fn prefetch_address(_address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: SSE is part of x86-64, and a prefetch of any address has no effect that the program can see.
     unsafe {
@@ -186,7 +204,7 @@ pub(crate) fn prefetch<Item>(items: &[Item], index: usize) {
 /// Loads a number by itself. Left alone, the compiler loads neighbouring ones as a vector and picks
 /// them out again, which takes the execution ports that the XORs need.
 #[inline(always)]
-pub(crate) fn load_scalar(number: &u16) -> u16 {
+pub(crate) fn load_scalar<Number: Copy>(number: &Number) -> Number {
     // SAFETY: a reference is valid, aligned and initialised.
     unsafe { std::ptr::read_volatile(number) }
 }

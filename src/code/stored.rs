@@ -8,13 +8,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::bits::BitMatrix;
-use super::encode::{LiftEncoder, ProductEncoder};
+use super::encode::{LiftEncoder, Machine, ProductEncoder};
 use super::graph::{Cayley, Complete};
 use super::inner::LineCode;
-use super::memory::Lanes;
 use super::pinned::PinnedRandom;
-use super::simd::InstructionSet;
-use super::{CodeError, Codeword, Graph, InnerCode, Plane, TannerCode};
+use super::{CodeError, Codeword, Graph, InnerCode, Plane, Side, TannerCode, Vertex};
 
 /// The graph of a stored code.
 #[derive(
@@ -128,11 +126,11 @@ impl StoredCode {
         let (graph, shape): (Arc<dyn Graph>, Shape) = match spec.graph {
             GraphKind::Ramanujan => {
                 let graph = Arc::new(scrambled_cayley(spec, &lines)?);
-                let encoder = LiftEncoder::new(&lines, &graph);
+                let encoder = LiftEncoder::new(spec.inner, &lines, &graph);
                 (graph.clone(), Shape::Lifted { graph, encoder })
             }
             GraphKind::Complete => {
-                let encoder = ProductEncoder::new(&lines);
+                let encoder = ProductEncoder::new(spec.inner, &lines);
                 (Arc::new(Complete::new(lines.length())), Shape::Product { encoder })
             }
         };
@@ -195,18 +193,20 @@ impl StoredCode {
         Ok(codeword)
     }
 
-    /// Computes the parity slots from the message slots.
-    pub(super) fn fill_parity(
-        &self,
-        widest: InstructionSet,
-        message: &[u8],
-        parity: &mut [u8],
-        scratch: &mut Lanes,
-    ) {
+    /// The bytes that [`Self::fill_parity`] needs, which are at least those of the parity.
+    pub(super) fn encoding_room(&self, symbol_size: usize) -> usize {
+        match &self.shape {
+            Shape::Lifted { encoder, .. } => encoder.room(symbol_size),
+            Shape::Product { .. } => (self.length() - self.dimension()) * symbol_size,
+        }
+    }
+
+    /// From the message slots, computes the parity slots at the start of `room`.
+    pub(super) fn fill_parity(&self, machine: &mut Machine, message: &[u8], room: &mut [u8]) {
         let symbol_size = message.len() / self.dimension();
         match &self.shape {
-            Shape::Lifted { encoder, .. } => encoder.encode(widest, message, parity, symbol_size, scratch),
-            Shape::Product { encoder } => encoder.encode(widest, message, parity, symbol_size, scratch),
+            Shape::Lifted { encoder, .. } => encoder.encode(machine, message, room, symbol_size),
+            Shape::Product { encoder } => encoder.encode(machine, message, room, symbol_size),
         }
     }
 
@@ -236,17 +236,44 @@ impl StoredCode {
     }
 
     /// The inverse of [`Self::position_of_symbol`].
+    #[inline]
     pub(crate) fn slot(&self, position: usize) -> usize {
+        // Dividing by a constant is several times faster.
+        let vertex = match self.spec.inner {
+            Plane::Ag8 => position / 63,
+            Plane::Ag16 => position / 255,
+            Plane::Ag32 => position / 1023,
+        };
+        self.slot_of_edge(vertex, position - vertex * self.lines.length())
+    }
+
+    /// Replaces `slots` by those of a vertex's edges, in the order of their labels.
+    pub(super) fn list_slots(&self, vertex: Vertex, slots: &mut Vec<usize>) {
+        let labels = 0..self.lines.length();
+        slots.clear();
+        match (vertex.side, &self.shape) {
+            (Side::Left, _) => slots.extend(labels.map(|label| self.slot_of_edge(vertex.index, label))),
+            (Side::Right, Shape::Lifted { graph, .. }) => {
+                let edges = labels.map(|label| graph.follow(vertex, label));
+                slots.extend(edges.map(|(left, label)| self.slot_of_edge(left, label)));
+            }
+            (Side::Right, Shape::Product { .. }) => {
+                slots.extend(labels.map(|left| self.slot_of_edge(left, vertex.index)))
+            }
+        }
+    }
+
+    /// The slot of the edge with this label at this left vertex.
+    #[inline(always)]
+    fn slot_of_edge(&self, vertex: usize, label: usize) -> usize {
         let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
-        let (vertex, label) =
-            ((position as u32 / degree as u32) as usize, (position as u32 % degree as u32) as usize);
         let side = degree - redundancy;
         match self.shape {
             Shape::Lifted { .. } => {
                 let column = label.checked_sub(2 * redundancy).unwrap_or(label + side - redundancy);
                 column * self.spec.vertices + vertex
             }
-            Shape::Product { .. } if vertex < redundancy => side * degree + position,
+            Shape::Product { .. } if vertex < redundancy => (side + vertex) * degree + label,
             Shape::Product { .. } if label < redundancy => {
                 side * side + (vertex - redundancy) * redundancy + label
             }
@@ -265,7 +292,7 @@ impl StoredCode {
         }
     }
 
-    /// How many consecutive slots always share a class.
+    /// How many consecutive slots always share a class: a power of two.
     pub(crate) fn class_run(&self) -> usize {
         match self.shape {
             Shape::Lifted { .. } => self.spec.vertices,
@@ -286,7 +313,7 @@ impl StoredCode {
 
 /// Deals the generators to the left labels, and draws right labels until the first 2·redundancy
 /// left labels can be solved for. The rest then carry the message at every vertex.
-fn scrambled_cayley(spec: CodeSpec, lines: &LineCode) -> Result<Cayley, CodeError> {
+pub(super) fn scrambled_cayley(spec: CodeSpec, lines: &LineCode) -> Result<Cayley, CodeError> {
     let (degree, parity) = (lines.length(), 2 * lines.redundancy());
     let mut random = PinnedRandom::new(spec.inner.order() as u64);
     let mut generators = Cayley::quadric_generators(spec.inner.order())?.split_off(1);

@@ -1,11 +1,19 @@
-//! The encoder for the complete graph: rows first, then columns.
+//! The encoder for the complete graph, whose rows and columns are all inner codewords.
 
-use super::Stripe;
-use super::schedule::{Registers, Schedule};
-use crate::code::InnerCode;
+use super::plan::Plan;
+use super::schedule::{Machine, Schedule};
+use super::stripe::Stripe;
+use super::unrolled::Unrolled;
+use super::upcoming::Upcoming;
 use crate::code::inner::LineCode;
-use crate::code::memory::Lanes;
-use crate::code::simd::{self, InstructionSet, Kernel, LANE_BYTES, Vector};
+use crate::code::simd::{self, Kernel, LANE_BYTES, Vector};
+use crate::code::{InnerCode, Plane};
+
+/// Wide symbols are prefetched a *tile* of this many stripes at a time: runs that memory delivers
+/// quickly, of which two sets fit in the second-level cache.
+const TILE_STRIPES: usize = 16;
+
+const TILE_BYTES: usize = TILE_STRIPES * LANE_BYTES;
 
 /// The parity slots hold the parity of each message row, and after that the whole parity rows.
 #[derive(Debug)]
@@ -16,96 +24,86 @@ pub(in crate::code) struct ProductEncoder {
 }
 
 impl ProductEncoder {
-    pub fn new(code: &LineCode) -> Self {
-        let mut inner = Schedule::default();
-        inner.push_inner_encoding(code, 0..0);
+    pub fn new(plane: Plane, code: &LineCode) -> Self {
+        let inner = Schedule::new(&inner_encoding(code), Unrolled::InnerEncoding.of(plane));
         Self { degree: code.length(), redundancy: code.redundancy(), inner }
     }
 
-    pub fn encode(
-        &self,
-        widest: InstructionSet,
-        message: &[u8],
-        parity: &mut [u8],
-        symbol_size: usize,
-        scratch: &mut Lanes,
-    ) {
-        let (registers, _) = Registers::split_off(scratch, 0);
-        simd::run_with(widest, Encode { encoder: self, message, parity, symbol_size, registers });
+    pub fn encode(&self, machine: &mut Machine, message: &[u8], room: &mut [u8], symbol_size: usize) {
+        let side = self.degree - self.redundancy;
+        // In bytes: a row is its parity, the head, and its message, the tail.
+        let [row, head, tail] = [self.degree, self.redundancy, side].map(|symbols| symbols * symbol_size);
+        let (heads, parity_rows) = room[..side * head + self.redundancy * row].split_at_mut(side * head);
+        let rows = Sweep::new(self, symbol_size, symbol_size);
+        for (input, output) in message.chunks_exact(tail).zip(heads.chunks_exact_mut(head)) {
+            rows.encode(machine, input, output, [tail, head]);
+        }
+        // Side by side, the message's columns are one inner codeword whose symbols are whole tails.
+        Sweep::new(self, tail, row).encode(machine, message, &mut parity_rows[head..], [0; 2]);
+        for (output, input) in parity_rows.chunks_exact_mut(row).map(|row| row.split_at_mut(head)) {
+            rows.encode(machine, input, output, [row; 2]);
+        }
     }
 }
 
-struct Encode<'a> {
+pub(super) fn inner_encoding(code: &LineCode) -> Plan {
+    let mut plan = Plan::default();
+    plan.push_inner_encoding(code, 0, code.redundancy()..code.length());
+    plan
+}
+
+/// Encodes inner codewords of one shape.
+struct Sweep<'a> {
     encoder: &'a ProductEncoder,
-    message: &'a [u8],
-    parity: &'a mut [u8],
     symbol_size: usize,
-    registers: Registers<'a>,
+    output_pitch: usize,
+    /// What one tile reads, and what it writes.
+    inputs: Upcoming,
+    outputs: Upcoming,
 }
 
-/// Where the inputs or the outputs of one inner encoding lie in a slice: `pitch` bytes apart from `start`.
-#[derive(Debug, Clone, Copy)]
-struct Comb {
-    start: usize,
-    pitch: usize,
-}
+impl<'a> Sweep<'a> {
+    /// The input's symbols are adjacent, and the output's start `output_pitch` bytes apart.
+    fn new(encoder: &'a ProductEncoder, symbol_size: usize, output_pitch: usize) -> Self {
+        let width = symbol_size.min(TILE_BYTES);
+        let tile = |symbols: usize, pitch: usize| match pitch == width {
+            true => Upcoming::of([0], symbols * width),
+            false => Upcoming::of((0..symbols).map(|symbol| symbol * pitch), width),
+        };
+        let inputs = tile(encoder.degree - encoder.redundancy, symbol_size);
+        Self { encoder, symbol_size, output_pitch, inputs, outputs: tile(encoder.redundancy, output_pitch) }
+    }
 
-impl Kernel for Encode<'_> {
-    #[inline(always)]
-    fn run<V: Vector>(mut self) {
-        let (encoder, registers, size) = (self.encoder, &mut self.registers, self.symbol_size);
-        let ProductEncoder { degree, redundancy, .. } = *encoder;
-        let side = degree - redundancy;
-        let (row_parity, parity_rows) = self.parity.split_at_mut(side * redundancy * size);
-        for row in 0..side {
-            let [from, to] =
-                [side, redundancy].map(|symbols| Comb { start: row * symbols * size, pitch: size });
-            encoder.encode_wide::<V>(
-                (self.message, from),
-                (row_parity, to),
-                [side * size, redundancy * size],
-                registers,
-            );
-        }
-        // Side by side, the columns are one inner codeword whose symbols are whole rows.
-        for (rows, symbols, start) in [(&*row_parity, redundancy, 0), (self.message, side, redundancy * size)]
-        {
-            let (from, to) = (Comb { start: 0, pitch: symbols * size }, Comb { start, pitch: degree * size });
-            encoder.encode_wide::<V>((rows, from), (parity_rows, to), [3 * LANE_BYTES; 2], registers);
-        }
+    /// The input and the output of the next codeword lie `next` bytes further on.
+    fn encode(&self, machine: &mut Machine, input: &[u8], output: &mut [u8], next: [usize; 2]) {
+        simd::run_with(machine.widest, Encode { sweep: self, machine, input, output, next });
     }
 }
 
-impl ProductEncoder {
-    /// Encodes one inner codeword, whose symbols are as wide as the input's pitch. Meanwhile it
-    /// prefetches the input and output that lie `ahead` bytes further on.
+struct Encode<'a, 'm> {
+    sweep: &'a Sweep<'a>,
+    machine: &'a mut Machine<'m>,
+    input: &'a [u8],
+    output: &'a mut [u8],
+    next: [usize; 2],
+}
+
+impl Kernel for Encode<'_, '_> {
     #[inline(always)]
-    fn encode_wide<V: Vector>(
-        &self,
-        (input, from): (&[u8], Comb),
-        (output, to): (&mut [u8], Comb),
-        ahead: [usize; 2],
-        registers: &mut Registers,
-    ) {
-        let (input, output) = (&input[from.start..], &mut output[to.start..]);
-        for stripe in Stripe::all(from.pitch) {
-            stripe.read::<V>(input, 0, &mut registers.lanes()[self.redundancy..self.degree]);
-            let (mut next_input, mut next_output) = (stripe.offset + ahead[0], stripe.offset + ahead[1]);
-            self.inner.run::<V>(
-                registers,
-                #[inline(always)]
-                || {
-                    simd::prefetch(input, next_input);
-                    simd::prefetch(input, next_input + from.pitch);
-                    simd::prefetch(output, next_output);
-                    (next_input, next_output) = (next_input + 2 * from.pitch, next_output + to.pitch);
-                },
-            );
-            Stripe { symbol_size: to.pitch, ..stripe }.write::<V>(
-                output,
-                0,
-                &registers.lanes()[..self.redundancy],
-            );
+    fn run<V: Vector>(self) {
+        let Self { sweep, machine, input, output, next } = self;
+        let ProductEncoder { degree, redundancy, ref inner } = *sweep.encoder;
+        let turns = sweep.symbol_size.div_ceil(LANE_BYTES).min(TILE_STRIPES);
+        for (number, stripe) in Stripe::all(sweep.symbol_size).enumerate() {
+            let (next_tile, turn) = ((number / TILE_STRIPES + 1) * TILE_BYTES, number % TILE_STRIPES);
+            let next = if next_tile < sweep.symbol_size { [next_tile; 2] } else { next };
+            let inputs = &mut sweep.inputs.at(input, next[0]).share(turn, turns);
+            let outputs = &mut sweep.outputs.at(output, next[1]).share(turn, turns);
+            let last_inputs = &mut inputs.split_off(4);
+            stripe.read::<V>(input, &mut machine.registers()[redundancy..degree], outputs);
+            machine.run(inner, inputs);
+            let parity = &machine.registers()[..redundancy];
+            stripe.with_pitch(sweep.output_pitch).write::<V>(parity, output, last_inputs);
         }
     }
 }

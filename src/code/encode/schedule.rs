@@ -1,18 +1,10 @@
-//! Straight-line XOR programs, compiled once for each code.
+//! Running a [`Plan`] on 64-byte registers.
 
-use std::ops::Range;
-
-use crate::code::InnerCode;
-use crate::code::bits::{BitMatrix, ones};
-use crate::code::inner::LineCode;
+use super::plan::Plan;
+use super::unrolled::Unrolled;
+use super::upcoming::{Pieces, STEPS_PER_PIECE};
 use crate::code::memory::Lanes;
-use crate::code::simd::{self, LANE_BYTES, Lane, Vector};
-
-/// The four-Russians method tabulates all sums of this many inputs.
-const TABLE_BITS: usize = 4;
-
-/// The sums of two or more inputs.
-const TABLE_SIZE: usize = (1 << TABLE_BITS) - TABLE_BITS - 1;
+use crate::code::simd::{self, InstructionSet, Kernel, LANE_BYTES, Lane, Vector};
 
 /// A register is named by its offset in units of this many bytes. Every `u16` is then in bounds,
 /// and the processor scales it for free, so a source costs two instructions and no check.
@@ -26,145 +18,128 @@ const ZERO: usize = REGISTERS - 2;
 /// The numbers of sources for which there is an unrolled loop.
 const ARITIES: [usize; 6] = [2, 8, 12, 15, 16, 20];
 
-/// The lanes that a schedule works on.
-pub(super) struct Registers<'a>(&'a mut [u8; REGISTERS * LANE_BYTES]);
+type Registers = [u8; REGISTERS * LANE_BYTES];
 
-impl<'a> Registers<'a> {
-    /// Takes the registers and `more` lanes from the scratch memory.
-    pub fn split_off(scratch: &'a mut Lanes, more: usize) -> (Self, &'a mut [Lane]) {
-        let (registers, rest) = scratch.reuse(REGISTERS + more).split_at_mut(REGISTERS);
-        (Self(&mut registers.as_flattened_mut().as_chunks_mut().0[0]), rest)
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Register(u16);
+
+impl Register {
+    pub fn new(number: usize) -> Self {
+        Self((number * LANE_BYTES / OFFSET_UNIT) as u16)
     }
 
     #[inline(always)]
-    pub fn lanes(&mut self) -> &mut [Lane] {
-        self.0.as_chunks_mut().0
-    }
-
-    #[inline(always)]
-    fn at(&mut self, offset: &u16) -> &mut Lane {
-        let start = usize::from(simd::load_scalar(offset)) * OFFSET_UNIT;
-        &mut self.0[start..start + LANE_BYTES].as_chunks_mut().0[0]
+    fn among<'a>(&self, registers: &'a mut Registers) -> &'a mut Lane {
+        let start = usize::from(simd::load_scalar(&self.0)) * OFFSET_UNIT;
+        &mut registers[start..start + LANE_BYTES].as_chunks_mut().0[0]
     }
 }
 
-/// Steps of the form `register[target] = register[a] ^ register[b] ^ ...`.
-#[derive(Debug, Clone, Default)]
+/// Registers, and the instructions to use on them.
+pub(in crate::code) struct Machine<'a> {
+    pub(super) widest: InstructionSet,
+    registers: &'a mut Registers,
+}
+
+impl<'a> Machine<'a> {
+    /// `memory` must be new, or have served only machines.
+    pub fn new(widest: InstructionSet, memory: &'a mut Lanes) -> Self {
+        Self { widest, registers: &mut memory.reuse(REGISTERS).as_flattened_mut().as_chunks_mut().0[0] }
+    }
+
+    #[inline(always)]
+    pub(super) fn registers(&mut self) -> &mut [Lane] {
+        self.registers.as_chunks_mut().0
+    }
+
+    #[inline(always)]
+    pub(super) fn register(&mut self, register: &Register) -> &mut Lane {
+        register.among(self.registers)
+    }
+
+    /// Runs a schedule, and meanwhile fetches some of the `pieces`.
+    pub(super) fn run(&mut self, schedule: &Schedule, pieces: &mut Pieces) {
+        if !schedule.unrolled.is_some_and(|unrolled| unrolled.try_run(self.widest, self.registers(), pieces))
+        {
+            simd::run_with(self.widest, Run { schedule, registers: self.registers, pieces });
+        }
+    }
+}
+
+/// A plan, laid out for the processor.
+#[derive(Debug)]
 pub(super) struct Schedule {
     /// Each step's target, then its sources.
-    offsets: Vec<u16>,
+    operands: Vec<Register>,
     /// The arity and the number of consecutive steps that share it.
     runs: Vec<(usize, usize)>,
+    unrolled: Option<Unrolled>,
 }
 
 impl Schedule {
-    pub fn push(&mut self, target: usize, sources: impl IntoIterator<Item = usize>) {
-        let mut sources: Vec<usize> = sources.into_iter().collect();
+    /// `unrolled`, if there is one, must be the same plan.
+    pub fn new(plan: &Plan, unrolled: Option<Unrolled>) -> Self {
+        let mut schedule = Self { operands: Vec::new(), runs: Vec::new(), unrolled };
+        plan.steps.iter().for_each(|step| schedule.push(step.target, step.sources.clone()));
+        schedule
+    }
+
+    fn push(&mut self, target: usize, mut sources: Vec<usize>) {
         let Some(arity) = ARITIES.into_iter().find(|&arity| arity >= sources.len()) else {
             let rest = sources.split_off(ARITIES[ARITIES.len() - 1]);
             self.push(target, sources);
-            return self.push(target, [target].into_iter().chain(rest));
+            return self.push(target, [target].into_iter().chain(rest).collect());
         };
         sources.resize(arity, ZERO);
-        let offset = |register: usize| (register * LANE_BYTES / OFFSET_UNIT) as u16;
-        self.offsets.extend([target].into_iter().chain(sources).map(offset));
+        self.operands.extend([target].into_iter().chain(sources).map(Register::new));
         match self.runs.last_mut() {
             Some((last, steps)) if *last == arity => *steps += 1,
             _ => self.runs.push((arity, 1)),
         }
     }
+}
 
-    /// Steps that complete an inner codeword in lanes `0..d` by computing its first `redundancy`
-    /// points. The lanes in `zeros` are taken as zero and not read.
-    ///
-    /// A point comes from a line where one has no other unknown. Only a handful cannot, and those
-    /// come from their row of the systematic generator matrix, which is five times as long.
-    pub fn push_inner_encoding(&mut self, code: &LineCode, zeros: Range<usize>) {
-        let redundancy = code.redundancy();
-        let mut systematic = code.check_matrix(code.length(), |point| point);
-        systematic.eliminate(0, 0..redundancy);
-        let mut unknown: Vec<usize> = (0..redundancy).collect();
-        let mut open: Vec<usize> = code
-            .lines()
-            .iter()
-            .map(|line| line.iter().filter(|&&point| point < redundancy).count())
-            .collect();
-        while !unknown.is_empty() {
-            let lines_with = |point: usize, count: usize| {
-                let open = &open;
-                code.lines_through(point).iter().copied().filter(move |&line| open[line] == count)
-            };
-            let peeled = unknown.iter().find_map(|&point| Some((point, lines_with(point, 1).next()?)));
-            let (point, sources): (usize, Vec<usize>) = match peeled {
-                Some((point, line)) => (point, code.others(line, point).collect()),
-                None => {
-                    let unlocking = unknown.iter().copied().max_by_key(|&point| lines_with(point, 2).count());
-                    let point = unlocking.unwrap_or(unknown[0]);
-                    (point, ones(systematic.row(point)).filter(|&other| other != point).collect())
-                }
-            };
-            self.push(point, sources.into_iter().filter(|source| !zeros.contains(source)));
-            unknown.retain(|&other| other != point);
-            code.lines_through(point).iter().for_each(|&line| open[line] -= 1);
-        }
-    }
+struct Run<'a, 'p> {
+    schedule: &'a Schedule,
+    registers: &'a mut Registers,
+    pieces: &'a mut Pieces<'p>,
+}
 
-    /// Steps for `outputs = matrix · inputs`, with tables in the lanes from `tables` on.
-    pub fn push_product(&mut self, matrix: &BitMatrix, inputs: Range<usize>, outputs: usize, tables: usize) {
-        let mut sources = vec![Vec::new(); matrix.rows()];
-        for first in (0..inputs.len()).step_by(TABLE_BITS) {
-            let bits = TABLE_BITS.min(inputs.len() - first);
-            let lane_of = |subset: usize| match subset.is_power_of_two() {
-                true => inputs.start + first + subset.ilog2() as usize,
-                false => tables + first / TABLE_BITS * TABLE_SIZE + subset - 2 - subset.ilog2() as usize,
-            };
-            for subset in (1usize..1 << bits).filter(|subset| !subset.is_power_of_two()) {
-                let rest = subset & (subset - 1);
-                self.push(lane_of(subset), [lane_of(rest), lane_of(subset ^ rest)]);
-            }
-            for (row, sources) in sources.iter_mut().enumerate() {
-                let subset: usize =
-                    (0..bits).map(|bit| usize::from(matrix.get(row, first + bit)) << bit).sum();
-                sources.extend((subset != 0).then(|| lane_of(subset)));
-            }
-        }
-        for (row, sources) in sources.into_iter().enumerate() {
-            self.push(outputs + row, sources);
-        }
-    }
-
-    /// Calls `meanwhile` at each long step, as a chance to prefetch.
+impl Kernel for Run<'_, '_> {
     #[inline(always)]
-    pub fn run<V: Vector>(&self, registers: &mut Registers, mut meanwhile: impl FnMut()) {
-        let mut rest = self.offsets.as_slice();
-        for &(arity, count) in &self.runs {
+    fn run<V: Vector>(mut self) {
+        let (mut rest, mut long_steps) = (self.schedule.operands.as_slice(), 0);
+        for &(arity, count) in &self.schedule.runs {
             let steps;
             (steps, rest) = rest.split_at(count * (arity + 1));
-            let registers = Registers(&mut *registers.0);
             match arity {
-                2 => run_steps::<V, 3>(steps, registers, &mut || {}),
-                8 => run_steps::<V, 9>(steps, registers, &mut meanwhile),
-                12 => run_steps::<V, 13>(steps, registers, &mut meanwhile),
-                15 => run_steps::<V, 16>(steps, registers, &mut meanwhile),
-                16 => run_steps::<V, 17>(steps, registers, &mut meanwhile),
-                _ => run_steps::<V, 21>(steps, registers, &mut meanwhile),
+                2 => self.run_steps::<V, 3>(steps, &mut long_steps),
+                8 => self.run_steps::<V, 9>(steps, &mut long_steps),
+                12 => self.run_steps::<V, 13>(steps, &mut long_steps),
+                15 => self.run_steps::<V, 16>(steps, &mut long_steps),
+                16 => self.run_steps::<V, 17>(steps, &mut long_steps),
+                _ => self.run_steps::<V, 21>(steps, &mut long_steps),
             }
         }
     }
 }
 
-#[inline(always)]
-fn run_steps<V: Vector, const OFFSETS: usize>(
-    steps: &[u16],
-    mut registers: Registers,
-    meanwhile: &mut impl FnMut(),
-) {
-    for step in steps.as_chunks::<OFFSETS>().0 {
-        meanwhile();
-        let mut sum = V::load(registers.at(&step[1]));
-        for source in &step[2..] {
-            sum = sum.plus(registers.at(source));
+impl Run<'_, '_> {
+    #[inline(always)]
+    fn run_steps<V: Vector, const OPERANDS: usize>(&mut self, steps: &[Register], long_steps: &mut usize) {
+        let registers = &mut *self.registers;
+        for step in steps.as_chunks::<OPERANDS>().0 {
+            if OPERANDS > 3 {
+                *long_steps += 1;
+                if long_steps.is_multiple_of(STEPS_PER_PIECE) {
+                    self.pieces.fetch_next();
+                }
+            }
+            let mut sum = V::load(step[1].among(registers));
+            for source in &step[2..] {
+                sum = sum.plus(source.among(registers));
+            }
+            sum.store(step[0].among(registers));
         }
-        sum.store(registers.at(&step[0]));
     }
 }

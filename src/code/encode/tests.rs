@@ -1,6 +1,12 @@
+use expect_test::expect_file;
+
+use super::lift::vertex::{left_checks, right_checks};
+use super::plan::{Plan, Step};
+use super::product::inner_encoding;
 use crate::code::bits::{BitMatrix, ones};
 use crate::code::pinned::PinnedRandom;
 use crate::code::simd::{InstructionSet, xor_into};
+use crate::code::stored::scrambled_cayley;
 use crate::code::{CodeSpec, Codeword, GraphKind, Plane, Side, StoredCode, Vertex};
 
 fn spec(inner: Plane, vertices: usize) -> CodeSpec {
@@ -78,7 +84,7 @@ fn agrees_with_gaussian_elimination() {
 
 #[test]
 fn every_instruction_set_gives_the_same_codeword() {
-    for vertices in [64, 255] {
+    for vertices in [16, 255, 512] {
         let expected = encoded(spec(Plane::Ag16, vertices), 70);
         for set in InstructionSet::ALL {
             let mut codeword = Codeword::zeroed(expected.code().clone(), 70).unwrap();
@@ -93,12 +99,50 @@ fn every_instruction_set_gives_the_same_codeword() {
 fn a_borrowed_message_gets_the_same_parity() {
     let expected = encoded(spec(Plane::Ag8, 64), 200);
     let (code, mut encoder) = (expected.code(), super::Encoder::new(expected.code().clone()));
-    let mut parity = vec![0xff; (code.length() - code.dimension()) * 200];
-    encoder.encode(expected.message(), &mut parity).unwrap();
+    // A wider message leaves its parity where the next must not be affected by it.
+    encoder.encode(&vec![0xff; code.dimension() * 300]).unwrap();
+    let parity = encoder.encode(expected.message()).unwrap();
     assert!(
         parity.chunks(200).map(Some).eq((code.dimension()..code.length()).map(|slot| expected.slot(slot)))
     );
-    assert!(encoder.encode(&expected.message()[1..], &mut parity).is_err());
+    assert!(encoder.encode(&expected.message()[1..]).is_err() && encoder.encode(&[]).is_err());
+}
+
+/// Each byte of a symbol is encoded by itself, however the encoders cut symbols into stripes and tiles.
+#[test]
+fn wide_symbols_get_the_parity_of_their_bytes() {
+    for (inner, vertices, symbol_size) in
+        [(Plane::Ag8, 63, 1100), (Plane::Ag8, 16, 1100), (Plane::Ag16, 2048, 65)]
+    {
+        let wide = encoded(spec(inner, vertices), symbol_size);
+        let byte_of = |symbols: &[u8], byte: usize| {
+            symbols.iter().copied().skip(byte).step_by(symbol_size).collect::<Vec<_>>()
+        };
+        let all = by_position(&wide);
+        for byte in [0, symbol_size - 2, symbol_size - 1] {
+            let narrow = wide.code().encode(&byte_of(wide.message(), byte), 1).unwrap();
+            assert!(by_position(&narrow) == byte_of(&all, byte), "byte {byte} on {vertices} vertices");
+        }
+    }
+}
+
+#[test]
+fn the_unrolled_plans_are_up_to_date() {
+    let lines = Plane::Ag16.code().unwrap();
+    let graph = scrambled_cayley(CodeSpec::default(), &lines).unwrap();
+    let source = |name: &str, plan: Plan| {
+        let steps = plan.steps.iter().map(|Step { target, sources }| {
+            format!("{target} ={};\n", sources.iter().map(|source| format!(" {source}")).collect::<String>())
+        });
+        format!(
+            "// Generated from the plan by a test. Do not edit.\nkernel! {{ {name}:\n{}}}\n",
+            steps.collect::<String>()
+        )
+    };
+    expect_file!["unrolled/inner_encoding.steps"].assert_eq(&source("InnerEncoding", inner_encoding(&lines)));
+    expect_file!["unrolled/left_checks.steps"].assert_eq(&source("LeftChecks", left_checks(&lines)));
+    expect_file!["unrolled/right_checks.steps"]
+        .assert_eq(&source("RightChecks", right_checks(&lines, &graph)));
 }
 
 #[test]

@@ -99,6 +99,7 @@ impl Graph for Cayley {
         self.lambda
     }
 
+    #[inline]
     fn follow(&self, from: Vertex, label: usize) -> (usize, usize) {
         let (left_label, far_label) = match from.side {
             Side::Left => (label, self.right_labels[label]),

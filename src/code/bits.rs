@@ -95,11 +95,12 @@ impl Kernel for ClearColumn<'_> {
     fn run<V: Vector>(self) {
         let (word, bit) = (self.column / 64, self.column % 64);
         match self.pivot_row.as_chunks::<BLOCK_WORDS>().0 {
-            // For short rows a mask is cheaper than a branch that is as good as a coin toss.
+            // For short rows, adding zeros is cheaper than a branch that is as good as a coin toss.
             &[pivot] => {
+                let addends = [[0; BLOCK_WORDS], pivot];
                 for row in self.words.as_chunks_mut::<BLOCK_WORDS>().0 {
-                    let mask = (row[word] >> bit & 1).wrapping_neg();
-                    *row = std::array::from_fn(|index| row[index] ^ pivot[index] & mask);
+                    let addend = &addends[(simd::load_scalar(&row[word % BLOCK_WORDS]) >> bit & 1) as usize];
+                    *row = std::array::from_fn(|index| row[index] ^ addend[index]);
                 }
             }
             _ => {
@@ -118,14 +119,16 @@ pub(crate) fn has_bit(words: &[u64], bit: usize) -> bool {
 }
 
 /// The indices of the set bits, ascending.
-pub(crate) fn ones(words: &[u64]) -> impl Iterator<Item = usize> + '_ {
-    words.iter().enumerate().flat_map(|(index, &word)| {
-        let mut rest = word;
-        std::iter::from_fn(move || {
-            let bit = (rest != 0).then(|| 64 * index + rest.trailing_zeros() as usize);
-            rest &= rest.wrapping_sub(1);
-            bit
-        })
+pub(crate) fn ones(words: &[u64]) -> impl Iterator<Item = usize> + Clone + '_ {
+    let (mut taken, mut rest) = (0, 0u64);
+    std::iter::from_fn(move || {
+        while rest == 0 {
+            rest = *words.get(taken)?;
+            taken += 1;
+        }
+        let bit = 64 * (taken - 1) + rest.trailing_zeros() as usize;
+        rest &= rest - 1;
+        Some(bit)
     })
 }
 

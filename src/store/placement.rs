@@ -26,7 +26,7 @@ pub struct Place {
 
 #[derive(Debug)]
 pub struct Placement {
-    /// Slots are placed in blocks of this many, which share a class.
+    /// Slots are placed in blocks of this many, a power of two, which share a class.
     block_size: usize,
     /// For each block, its shard and its rank among that shard's blocks.
     homes: Vec<(u8, u32)>,
@@ -58,9 +58,9 @@ impl Placement {
     }
 
     pub fn place(&self, slot: usize) -> Place {
-        let (block, within) = (slot as u32 / self.block_size as u32, slot as u32 % self.block_size as u32);
-        let (shard, rank) = self.homes[block as usize];
-        Place { shard: usize::from(shard), record: rank as usize * self.block_size + within as usize }
+        let (block, within) = (slot >> self.block_size.trailing_zeros(), slot & (self.block_size - 1));
+        let (shard, rank) = self.homes[block];
+        Place { shard: usize::from(shard), record: rank as usize * self.block_size + within }
     }
 
     /// How many of a codeword's symbols a shard holds.

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use smallvec::SmallVec;
+
 use super::device::{Fetched, Pending};
 use super::faults::{FaultMap, Injection};
 use super::placement::Place;
@@ -128,17 +130,18 @@ impl<'a> CodewordReader<'a> {
 
     /// Passes a record, if the device delivered one, through the simulator and the checksum test.
     fn check<'r>(&mut self, shard: usize, slot: usize, record: Option<&'r mut [u8]>) -> Option<&'r [u8]> {
-        let counters = self.devices.errors(self.manifest.devices[shard]);
+        let counters = || self.devices.errors(self.manifest.devices[shard]);
         let Some(record) = record else {
             self.traffic.damaged += 1;
-            counters.note_read();
+            counters().note_read();
             return None;
         };
-        let is_injected = self.faults.apply(slot, record, self.checksums).is_some();
+        let is_injected =
+            !self.faults.is_empty() && self.faults.apply(slot, record, self.checksums).is_some();
         let symbol = self.checksums.verify(slot, record);
         if symbol.is_none() && !is_injected {
             self.traffic.damaged += 1;
-            counters.note_checksum();
+            counters().note_checksum();
         }
         symbol
     }
@@ -153,28 +156,24 @@ impl SymbolSource for CodewordReader<'_> {
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
         let (segment, record_size) = (self.segment, self.segment.record_size());
         let share = 3 * positions.len() / (2 * segment.placement.shards());
-        let mut ranges: Vec<_> = (0..segment.placement.shards()).map(|_| Vec::with_capacity(share)).collect();
-        let locate = |&position: &usize| {
-            let slot = segment.code.slot(position);
-            let place = segment.placement.place(slot);
+        let shards = segment.placement.shards();
+        let mut ranges: Vec<_> = (0..shards).map(|_| Vec::with_capacity(share)).collect();
+        let mut indices: Vec<_> = (0..shards).map(|_| SmallVec::<[u32; 48]>::new()).collect();
+        for (index, &position) in positions.iter().enumerate() {
+            let place = segment.placement.place(segment.code.slot(position));
             let offset = segment.offset(place);
             ranges[place.shard].push(offset..offset + record_size as u64);
-            (slot, place.shard)
-        };
-        let located: Vec<(usize, usize)> = positions.iter().map(locate).collect();
-        let start = |(shard, ranges): (usize, Vec<Range<u64>>)| {
-            (ranges.len(), if ranges.is_empty() { None } else { self.start(shard, ranges) })
-        };
-        let started: Vec<_> = ranges.into_iter().enumerate().map(start).collect();
-        let mut fetched: Vec<_> =
-            started.into_iter().map(|(records, pending)| self.finish(pending, records)).collect();
-        let mut records: Vec<_> =
-            fetched.iter_mut().map(|fetched| fetched.as_mut().map(Fetched::ranges_mut)).collect();
-        for (slot, shard) in located {
-            let symbol = records[shard].as_mut().and_then(|records| {
-                self.check(shard, slot, records.next().filter(|record| record.len() == record_size))
-            });
-            symbols.push(symbol);
+            indices[place.shard].push(index as u32);
+        }
+        let batches = ranges.into_iter().enumerate().filter(|(_, ranges)| !ranges.is_empty());
+        let started: Vec<_> = batches.map(|(shard, ranges)| (shard, self.start(shard, ranges))).collect();
+        for (shard, pending) in started {
+            let Some(mut fetched) = self.finish(pending, indices[shard].len()) else { continue };
+            let mut records = fetched.ranges_mut();
+            for index in indices[shard].iter().map(|&index| index as usize) {
+                let record = records.next().filter(|record| record.len() == record_size);
+                symbols.set(index, self.check(shard, segment.code.slot(positions[index]), record));
+            }
         }
     }
 }

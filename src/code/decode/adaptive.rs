@@ -8,14 +8,14 @@
 //! The standard of proof can rise during a read, and every estimate is judged anew each round.
 
 use rand::Rng;
+use smallvec::SmallVec;
 
 use super::estimate::{Estimate, Finding};
 use super::evidence::{Evidence, Standard, tally};
-use super::queries::Queries;
+use super::queries::{Queries, Value, sum};
 use super::{Refusal, TraceLine, TraceNode};
 use crate::code::inner::LineCode;
-use crate::code::simd::xor_into;
-use crate::code::{Graph, Side, Vertex};
+use crate::code::{Graph, InnerCode, Side, Vertex};
 
 /// A line may take up to one estimate in this many from the root's vertex, where the far vertex
 /// has too many erasures to speak. More would let the root's vertex vouch for itself.
@@ -61,7 +61,7 @@ struct Ballot<'a> {
 
 struct Member<'a> {
     far: Estimate<'a>,
-    stand_in: Option<Estimate<'a>>,
+    stand_in: Option<Box<Estimate<'a>>>,
 }
 
 impl<'a> Election<'a> {
@@ -115,7 +115,8 @@ impl<'a> Election<'a> {
             far: Estimate::new(self.code, self.graph, position, far_side, random),
             stand_in: None,
         };
-        let members: Vec<Member> = own.line(self.ballots.len() / 2).map(member).collect();
+        let mut members = Vec::with_capacity(self.code.queries());
+        members.extend(own.line(self.ballots.len() / 2).map(member));
         (!members.is_empty()).then_some(Ballot { vertex: own.vertex(), members })
     }
 
@@ -131,8 +132,11 @@ impl<'a> Election<'a> {
         };
         let ballots = self.ballots.iter().map(|ballot| {
             let members = ballot.members.iter().map(|member| {
-                let lines =
-                    [&member.far].into_iter().chain(&member.stand_in).flat_map(Estimate::trace).collect();
+                let lines = [&member.far]
+                    .into_iter()
+                    .chain(member.stand_in.as_deref())
+                    .flat_map(Estimate::trace)
+                    .collect();
                 node(member.far.position, member.finding(standard, queries), lines)
             });
             TraceLine::new(ballot.vertex, ballot.vote(standard, queries).value().map(<[u8]>::to_vec), members)
@@ -148,7 +152,7 @@ impl<'a> Election<'a> {
 #[derive(Debug, PartialEq, Eq)]
 enum Vote {
     Open,
-    Cast(Vec<u8>),
+    Cast(Value),
     Spoiled,
 }
 
@@ -171,7 +175,7 @@ impl Ballot<'_> {
     ) {
         for member in &mut self.members {
             if member.stand_in.is_none() && member.far.whole() == Finding::Silent {
-                member.stand_in = Some(member.far.at_other_end(random));
+                member.stand_in = Some(Box::new(member.far.at_other_end(random)));
             }
             if member.finding(standard, queries) == Finding::Open {
                 member.witness_mut().request(standard, wanted);
@@ -196,15 +200,15 @@ impl Ballot<'_> {
         if silent > self.members.len() / MEMBERS_PER_STAND_IN {
             return Vote::Spoiled;
         }
-        let (mut sum, mut is_open) = (vec![0; queries.symbol_size()], false);
+        let (mut terms, mut is_open) = (SmallVec::<[&[u8]; 32]>::new(), false);
         for member in &self.members {
             match member.finding(standard, queries) {
-                Finding::Settled(value) => xor_into(&mut sum, value),
+                Finding::Settled(value) => terms.push(value),
                 Finding::Open => is_open = true,
                 Finding::Silent | Finding::Contradicted => return Vote::Spoiled,
             }
         }
-        if is_open { Vote::Open } else { Vote::Cast(sum) }
+        if is_open { Vote::Open } else { Vote::Cast(sum(&terms, queries.symbol_size())) }
     }
 }
 
@@ -218,6 +222,6 @@ impl<'a> Member<'a> {
     }
 
     fn witness_mut(&mut self) -> &mut Estimate<'a> {
-        self.stand_in.as_mut().unwrap_or(&mut self.far)
+        self.stand_in.as_deref_mut().unwrap_or(&mut self.far)
     }
 }

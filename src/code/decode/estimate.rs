@@ -2,19 +2,20 @@
 
 use rand::Rng;
 use rand::seq::SliceRandom;
+use smallvec::SmallVec;
 
 use super::evidence::{Evidence, Standard, tally};
-use super::queries::Queries;
+use super::queries::{Queries, Value};
 use super::vertex::{Verdict, VertexDecoder};
 use super::{TraceLine, TraceNode, fingerprint};
 use crate::code::inner::LineCode;
-use crate::code::{Graph, Side, Vertex};
+use crate::code::{Graph, InnerCode, Side, Vertex};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Finding<Value> {
+pub(super) enum Finding<Symbol> {
     /// More queries could settle it.
     Open,
-    Settled(Value),
+    Settled(Symbol),
     /// Too many edges are unreadable for the vertex to say, though none is seen to be wrong.
     Silent,
     /// The vertex is damaged beyond decoding.
@@ -28,9 +29,9 @@ pub(super) struct Estimate<'a> {
     vertex: Vertex,
     point: usize,
     /// The lines through the point, in the order in which they are consulted.
-    lines: Vec<usize>,
+    lines: SmallVec<[usize; 16]>,
     /// The sum of each line consulted so far; `None` if a member is unreadable.
-    votes: Vec<Option<Vec<u8>>>,
+    votes: SmallVec<[Option<Value>; 1]>,
     requested: Request,
     /// False while a request is out, and for good if the budget did not allow it.
     is_fetched: bool,
@@ -39,8 +40,11 @@ pub(super) struct Estimate<'a> {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Request {
-    /// Lines up to this count.
-    Lines(usize),
+    /// Lines up to this count, whose members are listed in the fetch from index `first` on.
+    Lines {
+        count: usize,
+        first: usize,
+    },
     Whole,
 }
 
@@ -53,7 +57,7 @@ impl<'a> Estimate<'a> {
         random: &mut impl Rng,
     ) -> Self {
         let (vertex, point) = graph.endpoint(position, side);
-        let mut lines = code.lines_through(point).to_vec();
+        let mut lines = SmallVec::from_slice(code.lines_through(point));
         lines.shuffle(random);
         Self {
             code,
@@ -62,8 +66,8 @@ impl<'a> Estimate<'a> {
             vertex,
             point,
             lines,
-            votes: Vec::new(),
-            requested: Request::Lines(0),
+            votes: SmallVec::new(),
+            requested: Request::Lines { count: 0, first: 0 },
             is_fetched: true,
             whole: Finding::Open,
         }
@@ -80,8 +84,11 @@ impl<'a> Estimate<'a> {
 
     /// The other edges of the `rank`-th line to be consulted, if there are that many lines.
     pub fn line(&self, rank: usize) -> impl Iterator<Item = usize> + '_ {
-        let points = self.lines.get(rank).into_iter().flat_map(|&line| self.code.others(line, self.point));
-        points.map(|point| self.graph.position(self.vertex, point))
+        let points = self.lines.get(rank).map_or(&[][..], |&line| &self.code.lines()[line]);
+        points
+            .iter()
+            .filter(|&&point| point != self.point)
+            .map(|&point| self.graph.position(self.vertex, point))
     }
 
     /// Puts last the lines with an edge parallel to this one, as they lead back to its other
@@ -95,7 +102,7 @@ impl<'a> Estimate<'a> {
 
     /// The sums of the complete lines so far.
     pub fn votes(&self) -> impl Iterator<Item = &[u8]> + Clone {
-        self.votes.iter().flatten().map(Vec::as_slice)
+        self.votes.iter().flatten().map(Value::as_slice)
     }
 
     /// What decoding the whole vertex gave, which is open until that is done.
@@ -145,8 +152,8 @@ impl<'a> Estimate<'a> {
         }
         let count = count.min(self.lines.len());
         wanted.push(self.position);
+        (self.requested, self.is_fetched) = (Request::Lines { count, first: wanted.len() }, false);
         (self.votes.len()..count).for_each(|rank| self.line(rank).for_each(|position| wanted.push(position)));
-        (self.requested, self.is_fetched) = (Request::Lines(count), false);
     }
 
     fn request_whole(&mut self, wanted: &mut Vec<usize>) {
@@ -161,9 +168,10 @@ impl<'a> Estimate<'a> {
     /// Takes in the lines that the last request fetched.
     pub fn absorb_lines(&mut self, queries: &Queries, evidence: &mut Evidence) {
         self.is_fetched = true;
-        let Request::Lines(count) = self.requested else { return };
-        for rank in self.votes.len()..count {
-            let vote = queries.sum(self.line(rank));
+        let Request::Lines { count, first } = self.requested else { return };
+        let members = self.code.queries();
+        for line in 0..count.saturating_sub(self.votes.len()) {
+            let vote = queries.sum(first + line * members..first + (line + 1) * members);
             if let Some(vote) = &vote {
                 self.report(vote, queries, evidence);
             }
@@ -205,8 +213,12 @@ impl<'a> Estimate<'a> {
 
     /// Everything consulted, for a trace.
     pub fn trace(&self) -> Vec<TraceLine> {
-        let line = |(rank, vote): (usize, &Option<Vec<u8>>)| {
-            TraceLine::new(self.vertex, vote.clone(), self.line(rank).map(TraceNode::leaf))
+        let line = |(rank, vote): (usize, &Option<Value>)| {
+            TraceLine::new(
+                self.vertex,
+                vote.as_deref().map(<[u8]>::to_vec),
+                self.line(rank).map(TraceNode::leaf),
+            )
         };
         let mut lines: Vec<TraceLine> = self.votes.iter().enumerate().map(line).collect();
         if self.requested == Request::Whole && self.is_fetched {
@@ -222,8 +234,8 @@ impl<'a> Estimate<'a> {
     }
 }
 
-impl<Value> Finding<Value> {
-    pub fn value(self) -> Option<Value> {
+impl<Symbol> Finding<Symbol> {
+    pub fn value(self) -> Option<Symbol> {
         match self {
             Self::Settled(value) => Some(value),
             Self::Open | Self::Silent | Self::Contradicted => None,

@@ -7,10 +7,15 @@
 /// Folds `symbol` into `words`. A symbol that fits is copied as it is.
 pub(super) fn fold(symbol: &[u8], words: &mut [u64]) {
     words.fill(0);
-    for block in symbol.chunks(8 * words.len()) {
-        for (word, bytes) in words.iter_mut().zip(block.chunks(8)) {
-            *word = xorshift(*word) ^ little_endian(bytes);
-        }
+    let (whole, rest) = symbol.as_chunks();
+    let mut turn = 0;
+    let mut take = |bytes: u64| {
+        words[turn] = xorshift(words[turn]) ^ bytes;
+        turn = if turn + 1 < words.len() { turn + 1 } else { 0 };
+    };
+    whole.iter().for_each(|&bytes| take(u64::from_le_bytes(bytes)));
+    if !rest.is_empty() {
+        take(little_endian(rest));
     }
 }
 

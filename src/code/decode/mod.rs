@@ -4,6 +4,7 @@
 //! once, asks for all that it knows it will need together, and refuses rather than guess.
 
 mod adaptive;
+mod cells;
 mod checksum;
 mod estimate;
 mod evidence;

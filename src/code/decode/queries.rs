@@ -1,11 +1,14 @@
 //! The decoders' only view of a stored word.
 
-use std::collections::hash_map::Entry;
+use std::ops::Range;
 
 use foldhash::{HashMap, HashMapExt};
+use smallvec::{SmallVec, smallvec};
 
 use super::Refusal;
-use crate::code::simd::xor_into;
+
+/// A symbol that a decoder has worked out. Those of the default sizes need no allocation.
+pub(super) type Value = SmallVec<[u8; 128]>;
 
 /// Where a decoder gets symbols from.
 pub trait SymbolSource {
@@ -23,14 +26,27 @@ pub struct Symbols {
     bytes: Vec<u8>,
     /// Where each answer starts in `bytes`, if it was readable.
     starts: Vec<Option<usize>>,
+    /// The answers from before the present fetch.
+    earlier: usize,
 }
 
 impl Symbols {
     /// Adds the next answer: a symbol, or `None` for "unreadable". A symbol of the wrong size
     /// counts as unreadable.
+    #[inline]
     pub fn push(&mut self, symbol: Option<&[u8]>) {
-        let symbol = symbol.filter(|symbol| symbol.len() == self.symbol_size);
-        self.starts.push(symbol.map(|_| self.bytes.len()));
+        self.set(self.starts.len() - self.earlier, symbol);
+    }
+
+    /// Gives the answer for the `index`-th position of this fetch, in any order. Those never given
+    /// count as unreadable.
+    #[inline]
+    pub(crate) fn set(&mut self, index: usize, symbol: Option<&[u8]>) {
+        let (rank, symbol) = (self.earlier + index, symbol.filter(|symbol| symbol.len() == self.symbol_size));
+        if self.starts.len() <= rank {
+            self.starts.resize(rank + 1, None);
+        }
+        self.starts[rank] = symbol.map(|_| self.bytes.len());
         self.bytes.extend_from_slice(symbol.unwrap_or_default());
     }
 }
@@ -42,13 +58,24 @@ pub(super) struct Queries<'a> {
     rounds: usize,
     positions: Vec<usize>,
     ranks: HashMap<usize, usize>,
+    /// The rank of each position that the last fetch was asked for, which spares looking it up again.
+    asked: Vec<usize>,
     symbols: Symbols,
 }
 
 impl<'a> Queries<'a> {
     pub fn new(source: &'a mut dyn SymbolSource, budget: usize) -> Self {
-        let symbols = Symbols { symbol_size: source.symbol_size(), bytes: Vec::new(), starts: Vec::new() };
-        Self { source, budget, rounds: 0, positions: Vec::new(), ranks: HashMap::new(), symbols }
+        let symbols =
+            Symbols { symbol_size: source.symbol_size(), bytes: Vec::new(), starts: Vec::new(), earlier: 0 };
+        Self {
+            source,
+            budget,
+            rounds: 0,
+            positions: Vec::new(),
+            ranks: HashMap::new(),
+            asked: Vec::new(),
+            symbols,
+        }
     }
 
     pub fn symbol_size(&self) -> usize {
@@ -66,12 +93,16 @@ impl<'a> Queries<'a> {
     /// Fetches those of `wanted` that are new in one round, or none if that is over the budget.
     pub fn fetch(&mut self, wanted: impl IntoIterator<Item = usize>) -> Result<(), Refusal> {
         let (known, wanted) = (self.positions.len(), wanted.into_iter());
-        self.ranks.reserve(wanted.size_hint().0.min(self.budget));
+        let expected = wanted.size_hint().0.min(self.budget);
+        self.ranks.reserve(expected);
+        self.positions.reserve(expected);
+        self.asked.clear();
+        self.asked.reserve(expected);
         for position in wanted {
-            if let Entry::Vacant(entry) = self.ranks.entry(position) {
-                entry.insert(self.positions.len());
+            self.asked.push(*self.ranks.entry(position).or_insert_with(|| {
                 self.positions.push(position);
-            }
+                self.positions.len() - 1
+            }));
             if self.positions.len() > self.budget {
                 self.positions.drain(known..).for_each(|position| _ = self.ranks.remove(&position));
                 return Err(Refusal::Budget);
@@ -83,6 +114,8 @@ impl<'a> Queries<'a> {
             // With an eighth to spare, a small second round does not move all that came before.
             let size = fresh.len() * self.symbols.symbol_size;
             self.symbols.bytes.reserve(size + if known == 0 { size / 8 } else { 0 });
+            self.symbols.starts.reserve(fresh.len());
+            self.symbols.earlier = known;
             self.source.fetch(fresh, &mut self.symbols);
             self.symbols.starts.resize(self.positions.len(), None);
         }
@@ -92,16 +125,59 @@ impl<'a> Queries<'a> {
     /// The symbol at a position, if it was fetched and readable.
     #[inline]
     pub fn get(&self, position: usize) -> Option<&[u8]> {
-        let start = self.symbols.starts[*self.ranks.get(&position)?]?;
-        Some(&self.symbols.bytes[start..][..self.symbols.symbol_size])
+        self.ranked(*self.ranks.get(&position)?)
     }
 
-    /// The sum of the symbols at `positions`, if all are readable.
-    pub fn sum(&self, positions: impl IntoIterator<Item = usize>) -> Option<Vec<u8>> {
-        let mut sum = vec![0; self.symbol_size()];
-        for position in positions {
-            xor_into(&mut sum, self.get(position)?);
+    /// The sum of a range of what the last fetch was asked for, if all of it is readable.
+    pub fn sum(&self, asked: Range<usize>) -> Option<Value> {
+        let mut terms = SmallVec::<[&[u8]; 32]>::new();
+        for &rank in &self.asked[asked] {
+            terms.push(self.ranked(rank)?);
         }
-        Some(sum)
+        Some(sum(&terms, self.symbol_size()))
+    }
+
+    #[inline]
+    fn ranked(&self, rank: usize) -> Option<&[u8]> {
+        Some(&self.symbols.bytes[self.symbols.starts[rank]?..][..self.symbols.symbol_size])
+    }
+}
+
+/// The sum of symbols. It keeps off the widest vectors: a few of those slow some processors' clocks
+/// for as long as a whole local read takes.
+pub(super) fn sum(terms: &[&[u8]], symbol_size: usize) -> Value {
+    let mut sum = smallvec![0; symbol_size];
+    match symbol_size {
+        64.. => sum_in_blocks::<64>(terms, &mut sum),
+        8.. => sum_in_blocks::<8>(terms, &mut sum),
+        _ => sum_in_blocks::<1>(terms, &mut sum),
+    }
+    sum
+}
+
+/// The last block overlaps the one before, rather than being short.
+fn sum_in_blocks<const BLOCK: usize>(terms: &[&[u8]], sum: &mut [u8]) {
+    for start in (0..sum.len()).step_by(BLOCK) {
+        let start = start.min(sum.len() - BLOCK);
+        let mut block = [0; BLOCK];
+        for term in terms {
+            block.iter_mut().zip(&term[start..][..BLOCK]).for_each(|(sum, term)| *sum ^= term);
+        }
+        sum[start..][..BLOCK].copy_from_slice(&block);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sums_of_every_size_are_bytewise() {
+        let bytes: Vec<u8> = (0..900u32).map(|index| (index * index / 7) as u8).collect();
+        for size in 1..200 {
+            let expected: Vec<u8> =
+                (0..size).map(|at| bytes[at] ^ bytes[300 + at] ^ bytes[600 + at]).collect();
+            assert_eq!(*sum(&[0, 300, 600].map(|start| &bytes[start..][..size]), size), expected);
+        }
     }
 }

@@ -9,15 +9,17 @@
 
 use std::ops::Range;
 
+use super::cells::Cells;
 use super::{fingerprint, majority};
 use crate::code::InnerCode;
 use crate::code::bits::{BitMatrix, has_bit, ones};
 use crate::code::inner::LineCode;
-use crate::code::memory::Lanes;
-use crate::code::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
 
 /// Located errors count only if a random word would be explained as well less than once in 2^this.
 const EVIDENCE_BITS: f64 = 6.0;
+
+/// With this many unknowns, the reduced checks are sums of enough syndromes to pay for tables.
+const DENSE_UNKNOWNS: usize = 32;
 
 /// What decoding a vertex came to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,11 +37,9 @@ pub(super) enum Verdict {
 
 pub(super) struct VertexDecoder<'a> {
     code: &'a LineCode,
-    symbol_size: usize,
-    /// The lanes in a cell. There is a cell for each point, one for each syndrome, and a spare.
-    width: usize,
-    cells: Lanes,
-    erased: Vec<bool>,
+    cells: Cells,
+    /// A bit for each point.
+    erased: Vec<u64>,
     /// One row for each check: its points, which syndromes it sums, and its fingerprint, in the
     /// three ranges of words below.
     template: BitMatrix,
@@ -49,13 +49,11 @@ pub(super) struct VertexDecoder<'a> {
     settled: Vec<bool>,
     unknowns: usize,
     corrected: Vec<usize>,
-    sources: Vec<usize>,
 }
 
 impl<'a> VertexDecoder<'a> {
     pub fn new(code: &'a LineCode, symbol_size: usize) -> Self {
         let (degree, redundancy) = (code.length(), code.redundancy());
-        let width = symbol_size.div_ceil(LANE_BYTES);
         let point_words = 0..degree.div_ceil(64);
         let syndrome_words = point_words.end..point_words.end + redundancy.div_ceil(64);
         let fingerprint_words = syndrome_words.end..syndrome_words.end + (redundancy + 12).div_ceil(64);
@@ -63,10 +61,8 @@ impl<'a> VertexDecoder<'a> {
         (0..redundancy).for_each(|row| template.flip(row, 64 * syndrome_words.start + row));
         Self {
             code,
-            symbol_size,
-            width,
-            cells: Lanes::new((degree + redundancy + 1) * width),
-            erased: vec![false; degree],
+            cells: Cells::new(code, symbol_size),
+            erased: vec![0; point_words.len()],
             template,
             point_words,
             syndrome_words,
@@ -74,14 +70,15 @@ impl<'a> VertexDecoder<'a> {
             settled: vec![false; degree],
             unknowns: 0,
             corrected: Vec::new(),
-            sources: Vec::new(),
         }
     }
 
     /// Sets the symbol at a point, or marks it erased.
+    #[inline]
     pub fn load(&mut self, point: usize, symbol: Option<&[u8]>) {
-        self.erased[point] = symbol.is_none();
-        let cell = &mut self.cells[point * self.width..][..self.width].as_flattened_mut()[..self.symbol_size];
+        let (word, bit) = (&mut self.erased[point / 64], point % 64);
+        *word = *word & !(1 << bit) | u64::from(symbol.is_none()) << bit;
+        let cell = self.cells.point_mut(point);
         match symbol {
             Some(symbol) => cell.copy_from_slice(symbol),
             None => cell.fill(0),
@@ -90,7 +87,7 @@ impl<'a> VertexDecoder<'a> {
 
     /// After a consistent verdict: the symbol at a point, if the other points bear it out.
     pub fn symbol(&self, point: usize) -> Option<&[u8]> {
-        self.settled[point].then(|| self.cell(point))
+        self.settled[point].then(|| self.cells.point(point))
     }
 
     /// After a consistent verdict: the points that were filled in or corrected.
@@ -105,27 +102,31 @@ impl<'a> VertexDecoder<'a> {
 
     /// Decodes the loaded symbols in place.
     pub fn decode(&mut self) -> Verdict {
-        let (degree, redundancy) = (self.code.length(), self.code.redundancy());
         self.unknowns = 0;
         self.corrected.clear();
-        for (row, line) in self.code.basis().enumerate() {
-            simd::run(SumCells {
-                cells: &mut self.cells,
-                width: self.width,
-                target: degree + row,
-                sources: line,
-            });
-        }
-        let erasures: Vec<usize> = (0..degree).filter(|&point| self.erased[point]).collect();
-        if erasures.is_empty() && (0..redundancy).all(|row| self.is_zero(degree + row)) {
+        self.cells.compute_syndromes(self.code);
+        let erasures: Vec<usize> = ones(&self.erased).collect();
+        if erasures.is_empty() && self.cells.are_syndromes_zero() {
             self.settled.fill(true);
-            return Verdict::Consistent { errors: 0, confirmations: redundancy };
+            return Verdict::Consistent { errors: 0, confirmations: self.code.redundancy() };
         }
+        if !erasures.is_empty() {
+            let mut checks = self.template.clone();
+            let pivots = checks.eliminate(0, erasures.iter().copied());
+            if let verdict @ Verdict::Consistent { .. } = self.correct(&checks, &pivots, &erasures, 0) {
+                return verdict;
+            }
+        }
+        self.decode_errors(erasures)
+    }
 
+    /// For symbols that the erasures alone do not explain.
+    fn decode_errors(&mut self, erasures: Vec<usize>) -> Verdict {
+        let (degree, redundancy) = (self.code.length(), self.code.redundancy());
         let mut checks = self.template.clone();
         for row in 0..redundancy {
             fingerprint::fold(
-                self.cell(degree + row),
+                self.cells.syndrome(row),
                 &mut checks.row_mut(row)[self.fingerprint_words.clone()],
             );
         }
@@ -135,16 +136,18 @@ impl<'a> VertexDecoder<'a> {
         let seen = self.covered(&checks, pivots.len());
         let rank = checks.eliminate(pivots.len(), error_bits.filter(|&bit| has_bit(&seen, bit))).len();
         if rank == 0 {
-            return self.correct(&checks, &pivots, &erasures, 0);
+            // The fingerprints hide the errors.
+            return Verdict::Contradiction;
         }
 
         let covered = self.covered(&checks, pivots.len() + rank);
         let mut suspects: Vec<usize> =
-            (0..degree).filter(|&point| !self.erased[point] && !has_bit(&covered, point)).collect();
+            (0..degree).filter(|&point| !has_bit(&self.erased, point) && !has_bit(&covered, point)).collect();
         let mut located = checks.eliminate(pivots.len(), suspects.iter().copied());
         if located.len() < rank {
-            let values =
-                (0..degree).map(|point| (!self.erased[point]).then(|| fingerprint::word(self.cell(point))));
+            let values = (0..degree).map(|point| {
+                (!has_bit(&self.erased, point)).then(|| fingerprint::word(self.cells.point(point)))
+            });
             let Some(outvoted) = majority::locate(self.code, &values.collect::<Vec<_>>()) else {
                 return Verdict::Contradiction;
             };
@@ -162,12 +165,12 @@ impl<'a> VertexDecoder<'a> {
     /// Given checks reduced on `pivots`, verifies the remaining ones and then solves for every
     /// `unknown` point that is determined.
     fn correct(&mut self, checks: &BitMatrix, pivots: &[usize], unknown: &[usize], errors: usize) -> Verdict {
-        let spare_cell = self.code.length() + self.code.redundancy();
-        for row in pivots.len()..checks.rows() {
-            self.sum_syndromes(checks.row(row), None, spare_cell);
-            if !self.is_zero(spare_cell) {
-                return Verdict::Contradiction;
-            }
+        if pivots.len() >= DENSE_UNKNOWNS {
+            self.cells.tabulate();
+        }
+        let syndromes = |row: usize| &checks.row(row)[self.syndrome_words.clone()];
+        if !(pivots.len()..checks.rows()).all(|row| self.cells.cancel(syndromes(row))) {
+            return Verdict::Contradiction;
         }
         let covered = self.covered(checks, pivots.len());
         self.settled.iter_mut().enumerate().for_each(|(point, settled)| *settled = has_bit(&covered, point));
@@ -176,7 +179,7 @@ impl<'a> VertexDecoder<'a> {
         unknown.iter().chain(pivots).for_each(|point| free[point / 64] ^= 1 << (point % 64));
         for (row, &point) in pivots.iter().enumerate() {
             if checks.row(row).iter().zip(&free).all(|(points, free)| points & free == 0) {
-                self.sum_syndromes(checks.row(row), Some(point), point);
+                self.cells.add_to(point, syndromes(row));
                 self.settled[point] = true;
                 self.corrected.push(point);
             }
@@ -186,25 +189,11 @@ impl<'a> VertexDecoder<'a> {
 
     /// The columns that are set in any check from row `first` on.
     fn covered(&self, checks: &BitMatrix, first: usize) -> Vec<u64> {
-        let union = |word: usize| (first..checks.rows()).fold(0, |union, row| union | checks.row(row)[word]);
-        (0..self.fingerprint_words.end).map(union).collect()
-    }
-
-    /// Puts the syndrome of `check`, plus the cell `addend`, in the cell `target`.
-    fn sum_syndromes(&mut self, check: &[u64], addend: Option<usize>, target: usize) {
-        let degree = self.code.length();
-        self.sources.clear();
-        self.sources.extend(addend);
-        ones(&check[self.syndrome_words.clone()]).for_each(|row| self.sources.push(degree + row));
-        simd::run(SumCells { cells: &mut self.cells, width: self.width, target, sources: &self.sources });
-    }
-
-    fn cell(&self, index: usize) -> &[u8] {
-        &self.cells[index * self.width..].as_flattened()[..self.symbol_size]
-    }
-
-    fn is_zero(&self, index: usize) -> bool {
-        self.cell(index).iter().fold(0, |any, byte| any | byte) == 0
+        let mut union = vec![0; self.fingerprint_words.end];
+        for row in first..checks.rows() {
+            union.iter_mut().zip(checks.row(row)).for_each(|(union, word)| *union |= word);
+        }
+        union
     }
 }
 
@@ -215,35 +204,4 @@ fn is_convincing(points: usize, errors: usize, rank: usize, spare: usize) -> boo
     let places: f64 = (0..errors).map(|taken| ((points - taken) as f64 / (taken + 1) as f64).log2()).sum();
     let values = errors as f64 * ((rank as f64).exp2() - 1.0).log2();
     (rank * spare) as f64 >= places + values + EVIDENCE_BITS
-}
-
-struct SumCells<'a> {
-    cells: &'a mut [Lane],
-    width: usize,
-    target: usize,
-    sources: &'a [usize],
-}
-
-impl Kernel for SumCells<'_> {
-    #[inline(always)]
-    fn run<V: Vector>(mut self) {
-        for lane in (0..self.width).step_by(2) {
-            if lane + 1 < self.width { self.sum::<V, 2>(lane) } else { self.sum::<V, 1>(lane) }
-        }
-    }
-}
-
-impl SumCells<'_> {
-    #[inline(always)]
-    fn sum<V: Vector, const LANES: usize>(&mut self, first: usize) {
-        let mut sums = [V::zero(); LANES];
-        for &source in self.sources {
-            for (sum, lane) in sums.iter_mut().zip(&self.cells[source * self.width + first..][..LANES]) {
-                *sum = sum.plus(lane);
-            }
-        }
-        for (sum, lane) in sums.into_iter().zip(&mut self.cells[self.target * self.width + first..]) {
-            sum.store(lane);
-        }
-    }
 }

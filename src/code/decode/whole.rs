@@ -6,6 +6,9 @@ use crate::code::{Codeword, Side, Vertex};
 /// Beyond its tolerance the decoder can chase its own mistakes; within it a few sweeps suffice.
 const MAX_SWEEPS: usize = 24;
 
+/// The symbols of a left vertex share a cache set, so only a few can be prefetched at a time.
+const PREFETCH_DISTANCE: usize = 10;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum State {
     /// An edge has changed since the vertex was last decoded.
@@ -37,15 +40,16 @@ pub(in crate::code) fn decode(word: &mut Codeword) -> bool {
                     continue;
                 }
                 let vertex = Vertex { side, index };
-                slots.clear();
-                slots.extend((0..graph.degree()).map(|point| code.slot(graph.position(vertex, point))));
-                slots.iter().for_each(|&slot| word.prefetch_slot(slot));
-                slots.iter().enumerate().for_each(|(point, &slot)| decoder.load(point, word.slot(slot)));
+                code.list_slots(vertex, &mut slots);
+                load(&mut decoder, word, &slots);
                 states[side as usize][index] = match decoder.decode() {
                     Verdict::Contradiction => State::Stuck,
                     Verdict::Consistent { confirmations: 0, .. } if due == State::Stale => State::Unconfirmed,
                     Verdict::Consistent { .. } => {
-                        for &point in decoder.corrected() {
+                        for (turn, &point) in decoder.corrected().iter().enumerate() {
+                            if let Some(&ahead) = decoder.corrected().get(turn + PREFETCH_DISTANCE) {
+                                word.prefetch_slot(slots[ahead]);
+                            }
                             word.set_slot(slots[point], decoder.symbol(point));
                             states[side.other() as usize][graph.follow(vertex, point).0] = State::Stale;
                         }
@@ -56,4 +60,14 @@ pub(in crate::code) fn decode(word: &mut Codeword) -> bool {
         }
     }
     states.iter().flatten().all(|&state| state == State::Valid)
+}
+
+fn load(decoder: &mut VertexDecoder, word: &Codeword, slots: &[usize]) {
+    slots.iter().take(PREFETCH_DISTANCE).for_each(|&slot| word.prefetch_slot(slot));
+    for (point, &slot) in slots.iter().enumerate() {
+        if let Some(&ahead) = slots.get(point + PREFETCH_DISTANCE) {
+            word.prefetch_slot(ahead);
+        }
+        decoder.load(point, word.slot(slot));
+    }
 }

@@ -1,5 +1,7 @@
 //! A directory as a device.
 
+mod read;
+
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::ops::Range;
@@ -57,7 +59,7 @@ impl Directory {
         if let Some(file) = self.already_open(version) {
             return Ok(file);
         }
-        let file = Arc::new(File::open(self.shard_path(version))?);
+        let file = Arc::new(read::open(&self.shard_path(version))?);
         let displaced = self.0.open_files.lock().insert(version, (file.clone(), Instant::now()));
         drop(displaced);
         Ok(file)
@@ -67,32 +69,6 @@ impl Directory {
         // Closing a deleted file frees its blocks, which is too slow to do under the lock.
         let file = self.0.open_files.lock().remove(&version);
         drop(file);
-    }
-
-    fn read_now(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
-        let length = |range: &Range<u64>| (range.end - range.start) as usize;
-        let Ok(file) = self.open(version) else {
-            return Fetched { lengths: vec![0; ranges.len()], requests: 1, ..Fetched::default() };
-        };
-        let bytes = vec![0; ranges.iter().map(length).sum()];
-        let mut fetched = Fetched { bytes, lengths: Vec::with_capacity(ranges.len()), ..Fetched::default() };
-        let mut end = 0;
-        for range in ranges {
-            let (buffer, mut filled) = (&mut fetched.bytes[end..][..length(range)], 0);
-            while filled < buffer.len() {
-                fetched.requests += 1;
-                match rustix::io::pread(&file, &mut buffer[filled..], range.start + filled as u64) {
-                    Err(rustix::io::Errno::INTR) => {}
-                    Ok(0) | Err(_) => break,
-                    Ok(count) => filled += count,
-                }
-            }
-            fetched.lengths.push(filled);
-            end += filled;
-        }
-        fetched.bytes.truncate(end);
-        fetched.bytes_read = end as u64;
-        fetched
     }
 
     fn partial_file(&self) -> io::Result<NamedTempFile> {
@@ -143,20 +119,18 @@ impl Device for Directory {
     }
 
     fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending {
-        let directory = self.clone();
-        Box::new(move || directory.read_now(version, &ranges))
+        match self.open(version) {
+            Ok(file) => read::start(file, ranges),
+            Err(_) => Box::new(move || Fetched {
+                lengths: vec![0; ranges.len()],
+                requests: 1,
+                ..Fetched::default()
+            }),
+        }
     }
 
-    #[cfg(target_os = "linux")]
     fn read_if_cached(&self, version: Version, range: Range<u64>) -> Option<Vec<u8>> {
-        let (file, mut bytes) = (self.already_open(version)?, vec![0; (range.end - range.start) as usize]);
-        let count = rustix::io::preadv2(
-            &file,
-            &mut [io::IoSliceMut::new(&mut bytes)],
-            range.start,
-            rustix::io::ReadWriteFlags::NOWAIT,
-        );
-        (count == Ok(bytes.len())).then_some(bytes)
+        read::if_cached(&*self.already_open(version)?, &range).ok()
     }
 
     fn size(&self, version: Version) -> io::Result<Option<u64>> {

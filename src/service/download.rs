@@ -4,15 +4,19 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::{StreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tracing::Instrument;
 
 use super::recover::{Goal, Injected, Recovered, matches_hashes};
 use super::{Message, Result, Service, blocking};
-use crate::store::{CHUNK_BYTES, CodewordReader, Segment};
+use crate::store::{CHUNK_BYTES, ChunkHash, CodewordReader, Segment};
 
-/// Healthy bytes are read and sent in pieces of this many chunks.
-const CHUNKS_PER_PIECE: usize = 2;
+/// Healthy bytes are read and sent in pieces of up to this size.
+const PIECE_BYTES: usize = 2 * CHUNK_BYTES;
+
+/// Pieces being read at once, so that no device or thread waits for the next to be asked for.
+const PIECES_AHEAD: usize = 2;
 
 /// The verified pieces of a range, read slightly ahead of the consumer. An error is the last item.
 #[derive(Debug)]
@@ -58,37 +62,25 @@ impl Service {
     }
 
     async fn send_range(
-        &self,
+        self: &Arc<Self>,
         message: &Arc<Message>,
         mut range: Range<u64>,
         sender: &mpsc::Sender<Result<Bytes>>,
     ) -> Result<()> {
         while let Some(segment) = message.layout.segment_at(range.start).filter(|_| !range.is_empty()) {
-            let hashes = Arc::new(self.catalog.hashes(message.manifest().version, segment.chunks()).await?);
+            let hashes = self.catalog.hashes(message.manifest().version, segment.chunks()).await?;
             let end = range.end.min(segment.bytes.end);
-            let mut wanted =
-                (range.start - segment.bytes.start) as usize..(end - segment.bytes.start) as usize;
-            while !wanted.is_empty() {
-                let first = wanted.start / CHUNK_BYTES;
-                let chunks = first..wanted.end.div_ceil(CHUNK_BYTES).min(first + CHUNKS_PER_PIECE);
-                let bytes = chunks.start * CHUNK_BYTES..segment.size().min(chunks.end * CHUNK_BYTES);
-                let piece = wanted.start - bytes.start..wanted.end.min(bytes.end) - bytes.start;
-                let (devices, reading, place, hashes) =
-                    (self.devices.clone(), message.clone(), segment.clone(), hashes.clone());
-                let (healthy, traffic) = blocking(move || {
-                    let mut reader =
-                        CodewordReader::new(&devices, reading.manifest(), &place, &reading.entry.faults);
-                    let (buffer, within) = reader.read_unverified(bytes);
-                    let bytes = Bytes::from(buffer).slice(within);
-                    (matches_hashes(&bytes, &hashes[chunks]).then(|| bytes.slice(piece)), reader.traffic)
-                })
-                .await?;
-                self.metrics.note_traffic(traffic);
-                let piece = match healthy {
+            let wanted = (range.start - segment.bytes.start) as usize..(end - segment.bytes.start) as usize;
+            let mut sent = wanted.start;
+            let reads =
+                pieces(wanted.clone()).map(|piece| self.read_healthy(message, &segment, &hashes, piece));
+            let mut reads = stream::iter(reads).buffered(PIECES_AHEAD);
+            while sent < wanted.end {
+                let piece = match reads.next().await.transpose()?.flatten() {
                     Some(piece) => piece,
-                    None => self.decode_rest(message, &segment, wanted.clone()).await?,
+                    None => self.decode_rest(message, &segment, sent..wanted.end).await?,
                 };
-                wanted.start += piece.len();
+                sent += piece.len();
                 if sender.send(Ok(piece)).await.is_err() {
                     return Ok(());
                 }
@@ -96,6 +88,30 @@ impl Service {
             range.start = end;
         }
         Ok(())
+    }
+
+    /// Some of a codeword's bytes as they are stored, if their chunks match their hashes.
+    async fn read_healthy(
+        self: &Arc<Self>,
+        message: &Arc<Message>,
+        segment: &Segment,
+        hashes: &[ChunkHash],
+        piece: Range<usize>,
+    ) -> Result<Option<Bytes>> {
+        let chunks = piece.start / CHUNK_BYTES..piece.end.div_ceil(CHUNK_BYTES);
+        let whole = chunks.start * CHUNK_BYTES..segment.size().min(chunks.end * CHUNK_BYTES);
+        let piece = piece.start - whole.start..piece.end - whole.start;
+        let (service, message, segment, hashes) =
+            (self.clone(), message.clone(), segment.clone(), hashes[chunks].to_vec());
+        blocking(move || {
+            let mut reader =
+                CodewordReader::new(&service.devices, message.manifest(), &segment, &message.entry.faults);
+            let (buffer, within) = reader.read_unverified(whole);
+            service.metrics.note_traffic(reader.traffic);
+            let bytes = Bytes::from(buffer).slice(within);
+            matches_hashes(&bytes, &hashes).then(|| bytes.slice(piece))
+        })
+        .await
     }
 
     async fn decode_rest(
@@ -112,4 +128,11 @@ impl Service {
         self.note_read(message, traffic, true);
         Ok(Bytes::from_owner(Reserved { bytes, _memory: memory }))
     }
+}
+
+/// Cuts a range of a codeword's bytes at the multiples of the piece size.
+fn pieces(bytes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let numbers = bytes.start / PIECE_BYTES..bytes.end.div_ceil(PIECE_BYTES);
+    numbers
+        .map(move |number| bytes.start.max(number * PIECE_BYTES)..bytes.end.min((number + 1) * PIECE_BYTES))
 }

@@ -10,7 +10,7 @@ use super::repair::RepairMode;
 use super::{Result, Service, ServiceError, blocking, uncancellable};
 use crate::code::{CodeError, CodeSpec, StoredCode};
 use crate::store::device::{SimulatedState, Simulation};
-use crate::store::{DeviceHealth, MAX_SHARDS, in_parallel, losses_tolerated};
+use crate::store::{DeviceHealth, MAX_SHARDS, Manifest, in_parallel, losses_tolerated};
 
 /// One device.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -114,7 +114,7 @@ impl Service {
         simulation: Simulation,
     ) -> Result<DeviceReport> {
         self.require_injection()?;
-        let number = self.device_number(number)?;
+        let number = ServiceError::check_index("device", number, self.devices.count())?;
         CodeError::check(
             "latency_ms",
             simulation.latency_ms as usize,
@@ -135,7 +135,7 @@ impl Service {
 
     /// Takes an empty location into use as the device, and rebuilds its shards.
     pub async fn replace_device(self: &Arc<Self>, number: u64) -> Result<Replacement> {
-        let number = self.device_number(number)?;
+        let number = ServiceError::check_index("device", number, self.devices.count())?;
         let turn = self.capacity.repair().await?;
         let service = self.clone();
         uncancellable(async move {
@@ -158,48 +158,40 @@ impl Service {
             let entries = self.catalog.list(&after, 256).await?;
             let Some(last) = entries.last() else { return Ok(replacement) };
             after = last.manifest.id.as_str().to_owned();
-            for manifest in entries
-                .into_iter()
-                .map(|entry| entry.manifest)
-                .filter(|manifest| manifest.devices.contains(&number))
-            {
-                if self.has_shard(number, &manifest).await? {
-                    continue;
-                }
-                let repaired = self
-                    .repair_as(
-                        &manifest.id,
-                        RepairMode { dry_run: false, injected: Injected::Bypassed, rate: None },
-                    )
-                    .await;
-                if self.has_shard(number, &manifest).await? {
-                    replacement.rebuilt += 1;
-                } else if self
-                    .catalog
-                    .get(&manifest.id)
-                    .await?
-                    .is_some_and(|entry| entry.manifest.version == manifest.version)
-                {
-                    replacement.failed += 1;
-                    tracing::error!(id = %manifest.id, device = number, error = ?repaired.err(), "could not rebuild a shard");
-                }
+            for entry in entries.iter().filter(|entry| entry.manifest.devices.contains(&number)) {
+                self.rebuild_shard(number, &entry.manifest, &mut replacement).await?;
             }
         }
     }
 
-    async fn has_shard(&self, number: usize, manifest: &crate::store::Manifest) -> Result<bool> {
+    /// Rebuilds a shard that is missing. One that is there but damaged is left to the scrubber.
+    async fn rebuild_shard(
+        self: &Arc<Self>,
+        number: usize,
+        manifest: &Manifest,
+        tally: &mut Replacement,
+    ) -> Result<()> {
+        if self.has_shard(number, manifest).await? {
+            return Ok(());
+        }
+        let mode = RepairMode { dry_run: false, injected: Injected::Bypassed, rate: None };
+        let repaired = self.repair_as(&manifest.id, mode).await;
+        if self.has_shard(number, manifest).await? {
+            tally.rebuilt += 1;
+            return Ok(());
+        }
+        let current = self.catalog.get(&manifest.id).await?;
+        if current.is_some_and(|entry| entry.manifest.version == manifest.version) {
+            tally.failed += 1;
+            tracing::error!(id = %manifest.id, device = number, error = ?repaired.err(), "could not rebuild a shard");
+        }
+        Ok(())
+    }
+
+    async fn has_shard(&self, number: usize, manifest: &Manifest) -> Result<bool> {
         let (devices, version) = (self.devices.clone(), manifest.version);
         blocking(move || matches!(devices.get(number).and_then(|device| device.size(version)), Ok(Some(_))))
             .await
-    }
-
-    fn device_number(&self, number: u64) -> Result<usize> {
-        let count = self.devices.count() as u64;
-        if number < count {
-            Ok(number as usize)
-        } else {
-            Err(ServiceError::past_the_end("device", number, count))
-        }
     }
 
     pub async fn readiness(&self) -> Result<Readiness> {
@@ -207,7 +199,10 @@ impl Service {
         let catalog = matches!(ping.await, Ok(Ok(())));
         let (devices, shards) = (self.devices.clone(), self.devices.count().min(MAX_SHARDS));
         let tolerance = blocking(move || {
-            devices.probe(false);
+            // Anyone may ask, and requests to a bucket cost money. The background probe is recent enough.
+            if !devices.are_remote() {
+                devices.probe(false);
+            }
             StoredCode::get(CodeSpec::default()).map(|code| losses_tolerated(&code, shards))
         });
         let devices_needed = shards - tolerance.await??.saturating_sub(self.config.write_margin);

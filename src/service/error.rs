@@ -52,6 +52,12 @@ impl ServiceError {
             _ => format!("there is no {what} {index}: the valid range is 0 to {}", count - 1),
         })
     }
+
+    /// The index, if it is below `count`.
+    pub(super) fn check_index(what: &str, index: u64, count: usize) -> Result<usize, Self> {
+        let valid = usize::try_from(index).ok().filter(|&index| index < count);
+        valid.ok_or_else(|| Self::past_the_end(what, index, count as u64))
+    }
 }
 
 impl From<CodeError> for ServiceError {

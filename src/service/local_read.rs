@@ -129,13 +129,10 @@ impl Message {
             }
             Address::Position { codeword, position } => {
                 let segment = self.segment(codeword)?;
-                let length = segment.code.length() as u64;
-                if position >= length {
-                    return Err(ServiceError::past_the_end("position", position, length));
-                }
-                let byte = segment.bytes.start + (segment.code.slot(position as usize) * symbol_size) as u64;
+                let position = ServiceError::check_index("position", position, segment.code.length())?;
+                let byte = segment.bytes.start + (segment.code.slot(position) * symbol_size) as u64;
                 let index = segment.bytes.contains(&byte).then_some(byte / symbol_size as u64);
-                Ok(Target { segment, position: position as usize, index, size: symbol_size })
+                Ok(Target { segment, position, index, size: symbol_size })
             }
         }
     }

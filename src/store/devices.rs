@@ -115,6 +115,11 @@ impl Devices {
         &self.0.locations
     }
 
+    /// Whether any is across a network.
+    pub fn are_remote(&self) -> bool {
+        self.locations().iter().any(|location| location.is_remote())
+    }
+
     pub fn health(&self) -> Vec<DeviceHealth> {
         self.0.health.read().clone()
     }

@@ -66,6 +66,11 @@ impl Plan {
         }
     }
 
+    /// The registers that the tables of a product with this many inputs take.
+    pub fn table_registers(inputs: usize) -> usize {
+        inputs.div_ceil(TABLE_BITS) * TABLE_SIZE
+    }
+
     /// Steps for `outputs = matrix · inputs`, with tables in the registers from `tables` on.
     pub fn push_product(&mut self, matrix: &BitMatrix, inputs: Range<usize>, outputs: usize, tables: usize) {
         let mut sources = vec![Vec::new(); matrix.rows()];

@@ -15,6 +15,7 @@ use crate::code::{Graph, InnerCode, Plane};
 pub(super) struct RowSolver {
     degree: usize,
     redundancy: usize,
+    first_change: usize,
     /// Of the left and of the right side.
     terms: [Terms; 2],
     left_checks: Schedule,
@@ -28,6 +29,7 @@ impl RowSolver {
         Self {
             degree: code.length(),
             redundancy: code.redundancy(),
+            first_change: vertex::first_change(code),
             terms: [0, 1].map(|side| Terms::new(graph.vertices(), &moves(side))),
             left_checks: Schedule::new(&vertex::left_checks(code), Unrolled::LeftChecks.of(plane)),
             right_checks: Schedule::new(&vertex::right_checks(code, graph), Unrolled::RightChecks.of(plane)),
@@ -105,7 +107,7 @@ impl Kernel for Row<'_, '_> {
         during_terms.fetch_rest();
 
         machine.run(&solver.right_checks, &mut pieces);
-        let changes = &machine.registers()[degree..][..parity];
+        let changes = &machine.registers()[solver.first_change..][..parity];
         for (change, column) in changes.iter().zip(table.chunks_exact_mut(pitch)) {
             V::load(change).plus(&column[at]).store(&mut column[at]);
         }

@@ -16,8 +16,13 @@ pub(in crate::code::encode) fn left_checks(code: &LineCode) -> Plan {
     plan
 }
 
-/// From what a right vertex sees in the first d registers, by left labels, computes in the next
-/// ones the change of the parity that meets its checks and keeps the left ones.
+/// The first register of what [`right_checks`] computes.
+pub(super) fn first_change(code: &LineCode) -> usize {
+    code.length().max(Plan::table_registers(code.redundancy()))
+}
+
+/// From what a right vertex sees in the first d registers, by left labels, computes the change of
+/// the parity that meets its checks and keeps the left ones.
 pub(in crate::code::encode) fn right_checks(code: &LineCode, graph: &Cayley) -> Plan {
     let (degree, redundancy) = (code.length(), code.redundancy());
     let second_half = redundancy..2 * redundancy;
@@ -37,11 +42,11 @@ pub(in crate::code::encode) fn right_checks(code: &LineCode, graph: &Cayley) -> 
 
     // To stay in the first-level cache, the product's tables replace what the vertex sees, and the
     // first half replaces the syndromes.
-    let mut plan = Plan::default();
+    let (mut plan, changes) = (Plan::default(), first_change(code));
     for (row, line) in right_lines().enumerate() {
-        plan.push(degree + row, line);
+        plan.push(changes + row, line);
     }
-    plan.push_product(&inverse, degree..degree + redundancy, degree + redundancy, 0);
-    plan.push_inner_encoding(code, degree, second_half);
+    plan.push_product(&inverse, changes..changes + redundancy, changes + redundancy, 0);
+    plan.push_inner_encoding(code, changes, second_half);
     plan
 }

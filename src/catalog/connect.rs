@@ -11,6 +11,7 @@ use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::{AnyConnection, ConnectOptions, Connection, Executor};
 use url::Url;
 
+use super::migrations::{self, migrator};
 use super::{Catalog, Result};
 
 /// How long a query waits for a connection, which covers a quick restart of PostgreSQL.
@@ -73,10 +74,10 @@ impl Catalog {
                     "sqlite:{}?mode=rwc",
                     percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC)
                 );
-                (url, SQLITE_SETUP, sqlx::migrate!("migrations/sqlite"))
+                (url, SQLITE_SETUP, migrator(migrations::SQLITE))
             }
             CatalogAddress::Postgres(url) => {
-                (url.to_string(), POSTGRES_SETUP, sqlx::migrate!("migrations/postgres"))
+                (url.to_string(), POSTGRES_SETUP, migrator(migrations::POSTGRES))
             }
         };
         let is_shared = matches!(address, CatalogAddress::Postgres(_));

@@ -11,6 +11,7 @@ mod conformance;
 mod connect;
 mod loose;
 mod messages;
+mod migrations;
 mod settings;
 
 use std::time::{SystemTime, UNIX_EPOCH};

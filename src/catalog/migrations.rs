@@ -1,0 +1,40 @@
+//! The files in `migrations/`, built in. `sqlx::migrate!` would list them too, but compiles a
+//! second copy of both database drivers to do so.
+
+use sqlx::SqlStr;
+use sqlx::migrate::{Migration, MigrationType, Migrator};
+
+/// A name and its SQL for each version, from 1.
+type Migrations = &'static [(&'static str, &'static str)];
+
+pub const SQLITE: Migrations = &[("catalog", include_str!("../../migrations/sqlite/0001_catalog.sql"))];
+
+pub const POSTGRES: Migrations = &[("catalog", include_str!("../../migrations/postgres/0001_catalog.sql"))];
+
+pub fn migrator(migrations: Migrations) -> Migrator {
+    let migration = |(version, &(name, sql)): (i64, &(&'static str, &'static str))| {
+        Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
+    };
+    Migrator::with_migrations((1..).zip(migrations).map(migration).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn every_file_is_built_in() {
+        let summary = |migrator: Migrator| -> Vec<_> {
+            migrator
+                .iter()
+                .map(|step| (step.version, step.description.clone(), step.checksum.clone(), step.no_tx))
+                .collect()
+        };
+        for (dialect, listed) in [("sqlite", SQLITE), ("postgres", POSTGRES)] {
+            let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("migrations").join(dialect);
+            assert_eq!(summary(migrator(listed)), summary(Migrator::new(directory).await.unwrap()));
+        }
+    }
+}

@@ -79,7 +79,8 @@ pub(crate) fn run_with(widest: InstructionSet, kernel: impl Kernel) {
     }
 }
 
-/// Runs a kernel that is compiled for AVX-512 alone, if `widest` and the processor allow. Says whether it did.
+/// Runs a kernel that is compiled for AVX-512 alone, and says whether `widest` and the processor
+/// allowed it.
 pub(crate) fn try_avx512(widest: InstructionSet, _kernel: impl Kernel) -> bool {
     match widest {
         #[cfg(target_arch = "x86_64")]

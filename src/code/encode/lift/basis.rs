@@ -17,7 +17,8 @@ pub(super) const CHUNK: usize = GROUP * GROUP;
 /// would share a cache set.
 pub(super) const CHUNK_PITCH: usize = CHUNK + 4;
 
-/// Copies the stripe of up to a chunk of symbols to lanes, and does their bits. Lane i gets symbol i XOR `shift`.
+/// Copies the stripe of up to a chunk of symbols to lanes, and does the bits within it. Lane i gets
+/// symbol i XOR `shift`.
 pub(super) struct Enter<'a, 'p> {
     pub stripe: Stripe,
     pub shift: usize,

@@ -91,24 +91,19 @@ impl<'a> Table<'a> {
         let mut upcoming = Upcoming::default();
         for (symbols, slot) in message.chunks_exact(chunk * shape.symbol_size).zip((0..).step_by(chunk)) {
             upcoming.clear();
-            upcoming
-                .push([symbols.as_ptr_range().end.addr().wrapping_sub(table.as_ptr().addr())], symbols.len());
+            let next_symbols = symbols.as_ptr_range().end.addr().wrapping_sub(table.as_ptr().addr());
+            upcoming.push([next_symbols], symbols.len());
             upcoming.push(targets(slot + chunk).map(|(_, start, _)| start * LANE_BYTES), chunk * LANE_BYTES);
             let pieces = &mut upcoming.at(table.as_flattened(), 0);
             for (stripe, start, shift) in targets(slot) {
-                simd::run_with(
-                    widest,
-                    Enter { stripe, shift, symbols, lanes: &mut table[start..][..chunk], pieces },
-                );
+                let lanes = &mut table[start..][..chunk];
+                simd::run_with(widest, Enter { stripe, shift, symbols, lanes, pieces });
             }
             if (slot + chunk).is_multiple_of(vertices) {
-                for (_, start) in
-                    columns(slot / vertices).into_iter().flat_map(|(column, _)| shape.stripes(column))
-                {
-                    simd::run_with(
-                        widest,
-                        HighBits { lanes: &mut table[start..][..Shape::lane(vertices)], pieces },
-                    );
+                let finished = columns(slot / vertices).map(|(column, _)| shape.stripes(column));
+                for (_, start) in finished.into_iter().flatten() {
+                    let lanes = &mut table[start..][..Shape::lane(vertices)];
+                    simd::run_with(widest, HighBits { lanes, pieces });
                 }
             }
             pieces.fetch_rest();
@@ -130,10 +125,8 @@ impl<'a> Table<'a> {
                 for vertex in (0..vertices).step_by(chunk) {
                     let (first, shift) = shape.locate(vertex ^ generator);
                     let symbols = &mut parity[(label * vertices + vertex) * shape.symbol_size..];
-                    simd::run_with(
-                        widest,
-                        Leave { stripe, shift, lanes: &mut lanes[first..][..chunk], symbols, pieces },
-                    );
+                    let lanes = &mut lanes[first..][..chunk];
+                    simd::run_with(widest, Leave { stripe, shift, lanes, symbols, pieces });
                 }
                 pieces.fetch_rest();
             }

@@ -20,7 +20,7 @@ const SYMBOL_SIZE: usize = 128;
 /// Every encoder works through this much, so that none finds its input in the cache.
 const SOURCE_BYTES: usize = 200 << 20;
 
-const TURNS: usize = 7;
+const TURNS: usize = 15;
 
 fn code(graph: GraphKind, vertices: usize) -> Arc<StoredCode> {
     StoredCode::get(CodeSpec { graph, vertices, ..CodeSpec::default() }).unwrap()
@@ -32,9 +32,14 @@ fn throughput(source: &[u8], size: usize, encode: impl FnMut(&[u8])) -> f64 {
 }
 
 /// Like the peer, it is lent a message and leaves the parity in its own memory.
-fn tannery(source: &[u8], graph: GraphKind, vertices: usize) -> impl FnMut() -> f64 + Send {
+fn tannery(
+    source: &[u8],
+    graph: GraphKind,
+    vertices: usize,
+    symbol_size: usize,
+) -> impl FnMut() -> f64 + Send {
     let code = code(graph, vertices);
-    let (size, mut encoder) = (code.dimension() * SYMBOL_SIZE, Encoder::new(code));
+    let (size, mut encoder) = (code.dimension() * symbol_size, Encoder::new(code));
     move || throughput(source, size, |message| _ = black_box(encoder.encode(message).unwrap()))
 }
 
@@ -57,7 +62,7 @@ pub fn run() {
 }
 
 fn encoding(source: &[u8]) {
-    let sparse = |vertices| tannery(source, GraphKind::Ramanujan, vertices);
+    let sparse = |vertices| tannery(source, GraphKind::Ramanujan, vertices, SYMBOL_SIZE);
     let mut pair = [sparse(1024), sparse(1024)];
     let mut two_threads = || {
         let rates = std::thread::scope(|scope| {
@@ -70,7 +75,7 @@ fn encoding(source: &[u8]) {
     row("Encode, n = 1,024, against the wide Reed-Solomon", [one, wide], "GB/s", Target::AtLeast(1.5));
     row("Encode on two threads, against one", [two, one], "GB/s", Target::AtLeast(1.7));
 
-    let mut complete = tannery(source, GraphKind::Complete, 255);
+    let mut complete = tannery(source, GraphKind::Complete, 255, SYMBOL_SIZE);
     let [mut small, mut medium, mut large] =
         [1 << 10, 16 << 10, 256 << 10].map(|shard| reed_solomon(source, (8, 9, shard)));
     let [ours, narrow @ ..] = medians(TURNS, [&mut complete, &mut small, &mut medium, &mut large]);
@@ -78,8 +83,16 @@ fn encoding(source: &[u8]) {
     row("Encode, `graph=complete`, against Reed-Solomon 8+9", [ours, fastest], "GB/s", Target::AtLeast(1.0));
 
     let (mut large, mut small) = (sparse(4096), sparse(256));
-    let times = medians(TURNS, [&mut || 1.0 / large(), &mut || 1.0 / small()]);
-    row("Encode time, n = 4,096 against n = 256", times, "ns/B", Target::AtMost(1.6));
+    let mut as_large = tannery(source, GraphKind::Ramanujan, 256, 16 * SYMBOL_SIZE);
+    let [large, small, as_large] =
+        medians(TURNS, [&mut large, &mut small, &mut as_large]).map(|rate| 1.0 / rate);
+    row("Encode time, n = 4,096 against n = 256", [large, small], "ns/B", Target::AtMost(1.6));
+    row(
+        "The same with codewords of one size: 2 KiB symbols at n = 256",
+        [large, as_large],
+        "ns/B",
+        Target::None,
+    );
 }
 
 fn decoding(message: &[u8]) {

@@ -14,7 +14,7 @@ const MESSAGE_BYTES: usize = 256 << 20;
 
 const CONNECTIONS: usize = 32;
 
-const TURNS: usize = 5;
+const TURNS: usize = 9;
 
 pub fn run() {
     let (server, message) = (quiet_server(), Bytes::from(random_bytes(MESSAGE_BYTES, 1)));

@@ -1,10 +1,12 @@
 //! Latency and memory as messages get many and large.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
 use std::thread;
 
 use bytes::Bytes;
+use rustix::fs::{Advice, fadvise};
 
 use crate::load::{quiet_server, repeated, wrk};
 use crate::report::{Target, heading, medians, row};
@@ -13,6 +15,8 @@ use crate::server::{Server, files_in, random_bytes};
 const MESSAGES: usize = 10_000;
 
 const LARGE_BYTES: usize = 2 << 30;
+
+const TURNS: usize = 9;
 
 const UPLOADS: usize = 32;
 
@@ -41,15 +45,9 @@ pub fn run() {
         (thread..MESSAGES).step_by(16).for_each(|number| _ = crowded.put(&number.to_string(), "small"))
     });
     for decoder in ["adaptive", "checksum"] {
-        let latency = |server: &Server, symbols: &dyn ToString| {
-            let request = format!(
-                "'/v1/messages/m/symbols/' .. math.random(0, {} - 1) .. '?decoder={decoder}'",
-                symbols.to_string()
-            );
-            1e6 / wrk(&server.url, 1, &request).requests_per_second
-        };
+        let latency = |server: &Server, symbols: &dyn Display| latency(server, symbols, decoder);
         let [one, many, long] = medians(
-            5,
+            TURNS,
             [&mut || latency(&alone, &SMALL_BYTES), &mut || latency(&crowded, &SMALL_BYTES), &mut || {
                 latency(warmed(&large), &symbols)
             }],
@@ -67,20 +65,42 @@ pub fn run() {
             Target::AtMost(1.3),
         );
     }
+    let times = medians(
+        TURNS,
+        [&mut || latency(evicted(&large), &symbols, "adaptive"), &mut || {
+            latency(&alone, &SMALL_BYTES, "adaptive")
+        }],
+    );
+    row("Symbol GET latency, `adaptive`, in 2 GiB on disk against 95 KiB cached", times, "µs", Target::None);
     drop((large, crowded));
 
     in_threads(UPLOADS, |thread| _ = alone.put(&thread.to_string(), repeated(&block, UPLOAD_BYTES)));
     memory_row("32 uploads of 64 MiB at once", &alone, 1024.0);
 }
 
+/// Of reading random symbols one at a time, in microseconds.
+fn latency(server: &Server, symbols: &dyn Display, decoder: &str) -> f64 {
+    let request =
+        format!("'/v1/messages/m/symbols/' .. math.random(0, {symbols} - 1) .. '?decoder={decoder}'");
+    1e6 / wrk(&server.url, 1, &request).requests_per_second
+}
+
 /// The small message is in the page cache, so the large one is put there too.
 fn warmed(server: &Server) -> &Server {
     let mut buffer = vec![0; 1 << 20];
-    for path in (0..16).flat_map(|device| files_in(&server.device(device))) {
-        let mut shard = File::open(path).unwrap();
+    for mut shard in shards(server) {
         while shard.read(&mut buffer).unwrap() > 0 {}
     }
     server
+}
+
+fn evicted(server: &Server) -> &Server {
+    shards(server).for_each(|shard| fadvise(shard, 0, None, Advice::DontNeed).unwrap());
+    server
+}
+
+fn shards(server: &Server) -> impl Iterator<Item = File> {
+    (0..16).flat_map(|device| files_in(&server.device(device))).map(|path| File::open(path).unwrap())
 }
 
 fn in_threads(count: usize, work: impl Fn(usize) + Sync) {

@@ -34,12 +34,12 @@ impl ProductEncoder {
         // In bytes: a row is its parity, the head, and its message, the tail.
         let [row, head, tail] = [self.degree, self.redundancy, side].map(|symbols| symbols * symbol_size);
         let (heads, parity_rows) = room[..side * head + self.redundancy * row].split_at_mut(side * head);
+        // Side by side, the message's columns are one inner codeword whose symbols are whole tails.
+        Sweep::new(self, tail, row).encode(machine, message, &mut parity_rows[head..], [0; 2]);
         let rows = Sweep::new(self, symbol_size, symbol_size);
         for (input, output) in message.chunks_exact(tail).zip(heads.chunks_exact_mut(head)) {
             rows.encode(machine, input, output, [tail, head]);
         }
-        // Side by side, the message's columns are one inner codeword whose symbols are whole tails.
-        Sweep::new(self, tail, row).encode(machine, message, &mut parity_rows[head..], [0; 2]);
         for (output, input) in parity_rows.chunks_exact_mut(row).map(|row| row.split_at_mut(head)) {
             rows.encode(machine, input, output, [row; 2]);
         }

@@ -8,6 +8,7 @@ WORKDIR /build
 COPY Cargo.toml Cargo.lock ./
 RUN mkdir -p src benches/peers \
     && echo 'fn main() {}' | tee src/main.rs > benches/peers/main.rs \
+    && touch src/lib.rs \
     && cargo build --release --locked \
     && rm -r src target/release/.fingerprint/tannery-*
 

@@ -4,15 +4,17 @@
 //! [`code`] holds the codes, encoders and decoders. The storage service built on them is the
 //! `tannery` binary, and its interface is HTTP.
 
+mod blob;
 mod catalog;
 #[doc(hidden)]
 pub mod cli;
 pub mod code;
 mod config;
+mod device;
 mod http;
+mod id;
 mod lab;
 mod service;
-mod store;
 
 /// Must precede the making of any HTTP client. Later calls change nothing.
 #[allow(

@@ -4,9 +4,11 @@ use futures_util::future::join_all;
 use sqlx::{AssertSqlSafe, Connection, Executor};
 
 use super::*;
-use crate::store::faults::{Extent, Injection};
-use crate::store::shard::Trailer;
-use crate::store::{Manifest, MessageId, ShardSet, Version};
+use crate::blob::faults::{Extent, Injection};
+use crate::blob::shard::Trailer;
+use crate::blob::{Manifest, ShardSet};
+use crate::device::Version;
+use crate::id::MessageId;
 
 fn id(text: &str) -> MessageId {
     text.parse().unwrap()

@@ -3,7 +3,7 @@
 use sqlx::AnyConnection;
 
 use super::{Catalog, Result};
-use crate::store::Version;
+use crate::device::Version;
 
 impl Catalog {
     /// Announces a version before any shard of it exists, so that a crash leaves no unknown shard.

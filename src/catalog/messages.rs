@@ -7,10 +7,12 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Row};
 
 use super::{Catalog, CatalogError, MAX_ATTEMPTS, Result, now};
+use crate::blob::faults::Injection;
+use crate::blob::shard::Trailer;
+use crate::blob::{ChunkHash, Layout, Manifest, ShardSet};
 use crate::code::CodeError;
-use crate::store::faults::Injection;
-use crate::store::shard::Trailer;
-use crate::store::{ChunkHash, Layout, Manifest, MessageId, ShardSet, Version};
+use crate::device::Version;
+use crate::id::MessageId;
 
 const HASHES_PER_PAGE: usize = 256;
 

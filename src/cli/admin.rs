@@ -11,11 +11,11 @@ use super::client::{Client, Reply};
 use super::exit::{Exit, Failure};
 use super::output::{Output, counted, grouped, say, spinning, table};
 use super::parse_rate;
+use crate::blob::faults::{FaultKind, Mask, Pattern};
+use crate::device::{SimulatedState, Simulation};
 use crate::http::{DeviceList, Status};
+use crate::id::MessageId;
 use crate::service::{Corrupted, Corruption, DeviceReport, RepairReport, Replacement};
-use crate::store::MessageId;
-use crate::store::device::{SimulatedState, Simulation};
-use crate::store::faults::{FaultKind, Mask, Pattern};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "The faults are simulated: no shard changes, and --clear undoes them.

@@ -17,8 +17,8 @@ use super::{parse_rate, transfer};
 use crate::code::decode::DecoderName;
 use crate::config::{Config, Token};
 use crate::http::Server;
+use crate::id::MessageId;
 use crate::service::{Corruption, MessageInfo, SymbolRead};
-use crate::store::MessageId;
 
 const MAX_FILE: u64 = 256 << 20;
 

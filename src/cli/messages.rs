@@ -7,8 +7,8 @@ use reqwest::Method;
 
 use super::client::{Client, Reply};
 use super::output::{Output, counted, grouped, printable, say, table};
+use crate::id::MessageId;
 use crate::service::{MessageInfo, MessagePage, ReadOptions, SymbolRead};
-use crate::store::MessageId;
 
 const PAGE: usize = 1000;
 

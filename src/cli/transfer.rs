@@ -17,8 +17,8 @@ use super::client::{Client, Reply};
 use super::exit::{Exit, Failure};
 use super::output::{Output, say, transfer_bar};
 use crate::http::WriteOptions;
+use crate::id::MessageId;
 use crate::service::MessageInfo;
-use crate::store::MessageId;
 
 const COPY_BUFFER: usize = 256 << 10;
 

@@ -14,7 +14,7 @@ use subtle::ConstantTimeEq;
 
 use crate::catalog::CatalogAddress;
 use crate::code::LocalRead;
-use crate::store::device::S3Address;
+use crate::device::S3Address;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

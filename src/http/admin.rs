@@ -8,8 +8,8 @@ use utoipa::{IntoParams, ToSchema};
 use super::extract::{JsonBody, NoParams, Params, Route};
 use super::openapi::IdPath;
 use super::{Problem, State};
+use crate::device::Simulation;
 use crate::service::{Corrupted, Corruption, DeviceReport, FaultList, RepairReport, Replacement};
-use crate::store::device::Simulation;
 
 #[derive(Debug, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]

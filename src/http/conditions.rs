@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use axum::http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE};
 use axum::http::{HeaderMap, HeaderName};
 
-use crate::store::Manifest;
+use crate::blob::Manifest;
 
 #[derive(Debug, Default)]
 pub struct Conditions {

@@ -11,8 +11,8 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{App, Problem};
+use crate::id::MessageId;
 use crate::service::ServiceError;
-use crate::store::MessageId;
 
 /// The query string.
 pub struct Params<T>(pub T);

@@ -17,9 +17,10 @@ use super::extract::{NoParams, Params, Route};
 use super::observe::Admission;
 use super::openapi::{Binary, ChangeHeaders, IdPath, ReadHeaders};
 use super::{Problem, State};
+use crate::blob::{CodeChoice, Manifest};
 use crate::code::{CodeError, GraphKind, Plane};
+use crate::id::MessageId;
 use crate::service::{MessageInfo, MessagePage, ServiceError, Upload};
-use crate::store::{CodeChoice, Manifest, MessageId};
 
 const MAX_PAGE: usize = 1000;
 

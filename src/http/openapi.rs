@@ -16,7 +16,7 @@ use super::problem::CONTENT_TYPE_PROBLEM;
 use super::{ProblemBody, State};
 use crate::code::Side;
 use crate::code::decode::TraceLine;
-use crate::store::MessageId;
+use crate::id::MessageId;
 
 #[derive(OpenApi)]
 #[openapi(

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{Result, Service, blocking};
 use crate::catalog::{self, CatalogError};
-use crate::store::{Version, in_parallel};
+use crate::device::{Version, in_parallel};
 
 const LEASE_SECONDS: i64 = 120;
 

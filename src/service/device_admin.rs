@@ -8,9 +8,10 @@ use utoipa::ToSchema;
 use super::recover::Injected;
 use super::repair::RepairMode;
 use super::{Result, Service, ServiceError, blocking, uncancellable};
+use crate::blob::{MAX_SHARDS, Manifest, losses_tolerated};
 use crate::code::{CodeError, CodeSpec, StoredCode};
-use crate::store::device::{SimulatedState, Simulation};
-use crate::store::{DeviceHealth, MAX_SHARDS, Manifest, in_parallel, losses_tolerated};
+use crate::device::{DeviceHealth, in_parallel};
+use crate::device::{SimulatedState, Simulation};
 
 /// One device.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

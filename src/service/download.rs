@@ -10,7 +10,7 @@ use tracing::Instrument;
 
 use super::recover::{Goal, Injected, Recovered, matches_hashes};
 use super::{Message, Result, Service, blocking};
-use crate::store::{CHUNK_BYTES, ChunkHash, CodewordReader, Segment};
+use crate::blob::{CHUNK_BYTES, ChunkHash, CodewordReader, Segment};
 
 /// Healthy bytes are read and sent in pieces of up to this size.
 const PIECE_BYTES: usize = 2 * CHUNK_BYTES;

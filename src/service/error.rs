@@ -2,7 +2,7 @@
 
 use crate::catalog::CatalogError;
 use crate::code::{CodeError, Refusal};
-use crate::store::MessageId;
+use crate::id::MessageId;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServiceError {

@@ -11,8 +11,9 @@ use tokio::time::Instant;
 use super::recover::Injected;
 use super::repair::RepairMode;
 use super::{Message, Result, Service, ServiceError};
+use crate::blob::Traffic;
 use crate::catalog;
-use crate::store::{MessageId, Traffic};
+use crate::id::MessageId;
 
 /// Damage noticed beyond this many messages is left to the scrubber.
 const MAX_QUEUED: usize = 1024;

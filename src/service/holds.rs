@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::store::Version;
+use crate::device::Version;
 
 #[derive(Debug, Default)]
 pub(super) struct Holds {

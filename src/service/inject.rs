@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Address, Message, Result, Service, ServiceError, blocking, fresh_seed, uncancellable};
+use crate::blob::faults::{Extent, FaultKind, FaultMap, Injection, Mask, Pattern};
 use crate::code::{CodeError, attack};
-use crate::store::MessageId;
-use crate::store::faults::{Extent, FaultKind, FaultMap, Injection, Mask, Pattern};
+use crate::id::MessageId;
 
 /// Every query is tested against each injection, and each read loads them all.
 const MAX_INJECTIONS: usize = 256;

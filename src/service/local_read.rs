@@ -9,10 +9,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::recover::{Goal, Injected, Recovered};
 use super::{Message, Result, Service, ServiceError, blocking, fresh_seed};
+use crate::blob::{CodewordReader, Segment, Traffic};
 use crate::code::decode::paper::Depths;
 use crate::code::decode::{DecoderName, TraceNode};
 use crate::code::{Decoder, LocalRead, Reading};
-use crate::store::{CodewordReader, MessageId, Segment, Traffic};
+use crate::id::MessageId;
 
 /// A read that may hold more than this reserves buffer memory for it.
 const UNRESERVED_BYTES: usize = 12 << 20;

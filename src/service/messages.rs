@@ -11,9 +11,10 @@ use utoipa::ToSchema;
 
 use super::holds::Hold;
 use super::{Result, Service, ServiceError, blocking, uncancellable};
+use crate::blob::{Layout, Manifest};
 use crate::catalog::{CatalogError, Condition, Entry, Outcome, Totals};
 use crate::code::CodeInfo;
-use crate::store::{Layout, Manifest, MessageId};
+use crate::id::MessageId;
 
 const CACHED_MESSAGES: usize = 16_384;
 

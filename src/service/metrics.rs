@@ -10,8 +10,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
 use super::Service;
+use crate::blob::Traffic;
 use crate::code::decode::DecoderName;
-use crate::store::Traffic;
 
 const QUERY_BUCKETS: [f64; 12] = [1.0, 16.0, 64.0, 256.0, 500.0, 750.0, 1e3, 1.5e3, 3e3, 6e3, 12e3, 32_768.0];
 

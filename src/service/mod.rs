@@ -36,7 +36,7 @@ pub use upload::Upload;
 
 use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::store::Devices;
+use crate::device::Devices;
 
 type Result<T> = std::result::Result<T, ServiceError>;
 

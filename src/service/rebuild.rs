@@ -7,11 +7,12 @@ use serde::Serialize;
 
 use super::blocking;
 use super::startup::{MARKED_KEY, Parts, STORE_KEY};
+use crate::blob::Manifest;
+use crate::blob::shard::{FOOTER_BYTES, Trailer, TrailerError};
 use crate::catalog::{Catalog, NewVersion, Outcome};
 use crate::config::Config;
-use crate::store::device::Device;
-use crate::store::shard::{FOOTER_BYTES, Trailer, TrailerError};
-use crate::store::{Devices, Manifest, Version};
+use crate::device::Device;
+use crate::device::{Devices, Version};
 
 #[derive(Debug, Default, Serialize)]
 pub struct Rebuilt {
@@ -95,7 +96,7 @@ fn describe(devices: &Devices, version: Version, shards: &[(usize, u64)]) -> any
     }
     let trailer = trailer?;
     let Manifest { id, devices: homes, tolerance, .. } = &trailer.manifest;
-    let missing: crate::store::ShardSet =
+    let missing: crate::blob::ShardSet =
         (0..homes.len()).filter(|&shard| shards.iter().all(|(number, _)| *number != homes[shard])).collect();
     anyhow::ensure!(
         missing.len() <= *tolerance,

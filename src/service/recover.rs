@@ -5,8 +5,8 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Message, Result, Service, ServiceError, blocking};
+use crate::blob::{CHUNK_BYTES, ChunkHash, CodewordReader, Segment, Traffic};
 use crate::code::Codeword;
-use crate::store::{CHUNK_BYTES, ChunkHash, CodewordReader, Segment, Traffic};
 
 /// How much of a codeword is wanted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -11,9 +11,11 @@ use utoipa::ToSchema;
 
 use super::recover::{Goal, Injected, Recovered};
 use super::{Message, Result, Service, ServiceError, blocking, uncancellable};
-use crate::store::faults::Injection;
-use crate::store::shard::{self, Trailer};
-use crate::store::{Devices, MAX_SHARDS, MessageId, Segment, ShardSet, ShardWriters, in_parallel};
+use crate::blob::faults::Injection;
+use crate::blob::shard::{self, Trailer};
+use crate::blob::{MAX_SHARDS, Segment, ShardSet, ShardWriters};
+use crate::device::{Devices, in_parallel};
+use crate::id::MessageId;
 
 /// What a repair did, or with `dry_run` would do.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, ToSchema)]
@@ -138,7 +140,7 @@ impl Service {
             writers
                 .failures()
                 .for_each(|(device, error)| tracing::warn!(device, %error, "could not rewrite a shard"));
-            match writers.failures().find(|(_, error)| crate::store::is_full(error)) {
+            match writers.failures().find(|(_, error)| crate::blob::is_full(error)) {
                 Some((device, _)) if writers.failed() == shards => Err(ServiceError::StorageFull(format!(
                     "device {device} is full, and no shard could be rewritten; free space and repair again"
                 ))),

@@ -11,10 +11,11 @@ use anyhow::{Context, bail};
 use super::capacity::Capacity;
 use super::messages::MessageCache;
 use super::{Metrics, Service, blocking};
+use crate::blob::MAX_SHARDS;
 use crate::catalog::{Catalog, CatalogAddress};
 use crate::config::{Config, DeviceAddress};
-use crate::store::device::{Device, Directory, S3Endpoints, S3Settings, create_directory};
-use crate::store::{Devices, MAX_SHARDS, Marker};
+use crate::device::{Device, Directory, S3Endpoints, S3Settings, create_directory};
+use crate::device::{Devices, Marker};
 
 /// The settings that hold the store's identity, and say that its devices were all marked.
 pub(super) const STORE_KEY: &str = "store";

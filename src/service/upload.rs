@@ -13,13 +13,15 @@ use tokio::task::JoinHandle;
 
 use super::messages::Resolved;
 use super::{MessageInfo, Result, Service, ServiceError, blocking, uncancellable};
+use crate::blob::shard::Trailer;
+use crate::blob::{
+    CHUNK_BYTES, ChunkHash, CodeChoice, Layout, MAX_SHARDS, Manifest, Run, ShardWriters, Sizing, is_full,
+    losses_tolerated,
+};
 use crate::catalog::{Condition, Entry, NewVersion, Outcome};
 use crate::code::StoredCode;
-use crate::store::shard::Trailer;
-use crate::store::{
-    CHUNK_BYTES, ChunkHash, CodeChoice, Devices, Layout, MAX_SHARDS, Manifest, MessageId, Run, ShardWriters,
-    Sizing, Version, is_full, losses_tolerated,
-};
+use crate::device::{Devices, Version};
+use crate::id::MessageId;
 
 /// Even a small upload reserves this much, which bounds how many have files open at once.
 const LEAST_RESERVATION: usize = 4 << 20;

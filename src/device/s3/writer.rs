@@ -8,7 +8,7 @@ use object_store::{MultipartId, ObjectStoreExt};
 use tokio::task::JoinHandle;
 
 use super::S3Device;
-use crate::store::device::ShardWriter;
+use crate::device::ShardWriter;
 
 /// S3 wants every part but the last to be this large, and takes at most `MAX_PARTS`.
 const MIN_PART_BYTES: u64 = 5 << 20;

@@ -4,8 +4,6 @@
 //! checksum on every symbol turns most wrong bytes into erasures, but nothing relies on it: the
 //! decoders take symbols that pass it as possibly wrong, and whole messages must match their hashes.
 
-pub mod device;
-mod devices;
 pub mod faults;
 mod layout;
 mod manifest;
@@ -16,9 +14,8 @@ pub mod shard;
 mod tests;
 mod writer;
 
-pub use devices::{DeviceHealth, Devices, Marker, in_parallel};
 pub use layout::{CHUNK_BYTES, CodeChoice, Layout, Segment, Sizing};
-pub use manifest::{ChunkHash, Manifest, MessageId, Run, ShardSet, Version};
+pub use manifest::{ChunkHash, Manifest, Run, ShardSet};
 pub use placement::{MAX_SHARDS, losses_tolerated};
 pub use reader::{CodewordReader, Traffic};
 pub use writer::{ShardWriters, is_full};

@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::device::{Fetched, Pending};
 use super::faults::{FaultMap, Injection};
 use super::placement::Place;
 use super::shard::Checksums;
-use super::{Devices, Manifest, Segment};
+use super::{Manifest, Segment};
 use crate::code::{Codeword, SymbolSource, Symbols};
+use crate::device::Devices;
+use crate::device::{Fetched, Pending};
 
 /// What a reader has asked of storage.
 #[derive(Debug, Clone, Copy, Default)]

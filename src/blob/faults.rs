@@ -211,7 +211,8 @@ fn permute(key: u64, mut index: usize, size: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::{Layout, Manifest, Version};
+    use crate::blob::{Layout, Manifest};
+    use crate::device::Version;
 
     #[test]
     fn every_pattern_hits_exactly_its_count_and_always_changes_the_symbol() {

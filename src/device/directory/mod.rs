@@ -17,7 +17,7 @@ use super::{
     Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, Pending, ShardWriter, parse_shard_name, shard_name,
     unless_missing,
 };
-use crate::store::Version;
+use crate::device::Version;
 
 const PARTIAL_SUFFIX: &str = ".partial";
 

@@ -3,8 +3,10 @@
 #[cfg(test)]
 mod conformance;
 mod directory;
+mod registry;
 mod s3;
 mod simulated;
+mod version;
 
 use std::fmt::Debug;
 use std::io;
@@ -12,10 +14,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 pub use directory::{Directory, create_directory};
+pub use registry::{DeviceHealth, Devices, Marker, in_parallel};
 pub use s3::{S3Address, S3Endpoints, S3Settings};
 pub use simulated::{Simulated, SimulatedState, Simulation};
-
-use super::Version;
+pub use version::Version;
 
 const MARKER_NAME: &str = ".tannery-device";
 
@@ -102,6 +104,8 @@ pub struct Fetched {
     pub requests: u64,
     /// Bytes really received, gaps between merged ranges included.
     pub bytes_read: u64,
+    /// Why some range was not delivered, unless the shard merely ends before it.
+    pub failure: Option<io::Error>,
 }
 
 impl Fetched {
@@ -120,6 +124,12 @@ impl Fetched {
         self.bytes.extend_from_slice(delivered);
         self.lengths.push(delivered.len());
     }
+}
+
+/// Whether the same call may well succeed a little later, so that the failure says nothing about the data.
+pub fn is_passing(error: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    matches!(error.kind(), TimedOut | NotConnected | ResourceBusy | Interrupted | OutOfMemory)
 }
 
 fn shard_name(version: Version) -> String {

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::device::{Device, Directory, Pending, ShardWriter};
 use super::faults::{Extent, FaultKind, Injection};
 use super::shard::Trailer;
 use super::*;
 use crate::code::decode::paper::Depths;
 use crate::code::{Decoder, GraphKind, LocalRead};
+use crate::device::{Device, Devices, Directory, Pending, ShardWriter, Version};
 
 /// Every range asked of any device, with the device's location.
 type Seen = Arc<Mutex<Vec<(String, Range<u64>)>>>;

@@ -29,7 +29,7 @@ use super::{
     Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, Pending, ShardWriter, parse_shard_name, shard_name,
     unless_missing,
 };
-use crate::store::Version;
+use crate::device::Version;
 
 /// Each device has at most this many requests of one batch under way.
 const BATCH_CONCURRENCY: usize = 16;

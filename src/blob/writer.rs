@@ -2,11 +2,12 @@
 
 use std::io;
 
-use super::device::ShardWriter;
+use super::ShardSet;
 use super::placement::Placement;
 use super::shard::{self, Checksums};
-use super::{Devices, ShardSet, Version};
 use crate::code::Codeword;
+use crate::device::ShardWriter;
+use crate::device::{Devices, Version};
 
 /// Records are handed to a device in batches that stay in the processor's cache.
 const BATCH_BYTES: usize = 256 << 10;
@@ -81,7 +82,7 @@ impl ShardWriters {
     pub fn commit(&mut self, trailer: &[u8]) {
         let writers =
             self.writers.iter_mut().enumerate().filter_map(|(shard, writer)| Some((shard, writer.take()?)));
-        let results = super::devices::in_parallel(writers, |(shard, mut writer)| {
+        let results = crate::device::in_parallel(writers, |(shard, mut writer)| {
             (shard, writer.write(trailer).and_then(|()| writer.commit()))
         });
         for (shard, result) in results {

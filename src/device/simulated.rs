@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Device, Fetched, Pending, ShardWriter};
-use crate::store::Version;
+use crate::device::Version;
 
 /// How a device is to behave. Fields left out return to normal.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::device::{Device, Simulated, SimulatedState, Simulation};
+use super::{Device, Simulated, SimulatedState, Simulation};
 
 /// What a device says it is.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

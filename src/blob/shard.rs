@@ -5,7 +5,8 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{ChunkHash, Layout, Manifest, Version};
+use super::{ChunkHash, Layout, Manifest};
+use crate::device::Version;
 
 const MAGIC: &[u8; 8] = b"TANNERY\0";
 
@@ -129,7 +130,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::store::Run;
+    use crate::blob::Run;
 
     fn trailer() -> Trailer {
         Trailer { manifest: Manifest::example("ä \"b\"", Version(7)), hashes: vec![[9; 32]] }

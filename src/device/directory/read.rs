@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
-use crate::store::device::{Fetched, Pending};
+use crate::device::{Fetched, Pending};
 
 /// A longer range is left to the system's read-ahead.
 const MAX_ANNOUNCED_BYTES: usize = 16 << 10;

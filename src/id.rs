@@ -1,0 +1,57 @@
+//! The names that users give to messages.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+/// The user's name for a message. It is data only, and never becomes part of a path.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct MessageId(String);
+
+impl MessageId {
+    pub const MAX_BYTES: usize = 1024;
+
+    pub fn random() -> Self {
+        Self(format!("{:020x}", rand::random::<u128>() >> 48))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for MessageId {
+    type Error = String;
+
+    fn try_from(id: String) -> Result<Self, String> {
+        if id.is_empty() || id.len() > Self::MAX_BYTES {
+            return Err(format!("an id has 1 to {} bytes, but this one has {}", Self::MAX_BYTES, id.len()));
+        }
+        if id.chars().any(char::is_control) {
+            return Err("an id may not contain control characters".into());
+        }
+        if id == "." || id == ".." {
+            return Err(format!(
+                "{id:?} cannot be an id, because clients remove it from URLs; choose another"
+            ));
+        }
+        Ok(Self(id))
+    }
+}
+
+impl FromStr for MessageId {
+    type Err = String;
+
+    fn from_str(id: &str) -> Result<Self, String> {
+        id.to_owned().try_into()
+    }
+}
+
+/// Quoted and escaped, so that it is safe in logs and unambiguous in errors.
+impl fmt::Display for MessageId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:?}", self.0)
+    }
+}

@@ -1,96 +1,108 @@
-//! What the devices on one S3 server share: a bound on requests, and its health.
+//! What the devices on one S3 server share: connections, a bound on requests, and its health.
+//!
+//! No single request can show that a server is gone. One that falls silent only starts a check: a
+//! request that touches no object, on a new connection. The server is down if that gets no answer
+//! either, and nothing else was heard from it meanwhile.
 
-use std::error::Error;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use object_store::ClientOptions;
-use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpRequest, HttpResponse, HttpService, ReqwestConnector,
-};
-use tokio::sync::Semaphore;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::Instant;
 
-/// A transfer's time-out grows as if the link carried only this many bytes a second.
-const SLOWEST_TRANSFER: f64 = 256.0 * 1024.0;
+use super::environment::Environment;
+
+/// A device may use this fraction of the requests to a shared server, so that one that hangs leaves
+/// room for the others.
+const SHARES: usize = 4;
 
 #[derive(Debug)]
 pub(super) struct Endpoint {
-    timeout: Duration,
-    in_flight: Semaphore,
-    is_down: AtomicBool,
+    url: String,
+    pub timeout: Duration,
+    pub in_flight: Semaphore,
+    pub devices: AtomicUsize,
+    concurrency: usize,
+    pub pooled: reqwest::Client,
+    /// Opens a new connection for each request.
+    pub unpooled: reqwest::Client,
+    last_sign_of_life: Mutex<Instant>,
+    is_being_checked: AtomicBool,
+    is_down: watch::Sender<bool>,
 }
 
 impl Endpoint {
-    pub fn new(timeout: Duration, concurrency: usize) -> Self {
-        Self { timeout, in_flight: Semaphore::new(concurrency), is_down: AtomicBool::new(false) }
+    pub fn new(
+        url: String,
+        timeout: Duration,
+        concurrency: usize,
+        environment: &Environment,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            url,
+            timeout,
+            in_flight: Semaphore::new(concurrency),
+            devices: AtomicUsize::new(0),
+            concurrency,
+            pooled: environment.client(concurrency)?,
+            unpooled: environment.client(0)?,
+            last_sign_of_life: Mutex::new(Instant::now()),
+            is_being_checked: AtomicBool::new(false),
+            is_down: watch::Sender::new(false),
+        })
+    }
+
+    /// How many requests one device may have under way.
+    pub fn share(&self) -> usize {
+        self.concurrency.div_ceil(self.devices.load(Relaxed).clamp(1, SHARES))
     }
 
     pub fn is_down(&self) -> bool {
-        self.is_down.load(Ordering::Relaxed)
+        *self.is_down.borrow()
     }
 
-    /// Makes a request that moves about `bytes`, unless the server is known to be down.
-    pub async fn call<T>(
-        &self,
-        bytes: u64,
-        request: impl Future<Output = object_store::Result<T>>,
-    ) -> io::Result<T> {
-        let _turn = self.in_flight.acquire().await;
-        if self.is_down() {
-            return Err(io::Error::new(io::ErrorKind::NotConnected, "its endpoint is not answering"));
+    /// Runs `work`, unless the server is down or goes down meanwhile.
+    pub async fn unless_down<T>(&self, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        let mut is_down = self.is_down.subscribe();
+        tokio::select! {
+            biased;
+            _ = is_down.wait_for(|&is_down| is_down) => {
+                Err(io::Error::new(io::ErrorKind::NotConnected, "its endpoint is not answering"))
+            }
+            result = work => result,
         }
-        self.attempt(bytes, request).await
     }
 
-    /// Makes a small request whatever the server's state, and so finds out when it is back.
-    pub async fn probe<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
-        self.attempt(0, request).await
+    pub fn note_sign_of_life(&self) {
+        *self.last_sign_of_life.lock() = Instant::now();
     }
 
-    async fn attempt<T>(
-        &self,
-        bytes: u64,
-        request: impl Future<Output = object_store::Result<T>>,
-    ) -> io::Result<T> {
-        let limit = self.timeout + Duration::from_secs_f64(bytes as f64 / SLOWEST_TRANSFER);
-        let Ok(result) = tokio::time::timeout(limit, request).await else {
-            self.is_down.store(true, Ordering::Relaxed);
-            return Err(io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {limit:.1?}")));
-        };
-        self.is_down.store(result.as_ref().is_err_and(is_transport_failure), Ordering::Relaxed);
-        Ok(result?)
+    pub fn note_answer(&self) {
+        self.note_sign_of_life();
+        self.is_down.send_if_modified(std::mem::take);
     }
-}
 
-fn is_transport_failure(error: &object_store::Error) -> bool {
-    std::iter::successors(error.source(), |&error| error.source()).any(|error| error.is::<HttpError>())
-}
-
-/// Put in a request's extensions to count how often it is really sent, retries included.
-#[derive(Debug, Clone, Default)]
-pub(super) struct RequestCount(pub Arc<AtomicU64>);
-
-/// Makes clients that keep the [`RequestCount`]s.
-#[derive(Debug)]
-pub(super) struct CountingConnector;
-
-impl HttpConnector for CountingConnector {
-    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        Ok(HttpClient::new(Counting(ReqwestConnector::default().connect(options)?)))
-    }
-}
-
-#[derive(Debug)]
-struct Counting(HttpClient);
-
-#[async_trait::async_trait]
-impl HttpService for Counting {
-    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        if let Some(RequestCount(count)) = request.extensions().get() {
-            count.fetch_add(1, Ordering::Relaxed);
+    /// Starts a check, unless one runs or the server has shown life since `since`.
+    pub fn check_if_quiet(self: &Arc<Self>, since: Instant) {
+        if self.is_down()
+            || *self.last_sign_of_life.lock() > since
+            || self.is_being_checked.swap(true, Relaxed)
+        {
+            return;
         }
-        self.0.execute(request).await
+        let endpoint = self.clone();
+        tokio::spawn(async move {
+            let start = Instant::now();
+            // The request is not signed, since a refusal is as good an answer as any.
+            if endpoint.unpooled.head(&endpoint.url).timeout(endpoint.timeout).send().await.is_ok() {
+                endpoint.note_answer();
+            } else if *endpoint.last_sign_of_life.lock() <= start {
+                endpoint.is_down.send_replace(true);
+            }
+            endpoint.is_being_checked.store(false, Relaxed);
+        });
     }
 }

@@ -6,8 +6,8 @@ WORKDIR /build
 
 # The dependencies are built against an empty program, so that their layer outlives source changes.
 COPY Cargo.toml Cargo.lock ./
-RUN mkdir -p src benches/peers \
-    && echo 'fn main() {}' | tee src/main.rs > benches/peers/main.rs \
+RUN mkdir -p src benches/peers tests/service \
+    && echo 'fn main() {}' | tee src/main.rs tests/service/main.rs > benches/peers/main.rs \
     && touch src/lib.rs \
     && cargo build --release --locked \
     && rm -r src target/release/.fingerprint/tannery-*

@@ -2,21 +2,32 @@
 //!
 //! Tannery implements *Local Correctability of Expander Codes* by Hemenway, Ostrovsky and Wootters.
 //! [`code`] holds the codes, encoders and decoders. The storage service built on them is the
-//! `tannery` binary, and its interface is HTTP.
+//! `tannery` binary, and its interface is HTTP. With `default-features = false` the service and its
+//! dependencies are left out.
 
+#[cfg(feature = "service")]
 mod blob;
+#[cfg(feature = "service")]
 mod catalog;
+#[cfg(feature = "service")]
 #[doc(hidden)]
 pub mod cli;
 pub mod code;
+#[cfg(feature = "service")]
 mod config;
+#[cfg(feature = "service")]
 mod device;
+#[cfg(feature = "service")]
 mod http;
+#[cfg(feature = "service")]
 mod id;
+#[cfg(feature = "service")]
 mod lab;
+#[cfg(feature = "service")]
 mod service;
 
 /// Must precede the making of any HTTP client. Later calls change nothing.
+#[cfg(feature = "service")]
 #[allow(
     deprecated,
     reason = "it lacks only post-quantum key exchange, and the alternative is a long C build"
@@ -27,7 +38,7 @@ fn install_tls_provider() {
 
 /// The value of a variable that names an outside service for tests. If it is unset, says what is
 /// skipped, past the test runner's capture of output.
-#[cfg(test)]
+#[cfg(all(test, feature = "service"))]
 fn test_service(variable: &str, skipped: &str) -> Option<String> {
     let value = std::env::var(variable).ok();
     if value.is_none() {

@@ -17,6 +17,9 @@
 //! # Ok::<(), tannery::code::CodeError>(())
 //! ```
 
+// The crate-private items are there for the service and the lab.
+#![cfg_attr(not(feature = "service"), allow(dead_code, unused_imports))]
+
 mod alphabet;
 pub(crate) mod attack;
 mod bits;

@@ -15,19 +15,8 @@ use super::pinned::PinnedRandom;
 use super::{CodeError, Codeword, Graph, InnerCode, Plane, Side, TannerCode, Vertex};
 
 /// The graph of a stored code.
-#[derive(
-    Debug,
-    Clone,
-    Copy,
-    Default,
-    PartialEq,
-    Eq,
-    Hash,
-    Serialize,
-    Deserialize,
-    utoipa::ToSchema,
-    clap::ValueEnum,
-)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "service", derive(utoipa::ToSchema, clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum GraphKind {
@@ -67,7 +56,8 @@ impl CodeSpec {
 }
 
 /// The parameters of a code, as the API shows them.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "service", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct CodeInfo {
     /// The inner code.

@@ -1,5 +1,6 @@
 //! The paper's constructions and claims, through the public library and `tannery lab`.
 
+#[cfg(feature = "service")]
 mod command;
 mod constructions;
 mod correction;

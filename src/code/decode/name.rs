@@ -1,15 +1,13 @@
 //! The decoders by name, as the API and the command line spell them.
 
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::Decoder;
 use super::paper::Depths;
 
 /// A local decoder.
-#[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema, clap::ValueEnum,
-)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "service", derive(utoipa::ToSchema, clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 pub enum DecoderName {
     /// Corrects silent errors too, reading as much as the damage demands

@@ -14,7 +14,8 @@ use serde::Serialize;
 pub use spectrum::measure_lambda;
 
 /// One of the two halves of a bipartite graph.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, utoipa::ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
+#[cfg_attr(feature = "service", derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Side {
     /// The paper's V0.

@@ -9,8 +9,8 @@ use reqwest::Method;
 
 use super::client::{Client, Reply};
 use super::exit::{Exit, Failure};
+use super::numbers::parse_rate;
 use super::output::{Output, counted, grouped, say, spinning, table};
-use super::parse_rate;
 use crate::blob::faults::{FaultKind, Mask, Pattern};
 use crate::device::{SimulatedState, Simulation};
 use crate::http::{DeviceList, Status};

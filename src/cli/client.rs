@@ -1,12 +1,17 @@
 //! The client side of the HTTP API.
 
+use std::cell::OnceCell;
+use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::Context;
-use reqwest::Method;
+use bytes::Bytes;
 use reqwest::blocking::{RequestBuilder, Response};
+use reqwest::header::AUTHORIZATION;
+use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
+use tokio::sync::mpsc;
 use url::{Host, Url};
 
 use super::exit::{Exit, Failure};
@@ -31,7 +36,12 @@ pub struct Connection {
 }
 
 fn parse_url(text: &str) -> Result<Url, String> {
-    let url = Url::parse(&if text.contains("://") { text.to_owned() } else { format!("http://{text}") });
+    let text = text.trim();
+    let url = Url::parse(&match text.trim_start_matches(':').parse::<u16>() {
+        Ok(port) => format!("http://127.0.0.1:{port}"),
+        Err(_) if text.contains("://") => text.to_owned(),
+        Err(_) => format!("http://{text}"),
+    });
     let url = url.map_err(|error| error.to_string())?;
     if ["http", "https"].contains(&url.scheme()) {
         Ok(url)
@@ -43,15 +53,23 @@ fn parse_url(text: &str) -> Result<Url, String> {
 impl Connection {
     pub fn client(&self) -> anyhow::Result<Client> {
         let config = self.source.load()?;
+        let given = self.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
+        let given = given.map(|token| token.trim_start_matches("Bearer ").to_owned());
+        if given.as_ref().is_some_and(|token| !token.bytes().all(|byte| byte.is_ascii_graphic())) {
+            return Err(Failure::new(
+                Exit::Denied,
+                "the token is wrong: a token is printable ASCII without spaces",
+            )
+            .into());
+        }
         let url = self.url.clone().map_or_else(|| local_url(config.listen), Ok)?;
         // The file's token is never offered to another machine.
         let stored = std::fs::read_to_string(config.admin_token_path()).ok().filter(|_| is_loopback(&url));
-        let admin = self
-            .token
+        let admin = given
             .clone()
             .or(config.admin_token.map(Token::reveal))
             .or(stored.map(|token| token.trim().to_owned()));
-        let api = self.token.clone().or(config.api_token.map(Token::reveal)).or(admin.clone());
+        let api = given.or(config.api_token.map(Token::reveal)).or(admin.clone());
         Client::new(url, api, admin)
     }
 }
@@ -72,9 +90,21 @@ fn is_loopback(url: &Url) -> bool {
     }
 }
 
-#[derive(Debug)]
+fn builder_for(url: &Url) -> reqwest::ClientBuilder {
+    let mut builder = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT);
+    if is_loopback(url) {
+        builder = builder.no_proxy();
+    }
+    if url.scheme() == "http" {
+        builder = builder.tls_certs_only([]);
+    }
+    builder
+}
+
 pub struct Client {
     http: reqwest::blocking::Client,
+    /// Made at the first upload.
+    uploader: OnceCell<(tokio::runtime::Runtime, reqwest::Client)>,
     pub url: Url,
     api_token: Option<String>,
     admin_token: Option<String>,
@@ -90,14 +120,8 @@ pub struct Reply<T> {
 impl Client {
     pub fn new(url: Url, api_token: Option<String>, admin_token: Option<String>) -> anyhow::Result<Self> {
         crate::install_tls_provider();
-        let mut builder = reqwest::blocking::Client::builder().timeout(None).connect_timeout(CONNECT_TIMEOUT);
-        if is_loopback(&url) {
-            builder = builder.no_proxy();
-        }
-        if url.scheme() == "http" {
-            builder = builder.tls_certs_only([]);
-        }
-        Ok(Self { http: builder.build()?, url, api_token, admin_token })
+        let http = reqwest::blocking::ClientBuilder::from(builder_for(&url)).timeout(None).build()?;
+        Ok(Self { http, uploader: OnceCell::new(), url, api_token, admin_token })
     }
 
     /// Each of `segments` is percent-encoded.
@@ -115,30 +139,92 @@ impl Client {
 
     /// Turns an error status into an error with the server's own words.
     pub fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let response = request.send().map_err(|error| match error.is_connect() {
-            true => Failure::new(
-                Exit::Unavailable,
-                format!("cannot reach {}; start `tannery serve`, or give --url", self.url),
-            )
-            .because(error),
-            false => anyhow::Error::new(error.without_url()),
-        })?;
-        let status = response.status();
-        if status.is_success() {
-            return Ok(response);
+        let request = request.build()?;
+        let has_token = request.headers().contains_key(AUTHORIZATION);
+        let response = self.http.execute(request).map_err(|error| self.unanswered(error))?;
+        match response.status() {
+            status if status.is_success() => Ok(response),
+            status => Err(self.refusal(status, &response.text().unwrap_or_default(), has_token)),
         }
-        let problem: ProblemBody = response
-            .json()
-            .map_err(|_| anyhow::anyhow!("{} answered {status}, and not as Tannery would", self.url))?;
-        Err(Failure::from(problem).into())
     }
 
     pub fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<Reply<T>> {
-        let json = self.send(request)?.text()?;
-        Ok(Reply {
-            body: serde_json::from_str(&json)
-                .with_context(|| format!("{} did not answer as Tannery would", self.url))?,
-            json,
-        })
+        self.parse(self.send(request)?.text().map_err(|error| self.unanswered(error))?)
+    }
+
+    /// Like [`Self::call`], with a body that arrives in pieces. The blocking client would miss a refusal
+    /// that comes before the body's end, and report only that it could not send the rest.
+    pub fn upload<T: DeserializeOwned>(
+        &self,
+        request: RequestBuilder,
+        mut pieces: mpsc::Receiver<io::Result<Bytes>>,
+    ) -> anyhow::Result<Reply<T>> {
+        let (runtime, http) = match self.uploader.get() {
+            Some(uploader) => uploader,
+            None => {
+                // A thread of its own notices when the server closes a connection between two uploads.
+                let runtime =
+                    tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+                let http = builder_for(&self.url).build()?;
+                self.uploader.get_or_init(|| (runtime, http))
+            }
+        };
+        let head = request.build()?;
+        let body = reqwest::Body::wrap_stream(futures_util::stream::poll_fn(move |context| {
+            pieces.poll_recv(context)
+        }));
+        let request = http.request(head.method().clone(), head.url().clone()).headers(head.headers().clone());
+        let exchange = async {
+            let response = request.body(body).send().await?;
+            Ok((response.status(), response.text().await?))
+        };
+        match runtime.block_on(exchange).map_err(|error| self.unanswered(error))? {
+            (status, json) if status.is_success() => self.parse(json),
+            (status, text) => Err(self.refusal(status, &text, head.headers().contains_key(AUTHORIZATION))),
+        }
+    }
+
+    fn parse<T: DeserializeOwned>(&self, json: String) -> anyhow::Result<Reply<T>> {
+        let body = serde_json::from_str(&json)
+            .with_context(|| format!("{} did not answer as Tannery would", self.url))?;
+        Ok(Reply { body, json })
+    }
+
+    fn unanswered(&self, error: reqwest::Error) -> anyhow::Error {
+        let mut causes =
+            std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        let is_own_body = causes.any(|cause| cause.downcast_ref().is_some_and(hyper::Error::is_user));
+        let (exit, message) = match error.is_connect() {
+            true => (
+                Exit::Unavailable,
+                format!("cannot reach {}; start `tannery serve`, or give --url", self.url),
+            ),
+            false if is_own_body => (Exit::Failed, "nothing was stored".into()),
+            false => (Exit::Unavailable, format!("{} did not finish its answer", self.url)),
+        };
+        Failure::new(exit, message).because(error)
+    }
+
+    fn refusal(&self, status: StatusCode, text: &str, has_token: bool) -> anyhow::Error {
+        let Ok(problem) = serde_json::from_str::<ProblemBody>(text) else {
+            return anyhow::anyhow!("{} answered {status}, and not as Tannery would", self.url);
+        };
+        if status != StatusCode::UNAUTHORIZED {
+            return Failure::from(problem).into();
+        }
+        let needed = if problem.detail.contains("TANNERY_API_TOKEN") {
+            "the API token or the admin token"
+        } else {
+            "the admin token"
+        };
+        let message = match has_token {
+            true => format!(
+                "the token is wrong: this needs {needed}; check --token, TANNERY_TOKEN and --data-dir"
+            ),
+            false => format!(
+                "no token was given, and this needs {needed}; give --token, or the server's --data-dir"
+            ),
+        };
+        Failure::new(Exit::Denied, message).into()
     }
 }

@@ -12,8 +12,9 @@ use tokio::sync::oneshot;
 
 use super::client::{Client, local_url};
 use super::exit::{Exit, Failure};
+use super::numbers::parse_rate;
 use super::output::{Output, counted, grouped, printable, say, table};
-use super::{parse_rate, transfer};
+use super::{get, interrupt, put};
 use crate::code::decode::DecoderName;
 use crate::config::{Config, Token};
 use crate::http::Server;
@@ -61,7 +62,8 @@ struct Attempt {
 
 pub fn run(args: DemoArgs, output: Output) -> anyhow::Result<()> {
     let message = load(args.file)?;
-    let (directory, secret) = (tempfile::tempdir()?, MessageId::random().as_str().to_owned());
+    let (directory, secret) =
+        (interrupt::temporary(tempfile::tempdir)?, MessageId::random().as_str().to_owned());
     let (listen, data_dir) = ((Ipv4Addr::LOCALHOST, 0).into(), directory.path().to_owned());
     let runtime = tokio::runtime::Runtime::new()?;
     let server = runtime.block_on(Server::start(Config {
@@ -90,7 +92,7 @@ fn load(file: Option<PathBuf>) -> anyhow::Result<Vec<u8>> {
         return Ok((0..SAMPLE_LINES).flat_map(|number| line(number).into_bytes()).collect());
     };
     let mut message = Vec::new();
-    transfer::open_input(Some(&path))?.0.take(MAX_FILE + 1).read_to_end(&mut message)?;
+    put::open_input(Some(&path))?.0.take(MAX_FILE + 1).read_to_end(&mut message)?;
     let fits = (1..=MAX_FILE).contains(&(message.len() as u64));
     ensure!(
         fits,
@@ -141,9 +143,10 @@ fn play(client: &Client, message: &[u8], rate: f64) -> anyhow::Result<Story> {
     };
     if repaired.is_some() {
         let mut downloaded = Vec::new();
-        transfer::copy_verified(
+        get::copy_verified(
             client.send(client.request(Method::GET, &["v1", "messages", id.as_str()]))?,
             &mut downloaded,
+            false,
         )?;
         ensure!(downloaded == message, "the repaired message differs from the original");
     }

@@ -3,9 +3,12 @@
 use std::io;
 use std::process::ExitCode;
 
+use super::advice;
+use super::output::complain;
 use crate::code::CodeError;
 use crate::config::ConfigError;
 use crate::http::ProblemBody;
+use crate::id::MessageId;
 
 pub const HELP: &str = "Exit codes:
   0  done                       4  the data is too damaged, or a repair is incomplete
@@ -29,13 +32,15 @@ pub enum Exit {
 pub struct Failure {
     pub exit: Exit,
     message: String,
+    /// For a refusal, the server's status.
+    pub status: Option<u16>,
     /// For a refused read, what it cost.
     pub queries: Option<usize>,
 }
 
 impl Failure {
     pub fn new(exit: Exit, message: impl Into<String>) -> Self {
-        Self { exit, message: message.into(), queries: None }
+        Self { exit, message: message.into(), status: None, queries: None }
     }
 
     /// Adds the root of another error, leaving out the layers above it.
@@ -54,8 +59,7 @@ impl From<ProblemBody> for Failure {
             503 | 507 => Exit::Unavailable,
             _ => Exit::Failed,
         };
-        let hint = if status == 401 { ". Give --token, or the server's --data-dir" } else { "" };
-        Self { exit, message: format!("{detail}{hint}"), queries }
+        Self { exit, message: advice::in_flags(&detail), status: Some(status), queries }
     }
 }
 
@@ -64,11 +68,45 @@ pub fn report(error: &anyhow::Error) -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    _ = io::Write::write_all(&mut io::stderr(), format!("error: {error:#}\n").as_bytes());
-    let exit = match error.downcast_ref::<Failure>() {
+    complain(&format!("error: {error:#}"));
+    ExitCode::from(exit_of(error) as u8)
+}
+
+fn exit_of(error: &anyhow::Error) -> Exit {
+    match error.downcast_ref::<Failure>() {
         Some(failure) => failure.exit,
         None if error.is::<ConfigError>() || error.is::<CodeError>() => Exit::Usage,
         None => Exit::Failed,
-    };
-    ExitCode::from(exit as u8)
+    }
+}
+
+/// The failures of a command that works through many messages, and goes on after one has failed.
+#[derive(Debug, Default)]
+pub struct Tally {
+    failures: u64,
+    first: Option<Exit>,
+}
+
+impl Tally {
+    /// Reports a failure that concerns this message alone. One that would meet all the rest is passed on.
+    pub fn record<T>(&mut self, id: &MessageId, result: anyhow::Result<T>) -> anyhow::Result<Option<T>> {
+        let error = match result {
+            Ok(value) => return Ok(Some(value)),
+            Err(error) => error.context(id.to_string()),
+        };
+        let exit = exit_of(&error);
+        if matches!(exit, Exit::Denied | Exit::Unavailable) {
+            return Err(error);
+        }
+        complain(&format!("error: {error:#}"));
+        self.failures += 1;
+        self.first.get_or_insert(exit);
+        Ok(None)
+    }
+
+    /// Fails as the first failure did, if there was one. `summary` follows their number.
+    pub fn finish(self, summary: &str) -> anyhow::Result<()> {
+        self.first
+            .map_or(Ok(()), |exit| Err(Failure::new(exit, format!("{} {summary}", self.failures)).into()))
+    }
 }

@@ -6,6 +6,7 @@ use bytesize::ByteSize;
 use reqwest::Method;
 
 use super::client::{Client, Reply};
+use super::numbers::count_in;
 use super::output::{Output, counted, grouped, printable, say, table};
 use crate::id::MessageId;
 use crate::service::{MessageInfo, MessagePage, ReadOptions, SymbolRead};
@@ -64,26 +65,47 @@ pub fn symbol(client: &Client, args: SymbolArgs, output: Output) -> anyhow::Resu
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   tannery ls
+  tannery ls photos/
   tannery ls --json | jq -r '.messages[].id'")]
 pub struct ListArgs {
+    /// List only the ids that start with this
+    prefix: Option<String>,
     /// Stop after this many messages
-    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_parser = count_in(1..=u32::MAX))]
     limit: Option<u32>,
     /// Start after this id
     #[arg(long)]
     after: Option<String>,
 }
 
+impl Client {
+    /// Up to `limit` messages whose ids start with `prefix` and follow `after`.
+    pub(super) fn list(&self, prefix: &str, after: &str, limit: usize) -> anyhow::Result<MessagePage> {
+        let mut all =
+            MessagePage { messages: Vec::new(), next: Some(just_before(prefix).max(after.to_owned())) };
+        while let Some(after) = all.next.as_ref().filter(|_| all.messages.len() < limit) {
+            let request = self.request(Method::GET, &["v1", "messages"]).query(&[("after", after)]);
+            let page: MessagePage =
+                self.call(request.query(&[("limit", PAGE.min(limit - all.messages.len()))]))?.body;
+            all.messages.extend(page.messages.into_iter().filter(|info| info.id.starts_with(prefix)));
+            all.next = page.next.filter(|last| last.starts_with(prefix) || last.as_str() < prefix);
+        }
+        Ok(all)
+    }
+}
+
+/// Text that sorts before `prefix`, and after all but the oddest of the ids that do.
+fn just_before(prefix: &str) -> String {
+    let mut before = prefix.to_owned();
+    if let Some(previous) = before.pop().and_then(|last| ('\u{1}'..last).next_back()) {
+        before.extend([previous, char::MAX]);
+    }
+    before
+}
+
 pub fn list(client: &Client, args: ListArgs, output: Output) -> anyhow::Result<()> {
     let limit = args.limit.map_or(usize::MAX, |limit| limit as usize);
-    let mut all = MessagePage { messages: Vec::new(), next: Some(args.after.unwrap_or_default()) };
-    while let Some(after) = all.next.as_ref().filter(|_| all.messages.len() < limit) {
-        let request = client.request(Method::GET, &["v1", "messages"]).query(&[("after", after)]);
-        let page: MessagePage =
-            client.call(request.query(&[("limit", PAGE.min(limit - all.messages.len()))]))?.body;
-        all.messages.extend(page.messages);
-        all.next = page.next;
-    }
+    let all = client.list(&args.prefix.unwrap_or_default(), &args.after.unwrap_or_default(), limit)?;
     let row = |info: &MessageInfo| {
         let health = if info.degraded { "degraded" } else { "whole" };
         [

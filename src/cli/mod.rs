@@ -1,19 +1,23 @@
 //! The command line.
 
 mod admin;
+mod advice;
 mod client;
 mod demo;
 mod exit;
+mod get;
+mod interrupt;
 mod lab;
 mod messages;
+mod numbers;
 mod output;
+mod put;
 mod serve;
-mod transfer;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Args, CommandFactory, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
 use client::{Client, Connection};
 use output::Output;
 
@@ -26,10 +30,10 @@ enum Command {
     Demo(Local<demo::DemoArgs>),
     /// Run the storage service
     Serve(serve::ServeArgs),
-    /// Store a file
-    Put(Remote<transfer::PutArgs>),
+    /// Store files, a folder or a pipe
+    Put(Remote<put::PutArgs>),
     /// Fetch a message
-    Get(Remote<transfer::GetArgs>),
+    Get(Remote<get::GetArgs>),
     /// Read one symbol with a local decoder
     Symbol(Remote<messages::SymbolArgs>),
     /// List the messages
@@ -90,11 +94,19 @@ impl<Own: Args> Remote<Own> {
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
-    let result = match Command::parse() {
+    let command = match parse() {
+        Ok(command) => command,
+        Err(error) => return report_usage(&error),
+    };
+    // The server says this in its log, which may have to be JSON.
+    if !matches!(command, Command::Serve(_)) {
+        crate::config::unknown_variables().iter().for_each(|warning| output::warn(warning));
+    }
+    let result = match command {
         Command::Demo(args) => demo::run(args.own, args.output),
         Command::Serve(args) => serve::serve(args),
-        Command::Put(args) => args.run(transfer::put),
-        Command::Get(args) => args.run(transfer::get),
+        Command::Put(args) => args.run(put::put),
+        Command::Get(args) => args.run(get::get),
         Command::Symbol(args) => args.run(messages::symbol),
         Command::Ls(args) => args.run(messages::list),
         Command::Info(args) => args.run(messages::info),
@@ -111,22 +123,28 @@ pub fn main() -> ExitCode {
     result.map_or_else(|error| exit::report(&error), |()| ExitCode::SUCCESS)
 }
 
+fn parse() -> Result<Command, clap::Error> {
+    Command::from_arg_matches(&numbers::accept_grouped_digits(Command::command()).try_get_matches()?)
+}
+
+/// Prints help, or what is wrong with the arguments. Clap quotes them as they are, so its colours are kept
+/// only where all that it may quote is harmless.
+fn report_usage(error: &clap::Error) -> ExitCode {
+    let variables = ["TANNERY_URL", "TANNERY_CONFIG"].into_iter().filter_map(std::env::var_os);
+    let mut quotable = std::env::args_os().chain(variables).map(|word| word.to_string_lossy().into_owned());
+    let plain = error.render().to_string();
+    match (quotable.all(|word| output::visible(&word) == word), error.use_stderr()) {
+        (true, _) => _ = error.print(),
+        (false, true) => output::complain(plain.trim_end()),
+        (false, false) => _ = output::say!("{}", plain.trim_end()),
+    }
+    ExitCode::from(if error.use_stderr() { exit::Exit::Usage as u8 } else { 0 })
+}
+
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Command::command(), "tannery", &mut script);
     Ok(std::io::stdout().write_all(&script)?)
-}
-
-/// A share from 0 to 1, written as `0.05` or `5%`.
-fn parse_rate(text: &str) -> Result<f64, String> {
-    let (number, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
-    let rate = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .map(|number| number / whole)
-        .filter(|rate| (0.0..=1.0).contains(rate));
-    rate.ok_or_else(|| "write a rate from 0 to 1, such as 0.05, or from 0% to 100%".into())
 }
 
 #[cfg(test)]
@@ -136,11 +154,5 @@ mod tests {
     #[test]
     fn the_commands_are_consistent() {
         Command::command().debug_assert();
-    }
-
-    #[test]
-    fn rates_are_fractions_or_percentages() {
-        assert_eq!(["5%", "0.05", "5 %"].map(parse_rate), [const { Ok(0.05) }; 3]);
-        assert!(["5", "150%", "-1%", "NaN", ""].into_iter().all(|text| parse_rate(text).is_err()));
     }
 }

@@ -1,18 +1,51 @@
 //! Printing results, for people or as JSON.
 
-use std::io;
+use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// `println!` that returns an error instead of panicking when standard output is closed.
+/// `println!` of [`visible`] text, which returns an error instead of panicking when standard output is closed.
 macro_rules! say {
     ($($arguments:tt)*) => {{
         use std::io::Write;
-        writeln!(std::io::stdout(), $($arguments)*)
+        writeln!(std::io::stdout(), "{}", $crate::cli::output::visible(&format!($($arguments)*)))
     }};
 }
 pub(super) use say;
+
+/// Spells out the characters that would drive a terminal, or reorder or hide the text around them.
+/// They are spelt as in JSON, so JSON keeps its meaning.
+pub fn visible(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        let is_invisible = matches!(
+            character,
+            '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{feff}'
+        );
+        match is_invisible || character.is_control() && character != '\n' {
+            true => shown += &format!("\\u{:04x}", u32::from(character)),
+            false => shown.push(character),
+        }
+    }
+    shown
+}
+
+/// Writes a line to standard error. If that is closed, there is nowhere left to say so.
+pub fn complain(text: &str) {
+    _ = writeln!(io::stderr(), "{}", visible(text));
+}
+
+pub fn warn(text: &str) {
+    complain(&format!("warning: {text}"));
+}
+
+/// A remark for someone who is watching, which a script is spared.
+pub fn note(text: &str) {
+    if io::stderr().is_terminal() {
+        complain(text);
+    }
+}
 
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub struct Output {
@@ -30,7 +63,8 @@ impl Output {
 /// Prints columns. A heading that starts with `>` marks one to be aligned on the right.
 pub fn table<const COLUMNS: usize>(headings: [&str; COLUMNS], rows: &[[String; COLUMNS]]) -> io::Result<()> {
     let names = headings.map(|heading| heading.trim_start_matches('>').to_owned());
-    let lines = || [&names].into_iter().chain(rows);
+    let rows: Vec<_> = rows.iter().map(|cells| cells.each_ref().map(|cell| visible(cell))).collect();
+    let lines = || [&names].into_iter().chain(&rows);
     let widths: [usize; COLUMNS] =
         std::array::from_fn(|column| lines().map(|cells| cells[column].chars().count()).max().unwrap_or(0));
     lines().try_for_each(|cells| {

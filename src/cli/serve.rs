@@ -68,6 +68,7 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
         }
     }
     let _log = start_log(&config)?;
+    crate::config::unknown_variables().iter().for_each(|warning| tracing::warn!("{warning}"));
     raise_file_limit();
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(async {

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use toml::{Spanned, Value};
 
-use super::{Config, ConfigError, MIB};
+use super::{Config, ConfigError, LISTS, MIB};
 
 pub(super) fn apply(config: &mut Config, path: &Path) -> Result<(), ConfigError> {
     let whole_file = |cause: String| ConfigError { origin: path.display().to_string(), cause };
@@ -30,7 +30,17 @@ pub(super) fn apply(config: &mut Config, path: &Path) -> Result<(), ConfigError>
         ),
     })?;
     for (key, value) in table {
-        let (origin, items) = (origin(key.span().start), items(value));
+        let origin = origin(key.span().start);
+        let items = match value {
+            // A list may be written as its variable would be.
+            Value::String(text) if LISTS.contains(&key.get_ref().as_str()) => text
+                .split([',', '\n'])
+                .map(str::trim)
+                .filter(|item| !item.is_empty())
+                .map(String::from)
+                .collect(),
+            value => items(value),
+        };
         if items.iter().any(|item| item.contains(char::REPLACEMENT_CHARACTER)) {
             return Err(ConfigError {
                 origin,

@@ -3,6 +3,8 @@
 mod file;
 #[cfg(test)]
 mod tests;
+mod typed;
+mod unknown;
 mod values;
 
 use std::fmt;
@@ -11,6 +13,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use subtle::ConstantTimeEq;
+pub use typed::parse_whole_number;
+pub use unknown::unknown_variables;
 
 use crate::catalog::CatalogAddress;
 use crate::code::LocalRead;

@@ -65,6 +65,42 @@ fn errors_name_the_line_and_the_cause_but_no_secret() {
 }
 
 #[test]
+fn settings_as_people_type_them_give_the_clean_result() {
+    let home = std::env::home_dir().unwrap();
+    for (typed, clean) in [
+        ("devices = 'd0, d1,d2'", "devices = ['d0', 'd1', 'd2']"),
+        ("allowed_hosts = 'a.example,b.example'", "allowed_hosts = ['a.example', 'b.example']"),
+        ("data_dir = '$HOME/tannery'", &format!("data_dir = {:?}", home.join("tannery"))),
+        ("catalog = 'sqlite:~/c.db'", &format!("catalog = 'sqlite:{}'", home.join("c.db").display())),
+        ("max_queries = '48,640'", "max_queries = 48640"),
+        ("listen = ':81'", "listen = '127.0.0.1:81'"),
+        ("listen = 81", "listen = 'http://127.0.0.1:81/'"),
+        ("listen = '*:81'", "listen = '0.0.0.0:81'"),
+    ] {
+        assert_eq!(load(typed.as_bytes(), &[]).unwrap(), load(clean.as_bytes(), &[]).unwrap(), "{typed}");
+    }
+}
+
+#[test]
+fn ambiguous_settings_name_their_cause() {
+    for (typed, cause) in [
+        ("devices = ['d0,d1']", "looks like several"),
+        ("devices = 'd0 d1'", "looks like several"),
+        ("devices = 'd0;d1'", "looks like several"),
+        ("devices = ['a', 'disk{0..3}']", "like a pattern"),
+        ("devices = ['s3://b/0,s3://b/1']", "looks like several"),
+        ("admin_token = '...'", "placeholder"),
+        ("api_token = '<token>'", "placeholder"),
+        ("api_token = '${API_TOKEN}'", "placeholder"),
+        ("api_token = 'CHANGE_ME'", "placeholder"),
+        ("max_message_size = '1,024 MiB'", "the comma"),
+    ] {
+        let error = load(typed.as_bytes(), &[]).unwrap_err();
+        assert!(error.contains(cause), "{typed}: {error}");
+    }
+}
+
+#[test]
 fn variables_beat_the_file() {
     let config = load(
         b"workers = 3\nscrub = false",

@@ -1,12 +1,13 @@
 //! Parsers for the kinds of setting.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 
+use super::typed::{expand_path, looks_like_several, parse_whole_number};
 use super::{DeviceAddress, DeviceList, LogFormat, Token};
 use crate::catalog::CatalogAddress;
 
@@ -35,7 +36,8 @@ pub fn switch(items: &[String]) -> Parsed<bool> {
 pub fn count(limits: RangeInclusive<usize>) -> impl Fn(&[String]) -> Parsed<usize> {
     move |items| {
         let text = single(items)?;
-        let count = text.parse().ok().filter(|count| limits.contains(count));
+        let count = parse_whole_number(text).ok().and_then(|count| count.try_into().ok());
+        let count = count.filter(|count| limits.contains(count));
         count.ok_or_else(|| {
             format!("{text:?} is not a whole number from {} to {}", limits.start(), limits.end())
         })
@@ -45,7 +47,13 @@ pub fn count(limits: RangeInclusive<usize>) -> impl Fn(&[String]) -> Parsed<usiz
 pub fn size(limits: RangeInclusive<u64>) -> impl Fn(&[String]) -> Parsed<u64> {
     move |items| {
         let text = single(items)?;
-        let size = text.parse().ok().map(|ByteSize(size)| size).filter(|size| limits.contains(size));
+        if text.contains(',') && parse_whole_number(text).is_err() {
+            return Err(format!(
+                "the comma in {text:?} could group digits or start decimals; write 1024 or 1.5"
+            ));
+        }
+        let size = parse_whole_number(text).ok().or(text.parse().ok().map(|ByteSize(size)| size));
+        let size = size.filter(|size| limits.contains(size));
         let (least, most) = (ByteSize(*limits.start()), ByteSize(*limits.end()));
         size.ok_or_else(|| format!("{text:?} is not a size from {least} to {most}, such as \"64 MiB\""))
     }
@@ -67,18 +75,23 @@ pub fn positive_duration(items: &[String]) -> Parsed<Duration> {
         .ok_or_else(|| "it must be longer than zero".into())
 }
 
+/// A port alone, as `8080` or `:8080`, stays on loopback: opening the server to others takes saying so.
 pub fn socket_address(items: &[String]) -> Parsed<SocketAddr> {
     let text = single(items)?;
-    let address = text.to_socket_addrs().ok().and_then(|addresses| addresses.min());
+    let bare = text.trim_start_matches("http://").trim_end_matches('/');
+    let address = match bare.rsplit_once(':').unwrap_or(("", bare)) {
+        ("", port) => port.parse().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into()),
+        ("*", port) => port.parse().ok().map(|port| (Ipv4Addr::UNSPECIFIED, port).into()),
+        _ => bare.to_socket_addrs().ok().and_then(|addresses| addresses.min()),
+    };
     address.ok_or_else(|| format!("{text:?} is not an address with a port, such as \"127.0.0.1:8080\""))
 }
 
 pub fn path(items: &[String]) -> Parsed<PathBuf> {
-    let text = single(items)?;
-    match (text.strip_prefix("~/"), std::env::home_dir()) {
-        (Some(rest), Some(home)) => Ok(home.join(rest)),
-        _ => Ok(text.into()),
-    }
+    expand_path(single(items)?, |name| match name {
+        "HOME" => std::env::home_dir()?.into_os_string().into_string().ok(),
+        _ => std::env::var(name).ok(),
+    })
 }
 
 pub fn devices(items: &[String]) -> Parsed<DeviceList> {
@@ -90,7 +103,13 @@ pub fn devices(items: &[String]) -> Parsed<DeviceList> {
     }
     let mut addresses = Vec::new();
     for (number, item) in items.iter().enumerate() {
+        let lumped = || {
+            format!(
+                "device {number} looks like several, or like a pattern; give a count, or list each device, as in [\"d0\", \"d1\"] or in a variable d0,d1. If it is one directory, create it first"
+            )
+        };
         let address = match item.split_once("://") {
+            Some((_, rest)) if rest.contains("s3://") => return Err(lumped()),
             Some(("s3", _)) => item.parse().map(DeviceAddress::S3),
             Some((scheme, _)) => {
                 Err(format!("{scheme}:// is not supported; give a directory or an s3:// URL"))
@@ -98,6 +117,10 @@ pub fn devices(items: &[String]) -> Parsed<DeviceList> {
             None => path(&items[number..=number]).map(DeviceAddress::Directory),
         };
         let address = address.map_err(|cause| format!("device {number}: {cause}"))?;
+        let may_be_several = items.len() == 1 || item.contains(['*', '{']);
+        if matches!(&address, DeviceAddress::Directory(path) if may_be_several && looks_like_several(path)) {
+            return Err(lumped());
+        }
         if let Some(twin) = addresses.iter().position(|earlier| *earlier == address) {
             return Err(format!("devices {twin} and {number} are the same place"));
         }
@@ -107,7 +130,12 @@ pub fn devices(items: &[String]) -> Parsed<DeviceList> {
 }
 
 pub fn catalog(items: &[String]) -> Parsed<Option<CatalogAddress>> {
-    single(items)?.parse().map(Some)
+    match single(items)?.parse()? {
+        CatalogAddress::Sqlite(file) => {
+            Ok(Some(CatalogAddress::Sqlite(path(&[file.to_string_lossy().into()])?)))
+        }
+        address => Ok(Some(address)),
+    }
 }
 
 pub fn token(items: &[String]) -> Parsed<Option<Token>> {
@@ -115,7 +143,22 @@ pub fn token(items: &[String]) -> Parsed<Option<Token>> {
     if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err("a token must be printable ASCII without spaces, to fit in a header".into());
     }
+    if is_placeholder(secret) {
+        return Err("this is a placeholder, or has quotes or a variable left in it; make a token with `openssl rand -hex 24`".into());
+    }
     Ok(Some(Token::new(secret)))
+}
+
+/// Whether a secret was copied from a sample, or not filled in, so that anybody could guess it.
+fn is_placeholder(secret: &str) -> bool {
+    const WRAPPERS: [(&str, &str); 6] =
+        [("<", ">"), ("${", "}"), ("$(", ")"), ("{{", "}}"), ("\"", "\""), ("'", "'")];
+    const WORDS: [&str; 7] = ["", "changeme", "replaceme", "todo", "xxx", "yourtoken", "yourtokenhere"];
+    let letters: String = secret.chars().filter(char::is_ascii_alphanumeric).collect();
+    let is_name = |name: &str| name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
+    WORDS.contains(&letters.to_lowercase().as_str())
+        || WRAPPERS.iter().any(|(start, end)| secret.starts_with(start) && secret.ends_with(end))
+        || secret.strip_prefix('$').is_some_and(is_name)
 }
 
 pub fn hosts(items: &[String]) -> Parsed<Vec<String>> {

@@ -4,6 +4,7 @@ pub mod construction;
 pub mod edge_list;
 pub mod export;
 pub mod faults;
+mod graph_formats;
 pub mod plan;
 pub mod plot;
 pub mod sweep;

@@ -108,9 +108,11 @@ impl<Figures> Verdict<Figures> {
         Self { applies: bound.applies(), failures: bound.failures, figures: figures(bound.value) }
     }
 
-    fn heading(&self, out: &mut fmt::Formatter, title: &str) -> fmt::Result {
+    /// Returns whether the bound applies. The figures of one that does not would promise what it cannot.
+    fn heading(&self, out: &mut fmt::Formatter, title: &str) -> Result<bool, fmt::Error> {
         writeln!(out, "\n{title}: {}", if self.applies { "applies" } else { "does not apply" })?;
-        self.failures.iter().try_for_each(|failure| row(out, "because", failure))
+        self.failures.iter().try_for_each(|failure| row(out, "because", failure))?;
+        Ok(self.applies)
     }
 }
 
@@ -217,7 +219,9 @@ impl Bounds {
         for (title, name, verdict) in
             [("Theorem 4, rate", "2 r0 − 1", &self.rate), ("Theorem 4, distance", "δ0² / 2", &self.distance)]
         {
-            verdict.heading(out, title)?;
+            if !verdict.heading(out, title)? {
+                continue;
+            }
             row(
                 out,
                 name,
@@ -225,13 +229,14 @@ impl Bounds {
             )?;
         }
         let Theorem5 { gamma, zeta, figures } = &self.local_correction.figures;
-        self.local_correction.heading(out, &format!("Theorem 5, with γ = {gamma} and ζ = {zeta:.3}"))?;
-        row(
-            out,
-            "ρ",
-            format!("{:.3e}, or {:.0} errors", figures.rho, (figures.rho * length).floor().max(0.0)),
-        )?;
-        if figures.epsilon.is_finite() {
+        if self.local_correction.heading(out, &format!("Theorem 5, with γ = {gamma} and ζ = {zeta:.3}"))? {
+            row(
+                out,
+                "ρ",
+                format!("{:.3e}, or {:.0} errors", figures.rho, (figures.rho * length).floor().max(0.0)),
+            )?;
+        }
+        if self.local_correction.applies && figures.epsilon.is_finite() {
             row(out, "ε", format!("{:.3}", figures.epsilon))?;
             row(out, "L1, L2", format!("{}, {}", figures.l1, figures.l2))?;
             row(
@@ -242,7 +247,10 @@ impl Bounds {
             row(out, "success", format!("{:.4}", figures.success_probability))?;
         }
         let Walk { value, gamma, error_rate, length } = self.walk.figures;
-        self.walk.heading(out, &format!("Lemma 7, with γ = {gamma}, ρ = {error_rate} and L = {length}"))?;
-        row(out, "P(X ≥ γL)", format!("at most {value:.3e}, for scattered errors"))
+        if self.walk.heading(out, &format!("Lemma 7, with γ = {gamma}, ρ = {error_rate} and L = {length}"))?
+        {
+            row(out, "P(X ≥ γL)", format!("at most {value:.3e}, for scattered errors"))?;
+        }
+        Ok(())
     }
 }

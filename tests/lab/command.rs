@@ -42,6 +42,16 @@ fn plan_shows_the_stored_code_and_which_bounds_apply() {
 }
 
 #[test]
+fn plan_promises_nothing_under_a_theorem_that_does_not_apply() {
+    let printed =
+        |arguments| String::from_utf8(lab(Path::new("."), arguments).output().unwrap().stdout).unwrap();
+    let sparse = printed("plan --vertices 1,024 --gamma 0,25");
+    assert!(sparse.contains("1024 vertices") && sparse.contains("does not apply"), "{sparse}");
+    assert!(!sparse.contains("success") && !sparse.contains("at most"), "{sparse}");
+    assert!(printed("plan --graph complete --error-rate 1%").contains("at most"));
+}
+
+#[test]
 fn equal_labels_on_a_cayley_graph_beat_the_rate_bound() {
     let plan = json_of("plan --inner affine:1,2,8 --graph cayley --vertices 128");
     assert_eq!(
@@ -122,6 +132,9 @@ fn impossible_requests_name_their_cause() {
         ("plan --inner affine:1,2,9 --graph random --vertices 5000", "too large for elimination"),
         ("graph --graph random --vertices 18446744073709551615", "number of edges"),
         ("sweep --rates 5", "from 0 to 1"),
+        ("sweep --rates 0,01", "write decimals with a point"),
+        ("sweep --vertices 1,024", "write 1,024 as 1024"),
+        ("sweep --trials 2,000,000", "from 1 to 1000000"),
         ("sweep --l2 9", "lower l1 + l2"),
         ("sweep --inner affine:1,2,3 --graph complete --decoders adaptive", "use the paper decoder"),
         ("sweep --inner affine:1,2,3 --graph complete --patterns forged", "binary code of lines"),

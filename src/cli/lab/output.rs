@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
+use crate::cli::output::visible;
 use crate::lab::Progress;
 
 /// Writes to standard output. A reader that has seen enough, such as `head`, is no error.
@@ -20,10 +21,8 @@ pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()>
 }
 
 pub fn print_json(value: &impl Serialize) -> Result<()> {
-    print(|out| {
-        serde_json::to_writer_pretty(&mut *out, value)?;
-        writeln!(out)
-    })
+    let json = serde_json::to_string_pretty(value)?;
+    print(|out| writeln!(out, "{}", visible(&json)))
 }
 
 pub fn save(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {

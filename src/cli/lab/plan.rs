@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::output::{Bar, print, print_json};
 use super::{Common, FamilyArgs};
+use crate::cli::numbers::{parse_decimal, parse_rate};
 use crate::lab::plan::{Choices, Plan};
 
 #[derive(Debug, clap::Args)]
@@ -26,13 +27,13 @@ pub struct Args {
     #[arg(long)]
     vertices: Option<usize>,
     /// γ of Theorem 5 and Lemma 7, between 0 and 1/2
-    #[arg(long, default_value_t = 0.25)]
+    #[arg(long, default_value_t = 0.25, value_parser = parse_decimal)]
     gamma: f64,
     /// ζ of Theorem 5, above γ [default: 2 ln q0]
-    #[arg(long)]
+    #[arg(long, value_parser = parse_decimal)]
     zeta: Option<f64>,
     /// ρ of Lemma 7: the fraction of edges corrupted
-    #[arg(long, default_value_t = 0.1)]
+    #[arg(long, default_value_t = 0.1, value_parser = parse_rate)]
     error_rate: f64,
     /// L of Lemma 7: the number of edges in a walk
     #[arg(long, default_value_t = 100)]

@@ -4,11 +4,11 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use clap::builder::RangedU64ValueParser;
 
 use super::output::{Bar, print, print_json, save};
 use super::{Common, FamilyArgs};
-use crate::cli::parse_rate;
+use crate::cli::numbers::{count_in, parse_listed_rate};
+use crate::cli::output::visible;
 use crate::code::decode::DecoderName;
 use crate::code::decode::paper::Depths;
 use crate::code::{Alphabet, Decoder, InnerCode, LocalRead};
@@ -47,17 +47,17 @@ pub struct Args {
     #[arg(long, alias = "decoder", value_delimiter = ',')]
     decoders: Vec<DecoderName>,
     /// Shares of the positions to corrupt, as 5% or 0.05
-    #[arg(long, alias = "rate", value_delimiter = ',', default_value = "0,0.005,0.01,0.02,0.05,0.1", value_parser = parse_rate)]
+    #[arg(long, alias = "rate", value_delimiter = ',', default_value = "0,0.005,0.01,0.02,0.05,0.1", value_parser = parse_listed_rate)]
     rates: Vec<f64>,
     /// What goes wrong: see below
     #[arg(long, alias = "pattern", value_delimiter = ',', default_value = "uniform")]
     patterns: Vec<Pattern>,
     /// Reads for each combination, each of a random position under fresh faults
-    #[arg(long, default_value_t = 200, value_parser = up_to(1_000_000))]
-    trials: usize,
+    #[arg(long, default_value_t = 200, value_parser = count_in(1..=1_000_000))]
+    trials: u32,
     /// Bytes in a symbol [default: 8 for a binary code, otherwise 2, which is one letter]
-    #[arg(long, value_parser = up_to(256))]
-    symbol_size: Option<usize>,
+    #[arg(long, value_parser = count_in(1..=256))]
+    symbol_size: Option<u32>,
     /// The depth of the paper decoder's first tree
     #[arg(long, default_value_t = Depths::default().l1)]
     l1: usize,
@@ -65,15 +65,11 @@ pub struct Args {
     #[arg(long, default_value_t = Depths::default().l2)]
     l2: usize,
     /// The budget of a read
-    #[arg(long, default_value_t = LocalRead::DEFAULT_MAX_QUERIES, value_parser = up_to(1 << 22))]
-    max_queries: usize,
+    #[arg(long, default_value_t = LocalRead::DEFAULT_MAX_QUERIES as u32, value_parser = count_in(1..=1 << 22))]
+    max_queries: u32,
     /// The directory for sweep.csv, outcomes.svg and queries.svg
     #[arg(long, short, alias = "out", value_name = "DIR", default_value = "sweep")]
     output: PathBuf,
-}
-
-fn up_to(most: u64) -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(1..=most)
 }
 
 fn decoders(mut names: Vec<DecoderName>, depths: Depths, inner: &dyn InnerCode) -> Vec<(String, Decoder)> {
@@ -99,9 +95,10 @@ pub fn run(args: Args, common: Common) -> Result<()> {
         decoders: decoders(args.decoders, Depths { l1: args.l1, l2: args.l2 }, inner),
         patterns: args.patterns,
         rates: args.rates,
-        trials: args.trials,
-        symbol_size: args.symbol_size.unwrap_or(if inner.alphabet() == Alphabet::BINARY { 8 } else { 2 }),
-        max_queries: args.max_queries,
+        trials: args.trials as usize,
+        symbol_size: args.symbol_size.unwrap_or(if inner.alphabet() == Alphabet::BINARY { 8 } else { 2 })
+            as usize,
+        max_queries: args.max_queries as usize,
         seed: common.seed,
     };
     sweep.check()?;
@@ -116,7 +113,7 @@ pub fn run(args: Args, common: Common) -> Result<()> {
     }
     print(|out| {
         write_table(out, &points)?;
-        writeln!(out, "\nWrote {}", files.map(|path| path.display().to_string()).join(", "))
+        writeln!(out, "\nWrote {}", visible(&files.map(|path| path.display().to_string()).join(", ")))
     })
 }
 

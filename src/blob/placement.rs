@@ -1,21 +1,19 @@
-//! Which shard holds each symbol of a codeword. Part of the stored format.
+//! Where each symbol of a codeword lies among the shards, and what may be lost of them.
 //!
-//! The code's classes are shuffled and dealt to the shards. Every vertex has one edge of each
-//! class, so every shard holds an even share of every vertex, and a lost shard erases the same
-//! pattern at all of them. That is what lets [`losses_tolerated`] try every case.
+//! [`Sharding`] deals the symbols to the shards and has the mathematics. This adds their order
+//! within a shard, which is also part of the stored format.
 
 use std::collections::HashMap;
-use std::hash::Hash;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 
-use crate::code::pinned::PinnedRandom;
-use crate::code::{CodeSpec, GraphKind, InnerCode, Plane, StoredCode};
+use super::ShardSet;
+use crate::code::{CodeSpec, Codeword, Decoder, Sharding, StoredCode};
 
 /// A message is spread over at most this many devices.
-pub const MAX_SHARDS: usize = 16;
+pub const MAX_SHARDS: usize = Sharding::MAX_SHARDS;
 
 /// Where a symbol lies: a shard holds its symbols of a codeword in slot order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +24,7 @@ pub struct Place {
 
 #[derive(Debug)]
 pub struct Placement {
+    sharding: Sharding,
     /// Slots are placed in blocks of this many, a power of two, which share a class.
     block_size: usize,
     /// For each block, its shard and its rank among that shard's blocks.
@@ -37,20 +36,49 @@ pub struct Placement {
 impl Placement {
     /// `shards` is from 1 to [`MAX_SHARDS`].
     pub fn get(code: &StoredCode, shards: usize) -> Arc<Self> {
-        static BUILT: Memo<(CodeSpec, usize), Arc<Placement>> = LazyLock::new(Mutex::default);
-        memoized(&BUILT, (code.spec(), shards), || Arc::new(Self::new(code, shards)))
+        type Built = HashMap<(CodeSpec, usize), Arc<Placement>>;
+        static BUILT: LazyLock<Mutex<Built>> = LazyLock::new(Mutex::default);
+        let key = (code.spec(), shards);
+        if let Some(placement) = BUILT.lock().get(&key) {
+            return placement.clone();
+        }
+        let placement = Arc::new(Self::new(sharding(code, shards)));
+        BUILT.lock().entry(key).or_insert(placement).clone()
     }
 
-    fn new(code: &StoredCode, shards: usize) -> Self {
-        let (block_size, shard_of_class) = (code.class_run(), deal_classes(code, shards));
-        let mut blocks = vec![Vec::new(); shards];
-        let home = |block: usize| {
-            let shard = shard_of_class[code.class(code.position_of_symbol(block * block_size))];
+    fn new(sharding: Sharding) -> Self {
+        let mut blocks = vec![Vec::new(); sharding.shards()];
+        let home = |(block, (_, shard)): (usize, (Range<usize>, usize))| {
             blocks[shard].push(block as u32);
             (shard as u8, blocks[shard].len() as u32 - 1)
         };
-        let homes = (0..code.length() / block_size).map(home).collect();
-        Self { block_size, homes, blocks }
+        let homes = sharding.runs().enumerate().map(home).collect();
+        Self { block_size: sharding.code().class_run(), sharding, homes, blocks }
+    }
+
+    /// Restores the message of a codeword as it was read, and says whether `is_right` accepted it.
+    ///
+    /// Unreadable slots must be erased, and any others may be wrong. `suspects` is a hint about
+    /// which shards lie. Afterwards the parity may hold anything.
+    pub fn restore(
+        &self,
+        codeword: &mut Codeword,
+        suspects: ShardSet,
+        is_right: &dyn Fn(&[u8]) -> bool,
+    ) -> bool {
+        self.sharding
+            .restore(codeword, suspects.0, is_right)
+            .expect("the codeword is of the placement's code")
+    }
+
+    /// How many shards may be out, whichever they are, with `adaptive` and `checksum` reads still working.
+    pub fn local_losses(&self) -> usize {
+        self.sharding.local_losses()
+    }
+
+    /// False only if a read of this position is certain to refuse while the `lost` shards are out.
+    pub fn could_read_locally(&self, decoder: Decoder, position: usize, lost: ShardSet) -> bool {
+        self.sharding.could_read_locally(decoder, position, lost.0)
     }
 
     pub fn shards(&self) -> usize {
@@ -88,69 +116,21 @@ impl Placement {
     }
 }
 
-/// The shard of each class. The classes that carry the message on the Cayley graphs are dealt
-/// first, so that healthy reads are spread evenly too. Dealing in the classes' own order would be
-/// a trap: geometry could then line up a codeword on few devices.
-fn deal_classes(code: &StoredCode, shards: usize) -> Vec<usize> {
-    let degree = code.lines().length();
-    let mut classes: Vec<usize> = (0..degree).collect();
-    let (parity, message) = classes.split_at_mut(2 * code.lines().redundancy());
-    let mut random = PinnedRandom::new(degree as u64);
-    random.shuffle(message);
-    random.shuffle(parity);
-    let mut shard_of_class = vec![0; degree];
-    for (turn, &class) in message.iter().chain(&*parity).enumerate() {
-        shard_of_class[class] = turn % shards;
-    }
-    shard_of_class
-}
-
-/// The largest t such that the whole-codeword decoder recovers from the loss of any t shards,
-/// found by running its erasure steps on every such set. It is the same for every number of vertices.
+/// How many shards may be lost, whichever they are. It is the same for every number of vertices.
 pub fn losses_tolerated(code: &StoredCode, shards: usize) -> usize {
-    static FOUND: Memo<(Plane, GraphKind, usize), usize> = LazyLock::new(Mutex::default);
-    memoized(&FOUND, (code.spec().inner, code.spec().graph, shards), || {
-        let (shard_of_class, checks) = (deal_classes(code, shards), code.class_checks());
-        let survives = |lost: u32| {
-            let mut erased: Vec<usize> =
-                (0..shard_of_class.len()).filter(|&class| lost >> shard_of_class[class] & 1 == 1).collect();
-            let mut idle_sides = 0;
-            for side in checks.iter().cycle() {
-                let left = side.undetermined(&erased);
-                idle_sides = if left.len() == erased.len() { idle_sides + 1 } else { 0 };
-                erased = left;
-                if erased.is_empty() || idle_sides == 2 {
-                    break;
-                }
-            }
-            erased.is_empty()
-        };
-        // From the top down, since a count that is too high fails at once.
-        let all_survive =
-            |count: &u32| (0..1u32 << shards).filter(|lost| lost.count_ones() == *count).all(survives);
-        (0..shards as u32).rev().find(all_survive).unwrap_or(0) as usize
-    })
+    sharding(code, shards).losses_tolerated()
 }
 
-/// Results for the few keys that exist.
-type Memo<Key, Value> = LazyLock<Mutex<HashMap<Key, Value>>>;
-
-fn memoized<Key: Hash + Eq, Value: Clone>(
-    memo: &Memo<Key, Value>,
-    key: Key,
-    compute: impl FnOnce() -> Value,
-) -> Value {
-    if let Some(value) = memo.lock().get(&key) {
-        return value.clone();
-    }
-    let value = compute();
-    memo.lock().entry(key).or_insert(value).clone()
+fn sharding(code: &StoredCode, shards: usize) -> Sharding {
+    StoredCode::get(code.spec())
+        .and_then(|code| Sharding::new(code, shards))
+        .expect("the code exists, and the number of shards was checked")
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::{Codeword, Side, Vertex};
+    use crate::code::{GraphKind, Plane, Side, Vertex};
 
     fn code(inner: Plane, graph: GraphKind) -> Arc<StoredCode> {
         let vertices = *CodeSpec::vertex_limits(inner, graph).start();
@@ -180,15 +160,19 @@ mod tests {
     fn the_real_decoder_has_exactly_the_computed_tolerance() {
         for graph in [GraphKind::Ramanujan, GraphKind::Complete] {
             let code = code(Plane::Ag8, graph);
-            let sent = code.encode(&[0xa7; 150], 1).unwrap();
+            // No symbol is zero, or an erased one would be right by chance.
+            let message: Vec<u8> =
+                (0..code.dimension()).map(|index| (index * index % 251 + 1) as u8).collect();
+            let sent = code.encode(&message, 1).unwrap();
             for shards in [1, 3, 5, 8] {
                 let placement = Placement::get(&code, shards);
                 let survives = |lost: u32| {
-                    let mut word: Codeword = sent.clone();
+                    let mut codeword = sent.clone();
                     (0..code.length())
                         .filter(|&slot| lost >> placement.place(slot).shard & 1 == 1)
-                        .for_each(|slot| word.set_slot(slot, None));
-                    word.decode() && word.message() == sent.message()
+                        .for_each(|slot| codeword.set_slot(slot, None));
+                    placement
+                        .restore(&mut codeword, ShardSet::default(), &|message| message == sent.message())
                 };
                 let all_survive = |count: usize| {
                     (0..1u32 << shards).filter(|lost| lost.count_ones() as usize == count).all(survives)
@@ -205,6 +189,8 @@ mod tests {
             |inner, graph| [4, 8, 12, 16].map(|shards| losses_tolerated(&code(inner, graph), shards));
         let found = [Plane::Ag8, Plane::Ag16, Plane::Ag32]
             .map(|inner| [GraphKind::Ramanujan, GraphKind::Complete].map(|graph| tolerances(inner, graph)));
-        assert_eq!(found, [[[2, 3, 5, 7], [1, 3, 5, 5]], [[1, 2, 3, 5]; 2], [[0, 1, 2, 3]; 2]]);
+        let expected =
+            [[[3, 5, 7, 9], [1, 3, 5, 5]], [[2, 4, 7, 9], [1, 2, 3, 5]], [[1, 3, 5, 7], [0, 1, 2, 3]]];
+        assert_eq!(found, expected);
     }
 }

@@ -1,5 +1,6 @@
 //! A whole codeword in memory.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::encode::Machine;
@@ -140,6 +141,36 @@ impl Codeword {
                 self.erased[slot] = true;
             }
         }
+    }
+
+    /// The symbols in some slots, with zeros for the erased ones.
+    #[inline]
+    pub(super) fn bytes(&self, slots: Range<usize>) -> &[u8] {
+        debug_assert!(slots.end <= self.erased.len());
+        &self.slots.as_flattened()[slots.start * self.symbol_size..slots.end * self.symbol_size]
+    }
+
+    /// The symbols in some slots, to be written. They no longer count as erased.
+    pub(super) fn bytes_mut(&mut self, slots: Range<usize>) -> &mut [u8] {
+        self.erased[slots.clone()].fill(false);
+        &mut self.slots.as_flattened_mut()[slots.start * self.symbol_size..slots.end * self.symbol_size]
+    }
+
+    pub(crate) fn erase_slots(&mut self, slots: Range<usize>) {
+        self.bytes_mut(slots.clone()).fill(0);
+        self.erased[slots].fill(true);
+    }
+
+    /// How many of these slots are erased.
+    pub(crate) fn erasures(&self, slots: Range<usize>) -> usize {
+        self.erased[slots].iter().map(|&erased| u32::from(erased)).sum::<u32>() as usize
+    }
+
+    /// Becomes a copy of a codeword of the same code and symbol size.
+    pub(super) fn copy_from(&mut self, other: &Self) {
+        let all = 0..self.erased.len();
+        self.bytes_mut(all.clone()).copy_from_slice(other.bytes(all));
+        self.erased.copy_from_slice(&other.erased);
     }
 
     fn slot_mut(&mut self, slot: usize) -> &mut [u8] {

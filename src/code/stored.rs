@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::bits::BitMatrix;
-use super::encode::{LiftEncoder, Machine, ProductEncoder};
+use super::columns::Columns;
+use super::encode::{LiftSolver, Machine, ProductEncoder};
 use super::graph::{Cayley, Complete};
 use super::inner::LineCode;
 use super::pinned::PinnedRandom;
@@ -92,7 +93,7 @@ pub struct StoredCode {
 
 #[derive(Debug)]
 enum Shape {
-    Lifted { graph: Arc<Cayley>, encoder: LiftEncoder },
+    Lifted { columns: Columns, encoder: Box<LiftSolver> },
     Product { encoder: ProductEncoder },
 }
 
@@ -116,8 +117,9 @@ impl StoredCode {
         let (graph, shape): (Arc<dyn Graph>, Shape) = match spec.graph {
             GraphKind::Ramanujan => {
                 let graph = Arc::new(scrambled_cayley(spec, &lines)?);
-                let encoder = LiftEncoder::new(spec.inner, &lines, &graph);
-                (graph.clone(), Shape::Lifted { graph, encoder })
+                let columns = Columns::new(&lines, graph.clone());
+                let encoder = Box::new(LiftSolver::for_parity(spec.inner, &lines, &columns));
+                (graph, Shape::Lifted { columns, encoder })
             }
             GraphKind::Complete => {
                 let encoder = ProductEncoder::new(spec.inner, &lines);
@@ -140,6 +142,20 @@ impl StoredCode {
     /// The inner code.
     pub fn lines(&self) -> &LineCode {
         &self.lines
+    }
+
+    /// The code as columns, unless its graph is the complete one.
+    pub(super) fn columns(&self) -> Option<&Columns> {
+        match &self.shape {
+            Shape::Lifted { columns, .. } => Some(columns),
+            Shape::Product { .. } => None,
+        }
+    }
+
+    #[inline]
+    #[track_caller]
+    pub(super) fn assert_position(&self, position: usize) {
+        assert!(position < self.length(), "position {position} is beyond a codeword of {}", self.length());
     }
 
     /// N, the number of positions in a codeword.
@@ -243,8 +259,8 @@ impl StoredCode {
         slots.clear();
         match (vertex.side, &self.shape) {
             (Side::Left, _) => slots.extend(labels.map(|label| self.slot_of_edge(vertex.index, label))),
-            (Side::Right, Shape::Lifted { graph, .. }) => {
-                let edges = labels.map(|label| graph.follow(vertex, label));
+            (Side::Right, Shape::Lifted { columns, .. }) => {
+                let edges = labels.map(|label| columns.graph().follow(vertex, label));
                 slots.extend(edges.map(|(left, label)| self.slot_of_edge(left, label)));
             }
             (Side::Right, Shape::Product { .. }) => {
@@ -294,7 +310,7 @@ impl StoredCode {
     pub(crate) fn class_checks(&self) -> [BitMatrix; 2] {
         let degree = self.lines.length();
         let right = self.lines.check_matrix(degree, |point| match &self.shape {
-            Shape::Lifted { graph, .. } => graph.left_labels()[point],
+            Shape::Lifted { columns, .. } => columns.graph().left_labels()[point],
             Shape::Product { .. } => (degree - point) % degree,
         });
         [self.lines.check_matrix(degree, |point| point), right]
@@ -303,7 +319,7 @@ impl StoredCode {
 
 /// Deals the generators to the left labels, and draws right labels until the first 2·redundancy
 /// left labels can be solved for. The rest then carry the message at every vertex.
-pub(super) fn scrambled_cayley(spec: CodeSpec, lines: &LineCode) -> Result<Cayley, CodeError> {
+fn scrambled_cayley(spec: CodeSpec, lines: &LineCode) -> Result<Cayley, CodeError> {
     let (degree, parity) = (lines.length(), 2 * lines.redundancy());
     let mut random = PinnedRandom::new(spec.inner.order() as u64);
     let mut generators = Cayley::quadric_generators(spec.inner.order())?.split_off(1);

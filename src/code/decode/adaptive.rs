@@ -44,6 +44,28 @@ pub(super) fn read(
     value
 }
 
+/// Whether enough lines could vote for a value to win, given the edges for which the vertex on
+/// each side can speak at all.
+pub(in crate::code) fn may_elect(
+    code: &LineCode,
+    graph: &dyn Graph,
+    position: usize,
+    has_witness: &dyn Fn(usize, Side) -> bool,
+) -> bool {
+    let voting_lines = |side: Side| {
+        let (vertex, point) = graph.endpoint(position, side);
+        let can_vote = move |&&line: &&usize| {
+            let members = code.others(line, point).map(|label| graph.position(vertex, label));
+            let silent: Vec<usize> = members.filter(|&member| !has_witness(member, side.other())).collect();
+            silent.len() <= code.queries() / MEMBERS_PER_STAND_IN
+                && silent.iter().all(|&member| has_witness(member, side))
+        };
+        code.lines_through(point).iter().filter(can_vote).count()
+    };
+    let own_vote = usize::from(Side::BOTH.into_iter().any(|side| has_witness(position, side)));
+    own_vote + Side::BOTH.into_iter().map(voting_lines).sum::<usize>() >= Standard::LEAST_ROOT_LEAD
+}
+
 struct Election<'a> {
     code: &'a LineCode,
     graph: &'a dyn Graph,

@@ -20,11 +20,14 @@ pub(super) enum Standard {
 }
 
 impl Standard {
+    /// The smallest lead with which a value ever wins at the root.
+    pub const LEAST_ROOT_LEAD: usize = 3;
+
     /// The lead that a value needs at the root.
     pub fn root_lead(self) -> usize {
         match self {
-            Self::Independent { .. } => 3,
-            Self::Colluding { .. } | Self::Overwhelmed => 4,
+            Self::Independent { .. } => Self::LEAST_ROOT_LEAD,
+            Self::Colluding { .. } | Self::Overwhelmed => Self::LEAST_ROOT_LEAD + 1,
         }
     }
 }

@@ -19,6 +19,7 @@ mod trace;
 mod vertex;
 pub(super) mod whole;
 
+pub(super) use adaptive::may_elect;
 pub(crate) use name::DecoderName;
 use queries::Queries;
 pub use queries::{SymbolSource, Symbols};

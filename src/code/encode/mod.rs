@@ -3,9 +3,10 @@
 //! A symbol is many binary codewords side by side, so both encoders work on 64 bytes of every
 //! symbol at a time, and do nothing but XOR. They are lent some *room*, and leave the parity at its start.
 
+pub(super) mod left;
 mod lift;
-mod plan;
 mod product;
+mod program;
 mod schedule;
 mod stripe;
 #[cfg(test)]
@@ -15,7 +16,7 @@ mod upcoming;
 
 use std::sync::Arc;
 
-pub(super) use lift::LiftEncoder;
+pub(super) use lift::LiftSolver;
 pub(super) use product::ProductEncoder;
 pub(super) use schedule::Machine;
 

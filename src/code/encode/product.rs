@@ -1,6 +1,6 @@
 //! The encoder for the complete graph, whose rows and columns are all inner codewords.
 
-use super::plan::Plan;
+use super::program::Program;
 use super::schedule::{Machine, Schedule};
 use super::stripe::Stripe;
 use super::unrolled::Unrolled;
@@ -46,10 +46,10 @@ impl ProductEncoder {
     }
 }
 
-pub(super) fn inner_encoding(code: &LineCode) -> Plan {
-    let mut plan = Plan::default();
-    plan.push_inner_encoding(code, 0, code.redundancy()..code.length());
-    plan
+pub(super) fn inner_encoding(code: &LineCode) -> Program {
+    let mut program = Program::default();
+    program.push_inner_encoding(code, 0, code.redundancy()..code.length());
+    program
 }
 
 /// Encodes inner codewords of one shape.

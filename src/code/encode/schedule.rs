@@ -1,6 +1,6 @@
-//! Running a [`Plan`] on 64-byte registers.
+//! Running a [`Program`] on 64-byte registers.
 
-use super::plan::Plan;
+use super::program::Program;
 use super::unrolled::Unrolled;
 use super::upcoming::{Pieces, STEPS_PER_PIECE};
 use crate::code::memory::Lanes;
@@ -66,7 +66,7 @@ impl<'a> Machine<'a> {
     }
 }
 
-/// A plan, laid out for the processor.
+/// A program, laid out for the processor.
 #[derive(Debug)]
 pub(super) struct Schedule {
     /// Each step's target, then its sources.
@@ -77,10 +77,10 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
-    /// `unrolled`, if there is one, must be the same plan.
-    pub fn new(plan: &Plan, unrolled: Option<Unrolled>) -> Self {
+    /// `unrolled`, if there is one, must be the same program.
+    pub fn new(program: &Program, unrolled: Option<Unrolled>) -> Self {
         let mut schedule = Self { operands: Vec::new(), runs: Vec::new(), unrolled };
-        plan.steps.iter().for_each(|step| schedule.push(step.target, step.sources.clone()));
+        program.steps.iter().for_each(|step| schedule.push(step.target, step.sources.clone()));
         schedule
     }
 

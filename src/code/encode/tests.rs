@@ -1,12 +1,11 @@
 use expect_test::expect_file;
 
-use super::lift::vertex::{left_checks, right_checks};
-use super::plan::{Plan, Step};
+use super::lift::vertex::{left_parity, right_parity};
 use super::product::inner_encoding;
+use super::program::{Program, Step};
 use crate::code::bits::{BitMatrix, ones};
 use crate::code::pinned::PinnedRandom;
 use crate::code::simd::{InstructionSet, xor_into};
-use crate::code::stored::scrambled_cayley;
 use crate::code::{CodeSpec, Codeword, GraphKind, Plane, Side, StoredCode, Vertex};
 
 fn spec(inner: Plane, vertices: usize) -> CodeSpec {
@@ -127,22 +126,22 @@ fn wide_symbols_get_the_parity_of_their_bytes() {
 }
 
 #[test]
-fn the_unrolled_plans_are_up_to_date() {
+fn the_unrolled_programs_are_up_to_date() {
     let lines = Plane::Ag16.code().unwrap();
-    let graph = scrambled_cayley(CodeSpec::default(), &lines).unwrap();
-    let source = |name: &str, plan: Plan| {
-        let steps = plan.steps.iter().map(|Step { target, sources }| {
+    let code = StoredCode::get(CodeSpec::default()).unwrap();
+    let source = |name: &str, program: Program| {
+        let steps = program.steps.iter().map(|Step { target, sources }| {
             format!("{target} ={};\n", sources.iter().map(|source| format!(" {source}")).collect::<String>())
         });
         format!(
-            "// Generated from the plan by a test. Do not edit.\nkernel! {{ {name}:\n{}}}\n",
+            "// Generated from the program by a test. Do not edit.\nkernel! {{ {name}:\n{}}}\n",
             steps.collect::<String>()
         )
     };
     expect_file!["unrolled/inner_encoding.steps"].assert_eq(&source("InnerEncoding", inner_encoding(&lines)));
-    expect_file!["unrolled/left_checks.steps"].assert_eq(&source("LeftChecks", left_checks(&lines)));
+    expect_file!["unrolled/left_checks.steps"].assert_eq(&source("LeftChecks", left_parity(&lines)));
     expect_file!["unrolled/right_checks.steps"]
-        .assert_eq(&source("RightChecks", right_checks(&lines, &graph)));
+        .assert_eq(&source("RightChecks", right_parity(&lines, code.columns().unwrap())));
 }
 
 #[test]

@@ -11,7 +11,7 @@ const PIECE_BYTES: usize = PIECE_LINES * LANE_BYTES;
 /// Loops over lanes ask for one piece every so many.
 pub(super) const LANES_PER_PIECE: usize = 16;
 
-/// A plan asks for one piece in this many long steps.
+/// A program asks for one piece in this many long steps.
 pub(super) const STEPS_PER_PIECE: usize = 4;
 
 /// A queue of pieces, as their distances in bytes from some place.
@@ -44,6 +44,11 @@ impl Upcoming {
             self.0
                 .extend((0..size.div_ceil(PIECE_BYTES)).map(|piece| start.wrapping_add(piece * PIECE_BYTES)));
         }
+    }
+
+    /// Queues all of `other`, for a queue that will be counted from the start of `memory`.
+    pub fn push_elsewhere(&mut self, memory: &[u8], other: &[u8]) {
+        self.push([other.as_ptr().addr().wrapping_sub(memory.as_ptr().addr())], other.len());
     }
 
     /// The queue, counted from byte `start` of `memory`.

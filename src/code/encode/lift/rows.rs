@@ -2,41 +2,26 @@
 
 use super::table::Shape;
 use super::terms::{BLOCK, BlockTerms, Terms};
-use super::vertex;
-use crate::code::encode::schedule::{Machine, Schedule};
-use crate::code::encode::unrolled::Unrolled;
+use super::vertex::VertexSystem;
+use crate::code::encode::schedule::Machine;
 use crate::code::encode::upcoming::{Pieces, Upcoming};
-use crate::code::graph::Cayley;
-use crate::code::inner::LineCode;
 use crate::code::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
-use crate::code::{Graph, InnerCode, Plane};
 
 #[derive(Debug)]
 pub(super) struct RowSolver {
-    degree: usize,
-    redundancy: usize,
-    first_change: usize,
+    system: VertexSystem,
     /// Of the left and of the right side.
     terms: [Terms; 2],
-    left_checks: Schedule,
-    right_checks: Schedule,
 }
 
 impl RowSolver {
-    /// `halves` has the bits along which the left and the right side see each parity column moved.
-    pub fn new(plane: Plane, code: &LineCode, graph: &Cayley, halves: &[[usize; 2]]) -> Self {
+    /// `halves` has the bits along which the left and the right side see each unknown column moved.
+    pub fn new(system: VertexSystem, vertices: usize, halves: &[[usize; 2]]) -> Self {
         let moves = |side: usize| halves.iter().map(|halves| halves[side]).collect::<Vec<_>>();
-        Self {
-            degree: code.length(),
-            redundancy: code.redundancy(),
-            first_change: vertex::first_change(code),
-            terms: [0, 1].map(|side| Terms::new(graph.vertices(), &moves(side))),
-            left_checks: Schedule::new(&vertex::left_checks(code), Unrolled::LeftChecks.of(plane)),
-            right_checks: Schedule::new(&vertex::right_checks(code, graph), Unrolled::RightChecks.of(plane)),
-        }
+        Self { system, terms: [0, 1].map(|side| Terms::new(vertices, &moves(side))) }
     }
 
-    /// Replaces the message in each row by the parity. Each block prefetches for the next.
+    /// Replaces the known columns in each row by the unknown ones. Each block prefetches for the next.
     pub fn run(&self, machine: &mut Machine, shape: Shape, table: &mut [Lane]) {
         let pitch = shape.pitch();
         let select = |first: usize, selected: &mut [BlockTerms; 2]| {
@@ -78,36 +63,38 @@ struct Row<'a, 'm> {
 }
 
 impl Kernel for Row<'_, '_> {
-    /// The first d registers start as what the left vertex sees. Adding the left terms to its parity
+    /// The first d registers start as what the left vertex sees. Adding the left terms to its unknowns
     /// gives the half-way row, and adding the right terms to that gives what the right vertex sees.
     #[inline(always)]
     fn run<V: Vector>(self) {
         let Self { solver, machine, table, pitch, row, terms: [left, right], mut pieces } = self;
-        let RowSolver { degree, redundancy, .. } = *solver;
-        let (parity, at) = (2 * redundancy, Shape::lane(row));
+        let system @ &VertexSystem { first_group, unknowns, first_change, .. } = &solver.system;
+        let (degree, at) = (system.labels.len(), Shape::lane(row));
         // Each stage gets pieces in proportion to its time.
         let (mut during_left, mut during_terms) = (pieces.split_off(6), pieces.split_off(3));
 
-        for (lane, column) in machine.registers()[parity..degree].iter_mut().zip(table.chunks_exact(pitch)) {
+        for (lane, column) in machine.registers()[unknowns..degree].iter_mut().zip(table.chunks_exact(pitch))
+        {
             V::load(&column[at]).store(lane);
         }
-        machine.run(&solver.left_checks, &mut during_left);
+        machine.run(&system.left, &mut during_left);
         during_left.fetch_rest();
 
-        let (second_half, message) = machine.registers()[redundancy..degree].split_at_mut(redundancy);
-        for (lane, column) in message.iter_mut().zip(table[(degree - parity) * pitch..].chunks_exact(pitch)) {
+        let (second_group, known) =
+            machine.registers()[first_group..degree].split_at_mut(unknowns - first_group);
+        for (lane, column) in known.iter_mut().zip(table[(degree - unknowns) * pitch..].chunks_exact(pitch)) {
             V::load(&column[at]).store(lane);
         }
-        second_half.iter_mut().for_each(|lane| V::zero().store(lane));
+        second_group.iter_mut().for_each(|lane| V::zero().store(lane));
         left.add::<V>(row % BLOCK, table, machine, &mut during_terms);
-        for (half_way, column) in machine.registers()[..parity].iter().zip(table.chunks_exact_mut(pitch)) {
+        for (half_way, column) in machine.registers()[..unknowns].iter().zip(table.chunks_exact_mut(pitch)) {
             V::load(half_way).store(&mut column[at]);
         }
         right.add::<V>(row % BLOCK, table, machine, &mut during_terms);
         during_terms.fetch_rest();
 
-        machine.run(&solver.right_checks, &mut pieces);
-        let changes = &machine.registers()[solver.first_change..][..parity];
+        machine.run(&system.right, &mut pieces);
+        let changes = &machine.registers()[first_change..][..unknowns];
         for (change, column) in changes.iter().zip(table.chunks_exact_mut(pitch)) {
             V::load(change).plus(&column[at]).store(&mut column[at]);
         }

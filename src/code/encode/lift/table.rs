@@ -1,10 +1,18 @@
 //! The working table, and the way of the columns into it and out.
 //!
-//! It has a row for each stripe and coefficient. Its columns are at first the message's, followed
-//! by the same ones moved along their generators. Row by row, the parity columns replace them.
+//! The table holds coefficients, one lane each. Within a column, the n coefficients of the first
+//! stripe are followed by those of the next, so a *row* is one coefficient of one stripe:
 //!
-//! The table starts one column into the encoder's room. So each finished column of parity lands on
-//! memory that the table has just given up, and that is still in the cache.
+//! ```text
+//!            after `load`                         after the rows are solved
+//!  | known columns | the same, moved |         | unknown columns, half-way | (spent) |
+//!    what a left     what a right
+//!    vertex sees     vertex sees
+//! ```
+//!
+//! Columns are copied a *chunk* of up to 256 vertices at a time, and the butterflies on the low
+//! eight bits are done on the way. Moving along a generator costs nothing: its high bits choose
+//! another chunk, and its low bits shuffle the lanes of that chunk.
 
 use super::basis::{CHUNK, CHUNK_PITCH, Enter, HighBits, Leave};
 use crate::code::encode::stripe::Stripe;
@@ -14,6 +22,7 @@ use crate::code::simd::{self, InstructionSet, LANE_BYTES, Lane};
 /// Lanes between the columns, which spread a row over all cache sets.
 const GAP: usize = 5;
 
+/// The size of a table, and where things lie in it.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Shape {
     pub vertices: usize,
@@ -26,7 +35,7 @@ impl Shape {
         self.symbol_size.div_ceil(LANE_BYTES) * self.vertices
     }
 
-    /// The lanes from one column to the next.
+    /// The lanes from one column to the next. An odd number keeps them in different cache sets.
     pub fn pitch(self) -> usize {
         (Self::lane(self.rows()) + GAP) | 1
     }
@@ -36,9 +45,14 @@ impl Shape {
         row / CHUNK * CHUNK_PITCH + row % CHUNK
     }
 
-    /// The room for a table.
-    pub fn bytes(self) -> usize {
-        (self.columns + 1) * self.pitch() * LANE_BYTES
+    /// The lanes of the whole table.
+    pub fn lanes(self) -> usize {
+        self.columns * self.pitch()
+    }
+
+    /// The bytes of a column of symbols, outside the table.
+    pub fn column_bytes(self) -> usize {
+        self.vertices * self.symbol_size
     }
 
     /// The vertices that are copied at a time.
@@ -46,90 +60,104 @@ impl Shape {
         self.vertices.min(CHUNK)
     }
 
+    /// The lanes that one stripe takes in a column.
+    fn stripe_lanes(self) -> usize {
+        Self::lane(self.vertices)
+    }
+
     /// Each stripe, and its first lane in a column.
-    fn stripes(self, column: usize) -> impl Iterator<Item = (Stripe, usize)> {
-        let start = move |number: usize| column * self.pitch() + Self::lane(number * self.vertices);
-        Stripe::all(self.symbol_size).zip((0..).map(start))
+    fn stripes(self) -> impl Iterator<Item = (Stripe, usize)> {
+        Stripe::all(self.symbol_size).zip((0..).map(move |number| Self::lane(number * self.vertices)))
     }
 
-    /// The first lane in a stripe of the chunk that holds `vertex`, and its place there.
-    fn locate(self, vertex: usize) -> (usize, usize) {
-        (Self::lane(vertex & !(self.chunk() - 1)), vertex & (self.chunk() - 1))
+    /// Where the chunk that starts at `vertex` goes when it is moved along `bits`: its first lane
+    /// within a stripe, and the bits that shuffle its lanes.
+    fn moved_chunk(self, vertex: usize, bits: usize) -> (usize, usize) {
+        let within = bits % self.chunk();
+        (Self::lane(vertex ^ bits ^ within), within)
     }
 }
 
-pub(super) struct Table<'a> {
-    widest: InstructionSet,
-    shape: Shape,
-    room: &'a mut [u8],
-    /// The first byte of the table, which starts a cache line.
-    start: usize,
+/// A column whose symbols are known.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Known {
+    pub first_slot: usize,
+    pub generator: usize,
 }
 
-impl<'a> Table<'a> {
-    pub fn new(widest: InstructionSet, shape: Shape, room: &'a mut [u8]) -> Self {
-        let start = room.as_ptr().addr().wrapping_neg() % LANE_BYTES + shape.rows() * LANE_BYTES;
-        Self { widest, shape, room, start }
-    }
+/// Fills the table with the coefficients of the `known` columns, as they are and moved.
+pub(super) fn load(widest: InstructionSet, shape: Shape, table: &mut [Lane], slots: &[u8], known: &[Known]) {
+    let chunk = shape.chunk();
+    // A job is the number of a known column, and the first vertex of one of its chunks.
+    let mut jobs = (0..known.len())
+        .flat_map(|number| (0..shape.vertices).step_by(chunk).map(move |vertex| (number, vertex)))
+        .peekable();
+    let symbols_of = |(number, vertex): (usize, usize)| {
+        &slots[(known[number].first_slot + vertex) * shape.symbol_size..][..chunk * shape.symbol_size]
+    };
+    // The first lanes of a known column's two copies, and the bits along which each is moved.
+    let copies = |number: usize| {
+        [(number * shape.pitch(), 0), ((known.len() + number) * shape.pitch(), known[number].generator)]
+    };
+    let targets_of = |(number, vertex): (usize, usize)| {
+        copies(number).into_iter().flat_map(move |(column, bits)| {
+            let (first, shift) = shape.moved_chunk(vertex, bits);
+            shape.stripes().map(move |(stripe, start)| (stripe, column + start + first, shift))
+        })
+    };
 
-    pub fn lanes(&mut self) -> &mut [Lane] {
-        &mut self.room[self.start..].as_chunks_mut().0[..self.shape.columns * self.shape.pitch()]
-    }
-
-    /// Fills in the coefficients of each message column, and of the same moved along its generator.
-    pub fn load(&mut self, message: &[u8], generators: &[usize]) {
-        let Self { widest, shape, .. } = *self;
-        let (table, vertices, chunk) = (self.lanes(), shape.vertices, shape.chunk());
-        let columns = |label: usize| [(label, 0), (generators.len() + label, generators[label])];
-        // Where the chunk of the message from `slot` on goes: stripes, first lanes and shifts.
-        let targets = |slot: usize| {
-            columns(slot / vertices % generators.len()).into_iter().flat_map(move |(column, generator)| {
-                let (first, shift) = shape.locate((slot % vertices) ^ generator);
-                shape.stripes(column).map(move |(stripe, start)| (stripe, start + first, shift))
-            })
-        };
-        let mut upcoming = Upcoming::default();
-        for (symbols, slot) in message.chunks_exact(chunk * shape.symbol_size).zip((0..).step_by(chunk)) {
-            upcoming.clear();
-            let next_symbols = symbols.as_ptr_range().end.addr().wrapping_sub(table.as_ptr().addr());
-            upcoming.push([next_symbols], symbols.len());
-            upcoming.push(targets(slot + chunk).map(|(_, start, _)| start * LANE_BYTES), chunk * LANE_BYTES);
-            let pieces = &mut upcoming.at(table.as_flattened(), 0);
-            for (stripe, start, shift) in targets(slot) {
-                let lanes = &mut table[start..][..chunk];
-                simd::run_with(widest, Enter { stripe, shift, symbols, lanes, pieces });
-            }
-            if (slot + chunk).is_multiple_of(vertices) {
-                let finished = columns(slot / vertices).map(|(column, _)| shape.stripes(column));
-                for (_, start) in finished.into_iter().flatten() {
-                    let lanes = &mut table[start..][..Shape::lane(vertices)];
+    let mut upcoming = Upcoming::default();
+    while let Some(job @ (number, vertex)) = jobs.next() {
+        upcoming.clear();
+        if let Some(&next) = jobs.peek() {
+            upcoming.push_elsewhere(table.as_flattened(), symbols_of(next));
+            upcoming.push(targets_of(next).map(|(_, first, _)| first * LANE_BYTES), chunk * LANE_BYTES);
+        }
+        let (symbols, pieces) = (symbols_of(job), &mut upcoming.at(table.as_flattened(), 0));
+        for (stripe, first, shift) in targets_of(job) {
+            let lanes = &mut table[first..][..chunk];
+            simd::run_with(widest, Enter { stripe, shift, symbols, lanes, pieces });
+        }
+        if vertex + chunk == shape.vertices {
+            for (column, _) in copies(number) {
+                for (_, start) in shape.stripes() {
+                    let lanes = &mut table[column + start..][..shape.stripe_lanes()];
                     simd::run_with(widest, HighBits { lanes, pieces });
                 }
             }
-            pieces.fetch_rest();
         }
+        pieces.fetch_rest();
+    }
+}
+
+/// Turns columns of the table back into symbols.
+pub(super) struct Unloader {
+    widest: InstructionSet,
+    shape: Shape,
+    /// What follows a stripe in the table: the next stripe, or the first of the next column.
+    next_stripe: Upcoming,
+}
+
+impl Unloader {
+    pub fn new(widest: InstructionSet, shape: Shape) -> Self {
+        let size = shape.stripe_lanes() * LANE_BYTES;
+        Self { widest, shape, next_stripe: Upcoming::of([size], size) }
     }
 
-    /// Turns the parity columns, each moved along its generator, into symbols at the start of the room.
-    pub fn unload(self, generators: &[usize]) {
-        let Self { widest, shape, room, start } = self;
-        let (vertices, chunk) = (shape.vertices, shape.chunk());
-        let length = Shape::lane(vertices);
-        let next_stripe = Upcoming::of([length * LANE_BYTES], length * LANE_BYTES);
-        for (label, &generator) in generators.iter().enumerate() {
-            let (parity, column) = room.split_at_mut(start + label * shape.pitch() * LANE_BYTES);
-            for (stripe, start) in shape.stripes(0) {
-                let pieces = &mut next_stripe.at(column, start * LANE_BYTES);
-                let lanes = &mut column.as_chunks_mut().0[start..][..length];
-                simd::run_with(widest, HighBits { lanes, pieces });
-                for vertex in (0..vertices).step_by(chunk) {
-                    let (first, shift) = shape.locate(vertex ^ generator);
-                    let symbols = &mut parity[(label * vertices + vertex) * shape.symbol_size..];
-                    let lanes = &mut lanes[first..][..chunk];
-                    simd::run_with(widest, Leave { stripe, shift, lanes, symbols, pieces });
-                }
-                pieces.fetch_rest();
+    /// `column` starts with coefficients that are moved along `bits`, and is spoiled.
+    pub fn unload(&self, column: &mut [Lane], bits: usize, symbols: &mut [u8]) {
+        let Self { widest, shape, .. } = *self;
+        for (stripe, start) in shape.stripes() {
+            let pieces = &mut self.next_stripe.at(column.as_flattened(), start * LANE_BYTES);
+            let lanes = &mut column[start..][..shape.stripe_lanes()];
+            simd::run_with(widest, HighBits { lanes, pieces });
+            for vertex in (0..shape.vertices).step_by(shape.chunk()) {
+                let (first, shift) = shape.moved_chunk(vertex, bits);
+                let lanes = &mut lanes[first..][..shape.chunk()];
+                let symbols = &mut symbols[vertex * shape.symbol_size..];
+                simd::run_with(widest, Leave { stripe, shift, lanes, symbols, pieces });
             }
+            pieces.fetch_rest();
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What earlier rows of the table add to what one side sees of a row.
 
 use super::table::Shape;
+use crate::code::columns::subsets;
 use crate::code::encode::schedule::{Machine, Register};
 use crate::code::encode::upcoming::{LANES_PER_PIECE, Pieces};
 use crate::code::simd::{Lane, Vector};
@@ -76,10 +77,4 @@ impl BlockTerms {
             }
         }
     }
-}
-
-/// Every subset of the bits of `set`, from `set` down to the empty one.
-#[inline(always)]
-fn subsets(set: usize) -> impl Iterator<Item = usize> {
-    std::iter::successors(Some(set), move |&subset| subset.checked_sub(1).map(|below| below & set))
 }

@@ -1,10 +1,10 @@
-//! The plans of the default inner code as machine code, for AVX-512.
+//! The programs of the default inner code as machine code, for AVX-512.
 //!
 //! A schedule loads each source's offset and then the source, and loads are what limits it. With
-//! the offsets in the instructions, a plan runs twice as fast. Narrower vectors would gain less,
+//! the offsets in the instructions, a program runs twice as fast. Narrower vectors would gain less,
 //! and their code would be twice as long.
 //!
-//! The `.steps` files are generated. A test compares them with the plans, and rewrites them if
+//! The `.steps` files are generated. A test compares them with the programs, and rewrites them if
 //! `UPDATE_EXPECT=1` is set.
 
 use std::hint::black_box;
@@ -30,7 +30,7 @@ impl Unrolled {
         (plane == Plane::Ag16).then_some(self)
     }
 
-    /// Runs the plan as a schedule would, or returns false if AVX-512 is not to be had.
+    /// Runs the program as a schedule would, or returns false if AVX-512 is not to be had.
     pub fn try_run(self, widest: InstructionSet, registers: &mut [Lane], pieces: &mut Pieces) -> bool {
         let Some(banks) = registers.as_chunks_mut().0.first_chunk_mut() else { return false };
         // Hidden from the compiler, which would otherwise address all banks from the first.

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use foldhash::HashSet;
+
 use crate::code::InnerCode;
 use crate::code::bits::BitMatrix;
 use crate::code::inner::LineCode;
@@ -23,13 +25,24 @@ pub(super) struct Step {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Plan {
+pub(super) struct Program {
     pub steps: Vec<Step>,
 }
 
-impl Plan {
+impl Program {
     pub fn push(&mut self, target: usize, sources: impl IntoIterator<Item = usize>) {
         self.steps.push(Step { target, sources: sources.into_iter().collect() });
+    }
+
+    /// Drops the steps that the `outputs` do not depend on. No register may be written twice.
+    pub fn keep_what_leads_to(&mut self, outputs: &[usize]) {
+        let mut needed: HashSet<usize> = outputs.iter().copied().collect();
+        for step in self.steps.iter().rev() {
+            if needed.contains(&step.target) {
+                needed.extend(&step.sources);
+            }
+        }
+        self.steps.retain(|step| needed.contains(&step.target));
     }
 
     /// Steps that compute the first `redundancy` points of an inner codeword whose point 0 is register

@@ -1,0 +1,97 @@
+//! Filling erasures from the checks of both sides together, believing every readable symbol.
+
+use std::cmp::Reverse;
+
+use super::{Effort, scattered};
+use crate::code::Codeword;
+use crate::code::columns::Columns;
+use crate::code::encode::{LiftSolver, left};
+
+/// Columns with few erasures are given up only while this many checks stay spare. Chance then
+/// makes the other erasures unsolvable about once in 2^this.
+const SPARE_CHECKS: usize = 24;
+
+/// Likewise, this many spare checks must remain for each erasure outside the unknown columns.
+const CHECKS_PER_ERASURE: usize = 2;
+
+/// The fast path, for when just whole columns are erased. If it fails, the codeword is as it was.
+pub(super) fn try_whole_columns(codeword: &mut Codeword, is_right: &dyn Fn(&[u8]) -> bool) -> bool {
+    let code = codeword.code().clone();
+    let Some(columns) = code.columns() else { return false };
+    let damaged = damaged_columns(columns, codeword);
+    if damaged.is_empty() || damaged.iter().any(|&(_, erasures)| erasures < columns.vertices()) {
+        return false;
+    }
+    let lost: Vec<usize> = damaged.iter().map(|&(label, _)| label).collect();
+    if solve_columns(columns, &lost, codeword) && is_right(codeword.message()) {
+        return true;
+    }
+    lost.iter().for_each(|&label| codeword.erase_slots(columns.slots(label)));
+    false
+}
+
+/// Computes the erased message symbols, if the checks determine them and the effort suffices.
+pub(super) fn solve_message(codeword: &mut Codeword, effort: &mut Effort) -> bool {
+    let code = codeword.code().clone();
+    let Some(columns) = code.columns() else { return false };
+    let Some((unknown, erasures)) = choose_unknown_columns(columns, codeword) else { return false };
+    if erasures.is_empty() {
+        return effort.spend_solutions(1) && solve_columns(columns, &unknown, codeword);
+    }
+    let Some(solver) = LiftSolver::for_labels(columns, &unknown) else { return false };
+    if !scattered::fill(columns, &solver, &erasures, codeword, effort) {
+        return false;
+    }
+    solver.solve(codeword, |label| columns.message_labels().contains(&label));
+    true
+}
+
+/// Overwrites the message columns among the `unknown` labels, if the checks determine them all.
+fn solve_columns(columns: &Columns, unknown: &[usize], codeword: &mut Codeword) -> bool {
+    let code = codeword.code().clone();
+    left::solve_message(code.lines(), columns, unknown, codeword)
+        || LiftSolver::for_labels(columns, unknown)
+            .map(|solver| solver.solve(codeword, |label| columns.message_labels().contains(&label)))
+            .is_some()
+}
+
+/// The labels with erasures and how many each has, the worst first.
+fn damaged_columns(columns: &Columns, codeword: &Codeword) -> Vec<(usize, usize)> {
+    let counts = columns.labels().map(|label| (label, codeword.erasures(columns.slots(label))));
+    let mut damaged: Vec<(usize, usize)> = counts.filter(|&(_, erasures)| erasures > 0).collect();
+    damaged.sort_by_key(|&(_, erasures)| Reverse(erasures));
+    damaged
+}
+
+/// Splits the damage into columns to be solved for whole, and the label and vertex of each erasure
+/// elsewhere. A column costs n checks however few erasures it has, but little time; single
+/// erasures cost a check each, and time that grows with the cube of their number.
+fn choose_unknown_columns(
+    columns: &Columns,
+    codeword: &Codeword,
+) -> Option<(Vec<usize>, Vec<(usize, usize)>)> {
+    let (vertices, damaged) = (columns.vertices(), damaged_columns(columns, codeword));
+    let independent = columns.check_matrix().eliminate(0, damaged.iter().map(|&(label, _)| label));
+    if independent.len() == damaged.len() {
+        return Some((independent, Vec::new()));
+    }
+    let (mut unknown, mut erasures) = (Vec::new(), Vec::new());
+    let mut outside: usize = damaged.iter().map(|&(_, count)| count).sum();
+    for (label, count) in damaged {
+        let spare = columns.checks().len().saturating_sub(unknown.len() + 1);
+        let is_affordable =
+            spare >= SPARE_CHECKS && spare * vertices >= CHECKS_PER_ERASURE * (outside - count);
+        if independent.contains(&label) && (count == vertices || is_affordable) {
+            unknown.push(label);
+            outside -= count;
+        } else if count == vertices {
+            // Some codeword lies wholly within the lost columns.
+            return None;
+        } else {
+            let slots = columns.slots(label).enumerate();
+            erasures
+                .extend(slots.filter(|&(_, slot)| codeword.slot(slot).is_none()).map(|(at, _)| (label, at)));
+        }
+    }
+    (erasures.len() <= (columns.checks().len() - unknown.len()) * vertices).then_some((unknown, erasures))
+}

@@ -1,0 +1,205 @@
+//! Restoring a message from shards of which some are lost, damaged or lying.
+//!
+//! No one method copes with everything, so they are tried from the cheapest on, each on the
+//! codeword as it was read. Any of them may settle on a wrong message, so the caller's test decides.
+
+mod erasures;
+mod liars;
+mod scattered;
+mod sharding;
+#[cfg(test)]
+mod tests;
+mod tolerance;
+
+use std::cmp::Reverse;
+
+pub use sharding::Sharding;
+use sharding::{Shards, members};
+
+use super::pinned::PinnedRandom;
+use super::{CodeError, Codeword, InnerCode};
+
+/// The work that one restoration may take. Work is counted rather than timed, so that the outcome
+/// does not depend on the machine's load. Its unit is about one byte XORed.
+struct Effort {
+    left: u64,
+    /// The cost of solving for any columns of this codeword.
+    solution: u64,
+}
+
+impl Effort {
+    /// A few seconds' worth.
+    const LEAST: u64 = 40_000_000_000;
+
+    /// Large codewords get more, since finding six liars takes up to seven solutions and their analysis.
+    const LEAST_SOLUTIONS: u64 = 20;
+
+    /// A solution takes about as long as this many XORs of the whole codeword.
+    const PASSES_PER_SOLUTION: u64 = 20;
+
+    fn new(codeword: &Codeword) -> Self {
+        let bytes =
+            codeword.code().length() * codeword.symbol_size().next_multiple_of(super::simd::LANE_BYTES);
+        let solution = Self::PASSES_PER_SOLUTION * bytes as u64;
+        Self { left: Self::LEAST.max(Self::LEAST_SOLUTIONS * solution), solution }
+    }
+
+    /// Takes that much, if it is left.
+    fn spend(&mut self, work: u64) -> bool {
+        self.left.checked_sub(work).map(|left| self.left = left).is_some()
+    }
+
+    fn spend_solutions(&mut self, count: u64) -> bool {
+        self.spend(count * self.solution)
+    }
+}
+
+impl Sharding {
+    /// Restores the message of a codeword as it was read, and says whether `is_right` accepted it.
+    ///
+    /// Unreadable symbols must be erased, and any others may be wrong. `is_right` is shown
+    /// candidates for [`Codeword::message`], and should compare them with a hash. `suspects` has a
+    /// bit for each shard that is thought to lie; a wrong hint only costs time. Afterwards the
+    /// parity may hold anything, and so may the message if the answer is false.
+    ///
+    /// # Errors
+    ///
+    /// If the codeword belongs to another code.
+    pub fn restore(
+        &self,
+        codeword: &mut Codeword,
+        suspects: u16,
+        is_right: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<bool, CodeError> {
+        if codeword.code().spec() != self.code().spec() {
+            return Err(CodeError::Impossible("the codeword and the sharding are of different codes".into()));
+        }
+        let is_restored = is_right(codeword.message())
+            || erasures::try_whole_columns(codeword, is_right)
+            || Restoration::new(self, codeword, suspects, is_right).run();
+        if is_restored {
+            // Symbols that were erased but right all the same, such as padding, count as read.
+            codeword.bytes_mut(0..self.code().dimension());
+        }
+        Ok(is_restored)
+    }
+}
+
+/// The slower methods, which need a copy of what was read.
+struct Restoration<'a> {
+    sharding: &'a Sharding,
+    received: Codeword,
+    codeword: &'a mut Codeword,
+    suspects: Shards,
+    is_right: &'a dyn Fn(&[u8]) -> bool,
+    effort: Effort,
+    /// The shards with any erasures, and those that have more erasures than symbols.
+    damaged: Shards,
+    lost: Shards,
+}
+
+impl<'a> Restoration<'a> {
+    fn new(
+        sharding: &'a Sharding,
+        codeword: &'a mut Codeword,
+        suspects: Shards,
+        is_right: &'a dyn Fn(&[u8]) -> bool,
+    ) -> Self {
+        let (mut erased, mut readable) = ([0; Sharding::MAX_SHARDS], [0; Sharding::MAX_SHARDS]);
+        for (slots, shard) in sharding.runs() {
+            let erasures = codeword.erasures(slots.clone());
+            erased[shard] += erasures;
+            readable[shard] += slots.len() - erasures;
+        }
+        let shards_where = |test: &dyn Fn(usize) -> bool| {
+            (0..sharding.shards()).filter(|&shard| test(shard)).fold(0, |set, shard| set | 1 << shard)
+        };
+        Self {
+            sharding,
+            received: codeword.clone(),
+            effort: Effort::new(codeword),
+            codeword,
+            suspects: suspects & shards_where(&|_| true),
+            is_right,
+            damaged: shards_where(&|shard| erased[shard] > 0),
+            lost: shards_where(&|shard| erased[shard] > readable[shard]),
+        }
+    }
+
+    fn run(&mut self) -> bool {
+        let code = self.sharding.code();
+        let erasures_per_vertex = self.received.erasures(0..code.length()) / code.spec().vertices;
+        // With more erasures than checks at most vertices, the vertex decoder can hardly begin.
+        let suits_vertices = erasures_per_vertex < code.lines().redundancy();
+        (self.damaged != 0 && self.solve_erasures(0))
+            || self.find_liars()
+            || self.decode_by_vertices(0)
+            || (suits_vertices && self.suspects & !self.lost != 0 && self.decode_by_vertices(self.suspects))
+            || self.guess_liars()
+    }
+
+    /// Starts afresh from what was read, less the `distrusted` shards.
+    fn reset(&mut self, distrusted: Shards) {
+        self.codeword.copy_from(&self.received);
+        for (slots, _) in self.sharding.runs().filter(|(_, shard)| distrusted >> shard & 1 == 1) {
+            self.codeword.erase_slots(slots);
+        }
+    }
+
+    fn is_accepted(&self) -> bool {
+        (self.is_right)(self.codeword.message())
+    }
+
+    /// Believes all other shards, and solves both sides' checks together.
+    fn solve_erasures(&mut self, distrusted: Shards) -> bool {
+        self.reset(distrusted);
+        erasures::solve_message(self.codeword, &mut self.effort) && self.is_accepted()
+    }
+
+    /// Corrects scattered errors, and then solves for any erasures that no vertex could fill.
+    fn decode_by_vertices(&mut self, distrusted: Shards) -> bool {
+        self.reset(distrusted);
+        let length = self.sharding.code().length();
+        let before = self.codeword.erasures(0..length);
+        self.codeword.decode();
+        let is_partly_filled = (1..before).contains(&self.codeword.erasures(0..length));
+        self.is_accepted()
+            || (is_partly_filled
+                && erasures::solve_message(self.codeword, &mut self.effort)
+                && self.is_accepted())
+    }
+
+    /// The sets of as many shards as may be lost that include `certain`, the most suspect first.
+    fn candidates(&self, certain: Shards) -> Vec<Shards> {
+        let mut sets = self.sharding.sets_of(self.sharding.losses_tolerated());
+        sets.retain(|&set| set & certain == certain && set != certain);
+        PinnedRandom::new(0).shuffle(&mut sets);
+        sets.sort_by_key(|set| Reverse((set & self.suspects).count_ones()));
+        sets
+    }
+
+    /// Syndromes cannot point at liars while erasures are scattered over the honest shards too, nor
+    /// on the complete graph. Then sets of shards are left out in turn, as long as the effort lasts.
+    fn guess_liars(&mut self) -> bool {
+        let code = self.sharding.code();
+        let is_lifted = code.columns().is_some();
+        if is_lifted && self.damaged == self.lost {
+            return false;
+        }
+        // The vertex decoder's eliminations grow with the inner code.
+        let cost = if is_lifted { 1 } else { code.lines().length().div_ceil(64) as u64 };
+        let (mut candidates, mut turns) = (self.candidates(self.lost), [0; Sharding::MAX_SHARDS]);
+        while self.effort.spend_solutions(cost) {
+            // The shards that have been left out least often go next.
+            let turns_of =
+                |&index: &usize| members(candidates[index]).map(|shard| turns[shard]).sum::<usize>();
+            let Some(next) = (0..candidates.len()).min_by_key(turns_of) else { break };
+            let set = candidates.remove(next);
+            members(set & !self.suspects).for_each(|shard| turns[shard] += 1);
+            if if is_lifted { self.solve_erasures(set) } else { self.decode_by_vertices(set) } {
+                return true;
+            }
+        }
+        false
+    }
+}

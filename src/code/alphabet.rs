@@ -1,6 +1,7 @@
 //! The alphabet Σ of a code, and how symbols hold its letters.
 
 use super::CodeError;
+use crate::code::error::assert_below;
 
 /// An element of Σ: its base-`p` digits, lowest first, are its coordinates over F_p.
 pub type Letter = u16;
@@ -23,6 +24,11 @@ impl Alphabet {
     pub const MAX_SIZE: usize = 4096;
 
     /// F_`prime`^`digits`.
+    ///
+    /// # Errors
+    ///
+    /// If `prime` is not a prime, `digits` is zero, or there would be more than [`Self::MAX_SIZE`]
+    /// letters.
     pub fn new(prime: usize, digits: usize) -> Result<Self, CodeError> {
         CodeError::check("the characteristic", prime, 2..=Self::MAX_SIZE)?;
         if (2..prime).any(|divisor| prime.is_multiple_of(divisor)) {
@@ -49,8 +55,13 @@ impl Alphabet {
     }
 
     /// The sum of two letters.
+    ///
+    /// # Panics
+    ///
+    /// If a letter is not below [`Self::size`].
     pub fn add(self, first: Letter, second: Letter) -> Letter {
         if self.prime == 2 {
+            assert_below("a letter", first.max(second).into(), 1 << self.digits);
             return first ^ second;
         }
         let pairs = self.split(first).zip(self.split(second));
@@ -58,12 +69,21 @@ impl Alphabet {
     }
 
     /// The additive inverse of a letter.
+    ///
+    /// # Panics
+    ///
+    /// If a letter is not below [`Self::size`].
     pub fn negate(self, letter: Letter) -> Letter {
         self.join(self.split(letter).map(|digit| self.prime - digit))
     }
 
     /// The coordinates of a letter.
+    ///
+    /// # Panics
+    ///
+    /// If a letter is not below [`Self::size`].
     pub fn split(self, letter: Letter) -> impl Iterator<Item = usize> {
+        assert_below("a letter", letter.into(), self.size());
         (0..self.digits).scan(usize::from(letter), move |rest, _| {
             let digit = *rest % self.prime;
             *rest /= self.prime;
@@ -87,7 +107,12 @@ impl Alphabet {
     }
 
     /// The letter in one plane of a symbol.
+    ///
+    /// # Panics
+    ///
+    /// If the symbol has no such plane.
     pub fn letter(self, symbol: &[u8], plane: usize) -> Letter {
+        assert_below("plane", plane, self.planes(symbol.len()));
         if self == Self::BINARY {
             return Letter::from(symbol[plane / 8] >> (plane % 8) & 1);
         }
@@ -95,7 +120,13 @@ impl Alphabet {
     }
 
     /// Writes a letter into one plane of a symbol.
+    ///
+    /// # Panics
+    ///
+    /// If the symbol has no such plane, or the letter is not below [`Self::size`].
     pub fn set_letter(self, symbol: &mut [u8], plane: usize, letter: Letter) {
+        assert_below("plane", plane, self.planes(symbol.len()));
+        assert_below("a letter", letter.into(), self.size());
         if self == Self::BINARY {
             let (byte, bit) = (&mut symbol[plane / 8], plane % 8);
             *byte = *byte & !(1 << bit) | (letter as u8 & 1) << bit;

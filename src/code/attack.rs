@@ -4,9 +4,9 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
 
-use super::field::Field;
 use super::inner::LineCode;
 use super::{CodeError, InnerCode, Side, TannerCode, Vertex};
+use crate::code::algebra::Field;
 
 /// With 16 vertices, one ellipse of `ag32` in eight misses all the edges parallel to the target.
 const ELLIPSE_DRAWS: usize = 512;
@@ -43,7 +43,7 @@ pub(crate) fn crafted(
     CodeError::check("position", position, 0..=code.length().saturating_sub(1))?;
     let mut forger = Forger::new(code, seed)?;
     let mut forge = |edge: usize, side: Side, spared: &[Vertex]| {
-        forger.word(edge, side, spared).ok_or_else(|| {
+        forger.light_codeword(edge, side, spared).ok_or_else(|| {
             CodeError::Impossible(format!(
                 "found no inner codeword through position {edge} that spares the other forged vertices; use more vertices"
             ))
@@ -53,7 +53,9 @@ pub(crate) fn crafted(
     let (left, right) = (forge(position, Side::Left, &spared)?, forge(position, Side::Right, &spared)?);
     let mut outward: Vec<_> = [(&left, Side::Right), (&right, Side::Left)]
         .into_iter()
-        .flat_map(|(word, far_side)| word.iter().enumerate().map(move |(rank, &edge)| (rank, edge, far_side)))
+        .flat_map(|(edges, far_side)| {
+            edges.iter().enumerate().map(move |(rank, &edge)| (rank, edge, far_side))
+        })
         .collect();
     outward.sort_by_key(|&(rank, ..)| rank);
     outward.truncate(branches);
@@ -94,7 +96,7 @@ impl<'a> Forger<'a> {
 
     /// The other edges of a light codeword through `position` at its vertex on `side`. None of
     /// them leads to a `spared` vertex.
-    fn word(&mut self, position: usize, side: Side, spared: &[Vertex]) -> Option<Vec<usize>> {
+    fn light_codeword(&mut self, position: usize, side: Side, spared: &[Vertex]) -> Option<Vec<usize>> {
         let (graph, lines, random) = (self.code.graph(), self.lines, &mut self.random);
         let (vertex, point) = graph.endpoint(position, side);
         let far = |label| Vertex { side: side.other(), index: graph.follow(vertex, label).0 };

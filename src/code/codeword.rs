@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::encode::Machine;
-use super::memory::Lanes;
-use super::simd::{self, InstructionSet, LANE_BYTES};
+use super::encode::{Machine, Workspace};
 use super::{CodeError, StoredCode, SymbolSource, Symbols, decode};
+use crate::code::cpu::Lanes;
+use crate::code::cpu::simd::{self, InstructionSet, LANE_BYTES};
 
-/// The N symbols of one word of a [`StoredCode`], some of which may be wrong or erased.
+/// The N symbols of one codeword of a [`StoredCode`], some of which may be wrong or erased.
 ///
 /// A reference to it is a [`SymbolSource`], so the local decoders can read it.
 #[derive(Debug)]
@@ -18,8 +18,8 @@ pub struct Codeword {
     /// The symbols in slot order, and then the rest of the encoder's room, untouched until it is used.
     slots: Lanes,
     erased: Vec<bool>,
-    /// The encoder's registers, kept because fresh pages cost as much as a short encoding does.
-    registers: Lanes,
+    /// Empty until it is needed, and then kept, because fresh pages cost about as much as the work on them.
+    pub(super) workspace: Workspace,
 }
 
 impl Clone for Codeword {
@@ -32,7 +32,7 @@ impl Clone for Codeword {
             symbol_size: self.symbol_size,
             slots,
             erased: self.erased.clone(),
-            registers: Lanes::default(),
+            workspace: Workspace::default(),
         }
     }
 }
@@ -42,13 +42,18 @@ impl Codeword {
     pub const MAX_BYTES: usize = 256 << 20;
 
     /// The codeword of the all-zero message.
+    ///
+    /// # Errors
+    ///
+    /// If `symbol_size` is zero or above [`StoredCode::MAX_SYMBOL_SIZE`], or the symbols would take
+    /// more than [`Self::MAX_BYTES`].
     pub fn zeroed(code: Arc<StoredCode>, symbol_size: usize) -> Result<Self, CodeError> {
         Self::check_symbol_size(&code, symbol_size)?;
         let size = code.dimension() * symbol_size + code.encoding_room(symbol_size);
         Ok(Self {
             slots: Lanes::new(size.div_ceil(LANE_BYTES)),
             erased: vec![false; code.length()],
-            registers: Lanes::default(),
+            workspace: Workspace::default(),
             code,
             symbol_size,
         })
@@ -84,13 +89,13 @@ impl Codeword {
 
     /// Computes the parity from the message, and forgets all erasures.
     pub fn encode(&mut self) {
-        self.encode_with(InstructionSet::best());
+        self.encode_with(InstructionSet::current());
     }
 
     pub(super) fn encode_with(&mut self, widest: InstructionSet) {
         let (message, room) =
             self.slots.as_flattened_mut().split_at_mut(self.code.dimension() * self.symbol_size);
-        self.code.fill_parity(&mut Machine::new(widest, &mut self.registers), message, room);
+        self.code.fill_parity(&mut Machine::new(widest, &mut self.workspace.registers), message, room);
         self.erased.fill(false);
     }
 
@@ -102,18 +107,33 @@ impl Codeword {
         decode::whole::decode(self)
     }
 
-    /// The symbol at a position below N, or `None` if it is erased.
+    /// The symbol at a position, or `None` if it is erased.
+    ///
+    /// # Panics
+    ///
+    /// If the position is not below N.
     pub fn symbol(&self, position: usize) -> Option<&[u8]> {
+        self.code.assert_position(position);
         self.slot(self.code.slot(position))
     }
 
-    /// The symbol at a position below N, to be written. It no longer counts as erased.
+    /// The symbol at a position, to be written. It no longer counts as erased.
+    ///
+    /// # Panics
+    ///
+    /// If the position is not below N.
     pub fn symbol_mut(&mut self, position: usize) -> &mut [u8] {
+        self.code.assert_position(position);
         self.slot_mut(self.code.slot(position))
     }
 
-    /// Marks a position below N as unreadable, and wipes its symbol.
+    /// Marks a position as unreadable, and wipes its symbol.
+    ///
+    /// # Panics
+    ///
+    /// If the position is not below N.
     pub fn erase(&mut self, position: usize) {
+        self.code.assert_position(position);
         self.set_slot(self.code.slot(position), None);
     }
 
@@ -133,6 +153,7 @@ impl Codeword {
             .then(|| &self.slots.as_flattened()[slot * self.symbol_size..][..self.symbol_size])
     }
 
+    /// Writes a symbol, or erases it.
     pub(crate) fn set_slot(&mut self, slot: usize, symbol: Option<&[u8]>) {
         match symbol {
             Some(symbol) => self.slot_mut(slot).copy_from_slice(symbol),
@@ -185,8 +206,12 @@ impl SymbolSource for &Codeword {
     }
 
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
-        let slots = positions.iter().map(|&position| self.code.slot(position));
+        // A position beyond the codeword is unreadable.
+        let length = self.erased.len();
+        let slots = positions
+            .iter()
+            .map(|&position| if position < length { self.code.slot(position) } else { length });
         let slots: Vec<usize> = slots.inspect(|&slot| self.prefetch_slot(slot)).collect();
-        slots.into_iter().for_each(|slot| symbols.push(self.slot(slot)));
+        slots.into_iter().for_each(|slot| symbols.push(if slot < length { self.slot(slot) } else { None }));
     }
 }

@@ -7,11 +7,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::bits::BitMatrix;
 use super::graph::Cayley;
 use super::inner::LineCode;
-use super::simd::xor_into;
 use super::{Codeword, Graph};
+use crate::code::algebra::BitMatrix;
+use crate::code::cpu::simd::xor_into;
 
 #[derive(Debug)]
 pub(super) struct Columns {

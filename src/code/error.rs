@@ -41,3 +41,10 @@ impl CodeError {
         })
     }
 }
+
+/// The check of an index that the caller must get right, with a message that says which it is.
+#[inline]
+#[track_caller]
+pub(super) fn assert_below(name: &str, value: usize, limit: usize) {
+    assert!(value < limit, "{name} is {value}, but must be below {limit}");
+}

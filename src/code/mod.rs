@@ -1,7 +1,8 @@
 //! Expander codes: inner codes, graphs, encoders and decoders. Nothing here does I/O.
 //!
 //! A [`TannerCode`] is an [`InnerCode`] on a [`Graph`], and is all that a local decoder needs.
-//! A [`StoredCode`] is one of the service's Tanner codes, which also has a fast encoder.
+//! A [`StoredCode`] is one of the service's Tanner codes, which also has a fast encoder, and a
+//! [`Sharding`] spreads its codewords over devices and restores them from what is left.
 //!
 //! ```
 //! use tannery::code::{CodeSpec, Decoder, LocalRead, StoredCode};
@@ -19,24 +20,21 @@
 
 // The crate-private items are there for the service and the lab.
 #![cfg_attr(not(feature = "service"), allow(dead_code, unused_imports))]
+#![warn(clippy::missing_errors_doc, clippy::missing_panics_doc)]
 
+mod algebra;
 mod alphabet;
 pub(crate) mod attack;
-mod bits;
 mod codeword;
 mod columns;
+mod cpu;
 pub mod decode;
-mod elimination;
 mod encode;
 mod error;
-pub(crate) mod field;
 pub mod graph;
 pub mod inner;
-mod matrix;
-mod memory;
 pub(crate) mod pinned;
 mod restore;
-pub(crate) mod simd;
 mod stored;
 mod tanner;
 pub mod theory;
@@ -44,9 +42,9 @@ mod word;
 
 pub use alphabet::{Alphabet, Letter};
 pub use codeword::Codeword;
+pub use cpu::InstructionSet;
 pub use decode::{Decoder, LocalRead, Reading, Refusal, SymbolSource, Symbols};
-pub use elimination::EliminationEncoder;
-pub use encode::Encoder;
+pub use encode::{EliminationEncoder, Encoder};
 pub use error::CodeError;
 pub use graph::{Graph, Side, Vertex};
 pub use inner::{InnerCode, Plane};

@@ -7,13 +7,14 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::bits::BitMatrix;
 use super::columns::Columns;
 use super::encode::{LiftSolver, Machine, ProductEncoder};
 use super::graph::{Cayley, Complete};
 use super::inner::LineCode;
 use super::pinned::PinnedRandom;
 use super::{CodeError, Codeword, Graph, InnerCode, Plane, Side, TannerCode, Vertex};
+use crate::code::algebra::BitMatrix;
+use crate::code::error::assert_below;
 
 /// The graph of a stored code.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -102,6 +103,11 @@ impl StoredCode {
     pub const MAX_SYMBOL_SIZE: usize = 65_536;
 
     /// The code of a spec. Each of the few that exist is built once and then shared.
+    ///
+    /// # Errors
+    ///
+    /// If the graph does not exist in that size. The Ramanujan graphs have a power of two from 16 to
+    /// 4,096 vertices a side (512 with `ag8`), and the complete graph has d.
     pub fn get(spec: CodeSpec) -> Result<Arc<Self>, CodeError> {
         static BUILT: LazyLock<Mutex<HashMap<CodeSpec, Arc<StoredCode>>>> = LazyLock::new(Mutex::default);
         if let Some(code) = BUILT.lock().get(&spec) {
@@ -155,7 +161,7 @@ impl StoredCode {
     #[inline]
     #[track_caller]
     pub(super) fn assert_position(&self, position: usize) {
-        assert!(position < self.length(), "position {position} is beyond a codeword of {}", self.length());
+        assert_below("position", position, self.length());
     }
 
     /// N, the number of positions in a codeword.
@@ -191,6 +197,10 @@ impl StoredCode {
     }
 
     /// Encodes up to K symbols of `symbol_size` bytes. A shorter message is padded with zeros.
+    ///
+    /// # Errors
+    ///
+    /// If the message is longer than K symbols, or [`Codeword::zeroed`] refuses the symbol size.
     pub fn encode(self: &Arc<Self>, message: &[u8], symbol_size: usize) -> Result<Codeword, CodeError> {
         let mut codeword = Codeword::zeroed(self.clone(), symbol_size)?;
         CodeError::check("the message's size", message.len(), 0..=self.dimension() * symbol_size)?;
@@ -210,6 +220,9 @@ impl StoredCode {
     /// From the message slots, computes the parity slots at the start of `room`.
     pub(super) fn fill_parity(&self, machine: &mut Machine, message: &[u8], room: &mut [u8]) {
         let symbol_size = message.len() / self.dimension();
+        assert!(
+            message.len() == symbol_size * self.dimension() && room.len() >= self.encoding_room(symbol_size)
+        );
         match &self.shape {
             Shape::Lifted { encoder, .. } => encoder.encode(machine, message, room, symbol_size),
             Shape::Product { encoder } => encoder.encode(machine, message, room, symbol_size),
@@ -218,7 +231,12 @@ impl StoredCode {
 
     /// The position of the `index`-th message symbol of a codeword. Indices from K to N go on
     /// through the parity: `index` is a slot.
+    ///
+    /// # Panics
+    ///
+    /// If the index is not below N.
     pub fn position_of_symbol(&self, index: usize) -> usize {
+        assert_below("the index of a symbol", index, self.length());
         let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
         let (vertex, label) = match self.shape {
             Shape::Lifted { .. } => {
@@ -244,6 +262,7 @@ impl StoredCode {
     /// The inverse of [`Self::position_of_symbol`].
     #[inline]
     pub(crate) fn slot(&self, position: usize) -> usize {
+        debug_assert!(position < self.length());
         // Dividing by a constant is several times faster.
         let vertex = match self.spec.inner {
             Plane::Ag8 => position / 63,

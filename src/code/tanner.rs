@@ -13,7 +13,11 @@ pub struct TannerCode {
 }
 
 impl TannerCode {
-    /// Fails unless the graph's degree is the inner code's length.
+    /// The code of this inner code on this graph.
+    ///
+    /// # Errors
+    ///
+    /// Unless the graph's degree is the inner code's length.
     pub fn new(inner: Arc<dyn InnerCode>, graph: Arc<dyn Graph>) -> Result<Self, CodeError> {
         if inner.length() != graph.degree() {
             return Err(CodeError::Impossible(format!(

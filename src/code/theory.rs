@@ -90,6 +90,10 @@ pub struct LocalCorrection {
 
 impl Parameters {
     /// The parameters of a code.
+    ///
+    /// # Errors
+    ///
+    /// As for [`inner::dimension`].
     pub fn of(code: &TannerCode) -> Result<Self, CodeError> {
         let (inner, degree) = (code.inner(), code.graph().degree() as f64);
         Ok(Self {
@@ -116,6 +120,10 @@ impl Parameters {
     }
 
     /// Theorem 5, for a choice of 0 < γ < 1/2 and ζ > γ. Its proof rests on [`walk_bound`].
+    ///
+    /// # Errors
+    ///
+    /// If γ or ζ is outside those limits, or not finite.
     pub fn local_correction(&self, gamma: f64, zeta: f64) -> Result<Bound<LocalCorrection>, CodeError> {
         if !(gamma > 0.0 && gamma < 0.5 && zeta > gamma && zeta.is_finite()) {
             return Err(CodeError::Impossible(format!(
@@ -168,6 +176,10 @@ impl Parameters {
 /// This is the lemma as printed, and it holds for scattered errors. It is false for errors that
 /// fill whole vertices: a walk enters and leaves such a vertex by corrupted edges, which halves the
 /// exponent. The value is 1 where ρ + 2λ ≥ γ.
+///
+/// # Errors
+///
+/// Unless λ, ρ and γ are each from 0 to 1.
 pub fn walk_bound(lambda: f64, rho: f64, gamma: f64, length: usize) -> Result<Bound<f64>, CodeError> {
     for (name, value) in [("lambda", lambda), ("the error rate", rho), ("gamma", gamma)] {
         if !(0.0..=1.0).contains(&value) {

@@ -4,6 +4,7 @@
 mod command;
 mod constructions;
 mod correction;
+mod ranges;
 mod theory;
 
 use std::sync::Arc;

@@ -2,16 +2,20 @@
 //!
 //! The root draws lines at its two vertices in turn. Each member of such a line is estimated at
 //! its *far* vertex, and the line votes for the sum of those estimates. The root's own vertex has
-//! one vote too. A value wins by a lead of three or four, so errors that fool the root's vertices
+//! one vote too. A value wins by a lead of three to five, so errors that fool the root's vertices
 //! cannot decide the read alone: they must also fool the far vertices of several random lines.
 //!
 //! The standard of proof can rise during a read, and every estimate is judged anew each round.
+//!
+//! A shard that lies puts more errors at every vertex than can be located one by one. But if a few
+//! shards hold all the errors of such a vertex, the election starts again with those counted as
+//! unreadable. That only takes evidence away, so blaming the wrong ones cannot vouch for an error.
 
 use rand::Rng;
 use smallvec::SmallVec;
 
 use super::estimate::{Estimate, Finding};
-use super::evidence::{Evidence, Standard, tally};
+use super::evidence::{Evidence, LEAST_ROOT_LEAD, Standard, tally};
 use super::queries::{Queries, Value, sum};
 use super::{Refusal, TraceLine, TraceNode};
 use crate::code::inner::LineCode;
@@ -21,27 +25,37 @@ use crate::code::{Graph, InnerCode, Side, Vertex};
 /// has too many erasures to speak. More would let the root's vertex vouch for itself.
 const MEMBERS_PER_STAND_IN: usize = 5;
 
+/// The most contradicted vertices at which a read looks for lying shards. Each look takes
+/// hundreds of eliminations, and scattered errors make them all fail.
+const MAX_INQUIRIES: usize = 3;
+
 pub(super) fn read(
     code: &LineCode,
     graph: &dyn Graph,
     queries: &mut Queries,
     position: usize,
     random: &mut impl Rng,
-    trace: Option<&mut TraceNode>,
+    mut trace: Option<&mut TraceNode>,
 ) -> Result<Vec<u8>, Refusal> {
-    let own = Side::BOTH.map(|side| {
-        let mut estimate = Estimate::new(code, graph, position, side, random);
-        if graph.vertices() <= graph.degree() {
-            estimate.postpone_parallel_lines();
+    let mut inquiries = if queries.shard(position).is_some() { MAX_INQUIRIES } else { 0 };
+    loop {
+        let mut election = Election::new(code, graph, position, inquiries, random);
+        let outcome = election.run(queries, random);
+        if let Some(root) = &mut trace {
+            root.lines.splice(..0, election.trace(queries));
         }
-        estimate
-    });
-    let mut election = Election { code, graph, own, ballots: Vec::new(), evidence: Evidence::default() };
-    let value = election.run(queries, random);
-    if let Some(root) = trace {
-        root.lines = election.trace(queries);
+        match outcome? {
+            Outcome::Elected(value) => return Ok(value),
+            Outcome::Blamed(shards) => queries.distrust(shards),
+        }
+        inquiries -= election.questioned.len();
     }
-    value
+}
+
+enum Outcome {
+    Elected(Vec<u8>),
+    /// A bit for each shard that seems to lie.
+    Blamed(u16),
 }
 
 /// Whether enough lines could vote for a value to win, given the edges for which the vertex on
@@ -63,7 +77,7 @@ pub(in crate::code) fn may_elect(
         code.lines_through(point).iter().filter(can_vote).count()
     };
     let own_vote = usize::from(Side::BOTH.into_iter().any(|side| has_witness(position, side)));
-    own_vote + Side::BOTH.into_iter().map(voting_lines).sum::<usize>() >= Standard::LEAST_ROOT_LEAD
+    own_vote + Side::BOTH.into_iter().map(voting_lines).sum::<usize>() >= LEAST_ROOT_LEAD
 }
 
 struct Election<'a> {
@@ -73,6 +87,9 @@ struct Election<'a> {
     own: [Estimate<'a>; 2],
     ballots: Vec<Ballot<'a>>,
     evidence: Evidence,
+    /// At how many vertices it may look for lying shards, and where it has.
+    inquiries: usize,
+    questioned: Vec<Vertex>,
 }
 
 /// A line through the root.
@@ -87,27 +104,60 @@ struct Member<'a> {
 }
 
 impl<'a> Election<'a> {
+    fn new(
+        code: &'a LineCode,
+        graph: &'a dyn Graph,
+        position: usize,
+        inquiries: usize,
+        random: &mut impl Rng,
+    ) -> Self {
+        let own = Side::BOTH.map(|side| {
+            let mut estimate = Estimate::new(code, graph, position, side, random);
+            if graph.vertices() <= graph.degree() {
+                estimate.postpone_parallel_lines();
+            }
+            estimate
+        });
+        let (ballots, evidence) = (Vec::new(), Evidence::default());
+        Self { code, graph, own, ballots, evidence, inquiries, questioned: Vec::new() }
+    }
+
     /// Each round consults more of a finite set of lines and vertices, so this ends.
-    fn run(&mut self, queries: &mut Queries, random: &mut impl Rng) -> Result<Vec<u8>, Refusal> {
+    fn run(&mut self, queries: &mut Queries, random: &mut impl Rng) -> Result<Outcome, Refusal> {
         loop {
             let standard = self.evidence.standard(queries.symbol_size());
+            let lead = self.evidence.root_lead(standard, self.code.queries());
             let mut votes: Vec<_> =
                 self.ballots.iter().map(|ballot| ballot.vote(standard, queries)).collect();
             let own = self.own.iter().position(|own| {
                 matches!(own.finding(standard, queries), Finding::Open | Finding::Settled(_))
             });
             let own_vote = own.map_or(Finding::Silent, |own| self.own[own].finding(standard, queries));
-            let cast = votes.iter().filter_map(Vote::value).chain(own_vote.clone().value());
+            let open_own = own.filter(|_| own_vote == Finding::Open);
+            let cast = votes.iter().filter_map(Vote::value).chain(own_vote.value());
             let (leader, most, next) = tally(cast).unwrap_or_default();
-            if most - next >= standard.root_lead() {
-                return Ok(leader.to_vec());
+            if most - next >= lead {
+                return Ok(Outcome::Elected(leader.to_vec()));
+            }
+
+            // Before dozens of vertices are read whole, one can show whether shards are to blame.
+            if standard == Standard::Overwhelmed && self.inquiries > 0 && self.own[0].whole() == Finding::Open
+            {
+                let mut wanted = Vec::new();
+                self.own[0].request(standard, &mut wanted);
+                queries.fetch(wanted)?;
+                self.own[0].absorb_lines(queries, &mut self.evidence);
+                self.own[0].absorb_whole(queries);
+                continue;
+            }
+            if let Some(shards) = self.inquire(queries) {
+                return Ok(Outcome::Blamed(shards));
             }
 
             // Open just enough lines to win if every vote still out goes to the leader.
-            let open_own = own.filter(|_| own_vote == Finding::Open);
             let undecided =
                 votes.iter().filter(|vote| **vote == Vote::Open).count() + usize::from(open_own.is_some());
-            for _ in most - next + undecided..standard.root_lead() {
+            for _ in most - next + undecided..lead {
                 let ballot = self.next_ballot(random).ok_or(Refusal::Inconclusive)?;
                 self.ballots.push(ballot);
                 votes.push(Vote::Open);
@@ -127,6 +177,22 @@ impl<'a> Election<'a> {
             }
             self.ballots.iter_mut().for_each(|ballot| ballot.absorb(queries, &mut self.evidence));
         }
+    }
+
+    /// Looks for lying shards at the vertices that have been contradicted since the last time.
+    fn inquire(&mut self, queries: &Queries) -> Option<u16> {
+        let members = self.ballots.iter().flat_map(|ballot| &ballot.members).map(|member| &member.far);
+        for estimate in self.own.iter().chain(members) {
+            let is_new =
+                estimate.whole() == Finding::Contradicted && !self.questioned.contains(&estimate.vertex());
+            if is_new && self.questioned.len() < self.inquiries {
+                self.questioned.push(estimate.vertex());
+                if let Some(shards) = estimate.blame(queries) {
+                    return Some(shards);
+                }
+            }
+        }
+        None
     }
 
     /// The root's lines are taken in the order of its own estimates, which then cost no more.

@@ -195,13 +195,30 @@ impl<'a> Estimate<'a> {
             (Some(_), Some(_)) => {}
         }
         if let Some(reference) = queries.get(self.position).or(first).filter(|&reference| reference != vote) {
-            evidence.note_syndrome(self.vertex, fingerprint::word(reference) ^ fingerprint::word(vote));
+            evidence.note_syndrome(self.vertex, fingerprint::short(reference) ^ fingerprint::short(vote));
         }
     }
 
-    fn decode_whole(&self, queries: &Queries) -> Finding<Vec<u8>> {
+    fn loaded_decoder(&self, queries: &Queries) -> VertexDecoder<'a> {
         let mut decoder = VertexDecoder::new(self.code, queries.symbol_size());
         self.edges().enumerate().for_each(|(point, position)| decoder.load(point, queries.get(position)));
+        decoder
+    }
+
+    /// For a contradicted vertex: a bit for each of a few shards that hold all its errors, if any do.
+    pub fn blame(&self, queries: &Queries) -> Option<u16> {
+        let mut shards: Vec<Vec<usize>> = Vec::new();
+        for (point, position) in self.edges().enumerate() {
+            let shard = queries.shard(position)?;
+            shards.resize(shards.len().max(shard + 1), Vec::new());
+            shards[shard].push(point);
+        }
+        let mut decoder = self.loaded_decoder(queries);
+        (decoder.decode() == Verdict::Contradiction).then(|| decoder.blame(&shards))?
+    }
+
+    fn decode_whole(&self, queries: &Queries) -> Finding<Vec<u8>> {
+        let mut decoder = self.loaded_decoder(queries);
         match (decoder.decode(), decoder.symbol(self.point)) {
             (Verdict::Consistent { confirmations: 1.., .. }, Some(symbol)) => {
                 Finding::Settled(symbol.to_vec())

@@ -8,6 +8,30 @@ use foldhash::{HashMap, HashSet};
 
 use crate::code::Vertex;
 
+/// One wrong edge shows its syndrome at both of its vertices. Only more sightings are suspicious.
+const VERTICES_PER_EDGE: usize = 2;
+
+/// Unrelated errors in narrow symbols share a syndrome now and then, about as a Poisson variable
+/// does. Going this many standard deviations beyond its mean makes a false alarm rare
+/// even among the 255 syndromes of one byte, and a false alarm costs only queries.
+const DEVIATIONS: f64 = 4.0;
+
+/// The allowance for chance is rounded up to whole sightings, unless it is below this. That is
+/// where a given syndrome recurs by chance less than once in (`DEVIATIONS` / this)² = 160,000 reads.
+const NEGLIGIBLE_SIGHTINGS: f64 = 0.01;
+
+/// Two wrong lines agree by chance once in 256^size, which is too often up to this symbol size.
+const NARROW_SYMBOL_SIZE: usize = 2;
+
+/// The lead that a value needs among the lines, while at most this share of the edges have first
+/// votes that differ.
+///
+/// Two lines that are each wrong with probability q differ with probability 2q(1 − q), and a race
+/// to a lead of L ends wrongly with probability about (q / (1 − q))^L. For the last entry that is
+/// q = 0.146 and one in two hundred. The first is stricter, at q = 0.026 and one in 1,400, since
+/// the share is underestimated while many edges have had only one vote.
+const LEADS: [(f64, usize); 2] = [(0.05, 2), (0.25, 3)];
+
 /// The standard of proof.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Standard {
@@ -19,18 +43,12 @@ pub(super) enum Standard {
     Overwhelmed,
 }
 
-impl Standard {
-    /// The smallest lead with which a value ever wins at the root.
-    pub const LEAST_ROOT_LEAD: usize = 3;
+/// The smallest lead with which a value ever wins at the root: its own vote, and a line at each vertex.
+pub(super) const LEAST_ROOT_LEAD: usize = 3;
 
-    /// The lead that a value needs at the root.
-    pub fn root_lead(self) -> usize {
-        match self {
-            Self::Independent { .. } => Self::LEAST_ROOT_LEAD,
-            Self::Colluding { .. } | Self::Overwhelmed => Self::LEAST_ROOT_LEAD + 1,
-        }
-    }
-}
+/// Two lines with fewer members than this consult too few vertices to show up alike errors. With 7,
+/// about one read in a thousand was wrong before it had seen a syndrome three times.
+const SHORT_LINE: usize = 15;
 
 #[derive(Debug, Default)]
 pub(super) struct Evidence {
@@ -60,19 +78,24 @@ impl Evidence {
         self.split += usize::from(!agrees);
     }
 
+    /// The lead that a value needs at the root, where lines have this many members.
+    pub fn root_lead(&self, standard: Standard, members: usize) -> usize {
+        match standard {
+            Standard::Independent { .. } if members < SHORT_LINE && self.commonest > 0 => LEAST_ROOT_LEAD + 2,
+            Standard::Independent { .. } => LEAST_ROOT_LEAD,
+            Standard::Colluding { .. } | Standard::Overwhelmed => LEAST_ROOT_LEAD + 1,
+        }
+    }
+
     pub fn standard(&self, symbol_size: usize) -> Standard {
-        // One wrong edge shows at two vertices. Beyond that, allow for chance in narrow symbols.
-        let chance = self.sightings.len() as f64 * (-8.0 * symbol_size as f64).exp2();
-        if (self.commonest as f64) < 2.99 + chance + 4.0 * chance.sqrt() {
-            return Standard::Independent { agreeing: if symbol_size <= 2 { 3 } else { 2 } };
+        let by_chance = self.sightings.len() as f64 * (-8.0 * symbol_size as f64).exp2();
+        let allowance = (by_chance + DEVIATIONS * by_chance.sqrt() - NEGLIGIBLE_SIGHTINGS).ceil();
+        if self.commonest <= VERTICES_PER_EDGE + allowance as usize {
+            return Standard::Independent { agreeing: if symbol_size <= NARROW_SYMBOL_SIZE { 3 } else { 2 } };
         }
-        // Two lines that are each wrong with probability q differ with probability 2q(1 - q). The
-        // leads keep the chance of settling on the wrong value below about one in two hundred.
-        match self.split as f64 / self.voted as f64 {
-            ..=0.05 => Standard::Colluding { lead: 2 },
-            ..=0.25 => Standard::Colluding { lead: 3 },
-            _ => Standard::Overwhelmed,
-        }
+        let split = self.split as f64 / self.voted as f64;
+        let lead = LEADS.into_iter().find(|&(most_split, _)| split <= most_split);
+        lead.map_or(Standard::Overwhelmed, |(_, lead)| Standard::Colluding { lead })
     }
 }
 

@@ -20,7 +20,7 @@ pub(super) fn fold(symbol: &[u8], words: &mut [u64]) {
 }
 
 /// [`fold`] into one word.
-pub(super) fn word(symbol: &[u8]) -> u64 {
+pub(super) fn short(symbol: &[u8]) -> u64 {
     symbol.chunks(8).fold(0, |word, bytes| xorshift(word) ^ little_endian(bytes))
 }
 

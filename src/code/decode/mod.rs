@@ -1,15 +1,13 @@
 //! Local decoders, which correct one position from a few others, and the whole-codeword decoder.
 //!
-//! A local decoder sees the word only through a [`SymbolSource`]. It asks for a position at most
+//! A local decoder sees the codeword only through a [`SymbolSource`]. It asks for a position at most
 //! once, asks for all that it knows it will need together, and refuses rather than guess.
 
 mod adaptive;
-mod cells;
 mod checksum;
 mod estimate;
 mod evidence;
 mod fingerprint;
-mod majority;
 mod name;
 pub mod paper;
 mod queries;
@@ -92,6 +90,8 @@ pub struct Reading {
     pub rounds: usize,
     /// How the decoder used them.
     pub tree: Option<TraceNode>,
+    /// The shards that the decoder took for liars, and went on without. See [`SymbolSource::shard`].
+    pub distrusted: Vec<usize>,
 }
 
 impl Reading {
@@ -103,6 +103,7 @@ impl Reading {
             positions: vec![position],
             rounds: 1,
             tree: None,
+            distrusted: Vec::new(),
         }
     }
 }
@@ -121,7 +122,13 @@ impl LocalRead {
         Self { decoder, max_queries: Self::DEFAULT_MAX_QUERIES, seed, trace: false }
     }
 
-    /// Decodes one position of the word behind `source`.
+    /// Decodes one position of the codeword behind `source`. A read that refuses is no error: see
+    /// [`Reading::value`].
+    ///
+    /// # Errors
+    ///
+    /// If the position is not below N, the source's symbols are empty, the paper decoder's trees
+    /// would be too large, or the decoder needs a code of lines and the inner code is not one.
     pub fn run(
         &self,
         code: &TannerCode,
@@ -149,11 +156,12 @@ impl LocalRead {
                 .fetch([position])
                 .and_then(|()| queries.get(position).map(<[u8]>::to_vec).ok_or(Refusal::Unreadable)),
         };
-        let stored = queries.get(position).map(<[u8]>::to_vec);
+        let stored = queries.as_stored(position).map(<[u8]>::to_vec);
         if let Some(root) = &mut tree {
             (root.stored, root.value) = (stored.clone(), value.clone().ok());
         }
-        Ok(Reading { value, stored, rounds: queries.rounds(), positions: queries.into_positions(), tree })
+        let (rounds, distrusted) = (queries.rounds(), queries.distrusted());
+        Ok(Reading { value, stored, rounds, positions: queries.into_positions(), tree, distrusted })
     }
 }
 

@@ -1,4 +1,4 @@
-//! The decoders' only view of a stored word.
+//! The decoders' only view of a stored codeword.
 
 use std::ops::Range;
 
@@ -6,6 +6,8 @@ use foldhash::{HashMap, HashMapExt};
 use smallvec::{SmallVec, smallvec};
 
 use super::Refusal;
+use crate::code::Sharding;
+use crate::code::algebra::ones;
 
 /// A symbol that a decoder has worked out. Those of the default sizes need no allocation.
 pub(super) type Value = SmallVec<[u8; 128]>;
@@ -17,6 +19,15 @@ pub trait SymbolSource {
 
     /// Pushes one answer for each position, in order.
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols);
+
+    /// The shard that holds a position, if the codeword is spread over devices that fail as a whole.
+    ///
+    /// This says where symbols lie, not which are damaged. With it, the `adaptive` decoder can tell
+    /// when a few shards account for errors that are otherwise too many, and go on without them.
+    /// Numbers from [`Sharding::MAX_SHARDS`] on count as `None`.
+    fn shard(&self, _position: usize) -> Option<usize> {
+        None
+    }
 }
 
 /// The answers of a [`SymbolSource`].
@@ -61,7 +72,14 @@ pub(super) struct Queries<'a> {
     /// The rank of each position that the last fetch was asked for, which spares looking it up again.
     asked: Vec<usize>,
     symbols: Symbols,
+    /// A bit for each shard that now counts as unreadable, and where the symbols that were fetched
+    /// from those start.
+    distrusted: u16,
+    set_aside: HashMap<usize, usize>,
 }
+
+/// In place of a rank, for a position on a distrusted shard.
+const NOT_FETCHED: usize = usize::MAX;
 
 impl<'a> Queries<'a> {
     pub fn new(source: &'a mut dyn SymbolSource, budget: usize) -> Self {
@@ -75,6 +93,8 @@ impl<'a> Queries<'a> {
             ranks: HashMap::new(),
             asked: Vec::new(),
             symbols,
+            distrusted: 0,
+            set_aside: HashMap::new(),
         }
     }
 
@@ -90,6 +110,35 @@ impl<'a> Queries<'a> {
         self.positions
     }
 
+    pub fn shard(&self, position: usize) -> Option<usize> {
+        self.source.shard(position).filter(|&shard| shard < Sharding::MAX_SHARDS)
+    }
+
+    pub fn distrusted(&self) -> Vec<usize> {
+        ones(&[self.distrusted.into()]).collect()
+    }
+
+    /// From now on these shards count as unreadable, with all that was fetched from them.
+    pub fn distrust(&mut self, shards: u16) {
+        self.distrusted |= shards;
+        for (rank, &position) in self.positions.iter().enumerate() {
+            if self.is_distrusted(position) {
+                self.set_aside.extend(self.symbols.starts[rank].take().map(|start| (position, start)));
+            }
+        }
+    }
+
+    #[inline]
+    fn is_distrusted(&self, position: usize) -> bool {
+        self.distrusted != 0 && self.shard(position).is_some_and(|shard| self.distrusted >> shard & 1 == 1)
+    }
+
+    /// Like [`Self::get`], but also from a distrusted shard.
+    pub fn as_stored(&self, position: usize) -> Option<&[u8]> {
+        let set_aside = || Some(&self.symbols.bytes[*self.set_aside.get(&position)?..][..self.symbol_size()]);
+        self.get(position).or_else(set_aside)
+    }
+
     /// Fetches those of `wanted` that are new in one round, or none if that is over the budget.
     pub fn fetch(&mut self, wanted: impl IntoIterator<Item = usize>) -> Result<(), Refusal> {
         let (known, wanted) = (self.positions.len(), wanted.into_iter());
@@ -99,6 +148,10 @@ impl<'a> Queries<'a> {
         self.asked.clear();
         self.asked.reserve(expected);
         for position in wanted {
+            if self.is_distrusted(position) {
+                self.asked.push(NOT_FETCHED);
+                continue;
+            }
             self.asked.push(*self.ranks.entry(position).or_insert_with(|| {
                 self.positions.push(position);
                 self.positions.len() - 1
@@ -139,7 +192,7 @@ impl<'a> Queries<'a> {
 
     #[inline]
     fn ranked(&self, rank: usize) -> Option<&[u8]> {
-        Some(&self.symbols.bytes[self.symbols.starts[rank]?..][..self.symbols.symbol_size])
+        Some(&self.symbols.bytes[(*self.symbols.starts.get(rank)?)?..][..self.symbols.symbol_size])
     }
 }
 

@@ -3,8 +3,8 @@ use rand::seq::index::sample;
 use rand::{Rng, RngExt, SeedableRng};
 
 use super::paper::Depths;
-use crate::code::simd::xor_into;
-use crate::code::{CodeSpec, Codeword, Decoder, GraphKind, LocalRead, Refusal, StoredCode};
+use crate::code::cpu::simd::xor_into;
+use crate::code::{CodeSpec, Codeword, Decoder, GraphKind, LocalRead, Plane, Refusal, StoredCode};
 
 #[derive(Debug, Clone, Copy)]
 enum Damage {
@@ -98,24 +98,36 @@ fn adaptive_is_right_on_small_and_complete_graphs() {
     }
 }
 
+/// A decoder that guesses errs most readily just past its tolerance, where some reads still get
+/// through. So the cases straddle it, and both outcomes must be common. No wrong answer in these
+/// 3,000 reads puts the chance of one below a thousandth.
 #[test]
 fn adaptive_refuses_rather_than_errs_beyond_its_tolerance() {
-    let cases: [&[Damage]; 8] = [
-        &[SameMask(0.02)],
-        &[SameMask(0.04)],
-        &[SameMask(0.5)],
-        &[Silent(0.3)],
-        &[Erased(0.31)],
-        &[Silent(0.1), SameMask(0.05)],
-        &[SameMask(0.01), Erased(0.25)],
-        &[Silent(0.05), Erased(0.25)],
+    let small = CodeSpec { inner: Plane::Ag8, ..sized(512) };
+    let cases: [(CodeSpec, &[Damage], usize); 13] = [
+        (small, &[SameMask(0.04)], 280),
+        (small, &[SameMask(0.06)], 280),
+        (small, &[Silent(0.25)], 280),
+        (small, &[Silent(0.05), Erased(0.25)], 280),
+        (small, &[SameMask(0.02), Erased(0.2)], 220),
+        (sized(512), &[SameMask(0.02)], 20),
+        (sized(512), &[SameMask(0.04)], 20),
+        (sized(512), &[SameMask(0.5)], 20),
+        (sized(512), &[Silent(0.3)], 20),
+        (sized(512), &[Erased(0.31)], 20),
+        (sized(512), &[Silent(0.1), SameMask(0.05)], 20),
+        (sized(512), &[SameMask(0.01), Erased(0.25)], 20),
+        (sized(512), &[Silent(0.05), Erased(0.25)], 20),
     ];
-    for damage in cases {
+    let (mut total, mut refused) = (0, 0);
+    for (spec, damage, reads) in cases {
         for symbol_size in [1, 16] {
-            let outcomes = read_many(Decoder::Adaptive, &damaged(sized(512), symbol_size, damage), 25);
-            assert_eq!(outcomes.wrong, 0, "{damage:?} on {symbol_size}-byte symbols");
+            let outcomes = read_many(Decoder::Adaptive, &damaged(spec, symbol_size, damage), reads);
+            assert_eq!(outcomes.wrong, 0, "{damage:?} on {symbol_size}-byte symbols of {spec:?}");
+            (total, refused) = (total + reads, refused + outcomes.refused);
         }
     }
+    assert!((total / 5..total * 4 / 5).contains(&refused), "{refused} of {total} were refused");
 }
 
 #[test]

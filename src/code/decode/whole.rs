@@ -20,10 +20,10 @@ enum State {
 }
 
 /// Returns whether every vertex ends up holding an inner codeword.
-pub(in crate::code) fn decode(word: &mut Codeword) -> bool {
-    let code = word.code().clone();
+pub(in crate::code) fn decode(codeword: &mut Codeword) -> bool {
+    let code = codeword.code().clone();
     let graph = code.tanner().graph();
-    let mut decoder = VertexDecoder::new(code.lines(), word.symbol_size());
+    let mut decoder = VertexDecoder::new(code.lines(), codeword.symbol_size());
     let mut states = Side::BOTH.map(|_| vec![State::Stale; graph.vertices()]);
     let mut slots = Vec::new();
     for _ in 0..MAX_SWEEPS {
@@ -41,16 +41,16 @@ pub(in crate::code) fn decode(word: &mut Codeword) -> bool {
                 }
                 let vertex = Vertex { side, index };
                 code.list_slots(vertex, &mut slots);
-                load(&mut decoder, word, &slots);
+                load(&mut decoder, codeword, &slots);
                 states[side as usize][index] = match decoder.decode() {
                     Verdict::Contradiction => State::Stuck,
                     Verdict::Consistent { confirmations: 0, .. } if due == State::Stale => State::Unconfirmed,
                     Verdict::Consistent { .. } => {
                         for (turn, &point) in decoder.corrected().iter().enumerate() {
                             if let Some(&ahead) = decoder.corrected().get(turn + PREFETCH_DISTANCE) {
-                                word.prefetch_slot(slots[ahead]);
+                                codeword.prefetch_slot(slots[ahead]);
                             }
-                            word.set_slot(slots[point], decoder.symbol(point));
+                            codeword.set_slot(slots[point], decoder.symbol(point));
                             states[side.other() as usize][graph.follow(vertex, point).0] = State::Stale;
                         }
                         if decoder.is_complete() { State::Valid } else { State::Stuck }
@@ -62,12 +62,12 @@ pub(in crate::code) fn decode(word: &mut Codeword) -> bool {
     states.iter().flatten().all(|&state| state == State::Valid)
 }
 
-fn load(decoder: &mut VertexDecoder, word: &Codeword, slots: &[usize]) {
-    slots.iter().take(PREFETCH_DISTANCE).for_each(|&slot| word.prefetch_slot(slot));
+fn load(decoder: &mut VertexDecoder, codeword: &Codeword, slots: &[usize]) {
+    slots.iter().take(PREFETCH_DISTANCE).for_each(|&slot| codeword.prefetch_slot(slot));
     for (point, &slot) in slots.iter().enumerate() {
         if let Some(&ahead) = slots.get(point + PREFETCH_DISTANCE) {
-            word.prefetch_slot(ahead);
+            codeword.prefetch_slot(ahead);
         }
-        decoder.load(point, word.slot(slot));
+        decoder.load(point, codeword.slot(slot));
     }
 }

@@ -5,11 +5,11 @@
 
 use super::program::{Program, Step};
 use crate::code::Codeword;
-use crate::code::bits::{independent_checks, invert_checks};
+use crate::code::algebra::{independent_checks, invert_checks};
 use crate::code::columns::Columns;
+use crate::code::cpu::Lanes;
+use crate::code::cpu::simd::{LANE_BYTES, xor_into};
 use crate::code::inner::LineCode;
-use crate::code::memory::Lanes;
-use crate::code::simd::{LANE_BYTES, xor_into};
 
 /// The bytes of each column that are solved at a time. Memory delivers such runs quickly, and the
 /// intermediate sums stay in the second-level cache.

@@ -1,12 +1,15 @@
-//! Systematic encoders for the stored codes.
+//! Systematic encoders: `lift` and `product` for the stored codes, and `elimination` for any code.
 //!
-//! A symbol is many binary codewords side by side, so both encoders work on 64 bytes of every
+//! A symbol is many binary codewords side by side, so the stored codes' encoders work on 64 bytes of every
 //! symbol at a time, and do nothing but XOR. They are lent some *room*, and leave the parity at its start.
 
+mod elimination;
 pub(super) mod left;
 mod lift;
 mod product;
 mod program;
+#[cfg(test)]
+mod reference;
 mod schedule;
 mod stripe;
 #[cfg(test)]
@@ -16,31 +19,42 @@ mod upcoming;
 
 use std::sync::Arc;
 
+pub use elimination::EliminationEncoder;
 pub(super) use lift::LiftSolver;
 pub(super) use product::ProductEncoder;
 pub(super) use schedule::Machine;
 
-use super::memory::Lanes;
-use super::simd::{InstructionSet, LANE_BYTES};
 use super::{CodeError, Codeword, StoredCode};
+use crate::code::cpu::Lanes;
+use crate::code::cpu::simd::{InstructionSet, LANE_BYTES};
+
+/// Memory that the encoders and the solver work in.
+#[derive(Debug, Default)]
+pub(super) struct Workspace {
+    pub registers: Lanes,
+    pub room: Lanes,
+}
 
 /// Computes parity for messages that lie in the caller's own memory, as a Reed-Solomon library
 /// does. It keeps its working memory between calls.
 #[derive(Debug)]
 pub struct Encoder {
     code: Arc<StoredCode>,
-    room: Lanes,
-    registers: Lanes,
+    workspace: Workspace,
 }
 
 impl Encoder {
     /// An encoder for one code.
     pub fn new(code: Arc<StoredCode>) -> Self {
-        Self { code, room: Lanes::default(), registers: Lanes::default() }
+        Self { code, workspace: Workspace::default() }
     }
 
     /// From K symbols of any one size, computes the other N - K, in the order of
     /// [`StoredCode::position_of_symbol`].
+    ///
+    /// # Errors
+    ///
+    /// If the message's size is not K times a symbol size that [`Codeword::zeroed`] accepts.
     pub fn encode(&mut self, message: &[u8]) -> Result<&[u8], CodeError> {
         let (code, dimension) = (&self.code, self.code.dimension());
         if !message.len().is_multiple_of(dimension) {
@@ -50,8 +64,16 @@ impl Encoder {
             )));
         }
         let symbol_size = Codeword::check_symbol_size(code, message.len() / dimension)?;
-        let room = self.room.reuse(code.encoding_room(symbol_size).div_ceil(LANE_BYTES)).as_flattened_mut();
-        code.fill_parity(&mut Machine::new(InstructionSet::best(), &mut self.registers), message, room);
+        let room = self
+            .workspace
+            .room
+            .reuse(code.encoding_room(symbol_size).div_ceil(LANE_BYTES))
+            .as_flattened_mut();
+        code.fill_parity(
+            &mut Machine::new(InstructionSet::current(), &mut self.workspace.registers),
+            message,
+            room,
+        );
         Ok(&room[..(code.length() - dimension) * symbol_size])
     }
 }

@@ -5,8 +5,8 @@ use super::schedule::{Machine, Schedule};
 use super::stripe::Stripe;
 use super::unrolled::Unrolled;
 use super::upcoming::Upcoming;
+use crate::code::cpu::simd::{self, Kernel, LANE_BYTES, Vector};
 use crate::code::inner::LineCode;
-use crate::code::simd::{self, Kernel, LANE_BYTES, Vector};
 use crate::code::{InnerCode, Plane};
 
 /// Wide symbols are prefetched a *tile* of this many stripes at a time: runs that memory delivers

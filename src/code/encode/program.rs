@@ -5,7 +5,7 @@ use std::ops::Range;
 use foldhash::HashSet;
 
 use crate::code::InnerCode;
-use crate::code::bits::BitMatrix;
+use crate::code::algebra::BitMatrix;
 use crate::code::inner::LineCode;
 
 /// The four-Russians method tabulates all sums of this many inputs.

@@ -3,8 +3,8 @@
 use super::program::Program;
 use super::unrolled::Unrolled;
 use super::upcoming::{Pieces, STEPS_PER_PIECE};
-use crate::code::memory::Lanes;
-use crate::code::simd::{self, InstructionSet, Kernel, LANE_BYTES, Lane, Vector};
+use crate::code::cpu::Lanes;
+use crate::code::cpu::simd::{self, InstructionSet, Kernel, LANE_BYTES, Lane, Vector};
 
 /// A register is named by its offset in units of this many bytes. Every `u16` is then in bounds,
 /// and the processor scales it for free, so a source costs two instructions and no check.

@@ -1,7 +1,7 @@
 //! Copying 64 bytes of many symbols to and from lanes.
 
 use super::upcoming::{LANES_PER_PIECE, Pieces};
-use crate::code::simd::{LANE_BYTES, Lane, Vector};
+use crate::code::cpu::simd::{LANE_BYTES, Lane, Vector};
 
 /// The same 64 bytes, or all if there are fewer, of symbols that start `pitch` bytes apart.
 #[derive(Debug, Clone, Copy)]

@@ -3,9 +3,10 @@ use expect_test::expect_file;
 use super::lift::vertex::{left_parity, right_parity};
 use super::product::inner_encoding;
 use super::program::{Program, Step};
-use crate::code::bits::{BitMatrix, ones};
+use super::{LiftSolver, reference};
+use crate::code::algebra::{BitMatrix, ones};
+use crate::code::cpu::simd::{InstructionSet, xor_into};
 use crate::code::pinned::PinnedRandom;
-use crate::code::simd::{InstructionSet, xor_into};
 use crate::code::{CodeSpec, Codeword, GraphKind, Plane, Side, StoredCode, Vertex};
 
 fn spec(inner: Plane, vertices: usize) -> CodeSpec {
@@ -40,6 +41,14 @@ fn checks(code: &StoredCode) -> impl Iterator<Item = Vec<usize>> {
     })
 }
 
+fn meets_every_check(codeword: &Codeword) -> bool {
+    let mut sum = vec![0; codeword.symbol_size()];
+    checks(codeword.code()).all(|check| {
+        check.iter().for_each(|&position| xor_into(&mut sum, codeword.symbol(position).unwrap()));
+        sum.iter().all(|&byte| byte == 0)
+    })
+}
+
 #[test]
 fn every_line_at_every_vertex_sums_to_zero() {
     let cases = [
@@ -54,12 +63,7 @@ fn every_line_at_every_vertex_sums_to_zero() {
         (Plane::Ag32, 32, 2),
     ];
     for (inner, vertices, symbol_size) in cases {
-        let codeword = encoded(spec(inner, vertices), symbol_size);
-        let mut sum = vec![0; symbol_size];
-        for check in checks(codeword.code()) {
-            check.iter().for_each(|&position| xor_into(&mut sum, codeword.symbol(position).unwrap()));
-            assert!(sum.iter().all(|&byte| byte == 0), "{inner:?} on {vertices} vertices");
-        }
+        assert!(meets_every_check(&encoded(spec(inner, vertices), symbol_size)), "{inner:?} on {vertices}");
     }
 }
 
@@ -82,15 +86,36 @@ fn agrees_with_gaussian_elimination() {
 }
 
 #[test]
-fn every_instruction_set_gives_the_same_codeword() {
-    for vertices in [16, 255, 512] {
-        let expected = encoded(spec(Plane::Ag16, vertices), 70);
-        for set in InstructionSet::ALL {
-            let mut codeword = Codeword::zeroed(expected.code().clone(), 70).unwrap();
-            codeword.message_mut().copy_from_slice(expected.message());
+fn every_instruction_set_agrees_with_the_reference_encoder() {
+    let sets = InstructionSet::to_test("the encoders");
+    let cases = [(Plane::Ag8, 512, 3), (Plane::Ag16, 16, 200), (Plane::Ag16, 512, 70), (Plane::Ag32, 32, 65)];
+    for (inner, vertices, symbol_size) in cases {
+        let mut codeword = encoded(spec(inner, vertices), symbol_size);
+        let code = codeword.code().clone();
+        let (columns, parity) = (code.columns().unwrap(), code.dimension()..code.length());
+        let symbols: Vec<Vec<u8>> = codeword.message().chunks(symbol_size).map(<[u8]>::to_vec).collect();
+        let message: Vec<Vec<Vec<u8>>> = symbols.chunks(vertices).map(<[_]>::to_vec).collect();
+        let expected = reference::parity(columns, &message).concat().concat();
+        // The solver that decodes has programs of its own, and the parity labels suit it too.
+        let solver = LiftSolver::for_labels(columns, &Vec::from_iter(0..columns.checks().len())).unwrap();
+        for &set in &sets {
+            codeword.erase_slots(parity.clone());
             codeword.encode_with(set);
-            assert!(by_position(&codeword) == by_position(&expected), "{set:?}");
+            assert!(codeword.bytes(parity.clone()) == expected, "{set} encoding {inner:?} on {vertices}");
+            codeword.erase_slots(parity.clone());
+            solver.solve_with(set, &mut codeword, &|_| true);
+            assert!(codeword.bytes(parity.clone()) == expected, "{set} solving {inner:?} on {vertices}");
         }
+    }
+}
+
+#[test]
+fn every_instruction_set_meets_the_checks_of_the_complete_graph() {
+    let mut codeword = encoded(spec(Plane::Ag16, 255), 70);
+    for set in InstructionSet::to_test("the product encoder") {
+        codeword.erase_slots(codeword.code().dimension()..codeword.code().length());
+        codeword.encode_with(set);
+        assert!(meets_every_check(&codeword), "{set}");
     }
 }
 

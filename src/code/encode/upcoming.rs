@@ -1,7 +1,7 @@
 //! Prefetching. The encoders wait for memory about as long as they compute, so each stretch of
 //! work asks, a little at a time, for what the next stretch will touch.
 
-use crate::code::simd::{self, LANE_BYTES};
+use crate::code::cpu::simd::{self, LANE_BYTES};
 
 /// Memory is asked for in pieces of this many cache lines.
 const PIECE_LINES: usize = 8;

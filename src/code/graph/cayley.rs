@@ -1,7 +1,7 @@
 //! Cayley graphs on F_2^k.
 
-use super::{Graph, Side, Vertex};
-use crate::code::field::Field;
+use super::{Graph, Side, Vertex, assert_edge};
+use crate::code::algebra::Field;
 use crate::code::{CodeError, Letter};
 
 /// The double cover of a Cayley graph on F_2^k.
@@ -23,6 +23,11 @@ impl Cayley {
 
     /// The graph of these generators, cut to the bits of a vertex. The edge with left label `x`
     /// has right label `right_labels[x]`.
+    ///
+    /// # Errors
+    ///
+    /// Unless `vertices` is a power of two up to [`Self::MAX_VERTICES`], and the right labels are a
+    /// permutation with an entry for each of one or more generators.
     pub fn new(vertices: usize, generators: &[usize], right_labels: Vec<usize>) -> Result<Self, CodeError> {
         CodeError::check("vertices", vertices, 1..=Self::MAX_VERTICES)?;
         if !vertices.is_power_of_two() {
@@ -46,6 +51,10 @@ impl Cayley {
     ///
     /// Up to `order`³ vertices every eigenvalue is a character sum of a quadratic form, at most
     /// `order` in size, and so the graph is Ramanujan.
+    ///
+    /// # Errors
+    ///
+    /// Unless the order is a power of two from 2 to 64.
     pub fn quadric_generators(order: usize) -> Result<Vec<usize>, CodeError> {
         CodeError::check("the order of the plane", order, 2..=64)?;
         if !order.is_power_of_two() {
@@ -101,6 +110,7 @@ impl Graph for Cayley {
 
     #[inline]
     fn follow(&self, from: Vertex, label: usize) -> (usize, usize) {
+        assert_edge(self, from, label);
         let (left_label, far_label) = match from.side {
             Side::Left => (label, self.right_labels[label]),
             Side::Right => (self.left_labels[label], self.left_labels[label]),

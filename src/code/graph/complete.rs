@@ -1,6 +1,6 @@
 //! The complete bipartite graph.
 
-use super::{Graph, Vertex};
+use super::{Graph, Vertex, assert_edge};
 
 /// K(d, d), with each edge labelled by the vertex it leads to. Its Tanner code is a product code.
 #[derive(Debug, Clone, Copy)]
@@ -34,6 +34,7 @@ impl Graph for Complete {
     }
 
     fn follow(&self, from: Vertex, label: usize) -> (usize, usize) {
+        assert_edge(self, from, label);
         (label, from.index)
     }
 }

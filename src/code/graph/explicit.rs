@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::{Graph, Side, Vertex, measure_lambda};
+use super::{Graph, Side, Vertex, assert_edge, measure_lambda};
 use crate::code::CodeError;
 use crate::code::pinned::PinnedRandom;
 
@@ -27,6 +27,11 @@ impl Explicit {
     ///
     /// Both copies of a vertex label their edges in the order of the list. Edges may be parallel,
     /// and a loop adds one to the degree.
+    ///
+    /// # Errors
+    ///
+    /// If the graph is not regular, has no edges, or its cover would have more than
+    /// [`Self::MAX_EDGES`].
     pub fn double_cover(edges: &[(usize, usize)]) -> Result<Self, CodeError> {
         Self::cover("edges", edges)
     }
@@ -34,6 +39,11 @@ impl Explicit {
     /// The double cover of a random simple `degree`-regular graph, the same for the same seed.
     ///
     /// It may just miss the Ramanujan bound: see [`is_ramanujan`](crate::code::theory::is_ramanujan).
+    ///
+    /// # Errors
+    ///
+    /// If no simple graph has that size and degree, or the cover would have more than
+    /// [`Self::MAX_EDGES`].
     pub fn random(vertices: usize, degree: usize, seed: u64) -> Result<Self, CodeError> {
         CodeError::check("the number of edges", vertices.saturating_mul(degree), 1..=Self::MAX_EDGES)?;
         if vertices <= degree || vertices * degree % 2 == 1 {
@@ -51,6 +61,10 @@ impl Explicit {
 
     /// Any regular bipartite graph. Each edge is its left and its right end, and an end is a vertex
     /// and the edge's label there.
+    ///
+    /// # Errors
+    ///
+    /// Unless there are from one to [`Self::MAX_EDGES`] edges, and every vertex has each label once.
     pub fn bipartite(edges: &[[(usize, usize); 2]]) -> Result<Self, CodeError> {
         Self::labelled("edges", edges)
     }
@@ -154,6 +168,7 @@ impl Graph for Explicit {
     }
 
     fn follow(&self, from: Vertex, label: usize) -> (usize, usize) {
+        assert_edge(self, from, label);
         let (index, far_label) =
             self.ends[usize::from(from.side == Side::Right)][from.index * self.degree + label];
         (index as usize, far_label as usize)

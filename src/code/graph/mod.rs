@@ -13,6 +13,8 @@ pub use explicit::Explicit;
 use serde::Serialize;
 pub use spectrum::measure_lambda;
 
+use super::error::assert_below;
+
 /// One of the two halves of a bipartite graph.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize)]
 #[cfg_attr(feature = "service", derive(utoipa::ToSchema))]
@@ -66,6 +68,10 @@ pub trait Graph: Debug + Send + Sync {
 
     /// Follows the edge labelled `label` at `from`: the index of the vertex at its other end, and
     /// its label there. Following that edge back must return to the start.
+    ///
+    /// # Panics
+    ///
+    /// If the vertex is not below n, or the label not below d.
     fn follow(&self, from: Vertex, label: usize) -> (usize, usize);
 
     /// N = n d, the number of edges.
@@ -74,7 +80,12 @@ pub trait Graph: Debug + Send + Sync {
     }
 
     /// The position of the edge labelled `label` at `vertex`.
+    ///
+    /// # Panics
+    ///
+    /// If the vertex is not below n, or the label not below d.
     fn position(&self, vertex: Vertex, label: usize) -> usize {
+        assert_edge(self, vertex, label);
         let (left, left_label) = match vertex.side {
             Side::Left => (vertex.index, label),
             Side::Right => self.follow(vertex, label),
@@ -83,7 +94,12 @@ pub trait Graph: Debug + Send + Sync {
     }
 
     /// The vertex of an edge on `side`, and the edge's label there.
+    ///
+    /// # Panics
+    ///
+    /// If the position is not below N.
     fn endpoint(&self, position: usize, side: Side) -> (Vertex, usize) {
+        assert_below("position", position, self.edges());
         let left = Vertex { side: Side::Left, index: position / self.degree() };
         let left_label = position % self.degree();
         match side {
@@ -94,4 +110,11 @@ pub trait Graph: Debug + Send + Sync {
             }
         }
     }
+}
+
+#[inline]
+#[track_caller]
+fn assert_edge(graph: &(impl Graph + ?Sized), vertex: Vertex, label: usize) {
+    assert_below("a vertex", vertex.index, graph.vertices());
+    assert_below("a label", label, graph.degree());
 }

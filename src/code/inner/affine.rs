@@ -4,7 +4,8 @@ use rand::{Rng, RngExt};
 
 use super::space::Space;
 use super::{InnerCode, LineCode, ParityCheck, Term, Weight};
-use crate::code::matrix::PrimeMatrix;
+use crate::code::algebra::PrimeMatrix;
+use crate::code::error::assert_below;
 use crate::code::{Alphabet, CodeError};
 
 /// The paper's A*(r, m, h): the words over F_p, indexed by GF(h)^m, that sum to zero on every
@@ -27,6 +28,10 @@ impl AffineCode {
     /// A*(`flat_dimension`, `space_dimension`, `order`), of length up to 4,096.
     ///
     /// It offers [`InnerCode::as_lines`] if it is binary, r is 1, and it has at most 65,536 lines.
+    ///
+    /// # Errors
+    ///
+    /// Unless the order is a prime power, r is from 1 to m, and there are at most 4,096 points.
     pub fn new(flat_dimension: usize, space_dimension: usize, order: usize) -> Result<Self, CodeError> {
         let space = Space::new(space_dimension, order)?;
         CodeError::check("r, the dimension of a flat,", flat_dimension, 1..=space_dimension)?;
@@ -109,6 +114,7 @@ impl InnerCode for AffineCode {
     }
 
     fn reconstruction(&self, point: usize, random: &mut dyn Rng) -> Vec<Term> {
+        assert_below("a point", point, self.length());
         let (space, mut span) = (&self.space, vec![0]);
         for _ in 0..self.flat_dimension {
             // A uniform vector outside the span: count that far, stepping over its members.

@@ -3,7 +3,8 @@
 use rand::{Rng, RngExt};
 
 use super::{InnerCode, ParityCheck, Term, Weight};
-use crate::code::bits::BitMatrix;
+use crate::code::algebra::BitMatrix;
+use crate::code::error::assert_below;
 use crate::code::{Alphabet, CodeError};
 
 /// A binary code in which every line sums to zero.
@@ -23,6 +24,11 @@ impl LineCode {
     pub const MAX_LENGTH: usize = 4096;
 
     /// The code on `length` points with these lines.
+    ///
+    /// # Errors
+    ///
+    /// If the length is not from 2 to [`Self::MAX_LENGTH`], the lines are none or too many, a point is
+    /// out of range, or the geometry is not as [`LineCode`] demands.
     pub fn new(name: &str, length: usize, lines: Vec<Vec<usize>>) -> Result<Self, CodeError> {
         CodeError::check("the length of a line code", length, 2..=Self::MAX_LENGTH)?;
         CodeError::check("the number of lines", lines.len(), 1..=16 * Self::MAX_LENGTH)?;
@@ -118,6 +124,7 @@ impl InnerCode for LineCode {
     }
 
     fn reconstruction(&self, point: usize, random: &mut dyn Rng) -> Vec<Term> {
+        assert_below("a point", point, self.length());
         let through = self.lines_through(point);
         let line = through[random.random_range(0..through.len())];
         let mut terms: Vec<Term> =

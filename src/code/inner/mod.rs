@@ -15,8 +15,8 @@ pub use lines::LineCode;
 pub use multiplicity::MultiplicityCode;
 pub use plane::Plane;
 use rand::Rng;
+pub(crate) use rank::check_basis;
 pub use rank::dimension;
-pub(crate) use rank::independent_checks;
 
 use super::{Alphabet, Letter};
 
@@ -47,6 +47,10 @@ pub trait InnerCode: Debug + Send + Sync {
 
     /// Draws Q(`point`), and with it A: in every codeword, the letter at `point` is the sum of
     /// the terms' weighted letters.
+    ///
+    /// # Panics
+    ///
+    /// If the point is not below d.
     fn reconstruction(&self, point: usize, random: &mut dyn Rng) -> Vec<Term>;
 
     /// The code as XOR lines, if it is such a code. The `adaptive` and `checksum` decoders need it.
@@ -82,6 +86,10 @@ impl Weight {
     }
 
     /// The image of a letter of the alphabet.
+    ///
+    /// # Panics
+    ///
+    /// If the map was tabulated for an alphabet that has no such letter.
     pub fn apply(&self, letter: Letter) -> Letter {
         self.0.as_ref().map_or(letter, |table| table[usize::from(letter)])
     }

@@ -6,7 +6,8 @@ use rand::{Rng, RngExt};
 use super::rank::MAX_COLUMNS;
 use super::space::Space;
 use super::{InnerCode, ParityCheck, Term, Weight};
-use crate::code::matrix::{PrimeMatrix, free_columns};
+use crate::code::algebra::{PrimeMatrix, free_columns};
+use crate::code::error::assert_below;
 use crate::code::{Alphabet, CodeError, Letter};
 
 /// Polynomials in m variables over GF(q), each point of GF(q)^m holding their Hasse derivatives
@@ -30,6 +31,11 @@ pub struct MultiplicityCode {
 
 impl MultiplicityCode {
     /// The code with m = `variables`, s = `order` and q = `field_size`.
+    ///
+    /// # Errors
+    ///
+    /// Unless q is a prime power up to 64, the alphabet has at most 4,096 letters, and a codeword at
+    /// most 4,096 digits.
     pub fn new(variables: usize, order: usize, field_size: usize) -> Result<Self, CodeError> {
         CodeError::check("q, the size of the field,", field_size, 2..=64)?;
         CodeError::check("s, the order of the derivatives,", order, 1..=12)?;
@@ -207,6 +213,7 @@ impl InnerCode for MultiplicityCode {
     }
 
     fn reconstruction(&self, point: usize, random: &mut dyn Rng) -> Vec<Term> {
+        assert_below("a point", point, self.length());
         let mut terms = self.stars[random.random_range(0..self.stars.len())].clone();
         terms.iter_mut().for_each(|term| term.point = self.space.add(point, term.point));
         terms.shuffle(random);

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::LineCode;
 use crate::code::CodeError;
-use crate::code::field::Field;
+use crate::code::algebra::Field;
 
 /// The paper's A*(1, 2, h) punctured at the origin, with one check for each line that misses it.
 ///
@@ -39,6 +39,10 @@ impl Plane {
     /// The plane is taken as GF(h²), and point `i` is the i-th power of its generator α.
     /// Multiplying by α maps lines to lines, so the code is cyclic: any run of consecutive points
     /// as long as the redundancy can serve as parity.
+    ///
+    /// # Errors
+    ///
+    /// Never for these planes. The result is that of [`LineCode::new`].
     pub fn code(self) -> Result<LineCode, CodeError> {
         let order = self.order();
         let length = order * order - 1;

@@ -2,19 +2,24 @@
 
 use super::{InnerCode, ParityCheck};
 use crate::code::CodeError;
-use crate::code::matrix::PrimeMatrix;
+use crate::code::algebra::PrimeMatrix;
 
 /// The most digits that an inner codeword may have where its checks are to be solved.
 pub(super) const MAX_COLUMNS: usize = 4096;
 
 /// The dimension of an inner code over F_p, from its checks. Its rate is this over `length * digits`.
+///
+/// # Errors
+///
+/// If a codeword has more than 4,096 digits, there are more than 65,536 checks, or a check names a
+/// column that does not exist.
 pub fn dimension(code: &dyn InnerCode) -> Result<usize, CodeError> {
-    let redundancy = independent_checks(code)?.len();
+    let redundancy = check_basis(code)?.len();
     Ok(code.length() * code.alphabet().digits() - redundancy)
 }
 
 /// Checks that are independent and define the same code.
-pub(crate) fn independent_checks(code: &dyn InnerCode) -> Result<Vec<ParityCheck>, CodeError> {
+pub(crate) fn check_basis(code: &dyn InnerCode) -> Result<Vec<ParityCheck>, CodeError> {
     let columns = code.length().saturating_mul(code.alphabet().digits());
     CodeError::check("the number of digits in an inner codeword", columns, 1..=MAX_COLUMNS)?;
     let checks = code.parity_checks();

@@ -1,6 +1,6 @@
 //! The points of an affine space.
 
-use crate::code::field::Field;
+use crate::code::algebra::Field;
 use crate::code::{Alphabet, CodeError, Letter};
 
 /// GF(h)^m. The base-h digits of a point, lowest first, are its coordinates.

@@ -2,7 +2,8 @@
 
 use std::cmp::Reverse;
 
-use super::{Effort, scattered};
+use super::Effort;
+use super::scattered::{self, Erasure};
 use crate::code::Codeword;
 use crate::code::columns::Columns;
 use crate::code::encode::{LiftSolver, left};
@@ -63,13 +64,10 @@ fn damaged_columns(columns: &Columns, codeword: &Codeword) -> Vec<(usize, usize)
     damaged
 }
 
-/// Splits the damage into columns to be solved for whole, and the label and vertex of each erasure
+/// Splits the damage into columns to be solved for whole, and the single erasures
 /// elsewhere. A column costs n checks however few erasures it has, but little time; single
 /// erasures cost a check each, and time that grows with the cube of their number.
-fn choose_unknown_columns(
-    columns: &Columns,
-    codeword: &Codeword,
-) -> Option<(Vec<usize>, Vec<(usize, usize)>)> {
+fn choose_unknown_columns(columns: &Columns, codeword: &Codeword) -> Option<(Vec<usize>, Vec<Erasure>)> {
     let (vertices, damaged) = (columns.vertices(), damaged_columns(columns, codeword));
     let independent = columns.check_matrix().eliminate(0, damaged.iter().map(|&(label, _)| label));
     if independent.len() == damaged.len() {

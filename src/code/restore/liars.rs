@@ -10,10 +10,10 @@
 use super::Restoration;
 use super::sharding::Shards;
 use crate::code::Codeword;
-use crate::code::bits::BitMatrix;
+use crate::code::algebra::BitMatrix;
 use crate::code::columns::{Columns, subsets, transform};
+use crate::code::cpu::simd::xor_into;
 use crate::code::encode::LiftSolver;
-use crate::code::simd::xor_into;
 
 /// The cost of a trial in solutions: the solution itself, and the transforms that explain it.
 const TRIAL_COST: u64 = 2;

@@ -16,6 +16,7 @@ use std::cmp::Reverse;
 pub use sharding::Sharding;
 use sharding::{Shards, members};
 
+use super::cpu::simd::LANE_BYTES;
 use super::pinned::PinnedRandom;
 use super::{CodeError, Codeword, InnerCode};
 
@@ -38,8 +39,7 @@ impl Effort {
     const PASSES_PER_SOLUTION: u64 = 20;
 
     fn new(codeword: &Codeword) -> Self {
-        let bytes =
-            codeword.code().length() * codeword.symbol_size().next_multiple_of(super::simd::LANE_BYTES);
+        let bytes = codeword.code().length() * codeword.symbol_size().next_multiple_of(LANE_BYTES);
         let solution = Self::PASSES_PER_SOLUTION * bytes as u64;
         Self { left: Self::LEAST.max(Self::LEAST_SOLUTIONS * solution), solution }
     }
@@ -131,9 +131,13 @@ impl<'a> Restoration<'a> {
         let erasures_per_vertex = self.received.erasures(0..code.length()) / code.spec().vertices;
         // With more erasures than checks at most vertices, the vertex decoder can hardly begin.
         let suits_vertices = erasures_per_vertex < code.lines().redundancy();
-        (self.damaged != 0 && self.solve_erasures(0))
+        // Where it can, it is the quicker way with erasures all over.
+        let vertices_first =
+            suits_vertices && self.damaged.count_ones() as usize > self.sharding.losses_tolerated();
+        (vertices_first && self.decode_by_vertices(0))
+            || (self.damaged != 0 && self.solve_erasures(0))
             || self.find_liars()
-            || self.decode_by_vertices(0)
+            || (!vertices_first && self.decode_by_vertices(0))
             || (suits_vertices && self.suspects & !self.lost != 0 && self.decode_by_vertices(self.suspects))
             || self.guess_liars()
     }
@@ -196,7 +200,8 @@ impl<'a> Restoration<'a> {
             let Some(next) = (0..candidates.len()).min_by_key(turns_of) else { break };
             let set = candidates.remove(next);
             members(set & !self.suspects).for_each(|shard| turns[shard] += 1);
-            if if is_lifted { self.solve_erasures(set) } else { self.decode_by_vertices(set) } {
+            let method = if is_lifted { Self::solve_erasures } else { Self::decode_by_vertices };
+            if method(self, set) {
                 return true;
             }
         }

@@ -8,7 +8,7 @@
 
 use super::Effort;
 use crate::code::Codeword;
-use crate::code::bits::Equations;
+use crate::code::algebra::Equations;
 use crate::code::columns::Columns;
 use crate::code::encode::LiftSolver;
 use crate::code::pinned::PinnedRandom;
@@ -22,11 +22,14 @@ const IMPULSE_BYTES: usize = IMPULSES / 8;
 /// After this many, the rest are taken to be undetermined.
 const MAX_IDLE_EQUATIONS: usize = 2048;
 
-/// Computes the `erasures`, each a label outside the solver's unknown ones and a left vertex.
+/// A label and a left vertex.
+pub(super) type Erasure = (usize, usize);
+
+/// Computes the `erasures`, which lie outside the solver's unknown columns.
 pub(super) fn fill(
     columns: &Columns,
     solver: &LiftSolver,
-    erasures: &[(usize, usize)],
+    erasures: &[Erasure],
     codeword: &mut Codeword,
     effort: &mut Effort,
 ) -> bool {

@@ -7,9 +7,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::code::bits::BitMatrix;
+use crate::code::algebra::{BitMatrix, eliminate_sets, sets_of};
 use crate::code::pinned::PinnedRandom;
-use crate::code::{CodeError, InnerCode, StoredCode};
+use crate::code::{CodeError, Codeword, InnerCode, StoredCode, SymbolSource, Symbols};
 
 /// A bit for each shard.
 pub(super) type Shards = u16;
@@ -92,6 +92,11 @@ impl Sharding {
         self.shard_of_class[self.code.class(position)]
     }
 
+    /// A codeword in memory as a source that tells the local decoders which shard holds what.
+    pub fn source<'a>(&'a self, codeword: &'a Codeword) -> impl SymbolSource + 'a {
+        Sharded { sharding: self, codeword }
+    }
+
     /// All slots in order, as runs of one length that each lie on one shard.
     pub(crate) fn runs(&self) -> impl Iterator<Item = (Range<usize>, usize)> + '_ {
         let length = self.code.class_run();
@@ -111,12 +116,11 @@ impl Sharding {
 
     /// All sets of this many shards, ascending.
     pub(super) fn sets_of(&self, size: usize) -> Vec<Shards> {
-        let all = Shards::MAX >> (Self::MAX_SHARDS - self.shards);
-        (0..=all).filter(|set| set.count_ones() as usize == size).collect()
+        sets_of(self.shards, size)
     }
 
     /// For each of the ascending `sets`, shows `visit` a basis of those sums of `checks` that avoid
-    /// the set's classes. Sets with the same highest shards share that part of the elimination.
+    /// the set's classes.
     pub(super) fn eliminate_sets(
         &self,
         checks: &BitMatrix,
@@ -124,26 +128,25 @@ impl Sharding {
         visit: &mut dyn FnMut(Shards, &BitMatrix),
     ) {
         let classes: Vec<Vec<usize>> = (0..self.shards).map(|shard| self.classes_of(1 << shard)).collect();
-        eliminate_rest(&classes, checks, 0, sets, visit);
+        eliminate_sets(&classes, checks, sets, visit);
     }
 }
 
-/// The `sets` all have `done` as their highest shards, which the `checks` avoid already.
-fn eliminate_rest(
-    classes: &[Vec<usize>],
-    checks: &BitMatrix,
-    done: Shards,
-    sets: &[Shards],
-    visit: &mut dyn FnMut(Shards, &BitMatrix),
-) {
-    let next_shard = |set: Shards| (set & !done).checked_ilog2();
-    for group in sets.chunk_by(|&first, &second| next_shard(first) == next_shard(second)) {
-        match next_shard(group[0]) {
-            None => visit(done, checks),
-            Some(shard) => {
-                let avoiding = checks.avoiding(&classes[shard as usize]);
-                eliminate_rest(classes, &avoiding, done | 1 << shard, group, visit);
-            }
-        }
+struct Sharded<'a> {
+    sharding: &'a Sharding,
+    codeword: &'a Codeword,
+}
+
+impl SymbolSource for Sharded<'_> {
+    fn symbol_size(&self) -> usize {
+        self.codeword.symbol_size()
+    }
+
+    fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
+        self.codeword.fetch(positions, symbols);
+    }
+
+    fn shard(&self, position: usize) -> Option<usize> {
+        (position < self.sharding.code.length()).then(|| self.sharding.shard(position))
     }
 }

@@ -5,6 +5,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
 
 use super::Sharding;
+use crate::code::encode::LiftSolver;
 use crate::code::{CodeSpec, Codeword, Decoder, GraphKind, LocalRead, Plane, StoredCode};
 
 /// What a lying shard returns.
@@ -127,7 +128,8 @@ impl Bench {
         for _ in 0..reads {
             let position = self.random.random_range(0..code.length());
             let read = LocalRead::seeded(decoder, self.random.random());
-            match read.run(code.tanner(), &mut &self.received, position).unwrap().value {
+            match read.run(code.tanner(), &mut self.sharding.source(&self.received), position).unwrap().value
+            {
                 Ok(value) => wrong += usize::from(Some(&value[..]) != self.sent.symbol(position)),
                 Err(_) => refused += 1,
             }
@@ -207,9 +209,7 @@ fn a_better_supported_codeword_does_not_hide_the_true_one() {
         for slots in bench.sharding.classes_of(agreeing).into_iter().map(|label| columns.slots(label)) {
             bench.other.bytes_mut(slots.clone()).copy_from_slice(bench.sent.bytes(slots));
         }
-        super::super::encode::LiftSolver::for_labels(columns, &unknown)
-            .unwrap()
-            .solve(&mut bench.other, |_| true);
+        LiftSolver::for_labels(columns, &unknown).unwrap().solve(&mut bench.other, |_| true);
         assert!(bench.other.clone().decode() && bench.other.message() != bench.sent.message());
         assert!(bench.lose(lost).lie([OtherCodeword; 6]).restores());
     }
@@ -273,6 +273,37 @@ fn local_reads_work_with_the_tabulated_losses() {
             }
         }
     }
+}
+
+#[test]
+fn adaptive_reads_through_one_liar_and_is_not_fooled_by_more() {
+    for (inner, vertices, symbol_size) in
+        [(Plane::Ag16, 512, 1), (Plane::Ag16, 32, 64), (Plane::Ag16, 255, 8)]
+    {
+        let mut bench = Bench::new(inner, vertices, symbol_size, 16);
+        for lie in LIES {
+            let outcome = bench.afresh().lie([lie]).read(Decoder::Adaptive, 30);
+            assert_eq!(outcome, (0, 0), "{lie:?} on {vertices} vertices");
+        }
+        for lie in [InvertedBit, Zeros, OtherCodeword] {
+            for liars in [2, 3, 4, 6, 9] {
+                let (wrong, _) = bench.afresh().lie(vec![lie; liars]).read(Decoder::Adaptive, 3);
+                assert_eq!(wrong, 0, "{liars} of {lie:?} on {vertices} vertices");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_local_read_names_the_liars_and_reports_what_they_store() {
+    let mut bench = Bench::new(Plane::Ag16, 512, 8, 16);
+    let liars: Vec<usize> = super::members(bench.afresh().lie([InvertedBit; 2]).unsound()).collect();
+    let code = bench.sent.code();
+    let position = (0..code.length()).find(|&position| bench.sharding.shard(position) == liars[0]).unwrap();
+    let source = &mut bench.sharding.source(&bench.received);
+    let reading = LocalRead::seeded(Decoder::Adaptive, 1).run(code.tanner(), source, position).unwrap();
+    assert_eq!(reading.value.as_deref().ok(), bench.sent.symbol(position));
+    assert_eq!((reading.stored.as_deref(), reading.distrusted), (bench.received.symbol(position), liars));
 }
 
 #[test]

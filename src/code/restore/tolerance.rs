@@ -5,7 +5,7 @@
 //! thousands of sets, so they are tabulated here, and the tests below work them out anew.
 
 use super::sharding::{Sharding, Shards};
-use crate::code::bits::BitMatrix;
+use crate::code::algebra::BitMatrix;
 use crate::code::decode::may_elect;
 use crate::code::{Decoder, GraphKind, Plane, Side};
 

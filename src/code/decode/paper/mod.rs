@@ -37,6 +37,10 @@ impl Depths {
     pub const MAX_DEPTH: usize = 20;
 
     /// The number of nodes in the second trees, which bounds the number of queries.
+    ///
+    /// # Errors
+    ///
+    /// If a depth is above [`Self::MAX_DEPTH`], or there would be more than [`Self::MAX_NODES`].
     pub fn nodes(self, inner: &dyn InnerCode) -> Result<usize, CodeError> {
         let Self { l1, l2 } = self;
         CodeError::check("l1", l1, 0..=Self::MAX_DEPTH)?;

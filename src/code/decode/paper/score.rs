@@ -39,7 +39,8 @@ impl QueryTree {
     }
 
     /// Score(a) for every letter `a`, in one plane: the cost at the root, over the L + 1 nodes of
-    /// a path. It is infinite for a letter that no labelling gives.
+    /// a path. It is infinite for a letter that no labelling gives. A symbol without that plane
+    /// counts as zero over F_2, and otherwise as unreadable.
     pub fn scores<'a>(&self, plane: usize, symbol: &Lookup<'a>) -> Vec<f64> {
         let bit = plane % PLANES_AT_ONCE;
         let within = self.within_cost(0, self.depth, plane - bit, symbol);

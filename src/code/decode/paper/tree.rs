@@ -6,6 +6,7 @@ use rand::Rng;
 
 use super::Depths;
 use crate::code::decode::{TraceLine, TraceNode};
+use crate::code::error::assert_below;
 use crate::code::inner::Weight;
 use crate::code::{Alphabet, CodeError, Side, TannerCode};
 
@@ -34,6 +35,10 @@ pub(super) type Lookup<'a> = dyn Fn(usize) -> Option<&'a [u8]> + 'a;
 
 impl QueryTree {
     /// `makeTree`: the tree of `depth` levels below `position`, whose first level lies on `side`.
+    ///
+    /// # Errors
+    ///
+    /// If the position is not below N, or the tree would be beyond the limits of [`Depths`].
     pub fn new(
         code: &TannerCode,
         position: usize,
@@ -82,16 +87,26 @@ impl QueryTree {
     }
 
     /// The position of a node.
+    ///
+    /// # Panics
+    ///
+    /// If the tree has no such node.
     pub fn position(&self, node: usize) -> usize {
+        assert_below("a node", node, self.nodes.len());
         self.nodes[node].position
     }
 
     /// The numbers of a node's children.
+    ///
+    /// # Panics
+    ///
+    /// If the tree has no such node.
     pub fn children(&self, node: usize) -> Range<usize> {
+        assert_below("a node", node, self.nodes.len());
         self.nodes[node].children.clone()
     }
 
-    /// Applies the inner code's A from the leaves up. `None` if a leaf has no symbol.
+    /// Applies the inner code's A from the leaves up. `None` if a leaf has no symbol of that size.
     pub fn reconstruct<'a>(&self, symbol_size: usize, leaf_symbol: &Lookup<'a>) -> Option<Vec<u8>> {
         self.reconstruct_node(0, symbol_size, leaf_symbol)
     }
@@ -103,7 +118,9 @@ impl QueryTree {
         leaf_symbol: &Lookup<'a>,
     ) -> Option<Vec<u8>> {
         if self.children(node).is_empty() {
-            return leaf_symbol(self.position(node)).map(<[u8]>::to_vec);
+            return leaf_symbol(self.position(node))
+                .filter(|symbol| symbol.len() == symbol_size)
+                .map(<[u8]>::to_vec);
         }
         let alphabet = self.alphabet;
         let mut sum = vec![0; symbol_size];

@@ -3,9 +3,9 @@
 //! It replaces each lane by the sum of those whose index contains its bits, and is its own inverse.
 //! The bits can be done in any order, so each pass over the lanes does up to four, in registers.
 
+use crate::code::cpu::simd::{Kernel, LANE_BYTES, Lane, Vector};
 use crate::code::encode::stripe::Stripe;
 use crate::code::encode::upcoming::{LANES_PER_PIECE, Pieces};
-use crate::code::simd::{Kernel, LANE_BYTES, Lane, Vector};
 
 /// The lanes that differ only in the lowest four bits. No graph has fewer vertices.
 const GROUP: usize = 16;

@@ -21,9 +21,8 @@ use vertex::VertexSystem;
 
 use super::schedule::Machine;
 use crate::code::columns::Columns;
+use crate::code::cpu::simd::{InstructionSet, LANE_BYTES, Lane};
 use crate::code::inner::LineCode;
-use crate::code::memory::Lanes;
-use crate::code::simd::{InstructionSet, LANE_BYTES, Lane};
 use crate::code::{Codeword, Plane};
 
 /// Computes some columns from all the others.
@@ -83,10 +82,20 @@ impl LiftSolver {
 
     /// Overwrites those of the unknown columns whose labels are wanted.
     pub fn solve(&self, codeword: &mut Codeword, is_wanted: impl Fn(usize) -> bool) {
-        let (widest, shape) = (InstructionSet::best(), self.shape(codeword.symbol_size()));
-        let (mut table, mut registers) = (Lanes::new(shape.lanes()), Lanes::default());
+        self.solve_with(InstructionSet::current(), codeword, &is_wanted);
+    }
+
+    pub fn solve_with(
+        &self,
+        widest: InstructionSet,
+        codeword: &mut Codeword,
+        is_wanted: &dyn Fn(usize) -> bool,
+    ) {
+        let shape = self.shape(codeword.symbol_size());
+        let mut workspace = std::mem::take(&mut codeword.workspace);
+        let table = workspace.room.reuse(shape.lanes());
         let slots = codeword.bytes(0..codeword.code().length());
-        self.fill_table(&mut Machine::new(widest, &mut registers), shape, slots, &mut table);
+        self.fill_table(&mut Machine::new(widest, &mut workspace.registers), shape, slots, table);
         let unloader = Unloader::new(widest, shape);
         for (unknown, column) in self.unknown.iter().zip(table.chunks_exact_mut(shape.pitch())) {
             if is_wanted(unknown.label) {
@@ -94,6 +103,7 @@ impl LiftSolver {
                 unloader.unload(column, unknown.half_way, symbols);
             }
         }
+        codeword.workspace = workspace;
     }
 
     /// The bytes that [`Self::encode`] needs: the table, and one column before it.

@@ -3,9 +3,9 @@
 use super::table::Shape;
 use super::terms::{BLOCK, BlockTerms, Terms};
 use super::vertex::VertexSystem;
+use crate::code::cpu::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
 use crate::code::encode::schedule::Machine;
 use crate::code::encode::upcoming::{Pieces, Upcoming};
-use crate::code::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
 
 #[derive(Debug)]
 pub(super) struct RowSolver {

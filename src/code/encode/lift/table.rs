@@ -15,9 +15,9 @@
 //! another chunk, and its low bits shuffle the lanes of that chunk.
 
 use super::basis::{CHUNK, CHUNK_PITCH, Enter, HighBits, Leave};
+use crate::code::cpu::simd::{self, InstructionSet, LANE_BYTES, Lane};
 use crate::code::encode::stripe::Stripe;
 use crate::code::encode::upcoming::Upcoming;
-use crate::code::simd::{self, InstructionSet, LANE_BYTES, Lane};
 
 /// Lanes between the columns, which spread a row over all cache sets.
 const GAP: usize = 5;

@@ -2,9 +2,9 @@
 
 use super::table::Shape;
 use crate::code::columns::subsets;
+use crate::code::cpu::simd::{Lane, Vector};
 use crate::code::encode::schedule::{Machine, Register};
 use crate::code::encode::upcoming::{LANES_PER_PIECE, Pieces};
-use crate::code::simd::{Lane, Vector};
 
 /// Terms are listed, and rows prefetched, for this many rows at a time.
 pub(super) const BLOCK: usize = 8;

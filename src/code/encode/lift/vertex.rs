@@ -3,7 +3,7 @@
 //! The unknowns come in two groups. The first settles the left checks whatever the second is. So
 //! the second is chosen to cancel the right checks, which takes one small dense product.
 
-use crate::code::bits::{BitMatrix, independent_checks, invert_checks};
+use crate::code::algebra::{BitMatrix, independent_checks, invert_checks};
 use crate::code::columns::Columns;
 use crate::code::encode::program::Program;
 use crate::code::encode::schedule::Schedule;

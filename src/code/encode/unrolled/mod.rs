@@ -12,7 +12,7 @@ use std::sync::atomic::{Ordering, compiler_fence};
 
 use super::upcoming::{Pieces, STEPS_PER_PIECE};
 use crate::code::Plane;
-use crate::code::simd::{self, InstructionSet, Kernel, Lane, Vector};
+use crate::code::cpu::simd::{self, InstructionSet, Kernel, Lane, Vector};
 
 /// A one-byte displacement reaches this many lanes, so banks of this size keep the code short.
 const BANK: usize = 128;

@@ -1,6 +1,6 @@
 //! Small finite fields, by tables of logarithms.
 
-use super::{Alphabet, CodeError, Letter};
+use crate::code::{Alphabet, CodeError, Letter};
 
 /// GF(p^l). An element's base-p digits are its coefficients as a polynomial in the generator x.
 ///

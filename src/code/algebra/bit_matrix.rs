@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use super::memory::Lanes;
-use super::simd::{self, Kernel, LANE_BYTES, Vector, xor_into};
+use crate::code::cpu::simd::{self, Kernel, Vector};
 
 /// Rows are padded to whole blocks, so that adding two of them compiles to straight vector code.
 const BLOCK_WORDS: usize = 8;
@@ -54,19 +53,21 @@ impl BitMatrix {
 
     /// The columns that are set in any row.
     pub fn covered_columns(&self) -> Vec<usize> {
-        ones(&self.union()).collect()
+        ones(&self.union(0..self.rows)).collect()
     }
 
     /// Whether any row has a one in this column or a later one.
     pub fn has_ones_from(&self, column: usize) -> bool {
-        let union = self.union();
-        union[column / 64] >> (column % 64) != 0 || union[column / 64 + 1..].iter().any(|&word| word != 0)
+        let union = self.union(0..self.rows);
+        let last_word = union.iter().rposition(|&word| word != 0);
+        last_word.is_some_and(|index| 64 * index + union[index].ilog2() as usize >= column)
     }
 
-    fn union(&self) -> Vec<u64> {
+    /// A bit for each column that is set in any of these rows.
+    pub fn union(&self, rows: Range<usize>) -> Vec<u64> {
         let mut union = vec![0; self.row_words];
-        for row in self.words.chunks_exact(self.row_words) {
-            union.iter_mut().zip(row).for_each(|(union, word)| *union |= word);
+        for row in rows {
+            union.iter_mut().zip(self.row(row)).for_each(|(union, word)| *union |= word);
         }
         union
     }
@@ -75,9 +76,13 @@ impl BitMatrix {
     pub fn avoiding(&self, columns: &[usize]) -> Self {
         let mut reduced = self.clone();
         let pivots = reduced.eliminate(0, columns.iter().copied()).len();
-        reduced.words.drain(..pivots * self.row_words);
-        reduced.rows -= pivots;
-        reduced
+        reduced.without_first(pivots)
+    }
+
+    pub fn without_first(mut self, rows: usize) -> Self {
+        self.words.drain(..rows * self.row_words);
+        self.rows -= rows;
+        self
     }
 
     pub fn rows(&self) -> usize {
@@ -128,106 +133,6 @@ impl BitMatrix {
         let free: Vec<usize> = unknown.iter().copied().filter(|column| !pivots.contains(column)).collect();
         let tied = (0..pivots.len()).filter(|&row| free.iter().any(|&column| reduced.get(row, column)));
         tied.map(|row| pivots[row]).chain(free.iter().copied()).collect()
-    }
-}
-
-/// The numbers of those `checks` that each say something new about the `unknown` columns.
-pub(crate) fn independent_checks(checks: &[Vec<usize>], unknown: &[usize]) -> Vec<usize> {
-    let mut transposed = BitMatrix::new(unknown.len(), checks.len());
-    let row_of: foldhash::HashMap<usize, usize> = unknown.iter().copied().zip(0..).collect();
-    for (number, check) in checks.iter().enumerate() {
-        check.iter().filter_map(|column| row_of.get(column)).for_each(|&row| transposed.flip(row, number));
-    }
-    transposed.eliminate(0, 0..checks.len())
-}
-
-/// Solves independent `checks` for as many of the `unknown` columns, the earliest that will do.
-///
-/// Returns those columns, and a row for each that says which checks' syndromes add up to it.
-pub(crate) fn invert_checks(checks: &[&[usize]], unknown: &[usize]) -> (Vec<usize>, BitMatrix) {
-    let columns = checks.iter().copied().flatten().chain(unknown).max().map_or(0, |last| last + 1);
-    let with_identity = checks.iter().zip(columns..).map(|(check, own)| check.iter().copied().chain([own]));
-    let mut matrix = BitMatrix::from_supports(columns + checks.len(), with_identity);
-    let solved = matrix.eliminate(0, unknown.iter().copied());
-    assert_eq!(solved.len(), checks.len(), "the checks are independent");
-    (solved, matrix.submatrix(0..checks.len(), columns..columns + checks.len()))
-}
-
-/// Dense linear equations in unknown symbols, reduced one by one as they come.
-pub(crate) struct Equations {
-    unknowns: usize,
-    symbol_size: usize,
-    /// A row is a bit for each unknown, padded to `coefficient_bytes`, and then a symbol.
-    coefficient_bytes: usize,
-    row_bytes: usize,
-    /// Row i is zero, or an equation whose first unknown is i. One more is the equation at hand.
-    rows: Lanes,
-    rank: usize,
-}
-
-impl Equations {
-    pub fn new(unknowns: usize, symbol_size: usize) -> Self {
-        let coefficient_bytes = unknowns.div_ceil(8).next_multiple_of(LANE_BYTES);
-        let row_bytes = coefficient_bytes + symbol_size.next_multiple_of(LANE_BYTES);
-        let rows = Lanes::new((unknowns + 1) * row_bytes / LANE_BYTES);
-        Self { unknowns, symbol_size, coefficient_bytes, row_bytes, rows, rank: 0 }
-    }
-
-    /// About how many bytes are XORed in solving such a system. Each equation is reduced by half of
-    /// the others, which hold half of the coefficients on average.
-    pub fn work(unknowns: usize, symbol_size: usize) -> u64 {
-        let row_bytes = (unknowns / 16 + symbol_size + 2 * LANE_BYTES) as u64;
-        ((unknowns as u64).pow(2) / 2).saturating_mul(row_bytes).min(u64::MAX / 2)
-    }
-
-    pub fn rank(&self) -> usize {
-        self.rank
-    }
-
-    pub fn is_determined(&self) -> bool {
-        self.rank == self.unknowns
-    }
-
-    /// Adds that the unknowns with these coefficients have this sum. False if that is a contradiction.
-    pub fn add(&mut self, coefficients: impl Iterator<Item = bool>, sum: &[u8]) -> bool {
-        let (rows, new) = self.rows.as_flattened_mut().split_at_mut(self.unknowns * self.row_bytes);
-        new.fill(0);
-        coefficients
-            .enumerate()
-            .for_each(|(unknown, bit)| new[unknown / 8] |= u8::from(bit) << (unknown % 8));
-        new[self.coefficient_bytes..][..self.symbol_size].copy_from_slice(sum);
-        for byte in 0..self.unknowns.div_ceil(8) {
-            while new[byte] != 0 {
-                let unknown = 8 * byte + new[byte].trailing_zeros() as usize;
-                let row = &mut rows[unknown * self.row_bytes..][..self.row_bytes];
-                if row[byte] == 0 {
-                    row.copy_from_slice(new);
-                    self.rank += 1;
-                    return true;
-                }
-                let start = byte - byte % LANE_BYTES;
-                xor_into(&mut new[start..], &row[start..]);
-            }
-        }
-        new.iter().all(|&byte| byte == 0)
-    }
-
-    /// The unknown symbols in order, if they are determined.
-    pub fn solve(self) -> Option<Vec<u8>> {
-        self.is_determined().then_some(())?;
-        let (size, mut symbols) = (self.symbol_size, vec![0; self.unknowns * self.symbol_size]);
-        let rows = self.rows.as_flattened().chunks_exact(self.row_bytes).take(self.unknowns);
-        for (unknown, row) in rows.enumerate().rev() {
-            let (coefficients, sum) = row.split_at(self.coefficient_bytes);
-            let words: Vec<u64> =
-                coefficients.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
-            let (symbol, later) = symbols[unknown * size..].split_at_mut(size);
-            symbol.copy_from_slice(&sum[..size]);
-            for other in ones(&words).skip(1) {
-                xor_into(symbol, &later[(other - unknown - 1) * size..][..size]);
-            }
-        }
-        Some(symbols)
     }
 }
 

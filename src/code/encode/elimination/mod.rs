@@ -10,9 +10,9 @@ mod visit;
 
 use visit::Visit;
 
-use super::inner::independent_checks;
-use super::matrix::{Packed, Packing, PrimeMatrix, free_columns};
-use super::{Alphabet, CodeError, Letter, Side, TannerCode, Vertex, Word};
+use crate::code::algebra::{Packed, Packing, PrimeMatrix, free_columns};
+use crate::code::inner::check_basis;
+use crate::code::{Alphabet, CodeError, Letter, Side, TannerCode, Vertex, Word};
 
 /// The dense system is written this many words of each row at a time, to bound the memory.
 const STRIP_WORDS: usize = 64;
@@ -55,15 +55,24 @@ impl EliminationEncoder {
     /// The most messages that one word may hold.
     pub const MAX_PLANES: usize = 2048;
 
-    /// Solves the code's checks. Fails at once if that would take more than a few minutes.
+    /// Solves the code's checks.
+    ///
+    /// # Errors
+    ///
+    /// At once, if that would take more than a few minutes or 512 MB, or the inner code's checks are
+    /// out of range.
     pub fn new(code: &TannerCode) -> Result<Self, CodeError> {
         Self::with_progress(code, &mut |_| {})
     }
 
     /// [`Self::new`], which tells `progress` how far it is, from 0 to 1.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Self::new`].
     pub fn with_progress(code: &TannerCode, progress: &mut dyn FnMut(f64)) -> Result<Self, CodeError> {
         let (alphabet, vertices) = (code.inner().alphabet(), code.graph().vertices());
-        let checks = independent_checks(code.inner())?;
+        let checks = check_basis(code.inner())?;
         Self::check_size(code.inner().length(), alphabet, checks.len(), vertices)?;
         let mut is_known = vec![false; code.length() * alphabet.digits()];
         let (mut visits, mut free) = (Vec::new(), Vec::new());
@@ -127,6 +136,11 @@ impl EliminationEncoder {
     }
 
     /// Encodes each message, of [`Self::dimension`] digits below p, into its own plane of a word.
+    ///
+    /// # Errors
+    ///
+    /// If there are no messages or more than [`Self::MAX_PLANES`], one has another length or a digit of
+    /// p or more, or the word would be too large.
     pub fn encode(&self, messages: &[impl AsRef<[Letter]>]) -> Result<Word, CodeError> {
         let (prime, digits) = (self.alphabet.prime(), self.alphabet.digits());
         let planes = CodeError::check("the number of messages", messages.len(), 1..=Self::MAX_PLANES)?;

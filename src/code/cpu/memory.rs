@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use memmap2::MmapMut;
 
-use super::simd::{LANE_BYTES, Lane};
+use crate::code::cpu::simd::{LANE_BYTES, Lane};
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -49,6 +49,8 @@ impl Lanes {
     /// At least `count` lanes, with whatever an earlier user left in them.
     pub fn reuse(&mut self, count: usize) -> &mut [Lane] {
         if self.count < count {
+            // The old memory goes first, so that the two are never held together.
+            *self = Self::default();
             *self = Self::new(count);
         }
         &mut self[..count]

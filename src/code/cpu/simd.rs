@@ -5,6 +5,8 @@
 
 #![allow(unsafe_code)]
 
+pub(crate) use super::InstructionSet;
+
 pub(crate) const LANE_BYTES: usize = 64;
 
 pub(crate) type Lane = [u8; LANE_BYTES];
@@ -32,32 +34,8 @@ pub(crate) trait Kernel {
     fn run<V: Vector>(self);
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum InstructionSet {
-    Avx512,
-    Avx2,
-    /// Plain words, which the compiler turns into SSE2 or NEON.
-    Portable,
-}
-
-impl InstructionSet {
-    /// The widest that this processor has.
-    #[inline]
-    pub fn best() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        let present = [is_x86_feature_detected!("avx512f"), is_x86_feature_detected!("avx2")];
-        #[cfg(not(target_arch = "x86_64"))]
-        let present = [false; 2];
-        match present {
-            [true, _] => Self::Avx512,
-            [_, true] => Self::Avx2,
-            _ => Self::Portable,
-        }
-    }
-}
-
 pub(crate) fn run(kernel: impl Kernel) {
-    run_with(InstructionSet::best(), kernel);
+    run_with(InstructionSet::current(), kernel);
 }
 
 /// Runs a kernel with `widest`, or the next narrower set that this processor has.
@@ -236,18 +214,13 @@ impl Kernel for XorInto<'_> {
 }
 
 #[cfg(test)]
-impl InstructionSet {
-    pub const ALL: [Self; 3] = [Self::Avx512, Self::Avx2, Self::Portable];
-}
-
-#[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn every_instruction_set_agrees_with_bytewise_xor() {
         let bytes: Vec<u8> = (0..700u32).map(|index| (index * index / 3) as u8).collect();
-        for set in InstructionSet::ALL {
+        for set in InstructionSet::to_test("the XOR kernel") {
             for length in [0, 1, 63, 64, 65, 300] {
                 let (mut sum, term) = (bytes[..length].to_vec(), &bytes[333..][..length]);
                 let expected: Vec<u8> = sum.iter().zip(term).map(|(a, b)| a ^ b).collect();

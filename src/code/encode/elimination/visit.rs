@@ -1,7 +1,7 @@
 //! What one vertex contributes to an elimination.
 
+use crate::code::algebra::{Packed, PrimeMatrix, free_columns};
 use crate::code::inner::ParityCheck;
-use crate::code::matrix::{Packed, PrimeMatrix, free_columns};
 use crate::code::{CodeError, Side, TannerCode, Vertex};
 
 /// The checks of a vertex, solved for as many as possible of the columns that are new at it.

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use crate::code::InnerCode;
-use crate::code::bits::ones;
+use crate::code::algebra::ones;
+use crate::code::cpu::Lanes;
+use crate::code::cpu::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
 use crate::code::inner::LineCode;
-use crate::code::memory::Lanes;
-use crate::code::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
 
 /// All sums of this many syndromes are tabulated, when many long sums are due.
 const TABLE_BITS: usize = 4;

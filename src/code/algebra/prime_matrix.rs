@@ -1,6 +1,6 @@
 //! Dense matrices over any prime field, with many entries packed into each word.
 
-use super::simd::xor_into;
+use crate::code::cpu::simd::xor_into;
 
 /// Bytes rather than a `u64`, so that binary rows can be added by [`xor_into`].
 pub(crate) type Packed = [u8; 8];

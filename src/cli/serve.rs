@@ -10,6 +10,7 @@ use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::prelude::*;
 
 use super::output::{Output, say};
+use crate::code::InstructionSet;
 use crate::config::{Config, ConfigError, LogFormat};
 use crate::http::Server;
 use crate::service;
@@ -69,6 +70,7 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
     }
     let _log = start_log(&config)?;
     crate::config::unknown_variables().iter().for_each(|warning| tracing::warn!("{warning}"));
+    config.instruction_set.map(InstructionSet::force).transpose()?;
     raise_file_limit();
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(async {
@@ -95,6 +97,7 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
 pub fn rebuild_catalog(source: &ConfigArgs, output: Output) -> anyhow::Result<()> {
     let config = source.load()?;
     let _log = start_log(&config)?;
+    config.instruction_set.map(InstructionSet::force).transpose()?;
     let rebuilt = tokio::runtime::Runtime::new()?.block_on(service::rebuild_catalog(&config))?;
     output.show(&serde_json::to_string(&rebuilt)?, || {
         say!(

@@ -17,7 +17,7 @@ pub use typed::parse_whole_number;
 pub use unknown::unknown_variables;
 
 use crate::catalog::CatalogAddress;
-use crate::code::LocalRead;
+use crate::code::{InstructionSet, LocalRead};
 use crate::device::S3Address;
 
 const KIB: u64 = 1 << 10;
@@ -45,6 +45,7 @@ pub struct Config {
     pub max_connections: usize,
     pub max_requests: usize,
     pub workers: usize,
+    pub instruction_set: Option<InstructionSet>,
     pub buffer_memory: u64,
     pub idle_timeout: Duration,
     pub queue_timeout: Duration,
@@ -137,6 +138,7 @@ impl Default for Config {
             max_connections: 2048,
             max_requests: 256,
             workers: std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4)),
+            instruction_set: None,
             buffer_memory: 512 * MIB,
             idle_timeout: Duration::from_secs(30),
             queue_timeout: Duration::from_secs(30),
@@ -187,6 +189,7 @@ const SETTINGS: &[(&str, Setter)] = {
         max_connections: count(1..=1 << 20),
         max_requests: count(1..=1 << 14),
         workers: count(1..=256),
+        instruction_set: instruction_set,
         buffer_memory: size(16 * MIB..=1024 * GIB),
         idle_timeout: positive_duration,
         queue_timeout: duration,

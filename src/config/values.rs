@@ -10,6 +10,7 @@ use bytesize::ByteSize;
 use super::typed::{expand_path, looks_like_several, parse_whole_number};
 use super::{DeviceAddress, DeviceList, LogFormat, Token};
 use crate::catalog::CatalogAddress;
+use crate::code::InstructionSet;
 
 type Parsed<T> = Result<T, String>;
 
@@ -167,6 +168,16 @@ pub fn hosts(items: &[String]) -> Parsed<Vec<String>> {
         Err(_) => Err(format!("{item:?} is not a host name; leave out the scheme and the port")),
     };
     items.iter().map(host).collect()
+}
+
+pub fn instruction_set(items: &[String]) -> Parsed<Option<InstructionSet>> {
+    let name = single(items)?.to_lowercase().replace(['-', '_'], "");
+    match name.parse::<InstructionSet>() {
+        _ if name == "auto" => Ok(None),
+        Ok(set) if set.is_available() => Ok(Some(set)),
+        Ok(set) => Err(format!("this processor does not have {set}")),
+        Err(_) => Err(format!("{name:?} is none of auto, avx512, avx2 and portable")),
+    }
 }
 
 pub fn log_filter(items: &[String]) -> Parsed<String> {

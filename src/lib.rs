@@ -18,6 +18,8 @@ mod config;
 #[cfg(feature = "service")]
 mod device;
 #[cfg(feature = "service")]
+mod host;
+#[cfg(feature = "service")]
 mod http;
 #[cfg(feature = "service")]
 mod id;

@@ -6,8 +6,9 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Segment;
-use super::shard::{CHECKSUM_BYTES, Checksums};
+use super::CodewordSpan;
+use super::format::Records;
+use super::placement::Place;
 use crate::code::pinned::PinnedRandom;
 
 /// A burst is this many consecutive records of a shard.
@@ -50,12 +51,22 @@ pub enum Pattern {
     Neighborhood,
     /// Light inner codewords through the target, so that both its vertices look valid
     Forged,
+    /// The few hundred errors around the target that fool the adaptive decoder
+    Crafted,
+}
+
+impl Pattern {
+    /// Whether it plays an attacker, who knows the format but has no key.
+    pub fn is_aimed(self) -> bool {
+        !matches!(self, Self::Uniform | Self::Burst)
+    }
 }
 
 /// How much of a codeword is hit.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Extent {
+#[schema(as = Extent)]
+pub enum Amount {
     /// This share of the positions, rounded to the nearest count.
     Rate(f64),
     /// This many positions.
@@ -64,7 +75,7 @@ pub enum Extent {
     Positions(Vec<usize>),
 }
 
-impl Extent {
+impl Amount {
     pub fn count(&self, length: usize) -> usize {
         match self {
             Self::Rate(rate) => (rate * length as f64).round() as usize,
@@ -85,7 +96,7 @@ pub struct Injection {
     /// The codeword that is hit, or null for all.
     pub codeword: Option<usize>,
     #[serde(flatten)]
-    pub extent: Extent,
+    pub amount: Amount,
 }
 
 impl Injection {
@@ -95,9 +106,9 @@ impl Injection {
 
     /// How many positions it names one by one, which is what its size depends on.
     pub fn listed_positions(&self) -> usize {
-        match &self.extent {
-            Extent::Positions(positions) => positions.len(),
-            Extent::Rate(_) | Extent::Count(_) => 0,
+        match &self.amount {
+            Amount::Positions(positions) => positions.len(),
+            Amount::Rate(_) | Amount::Count(_) => 0,
         }
     }
 }
@@ -105,7 +116,7 @@ impl Injection {
 /// The injections that bear on one codeword, latest first.
 #[derive(Debug)]
 pub struct FaultMap<'a> {
-    segment: &'a Segment,
+    span: &'a CodewordSpan,
     layers: Vec<Layer<'a>>,
     /// For each shard, how many of the codeword's records lie in the shards before it.
     shard_starts: Vec<usize>,
@@ -119,35 +130,41 @@ struct Layer<'a> {
 }
 
 impl<'a> FaultMap<'a> {
-    pub fn new(injections: &'a [Injection], segment: &'a Segment) -> Self {
-        let applies = |injection: &&Injection| injection.applies_to(segment.number);
+    /// `number` is the codeword's number in its message, which is how injections name it.
+    pub fn new(injections: &'a [Injection], span: &'a CodewordSpan, number: usize) -> Self {
+        let applies = |injection: &&Injection| injection.applies_to(number);
         let layer = |injection: &'a Injection| Layer {
             injection,
-            count: injection.extent.count(segment.code.length()),
-            key: PinnedRandom::keyed(&[injection.seed, segment.number as u64]).draw(),
+            count: injection.amount.count(span.code.length()),
+            key: PinnedRandom::keyed(&[injection.seed, number as u64]).draw(),
         };
         let layers: Vec<Layer> = injections.iter().rev().filter(applies).map(layer).collect();
-        let shards = if layers.is_empty() { 0 } else { segment.placement.shards() };
-        let start = |shard: usize| (0..shard).map(|before| segment.placement.records(before)).sum();
-        Self { segment, layers, shard_starts: (0..shards).map(start).collect() }
+        let shards = if layers.is_empty() { 0 } else { span.placement.shards() };
+        let start = |shard: usize| (0..shard).map(|before| span.placement.records(before)).sum();
+        Self { span, layers, shard_starts: (0..shards).map(start).collect() }
     }
 
     pub fn is_empty(&self) -> bool {
         self.layers.is_empty()
     }
 
-    pub fn kind_at(&self, slot: usize) -> Option<FaultKind> {
-        self.layer_at(slot).map(|layer| layer.injection.kind)
+    /// The fault of a slot whose record is at `place`.
+    pub fn kind_at(&self, slot: usize, place: Place) -> Option<FaultKind> {
+        self.layer_at(slot, place).map(|layer| layer.injection.kind)
     }
 
-    fn layer_at(&self, slot: usize) -> Option<&Layer<'a>> {
-        let length = self.segment.code.length();
-        self.layers.iter().find(|layer| match (&layer.injection.extent, layer.injection.pattern) {
-            (Extent::Positions(positions), _) => {
-                positions.binary_search(&self.segment.code.position_of_symbol(slot)).is_ok()
+    fn layer_at(&self, slot: usize, place: Place) -> Option<&Layer<'a>> {
+        let length = self.span.code.length();
+        self.layers.iter().find(|layer| match (&layer.injection.amount, layer.injection.pattern) {
+            (Amount::Positions(positions), pattern) => {
+                // An attacker hits the records in which his positions would lie if nothing were shuffled.
+                let unshuffled = || self.span.placement.slots(place.shard, place.record).next();
+                let meant = if pattern.is_aimed() { unshuffled() } else { Some(slot) };
+                meant.is_some_and(|slot| {
+                    positions.binary_search(&self.span.code.position_of_symbol(slot)).is_ok()
+                })
             }
             (_, Pattern::Burst) => {
-                let place = self.segment.placement.place(slot);
                 let on_disk = self.shard_starts[place.shard] + place.record;
                 let (burst, bursts) = (on_disk / BURST_RECORDS, length / BURST_RECORDS);
                 let rank = if burst < bursts { permute(layer.key, burst, bursts) } else { burst };
@@ -157,22 +174,19 @@ impl<'a> FaultMap<'a> {
         })
     }
 
-    /// Damages the record of a slot as its fault demands, and returns the kind of fault.
-    pub fn apply(&self, slot: usize, record: &mut [u8], checksums: Checksums) -> Option<FaultKind> {
-        let layer = self.layer_at(slot)?;
-        let was_valid = checksums.verify(slot, record).is_some();
-        let (symbol, checksum) = record.split_last_chunk_mut::<CHECKSUM_BYTES>()?;
+    /// Damages the record of a slot as its fault demands, and says whether it has one.
+    pub fn apply(&self, slot: usize, place: Place, record: &mut [u8], records: &dyn Records) -> bool {
+        let Some(layer) = self.layer_at(slot, place) else { return false };
         let mut random = match layer.injection.mask {
             Mask::Random => PinnedRandom::keyed(&[layer.key, slot as u64]),
             Mask::Same => PinnedRandom::keyed(&[layer.injection.seed]),
         };
         // Drawn again if it is all zeros, as one in 256 one-byte masks is.
-        while !xor_mask(symbol, &mut random) {}
-        *checksum = checksums.of(slot, symbol);
-        if !was_valid || layer.injection.kind != FaultKind::Silent {
-            checksum[0] ^= 1;
+        records.falsify(slot, record, &mut |symbol| while !xor_mask(symbol, &mut random) {});
+        if layer.injection.kind != FaultKind::Silent {
+            record[self.span.symbol_size + 1] ^= 1;
         }
-        Some(layer.injection.kind)
+        true
     }
 }
 
@@ -211,13 +225,14 @@ fn permute(key: u64, mut index: usize, size: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::blob::{Layout, Manifest};
+    use crate::blob::{Format, Layout, Manifest};
     use crate::device::Version;
 
     #[test]
     fn every_pattern_hits_exactly_its_count_and_always_changes_the_symbol() {
-        let segment = Layout::new(&Manifest::example("m", Version(1))).unwrap().segment(0).unwrap();
-        let checksums = Checksums::new(Version(1), 0);
+        let span = Layout::new(&Manifest::example("m", Version(1))).unwrap().span(0).unwrap();
+        let format = <dyn Format>::new(Version(1), None);
+        let records = format.records(0);
         for pattern in [Pattern::Uniform, Pattern::Burst] {
             for (rate, count) in [(0.0, 0), (0.05, 408), (0.999, 8152), (1.0, 8160)] {
                 for kind in [FaultKind::Silent, FaultKind::Bitrot] {
@@ -227,15 +242,16 @@ mod tests {
                         pattern,
                         seed: 3,
                         codeword: None,
-                        extent: Extent::Rate(rate),
+                        amount: Amount::Rate(rate),
                     }];
-                    let map = FaultMap::new(&injections, &segment);
+                    let map = FaultMap::new(&injections, &span, 0);
                     let (mut changed, mut invalid) = (0, 0);
                     for slot in 0..8160 {
-                        let mut record = [&[0][..], &checksums.of(slot, &[0])].concat();
-                        map.apply(slot, &mut record, checksums);
+                        let mut record = [0; 5];
+                        records.close(slot, &mut record);
+                        map.apply(slot, span.placement.place(slot), &mut record, &*records);
                         changed += usize::from(record[0] != 0);
-                        invalid += usize::from(checksums.verify(slot, &record).is_none());
+                        invalid += usize::from(!records.open(slot, &mut record));
                     }
                     assert_eq!(
                         (changed, invalid),

@@ -1,10 +1,10 @@
-//! How a message is cut into codewords and chunks, and where those lie in the shards.
+//! How a blob is cut into codewords and chunks, and where those lie in the shards.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::format::{HEADER_BYTES, check_bytes};
 use super::placement::{MAX_SHARDS, Place, Placement};
-use super::shard::{CHECKSUM_BYTES, HEADER_BYTES};
 use super::{Manifest, Run};
 use crate::code::{CodeError, CodeSpec, Codeword, GraphKind, Plane, StoredCode};
 
@@ -16,6 +16,10 @@ pub const CHUNK_BYTES: usize = 256 << 10;
 const DEFAULT_SYMBOL_SIZES: Range<usize> = 64..128;
 
 const DEFAULT_VERTICES: Range<usize> = 32..1024;
+
+/// A tag is four times a checksum, so sealed symbols are twice as large, in codewords of half as many.
+const SEALED_SYMBOL_SIZES: Range<usize> = 128..256;
+const SEALED_VERTICES: Range<usize> = 32..512;
 
 /// The last codeword is split into smaller ones if padding it would add more than one part in
 /// this many to the message.
@@ -36,17 +40,22 @@ pub struct Sizing {
     /// The codes to choose from, smallest first.
     codes: Vec<Arc<StoredCode>>,
     symbol_size: Option<usize>,
+    default_sizes: Range<usize>,
 }
 
 impl Sizing {
-    pub fn new(choice: CodeChoice) -> Result<Self, CodeError> {
+    pub fn new(choice: CodeChoice, is_sealed: bool) -> Result<Self, CodeError> {
+        let (default_sizes, default_vertices) = match is_sealed {
+            true => (SEALED_SYMBOL_SIZES, SEALED_VERTICES),
+            false => (DEFAULT_SYMBOL_SIZES, DEFAULT_VERTICES),
+        };
         let CodeChoice { inner, graph, vertices, symbol_size } = choice;
         let limits = CodeSpec::vertex_limits(inner, graph);
         let sizes: Vec<usize> = match (vertices, graph) {
             (Some(vertices), _) => vec![vertices],
             (None, GraphKind::Complete) => vec![*limits.start()],
             (None, GraphKind::Ramanujan) => {
-                let bits = DEFAULT_VERTICES.start.ilog2()..=DEFAULT_VERTICES.end.ilog2();
+                let bits = default_vertices.start.ilog2()..=default_vertices.end.ilog2();
                 bits.map(|bits| 1 << bits).filter(|vertices| limits.contains(vertices)).collect()
             }
         };
@@ -56,7 +65,7 @@ impl Sizing {
             CodeError::check("symbol_size", size, 1..=Codeword::max_symbol_size(&codes[0]))?;
             codes.retain(|code| size <= Codeword::max_symbol_size(code));
         }
-        Ok(Self { codes, symbol_size })
+        Ok(Self { codes, symbol_size, default_sizes })
     }
 
     pub fn largest(&self) -> &Arc<StoredCode> {
@@ -65,12 +74,12 @@ impl Sizing {
 
     /// The symbol size for a message of this size, or for a long one of unknown size.
     pub fn symbol_size(&self, size: Option<u64>) -> usize {
-        let most = DEFAULT_SYMBOL_SIZES.end.min(Codeword::max_symbol_size(self.largest()));
+        let most = self.default_sizes.end.min(Codeword::max_symbol_size(self.largest()));
         let (None, Some(size)) = (self.symbol_size, size) else {
             return self.symbol_size.unwrap_or(most);
         };
         let is_filled =
-            |code: &&Arc<StoredCode>| size >= (code.dimension() * DEFAULT_SYMBOL_SIZES.start) as u64;
+            |code: &&Arc<StoredCode>| size >= (code.dimension() * self.default_sizes.start) as u64;
         let dimension = self.codes.iter().rfind(is_filled).unwrap_or(&self.codes[0]).dimension() as u64;
         let codewords = size.div_ceil(dimension * most as u64).max(1);
         size.div_ceil(dimension * codewords).max(1) as usize
@@ -90,27 +99,28 @@ impl Sizing {
     }
 }
 
-/// The codewords of one version of a message.
+/// The codewords of a blob.
 #[derive(Debug)]
 pub struct Layout {
     size: u64,
     /// The first codeword of each run, and the run's length.
-    runs: Vec<(Segment, usize)>,
+    runs: Vec<(CodewordSpan, usize)>,
 }
 
-/// One codeword of a message.
+/// One codeword of a blob: which bytes it holds, and where it lies in the shards.
 #[derive(Debug, Clone)]
-pub struct Segment {
+pub struct CodewordSpan {
     pub number: usize,
     pub code: Arc<StoredCode>,
     pub placement: Arc<Placement>,
     pub symbol_size: usize,
-    /// The message's bytes in this codeword. The rest of its capacity is zeros.
+    /// The blob's bytes in this codeword. The rest of its capacity is zeros.
     pub bytes: Range<u64>,
     /// The number of chunks in earlier codewords.
     pub first_chunk: usize,
     /// The number of records of earlier codewords in each shard.
     first_records: [u64; MAX_SHARDS],
+    check_bytes: usize,
 }
 
 impl Layout {
@@ -120,14 +130,18 @@ impl Layout {
     pub fn new(manifest: &Manifest) -> Result<Self, CodeError> {
         let Manifest { inner, graph, symbol_size, size, .. } = *manifest;
         let shards = CodeError::check("the number of shards", manifest.devices.len(), 1..=MAX_SHARDS)?;
-        let mut runs: Vec<(Segment, usize)> = Vec::new();
+        let mut runs: Vec<(CodewordSpan, usize)> = Vec::new();
         for &Run { vertices, codewords } in &manifest.runs {
             let code = StoredCode::get(CodeSpec { inner, graph, vertices })?;
             CodeError::check("symbol_size", symbol_size, 1..=Codeword::max_symbol_size(&code))?;
-            let mut first = Segment::first(code, shards, symbol_size);
+            let mut first =
+                CodewordSpan::first(code, shards, symbol_size, check_bytes(manifest.key.is_some()));
             if let Some((before, count)) = runs.last() {
-                first =
-                    Segment { code: first.code, placement: first.placement, ..before.advanced(*count, size) };
+                first = CodewordSpan {
+                    code: first.code,
+                    placement: first.placement,
+                    ..before.advanced(*count, size)
+                };
             }
             CodeError::check("the number of codewords", codewords, 1..=Self::MAX_CODEWORDS - first.number)?;
             runs.push((first, codewords));
@@ -146,17 +160,17 @@ impl Layout {
         self.runs.iter().map(|(_, count)| count).sum()
     }
 
-    pub fn segment(&self, number: usize) -> Option<Segment> {
+    pub fn span(&self, number: usize) -> Option<CodewordSpan> {
         let (first, _) = self.runs.iter().find(|(first, count)| number < first.number + count)?;
         Some(first.advanced(number - first.number, self.size))
     }
 
-    pub fn segments(&self) -> impl Iterator<Item = Segment> + '_ {
-        (0..).map_while(|number| self.segment(number))
+    pub fn spans(&self) -> impl Iterator<Item = CodewordSpan> + '_ {
+        (0..).map_while(|number| self.span(number))
     }
 
     /// The codeword that holds a byte of the message.
-    pub fn segment_at(&self, byte: u64) -> Option<Segment> {
+    pub fn span_at(&self, byte: u64) -> Option<CodewordSpan> {
         let (first, _) =
             self.runs.iter().rfind(|(first, _)| first.bytes.start <= byte && byte < self.size)?;
         Some(first.advanced(((byte - first.bytes.start) / first.capacity() as u64) as usize, self.size))
@@ -167,7 +181,7 @@ impl Layout {
         &self.runs[0].0.code
     }
 
-    fn last(&self) -> Segment {
+    fn last(&self) -> CodewordSpan {
         let (first, count) = &self.runs[self.runs.len() - 1];
         first.advanced(count - 1, self.size)
     }
@@ -183,8 +197,8 @@ impl Layout {
     }
 }
 
-impl Segment {
-    fn first(code: Arc<StoredCode>, shards: usize, symbol_size: usize) -> Self {
+impl CodewordSpan {
+    fn first(code: Arc<StoredCode>, shards: usize, symbol_size: usize, check_bytes: usize) -> Self {
         let placement = Placement::get(&code, shards);
         Self {
             number: 0,
@@ -194,6 +208,7 @@ impl Segment {
             bytes: 0..0,
             first_chunk: 0,
             first_records: [0; MAX_SHARDS],
+            check_bytes,
         }
     }
 
@@ -228,11 +243,15 @@ impl Segment {
     }
 
     pub fn record_size(&self) -> usize {
-        self.symbol_size + CHECKSUM_BYTES
+        self.symbol_size + self.check_bytes
     }
 
-    /// Where a record starts in its shard.
-    pub fn offset(&self, place: Place) -> u64 {
+    /// Where consecutive records lie in their shard.
+    pub fn bytes_of(&self, shard: usize, records: Range<usize>) -> Range<u64> {
+        self.offset(Place { shard, record: records.start })..self.offset(Place { shard, record: records.end })
+    }
+
+    fn offset(&self, place: Place) -> u64 {
         HEADER_BYTES as u64
             + (self.first_records[place.shard] + place.record as u64) * self.record_size() as u64
     }
@@ -241,37 +260,48 @@ impl Segment {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::blob::{Blob, Key, Keys};
+    use crate::device::Version;
 
-    /// The records that a message takes, in bytes, when its size is or is not known beforehand.
-    fn record_bytes(sizing: &Sizing, size: u64, is_announced: bool) -> u64 {
+    /// The size of the shards of a message with a long id, when its size is or is not known beforehand.
+    fn stored_bytes(size: u64, is_announced: bool, key: Option<&Key>) -> u64 {
+        let sizing = Sizing::new(CodeChoice::default(), key.is_some()).unwrap();
         let fits_one = size < (sizing.largest().dimension() * sizing.symbol_size(None)) as u64;
         let symbol_size = sizing.symbol_size((is_announced || fits_one).then_some(size));
-        let (mut remaining, mut stored) = (size as usize, 0);
+        let (mut remaining, mut runs) = (size as usize, Vec::new());
         while remaining > 0 {
             let code = sizing.next_code(symbol_size, remaining, size);
             remaining = remaining.saturating_sub(code.dimension() * symbol_size);
-            stored += (code.length() * (symbol_size + CHECKSUM_BYTES)) as u64;
+            Run::extend(&mut runs, code.spec().vertices);
         }
-        stored
+        let example = Manifest::example(&"x".repeat(100), Version(1));
+        let manifest = Manifest {
+            size,
+            symbol_size,
+            runs,
+            key: key.map(Key::id),
+            sequence: Some(example.created),
+            ..example
+        };
+        Blob::new(manifest, &Keys::default()).unwrap().stored_bytes()
     }
 
     #[test]
     fn overhead_stays_within_its_bound_at_every_size() {
-        let sizing = Sizing::new(CodeChoice::default()).unwrap();
-        let mut size = 256 << 10;
-        while size < 6u64 << 30 {
-            for is_announced in [true, false] {
-                let framing = 16 * (2048 + 32 * size.div_ceil(CHUNK_BYTES as u64 / 2)).min(size / 600);
-                let ratio = (record_bytes(&sizing, size, is_announced) + framing) as f64 / size as f64;
-                assert!(ratio <= 2.95, "{ratio} at {size} bytes");
+        for (key, mut size, bound) in [(None, 256 << 10, 2.95), (Some(&Key::new([0; 32])), 1 << 20, 3.1)] {
+            while size < 6u64 << 30 {
+                for is_announced in [true, false] {
+                    let ratio = stored_bytes(size, is_announced, key) as f64 / size as f64;
+                    assert!(ratio <= bound, "{ratio} at {size} bytes");
+                }
+                size += size / 301 + 1;
             }
-            size += size / 301 + 1;
         }
     }
 
     #[test]
     fn a_ten_megabyte_message_is_one_large_codeword() {
-        let sizing = Sizing::new(CodeChoice::default()).unwrap();
+        let sizing = Sizing::new(CodeChoice::default(), false).unwrap();
         assert_eq!(sizing.symbol_size(Some(10_000_000)), 103);
         assert_eq!(sizing.next_code(103, 10_000_000, 10_000_000).length(), 261_120);
     }

@@ -1,7 +1,10 @@
-//! What the catalog and every shard know about one version of a message.
+//! What the catalog and every shard know about a blob.
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::KeyId;
 use crate::code::{GraphKind, Plane};
 use crate::device::Version;
 use crate::id::MessageId;
@@ -9,7 +12,12 @@ use crate::id::MessageId;
 /// The BLAKE3 hash of one chunk of a message.
 pub type ChunkHash = [u8; blake3::OUT_LEN];
 
-/// Fixed when the version is written. Its JSON is part of the stored format.
+/// What a protocol keeps with a message, such as its content type.
+pub type Metadata = BTreeMap<String, String>;
+
+/// Fixed when the blob is written. Its JSON is part of the stored format.
+///
+/// The id, the sequence and the metadata are carried for a rebuild of the catalog, and mean nothing here.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     pub id: MessageId,
@@ -24,14 +32,25 @@ pub struct Manifest {
     pub runs: Vec<Run>,
     /// The device that holds each shard.
     pub devices: Vec<usize>,
-    /// How many shards may be lost, whichever they are.
+    /// How many lost shards its writer could have recovered. Nothing depends on it.
     pub tolerance: usize,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sequence: Option<u64>,
+    #[serde(default, skip_serializing_if = "Metadata::is_empty")]
+    pub metadata: Metadata,
+    /// The key that seals it, which makes it format 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<KeyId>,
 }
 
 impl Manifest {
     pub fn to_json(&self) -> String {
-        // Only maps with unusual keys and custom serializers can fail, and there are none here.
-        serde_json::to_string(self).unwrap_or_default()
+        serde_json::to_string(self).expect("a manifest has only text and numbers")
+    }
+
+    /// Of two versions of one message, the later has the greater. Version 0.1 went by the clock.
+    pub fn sequence(&self) -> u64 {
+        self.sequence.unwrap_or(self.created)
     }
 
     #[cfg(test)]
@@ -48,6 +67,9 @@ impl Manifest {
             runs: vec![Run { vertices: 32, codewords: 1 }],
             devices: (0..16).collect(),
             tolerance: 5,
+            sequence: None,
+            metadata: Metadata::new(),
+            key: None,
         }
     }
 }
@@ -59,8 +81,18 @@ pub struct Run {
     pub codewords: usize,
 }
 
-/// Some of a version's shards, one bit for each.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+impl Run {
+    /// Adds a codeword of this size to the end of `runs`.
+    pub fn extend(runs: &mut Vec<Self>, vertices: usize) {
+        match runs.last_mut() {
+            Some(run) if run.vertices == vertices => run.codewords += 1,
+            _ => runs.push(Self { vertices, codewords: 1 }),
+        }
+    }
+}
+
+/// Some of a blob's shards, one bit for each.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct ShardSet(pub u16);
 
 impl ShardSet {
@@ -74,6 +106,18 @@ impl ShardSet {
 
     pub fn is_empty(self) -> bool {
         self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = usize> {
+        (0..u16::BITS as usize).filter(move |&shard| self.contains(shard))
+    }
+
+    pub fn insert(&mut self, shard: usize) {
+        self.0 |= 1 << shard;
+    }
+
+    pub fn within(self, other: Self) -> Self {
+        Self(self.0 & other.0)
     }
 
     pub fn with(self, other: Self) -> Self {

@@ -1,21 +1,90 @@
-//! Codewords on devices: the shard format, and all that reads and writes it. Everything here blocks.
+//! Blobs: immutable runs of codewords on devices. Everything here blocks, and nothing knows the catalog.
 //!
-//! Fault model: a device may fail any call, lose or truncate a shard, or return wrong bytes. A
-//! checksum on every symbol turns most wrong bytes into erasures, but nothing relies on it: the
-//! decoders take symbols that pass it as possibly wrong, and whole messages must match their hashes.
+//! A checksum on every symbol turns most wrong bytes into erasures, but nothing relies on it: the
+//! decoders take symbols that pass it as possibly wrong, and whole reads must match their hashes.
 
+pub mod audit;
 pub mod faults;
+mod format;
+mod framing;
+mod keys;
 mod layout;
 mod manifest;
+mod mend;
 mod placement;
+mod range;
 mod reader;
-pub mod shard;
+mod recover;
+mod source;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-pub use layout::{CHUNK_BYTES, CodeChoice, Layout, Segment, Sizing};
-pub use manifest::{ChunkHash, Manifest, Run, ShardSet};
+use std::sync::Arc;
+
+pub use format::{Format, Trailer, TrailerError};
+pub use framing::{Framing, check_framing, read_trailer};
+pub use keys::{Key, KeyId, Keys, MissingKey};
+pub use layout::{CHUNK_BYTES, CodeChoice, CodewordSpan, Layout, Sizing};
+pub use manifest::{ChunkHash, Manifest, Metadata, Run, ShardSet};
 pub use placement::{MAX_SHARDS, losses_tolerated};
-pub use reader::{CodewordReader, Traffic};
-pub use writer::{ShardWriters, is_full};
+pub use range::{Care, read_range};
+pub use reader::CodewordReader;
+pub use recover::{Goal, Loss, Recovered, recover};
+pub use source::{Source, Traffic};
+pub use writer::ShardWriters;
+
+use crate::code::CodeError;
+
+/// A blob's manifest, with its codes built and its key found.
+#[derive(Debug)]
+pub struct Blob {
+    pub manifest: Manifest,
+    pub layout: Layout,
+    /// How many shards it may lose, whichever they are. The manifest has what its writer's decoder could do.
+    pub tolerance: usize,
+    format: Result<Arc<dyn Format>, MissingKey>,
+}
+
+impl Blob {
+    /// A blob whose key is missing can be described, but not read.
+    pub fn new(manifest: Manifest, keys: &Keys) -> Result<Self, CodeError> {
+        let layout = Layout::new(&manifest)?;
+        let key = manifest.key.map(|id| keys.find(id)).transpose();
+        Ok(Self {
+            tolerance: losses_tolerated(layout.code(), manifest.devices.len()),
+            format: key.map(|key| <dyn Format>::new(manifest.version, key)),
+            manifest,
+            layout,
+        })
+    }
+
+    pub fn format(&self) -> Result<&Arc<dyn Format>, MissingKey> {
+        self.format.as_ref().map_err(|missing| *missing)
+    }
+
+    pub fn shards(&self) -> ShardSet {
+        (0..self.manifest.devices.len()).collect()
+    }
+
+    /// The shards whose devices pass a test.
+    pub fn shards_on(&self, test: impl Fn(usize) -> bool) -> ShardSet {
+        self.shards().iter().filter(|&shard| test(self.manifest.devices[shard])).collect()
+    }
+
+    pub fn devices_of(&self, shards: ShardSet) -> Vec<usize> {
+        shards.iter().map(|shard| self.manifest.devices[shard]).collect()
+    }
+
+    /// Whether the other shards together are shorter than the message, so that no decoder could succeed.
+    pub fn is_hopeless_without(&self, lost: ShardSet) -> bool {
+        let (code, shards) = (self.layout.code(), self.manifest.devices.len());
+        (shards - lost.len()) * code.length() < shards * code.dimension()
+    }
+
+    /// The size of all its shards.
+    pub fn stored_bytes(&self) -> u64 {
+        let trailer = Trailer::size(&self.manifest, self.layout.chunks()) as u64;
+        self.shards().iter().map(|shard| self.layout.trailer_offset(shard) + trailer).sum()
+    }
+}

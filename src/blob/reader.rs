@@ -2,179 +2,283 @@
 
 use std::ops::Range;
 
-use smallvec::SmallVec;
-
-use super::faults::{FaultMap, Injection};
+use super::faults::{FaultKind, FaultMap};
+use super::format::{Order, Records};
 use super::placement::Place;
-use super::shard::Checksums;
-use super::{Manifest, Segment};
-use crate::code::{Codeword, SymbolSource, Symbols};
-use crate::device::Devices;
-use crate::device::{Fetched, Pending};
-
-/// What a reader has asked of storage.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Traffic {
-    /// Positions asked for, whether or not they could be read.
-    pub queries: usize,
-    /// Requests sent and bytes received, as the devices report them.
-    pub requests: u64,
-    pub bytes: u64,
-    /// Records that a working device failed to deliver intact, injected faults aside.
-    pub damaged: usize,
-    /// Records on devices that are offline.
-    pub offline: usize,
-}
+use super::{CodewordSpan, MAX_SHARDS, ShardSet, Source, Traffic};
+use crate::code::{SymbolSource, Symbols};
+use crate::device::{Failure, Fetched, OnlineDevice, Work, is_passing};
 
 pub struct CodewordReader<'a> {
-    devices: &'a Devices,
-    manifest: &'a Manifest,
-    segment: &'a Segment,
+    source: &'a Source,
+    span: &'a CodewordSpan,
     faults: FaultMap<'a>,
-    checksums: Checksums,
+    records: Box<dyn Records + 'a>,
+    orders: [Option<Order>; MAX_SHARDS],
+    /// Shards that are not asked, or no longer.
+    out: ShardSet,
+    /// How many more may be given up for being late.
+    spare: usize,
     pub traffic: Traffic,
 }
 
+/// The ranges wanted of one shard, and how many symbols they are wanted for.
+struct Request {
+    shard: usize,
+    ranges: Vec<Range<u64>>,
+    queries: usize,
+}
+
+/// How the records of one answer are to be taken.
+#[derive(Clone, Copy)]
+struct Delivery {
+    shard: usize,
+    is_falsified: bool,
+    /// The device reported an error, so a record that fails was most likely never read.
+    failure: Option<Excuse>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Excuse {
+    Passing,
+    Lasting,
+}
+
 impl<'a> CodewordReader<'a> {
-    pub fn new(
-        devices: &'a Devices,
-        manifest: &'a Manifest,
-        segment: &'a Segment,
-        injections: &'a [Injection],
-    ) -> Self {
-        let (faults, checksums) =
-            (FaultMap::new(injections, segment), Checksums::new(manifest.version, segment.number));
-        Self { devices, manifest, segment, faults, checksums, traffic: Traffic::default() }
+    /// A reader that does without slow and lying devices, as long as no more than `bearable` shards are then out.
+    pub fn new(source: &'a Source, span: &'a CodewordSpan, bearable: usize) -> Self {
+        let (offline, shunned) = source.trouble();
+        let out = Some(offline.with(shunned)).filter(|out| out.with(source.missing).len() <= bearable);
+        let out = out.unwrap_or(offline);
+        Self {
+            source,
+            span,
+            faults: FaultMap::new(source.injections(), span, source.first_codeword + span.number),
+            records: source.format.records(span.number),
+            orders: Default::default(),
+            out,
+            spare: bearable.saturating_sub(out.with(source.missing).len()),
+            traffic: Traffic::default(),
+        }
     }
 
-    /// Reads all of the codeword into `word`.
-    pub fn read_all(&mut self, word: &mut Codeword) {
-        self.read_slots(0..self.segment.code.length(), true, |slot, symbol| word.set_slot(slot, symbol));
+    /// The same reader, but it does not ask for these shards.
+    pub fn without(self, shards: ShardSet) -> Self {
+        Self { out: self.out.with(shards), ..self }
     }
 
-    /// Reads some of the codeword's message bytes, for the caller to check against their hashes.
-    /// That makes the checksums redundant, so they are skipped. What cannot be read is left zero.
-    pub fn read_unverified(&mut self, bytes: Range<usize>) -> (Vec<u8>, Range<usize>) {
-        let size = self.segment.symbol_size;
-        let slots = bytes.start / size..bytes.end.div_ceil(size);
-        let (first, mut buffer) = (slots.start, vec![0; slots.len() * size]);
-        self.read_slots(slots, false, |slot, symbol| {
-            if let Some(symbol) = symbol {
-                buffer[(slot - first) * size..][..size].copy_from_slice(symbol);
-            }
-        });
-        (buffer, bytes.start - first * size..bytes.end - first * size)
+    /// The shards from which nothing is to be expected.
+    pub fn lost(&self) -> ShardSet {
+        self.out.with(self.traffic.absent).with(self.traffic.unreadable)
     }
 
-    /// The symbol at a position, if it is intact and can be had without waiting. This never blocks.
-    pub fn read_if_cached(&mut self, position: usize) -> Option<Vec<u8>> {
-        let slot = self.segment.code.slot(position);
-        let place = self.segment.placement.place(slot);
-        let (offset, size) = (self.segment.offset(place), self.segment.record_size() as u64);
-        let device =
-            self.devices.get(self.manifest.devices[place.shard]).ok().filter(|_| self.faults.is_empty())?;
-        let record = device.read_if_cached(self.manifest.version, offset..offset + size)?;
-        self.traffic.requests += 1;
-        self.traffic.bytes += size;
-        let symbol = self.checksums.verify(slot, &record)?.to_vec();
-        self.traffic.queries += 1;
-        Some(symbol)
+    /// The fault that the simulator lays over a slot.
+    pub fn injected(&mut self, slot: usize) -> Option<FaultKind> {
+        let place = (!self.faults.is_empty()).then(|| self.place(slot))?;
+        self.faults.kind_at(slot, place)
     }
 
-    /// One request to each shard that holds any of the slots.
-    fn read_slots(&mut self, slots: Range<usize>, verify: bool, mut take: impl FnMut(usize, Option<&[u8]>)) {
-        let segment = self.segment;
-        let start = |shard: usize| {
-            let records = Some(segment.placement.records_within(shard, &slots))
-                .filter(|records| !records.is_empty())?;
-            let offset = |record| segment.offset(Place { shard, record });
-            let bytes = offset(records.start)..offset(records.end);
-            Some((shard, records, self.start(shard, vec![bytes])))
+    /// Reads consecutive slots, with one request to each shard if it can. Unless `is_checked`, the
+    /// caller must check the symbols against their hashes.
+    pub fn read_run(
+        &mut self,
+        slots: Range<usize>,
+        is_checked: bool,
+        mut take: impl FnMut(usize, Option<&[u8]>),
+    ) {
+        let (span, is_sealed) = (self.span, self.source.format.is_sealed());
+        if !self.source.is_dense(span, slots.len()) {
+            let slots: Vec<usize> = slots.collect();
+            return self.read_scattered(&slots, true, |index, symbol| take(slots[index], symbol));
+        }
+        let parts =
+            0..if slots.end <= span.code.dimension() { span.code.dimension() } else { span.code.length() };
+        let ranks = |shard: usize| span.placement.records_within(shard, &slots);
+        let cover =
+            |shard: usize| span.placement.records_within(shard, if is_sealed { &parts } else { &slots });
+        let request = |shard| Request {
+            shard,
+            ranges: vec![span.bytes_of(shard, cover(shard))],
+            queries: ranks(shard).len(),
         };
-        let started: Vec<_> = (0..segment.placement.shards()).filter_map(start).collect();
-        for (shard, records, pending) in started {
-            let mut fetched = self.finish(pending, records.len());
-            let is_online = fetched.is_some();
-            let delivered =
-                fetched.as_mut().and_then(|fetched| fetched.ranges_mut().next()).unwrap_or_default();
-            let mut delivered = delivered.chunks_exact_mut(segment.record_size());
-            for slot in segment.placement.slots(shard, records.start).take(records.len()) {
-                match delivered.next() {
-                    Some(record) if !verify && self.faults.is_empty() => {
-                        take(slot, Some(&record[..segment.symbol_size]))
-                    }
-                    record if is_online => take(slot, self.check(shard, slot, record)),
-                    _ => take(slot, None),
+        let requests = (0..span.placement.shards()).map(request).filter(|request| request.queries > 0);
+        self.gather(requests, |reader, shard, answer| {
+            let (ranks, first, size) = (ranks(shard), cover(shard).start, span.record_size());
+            let wanted = span.placement.slots(shard, ranks.start).zip(ranks);
+            let Some((fetched, delivery)) = answer else {
+                return wanted.for_each(|(slot, _)| take(slot, None));
+            };
+            let (order, bytes) =
+                (reader.order(shard).clone(), fetched.ranges_mut().next().unwrap_or_default());
+            let is_plain = !is_checked && !is_sealed && !delivery.is_falsified && reader.faults.is_empty();
+            for (slot, rank) in wanted {
+                let record = order.record(rank);
+                match bytes.get_mut((record - first) * size..(record - first + 1) * size) {
+                    Some(bytes) if is_plain => take(slot, Some(&bytes[..span.symbol_size])),
+                    bytes => take(slot, reader.open(delivery, slot, record, bytes)),
                 }
             }
-        }
+        });
     }
 
-    /// `None` if the shard's device is offline.
-    fn start(&self, shard: usize, ranges: Vec<Range<u64>>) -> Option<Pending> {
-        let device = self.devices.get(self.manifest.devices[shard]).ok()?;
-        Some(device.read(self.manifest.version, ranges))
-    }
-
-    fn finish(&mut self, pending: Option<Pending>, records: usize) -> Option<Fetched> {
-        let fetched = pending.map(|pending| pending());
-        self.traffic.queries += records;
-        match &fetched {
-            Some(fetched) => {
-                self.traffic.requests += fetched.requests;
-                self.traffic.bytes += fetched.bytes_read;
-            }
-            None => self.traffic.offline += records,
-        }
-        fetched
-    }
-
-    /// Passes a record, if the device delivered one, through the simulator and the checksum test.
-    fn check<'r>(&mut self, shard: usize, slot: usize, record: Option<&'r mut [u8]>) -> Option<&'r [u8]> {
-        let counters = || self.devices.errors(self.manifest.devices[shard]);
-        let Some(record) = record else {
-            self.traffic.damaged += 1;
-            counters().note_read();
-            return None;
+    /// Reads distinct slots, and hands over each with its index. Neighbours on a device may be `merged`.
+    pub fn read_scattered(
+        &mut self,
+        slots: &[usize],
+        merged: bool,
+        mut take: impl FnMut(usize, Option<&[u8]>),
+    ) {
+        let (span, size) = (self.span, self.span.record_size());
+        let wanted = self.by_shard(slots, merged);
+        let request = |(shard, records): (usize, &Vec<(u32, u32)>)| Request {
+            shard,
+            ranges: runs(records, merged)
+                .map(|run| span.bytes_of(shard, run[0].0 as usize..run[0].0 as usize + run.len()))
+                .collect(),
+            queries: records.len(),
         };
-        let is_injected =
-            !self.faults.is_empty() && self.faults.apply(slot, record, self.checksums).is_some();
-        let symbol = self.checksums.verify(slot, record);
-        if symbol.is_none() && !is_injected {
-            self.traffic.damaged += 1;
-            counters().note_checksum();
-        }
-        symbol
+        let requests = wanted.iter().enumerate().filter(|(_, records)| !records.is_empty()).map(request);
+        self.gather(requests, |reader, shard, answer| {
+            let Some((fetched, delivery)) = answer else {
+                return wanted[shard].iter().for_each(|&(_, index)| take(index as usize, None));
+            };
+            let mut ranges = fetched.ranges_mut();
+            for run in runs(&wanted[shard], merged) {
+                let mut delivered = ranges.next().unwrap_or_default().chunks_exact_mut(size);
+                for (record, index) in run.iter().map(|&(record, index)| (record as usize, index as usize)) {
+                    take(index, reader.open(delivery, slots[index], record, delivered.next()));
+                }
+            }
+        });
     }
+
+    /// How many ranges [`Self::read_scattered`] would ask for, merged.
+    pub fn count_ranges(&mut self, slots: &[usize]) -> usize {
+        self.by_shard(slots, true).iter().map(|records| runs(records, true).count()).sum()
+    }
+
+    /// For each shard, its records among `slots`, each with the slot's index.
+    fn by_shard(&mut self, slots: &[usize], sorted: bool) -> Vec<Vec<(u32, u32)>> {
+        let shards = self.span.placement.shards();
+        let mut wanted: Vec<_> =
+            (0..shards).map(|_| Vec::with_capacity(3 * slots.len() / (2 * shards))).collect();
+        for (index, &slot) in slots.iter().enumerate() {
+            let Place { shard, record } = self.place(slot);
+            wanted[shard].push((record as u32, index as u32));
+        }
+        wanted.iter_mut().filter(|_| sorted).for_each(|records| records.sort_unstable());
+        wanted
+    }
+
+    fn order(&mut self, shard: usize) -> &Order {
+        self.orders[shard]
+            .get_or_insert_with(|| self.source.format.order(&self.span.code, &self.span.placement, shard))
+    }
+
+    fn place(&mut self, slot: usize) -> Place {
+        let Place { shard, record: rank } = self.span.placement.place(slot);
+        Place { shard, record: self.order(shard).record(rank) }
+    }
+
+    /// Takes what is cached on this thread, and the rest from all devices at once.
+    fn gather(
+        &mut self,
+        requests: impl Iterator<Item = Request>,
+        mut deliver: impl FnMut(&mut Self, usize, Option<(&mut Fetched, Delivery)>),
+    ) {
+        let (source, version) = (self.source, self.source.blob.manifest.version);
+        let (mut batch, mut asked) = (source.devices.batch(Work::Read, None), Vec::new());
+        let mut accept =
+            |reader: &mut Self, shard: usize, answer: Option<(Fetched, OnlineDevice)>| match answer {
+                Some((mut fetched, device)) => {
+                    let delivery = reader.note(shard, &fetched, &device);
+                    deliver(reader, shard, Some((&mut fetched, delivery)));
+                }
+                None => {
+                    reader.out.insert(shard);
+                    reader.traffic.away.insert(shard);
+                    deliver(reader, shard, None);
+                }
+            };
+        for Request { shard, ranges, queries } in requests {
+            self.traffic.queries += queries;
+            match source.devices.get(source.blob.manifest.devices[shard]) {
+                Ok(device) if !self.out.contains(shard) => match device.read_if_cached(version, &ranges) {
+                    Some(fetched) => accept(self, shard, Some((fetched, device))),
+                    None => {
+                        asked.push((shard, ranges.len(), device.clone()));
+                        batch.add(device, move |device| Ok(device.read(version, &ranges)));
+                    }
+                },
+                _ => accept(self, shard, None),
+            }
+        }
+        for ((shard, ranges, device), answer) in asked.into_iter().zip(batch.wait(self.spare)) {
+            if answer.is_err() {
+                self.traffic.requests += ranges as u64;
+                self.spare = self.spare.saturating_sub(1);
+            }
+            accept(self, shard, answer.ok().map(|fetched| (fetched, device)));
+        }
+    }
+
+    fn note(&mut self, shard: usize, fetched: &Fetched, device: &OnlineDevice) -> Delivery {
+        self.traffic.requests += fetched.requests;
+        self.traffic.bytes += fetched.bytes_read;
+        let excuse = |error| if is_passing(error) { Excuse::Passing } else { Excuse::Lasting };
+        let failure = fetched.failure.as_ref().map(excuse);
+        match failure {
+            Some(Excuse::Passing) => self.traffic.away.insert(shard),
+            Some(Excuse::Lasting) if fetched.is_absent() => self.traffic.absent.insert(shard),
+            Some(Excuse::Lasting) if fetched.bytes_read == 0 => self.traffic.unreadable.insert(shard),
+            _ => {}
+        }
+        Delivery { shard, is_falsified: self.source.faults.is_some() && device.is_simulated_liar(), failure }
+    }
+
+    /// Passes a record, if the device delivered it, through the simulator and its check.
+    fn open<'r>(
+        &mut self,
+        delivery: Delivery,
+        slot: usize,
+        record: usize,
+        bytes: Option<&'r mut [u8]>,
+    ) -> Option<&'r [u8]> {
+        let Delivery { shard, is_falsified, failure } = delivery;
+        let kind = if bytes.is_none() || failure.is_some() { Failure::Read } else { Failure::Checksum };
+        let mut is_simulated = false;
+        if let Some(bytes) = bytes {
+            if is_falsified {
+                self.records.falsify(slot, bytes, &mut |symbol| symbol[0] ^= 1);
+            }
+            is_simulated = !self.faults.is_empty()
+                && self.faults.apply(slot, Place { shard, record }, bytes, &*self.records);
+            if self.records.open(slot, bytes) {
+                return Some(&bytes[..self.span.symbol_size]);
+            }
+        }
+        if !is_simulated {
+            self.source.devices.failures(self.source.blob.manifest.devices[shard]).add(kind, 1);
+        }
+        if !is_simulated && !is_falsified && failure != Some(Excuse::Passing) {
+            self.traffic.damaged.insert(shard);
+        }
+        None
+    }
+}
+
+/// The records in groups, each of which is one range.
+fn runs(records: &[(u32, u32)], merged: bool) -> impl Iterator<Item = &[(u32, u32)]> {
+    records.chunk_by(move |before, after| merged && before.0 + 1 == after.0)
 }
 
 impl SymbolSource for CodewordReader<'_> {
     fn symbol_size(&self) -> usize {
-        self.segment.symbol_size
+        self.span.symbol_size
     }
 
-    /// One batch to each shard, all started before any is waited for.
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
-        let (segment, record_size) = (self.segment, self.segment.record_size());
-        let share = 3 * positions.len() / (2 * segment.placement.shards());
-        let shards = segment.placement.shards();
-        let mut ranges: Vec<_> = (0..shards).map(|_| Vec::with_capacity(share)).collect();
-        let mut indices: Vec<_> = (0..shards).map(|_| SmallVec::<[u32; 48]>::new()).collect();
-        for (index, &position) in positions.iter().enumerate() {
-            let place = segment.placement.place(segment.code.slot(position));
-            let offset = segment.offset(place);
-            ranges[place.shard].push(offset..offset + record_size as u64);
-            indices[place.shard].push(index as u32);
-        }
-        let batches = ranges.into_iter().enumerate().filter(|(_, ranges)| !ranges.is_empty());
-        let started: Vec<_> = batches.map(|(shard, ranges)| (shard, self.start(shard, ranges))).collect();
-        for (shard, pending) in started {
-            let Some(mut fetched) = self.finish(pending, indices[shard].len()) else { continue };
-            let mut records = fetched.ranges_mut();
-            for index in indices[shard].iter().map(|&index| index as usize) {
-                let record = records.next().filter(|record| record.len() == record_size);
-                symbols.set(index, self.check(shard, segment.code.slot(positions[index]), record));
-            }
-        }
+        let slots: Vec<usize> = positions.iter().map(|&position| self.span.code.slot(position)).collect();
+        self.read_scattered(&slots, false, |index, symbol| symbols.set(index, symbol));
     }
 }

@@ -1,15 +1,16 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::faults::{Extent, FaultKind, Injection};
-use super::shard::Trailer;
+use super::faults::{Amount, FaultKind, Injection};
 use super::*;
 use crate::code::decode::paper::Depths;
 use crate::code::{Decoder, GraphKind, LocalRead};
-use crate::device::{Device, Devices, Directory, Pending, ShardWriter, Version};
+use crate::device::{Device, Devices, Directory, Fetched, ShardWriter, Version};
+use crate::host::RealHost;
 
 /// Every range asked of any device, with the device's location.
 type Seen = Arc<Mutex<Vec<(String, Range<u64>)>>>;
@@ -30,7 +31,7 @@ impl Device for Counting {
     fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
         self.0.create(version)
     }
-    fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending {
+    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
         self.1.lock().extend(ranges.iter().map(|range| (self.location(), range.clone())));
         self.0.read(version, ranges)
     }
@@ -45,31 +46,40 @@ impl Device for Counting {
     }
 }
 
-/// Writes a message of counting bytes, as the manifest lays it out.
-fn written(manifest: &Manifest) -> (tempfile::TempDir, Devices, Seen) {
+fn counting_bytes(bytes: Range<u64>) -> Vec<u8> {
+    bytes.map(|offset| (offset % 251) as u8).collect()
+}
+
+fn key() -> Key {
+    Key::new([7; 32])
+}
+
+/// Writes a blob of counting bytes, as the manifest lays it out.
+fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) {
     let (root, seen) = (tempfile::tempdir().unwrap(), Seen::default());
     let device = |number: &usize| {
-        Arc::new(Counting(Directory::new(root.path().join(number.to_string())), seen.clone()))
-            as Arc<dyn Device>
+        let directory = Directory::new(root.path().join(number.to_string()), Arc::new(RealHost));
+        Arc::new(Counting(directory, seen.clone())) as Arc<dyn Device>
     };
-    let devices = Devices::new("store".into(), manifest.devices.iter().map(device).collect());
-    devices.mark_all().unwrap();
+    let devices =
+        Devices::new(manifest.devices.iter().map(device).collect(), Duration::from_secs(60), true).unwrap();
     devices.probe(true);
-    let mut writers = ShardWriters::create(
-        &devices,
-        manifest.version,
-        &manifest.devices,
-        manifest.devices.iter().copied().collect(),
-    );
-    let layout = Layout::new(manifest).unwrap();
-    for segment in layout.segments() {
-        let message: Vec<u8> = segment.bytes.clone().map(|offset| (offset % 251) as u8).collect();
-        writers.append(&segment.code.encode(&message, manifest.symbol_size).unwrap());
+    devices.belong_to("store");
+    devices.mark_all().unwrap();
+    let blob = Arc::new(Blob::new(manifest.clone(), &Keys(vec![key()])).unwrap());
+    let format = blob.format().unwrap().clone();
+    let mut writers = ShardWriters::new(&devices, format.clone(), &manifest.devices, blob.shards(), 0);
+    for span in blob.layout.spans() {
+        writers.append(&span.code.encode(&counting_bytes(span.bytes.clone()), manifest.symbol_size).unwrap());
     }
-    writers
-        .commit(&Trailer { manifest: manifest.clone(), hashes: vec![[1; 32]; layout.chunks()] }.to_bytes());
+    let trailer = Trailer { manifest: manifest.clone(), hashes: vec![[1; 32]; blob.layout.chunks()] };
+    writers.commit(format.write_trailer(&trailer).into());
     assert!(writers.failed().is_empty());
-    (root, devices, seen)
+    (root, Source { devices, blob, format, missing: ShardSet(0), faults: None, first_codeword: 0 }, seen)
+}
+
+fn sealed(manifest: Manifest) -> Manifest {
+    Manifest { key: Some(key().id()), ..manifest }
 }
 
 fn two_codewords() -> Manifest {
@@ -79,9 +89,12 @@ fn two_codewords() -> Manifest {
 
 #[test]
 fn reported_queries_are_what_the_devices_saw() {
-    let manifest = two_codewords();
-    let (_root, devices, seen) = written(&manifest);
-    let segment = Layout::new(&manifest).unwrap().segment(0).unwrap();
+    [two_codewords(), sealed(two_codewords())].iter().for_each(check_reported_queries);
+}
+
+fn check_reported_queries(manifest: &Manifest) {
+    let (_root, mut source, seen) = written(manifest);
+    let span = source.blob.layout.span(0).unwrap();
     let (mask, pattern) = Default::default();
     let faults = [(FaultKind::Silent, 1), (FaultKind::Erase, 2)].map(|(kind, seed)| Injection {
         kind,
@@ -89,18 +102,25 @@ fn reported_queries_are_what_the_devices_saw() {
         pattern,
         seed,
         codeword: None,
-        extent: Extent::Rate(0.03),
+        amount: Amount::Rate(0.03),
     });
+    source.faults = Some(faults.into());
     for decoder in [Decoder::Adaptive, Decoder::Checksum, Decoder::Paper(Depths::default()), Decoder::None] {
         for position in 0..40 {
-            let mut reader = CodewordReader::new(&devices, &manifest, &segment, &faults);
+            let mut reader = CodewordReader::new(&source, &span, 0);
             let reading =
-                LocalRead::seeded(decoder, 1).run(segment.code.tanner(), &mut reader, position).unwrap();
+                LocalRead::seeded(decoder, 1).run(span.code.tanner(), &mut reader, position).unwrap();
             let seen = std::mem::take(&mut *seen.lock());
             let distinct: std::collections::HashSet<_> = seen.iter().collect();
             let Traffic { queries, requests, bytes, .. } = reader.traffic;
             assert_eq!(
-                [queries, requests as usize, bytes as usize / 7, reading.positions.len(), distinct.len()],
+                [
+                    queries,
+                    requests as usize,
+                    bytes as usize / span.record_size(),
+                    reading.positions.len(),
+                    distinct.len()
+                ],
                 [seen.len(); 5]
             );
         }
@@ -109,12 +129,12 @@ fn reported_queries_are_what_the_devices_saw() {
 
 #[test]
 fn a_healthy_read_fetches_no_parity() {
-    let manifest = two_codewords();
-    let (_root, devices, seen) = written(&manifest);
-    let segment = Layout::new(&manifest).unwrap().segment(0).unwrap();
-    let (buffer, within) =
-        CodewordReader::new(&devices, &manifest, &segment, &[]).read_unverified(1000..100_001);
-    assert!(buffer[within].iter().copied().eq((1000..100_001).map(|offset| (offset % 251) as u8)));
+    let (_root, source, seen) = written(&two_codewords());
+    let (span, mut bytes) = (source.blob.layout.span(0).unwrap(), vec![0; 3 * 33_334]);
+    let mut reader = CodewordReader::new(&source, &span, 0);
+    reader
+        .read_run(333..33_334, false, |slot, symbol| bytes[3 * slot..][..3].copy_from_slice(symbol.unwrap()));
+    assert!(bytes[999..] == counting_bytes(999..3 * 33_334));
     let seen = seen.lock();
     assert_eq!(
         (seen.len(), seen.iter().map(|(_, range)| range.end - range.start).sum()),
@@ -131,11 +151,15 @@ fn golden_shards() {
         devices: (0..7).collect(),
         ..two_codewords()
     };
-    let hashes = [two_codewords(), complete].map(|manifest| {
-        let (root, ..) = written(&manifest);
-        let shard =
-            |number| std::fs::read(root.path().join(format!("{number}/{}.shard", manifest.version))).unwrap();
-        blake3::hash(&manifest.devices.iter().flat_map(shard).collect::<Vec<u8>>()).to_hex()[..16].to_owned()
-    });
-    assert_eq!(hashes, ["df90ea0ca5fd2850", "0898ff22c5a601e5"]);
+    let hashes =
+        [two_codewords(), complete.clone(), sealed(two_codewords()), sealed(complete)].map(|manifest| {
+            let (root, ..) = written(&manifest);
+            let shard = |number| {
+                std::fs::read(root.path().join(format!("{number}/{}.shard", manifest.version))).unwrap()
+            };
+            blake3::hash(&manifest.devices.iter().flat_map(shard).collect::<Vec<u8>>()).to_hex()[..16]
+                .to_owned()
+        });
+    assert_eq!(hashes[..2], ["df90ea0ca5fd2850", "0898ff22c5a601e5"]);
+    assert_eq!(hashes[2..], ["228fdecd9ce59e65", "da93581474c7ac32"], "format 2");
 }

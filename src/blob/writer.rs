@@ -1,48 +1,59 @@
-//! Writing some or all shards of one version.
+//! Writing some or all shards of one blob.
 
 use std::io;
+use std::sync::Arc;
 
-use super::ShardSet;
 use super::placement::Placement;
-use super::shard::{self, Checksums};
+use super::{Format, ShardSet, format};
 use crate::code::Codeword;
-use crate::device::ShardWriter;
-use crate::device::{Devices, Version};
-
-/// Records are handed to a device in batches that stay in the processor's cache.
-const BATCH_BYTES: usize = 256 << 10;
+use crate::device::{Devices, Failure, OpenShard, Work};
 
 /// A shard that fails is dropped and noted; the caller decides how many failures are too many.
 /// Nothing is visible on a device before [`Self::commit`], and dropping this leaves nothing behind.
 pub struct ShardWriters {
     devices: Devices,
-    version: Version,
+    format: Arc<dyn Format>,
     homes: Vec<usize>,
-    writers: Vec<Option<Box<dyn ShardWriter>>>,
-    codewords: usize,
+    /// The shards still being written, each with its file once there is one.
+    open: Vec<(usize, Option<OpenShard>)>,
     failures: Vec<(usize, io::Error)>,
+    allowed_failures: usize,
+    codewords: usize,
 }
 
 impl ShardWriters {
-    /// Starts those of a version's shards that are in `wanted`. `homes` has each shard's device.
-    pub fn create(devices: &Devices, version: Version, homes: &[usize], wanted: ShardSet) -> Self {
-        let writers = homes.iter().map(|_| None).collect();
-        let mut this = Self {
-            devices: devices.clone(),
-            version,
-            homes: homes.to_vec(),
-            writers,
-            codewords: 0,
-            failures: Vec::new(),
-        };
-        for shard in (0..homes.len()).filter(|&shard| wanted.contains(shard)) {
-            match devices.get(homes[shard]).and_then(|device| device.create(version)) {
-                Ok(writer) => this.writers[shard] = Some(writer),
-                Err(error) => this.fail(shard, error),
+    /// For those shards that are in `wanted`; `homes` has each shard's device. Slow devices are left
+    /// out only within `allowed_failures`. This never blocks.
+    pub fn new(
+        devices: &Devices,
+        format: Arc<dyn Format>,
+        homes: &[usize],
+        wanted: ShardSet,
+        allowed_failures: usize,
+    ) -> Self {
+        let (mut open, mut slow, mut failures) = (Vec::new(), Vec::new(), Vec::new());
+        for shard in wanted.iter() {
+            match devices.get(homes[shard]) {
+                Ok(device) if device.is_too_slow_to_change() => slow.push(shard),
+                Ok(_) => open.push((shard, None)),
+                Err(error) => failures.push((shard, error)),
             }
-            this.write(shard, &shard::header(version, shard));
         }
-        this
+        for shard in slow {
+            match failures.len() < allowed_failures {
+                true => failures.push((shard, io::Error::new(io::ErrorKind::TimedOut, "it is too slow"))),
+                false => open.push((shard, None)),
+            }
+        }
+        Self {
+            devices: devices.clone(),
+            format,
+            homes: homes.to_vec(),
+            open,
+            failures,
+            allowed_failures,
+            codewords: 0,
+        }
     }
 
     /// Each failed shard's device, and why.
@@ -54,58 +65,93 @@ impl ShardWriters {
         self.failures.iter().map(|(shard, _)| *shard).collect()
     }
 
-    /// Appends the next codeword, which must have no erasures.
-    pub fn append(&mut self, word: &Codeword) {
-        let placement = Placement::get(word.code(), self.homes.len());
-        let checksums = Checksums::new(self.version, self.codewords);
-        let mut batch = Vec::with_capacity(BATCH_BYTES + word.symbol_size() + shard::CHECKSUM_BYTES);
-        for shard in 0..self.homes.len() {
-            if self.writers[shard].is_none() {
-                continue;
-            }
-            for slot in placement.slots(shard, 0) {
-                let symbol = word.slot(slot).unwrap_or_default();
-                batch.extend_from_slice(symbol);
-                batch.extend_from_slice(&checksums.of(slot, symbol));
-                if batch.len() >= BATCH_BYTES {
-                    self.write(shard, &batch);
-                    batch.clear();
+    /// Appends the next codeword, which must have no erasures. Each shard is on its way while the next is made.
+    pub fn append(&mut self, codeword: &Codeword) {
+        let (devices, version) = (self.devices.clone(), self.format.version());
+        let placement = Placement::get(codeword.code(), self.homes.len());
+        let (mut batch, mut shards) = (devices.batch(Work::Append, Some(version)), Vec::new());
+        for (shard, file) in std::mem::take(&mut self.open) {
+            shards.push(shard);
+            match file.as_ref().map_or_else(|| devices.get(self.homes[shard]), |file| Ok(file.device())) {
+                Ok(device) => {
+                    let header = if file.is_none() { self.format.header(shard) } else { Vec::new() };
+                    let bytes = self.with_records(header, codeword, &placement, shard);
+                    batch.add(device, move |device| {
+                        file.map_or_else(|| device.create(version), Ok)?.write(&bytes)
+                    });
                 }
+                Err(error) => batch.add_result(Err(error)),
             }
-            self.write(shard, &batch);
-            batch.clear();
+        }
+        for (shard, result) in shards.into_iter().zip(batch.wait(self.spare())) {
+            match result {
+                Ok(file) => self.open.push((shard, Some(file))),
+                Err(error) => self.fail(shard, error),
+            }
         }
         self.codewords += 1;
     }
 
-    /// Ends the shards with `trailer` and makes them durable, all devices at once.
-    pub fn commit(&mut self, trailer: &[u8]) {
-        let writers =
-            self.writers.iter_mut().enumerate().filter_map(|(shard, writer)| Some((shard, writer.take()?)));
-        let results = crate::device::in_parallel(writers, |(shard, mut writer)| {
-            (shard, writer.write(trailer).and_then(|()| writer.commit()))
-        });
-        for (shard, result) in results {
-            if let Err(error) = result {
-                self.fail(shard, error);
-            }
+    /// Adds a shard's records of a codeword to `bytes`.
+    fn with_records(
+        &self,
+        mut bytes: Vec<u8>,
+        codeword: &Codeword,
+        placement: &Placement,
+        shard: usize,
+    ) -> Vec<u8> {
+        let (records, order) =
+            (self.format.records(self.codewords), self.format.order(codeword.code(), placement, shard));
+        let (start, size) =
+            (bytes.len(), codeword.symbol_size() + format::check_bytes(self.format.is_sealed()));
+        bytes.resize(start + placement.records(shard) * size, 0);
+        for (rank, slot) in placement.slots(shard, 0).enumerate() {
+            let symbol = codeword.slot(slot).expect("a codeword that is written has no erasures");
+            let record = &mut bytes[start + order.record(rank) * size..][..size];
+            record[..symbol.len()].copy_from_slice(symbol);
+            records.close(slot, record);
         }
+        bytes
     }
 
-    fn write(&mut self, shard: usize, bytes: &[u8]) {
-        if let Some(Err(error)) = self.writers[shard].as_mut().map(|writer| writer.write(bytes)) {
-            self.fail(shard, error);
+    /// Ends the shards with `trailer` and makes them durable, all devices at once.
+    pub fn commit(&mut self, trailer: Arc<[u8]>) {
+        assert!(self.codewords > 0, "every blob has a codeword");
+        let results = self.finish(Work::Commit, self.spare(), move |file| file.write(&trailer)?.commit());
+        results
+            .into_iter()
+            .for_each(|(shard, result)| result.unwrap_or_else(|error| self.fail(shard, error)));
+    }
+
+    /// The same as dropping, but waits until the files are gone, or their devices are late.
+    pub fn discard(mut self) {
+        self.finish(Work::Discard, usize::MAX, |file| {
+            file.discard();
+            Ok(())
+        });
+    }
+
+    fn finish(
+        &mut self,
+        work: Work,
+        spare: usize,
+        end: impl Fn(OpenShard) -> io::Result<()> + Clone + Send + 'static,
+    ) -> Vec<(usize, io::Result<()>)> {
+        let (mut batch, mut shards) = (self.devices.batch(work, Some(self.format.version())), Vec::new());
+        for (shard, file) in self.open.drain(..).filter_map(|(shard, file)| Some((shard, file?))) {
+            let end = end.clone();
+            shards.push(shard);
+            batch.add(file.device(), move |_| end(file));
         }
+        shards.into_iter().zip(batch.wait(spare)).collect()
+    }
+
+    fn spare(&self) -> usize {
+        self.allowed_failures.saturating_sub(self.failures.len())
     }
 
     fn fail(&mut self, shard: usize, error: io::Error) {
-        self.devices.errors(self.homes[shard]).note_write();
-        self.writers[shard] = None;
+        self.devices.failures(self.homes[shard]).add(Failure::Write, 1);
         self.failures.push((shard, error));
     }
-}
-
-/// Whether a write failed for lack of space.
-pub fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }

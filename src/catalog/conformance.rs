@@ -1,68 +1,126 @@
 //! What a catalog must do, on either database.
 
 use futures_util::future::join_all;
-use sqlx::{AssertSqlSafe, Connection, Executor};
+use sqlx::{AnyConnection, AssertSqlSafe, Connection, Executor};
 
 use super::*;
-use crate::blob::faults::{Extent, Injection};
-use crate::blob::shard::Trailer;
+use crate::blob::faults::{Amount, Injection};
 use crate::blob::{Manifest, ShardSet};
 use crate::device::Version;
+use crate::host::RealHost;
 use crate::id::MessageId;
+
+const UPLOAD: Origin = Origin::Upload { keep_until: 200 };
 
 fn id(text: &str) -> MessageId {
     text.parse().unwrap()
 }
 
-async fn announced(catalog: &Catalog, id: &str, version: u128) -> NewVersion {
-    catalog.add_loose(Version(version), 100).await.unwrap();
-    let hashes = (0..600u32).map(|chunk| blake3::hash(&chunk.to_le_bytes()).into()).collect();
-    NewVersion {
-        trailer: Trailer { manifest: Manifest::example(id, Version(version)), hashes },
-        stored_bytes: 50,
-        missing: ShardSet(0),
+async fn open(address: &CatalogAddress) -> Catalog {
+    Catalog::open(address, Duration::from_secs(120), Arc::new(RealHost)).await.unwrap()
+}
+
+async fn announced(catalog: &Catalog, name: &str, version: u128) -> NewBlob {
+    let sequence = Some(catalog.announce(Version(version), &id(name), 0, 100).await.unwrap());
+    let manifest = Manifest { sequence, ..Manifest::example(name, Version(version)) };
+    NewBlob {
+        entry: BlobEntry { manifest, stored_bytes: 50, missing: ShardSet(0), finding: Finding::Sound },
+        hashes: (0..600u32).map(|chunk| blake3::hash(&chunk.to_le_bytes()).into()).collect(),
     }
 }
 
-async fn put(catalog: &Catalog, id: &str, version: u128) -> Outcome {
-    catalog.commit(&announced(catalog, id, version).await, &|_| true, 200).await.unwrap()
+async fn commit(catalog: &Catalog, blob: &NewBlob, condition: &Condition, origin: Origin) -> Outcome {
+    catalog
+        .commit(&Head::of(&blob.entry.manifest), std::slice::from_ref(blob), condition, origin)
+        .await
+        .unwrap()
+}
+
+async fn put(catalog: &Catalog, name: &str, version: u128) -> Outcome {
+    commit(catalog, &announced(catalog, name, version).await, &|_| true, UPLOAD).await
+}
+
+async fn state(catalog: &Catalog, version: u128) -> Option<BlobState> {
+    catalog.blob(Version(version)).await.unwrap().map(|row| row.state)
+}
+
+/// The number of messages with each profile, and the size of their shards.
+async fn counts(catalog: &Catalog) -> Vec<(u64, u64)> {
+    let mut counts: Vec<_> =
+        catalog.tallies().await.unwrap().iter().map(|tally| (tally.messages, tally.stored_bytes)).collect();
+    counts.sort();
+    counts
 }
 
 async fn versions_replace_each_other(catalog: &Catalog) {
     let first = announced(catalog, "m", 1).await;
     assert_eq!(catalog.get(&id("m")).await.unwrap(), None);
-    assert_eq!(
-        catalog.commit(&first, &|current| current.is_some(), 0).await.unwrap(),
-        Outcome::ConditionFailed
+    assert_eq!(commit(catalog, &first, &|current| current.is_some(), UPLOAD).await, Outcome::ConditionFailed);
+    assert_eq!(commit(catalog, &first, &|current| current.is_none(), UPLOAD).await, Outcome::Done(None));
+    assert_eq!(catalog.get(&id("m")).await.unwrap().unwrap().blobs, std::slice::from_ref(&first.entry));
+    assert!(
+        !catalog.abort(Version(1)).await.unwrap(),
+        "a writer that missed the answer cannot undo its commit"
     );
-    assert_eq!(catalog.commit(&first, &|current| current.is_none(), 0).await.unwrap(), Outcome::Done(None));
-    assert_eq!(catalog.get(&id("m")).await.unwrap().unwrap().manifest, first.trailer.manifest);
-    assert!(!catalog.condemn(Version(1), i64::MAX).await.unwrap(), "a current version is never collected");
 
     assert_eq!(put(catalog, "m", 2).await, Outcome::Done(Some(Version(1))));
-    assert_eq!(catalog.hashes(Version(1), 250..520).await.unwrap(), first.trailer.hashes[250..520]);
+    assert_eq!(catalog.get(&id("m")).await.unwrap().unwrap().head.sequence, 2);
+    assert_eq!(catalog.hashes(Version(1), 250..520).await.unwrap(), first.hashes[250..520]);
     assert_eq!(catalog.delete(&id("m"), &|_| false, 200).await.unwrap(), Outcome::ConditionFailed);
     assert_eq!(catalog.delete(&id("m"), &|_| true, 200).await.unwrap(), Outcome::Done(Some(Version(2))));
     assert_eq!(catalog.delete(&id("m"), &|_| true, 200).await.unwrap(), Outcome::Done(None));
 }
 
-async fn leases_protect_versions(catalog: &Catalog) {
-    let upload = announced(catalog, "slow", 3).await;
-    assert_eq!(catalog.expired(99, None).await.unwrap(), []);
-    catalog.keep(Version(3), 300).await.unwrap();
-    catalog.keep(Version(3), 150).await.unwrap();
-    assert_eq!(catalog.expired(200, None).await.unwrap(), [Version(1), Version(2)]);
-    assert_eq!(catalog.expired(300, Some(Version(1))).await.unwrap(), [Version(2), Version(3)]);
-    assert!(!catalog.condemn(Version(3), 299).await.unwrap());
-    assert!(catalog.condemn(Version(3), 300).await.unwrap());
-    assert!(matches!(catalog.commit(&upload, &|_| true, 0).await, Err(CatalogError::Condemned)));
-
-    for version in [1, 2, 3].map(Version) {
-        assert!(catalog.knows(version).await.unwrap());
-        catalog.forget(version).await.unwrap();
-        assert!(!catalog.knows(version).await.unwrap());
+async fn only_evidence_retires_a_blob(catalog: &Catalog) {
+    let upload = announced(catalog, "m", 3).await;
+    assert_eq!(upload.entry.manifest.sequence(), 3, "deleted versions count while they may have shards");
+    for until in [300, 150] {
+        catalog.keep(&[Version(2), Version(3)], until).await.unwrap();
+    }
+    let retired = catalog.blobs_in(BlobState::Retired, None).await.unwrap();
+    assert_eq!(
+        retired.iter().map(|row| (row.version.0, row.keep_until)).collect::<Vec<_>>(),
+        [(1, 200), (2, 300)]
+    );
+    catalog.forget(Version(3), BlobState::Retired).await.unwrap();
+    assert_eq!(state(catalog, 3).await, Some(BlobState::Writing));
+    assert!(catalog.abort(Version(3)).await.unwrap());
+    assert_eq!(commit(catalog, &upload, &|_| true, UPLOAD).await, Outcome::TooLate);
+    for version in [1, 2, 3] {
+        catalog.forget(Version(version), BlobState::Retired).await.unwrap();
+        assert_eq!(state(catalog, version).await, None);
     }
     assert!(catalog.hashes(Version(1), 0..1).await.is_err());
+}
+
+async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
+    use StrayReason::*;
+    put(catalog, "s", 4).await;
+    catalog.advance_clock(Duration::ZERO, Duration::from_secs(5)).await.unwrap();
+    catalog.advance_clock(Duration::ZERO, Duration::from_secs(99)).await.unwrap();
+    let lost = announced(catalog, "s", 5).await;
+    let stray = |version, reason| Stray {
+        version: Version(version),
+        reason,
+        id: Some(id("s")),
+        sequence: 2,
+        stored_bytes: 9,
+        found_at: Duration::from_secs(5),
+    };
+    assert!(catalog.note_stray(&stray(5, Unacknowledged), Some(BlobState::Writing)).await.unwrap());
+    assert!(catalog.note_stray(&stray(6, Unknown), None).await.unwrap());
+    assert!(!catalog.note_stray(&stray(4, Unknown), None).await.unwrap());
+    assert_eq!(catalog.strays(None).await.unwrap(), [stray(5, Unacknowledged), stray(6, Unknown)]);
+
+    assert_eq!(commit(catalog, &lost, &|_| true, Origin::Rebuild(Unknown)).await, Outcome::TooLate);
+    assert_eq!(
+        commit(catalog, &lost, &|_| true, Origin::Rebuild(Unacknowledged)).await,
+        Outcome::Done(Some(Version(4)))
+    );
+    put(catalog, "s", 7).await;
+    assert_eq!(catalog.count_strays().await.unwrap(), [(Superseded, 2, 59)]);
+    catalog.delete(&id("s"), &|_| true, 0).await.unwrap();
+    assert_eq!(catalog.blobs_in(BlobState::Retired, None).await.unwrap().len(), 4);
 }
 
 async fn ids_are_text_in_byte_order(catalog: &Catalog) {
@@ -71,78 +129,167 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
         put(catalog, id, version).await;
     }
     let listed = async |after, limit| -> Vec<_> {
-        catalog.list(after, limit).await.unwrap().into_iter().map(|entry| entry.manifest.id).collect()
+        catalog.list(after, limit).await.unwrap().into_iter().map(|entry| entry.head.id).collect()
     };
     assert_eq!(listed("", 100).await, ids.map(id));
     assert_eq!(listed("B", 2).await, [id("a"), id("a b")]);
 
-    catalog.set_missing(Version(10), ShardSet(5)).await.unwrap();
-    assert_eq!(
-        catalog.totals().await.unwrap(),
-        Totals { messages: 6, degraded: 1, message_bytes: 30, stored_bytes: 300 }
+    catalog.note_condition((Version(10), Version(10)), &|missing, _| *missing = ShardSet(5)).await.unwrap();
+    assert_eq!(counts(catalog).await, [(1, 50), (5, 250)]);
+    assert_eq!(catalog.unwell(None).await.unwrap()[0].version, Version(10));
+    let claims = join_all((0..4).map(|_| catalog.claim(Version(10), catalog.now() + 600))).await;
+    assert_eq!(claims.into_iter().filter(|claim| *claim.as_ref().unwrap()).count(), 1);
+    assert!(
+        catalog.unwell(None).await.unwrap().is_empty()
+            && catalog.next_due(Chore::Scrub, 1).await.unwrap().is_none()
     );
-    assert_eq!(catalog.claim_scrub(1).await.unwrap(), None);
-    catalog.hasten_degraded_scrubs().await.unwrap();
-    let claims = join_all((0..4).map(|_| catalog.claim_scrub(1))).await;
-    assert_eq!(claims.into_iter().filter_map(Result::unwrap).collect::<Vec<_>>(), [id("ä")]);
+    catalog.note_done(Chore::Scrub, Version(10), 1).await.unwrap();
+    assert_eq!(catalog.next_due(Chore::Scrub, 1).await.unwrap().unwrap().version, Version(10));
+    assert!(catalog.next_due(Chore::Audit, 1).await.unwrap().is_none());
 }
 
 async fn racing_writers_lose_nothing(catalog: &Catalog) {
-    let outcomes = join_all((100..120).map(|version| put(catalog, "race", version))).await;
-    let current = catalog.get(&id("race")).await.unwrap().unwrap().manifest.version;
+    let outcomes = join_all((100..240).map(|version| put(catalog, "race", version))).await;
+    let current = catalog.get(&id("race")).await.unwrap().unwrap().head.version;
     let displaced = outcomes
         .into_iter()
         .filter_map(|outcome| if let Outcome::Done(version) = outcome { version } else { None });
     let mut accounted: Vec<Version> = displaced.chain([current]).collect();
     accounted.sort();
-    assert_eq!(accounted, (100..120).map(Version).collect::<Vec<_>>());
+    assert_eq!(accounted, (100..240).map(Version).collect::<Vec<_>>());
+    catalog.sum_up_tallies().await.unwrap();
+    assert_eq!(catalog.fetch(sqlx::query("SELECT * FROM tallies")).await.unwrap().len(), 2);
 
     let inject = async |seed: u64| {
         let (kind, mask, pattern) = Default::default();
         let add = move |faults: &mut Vec<Injection>| {
-            faults.push(Injection { kind, mask, pattern, seed, codeword: None, extent: Extent::Rate(0.1) });
+            faults.push(Injection { kind, mask, pattern, seed, codeword: None, amount: Amount::Rate(0.1) });
             true
         };
         catalog.change_faults(current, &add).await.unwrap()
     };
     assert_eq!(join_all((0..10).map(inject)).await, [true; 10]);
     assert_eq!(catalog.get(&id("race")).await.unwrap().unwrap().faults.len(), 10);
-
-    let winners = join_all(["a", "b", "c"].map(|value| catalog.set_once("once", value))).await;
-    let standing = catalog.settings().await.unwrap().remove("once").unwrap();
-    assert!(winners.into_iter().all(|winner| winner.unwrap() == standing));
 }
 
 async fn conforms(address: &CatalogAddress) {
-    let catalog = Catalog::open(address).await.unwrap();
+    let catalog = open(address).await;
     versions_replace_each_other(&catalog).await;
-    leases_protect_versions(&catalog).await;
+    only_evidence_retires_a_blob(&catalog).await;
+    strays_are_kept_taken_back_and_aged(&catalog).await;
     ids_are_text_in_byte_order(&catalog).await;
     racing_writers_lose_nothing(&catalog).await;
     catalog.close().await;
-    let reopened = Catalog::open(address).await.unwrap();
-    assert_eq!(reopened.totals().await.unwrap().messages, 7);
+    let reopened = open(address).await;
+    assert_eq!(counts(&reopened).await, [(1, 50), (6, 300)]);
     reopened.close().await;
 }
 
-#[tokio::test]
-async fn sqlite_conforms() {
-    let directory = tempfile::tempdir().unwrap();
-    conforms(&CatalogAddress::Sqlite(directory.path().join("odd ?name#%41ä.db"))).await;
-    assert!(directory.path().join("odd ?name#%41ä.db").exists());
+/// Fills the first schema with the rows of the format-1 fixture, and with a loose version of each kind.
+async fn migrates(address: &CatalogAddress, steps: migrations::Migrations) {
+    sqlx::any::install_default_drivers();
+    let copy = tempfile::tempdir().unwrap();
+    std::fs::copy(
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1/catalog.db"),
+        copy.path().join("db"),
+    )
+    .unwrap();
+    let mut fixture =
+        AnyConnection::connect(&CatalogAddress::Sqlite(copy.path().join("db")).url()).await.unwrap();
+    let mut old = AnyConnection::connect(&address.url()).await.unwrap();
+    migrations::migrator(&steps[..1]).run(&mut old).await.unwrap();
+    let select =
+        sqlx::query_as("SELECT id, version, manifest, faults, size, stored_bytes FROM messages ORDER BY id");
+    let rows: Vec<(String, String, String, String, i64, i64)> = select.fetch_all(&mut fixture).await.unwrap();
+    for ((id, version, manifest, faults, size, stored), missing) in rows.iter().zip([0i64, 2]) {
+        let insert = sqlx::query("INSERT INTO messages VALUES ($1, $2, $3, $4, $5, $6, $7, 12345)");
+        insert
+            .bind(id)
+            .bind(version)
+            .bind(manifest)
+            .bind(size)
+            .bind(stored)
+            .bind(missing)
+            .bind(faults)
+            .execute(&mut old)
+            .await
+            .unwrap();
+    }
+    for (version, condemned) in [(1, 1i64), (2, 0), (3, 0)] {
+        let insert =
+            sqlx::query("INSERT INTO loose_versions VALUES ($1, 0, $2)").bind(Version(version).to_string());
+        insert.bind(condemned).execute(&mut old).await.unwrap();
+    }
+    let insert = sqlx::query("INSERT INTO chunk_hashes VALUES ($1, 0, $2)").bind(Version(2).to_string());
+    insert.bind(vec![7u8; 32]).execute(&mut old).await.unwrap();
+    old.close().await.unwrap();
+
+    let catalog = open(address).await;
+    for ((name, _, manifest, faults, _, stored), missing) in rows.iter().zip([0, 2]) {
+        let manifest: Manifest = serde_json::from_str(manifest).unwrap();
+        let blob = BlobEntry {
+            manifest,
+            stored_bytes: *stored as u64,
+            missing: ShardSet(missing),
+            finding: Finding::Sound,
+        };
+        let tallies = catalog.tallies().await.unwrap();
+        assert!(
+            tallies
+                .iter()
+                .any(|tally| tally.name == profiles::profile_of([&blob].into_iter()) && tally.messages == 1)
+        );
+        let expected = Entry {
+            head: Head::of(&blob.manifest),
+            faults: serde_json::from_str(faults).unwrap(),
+            blobs: vec![blob],
+        };
+        assert_eq!(catalog.get(&id(name)).await.unwrap(), Some(expected));
+    }
+    let states = join_all([1, 2, 3].map(|version| state(&catalog, version))).await;
+    assert_eq!(
+        states,
+        [BlobState::Retired, BlobState::Stray(StrayReason::Superseded), BlobState::Writing].map(Some)
+    );
+    assert_eq!((rows.len(), catalog.hashes(Version(2), 0..1).await.unwrap()), (2, vec![[7; 32]]));
+    catalog.close().await;
 }
 
 #[tokio::test]
-async fn postgres_conforms() {
+async fn sqlite_conforms_and_migrates() {
+    let directory = tempfile::tempdir().unwrap();
+    conforms(&CatalogAddress::Sqlite(directory.path().join("odd ?name#%41ä.db"))).await;
+    assert!(directory.path().join("odd ?name#%41ä.db").exists());
+    migrates(&CatalogAddress::Sqlite(directory.path().join("old.db")), migrations::SQLITE).await;
+}
+
+#[tokio::test]
+async fn postgres_conforms_and_migrates_whatever_its_defaults() {
     let Some(url) = crate::test_service("TANNERY_TEST_POSTGRES", "the conformance suite on PostgreSQL")
     else {
         return;
     };
-    let (mut server, name) =
-        (sqlx::PgConnection::connect(&url).await.unwrap(), format!("tannery_{}", Version::random()));
-    server.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
-    let mut url: url::Url = url.parse().unwrap();
-    url.set_path(&name);
-    conforms(&CatalogAddress::Postgres(url)).await;
-    server.execute(AssertSqlSafe(format!("DROP DATABASE {name} WITH (FORCE)"))).await.unwrap();
+    let mut server = sqlx::PgConnection::connect(&url).await.unwrap();
+    for is_old in [false, true] {
+        let (name, mut url) = (format!("tannery_{}", Version::random()), url.parse::<url::Url>().unwrap());
+        server.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
+        for default in ["synchronous_commit = off", "default_transaction_isolation = serializable"] {
+            server.execute(AssertSqlSafe(format!("ALTER DATABASE {name} SET {default}"))).await.unwrap();
+        }
+        url.set_path(&name);
+        let address = CatalogAddress::Postgres(url);
+        if is_old {
+            migrates(&address, migrations::POSTGRES).await
+        } else {
+            conforms(&address).await
+        }
+
+        let catalog = open(&address).await;
+        let show = sqlx::query(
+            "SELECT current_setting('synchronous_commit') || ', ' || current_setting('transaction_isolation')",
+        );
+        let pinned = catalog.begin().await.unwrap().fetch(show).await.unwrap();
+        assert_eq!(pinned[0].get::<&str, _>(0), "on, read committed");
+        server.execute(AssertSqlSafe(format!("DROP DATABASE {name} WITH (FORCE)"))).await.unwrap();
+    }
 }

@@ -1,107 +1,168 @@
-//! Opening a catalog and bringing its schema up to date.
+//! Opening a catalog, and keeping connections to it.
+//!
+//! The driver's own pool waits without limit on a connection that a firewall has silently dropped,
+//! and hides why a new one could not be made.
 
-use std::fmt;
-use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
-use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
+use parking_lot::Mutex;
+use sqlx::any::AnyConnectOptions;
 use sqlx::{AnyConnection, ConnectOptions, Connection, Executor};
-use url::Url;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{sleep, timeout};
 
+use super::change::Writers;
 use super::migrations::{self, migrator};
-use super::{Catalog, Result};
+use super::{Catalog, CatalogAddress, CatalogError, Result, Shared};
+use crate::host::Host;
 
-/// How long a query waits for a connection, which covers a quick restart of PostgreSQL.
-const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(15);
+/// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
+const TRUSTED_IDLENESS: Duration = Duration::from_millis(200);
+const PING_TIMEOUT: Duration = Duration::from_secs(1);
 
-const SQLITE_SETUP: &str =
-    "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL";
+const CONNECT_RETRY: Duration = Duration::from_millis(250);
 
-/// A front end that dies in mid-transaction must not hold its row locks for ever.
-const POSTGRES_SETUP: &str = "SET statement_timeout = '30s'; SET idle_in_transaction_session_timeout = '30s'; SET client_min_messages = warning";
-
-#[derive(Clone, PartialEq, Eq)]
-pub enum CatalogAddress {
-    Sqlite(PathBuf),
-    Postgres(Url),
+#[derive(Debug)]
+pub(super) struct Pool {
+    options: AnyConnectOptions,
+    is_postgres: bool,
+    /// How long a connection is tried for, which covers a quick restart of PostgreSQL.
+    patience: Duration,
+    turns: Semaphore,
+    /// With the time of their last use, the latest last.
+    idle: Mutex<Vec<(AnyConnection, Instant)>>,
 }
 
-impl FromStr for CatalogAddress {
-    type Err = String;
+/// A connection that is closed unless it is given back, since a call may have left it in any state.
+pub(super) struct Lent<'a> {
+    pool: &'a Pool,
+    connection: AnyConnection,
+    _turn: SemaphorePermit<'a>,
+}
 
-    fn from_str(text: &str) -> std::result::Result<Self, String> {
-        match text.split_once(':') {
-            Some(("postgres" | "postgresql", _)) => Url::parse(text)
-                .map(Self::Postgres)
-                .map_err(|error| format!("it is not a valid URL: {error}")),
-            Some(("sqlite", path)) if !path.is_empty() => {
-                Ok(Self::Sqlite(path.strip_prefix("//").unwrap_or(path).into()))
-            }
-            _ => Err("write sqlite:PATH or postgres://USER:PASSWORD@HOST/DATABASE".into()),
-        }
+impl Lent<'_> {
+    pub fn connection(&mut self) -> &mut AnyConnection {
+        &mut self.connection
+    }
+
+    pub fn give_back(self) {
+        self.pool.idle.lock().push((self.connection, Instant::now()));
     }
 }
 
-/// Without the password.
-impl fmt::Display for CatalogAddress {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Sqlite(path) => write!(formatter, "{}", path.display()),
-            Self::Postgres(url) => {
-                write!(formatter, "postgres://{}", &url[url::Position::BeforeHost..url::Position::AfterPath])
+impl Pool {
+    pub fn is_postgres(&self) -> bool {
+        self.is_postgres
+    }
+
+    pub async fn lend(&self) -> Result<Lent<'_>> {
+        let turn = self.turns.acquire().await.expect("the semaphore is never closed");
+        let latest = self.idle.lock().pop();
+        if let Some((mut connection, used)) = latest {
+            let is_trusted = !self.is_postgres || used.elapsed() < TRUSTED_IDLENESS;
+            if is_trusted || matches!(timeout(PING_TIMEOUT, connection.ping()).await, Ok(Ok(()))) {
+                return Ok(Lent { pool: self, connection, _turn: turn });
+            }
+            // The others have been idle for longer still.
+            self.forget_idle();
+        }
+        Ok(Lent { pool: self, connection: self.connect().await?, _turn: turn })
+    }
+
+    pub async fn connect(&self) -> Result<AnyConnection> {
+        let started = Instant::now();
+        loop {
+            match self.connect_once().await {
+                Err(_) if self.is_postgres && started.elapsed() < self.patience => sleep(CONNECT_RETRY).await,
+                result => return result,
             }
         }
     }
-}
 
-impl fmt::Debug for CatalogAddress {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, formatter)
+    async fn connect_once(&self) -> Result<AnyConnection> {
+        let mut connection = AnyConnection::connect_with(&self.options).await?;
+        let setup = match self.is_postgres {
+            true => "SET statement_timeout = '30s'; SET client_min_messages = warning".into(),
+            false => format!(
+                "PRAGMA busy_timeout = {}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL",
+                self.patience.as_millis().min(i32::MAX as u128)
+            ),
+        };
+        connection.execute(sqlx::AssertSqlSafe(setup)).await?;
+        Ok(connection)
+    }
+
+    pub fn forget_idle(&self) {
+        self.idle.lock().clear();
+    }
+
+    pub async fn close(&self) {
+        let idle = std::mem::take(&mut *self.idle.lock());
+        for (connection, _) in idle {
+            _ = connection.close().await;
+        }
     }
 }
 
 impl Catalog {
-    pub async fn open(address: &CatalogAddress) -> Result<Self> {
+    /// Checks the database, and brings its schema up to date.
+    pub async fn open(address: &CatalogAddress, time_limit: Duration, host: Arc<dyn Host>) -> Result<Self> {
         sqlx::any::install_default_drivers();
-        let (url, setup, migrator) = match address {
-            CatalogAddress::Sqlite(path) => {
-                // With the dot, SQLite cannot take a relative path for a URI or for `:memory:`.
-                let path = PathBuf::from(".").join(path);
-                let url = format!(
-                    "sqlite:{}?mode=rwc",
-                    percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC)
-                );
-                (url, SQLITE_SETUP, migrator(migrations::SQLITE))
-            }
-            CatalogAddress::Postgres(url) => {
-                (url.to_string(), POSTGRES_SETUP, migrator(migrations::POSTGRES))
-            }
+        let is_postgres = matches!(address, CatalogAddress::Postgres(_));
+        let options = AnyConnectOptions::from_str(&address.url())?.disable_statement_logging();
+        let pool = |connections: usize| Pool {
+            options: options.clone(),
+            is_postgres,
+            patience: time_limit * 2 / 3,
+            turns: Semaphore::new(connections),
+            idle: Mutex::default(),
         };
-        let is_shared = matches!(address, CatalogAddress::Postgres(_));
-        let options = AnyConnectOptions::from_str(&url)?.disable_statement_logging();
-
-        // A pool would hide the cause of a failed connection behind its time-out.
-        let mut first = AnyConnection::connect_with(&options).await?;
-        first.execute(setup).await?;
-        migrator.run(&mut first).await?;
-        first.close().await?;
-
-        let pool = |connections: u32| {
-            AnyPoolOptions::new()
-                .max_connections(connections)
-                .acquire_timeout(ACQUIRE_TIMEOUT)
-                .test_before_acquire(is_shared)
-                .idle_timeout(None)
-                .max_lifetime(None)
-                .after_connect(move |connection, _| {
-                    Box::pin(async move { connection.execute(setup).await.map(drop) })
-                })
-                .connect_with(options.clone())
-        };
-        let writers = pool(if is_shared { 8 } else { 1 }).await?;
-        Ok(Self { readers: pool(if is_shared { 8 } else { 4 }).await?, writers, is_shared })
+        let readers = pool(if is_postgres { 8 } else { 4 });
+        let first = timeout(time_limit, readers.connect_once()).await;
+        let mut first = first.map_err(|_| CatalogError::TimedOut(time_limit))??;
+        // These take as long as the catalog is large, and so have no time limit.
+        if is_postgres {
+            vet_postgres(&mut first).await?
+        } else {
+            vet_sqlite(&mut first).await?
+        }
+        let migrator = migrator(if is_postgres { migrations::POSTGRES } else { migrations::SQLITE });
+        migrator
+            .run_direct(None, &mut first, false)
+            .await
+            .map_err(|error| sqlx::Error::Migrate(error.into()))?;
+        if !is_postgres {
+            readers.idle.lock().push((first, Instant::now()));
+        }
+        Ok(Self(Arc::new(Shared {
+            readers,
+            writers: Writers::new(pool(8)),
+            host,
+            timeout: time_limit,
+            has_shown_damage: false.into(),
+            has_failed_change: false.into(),
+        })))
     }
+}
+
+async fn vet_sqlite(connection: &mut AnyConnection) -> Result<()> {
+    match sqlx::query_scalar::<_, String>("PRAGMA quick_check(1)").fetch_one(connection).await? {
+        verdict if verdict == "ok" => Ok(()),
+        verdict => Err(CatalogError::Damaged(verdict.replace('\n', " "))),
+    }
+}
+
+async fn vet_postgres(connection: &mut AnyConnection) -> Result<()> {
+    connection
+        .execute("SET statement_timeout = 0; SET default_transaction_isolation = 'read committed'")
+        .await?;
+    let settings =
+        sqlx::query_as("SELECT current_setting('transaction_read_only'), current_setting('fsync')");
+    let (read_only, fsync): (String, String) = settings.fetch_one(connection).await?;
+    if fsync == "off" {
+        tracing::warn!("PostgreSQL runs with fsync off, so a power cut there can lose the catalog");
+    }
+    if read_only == "on" { Err(CatalogError::ReadOnly) } else { Ok(()) }
 }

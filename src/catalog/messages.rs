@@ -1,265 +1,280 @@
-//! The rows of current messages.
+//! Messages: a name, metadata, and a list of blobs.
 
-use std::ops::Range;
-
-use serde::{Deserialize, Serialize};
+use sqlx::Row;
 use sqlx::any::AnyRow;
-use sqlx::{AnyConnection, Row};
 
-use super::{Catalog, CatalogError, MAX_ATTEMPTS, Result, now};
+use super::blobs::blob_entry;
+use super::change::Change;
+use super::profiles::profile_of;
+use super::{
+    BlobEntry, BlobState, Catalog, CatalogError, MAX_ATTEMPTS, NewBlob, Query, Result, StrayReason,
+    from_json, number, parsed, to_json,
+};
 use crate::blob::faults::Injection;
-use crate::blob::shard::Trailer;
-use crate::blob::{ChunkHash, Layout, Manifest, ShardSet};
-use crate::code::CodeError;
+use crate::blob::{Manifest, Metadata};
 use crate::device::Version;
 use crate::id::MessageId;
 
-const HASHES_PER_PAGE: usize = 256;
+/// What is known of a message without looking at its blobs.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Head {
+    pub id: MessageId,
+    pub version: Version,
+    pub sequence: u64,
+    pub size: u64,
+    pub blake3: String,
+    /// Microseconds since 1970, by the writer's clock.
+    pub created: u64,
+    /// Seconds since 1970. It does not go back when the clock does.
+    pub modified: u64,
+    pub metadata: Metadata,
+}
 
 /// The current version of a message.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Entry {
-    pub manifest: Manifest,
-    pub stored_bytes: u64,
-    pub missing: ShardSet,
+    pub head: Head,
     pub faults: Vec<Injection>,
+    /// In the order of their bytes. There is at least one.
+    pub blobs: Vec<BlobEntry>,
 }
 
-/// A version whose shards are durable.
-#[derive(Debug, Clone)]
-pub struct NewVersion {
-    pub trailer: Trailer,
-    pub stored_bytes: u64,
-    pub missing: ShardSet,
-}
-
-impl NewVersion {
-    /// Blocks, since a code may have to be built.
-    pub fn new(trailer: Trailer, missing: ShardSet) -> std::result::Result<Self, CodeError> {
-        let layout = Layout::new(&trailer.manifest)?;
-        let trailer_size = Trailer::size(&trailer.manifest, trailer.hashes.len()) as u64;
-        let stored_bytes = (0..trailer.manifest.devices.len())
-            .map(|shard| layout.trailer_offset(shard) + trailer_size)
-            .sum();
-        Ok(Self { trailer, stored_bytes, missing })
-    }
+/// Who makes a version current.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// Its writer. The version that it replaces is retired, with a lease until this time.
+    Upload { keep_until: i64 },
+    /// A rebuild, which found it in this state. The version that it displaces is only set aside.
+    Rebuild(StrayReason),
 }
 
 /// What a conditional change came to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Outcome {
-    /// It was made. The version that it displaced, if any, is now loose.
+    /// It was made, and displaced this version, if any.
     Done(Option<Version>),
     ConditionFailed,
+    /// A blob was retired or forgotten meanwhile, so its shards may be gone.
+    TooLate,
 }
 
-/// Sums over all messages.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-pub struct Totals {
-    pub messages: u64,
-    /// Those that are known to lack a shard.
-    pub degraded: u64,
-    pub message_bytes: u64,
-    pub stored_bytes: u64,
+/// Decides from the current version, if there is one, whether a change may be made.
+pub type Condition = dyn Fn(Option<&Head>) -> bool + Send + Sync;
+
+/// The messages that `$selection` picks from their table, each joined with its blobs.
+macro_rules! with_blobs {
+    ($faults:literal, $selection:literal) => {
+        sqlx::query(concat!(
+            "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, ",
+            $faults,
+            " AS faults, b.manifest, b.stored_bytes, b.missing_shards, b.finding FROM (SELECT * FROM messages ",
+            $selection,
+            ") AS m JOIN blobs AS b ON b.owner = m.version ORDER BY m.id, b.extent",
+        ))
+    };
 }
 
-/// Decides from the current manifest, if there is one, whether a change may be made.
-pub type Condition = dyn Fn(Option<&Manifest>) -> bool + Send + Sync;
+impl Head {
+    /// That of a message which is this one blob.
+    pub fn of(manifest: &Manifest) -> Self {
+        Self {
+            id: manifest.id.clone(),
+            version: manifest.version,
+            sequence: manifest.sequence(),
+            size: manifest.size,
+            blake3: manifest.blake3.clone(),
+            created: manifest.created,
+            modified: manifest.created / 1_000_000,
+            metadata: manifest.metadata.clone(),
+        }
+    }
+
+    /// The same, placed after the version that it replaces, whatever the clocks say.
+    fn after(&self, before: Option<&Self>) -> Self {
+        let Some(before) = before else { return self.clone() };
+        // Moving on only when the clock shows another second keeps a busy message from running ahead.
+        let step = u64::from(self.created / 1_000_000 != before.created / 1_000_000);
+        let (sequence, modified) =
+            (self.sequence.max(before.sequence + 1), self.modified.max(before.modified + step));
+        Self { sequence, modified, ..self.clone() }
+    }
+}
 
 impl Catalog {
     pub async fn get(&self, id: &MessageId) -> Result<Option<Entry>> {
-        let query =
-            sqlx::query("SELECT manifest, stored_bytes, missing_shards, faults FROM messages WHERE id = $1");
-        query.bind(id.as_str()).fetch_optional(&self.readers).await?.as_ref().map(entry).transpose()
+        Ok(self.entries(with_blobs!("m.faults", "WHERE id = $1").bind(id.as_str())).await?.pop())
     }
 
     /// Messages in the order of their ids' bytes, without their faults.
     pub async fn list(&self, after: &str, limit: usize) -> Result<Vec<Entry>> {
-        let query = sqlx::query(
-            "SELECT manifest, stored_bytes, missing_shards, '[]' FROM messages WHERE id > $1 ORDER BY id LIMIT $2",
-        );
-        query.bind(after).bind(limit as i64).fetch_all(&self.readers).await?.iter().map(entry).collect()
+        self.entries(with_blobs!("'[]'", "WHERE id > $1 ORDER BY id LIMIT $2").bind(after).bind(limit as i64))
+            .await
     }
 
-    pub async fn totals(&self) -> Result<Totals> {
-        let query = sqlx::query_as(
-            "SELECT COUNT(*), COUNT(NULLIF(missing_shards, 0)), CAST(COALESCE(SUM(size), 0) AS BIGINT),
-             CAST(COALESCE(SUM(stored_bytes), 0) AS BIGINT) FROM messages",
-        );
-        let totals: (i64, i64, i64, i64) = query.fetch_one(&self.readers).await?;
-        let [messages, degraded, message_bytes, stored_bytes] =
-            <[i64; 4]>::from(totals).map(|total| total as u64);
-        Ok(Totals { messages, degraded, message_bytes, stored_bytes })
+    /// The same for the messages of one [`super::Tally`].
+    pub async fn list_with_profile(&self, profile: &str, after: &str, limit: usize) -> Result<Vec<Entry>> {
+        let select = with_blobs!("'[]'", "WHERE profile = $1 AND id > $2 ORDER BY id LIMIT $3");
+        self.entries(select.bind(profile).bind(after).bind(limit as i64)).await
     }
 
-    /// The hashes of some chunks of a version that has not been collected.
-    pub async fn hashes(&self, version: Version, chunks: Range<usize>) -> Result<Vec<ChunkHash>> {
-        let pages: Vec<Vec<u8>> = sqlx::query_scalar(
-            "SELECT hashes FROM chunk_hashes WHERE version = $1 AND page >= $2 AND page < $3 ORDER BY page",
-        )
-        .bind(version.to_string())
-        .bind((chunks.start / HASHES_PER_PAGE) as i64)
-        .bind(chunks.end.div_ceil(HASHES_PER_PAGE) as i64)
-        .fetch_all(&self.readers)
-        .await?;
-        let all = pages.iter().flat_map(|page| page.as_chunks().0).copied();
-        let hashes: Vec<ChunkHash> = all.skip(chunks.start % HASHES_PER_PAGE).take(chunks.len()).collect();
-        if hashes.len() < chunks.len() {
-            return Err(CatalogError::Damaged(format!(
-                "version {version} lacks the hashes of chunks {chunks:?}"
-            )));
-        }
-        Ok(hashes)
-    }
-
-    /// Makes a loose version current. The one it replaces is kept until `keep_until`.
-    pub async fn commit(&self, new: &NewVersion, condition: &Condition, keep_until: i64) -> Result<Outcome> {
-        let Trailer { manifest, hashes } = &new.trailer;
-        let version = manifest.version.to_string();
-        let mut transaction = self.writers.begin().await?;
-        let claim = sqlx::query("DELETE FROM loose_versions WHERE version = $1 AND condemned = 0");
-        if claim.bind(&version).execute(&mut *transaction).await?.rows_affected() == 0 {
-            return Err(CatalogError::Condemned);
-        }
-        for (page, hashes) in hashes.chunks(HASHES_PER_PAGE).enumerate() {
-            let insert = sqlx::query(
-                "INSERT INTO chunk_hashes (version, page, hashes) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
-            );
-            insert
-                .bind(&version)
-                .bind(page as i64)
-                .bind(hashes.as_flattened())
-                .execute(&mut *transaction)
-                .await?;
-        }
-        for _ in 0..MAX_ATTEMPTS {
-            let current = current(&mut transaction, &manifest.id).await?;
-            if !condition(current.as_ref()) {
-                transaction.rollback().await?;
-                return Ok(Outcome::ConditionFailed);
-            }
-            let displaced = current.map(|current| current.version);
-            let swap = sqlx::query(
-                "INSERT INTO messages (id, version, manifest, size, stored_bytes, missing_shards, faults, scrubbed_at)
-                 VALUES ($1, $2, $3, $4, $5, $6, '[]', $7)
-                 ON CONFLICT (id) DO UPDATE SET version = $2, manifest = $3, size = $4, stored_bytes = $5,
-                 missing_shards = $6, faults = '[]', scrubbed_at = $7 WHERE messages.version = $8",
-            );
-            let swap = swap
-                .bind(manifest.id.as_str())
-                .bind(&version)
-                .bind(manifest.to_json())
-                .bind(manifest.size as i64);
-            let swap = swap.bind(new.stored_bytes as i64).bind(i64::from(new.missing.0)).bind(now());
-            let swap = swap.bind(displaced.map(String::from).unwrap_or_default());
-            if swap.execute(&mut *transaction).await?.rows_affected() == 1 {
-                return finish(transaction, displaced, keep_until).await;
+    async fn entries(&self, select: Query<'_>) -> Result<Vec<Entry>> {
+        let mut entries: Vec<Entry> = Vec::new();
+        for row in self.fetch(select).await? {
+            let (id, blob): (&str, _) = (row.try_get("id")?, blob_entry(&row)?);
+            match entries.last_mut().filter(|entry| entry.head.id.as_str() == id) {
+                Some(entry) => entry.blobs.push(blob),
+                None => entries.push(Entry {
+                    head: head(&row)?,
+                    faults: from_json(&row, "faults")?,
+                    blobs: vec![blob],
+                }),
             }
         }
-        Err(CatalogError::Contended)
+        Ok(entries)
     }
 
-    /// Deletes a message. Its version is kept until `keep_until`.
+    /// Makes a version current, in one transaction. Its blobs must have rows.
+    pub async fn commit(
+        &self,
+        new: &Head,
+        blobs: &[NewBlob],
+        condition: &Condition,
+        origin: Origin,
+    ) -> Result<Outcome> {
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            for version in blobs.iter().map(|blob| blob.entry.manifest.version) {
+                match (change.lock_blob(version).await?, origin) {
+                    // A rebuild took it back while its writer was stalled.
+                    (Some(BlobState::Live), Origin::Upload { .. }) => {
+                        return change.commit(Outcome::Done(None)).await;
+                    }
+                    (Some(BlobState::Writing | BlobState::Stray(_)), Origin::Upload { .. }) => {}
+                    (Some(BlobState::Stray(reason)), Origin::Rebuild(found)) if reason == found => {}
+                    _ => return change.commit(Outcome::TooLate).await,
+                }
+            }
+            for _ in 0..MAX_ATTEMPTS {
+                let current = change.current(&new.id).await?;
+                if !condition(current.as_ref()) {
+                    return change.commit(Outcome::ConditionFailed).await;
+                }
+                let (new, displaced) = (new.after(current.as_ref()), current.map(|current| current.version));
+                if !change.swap(&new, blobs, displaced).await? {
+                    continue;
+                }
+                for (extent, blob) in blobs.iter().enumerate() {
+                    change.enliven(blob, (new.version, extent), new.sequence, self.now()).await?;
+                }
+                match (origin, displaced) {
+                    (Origin::Upload { keep_until }, Some(owner)) => change.retire(owner, keep_until).await?,
+                    (Origin::Rebuild(_), Some(owner)) => change.set_aside(owner).await?,
+                    (_, None) => {}
+                }
+                if matches!(origin, Origin::Upload { .. }) {
+                    change.supersede_strays(&new.id).await?;
+                }
+                return change.commit(Outcome::Done(displaced)).await;
+            }
+            Err(CatalogError::Contended)
+        })
+        .await
+    }
+
+    /// Deletes a message, and retires every version of it that a rebuild could bring back. Readers
+    /// have a lease until `keep_until`.
     pub async fn delete(&self, id: &MessageId, condition: &Condition, keep_until: i64) -> Result<Outcome> {
-        let mut transaction = self.writers.begin().await?;
-        for _ in 0..MAX_ATTEMPTS {
-            let current = current(&mut transaction, id).await?;
-            let version = match current {
-                Some(current) if condition(Some(&current)) => current.version,
-                Some(_) => return Ok(Outcome::ConditionFailed),
-                None => return Ok(Outcome::Done(None)),
-            };
-            let delete = sqlx::query("DELETE FROM messages WHERE version = $1").bind(version.to_string());
-            if delete.execute(&mut *transaction).await?.rows_affected() == 1 {
-                return finish(transaction, Some(version), keep_until).await;
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            for _ in 0..MAX_ATTEMPTS {
+                let version = match change.current(id).await? {
+                    Some(current) if condition(Some(&current)) => current.version,
+                    Some(_) => return change.commit(Outcome::ConditionFailed).await,
+                    None => return change.commit(Outcome::Done(None)).await,
+                };
+                if change
+                    .execute(sqlx::query("DELETE FROM messages WHERE version = $1").bind(version.to_string()))
+                    .await?
+                {
+                    change.retire(version, keep_until).await?;
+                    change.retire_strays(id, version).await?;
+                    return change.commit(Outcome::Done(Some(version))).await;
+                }
             }
-        }
-        Err(CatalogError::Contended)
+            Err(CatalogError::Contended)
+        })
+        .await
     }
 
-    /// Changes the faults of a version, if it is still current and `change` returns true.
+    /// Changes the faults of a version, if it is still current and `edit` returns true.
     pub async fn change_faults(
         &self,
         version: Version,
-        change: &(dyn Fn(&mut Vec<Injection>) -> bool + Sync),
+        edit: &(dyn Fn(&mut Vec<Injection>) -> bool + Sync),
     ) -> Result<bool> {
-        let mut connection = self.writers.acquire().await?;
-        for _ in 0..MAX_ATTEMPTS {
-            let select = sqlx::query_scalar("SELECT faults FROM messages WHERE version = $1")
-                .bind(version.to_string());
-            let Some(before): Option<String> = select.fetch_optional(&mut *connection).await? else {
-                return Ok(false);
-            };
-            let mut faults = serde_json::from_str(&before)?;
-            if !change(&mut faults) {
-                return Ok(false);
-            }
-            let swap = sqlx::query("UPDATE messages SET faults = $1 WHERE version = $2 AND faults = $3");
-            let swap = swap.bind(serde_json::to_string(&faults)?).bind(version.to_string()).bind(before);
-            if swap.execute(&mut *connection).await?.rows_affected() == 1 {
-                return Ok(true);
-            }
-        }
-        Err(CatalogError::Contended)
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            let Some(row) = change.lock_message(version).await? else { return change.commit(false).await };
+            let mut faults = from_json(&row, "faults")?;
+            let update = sqlx::query("UPDATE messages SET faults = $1 WHERE version = $2");
+            let has_changed = edit(&mut faults)
+                && change.execute(update.bind(to_json(&faults)).bind(version.to_string())).await?;
+            change.commit(has_changed).await
+        })
+        .await
+    }
+}
+
+impl Change<'_> {
+    /// The row of a current version, which nobody else can change until this change ends.
+    pub async fn lock_message(&mut self, version: Version) -> Result<Option<AnyRow>> {
+        let lock = sqlx::query("UPDATE messages SET size = size WHERE version = $1 RETURNING faults");
+        Ok(self.fetch(lock.bind(version.to_string())).await?.pop())
     }
 
-    pub async fn set_missing(&self, version: Version, missing: ShardSet) -> Result<()> {
-        let update = sqlx::query("UPDATE messages SET missing_shards = $1 WHERE version = $2");
-        update.bind(i64::from(missing.0)).bind(version.to_string()).execute(&self.writers).await?;
-        Ok(())
-    }
-
-    /// Takes the message that has waited longest for a scrub, if it was last scrubbed by `due`.
-    /// No other front end is given it until it is due again.
-    pub async fn claim_scrub(&self, due: i64) -> Result<Option<MessageId>> {
-        let select = sqlx::query_as(
-            "SELECT id, scrubbed_at FROM messages WHERE scrubbed_at <= $1 ORDER BY scrubbed_at LIMIT 1",
+    async fn current(&mut self, id: &MessageId) -> Result<Option<Head>> {
+        let select = sqlx::query(
+            "SELECT id, version, sequence, size, blake3, created, modified, metadata FROM messages WHERE id = $1",
         );
-        let Some((id, scrubbed_at)): Option<(String, i64)> =
-            select.bind(due).fetch_optional(&self.readers).await?
-        else {
-            return Ok(None);
-        };
-        let claim = sqlx::query("UPDATE messages SET scrubbed_at = $1 WHERE id = $2 AND scrubbed_at = $3");
-        let claimed =
-            claim.bind(now().max(due + 1)).bind(&id).bind(scrubbed_at).execute(&self.writers).await?;
-        (claimed.rows_affected() == 1)
-            .then(|| MessageId::try_from(id).map_err(CatalogError::Damaged))
-            .transpose()
+        self.fetch(select.bind(id.as_str())).await?.first().map(head).transpose()
     }
 
-    /// Makes a scrub due now for every message with missing shards.
-    pub async fn hasten_degraded_scrubs(&self) -> Result<()> {
-        sqlx::query("UPDATE messages SET scrubbed_at = 0 WHERE missing_shards <> 0")
-            .execute(&self.writers)
-            .await?;
-        Ok(())
+    /// Says whether the message's version was still `displaced`, and so was swapped.
+    async fn swap(&mut self, new: &Head, blobs: &[NewBlob], displaced: Option<Version>) -> Result<bool> {
+        let swap = sqlx::query(match displaced {
+            Some(_) => {
+                "UPDATE messages SET version = $2, sequence = $3, size = $4, stored_bytes = $5, blake3 = $6, created = $7,
+                 modified = $8, metadata = $9, faults = '[]', profile = $10 WHERE id = $1 AND version = $11"
+            }
+            None => {
+                "INSERT INTO messages (id, version, sequence, size, stored_bytes, blake3, created, modified, metadata, faults, profile)
+                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, '[]', $10) ON CONFLICT (id) DO NOTHING"
+            }
+        });
+        let stored_bytes: u64 = blobs.iter().map(|blob| blob.entry.stored_bytes).sum();
+        let swap = swap.bind(new.id.as_str()).bind(new.version.to_string()).bind(new.sequence as i64);
+        let swap =
+            swap.bind(new.size as i64).bind(stored_bytes as i64).bind(&new.blake3).bind(new.created as i64);
+        let swap = swap.bind(new.modified as i64).bind(to_json(&new.metadata));
+        let swap = swap.bind(profile_of(blobs.iter().map(|blob| &blob.entry)));
+        self.execute(displaced.into_iter().fold(swap, |swap, version| swap.bind(version.to_string()))).await
+    }
+
+    async fn retire(&mut self, owner: Version, keep_until: i64) -> Result<()> {
+        let update = sqlx::query("UPDATE blobs SET state = 'retired', keep_until = $1 WHERE owner = $2");
+        self.execute(update.bind(keep_until).bind(owner.to_string())).await.map(drop)
     }
 }
 
-async fn current(connection: &mut AnyConnection, id: &MessageId) -> Result<Option<Manifest>> {
-    let select = sqlx::query_scalar("SELECT manifest FROM messages WHERE id = $1").bind(id.as_str());
-    let manifest: Option<String> = select.fetch_optional(connection).await?;
-    Ok(manifest.as_deref().map(serde_json::from_str).transpose()?)
-}
-
-async fn finish(
-    mut transaction: sqlx::Transaction<'_, sqlx::Any>,
-    displaced: Option<Version>,
-    keep_until: i64,
-) -> Result<Outcome> {
-    if let Some(version) = displaced {
-        super::loose::insert(&mut transaction, version, keep_until).await?;
-    }
-    transaction.commit().await?;
-    Ok(Outcome::Done(displaced))
-}
-
-fn entry(row: &AnyRow) -> Result<Entry> {
-    Ok(Entry {
-        manifest: serde_json::from_str(row.try_get(0)?)?,
-        stored_bytes: row.try_get::<i64, _>(1)? as u64,
-        missing: ShardSet(row.try_get::<i64, _>(2)? as u16),
-        faults: serde_json::from_str(row.try_get(3)?)?,
+fn head(row: &AnyRow) -> Result<Head> {
+    Ok(Head {
+        id: parsed(row, "id")?,
+        version: parsed(row, "version")?,
+        sequence: number(row, "sequence")?,
+        size: number(row, "size")?,
+        blake3: row.try_get("blake3")?,
+        created: number(row, "created")?,
+        modified: number(row, "modified")?,
+        metadata: from_json(row, "metadata")?,
     })
 }

@@ -5,11 +5,20 @@ use sqlx::SqlStr;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 
 /// A name and its SQL for each version, from 1.
-type Migrations = &'static [(&'static str, &'static str)];
+pub type Migrations = &'static [(&'static str, &'static str)];
 
-pub const SQLITE: Migrations = &[("catalog", include_str!("../../migrations/sqlite/0001_catalog.sql"))];
+macro_rules! migrations {
+    ($dialect:literal) => {
+        &[
+            ("catalog", include_str!(concat!("../../migrations/", $dialect, "/0001_catalog.sql"))),
+            ("blobs", include_str!(concat!("../../migrations/", $dialect, "/0002_blobs.sql"))),
+        ]
+    };
+}
 
-pub const POSTGRES: Migrations = &[("catalog", include_str!("../../migrations/postgres/0001_catalog.sql"))];
+pub const SQLITE: Migrations = migrations!("sqlite");
+
+pub const POSTGRES: Migrations = migrations!("postgres");
 
 pub fn migrator(migrations: Migrations) -> Migrator {
     let migration = |(version, &(name, sql)): (i64, &(&'static str, &'static str))| {

@@ -1,93 +1,153 @@
-//! The catalog: which version of each message is current, and the hashes that vouch for it.
+//! The catalog: the messages, the blobs that they consist of, and the hashes that vouch for those.
 //!
 //! The same SQL runs on SQLite and PostgreSQL. Changes are compare-and-swap, so that front ends
 //! which share a catalog need no other coordination.
 //!
 //! Fault model: a transaction is atomic and durable, but the caller may never learn that it
-//! committed. So no shard is deleted on the strength of an error, only of a condemned row.
+//! committed, and an operator may put an older catalog in this one's place. So no shard is deleted
+//! for want of a row, only because its row says `retired`.
 
+mod address;
+mod blobs;
+mod change;
 #[cfg(test)]
 mod conformance;
 mod connect;
-mod loose;
+mod error;
 mod messages;
 mod migrations;
+mod profiles;
 mod settings;
+mod strays;
+mod upkeep;
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-pub use connect::CatalogAddress;
-pub use messages::{Condition, Entry, NewVersion, Outcome, Totals};
-use sqlx::AnyPool;
+pub use address::CatalogAddress;
+pub use blobs::{BlobEntry, BlobRow, BlobState, Finding, NewBlob};
+pub use error::CatalogError;
+pub use messages::{Condition, Entry, Head, Origin, Outcome};
+pub use profiles::{BlobProfile, Tally};
+use sqlx::any::{AnyArguments, AnyRow};
+use sqlx::{Any, Row};
+pub use strays::{Stray, StrayReason};
+pub use upkeep::Chore;
 
-#[derive(Debug, thiserror::Error)]
-pub enum CatalogError {
-    #[error("{0}")]
-    Database(#[from] sqlx::Error),
-    #[error("{0}")]
-    Migration(#[from] sqlx::migrate::MigrateError),
-    #[error("a row is damaged: {0}")]
-    Damaged(String),
-    #[error("too many writers are changing the same message")]
-    Contended,
-    #[error("the upload stalled for so long that its shards were collected")]
-    Condemned,
-}
-
-impl CatalogError {
-    /// Whether the database ran out of disk space.
-    pub fn is_full(&self) -> bool {
-        let Self::Database(sqlx::Error::Database(error)) = self else {
-            return false;
-        };
-        // SQLITE_FULL, SQLITE_IOERR_SHMSIZE, and PostgreSQL's disk_full.
-        matches!(error.code().as_deref(), Some("13" | "4874" | "53100"))
-    }
-}
-
-impl From<serde_json::Error> for CatalogError {
-    fn from(error: serde_json::Error) -> Self {
-        Self::Damaged(error.to_string())
-    }
-}
-
-impl From<hex::FromHexError> for CatalogError {
-    fn from(error: hex::FromHexError) -> Self {
-        Self::Damaged(error.to_string())
-    }
-}
+use crate::host::Host;
 
 type Result<T> = std::result::Result<T, CatalogError>;
+
+type Query<'a> = sqlx::query::Query<'a, Any, AnyArguments>;
 
 /// A compare-and-swap is given up after losing this many races.
 const MAX_ATTEMPTS: usize = 200;
 
+/// The rows in a page of any listing that the service walks through.
+const PAGE: i64 = 512;
+
+/// A cheap handle. Every call ends within the time-out that it was opened with.
 #[derive(Debug, Clone)]
-pub struct Catalog {
-    readers: AnyPool,
-    /// For SQLite this has one connection, so writers queue here and never meet its busy error.
-    writers: AnyPool,
-    is_shared: bool,
+pub struct Catalog(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    readers: connect::Pool,
+    writers: change::Writers,
+    host: Arc<dyn Host>,
+    timeout: Duration,
+    has_shown_damage: AtomicBool,
+    has_failed_change: AtomicBool,
 }
 
 impl Catalog {
     /// Whether other processes may use the catalog too.
     pub fn is_shared(&self) -> bool {
-        self.is_shared
+        self.0.readers.is_postgres()
     }
 
-    pub async fn ping(&self) -> Result<()> {
-        sqlx::query("SELECT name FROM settings LIMIT 1").fetch_optional(&self.readers).await?;
+    /// Seconds since 1970.
+    pub fn now(&self) -> i64 {
+        self.0.host.since_1970().as_secs() as i64
+    }
+
+    /// Fails unless the catalog answers, is sound as far as is known, and takes changes.
+    pub async fn check(&self) -> Result<()> {
+        if self.0.has_shown_damage.load(Ordering::Relaxed) {
+            return Err(CatalogError::Damaged("the database reported corruption".into()));
+        }
+        if self.0.has_failed_change.load(Ordering::Relaxed) {
+            return self.set("last_check", &self.now().to_string()).await;
+        }
+        if !self.is_shared() {
+            return self.fetch(sqlx::query("SELECT name FROM settings LIMIT 1")).await.map(drop);
+        }
+        let answer = self.fetch(sqlx::query("SELECT current_setting('transaction_read_only')")).await?;
+        if answer.iter().any(|row| row.try_get::<&str, _>(0).is_ok_and(|mode| mode == "on")) {
+            // After a fail-over, the same address may lead to the new primary.
+            self.0.readers.forget_idle();
+            return Err(CatalogError::ReadOnly);
+        }
         Ok(())
     }
 
     pub async fn close(&self) {
-        self.readers.close().await;
-        self.writers.close().await;
+        let both = async {
+            self.0.readers.close().await;
+            self.0.writers.close().await;
+        };
+        _ = tokio::time::timeout(Duration::from_millis(500), both).await;
+    }
+
+    async fn fetch(&self, query: Query<'_>) -> Result<Vec<AnyRow>> {
+        self.in_time(async {
+            let mut lent = self.0.readers.lend().await?;
+            let rows = query.fetch_all(lent.connection()).await?;
+            lent.give_back();
+            Ok(rows)
+        })
+        .await
+    }
+
+    /// Makes a change of one statement, and says whether it touched a row.
+    async fn execute(&self, query: Query<'_>) -> Result<bool> {
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            let has_changed = change.execute(query).await?;
+            change.commit(has_changed).await
+        })
+        .await
+    }
+
+    async fn in_time<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        let timed_out = Err(CatalogError::TimedOut(self.0.timeout));
+        let result = tokio::time::timeout(self.0.timeout, Box::pin(call)).await.unwrap_or(timed_out);
+        match &result {
+            Err(error) if error.is_corruption() => self.0.has_shown_damage.store(true, Ordering::Relaxed),
+            Err(error) if error.is_refusal_to_write() => {
+                self.0.has_failed_change.store(true, Ordering::Relaxed)
+            }
+            _ => {}
+        }
+        result
     }
 }
 
-/// Seconds since 1970.
-pub fn now() -> i64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() as i64)
+fn number(row: &AnyRow, column: &str) -> Result<u64> {
+    Ok(row.try_get::<i64, _>(column)? as u64)
+}
+
+fn parsed<T: std::str::FromStr<Err: std::fmt::Display>>(row: &AnyRow, column: &str) -> Result<T> {
+    let text: &str = row.try_get(column)?;
+    text.parse().map_err(|error| CatalogError::Damaged(format!("a row's {column}: {error}")))
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(row: &AnyRow, column: &str) -> Result<T> {
+    serde_json::from_str(row.try_get(column)?)
+        .map_err(|error| CatalogError::Damaged(format!("a row's {column}: {error}")))
+}
+
+fn to_json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("the catalog's values have only text and numbers")
 }

@@ -2,30 +2,27 @@
 
 use std::collections::HashMap;
 
-use super::{Catalog, Result};
+use super::{Catalog, Result, parsed};
 
 impl Catalog {
     pub async fn settings(&self) -> Result<HashMap<String, String>> {
-        let rows: Vec<(String, String)> =
-            sqlx::query_as("SELECT name, value FROM settings").fetch_all(&self.readers).await?;
-        Ok(rows.into_iter().collect())
+        let rows = self.fetch(sqlx::query("SELECT name, value FROM settings")).await?;
+        rows.iter().map(|row| Ok((parsed(row, "name")?, parsed(row, "value")?))).collect()
     }
 
     pub async fn set(&self, name: &str, value: &str) -> Result<()> {
         let upsert = sqlx::query(
             "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2",
         );
-        upsert.bind(name).bind(value).execute(&self.writers).await?;
-        Ok(())
+        self.execute(upsert.bind(name).bind(value)).await.map(drop)
     }
 
-    /// Sets a value unless there is one, and returns the one that stands.
-    pub async fn set_once(&self, name: &str, value: &str) -> Result<String> {
-        let insert = sqlx::query("INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT DO NOTHING");
-        insert.bind(name).bind(value).execute(&self.writers).await?;
-        Ok(sqlx::query_scalar("SELECT value FROM settings WHERE name = $1")
-            .bind(name)
-            .fetch_one(&self.writers)
-            .await?)
+    /// Sets a value if there is none, or if it is still `before`.
+    pub async fn set_if(&self, name: &str, before: &str, value: &str) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO settings (name, value) VALUES ($1, $2)
+             ON CONFLICT (name) DO UPDATE SET value = $2 WHERE settings.value = $3",
+        );
+        self.execute(upsert.bind(name).bind(value).bind(before)).await.map(drop)
     }
 }

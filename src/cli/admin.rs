@@ -12,10 +12,10 @@ use super::exit::{Exit, Failure};
 use super::numbers::parse_rate;
 use super::output::{Output, counted, grouped, say, spinning, table};
 use crate::blob::faults::{FaultKind, Mask, Pattern};
-use crate::device::{SimulatedState, Simulation};
-use crate::http::{DeviceList, Status};
+use crate::device::{DeviceState, SimulatedState, Simulation};
+use crate::http::DeviceList;
 use crate::id::MessageId;
-use crate::service::{Corrupted, Corruption, DeviceReport, RepairReport, Replacement};
+use crate::service::{Corrupted, Corruption, DeviceReport, RepairReport, Replacement, Status, Totals};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "The faults are simulated: no shard changes, and --clear undoes them.
@@ -38,7 +38,7 @@ pub struct CorruptArgs {
     /// Which positions of each codeword to hit, separated by commas
     #[arg(long, group = "extent", value_delimiter = ',')]
     positions: Option<Vec<usize>>,
-    /// The symbol to attack, for the patterns neighborhood and forged
+    /// The symbol to attack, for the patterns neighborhood, forged and crafted
     #[arg(long, group = "extent")]
     target: Option<u64>,
     /// Remove all injected faults instead
@@ -104,9 +104,17 @@ pub struct RepairArgs {
 pub fn repair(client: &Client, args: RepairArgs, output: Output) -> anyhow::Result<()> {
     let Reply { body: report, json } = client.repair(&args.id, args.dry_run)?;
     let verb = if report.dry_run { "Would repair" } else { "Repaired" };
-    output.show(&json, || match report.repaired {
-        0 => say!("Found nothing to repair."),
-        _ => say!("{verb} {} in {}.", counted(report.repaired, "symbol"), counted(report.shards, "shard")),
+    output.show(&json, || {
+        match report.repaired {
+            0 => say!("Found nothing to repair."),
+            _ => {
+                say!("{verb} {} in {}.", counted(report.repaired, "symbol"), counted(report.shards, "shard"))
+            }
+        }?;
+        report
+            .lying_devices
+            .iter()
+            .try_for_each(|device| say!("Device {device} returned wrong symbols under valid checksums."))
     })?;
     let unreachable = format!(
         "{} could not be reached; see `tannery devices`",
@@ -120,6 +128,7 @@ pub fn repair(client: &Client, args: RepairArgs, output: Output) -> anyhow::Resu
 #[command(after_help = "Examples:
   tannery devices
   tannery devices set 3 offline
+  tannery devices set 3 lying
   tannery devices set 3 online --latency-ms 20 --error-rate 1%
   tannery devices replace 3")]
 pub struct DevicesArgs {
@@ -181,7 +190,10 @@ pub fn devices(client: &Client, args: DevicesArgs, output: Output) -> anyhow::Re
 
 fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
     let row = |report: &DeviceReport| {
-        let mut state = format!("{:?}", report.state).to_lowercase();
+        let mut state = match report.state {
+            DeviceState::ReadOnly => "read-only".into(),
+            state => format!("{state:?}").to_lowercase(),
+        };
         if report.latency_ms > 0 || report.error_rate > 0.0 {
             state += &format!(" (+{} ms, fails {})", report.latency_ms, report.error_rate);
         }
@@ -191,17 +203,18 @@ fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
             report.shards.map_or("-".into(), |shards| grouped(shards).to_string()),
             report.used_bytes.map_or("-".into(), |bytes| ByteSize(bytes).to_string()),
             grouped(report.read_errors + report.checksum_errors + report.write_errors).to_string(),
+            grouped(report.lies).to_string(),
             report.problem.as_ref().unwrap_or(&report.location).clone(),
         ]
     };
     table(
-        [">DEVICE", "STATE", ">SHARDS", ">USED", ">ERRORS", "LOCATION"],
+        [">DEVICE", "STATE", ">SHARDS", ">USED", ">ERRORS", ">LIES", "LOCATION"],
         &devices.iter().map(row).collect::<Vec<_>>(),
     )
 }
 
 pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
-    let Reply { body: Status { version, readiness, totals, .. }, json } =
+    let Reply { body: Status { version, readiness, totals, warnings, .. }, json } =
         client.call(client.request(Method::GET, &["v1", "status"]))?;
     output.show(&json, || {
         say!(
@@ -215,8 +228,16 @@ pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
             readiness.devices,
             readiness.devices_needed
         )?;
-        say!("messages  {}, of which {} degraded", grouped(totals.messages), grouped(totals.degraded))?;
-        say!("size      {}, stored as {}", ByteSize(totals.message_bytes), ByteSize(totals.stored_bytes))
+        let Totals { messages, degraded, unreadable, .. } = totals;
+        say!(
+            "messages  {}, of which {} degraded and {} unreadable",
+            grouped(messages),
+            grouped(degraded),
+            grouped(unreadable)
+        )?;
+        say!("size      {}, stored as {}", ByteSize(totals.message_bytes), ByteSize(totals.stored_bytes))?;
+        readiness.catalog_problem.iter().try_for_each(|problem| say!("catalog   {problem}"))?;
+        warnings.iter().try_for_each(|warning| say!("warning   {warning}"))
     })?;
     ensure!(
         readiness.ready,

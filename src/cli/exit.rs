@@ -9,6 +9,7 @@ use crate::code::CodeError;
 use crate::config::ConfigError;
 use crate::http::ProblemBody;
 use crate::id::MessageId;
+use crate::service::Cause;
 
 pub const HELP: &str = "Exit codes:
   0  done                       4  the data is too damaged, or a repair is incomplete
@@ -50,9 +51,9 @@ impl Failure {
 }
 
 impl From<ProblemBody> for Failure {
-    fn from(ProblemBody { status, code, detail, queries, .. }: ProblemBody) -> Self {
+    fn from(ProblemBody { status, code, detail, queries, cause, .. }: ProblemBody) -> Self {
         let exit = match status {
-            _ if code == "undecodable" => Exit::Damaged,
+            _ if code == "undecodable" && cause != Some(Cause::DevicesAway) => Exit::Damaged,
             400 | 413 | 416 => Exit::Usage,
             401 | 403 => Exit::Denied,
             404 => Exit::NotFound,

@@ -76,15 +76,31 @@ pub struct ListArgs {
     /// Start after this id
     #[arg(long)]
     after: Option<String>,
+    /// List only the messages that are degraded or unreadable
+    #[arg(long)]
+    in_trouble: bool,
 }
 
 impl Client {
     /// Up to `limit` messages whose ids start with `prefix` and follow `after`.
     pub(super) fn list(&self, prefix: &str, after: &str, limit: usize) -> anyhow::Result<MessagePage> {
+        self.list_some(prefix, after, limit, false)
+    }
+
+    fn list_some(
+        &self,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+        in_trouble: bool,
+    ) -> anyhow::Result<MessagePage> {
         let mut all =
             MessagePage { messages: Vec::new(), next: Some(just_before(prefix).max(after.to_owned())) };
         while let Some(after) = all.next.as_ref().filter(|_| all.messages.len() < limit) {
-            let request = self.request(Method::GET, &["v1", "messages"]).query(&[("after", after)]);
+            let request = self
+                .request(Method::GET, &["v1", "messages"])
+                .query(&[("after", after)])
+                .query(&[("in_trouble", in_trouble)]);
             let page: MessagePage =
                 self.call(request.query(&[("limit", PAGE.min(limit - all.messages.len()))]))?.body;
             all.messages.extend(page.messages.into_iter().filter(|info| info.id.starts_with(prefix)));
@@ -105,9 +121,18 @@ fn just_before(prefix: &str) -> String {
 
 pub fn list(client: &Client, args: ListArgs, output: Output) -> anyhow::Result<()> {
     let limit = args.limit.map_or(usize::MAX, |limit| limit as usize);
-    let all = client.list(&args.prefix.unwrap_or_default(), &args.after.unwrap_or_default(), limit)?;
+    let all = client.list_some(
+        &args.prefix.unwrap_or_default(),
+        &args.after.unwrap_or_default(),
+        limit,
+        args.in_trouble,
+    )?;
     let row = |info: &MessageInfo| {
-        let health = if info.degraded { "degraded" } else { "whole" };
+        let health = match (info.readable, info.degraded) {
+            (false, _) => "unreadable",
+            (true, true) => "degraded",
+            (true, false) => "whole",
+        };
         [
             ByteSize(info.size).to_string(),
             ByteSize(info.stored_bytes).to_string(),
@@ -157,8 +182,12 @@ pub fn info(client: &Client, args: InfoArgs, output: Output) -> anyhow::Result<(
             code.lambda
         )?;
         say!("tolerates  the loss of any {}", counted(info.device_losses_tolerated, "device"))?;
-        if info.degraded {
-            say!("degraded   devices {:?} lack their shard", info.missing_devices)?;
+        say!("sealed     {}", if info.sealed { "yes" } else { "no" })?;
+        say!("readable   {}", if info.readable { "yes" } else { "no" })?;
+        match &info.missing_devices[..] {
+            [] if info.degraded => say!("degraded   some records were found damaged")?,
+            [] => {}
+            devices => say!("degraded   devices {devices:?} are offline or lack their shard")?,
         }
         Ok(())
     })

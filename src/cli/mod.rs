@@ -12,7 +12,9 @@ mod messages;
 mod numbers;
 mod output;
 mod put;
+mod sealing;
 mod serve;
+mod unaccounted;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -46,6 +48,8 @@ enum Command {
     Corrupt(Remote<admin::CorruptArgs>),
     /// Rewrite a message's damaged shards
     Repair(Remote<admin::RepairArgs>),
+    /// Vouch for whole messages from a small sample of their records
+    Audit(Remote<sealing::AuditArgs>),
     /// Show, simulate or replace devices
     Devices(Remote<admin::DevicesArgs>),
     /// Show whether the server is ready, and what it holds
@@ -53,7 +57,11 @@ enum Command {
     Status(Remote<Nothing>),
     /// Check that the server answers, for container health checks
     Health(Remote<Nothing>),
-    /// Rebuild a lost catalog from the shards, while the server is stopped
+    /// List or purge the versions that lie on the devices and belong to no message
+    Unaccounted(Remote<unaccounted::UnaccountedArgs>),
+    /// Make a key for sealing messages
+    Keygen(Local<sealing::KeygenArgs>),
+    /// Rebuild a lost or outdated catalog from the shards, while the server is stopped
     #[command(after_help = "Example:\n  tannery rebuild-catalog --data-dir /var/lib/tannery")]
     RebuildCatalog(Local<serve::ConfigArgs>),
     Lab(lab::Args),
@@ -113,6 +121,9 @@ pub fn main() -> ExitCode {
         Command::Rm(args) => args.run(messages::remove),
         Command::Corrupt(args) => args.run(admin::corrupt),
         Command::Repair(args) => args.run(admin::repair),
+        Command::Audit(args) => args.run(sealing::audit),
+        Command::Unaccounted(args) => args.run(unaccounted::run),
+        Command::Keygen(args) => sealing::keygen(&args.own, args.output),
         Command::Devices(args) => args.run(admin::devices),
         Command::Status(args) => args.run(|client, _, output| admin::status(client, output)),
         Command::Health(args) => args.run(|client, _, output| admin::health(client, output)),

@@ -2,6 +2,7 @@
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -12,6 +13,7 @@ use tracing_subscriber::prelude::*;
 use super::output::{Output, say};
 use crate::code::InstructionSet;
 use crate::config::{Config, ConfigError, LogFormat};
+use crate::host::RealHost;
 use crate::http::Server;
 use crate::service;
 
@@ -19,7 +21,7 @@ use crate::service;
 const QUEUED_LOG_LINES: usize = 16_384;
 
 /// Blocking work still running after the drain, such as a repair, is abandoned as in a crash.
-const BLOCKING_GRACE: Duration = Duration::from_secs(2);
+const BLOCKING_GRACE: Duration = Duration::from_millis(200);
 
 /// Where the settings come from.
 #[derive(Debug, Clone, clap::Args)]
@@ -78,14 +80,17 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let token_file =
             config.admin_token.is_none().then(|| config.admin_token_path().display().to_string());
-        let server = Server::start(config).await?;
-        tracing::info!(admin_token_file = token_file, "listening on http://{}", server.address()?);
-        let stop = async {
+        let mut stop = std::pin::pin!(async {
             tokio::select! {
                 _ = terminate.recv() => {}
                 _ = interrupt.recv() => {}
             }
+        });
+        let server = tokio::select! {
+            server = Server::start(config) => server?,
+            () = &mut stop => return Ok(()),
         };
+        tracing::info!(admin_token_file = token_file, "listening on http://{}", server.address()?);
         server.run(stop).await;
         tracing::info!("stopped");
         Ok(())
@@ -98,7 +103,10 @@ pub fn rebuild_catalog(source: &ConfigArgs, output: Output) -> anyhow::Result<()
     let config = source.load()?;
     let _log = start_log(&config)?;
     config.instruction_set.map(InstructionSet::force).transpose()?;
-    let rebuilt = tokio::runtime::Runtime::new()?.block_on(service::rebuild_catalog(&config))?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let rebuilt = runtime.block_on(service::rebuild_catalog(&config, Arc::new(RealHost)));
+    runtime.shutdown_timeout(BLOCKING_GRACE);
+    let rebuilt = rebuilt?;
     output.show(&serde_json::to_string(&rebuilt)?, || {
         say!(
             "Messages restored: {}. Already known: {}. Older versions: {}.",
@@ -106,6 +114,9 @@ pub fn rebuild_catalog(source: &ConfigArgs, output: Output) -> anyhow::Result<()
             rebuilt.known,
             rebuilt.superseded
         )?;
+        if rebuilt.unsealed > 0 {
+            say!("Of those restored, {} are not sealed, so anyone with access to the devices could have written them.", rebuilt.unsealed)?;
+        }
         rebuilt.skipped.iter().try_for_each(|skipped| say!("Left alone: {skipped}"))
     })
 }

@@ -95,6 +95,10 @@ pub fn path(items: &[String]) -> Parsed<PathBuf> {
     })
 }
 
+pub fn optional_path(items: &[String]) -> Parsed<Option<PathBuf>> {
+    path(items).map(Some)
+}
+
 pub fn devices(items: &[String]) -> Parsed<DeviceList> {
     if matches!(items, [item] if item.parse::<f64>().is_ok()) {
         return count(1..=MAX_DEVICES)(items).map(DeviceList::Count);

@@ -1,13 +1,14 @@
-//! What every backend and wrapper must do.
+//! What every backend must do.
 
 #![allow(clippy::single_range_in_vec_init, reason = "these are lists of ranges")]
 
 use std::sync::Arc;
 
 use super::*;
+use crate::host::RealHost;
 
 fn read(device: &dyn Device, version: Version, ranges: Vec<Range<u64>>) -> Vec<Vec<u8>> {
-    device.read(version, ranges)().ranges_mut().map(|bytes| bytes.to_vec()).collect()
+    device.read(version, &ranges).ranges_mut().map(|bytes| bytes.to_vec()).collect()
 }
 
 fn started(device: &dyn Device, version: Version, bytes: &[u8]) -> Box<dyn ShardWriter> {
@@ -27,6 +28,7 @@ fn conforms(device: &dyn Device) {
     assert_eq!(device.read_marker().unwrap(), None);
     device.write_marker(b"first").unwrap();
     device.write_marker(b"second").unwrap();
+    device.check_writable().and_then(|()| device.test_write(b"second")).unwrap();
     assert_eq!(device.read_marker().unwrap().unwrap(), b"second");
 
     let (small, large) = (Version(1), Version(2));
@@ -44,11 +46,15 @@ fn conforms(device: &dyn Device) {
 
     let unordered = read(device, small, vec![50..53, 0..2, 98..104, 200..204, 1..4]);
     assert_eq!(unordered, [&bytes[50..53], &bytes[..2], &bytes[98..100], &[], &bytes[1..4]]);
-    let sparse = device.read(large, vec![0..8, 1000..1008, 500_000..500_008])();
+    let sparse = device.read(large, &[0..8, 1000..1008, 500_000..500_008]);
     assert_eq!((sparse.requests, sparse.bytes_read), (3, 24), "nothing between the ranges is fetched");
 
-    assert!(device.read_if_cached(small, 3..6).is_none_or(|cached| cached == [3, 4, 5]));
-    assert_eq!(device.read_if_cached(small, 98..104), None);
+    assert!(device.read_if_cached(small, &[3..6]).is_none_or(|cached| cached.into_bytes() == [3, 4, 5]));
+    assert!(device.read_if_cached(small, &[98..104]).is_none());
+    assert!(
+        device.read(small, &[98..104, 200..204]).failure.is_none(),
+        "a short shard is no failure of the device"
+    );
 
     let replacement = started(device, small, b"replaced");
     assert_eq!(read(device, small, vec![0..2]), [[0, 1]]);
@@ -58,6 +64,7 @@ fn conforms(device: &dyn Device) {
     for version in [small, large, small] {
         device.delete(version).unwrap();
         assert_eq!(read(device, version, vec![0..2]), [b""]);
+        assert!(device.read(version, &[0..2]).is_absent());
     }
     assert_eq!(listed(device), []);
 }
@@ -72,15 +79,31 @@ fn s3(url: &str, merge_gap: u64, runtime: &tokio::runtime::Runtime) -> Arc<dyn D
 #[test]
 fn a_directory_conforms_and_leaves_no_partial_file() {
     let parent = tempfile::tempdir().unwrap();
-    conforms(&Directory::new(parent.path().join("a/b")));
+    conforms(&Directory::new(parent.path().join("a/b"), Arc::new(RealHost)));
     assert_eq!(std::fs::read_dir(parent.path().join("a/b")).unwrap().count(), 1);
 }
 
 #[test]
-fn a_simulated_device_conforms() {
-    let parent = tempfile::tempdir().unwrap();
-    let simulation = Simulation { latency_ms: 1, ..Simulation::default() };
-    conforms(&Simulated::new(Arc::new(Directory::new(parent.path().into())), simulation));
+fn a_directory_discards_only_its_own_partial_files() {
+    let root = tempfile::tempdir().unwrap();
+    let device = Directory::new(root.path().into(), Arc::new(RealHost));
+    std::mem::forget(started(&device, Version(1), b"cut off"));
+    std::fs::write(root.path().join("Ab3dEf6hIj9lMn2p.partial"), b"TANNERY\0 from an earlier release")
+        .unwrap();
+    let mut users = [
+        "notes.partial",
+        "importantnotes12.partial",
+        "tannery-notes.partial",
+        &format!("{}.shard", "A".repeat(32)),
+    ];
+    users.iter().for_each(|name| std::fs::write(root.path().join(name), "mine").unwrap());
+    device.discard_partial_writes(Duration::ZERO).unwrap();
+    let mut left: Vec<_> =
+        std::fs::read_dir(&root).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+    left.sort();
+    users.sort();
+    assert_eq!(left, users);
+    assert_eq!(listed(&device), []);
 }
 
 #[test]
@@ -91,7 +114,7 @@ fn s3_conforms_and_merges_only_what_it_is_told_to() {
 
     let merging = s3(&url, 10, &runtime);
     started(&*merging, Version(1), &[7; 100]).commit().unwrap();
-    let fetched = merging.read(Version(1), vec![12..14, 0..2, 25..27])();
+    let fetched = merging.read(Version(1), &[12..14, 0..2, 25..27]);
     assert_eq!((fetched.requests, fetched.bytes_read, fetched.into_bytes()), (2, 16, vec![7; 6]));
     merging.delete(Version(1)).unwrap();
 }

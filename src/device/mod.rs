@@ -1,8 +1,16 @@
-//! Places that hold shards: one narrow trait, a module for each backend, and wrappers.
+//! Places that hold shards: one narrow trait with a module for each backend, and the store's set of them.
+//!
+//! Fault model: a device may fail any call, never answer it, lose or truncate a shard, or return
+//! wrong bytes. Only an answer that a shard is absent means that it is.
 
+mod batch;
 #[cfg(test)]
 mod conformance;
 mod directory;
+mod health;
+mod location;
+mod marker;
+mod online;
 mod registry;
 mod s3;
 mod simulated;
@@ -14,9 +22,14 @@ use std::ops::Range;
 use std::time::Duration;
 
 pub use directory::{Directory, create_directory};
-pub use registry::{DeviceHealth, Devices, Marker, in_parallel};
+pub use health::{DeviceHealth, DeviceState, Failure};
+pub use location::Work;
+pub use marker::Sighting;
+pub use online::{OnlineDevice, OpenShard};
+pub use registry::Devices;
 pub use s3::{S3Address, S3Endpoints, S3Settings};
-pub use simulated::{Simulated, SimulatedState, Simulation};
+use simulated::Simulated;
+pub use simulated::{SimulatedState, Simulation};
 pub use version::Version;
 
 const MARKER_NAME: &str = ".tannery-device";
@@ -56,11 +69,21 @@ pub trait Device: Debug + Send + Sync {
     /// Starts a shard, which replaces any of that version once it is committed.
     fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>>;
 
-    /// Starts reading ranges of a shard.
-    fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending;
+    /// Fails if a write certainly would. It writes nothing.
+    fn check_writable(&self) -> io::Result<()> {
+        Ok(())
+    }
 
-    /// Reads a range only if that takes no waiting, and so may be called on an async thread.
-    fn read_if_cached(&self, _version: Version, _range: Range<u64>) -> Option<Vec<u8>> {
+    /// Really writes something small, and leaves the device as it was. `marker` is what its marker holds.
+    fn test_write(&self, marker: &[u8]) -> io::Result<()> {
+        self.write_marker(marker)
+    }
+
+    /// Reads ranges of a shard. A failure costs only the ranges, or pages, that it touches.
+    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched;
+
+    /// Reads ranges only if all are whole and take no waiting, and so may be called on any thread.
+    fn read_if_cached(&self, _version: Version, _ranges: &[Range<u64>]) -> Option<Fetched> {
         None
     }
 
@@ -91,10 +114,8 @@ pub trait ShardWriter: Send {
     fn commit(self: Box<Self>) -> io::Result<()>;
 }
 
-/// A read in progress. Calling it waits for the result.
-pub type Pending = Box<dyn FnOnce() -> Fetched + Send>;
-
-/// The result of reading ranges. A range that fails or passes the end comes back short or empty.
+/// The result of reading ranges. A range that fails or passes the end comes back short or empty,
+/// or with zeros in place of the pages that could not be read.
 #[derive(Debug, Default)]
 pub struct Fetched {
     /// What each range delivered, end to end.
@@ -109,6 +130,11 @@ pub struct Fetched {
 }
 
 impl Fetched {
+    /// Whether the device said that it has no such shard.
+    pub fn is_absent(&self) -> bool {
+        self.failure.as_ref().is_some_and(|error| error.kind() == io::ErrorKind::NotFound)
+    }
+
     /// What each range delivered, in the order asked.
     pub fn ranges_mut(&mut self) -> impl Iterator<Item = &mut [u8]> {
         let mut rest = self.bytes.as_mut_slice();
@@ -129,7 +155,17 @@ impl Fetched {
 /// Whether the same call may well succeed a little later, so that the failure says nothing about the data.
 pub fn is_passing(error: &io::Error) -> bool {
     use io::ErrorKind::*;
+    use rustix::io::Errno;
     matches!(error.kind(), TimedOut | NotConnected | ResourceBusy | Interrupted | OutOfMemory)
+        || matches!(
+            Errno::from_io_error(error),
+            Some(Errno::MFILE | Errno::NFILE | Errno::AGAIN | Errno::STALE)
+        )
+}
+
+/// Whether a write failed for lack of space.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 fn shard_name(version: Version) -> String {
@@ -137,7 +173,7 @@ fn shard_name(version: Version) -> String {
 }
 
 fn parse_shard_name(name: &str) -> Option<Version> {
-    name.strip_suffix(SHARD_SUFFIX)?.parse().ok()
+    name.strip_suffix(SHARD_SUFFIX)?.parse().ok().filter(|&version| shard_name(version) == name)
 }
 
 fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {

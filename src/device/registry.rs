@@ -1,184 +1,184 @@
 //! The store's numbered devices: which location is which, and how each is doing.
-//!
-//! A device is known by the marker on it, not by its place in the configuration. So swapped paths
-//! do no harm, and a location without a marker, such as an empty mount point, is never written to.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
 
-use super::{Device, Simulated, SimulatedState, Simulation};
+use super::batch::{Batch, Pace};
+use super::health::{DeviceHealth, Failure, FailureCounts};
+use super::location::{Location, Work};
+use super::marker::{Marker, Sighting};
+use super::{Device, OnlineDevice, SimulatedState, Simulation, Version};
 
-/// What a device says it is.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Marker {
-    pub store: String,
-    pub device: usize,
-}
+/// Reads avoid a device for this long after it was caught lying. If it still lies, it is caught again.
+const DISTRUST: Duration = Duration::from_secs(600);
 
-/// A cheap handle on all devices.
+/// A cheap handle on all devices. Calls to them block, but never for longer than their time-out.
 #[derive(Debug, Clone)]
 pub struct Devices(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    store: String,
-    locations: Vec<Arc<dyn Device>>,
-    /// By device number.
-    health: RwLock<Vec<DeviceHealth>>,
-    errors: Vec<ErrorCounts>,
-    /// For device numbers that an older configuration had.
-    unlisted_errors: ErrorCounts,
-    /// Keeps a slow probe from undoing a later one.
-    probes: Mutex<Probes>,
+    store: OnceLock<String>,
+    /// In the order of the configuration, as are the sightings, each with the time when it began.
+    locations: Vec<Arc<Location>>,
+    sightings: Mutex<Vec<(Sighting, Instant)>>,
+    /// By device number, as are the failures.
+    seats: RwLock<Vec<Seat>>,
+    failures: Vec<FailureCounts>,
+    pace: Pace,
     has_recovery: AtomicBool,
 }
 
-#[derive(Debug, Default)]
-struct Probes {
-    started: u64,
-    applied: u64,
-}
-
 #[derive(Debug, Clone)]
-pub struct DeviceHealth {
-    /// Where its marker was found, or why it was not.
-    pub found: Result<Arc<dyn Device>, String>,
-    pub simulation: Simulation,
-}
-
-impl DeviceHealth {
-    pub fn is_online(&self) -> bool {
-        self.found.as_ref().is_ok_and(|device| !device.is_down())
-            && self.simulation.state != SimulatedState::Offline
-    }
-
-    pub fn is_writable(&self) -> bool {
-        self.is_online() && self.simulation.state != SimulatedState::Full
-    }
-}
-
-/// Since the process started.
-#[derive(Debug, Default)]
-pub struct ErrorCounts {
-    read: AtomicU64,
-    checksum: AtomicU64,
-    write: AtomicU64,
-}
-
-impl ErrorCounts {
-    pub fn note_read(&self) {
-        self.read.fetch_add(1, Ordering::Relaxed);
-    }
-
-    pub fn note_checksum(&self) {
-        self.checksum.fetch_add(1, Ordering::Relaxed);
-    }
-
-    pub fn note_write(&self) {
-        self.write.fetch_add(1, Ordering::Relaxed);
-    }
-
-    /// Unreadable records, records that failed their checksum, and failed shard writes.
-    pub fn totals(&self) -> [u64; 3] {
-        [&self.read, &self.checksum, &self.write].map(|count| count.load(Ordering::Relaxed))
-    }
+struct Seat {
+    /// The location that has its marker, or why none does.
+    place: Result<usize, String>,
+    simulation: Simulation,
+    last_lie: Option<Instant>,
 }
 
 impl Devices {
-    /// All are offline until [`Self::probe`].
-    pub fn new(store: String, locations: Vec<Arc<dyn Device>>) -> Self {
-        let unknown = DeviceHealth {
-            found: Err("it has not been probed yet".into()),
-            simulation: Simulation::default(),
-        };
-        Self(Arc::new(Shared {
-            store,
-            health: RwLock::new(vec![unknown; locations.len()]),
-            errors: locations.iter().map(|_| ErrorCounts::default()).collect(),
-            unlisted_errors: ErrorCounts::default(),
-            probes: Mutex::default(),
+    /// All are offline until [`Self::probe`] and [`Self::belong_to`].
+    pub fn new(devices: Vec<Arc<dyn Device>>, timeout: Duration, is_sequential: bool) -> io::Result<Self> {
+        let (count, silence) = (devices.len(), "it has not answered yet");
+        let location = |device| Location::new(device, is_sequential).map(Arc::new);
+        let seat = Seat { place: Err(silence.into()), simulation: Simulation::default(), last_lie: None };
+        Ok(Self(Arc::new(Shared {
+            store: OnceLock::new(),
+            locations: devices.into_iter().map(location).collect::<io::Result<_>>()?,
+            sightings: Mutex::new(vec![(Sighting::Unreachable(silence.into()), Instant::now()); count]),
+            seats: RwLock::new(vec![seat; count]),
+            failures: (0..count).map(|_| FailureCounts::default()).collect(),
+            pace: Pace::new(timeout),
             has_recovery: AtomicBool::new(false),
-            locations,
-        }))
+        })))
+    }
+
+    /// Says whose markers count. It is said once.
+    pub fn belong_to(&self, store: &str) {
+        assert_eq!(self.0.store.get_or_init(|| store.into()), store);
+        self.seat(&self.0.sightings.lock(), true);
     }
 
     pub fn count(&self) -> usize {
         self.0.locations.len()
     }
 
-    /// In the order of the configuration.
-    pub fn locations(&self) -> &[Arc<dyn Device>] {
-        &self.0.locations
-    }
-
     /// Whether any is across a network.
     pub fn are_remote(&self) -> bool {
-        self.locations().iter().any(|location| location.is_remote())
+        self.0.locations.iter().any(|location| location.device.is_remote())
+    }
+
+    /// The most memory that the writer of one shard holds.
+    pub fn writer_memory(&self) -> usize {
+        self.0.locations.iter().map(|location| location.device.writer_memory()).max().unwrap_or(0)
+    }
+
+    pub fn batch<T: Send + 'static>(&self, work: Work, version: Option<Version>) -> Batch<'_, T> {
+        Batch::new(&self.0.pace, work, version)
+    }
+
+    /// Makes one call to each of some devices, and gives up on at most `spare` late ones.
+    pub fn call_each<T: Send + 'static>(
+        &self,
+        numbers: impl IntoIterator<Item = usize>,
+        (work, version, spare): (Work, Option<Version>, usize),
+        call: impl Fn(&OnlineDevice) -> io::Result<T> + Clone + Send + 'static,
+    ) -> Vec<io::Result<T>> {
+        let mut batch = self.batch(work, version);
+        for number in numbers {
+            match self.get(number) {
+                Ok(device) if spare > 0 && device.is_too_slow_for(work) => {
+                    batch.add_result(Err(io::Error::new(io::ErrorKind::TimedOut, "it is too slow")));
+                }
+                Ok(device) => batch.add(device, call.clone()),
+                Err(error) => batch.add_result(Err(error)),
+            }
+        }
+        batch.wait(spare)
+    }
+
+    /// The device, if it is online. This never blocks.
+    pub fn get(&self, number: usize) -> io::Result<OnlineDevice> {
+        let seats = self.0.seats.read();
+        let online = seats.get(number).filter(|seat| seat.simulation.state != SimulatedState::Offline);
+        let found = online.and_then(|seat| {
+            let place = *seat.place.as_ref().ok()?;
+            let location = self.0.locations[place].clone();
+            self.silence(&location).is_none().then(|| OnlineDevice {
+                devices: self.clone(),
+                number,
+                place,
+                location,
+                simulation: seat.simulation,
+                is_distrusted: seat.is_distrusted(),
+            })
+        });
+        found.ok_or_else(|| io::ErrorKind::NotConnected.into())
+    }
+
+    /// Why a location that has its marker counts as offline all the same.
+    fn silence(&self, location: &Location) -> Option<&'static str> {
+        if location.device.is_down() {
+            return Some("is not answering");
+        }
+        let is_hung =
+            location.standing().stuck_since.is_some_and(|since| since.elapsed() > self.0.pace.timeout);
+        is_hung.then_some("is hung: a call to it has not returned within device_timeout")
     }
 
     pub fn health(&self) -> Vec<DeviceHealth> {
-        self.0.health.read().clone()
+        let describe = |(number, seat): (usize, &Seat)| {
+            let location = &self.0.locations[*seat.place.as_ref().unwrap_or(&number)];
+            let (name, standing) = (location.device.location(), location.standing());
+            let silence = || self.silence(location).map(|silence| format!("{name} {silence}"));
+            DeviceHealth {
+                absence: seat.place.clone().err().or_else(silence),
+                location: name,
+                simulation: seat.simulation,
+                write_failure: standing.write_failure,
+                is_slow: standing.is_slow(),
+                is_too_slow_to_change: standing.is_too_slow_to_change(),
+                is_distrusted: seat.is_distrusted(),
+            }
+        };
+        self.0.seats.read().iter().enumerate().map(describe).collect()
     }
 
-    pub fn errors(&self, number: usize) -> &ErrorCounts {
-        self.0.errors.get(number).unwrap_or(&self.0.unlisted_errors)
+    pub fn failures(&self, number: usize) -> &FailureCounts {
+        &self.0.failures[number]
     }
 
-    /// The device, if it is online.
-    pub fn get(&self, number: usize) -> io::Result<Arc<dyn Device>> {
-        match self.0.health.read().get(number).filter(|health| health.is_online()) {
-            Some(DeviceHealth { found: Ok(device), simulation }) if *simulation == Simulation::default() => {
-                Ok(device.clone())
-            }
-            Some(DeviceHealth { found: Ok(device), simulation }) => {
-                Ok(Arc::new(Simulated::new(device.clone(), *simulation)))
-            }
-            _ => Err(io::Error::new(io::ErrorKind::NotConnected, "it is offline")),
+    /// Notes that a device returned this many wrong symbols under valid checksums.
+    pub fn note_lies(&self, number: usize, symbols: u64) {
+        self.failures(number).add(Failure::Lie, symbols);
+        let seat = &mut self.0.seats.write()[number];
+        if !seat.is_distrusted() {
+            tracing::error!(
+                device = number,
+                symbols,
+                "a device returned wrong symbols under valid checksums"
+            );
         }
+        seat.last_lie = Some(Instant::now());
     }
 
     pub fn simulate(&self, number: usize, simulation: Simulation) {
-        if let Some(health) = self.0.health.write().get_mut(number) {
-            self.update(health, DeviceHealth { simulation, found: health.found.clone() });
+        if std::mem::replace(&mut self.0.seats.write()[number].simulation, simulation) != simulation {
+            self.pardon(number);
         }
     }
 
-    /// Reads the markers again. Only a `patient` probe waits for locations that are known to be down.
-    pub fn probe(&self, patient: bool) {
-        let turn = {
-            let mut probes = self.0.probes.lock();
-            probes.started += 1;
-            probes.started
-        };
-        let found = self.identify(&read_markers(self.locations(), patient));
-        let mut probes = self.0.probes.lock();
-        if turn < probes.applied {
-            return;
-        }
-        probes.applied = turn;
-        for (number, (health, found)) in self.0.health.write().iter_mut().zip(found).enumerate() {
-            match (&health.found, &found) {
-                (Ok(_), Err(cause)) => tracing::warn!(device = number, %cause, "a device went offline"),
-                (Err(_), Ok(_)) if turn > 1 => tracing::info!(device = number, "a device came online"),
-                (Err(_), Err(cause)) if turn == 1 => {
-                    tracing::warn!(device = number, %cause, "a device is offline")
-                }
-                _ => {}
-            }
-            self.update(health, DeviceHealth { found, simulation: health.simulation });
-        }
-    }
-
-    fn update(&self, health: &mut DeviceHealth, new: DeviceHealth) {
-        let was_ailing = health.found.is_err() || health.simulation != new.simulation;
-        *health = new;
-        if was_ailing && health.is_writable() {
-            self.0.has_recovery.store(true, Ordering::Relaxed);
-        }
+    /// Forgets a device's slowness, failures and lies, for when their cause is known to be gone.
+    pub fn pardon(&self, number: usize) {
+        let seat = &mut self.0.seats.write()[number];
+        seat.last_lie = None;
+        seat.place.iter().for_each(|&place| self.0.locations[place].pardon());
+        self.0.has_recovery.store(true, Ordering::Relaxed);
     }
 
     /// Whether a device has come back since the last call.
@@ -186,101 +186,163 @@ impl Devices {
         self.0.has_recovery.swap(false, Ordering::Relaxed)
     }
 
-    fn identify(&self, markers: &[io::Result<Option<Marker>>]) -> Vec<Result<Arc<dyn Device>, String>> {
-        let find = |number: usize| {
-            let holds_it = |&place: &usize| matches!(&markers[place], Ok(Some(marker)) if *marker == self.marker(number));
-            if let Some(place) = [number].into_iter().chain(0..markers.len()).find(holds_it) {
-                return Ok(self.locations()[place].clone());
-            }
-            let location = self.locations()[number].location();
-            Err(match &markers[number] {
-                Ok(None) => format!(
-                    "{location} has no device marker; restore its mount, or run `tannery devices replace {number}`"
-                ),
-                Ok(Some(marker)) if marker.store != self.0.store => {
-                    format!("{location} belongs to another store")
-                }
-                Ok(Some(marker)) => {
-                    format!("no location has its marker; {location} holds device {}", marker.device)
-                }
-                Err(error) => format!("{location} cannot be reached: {error}"),
-            })
-        };
-        (0..self.count()).map(find).collect()
+    /// Returns when a device was late or failed to write, which calls for [`Self::examine`].
+    pub async fn suspicion(&self) {
+        self.0.pace.suspicion.notified().await;
     }
 
-    fn marker(&self, number: usize) -> Marker {
-        Marker { store: self.0.store.clone(), device: number }
+    /// Reads the markers again, and sees whether the locations could take a write. Unless it is
+    /// `patient`, it leaves the late ones to report when they can.
+    pub fn probe(&self, patient: bool) {
+        let mut batch = self.batch(Work::Probe, None);
+        for (place, location) in self.0.locations.iter().enumerate() {
+            // A remote call always ends, so only a local one that is stuck would tie up another thread.
+            if location.standing().stuck_since.is_none() || patient && location.device.is_remote() {
+                let (devices, location) = (self.clone(), location.clone());
+                batch.add_at(&self.0.locations[place], move || {
+                    if devices.look(place).marker().is_some()
+                        && let Err(error) = location.device.check_writable()
+                    {
+                        location.note_write(Some(error.kind()));
+                    }
+                    Ok(())
+                });
+            }
+        }
+        batch.wait(if patient { 0 } else { usize::MAX });
+    }
+
+    /// Tries a real write and read on the devices that are slow or failed to write, beside enough
+    /// others to compare them with.
+    pub fn examine(&self) {
+        let online = (0..self.count()).filter_map(|number| self.get(number).ok());
+        let (ailing, well): (Vec<_>, Vec<_>) = online.partition(OnlineDevice::is_ailing);
+        // One that still owes an answer would only tie up another thread, once it is known to be slow.
+        let is_due = |device: &OnlineDevice| {
+            !device.is_too_slow_to_change() || device.location.standing().stuck_since.is_none()
+        };
+        let due: Vec<_> = ailing.into_iter().filter(is_due).collect();
+        if due.is_empty() {
+            return;
+        }
+        let (mut batch, peers) = (self.batch(Work::Examine, None), due.len() + 2);
+        for device in due.into_iter().chain(well.into_iter().take(peers)) {
+            batch.add(device, OnlineDevice::examine);
+        }
+        batch.wait(usize::MAX);
+    }
+
+    /// Lets go of resources that have been idle for a while. This never blocks.
+    pub fn tidy(&self) {
+        for location in self.0.locations.iter().filter(|location| location.standing().stuck_since.is_none()) {
+            let device = location.device.clone();
+            location.spawn(Work::Read, move || device.tidy());
+        }
+    }
+
+    /// Reads one location's marker on this thread, and acts on what it says.
+    pub(super) fn look(&self, place: usize) -> Sighting {
+        let (began, sighting) = (Instant::now(), Sighting::at(&*self.0.locations[place].device));
+        let mut sightings = self.0.sightings.lock();
+        // A slow look must not undo a later one.
+        if began >= sightings[place].1 {
+            let before = std::mem::replace(&mut sightings[place], (sighting.clone(), began));
+            if before.0 != sighting {
+                self.seat(&sightings, false);
+            }
+        }
+        sighting
+    }
+
+    /// What each location held when it was last probed, with its name.
+    pub fn sightings(&self) -> Vec<(String, Sighting)> {
+        let names = self.0.locations.iter().map(|location| location.device.location());
+        names.zip(self.0.sightings.lock().iter().map(|(sighting, _)| sighting.clone())).collect()
+    }
+
+    /// Finds each device's location among the sightings.
+    fn seat(&self, sightings: &[(Sighting, Instant)], is_first: bool) {
+        for (number, seat) in self.0.seats.write().iter_mut().enumerate() {
+            let Some(marker) = self.marker(number) else { return };
+            let holds_it = |&place: &usize| sightings[place].0.marker() == Some(&marker);
+            let place = [number].into_iter().chain(0..sightings.len()).find(holds_it).ok_or_else(|| {
+                sightings[number].0.explain(&self.0.locations[number].device.location(), &marker)
+            });
+            match (&seat.place, &place) {
+                (before, Err(cause)) if before.is_ok() || is_first => {
+                    tracing::warn!(device = number, %cause, "a device is offline");
+                }
+                (Err(_), Ok(_)) if !is_first => {
+                    tracing::info!(device = number, "a device came online");
+                    self.0.has_recovery.store(true, Ordering::Relaxed);
+                }
+                _ => {}
+            }
+            seat.place = place;
+        }
+    }
+
+    pub(super) fn marker(&self, number: usize) -> Option<Marker> {
+        self.0.store.get().map(|store| Marker { store: store.clone(), device: number })
     }
 
     /// Makes an unmarked location the device `number`: its own if it can, else the first there is.
     /// A device that is present is left as it is.
     pub fn adopt(&self, number: usize) -> io::Result<()> {
-        let markers = read_markers(self.locations(), true);
-        let Err(cause) = self.identify(&markers).swap_remove(number) else {
-            return Ok(());
-        };
-        let is_displaced = matches!(&markers[number], Ok(Some(marker)) if marker.store == self.0.store);
+        self.probe(true);
+        let Err(cause) = self.0.seats.read()[number].place.clone() else { return Ok(()) };
+        let sightings = self.sightings();
+        let is_displaced = sightings[number].1.marker().map(|marker| &marker.store) == self.0.store.get();
         let mut candidates = [number].into_iter().chain((0..self.count()).filter(|_| is_displaced));
-        let place = candidates
-            .find(|&place| matches!(markers[place], Ok(None)))
-            .ok_or_else(|| io::Error::other(cause))?;
-        self.mark(place, number)
+        let is_free = |&place: &usize| matches!(sightings[place].1, Sighting::Unmarked | Sighting::Garbled);
+        self.mark(candidates.find(is_free).ok_or_else(|| io::Error::other(cause))?, number)
     }
 
-    /// Marks the locations of a new store, in their order.
+    /// Marks the locations of a new store in their order, passing over any that an earlier attempt marked.
     pub fn mark_all(&self) -> io::Result<()> {
-        (0..self.count()).try_for_each(|number| self.mark(number, number))?;
+        for (number, (_, sighting)) in self.sightings().iter().enumerate() {
+            if *sighting == Sighting::Unmarked {
+                self.mark(number, number)?;
+            }
+        }
         // Two names for one place would put two shards on one device, and one would replace the other.
-        for (number, marker) in read_markers(self.locations(), true).into_iter().enumerate() {
-            if let Some(Marker { device, .. }) = marker?.filter(|marker| marker.device != number) {
+        self.probe(true);
+        for (number, (_, sighting)) in self.sightings().iter().enumerate() {
+            if let Some(Marker { device, .. }) = sighting.marker().filter(|marker| marker.device != number) {
                 return Err(io::Error::other(format!("devices {number} and {device} are the same place")));
             }
         }
         Ok(())
     }
 
-    fn mark(&self, place: usize, number: usize) -> io::Result<()> {
-        let location = &self.locations()[place];
-        let written = location.write_marker(&serde_json::to_vec(&self.marker(number))?);
-        written.map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot prepare {}: {error}", location.location()))
-        })
-    }
-}
-
-impl Marker {
-    /// The marker at each location. One that cannot be parsed is as good as none.
-    pub fn read_all(locations: &[Arc<dyn Device>]) -> Vec<io::Result<Option<Self>>> {
-        read_markers(locations, true)
-    }
-}
-
-fn read_markers(locations: &[Arc<dyn Device>], patient: bool) -> Vec<io::Result<Option<Marker>>> {
-    let read = |location: &Arc<dyn Device>| {
-        if !patient && location.is_down() {
-            return Err(io::Error::new(io::ErrorKind::NotConnected, "its endpoint is not answering"));
+    /// The first location that has shards but no marker.
+    pub fn unmarked_shards(&self) -> io::Result<Option<String>> {
+        for (location, (name, sighting)) in self.0.locations.iter().zip(self.sightings()) {
+            let mut has_shards = false;
+            if sighting == Sighting::Unmarked {
+                super::unless_missing(location.device.list(&mut |_, _| has_shards = true))?;
+            }
+            if has_shards {
+                return Ok(Some(name));
+            }
         }
-        Ok(location.read_marker()?.and_then(|bytes| serde_json::from_slice(&bytes).ok()))
-    };
-    if locations.iter().any(|location| location.is_remote()) {
-        in_parallel(locations, read)
-    } else {
-        locations.iter().map(read).collect()
+        Ok(None)
+    }
+
+    fn mark(&self, place: usize, number: usize) -> io::Result<()> {
+        let marker = self.marker(number).expect("the store is known before a device is marked");
+        let (devices, mut batch) = (self.clone(), self.batch(Work::Commit, None));
+        batch.add_at(&self.0.locations[place], move || {
+            marker.write_to(&*devices.0.locations[place].device)?;
+            devices.look(place);
+            Ok(())
+        });
+        batch.wait(0).into_iter().collect()
     }
 }
 
-/// Runs `work` for each item on a thread of its own: for waiting on many devices at once.
-pub fn in_parallel<Item: Send, Output: Send>(
-    items: impl IntoIterator<Item = Item>,
-    work: impl Fn(Item) -> Output + Sync,
-) -> Vec<Output> {
-    std::thread::scope(|scope| {
-        let work = &work;
-        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(move || work(item))).collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            .collect()
-    })
+impl Seat {
+    fn is_distrusted(&self) -> bool {
+        self.last_lie.is_some_and(|lie| lie.elapsed() < DISTRUST)
+    }
 }

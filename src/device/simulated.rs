@@ -2,13 +2,12 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Device, Fetched, Pending, ShardWriter};
+use super::{Device, Fetched, ShardWriter};
 use crate::device::Version;
 
 /// How a device is to behave. Fields left out return to normal.
@@ -40,70 +39,68 @@ pub enum SimulatedState {
     Offline,
     /// Reads and deletions work, but there is no room to write
     Full,
+    /// Every symbol is returned with one bit inverted, under a valid checksum
+    Lying,
 }
 
-#[derive(Debug)]
-pub struct Simulated {
-    device: Arc<dyn Device>,
-    simulation: Simulation,
+/// The calls that a simulation changes. Lying needs the format, and so is left to the reader of blobs.
+pub(super) struct Simulated<'a> {
+    pub device: &'a dyn Device,
+    pub simulation: Simulation,
 }
 
-impl Simulated {
-    pub fn new(device: Arc<dyn Device>, simulation: Simulation) -> Self {
-        Self { device, simulation }
-    }
-}
-
-impl Device for Simulated {
-    fn location(&self) -> String {
-        self.device.location()
-    }
-
-    fn is_remote(&self) -> bool {
-        self.device.is_remote()
-    }
-
-    fn read_marker(&self) -> io::Result<Option<Vec<u8>>> {
-        self.device.read_marker()
-    }
-
-    fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
-        self.device.write_marker(marker)
-    }
-
-    fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
-        if self.simulation.state == SimulatedState::Full {
-            return Err(io::Error::new(io::ErrorKind::StorageFull, "it is full (simulated)"));
-        }
+impl Simulated<'_> {
+    pub fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
+        self.simulation.check_room()?;
         Ok(Box::new(SimulatedWriter { writer: self.device.create(version)?, simulation: self.simulation }))
     }
 
-    fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending {
-        let Simulation { latency_ms, error_rate, .. } = self.simulation;
-        let (due, pending) =
-            (Instant::now() + Duration::from_millis(latency_ms), self.device.read(version, ranges));
-        Box::new(move || {
-            let mut real = pending();
-            let mut fetched =
-                Fetched { requests: real.requests, bytes_read: real.bytes_read, ..Fetched::default() };
-            for delivered in real.ranges_mut() {
-                fetched.push(if rand::random::<f64>() < error_rate { &[] } else { delivered });
-            }
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            fetched
-        })
+    pub fn test_write(&self, marker: &[u8]) -> io::Result<()> {
+        self.simulation.check_room()?;
+        self.simulation.hinder()?;
+        self.device.test_write(marker)
     }
 
-    fn size(&self, version: Version) -> io::Result<Option<u64>> {
-        self.device.size(version)
+    pub fn read_if_cached(&self, version: Version, ranges: &[Range<u64>]) -> Option<Fetched> {
+        let is_unhindered = self.simulation.latency_ms == 0 && self.simulation.error_rate == 0.0;
+        is_unhindered.then(|| self.device.read_if_cached(version, ranges))?
     }
 
-    fn delete(&self, version: Version) -> io::Result<()> {
-        self.device.delete(version)
+    pub fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
+        std::thread::sleep(Duration::from_millis(self.simulation.latency_ms));
+        let mut real = self.device.read(version, ranges);
+        if self.simulation.error_rate == 0.0 {
+            return real;
+        }
+        let (requests, bytes_read, failure) = (real.requests, real.bytes_read, real.failure.take());
+        let mut fetched = Fetched { requests, bytes_read, failure, ..Fetched::default() };
+        for delivered in real.ranges_mut() {
+            let chance = self.simulation.take_chance();
+            fetched.push(if chance.is_ok() { delivered } else { &[] });
+            fetched.failure = chance.err().or(fetched.failure);
+        }
+        fetched
+    }
+}
+
+impl Simulation {
+    fn check_room(self) -> io::Result<()> {
+        match self.state {
+            SimulatedState::Full => Err(io::Error::new(io::ErrorKind::StorageFull, "it is full (simulated)")),
+            _ => Ok(()),
+        }
     }
 
-    fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
-        self.device.list(visit)
+    fn hinder(self) -> io::Result<()> {
+        std::thread::sleep(Duration::from_millis(self.latency_ms));
+        self.take_chance()
+    }
+
+    fn take_chance(self) -> io::Result<()> {
+        if rand::random::<f64>() < self.error_rate {
+            return Err(io::Error::new(io::ErrorKind::Interrupted, "an I/O error (simulated)"));
+        }
+        Ok(())
     }
 }
 
@@ -118,10 +115,7 @@ impl ShardWriter for SimulatedWriter {
     }
 
     fn commit(self: Box<Self>) -> io::Result<()> {
-        std::thread::sleep(Duration::from_millis(self.simulation.latency_ms));
-        if rand::random::<f64>() < self.simulation.error_rate {
-            return Err(io::Error::other("an I/O error (simulated)"));
-        }
+        self.simulation.hinder()?;
         self.writer.commit()
     }
 }

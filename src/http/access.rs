@@ -8,7 +8,15 @@ use url::Host;
 use super::{App, Problem};
 use crate::config::Token;
 
-/// Checks a request for a path under `/v1`.
+/// The routes besides the page's files that anyone may call, even under overload.
+const OPEN_ROUTES: [&str; 4] = ["/healthz", "/readyz", "/metrics", "/openapi.json"];
+
+/// Whether a route has opted out of access and admission. Every other route has both.
+pub fn is_open(route: &str) -> bool {
+    OPEN_ROUTES.contains(&route) || super::web::serves(route)
+}
+
+/// Checks a request for a route that is not open.
 pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Problem> {
     let offered = bearer_token(headers);
     let is = |token: &Token| offered.is_some_and(|offered| token.matches(offered));

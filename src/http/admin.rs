@@ -9,7 +9,9 @@ use super::extract::{JsonBody, NoParams, Params, Route};
 use super::openapi::IdPath;
 use super::{Problem, State};
 use crate::device::Simulation;
-use crate::service::{Corrupted, Corruption, DeviceReport, FaultList, RepairReport, Replacement};
+use crate::service::{
+    AuditReport, Corrupted, Corruption, DeviceReport, FaultList, RepairReport, Replacement,
+};
 
 #[derive(Debug, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -46,7 +48,7 @@ pub async fn corrupt(
     _: Params<NoParams>,
     JsonBody(request): JsonBody<Corruption>,
 ) -> Result<Json<Corrupted>, Problem> {
-    Ok(Json(app.service.corrupt(&route.id()?, request).await?))
+    Ok(Json(app.service.injector.corrupt(&route.id()?, request).await?))
 }
 
 /// Show the injected faults
@@ -57,14 +59,14 @@ pub async fn faults(
     route: Route,
     Params(options): Params<FaultOptions>,
 ) -> Result<Json<FaultList>, Problem> {
-    Ok(Json(app.service.faults(&route.id()?, options.codeword).await?))
+    Ok(Json(app.service.injector.faults(&route.id()?, options.codeword).await?))
 }
 
 /// Clear the injected faults
 #[utoipa::path(delete, path = "/v1/admin/messages/{id}/faults", tag = "Faults and repair", params(IdPath),
     responses((status = 204, description = "Cleared")))]
 pub async fn clear_faults(app: State, route: Route, _: Params<NoParams>) -> Result<StatusCode, Problem> {
-    app.service.clear_faults(&route.id()?).await?;
+    app.service.injector.clear_faults(&route.id()?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -81,14 +83,24 @@ pub async fn repair(
     Params(query): Params<RepairOptions>,
     JsonBody(body): JsonBody<RepairOptions, true>,
 ) -> Result<Json<RepairReport>, Problem> {
-    Ok(Json(app.service.repair(route.id()?, query.dry_run || body.dry_run).await?))
+    Ok(Json(app.service.repairs.repair(route.id()?, query.dry_run || body.dry_run).await?))
+}
+
+/// Audit a message
+///
+/// Reads a small, unpredictable sample of every codeword, and says whether that shows the message to
+/// be recoverable. It writes no shard.
+#[utoipa::path(post, path = "/v1/admin/messages/{id}/audit", tag = "Faults and repair", params(IdPath),
+    responses((status = 200, description = "The verdict", body = AuditReport)))]
+pub async fn audit(app: State, route: Route, _: Params<NoParams>) -> Result<Json<AuditReport>, Problem> {
+    Ok(Json(app.service.audits.audit(&route.id()?).await?))
 }
 
 /// List the devices
 #[utoipa::path(get, path = "/v1/admin/devices", tag = "Devices",
     responses((status = 200, description = "State, use and error counts", body = DeviceList)))]
 pub async fn devices(app: State, _: Params<NoParams>) -> Result<Json<DeviceList>, Problem> {
-    Ok(Json(DeviceList { devices: app.service.device_reports().await? }))
+    Ok(Json(DeviceList { devices: app.service.devices.reports().await? }))
 }
 
 /// Simulate a device's state
@@ -103,7 +115,7 @@ pub async fn simulate_device(
     _: Params<NoParams>,
     JsonBody(simulation): JsonBody<Simulation>,
 ) -> Result<Json<DeviceReport>, Problem> {
-    Ok(Json(app.service.simulate_device(route.number("device")?, simulation).await?))
+    Ok(Json(app.service.devices.simulate(route.number("device")?, simulation).await?))
 }
 
 /// Replace a device
@@ -118,5 +130,5 @@ pub async fn replace_device(
     route: Route,
     _: Params<NoParams>,
 ) -> Result<Json<Replacement>, Problem> {
-    Ok(Json(app.service.replace_device(route.number("device")?).await?))
+    Ok(Json(app.service.devices.replace(route.number("device")?).await?))
 }

@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use axum::http::header::{IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE};
-use axum::http::{HeaderMap, HeaderName};
+use axum::http::HeaderMap;
+use axum::http::header::{
+    AsHeaderName, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE,
+};
 
-use crate::blob::Manifest;
+use crate::catalog::Head;
 
 #[derive(Debug, Default)]
 pub struct Conditions {
@@ -18,7 +20,9 @@ pub struct Conditions {
 
 impl Conditions {
     pub fn new(headers: &HeaderMap) -> Self {
-        let date = |name| joined(headers, name).and_then(|text| httpdate::parse_http_date(&text).ok());
+        let date = |name: axum::http::HeaderName| {
+            joined(headers, name).and_then(|text| httpdate::parse_http_date(&text).ok())
+        };
         Self {
             if_match: joined(headers, IF_MATCH),
             if_none_match: joined(headers, IF_NONE_MATCH),
@@ -28,7 +32,7 @@ impl Conditions {
     }
 
     /// Whether the client's view of the message, if it stated one, is still true.
-    pub fn is_as_expected(&self, current: Option<&Manifest>) -> bool {
+    pub fn is_as_expected(&self, current: Option<&Head>) -> bool {
         match (&self.if_match, self.if_unmodified_since.zip(current)) {
             (Some(tags), _) => current.is_some_and(|current| lists(tags, current, false)),
             (None, Some((since, current))) => last_modified(current) <= since,
@@ -37,14 +41,14 @@ impl Conditions {
     }
 
     /// Whether the client has the message already.
-    pub fn is_cached(&self, current: &Manifest) -> bool {
+    pub fn is_cached(&self, current: &Head) -> bool {
         match &self.if_none_match {
             Some(tags) => lists(tags, current, true),
             None => self.if_modified_since.is_some_and(|since| last_modified(current) <= since),
         }
     }
 
-    pub fn allow_change(&self, current: Option<&Manifest>) -> bool {
+    pub fn allow_change(&self, current: Option<&Head>) -> bool {
         let is_excluded = self
             .if_none_match
             .as_ref()
@@ -54,14 +58,15 @@ impl Conditions {
     }
 }
 
-fn joined(headers: &HeaderMap, name: HeaderName) -> Option<String> {
+/// All values of a header, as one list.
+pub fn joined(headers: &HeaderMap, name: impl AsHeaderName) -> Option<String> {
     let values: Vec<_> =
         headers.get_all(name).iter().map(|value| String::from_utf8_lossy(value.as_bytes())).collect();
     (!values.is_empty()).then(|| values.join(","))
 }
 
 /// Quotes are optional, since shells so often eat them.
-fn lists(tags: &str, current: &Manifest, weak_too: bool) -> bool {
+fn lists(tags: &str, current: &Head, weak_too: bool) -> bool {
     let strong = |tag: &'_ str| tag == "*" || tag.trim_matches('"') == current.blake3;
     tags.split(',')
         .map(str::trim)
@@ -73,8 +78,8 @@ pub fn etag(blake3: &str) -> String {
 }
 
 /// In whole seconds, as HTTP dates are.
-pub fn last_modified(manifest: &Manifest) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_secs(manifest.created / 1_000_000)
+pub fn last_modified(head: &Head) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(head.modified)
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -85,7 +90,7 @@ pub enum Selection {
 }
 
 /// What a GET asks for. Only an ETag satisfies `If-Range`: two versions can share a second.
-pub fn selection(headers: &HeaderMap, current: &Manifest) -> Selection {
+pub fn selection(headers: &HeaderMap, current: &Head) -> Selection {
     let is_same_version = joined(headers, IF_RANGE).is_none_or(|tag| tag == etag(&current.blake3));
     let range = joined(headers, RANGE).filter(|_| is_same_version);
     range.and_then(|range| parse_range(&range, current.size)).unwrap_or(Selection::Whole)

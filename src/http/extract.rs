@@ -111,7 +111,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Route {
 }
 
 impl Route {
-    fn text(&self, name: &str) -> &str {
+    pub fn text(&self, name: &str) -> &str {
         self.0.iter().find(|(known, _)| known == name).map_or("", |(_, value)| value)
     }
 

@@ -1,23 +1,24 @@
 //! Routes that write, read, list and delete whole messages.
 
-use std::io;
-
 use axum::body::{Body, HttpBody};
 use axum::http::header::*;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, StatusCode, Version};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
-use futures_util::{TryStreamExt, stream};
+use futures_util::stream;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
 use super::conditions::{self, Conditions, Selection};
 use super::extract::{NoParams, Params, Route};
+use super::headers::INERT_BYTES;
+use super::integrity::{Digests, check_framing};
 use super::observe::Admission;
 use super::openapi::{Binary, ChangeHeaders, IdPath, ReadHeaders};
 use super::{Problem, State};
-use crate::blob::{CodeChoice, Manifest};
+use crate::blob::CodeChoice;
+use crate::catalog::Head;
 use crate::code::{CodeError, GraphKind, Plane};
 use crate::id::MessageId;
 use crate::service::{MessageInfo, MessagePage, ServiceError, Upload};
@@ -25,13 +26,6 @@ use crate::service::{MessageInfo, MessagePage, ServiceError, Upload};
 const MAX_PAGE: usize = 1000;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-
-/// Whatever was uploaded, a browser is to save it and never to run it.
-pub const INERT_BYTES: [(HeaderName, &str); 3] = [
-    (CONTENT_TYPE, "application/octet-stream"),
-    (CONTENT_DISPOSITION, "attachment"),
-    (CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
-];
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
 #[serde(deny_unknown_fields)]
@@ -53,6 +47,10 @@ pub struct WriteOptions {
     #[param(inline, value_type = GraphKind, required = false)]
     #[arg(long)]
     graph: Option<GraphKind>,
+    /// Whether to encrypt and authenticate it; by default, if the server has a key
+    #[param(nullable = false)]
+    #[arg(long, value_name = "BOOL")]
+    seal: Option<bool>,
 }
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -65,6 +63,10 @@ pub struct ListOptions {
     /// Start after this id.
     #[param(nullable = false)]
     after: Option<String>,
+    /// List only the messages that are degraded or unreadable.
+    #[serde(default)]
+    #[param(required = false)]
+    in_trouble: bool,
 }
 
 /// List messages
@@ -75,7 +77,12 @@ pub async fn list(app: State, Params(options): Params<ListOptions>) -> Result<Js
         CodeError::check("limit", options.limit.unwrap_or(100), 1..=MAX_PAGE).map_err(ServiceError::from)?;
     let after = options.after.unwrap_or_default();
     // No id contains a NUL, and PostgreSQL takes none, so what follows one changes nothing.
-    Ok(Json(app.service.list(after.split('\0').next().unwrap_or_default(), limit).await?))
+    Ok(Json(
+        app.service
+            .health
+            .list(after.split('\0').next().unwrap_or_default(), limit, options.in_trouble)
+            .await?,
+    ))
 }
 
 /// Store a message under a new id
@@ -87,9 +94,11 @@ pub async fn list(app: State, Params(options): Params<ListOptions>) -> Result<Js
 pub async fn create(
     app: State,
     Params(options): Params<WriteOptions>,
+    version: Version,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
+    check_framing(version, &headers)?;
     store(&app, MessageId::random(), options, Conditions::default(), &headers, body).await
 }
 
@@ -105,9 +114,11 @@ pub async fn put(
     app: State,
     route: Route,
     Params(options): Params<WriteOptions>,
+    version: Version,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
+    check_framing(version, &headers)?;
     store(&app, route.id()?, options, Conditions::new(&headers), &headers, body).await
 }
 
@@ -119,10 +130,9 @@ async fn store(
     headers: &HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    if headers.contains_key(CONTENT_RANGE) {
-        return Err(Problem::invalid("a message is written whole; send it without Content-Range"));
-    }
-    let WriteOptions { symbol_size, vertices, inner, graph } = options;
+    let (WriteOptions { symbol_size, vertices, inner, graph, seal }, size) =
+        (options, body.size_hint().exact());
+    let (bytes, digests) = Digests::watch(headers, body)?;
     let location = format!("/v1/messages/{}", utf8_percent_encode(id.as_str(), ESCAPED));
     let upload = Upload {
         id,
@@ -132,11 +142,13 @@ async fn store(
             vertices,
             symbol_size,
         },
-        size: body.size_hint().exact(),
+        seal,
+        size,
         condition: Box::new(move |current| conditions.allow_change(current)),
-        body: Box::pin(body.into_data_stream().map_err(io::Error::other)),
+        body: Box::pin(bytes),
+        inspector: Box::new(digests),
     };
-    let stored = app.service.store(upload).await?;
+    let stored = app.service.uploads.store(upload).await?;
     let status = if stored.replaced { StatusCode::OK } else { StatusCode::CREATED };
     Ok((status, [(LOCATION, location), (ETAG, conditions::etag(&stored.info.blake3))], Json(stored.info))
         .into_response())
@@ -158,12 +170,12 @@ pub async fn get(
     Extension(admission): Extension<Admission>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let message = app.service.open(&route.id()?).await?;
-    let (described, size) = (describe(message.manifest()), message.manifest().size);
-    if is_not_modified(&headers, message.manifest())? {
+    let message = app.service.index.open(&route.id()?).await?;
+    let (described, size) = (describe(&message.head), message.head.size);
+    if is_not_modified(&headers, &message.head)? {
         return Ok((StatusCode::NOT_MODIFIED, described).into_response());
     }
-    let (status, content_range, range) = match conditions::selection(&headers, message.manifest()) {
+    let (status, content_range, range) = match conditions::selection(&headers, &message.head) {
         Selection::Whole => (StatusCode::OK, None, 0..size),
         Selection::Part(range) => {
             let content_range = format!("bytes {}-{}/{size}", range.start, range.end - 1);
@@ -176,7 +188,7 @@ pub async fn get(
         }
     };
     let length = [(CONTENT_LENGTH, range.end - range.start)];
-    let download = app.service.download(message, range).await?;
+    let download = app.service.downloads.start(message, range).await?;
     let pieces = stream::unfold((download, admission), async |(mut download, admission)| {
         Some((download.next().await?, (download, admission)))
     });
@@ -194,26 +206,26 @@ pub async fn head(
     _: Params<NoParams>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let message = app.service.find(&route.id()?).await?;
-    let manifest = message.manifest();
-    let status = if is_not_modified(&headers, manifest)? { StatusCode::NOT_MODIFIED } else { StatusCode::OK };
-    Ok((status, describe(manifest), INERT_BYTES, [(CONTENT_LENGTH, manifest.size)]).into_response())
+    let message = app.service.index.find(&route.id()?).await?;
+    let current = &message.head;
+    let status = if is_not_modified(&headers, current)? { StatusCode::NOT_MODIFIED } else { StatusCode::OK };
+    Ok((status, describe(current), INERT_BYTES, [(CONTENT_LENGTH, current.size)]).into_response())
 }
 
-fn describe(manifest: &Manifest) -> [(HeaderName, String); 4] {
+fn describe(current: &Head) -> [(HeaderName, String); 4] {
     [
-        (ETAG, conditions::etag(&manifest.blake3)),
-        (LAST_MODIFIED, httpdate::fmt_http_date(conditions::last_modified(manifest))),
+        (ETAG, conditions::etag(&current.blake3)),
+        (LAST_MODIFIED, httpdate::fmt_http_date(conditions::last_modified(current))),
         (ACCEPT_RANGES, "bytes".into()),
         (CACHE_CONTROL, "no-cache".into()),
     ]
 }
 
-fn is_not_modified(headers: &HeaderMap, manifest: &Manifest) -> Result<bool, ServiceError> {
+fn is_not_modified(headers: &HeaderMap, current: &Head) -> Result<bool, ServiceError> {
     let conditions = Conditions::new(headers);
     conditions
-        .is_as_expected(Some(manifest))
-        .then(|| conditions.is_cached(manifest))
+        .is_as_expected(Some(current))
+        .then(|| conditions.is_cached(current))
         .ok_or(ServiceError::PreconditionFailed)
 }
 
@@ -227,13 +239,25 @@ pub async fn delete(
     headers: HeaderMap,
 ) -> Result<StatusCode, Problem> {
     let conditions = Conditions::new(&headers);
-    app.service.delete(route.id()?, Box::new(move |current| conditions.allow_change(current))).await?;
+    app.service
+        .collector
+        .delete(route.id()?, Box::new(move |current| conditions.allow_change(current)))
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Describe a message
 #[utoipa::path(get, path = "/v1/messages/{id}/info", tag = "Messages", params(IdPath),
     responses((status = 200, description = "Its size, hash and code", body = MessageInfo)))]
-pub async fn info(app: State, route: Route, _: Params<NoParams>) -> Result<Json<MessageInfo>, Problem> {
-    Ok(Json(app.service.find(&route.id()?).await?.info()))
+pub async fn info(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    headers: HeaderMap,
+) -> Result<Json<MessageInfo>, Problem> {
+    let message = app.service.index.find(&route.id()?).await?;
+    if !Conditions::new(&headers).is_as_expected(Some(&message.head)) {
+        return Err(ServiceError::PreconditionFailed.into());
+    }
+    Ok(Json(app.service.health.info(&message)))
 }

@@ -5,6 +5,8 @@ mod admin;
 mod conditions;
 mod connection;
 mod extract;
+mod headers;
+mod integrity;
 mod messages;
 mod observe;
 mod openapi;
@@ -12,6 +14,7 @@ mod operations;
 mod problem;
 mod server;
 mod symbols;
+mod unaccounted;
 mod web;
 
 use std::sync::Arc;
@@ -21,7 +24,6 @@ use axum::Router;
 use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::from_fn_with_state;
 pub use messages::WriteOptions;
-pub use operations::Status;
 use problem::Problem;
 pub use problem::ProblemBody;
 pub use server::Server;
@@ -53,9 +55,12 @@ fn router(service: Arc<Service>, admin_token: Token) -> Router {
         .routes(routes!(admin::corrupt))
         .routes(routes!(admin::faults, admin::clear_faults))
         .routes(routes!(admin::repair))
+        .routes(routes!(admin::audit))
         .routes(routes!(admin::devices))
         .routes(routes!(admin::simulate_device))
         .routes(routes!(admin::replace_device))
+        .routes(routes!(unaccounted::list_unaccounted, unaccounted::purge_all))
+        .routes(routes!(unaccounted::purge))
         .routes(routes!(operations::status))
         .routes(routes!(operations::health))
         .routes(routes!(operations::ready))

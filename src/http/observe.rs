@@ -56,9 +56,10 @@ pub async fn handle(app: State, mut request: Request, next: Next) -> Response {
     response
 }
 
-/// Health checks and pages are outside `/v1`, and so are answered even under overload.
 fn admit(app: &App, request: &mut Request) -> Result<Option<Admission>, Problem> {
-    if !request.uri().path().starts_with("/v1") {
+    // A path without a route gets its 404 at once, unless that would tell a stranger about the API.
+    let route = request.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
+    if route.map_or(!request.uri().path().starts_with("/v1"), access::is_open) {
         return Ok(None);
     }
     access::check(app, request.method(), request.uri().path(), request.headers())?;

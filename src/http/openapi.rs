@@ -51,7 +51,7 @@ fn add_common_parts(path: &str, operation: &mut Operation) {
     let needs = |scheme: &str| SecurityRequirement::new(scheme, [""; 0]);
     if path.starts_with("/v1/admin") {
         operation.security = Some(vec![needs("admin_token")]);
-    } else if path.starts_with("/v1") {
+    } else if !super::access::is_open(path) {
         operation.security =
             Some(vec![SecurityRequirement::default(), needs("api_token"), needs("admin_token")]);
     }

@@ -7,7 +7,8 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::service::ServiceError;
+use super::headers::QUERIES;
+use crate::service::{Cause, ServiceError};
 
 pub const CONTENT_TYPE_PROBLEM: &str = "application/problem+json";
 
@@ -31,13 +32,21 @@ pub struct ProblemBody {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false, format = "uint64")]
     pub seed: Option<u64>,
+    /// For `undecodable`: why.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub cause: Option<Cause>,
+    /// With the cause `devices_away`: which.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub devices: Vec<usize>,
 }
 
 #[derive(Debug)]
 pub struct Problem {
     status: StatusCode,
     body: Box<ProblemBody>,
-    header: Option<Box<(HeaderName, HeaderValue)>>,
+    headers: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl Problem {
@@ -51,16 +60,19 @@ impl Problem {
             detail: detail.into(),
             queries: None,
             seed: None,
+            cause: None,
+            devices: Vec::new(),
         };
-        Self { status, body: Box::new(body), header: None }
+        Self { status, body: Box::new(body), headers: Vec::new() }
     }
 
     pub fn invalid(detail: impl Into<String>) -> Self {
         ServiceError::Invalid(detail.into()).into()
     }
 
-    pub fn with_header(self, name: HeaderName, value: impl TryInto<HeaderValue>) -> Self {
-        Self { header: value.try_into().ok().map(|value| Box::new((name, value))), ..self }
+    pub fn with_header(mut self, name: HeaderName, value: impl TryInto<HeaderValue>) -> Self {
+        self.headers.extend(value.try_into().ok().map(|value| (name, value)));
+        self
     }
 }
 
@@ -70,6 +82,7 @@ impl From<ServiceError> for Problem {
         let (status, code) = match error {
             Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
             Interrupted(_) => (StatusCode::BAD_REQUEST, "interrupted"),
+            BadDigest(_) => (StatusCode::BAD_REQUEST, "bad_digest"),
             InjectionDisabled => (StatusCode::FORBIDDEN, "fault_injection_disabled"),
             NoSuchMessage(_) => (StatusCode::NOT_FOUND, "no_such_message"),
             OutOfRange(_) => (StatusCode::NOT_FOUND, "out_of_range"),
@@ -77,30 +90,35 @@ impl From<ServiceError> for Problem {
             Conflict(_) => (StatusCode::CONFLICT, "conflict"),
             PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
             TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            MissingKey(_) => (StatusCode::INTERNAL_SERVER_ERROR, "missing_key"),
             Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
             Busy(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
-            Undecodable { .. } | Unrecoverable { .. } => (StatusCode::SERVICE_UNAVAILABLE, "undecodable"),
+            Undecodable { .. } | DevicesAway { .. } | Destroyed { .. } => {
+                (StatusCode::SERVICE_UNAVAILABLE, "undecodable")
+            }
             DevicesUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "devices_unavailable"),
             Catalog(_) => (StatusCode::SERVICE_UNAVAILABLE, "catalog_unavailable"),
             StorageFull(_) => (StatusCode::INSUFFICIENT_STORAGE, "storage_full"),
         };
         let mut problem = Self::new(status, code, error.to_string());
-        match error {
-            Undecodable { queries, seed, .. } => {
-                (problem.body.queries, problem.body.seed) = (Some(queries), Some(seed));
-                problem.with_header(super::symbols::QUERIES, queries)
-            }
-            Unrecoverable { queries, .. } => {
-                problem.body.queries = Some(queries);
-                problem
-            }
-            Busy(_) => problem.with_header(RETRY_AFTER, 1),
-            Internal(_) | Catalog(_) => {
-                tracing::error!(%error, "a request failed");
-                problem
-            }
-            _ => problem,
+        if error.is_passing() {
+            problem = problem.with_header(RETRY_AFTER, 1);
         }
+        let body = &mut problem.body;
+        match error {
+            Undecodable { queries, seed, away, .. } => {
+                body.cause = Some(if away.is_empty() { Cause::Refused } else { Cause::DevicesAway });
+                (body.queries, body.seed, body.devices) = (Some(queries), Some(seed), away);
+                return problem.with_header(QUERIES, queries);
+            }
+            DevicesAway { queries, away, .. } => {
+                (body.cause, body.queries, body.devices) = (Some(Cause::DevicesAway), Some(queries), away)
+            }
+            Destroyed { queries, .. } => (body.cause, body.queries) = (Some(Cause::Destroyed), Some(queries)),
+            Internal(_) | Catalog(_) | MissingKey(_) => tracing::error!(%error, "a request failed"),
+            _ => {}
+        }
+        problem
     }
 }
 
@@ -108,7 +126,7 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         (
             self.status,
-            self.header.map(|header| [*header]),
+            axum::response::AppendHeaders(self.headers),
             [(CONTENT_TYPE, CONTENT_TYPE_PROBLEM)],
             Json(self.body),
         )

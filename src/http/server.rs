@@ -20,6 +20,7 @@ use tower::ServiceExt;
 
 use super::connection::Connection;
 use crate::config::{Config, Token};
+use crate::host::RealHost;
 use crate::service::Service;
 
 /// Accepting fails when descriptors run out, and retrying at once would spin.
@@ -44,7 +45,7 @@ impl Server {
             );
         }
         let (given_token, token_path) = (config.admin_token.clone(), config.admin_token_path());
-        let service = Service::start(config).await?;
+        let service = Service::start(config, Arc::new(RealHost)).await?;
         let admin_token = match given_token {
             Some(token) => token,
             None => tokio::task::spawn_blocking(move || stored_token(&token_path)).await??,
@@ -63,7 +64,7 @@ impl Server {
     pub async fn run(self, stop: impl Future<Output = ()>) {
         let Self { listener, service, router } = self;
         let config = &service.config;
-        let background = service.start_background_tasks();
+        let background = service.background.start();
         let (connections, places) =
             (GracefulShutdown::new(), Arc::new(Semaphore::new(config.max_connections)));
         let mut protocol = http1::Builder::new();
@@ -91,7 +92,7 @@ impl Server {
             tracing::warn!("shutdown_timeout passed; cutting off the remaining requests");
         }
         drop(background);
-        service.stop().await;
+        service.background.stop().await;
     }
 }
 

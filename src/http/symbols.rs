@@ -5,13 +5,14 @@ use axum::http::header::{ACCEPT, CACHE_CONTROL};
 use axum::http::{HeaderMap, HeaderName};
 use axum::response::{IntoResponse, Response};
 
+use super::conditions::Conditions;
 use super::extract::{Params, Route};
-use super::messages::INERT_BYTES;
+use super::headers::{INERT_BYTES, QUERIES};
 use super::openapi::{Binary, IdPath};
 use super::{Problem, State};
+use crate::catalog::Head;
 use crate::service::{Address, ReadOptions, ServiceError, SymbolRead};
 
-pub const QUERIES: HeaderName = HeaderName::from_static("tannery-queries");
 const CODEWORD_LENGTH: HeaderName = HeaderName::from_static("tannery-codeword-length");
 
 /// Read a symbol of the message
@@ -30,7 +31,7 @@ pub async fn symbol(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let address = Address::Symbol(route.number("index")?);
-    respond(app.service.read_symbol(&route.id()?, address, options).await?, &headers).await
+    read(&app, &route, address, options, &headers).await
 }
 
 /// Correct any position of a codeword
@@ -50,10 +51,18 @@ pub async fn position(
 ) -> Result<Response, Problem> {
     let address =
         Address::Position { codeword: route.number("codeword")?, position: route.number("position")? };
-    respond(app.service.read_symbol(&route.id()?, address, options).await?, &headers).await
+    read(&app, &route, address, options, &headers).await
 }
 
-async fn respond(read: SymbolRead, request: &HeaderMap) -> Result<Response, Problem> {
+async fn read(
+    app: &State,
+    route: &Route,
+    address: Address,
+    options: ReadOptions,
+    request: &HeaderMap,
+) -> Result<Response, Problem> {
+    let is_as_expected = |head: &Head| Conditions::new(request).is_as_expected(Some(head));
+    let read = app.service.local_reads.read(&route.id()?, address, options, is_as_expected).await?;
     let headers =
         ([(QUERIES, read.queries), (CODEWORD_LENGTH, read.codeword_length)], [(CACHE_CONTROL, "no-store")]);
     Ok(if quality(request, "application/octet-stream") > quality(request, "application/json") {
@@ -68,8 +77,9 @@ async fn respond(read: SymbolRead, request: &HeaderMap) -> Result<Response, Prob
     })
 }
 
-/// The weight that `Accept` gives a media type by name, in thousandths.
-fn quality(request: &HeaderMap, media_type: &str) -> u16 {
+/// The weight, in thousandths, of the most specific entry of `Accept` that covers a media type; and
+/// how specific that is, which decides between equal weights.
+fn quality(request: &HeaderMap, media_type: &str) -> (u16, usize) {
     let entries = request
         .get_all(ACCEPT)
         .iter()
@@ -77,12 +87,12 @@ fn quality(request: &HeaderMap, media_type: &str) -> u16 {
         .flat_map(|value| value.split(','));
     let weight = |entry: &str| {
         let mut parts = entry.split(';').map(str::trim);
-        parts.next().filter(|name| name.eq_ignore_ascii_case(media_type))?;
-        Some(
-            parts
-                .find_map(|part| part.strip_prefix("q=")?.parse().ok())
-                .map_or(1000, |weight: f32| (weight * 1e3) as u16),
-        )
+        let name = parts.next()?;
+        let specificity =
+            ["*/*", "application/*", media_type].iter().position(|range| range.eq_ignore_ascii_case(name))?;
+        let weight = parts.find_map(|part| part.strip_prefix(['q', 'Q'])?.strip_prefix('=')?.parse().ok());
+        Some((weight.map_or(1000, |weight: f32| (weight * 1e3) as u16), specificity))
     };
-    entries.filter_map(weight).max().unwrap_or(0)
+    let best = entries.filter_map(weight).max_by_key(|&(weight, specificity)| (specificity, weight));
+    best.filter(|&(weight, _)| weight > 0).unwrap_or((0, 0))
 }

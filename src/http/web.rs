@@ -66,6 +66,10 @@ const ASSETS: &[Asset] = &[
     asset!(SCRIPT, "verified.js"),
 ];
 
+pub fn serves(route: &str) -> bool {
+    ASSETS.iter().any(|asset| asset.path == route)
+}
+
 pub fn router<State: Clone + Send + Sync + 'static>() -> Router<State> {
     let mut router = Router::new();
     for &Asset { path, content_type, body } in ASSETS {

@@ -1,71 +1,137 @@
-//! The service's recurring tasks.
+//! The service's recurring tasks. Each has a loop of its own, so that one which waits stops no other.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::collect::LEASE_RENEWAL;
-use super::{Result, Service, blocking};
+use super::accounting::Accounting;
+use super::capacity::Capacity;
+use super::collect::{Collector, LEASE_RENEWAL};
+use super::device_admin::DeviceAdmin;
+use super::healing::Healer;
+use super::index::Index;
+use super::{Result, blocking};
+use crate::catalog::Chore;
+use crate::config::Config;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 
+/// A device under suspicion is examined again this soon.
+const EXAMINATION_PAUSE: Duration = Duration::from_millis(100);
+
 const TIDY_INTERVAL: Duration = Duration::from_secs(10);
 
-const COLLECT_INTERVAL: Duration = Duration::from_secs(60);
+/// How often the latest writes are looked for. On remote devices that costs requests.
+const SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(3);
+const REMOTE_SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(15);
 
-const SCRUB_POLL: Duration = Duration::from_secs(1);
+const SURVEY_INTERVAL: Duration = Duration::from_secs(3600);
+
+const POLL: Duration = Duration::from_secs(1);
+
+/// However long a pass over the unwell blobs takes, the next follows within this time.
+const LONGEST_REST: Duration = Duration::from_secs(10);
 
 /// A task that failed, most likely because the catalog is away, rests this long.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
-impl Service {
+#[derive(Debug, Clone)]
+pub struct Background(pub(super) Arc<Tasks>);
+
+#[derive(Debug)]
+pub(super) struct Tasks {
+    pub config: Arc<Config>,
+    pub index: Arc<Index>,
+    pub capacity: Arc<Capacity>,
+    pub collector: Arc<Collector>,
+    pub accounting: Arc<Accounting>,
+    pub devices: Arc<DeviceAdmin>,
+    pub healer: Healer,
+    pub survey_wanted: Notify,
+}
+
+impl Background {
     /// The tasks end when the set is dropped.
-    pub fn start_background_tasks(self: &Arc<Self>) -> JoinSet<()> {
-        let mut tasks = JoinSet::new();
-        tasks.spawn(self.clone().watch_devices());
-        self.repeat(&mut tasks, "collecting shards", async |service| {
-            service.collect_all().await?;
-            _ = timeout(COLLECT_INTERVAL, service.holds.released.notified()).await;
+    pub fn start(&self) -> JoinSet<()> {
+        let (mut set, config) = (JoinSet::new(), &self.0.config);
+        self.repeat(&mut set, "probing devices", Tasks::probe);
+        self.repeat(&mut set, "following simulated states", async |tasks| {
+            sleep(PROBE_INTERVAL).await;
+            tasks.devices.follow_simulations().await
+        });
+        self.repeat(&mut set, "examining devices", async |tasks| {
+            _ = timeout(PROBE_INTERVAL, tasks.index.devices.suspicion()).await;
+            blocking(move || tasks.index.devices.examine()).await?;
+            sleep(EXAMINATION_PAUSE).await;
             Ok(())
         });
-        self.repeat(&mut tasks, "tidying", async |service| {
-            sleep(TIDY_INTERVAL).await;
-            blocking(move || service.tidy()).await
+        self.repeat(&mut set, "collecting shards", async |tasks| {
+            tasks.collect().await?;
+            _ = timeout(
+                TIDY_INTERVAL.min(tasks.config.grace_period.max(POLL)),
+                tasks.index.holds.released.notified(),
+            )
+            .await;
+            Ok(())
         });
-        if self.catalog.is_shared() {
-            self.repeat(&mut tasks, "renewing leases", async |service| {
+        self.repeat(&mut set, "tidying", Tasks::tidy);
+        self.repeat(&mut set, "checking the latest writes", Tasks::spot_check);
+        self.repeat(&mut set, "surveying the devices", Tasks::survey);
+        if self.0.index.catalog.is_shared() {
+            self.repeat(&mut set, "renewing leases", async |tasks| {
                 sleep(LEASE_RENEWAL).await;
-                service.renew_leases().await
+                tasks.collector.renew_leases().await
             });
         }
-        if self.config.repair_on_read {
-            self.repeat(&mut tasks, "repairing after reads", async |service| {
-                service.repair_next_queued().await
+        if config.scrub || config.repair_on_read {
+            self.repeat(&mut set, "mending", async |tasks| {
+                let started = Instant::now();
+                tasks.healer.mend_unwell().await?;
+                sleep((4 * started.elapsed()).clamp(POLL, LONGEST_REST)).await;
+                Ok(())
             });
         }
-        if self.config.scrub {
-            self.repeat(&mut tasks, "scrubbing", async |service| {
-                sleep(SCRUB_POLL).await;
-                service.scrub_due().await
+        for (task, chore) in
+            [("scrubbing", Chore::Scrub), ("auditing", Chore::Audit)].into_iter().filter(|_| config.scrub)
+        {
+            self.repeat(&mut set, task, move |tasks| async move {
+                sleep(POLL).await;
+                tasks.healer.catch_up(chore).await
             });
         }
-        tasks
+        set
+    }
+
+    /// One pass of each task that changes the store, in turn.
+    #[cfg(test)]
+    pub async fn run_once(&self) -> Result<()> {
+        self.0.accounting.survey().await?;
+        self.0.collect().await?;
+        self.0.healer.mend_unwell().await?;
+        self.0.healer.catch_up(Chore::Audit).await?;
+        self.0.healer.catch_up(Chore::Scrub).await
+    }
+
+    /// Flushes and closes the catalog.
+    pub async fn stop(&self) {
+        self.0.index.catalog.close().await;
     }
 
     fn repeat<Step>(
-        self: &Arc<Self>,
-        tasks: &mut JoinSet<()>,
+        &self,
+        set: &mut JoinSet<()>,
         task: &'static str,
-        step: impl Fn(Arc<Self>) -> Step + Send + 'static,
+        step: impl Fn(Arc<Tasks>) -> Step + Send + 'static,
     ) where
         Step: Future<Output = Result<()>> + Send,
     {
-        let service = self.clone();
-        tasks.spawn(async move {
+        let tasks = self.0.clone();
+        set.spawn(async move {
             loop {
-                let step = step(service.clone());
+                let step = step(tasks.clone());
                 if let Err(error) = step.await {
                     tracing::warn!(task, %error, "a background task failed, and will try again");
                     sleep(RETRY_DELAY).await;
@@ -73,26 +139,54 @@ impl Service {
             }
         });
     }
+}
 
-    /// When a device returns, it is owed the deletions and the shards that it missed.
-    async fn watch_devices(self: Arc<Self>) {
-        let mut is_owed = false;
-        loop {
-            sleep(PROBE_INTERVAL).await;
-            if let Err(error) = self.refresh_devices(true).await {
-                tracing::warn!(%error, "could not refresh the devices");
-            }
-            is_owed |= self.devices.take_recovery();
-            if is_owed {
-                self.holds.released.notify_one();
-                is_owed = self.catalog.hasten_degraded_scrubs().await.is_err();
-            }
+impl Tasks {
+    /// When a device returns, it is owed the deletions that it missed, and may have come back changed.
+    async fn probe(self: Arc<Self>) -> Result<()> {
+        sleep(PROBE_INTERVAL).await;
+        let devices = self.index.devices.clone();
+        blocking(move || devices.probe(false)).await?;
+        if self.index.devices.take_recovery() {
+            self.index.holds.released.notify_one();
+            self.survey_wanted.notify_one();
         }
+        Ok(())
     }
 
-    fn tidy(&self) {
-        self.capacity.tidy();
-        self.devices.locations().iter().for_each(|device| device.tidy());
-        self.data_directory.restore_reserve();
+    async fn collect(&self) -> Result<()> {
+        self.collector.collect_all().await?;
+        self.accounting.settle_uploads().await?;
+        self.accounting.expire().await
+    }
+
+    async fn tidy(self: Arc<Self>) -> Result<()> {
+        sleep(TIDY_INTERVAL).await;
+        self.index.devices.tidy();
+        let tasks = self.clone();
+        blocking(move || {
+            tasks.capacity.tidy();
+            tasks.collector.data_directory.restore_reserve();
+        })
+        .await?;
+        Ok(self.index.catalog.sum_up_tallies().await?)
+    }
+
+    async fn spot_check(self: Arc<Self>) -> Result<()> {
+        sleep(if self.index.devices.are_remote() { REMOTE_SPOT_CHECK_INTERVAL } else { SPOT_CHECK_INTERVAL })
+            .await;
+        if self.accounting.has_gone_back().await? {
+            self.survey_wanted.notify_one();
+        }
+        Ok(())
+    }
+
+    async fn survey(self: Arc<Self>) -> Result<()> {
+        _ = timeout(SURVEY_INTERVAL, self.survey_wanted.notified()).await;
+        let started = Instant::now();
+        self.accounting.survey().await.inspect_err(|_| self.survey_wanted.notify_one())?;
+        // A device that comes and goes must not keep a large store listing all the time.
+        sleep(4 * started.elapsed()).await;
+        Ok(())
     }
 }

@@ -1,73 +1,152 @@
-//! Deleting the shards of versions that nobody needs.
+//! Deleting messages, and the shards of retired blobs. Nothing else deletes a shard.
 //!
 //! A process never collects what it holds. Where several share a catalog, each also keeps renewing
 //! a lease on what it holds, and a replaced version starts out with one.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Result, Service, blocking};
-use crate::catalog::{self, CatalogError};
-use crate::device::{Version, in_parallel};
+use parking_lot::Mutex;
+
+use super::data_directory::DataDirectory;
+use super::index::Index;
+use super::{Result, ServiceError, blocking, uncancellable};
+use crate::catalog::{BlobRow, BlobState, CatalogError, Condition, Outcome};
+use crate::device::{Version, Work};
+use crate::id::MessageId;
 
 const LEASE_SECONDS: i64 = 120;
 
 pub(super) const LEASE_RENEWAL: Duration = Duration::from_secs(20);
 
-impl Service {
+/// A blob that is gone from all devices but those that are away is not tried again for this long,
+/// unless they all return.
+const RETRY_SECONDS: i64 = 3600;
+
+/// Beyond this many, aborted uploads that the catalog has not heard of are left to their grace period.
+const MAX_UNREPORTED_ABORTS: usize = 65_536;
+
+#[derive(Debug)]
+pub struct Collector {
+    pub(super) index: Arc<Index>,
+    pub(super) data_directory: DataDirectory,
+    pub(super) unreported_aborts: Mutex<Vec<Version>>,
+}
+
+impl Collector {
     /// When a lease taken now ends.
     pub(super) fn keep_until(&self) -> i64 {
-        if self.catalog.is_shared() { catalog::now() + LEASE_SECONDS } else { 0 }
+        if self.index.catalog.is_shared() { self.index.catalog.now() + LEASE_SECONDS } else { 0 }
     }
 
     pub(super) async fn renew_leases(&self) -> Result<()> {
-        for version in self.holds.versions() {
-            self.catalog.keep(version, self.keep_until()).await?;
+        let held = self.index.holds.versions();
+        if !held.is_empty() {
+            self.index.catalog.keep(&held, self.keep_until()).await?;
         }
         Ok(())
     }
 
-    /// Collects every loose version that is free to go.
+    pub async fn delete(self: &Arc<Self>, id: MessageId, condition: Box<Condition>) -> Result<()> {
+        let collector = self.clone();
+        uncancellable(async move {
+            let (index, changing) = (&collector.index, collector.index.changing(&id));
+            let outcome = collector
+                .even_if_full(|| index.catalog.delete(&id, &condition, collector.keep_until()))
+                .await?;
+            drop(changing);
+            match outcome {
+                Outcome::Done(Some(version)) => collector.collect_message(version).await,
+                Outcome::Done(None) | Outcome::TooLate => return Err(ServiceError::NoSuchMessage(id)),
+                Outcome::ConditionFailed => return Err(ServiceError::PreconditionFailed),
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Collects every retired blob that is free to go.
     pub(super) async fn collect_all(&self) -> Result<()> {
+        let unreported = self.unreported_aborts.lock().clone();
+        for version in unreported {
+            self.even_if_full(|| self.index.catalog.abort(version)).await?;
+            self.unreported_aborts.lock().retain(|other| *other != version);
+        }
         let mut after = None;
         loop {
-            let versions = self.catalog.expired(catalog::now(), after).await?;
-            let Some(&last) = versions.last() else { return Ok(()) };
-            for version in versions {
-                self.collect(version, catalog::now()).await?;
+            let rows = self.index.catalog.blobs_in(BlobState::Retired, after).await?;
+            let Some(last) = rows.last() else { return Ok(()) };
+            after = Some(last.version);
+            let are_all_online = self.index.devices.health().iter().all(|health| health.is_online());
+            for row in
+                rows.iter().filter(|row| are_all_online || row.claimed_until <= self.index.catalog.now())
+            {
+                self.collect(row).await?;
             }
-            after = Some(last);
         }
     }
 
-    /// Collects a replaced version now if it can be; else the background task will.
-    pub(super) async fn collect_soon(&self, version: Version) {
-        self.collect_or_defer(version, catalog::now()).await;
-    }
-
-    /// The same for this process's own failed upload, whose lease nobody else relies on.
-    pub(super) async fn abandon(&self, version: Version) {
-        self.collect_or_defer(version, self.keep_until()).await;
-    }
-
-    async fn collect_or_defer(&self, version: Version, time: i64) {
-        if let Err(error) = self.collect(version, time).await {
+    /// Collects a replaced or deleted version now if it can be; else the background task will.
+    pub(super) async fn collect_message(&self, version: Version) {
+        let collect = async {
+            for row in self.index.catalog.blobs_of(version).await? {
+                self.collect(&row).await?;
+            }
+            Ok::<_, ServiceError>(())
+        };
+        if let Err(error) = collect.await {
             tracing::warn!(%version, %error, "could not collect a version yet");
         }
     }
 
-    async fn collect(&self, version: Version, time: i64) -> Result<()> {
-        if self.holds.defers_collection(version)
-            || !self.even_if_full(|| self.catalog.condemn(version, time)).await?
-        {
+    /// Undoes this process's own failed upload. If it `may_be_live`, because its commit was never
+    /// answered, only the catalog can say whether the shards may go.
+    pub(super) async fn abort(&self, version: Version, may_be_live: bool) {
+        let outcome = match self.even_if_full(|| self.index.catalog.abort(version)).await {
+            Ok(true) => self.remove(version).await,
+            Ok(false) => Ok(()),
+            Err(error) => {
+                if !may_be_live {
+                    _ = self.delete_shards(version).await;
+                }
+                let mut unreported = self.unreported_aborts.lock();
+                if unreported.len() < MAX_UNREPORTED_ABORTS {
+                    unreported.push(version);
+                }
+                Err(error)
+            }
+        };
+        if let Err(error) = outcome {
+            tracing::warn!(%version, %error, "could not clear up a failed upload yet");
+        }
+    }
+
+    async fn collect(&self, row: &BlobRow) -> Result<()> {
+        let is_held = self.index.holds.defers_collection(row.owner.unwrap_or(row.version));
+        let is_leased = self.index.catalog.is_shared() && row.keep_until > self.index.catalog.now();
+        if row.state != BlobState::Retired || is_held || is_leased {
             return Ok(());
         }
-        let devices = self.devices.clone();
-        let delete = move || in_parallel(0..devices.count(), |number| devices.get(number)?.delete(version));
-        // The row stays for as long as any device might still have a shard.
-        if blocking(delete).await?.iter().all(|deleted| deleted.is_ok()) {
-            self.catalog.forget(version).await?;
+        self.remove(row.version).await
+    }
+
+    /// Deletes a retired blob. Its row stays for as long as any device might still have a shard.
+    pub(super) async fn remove(&self, version: Version) -> Result<()> {
+        let catalog = &self.index.catalog;
+        match self.delete_shards(version).await? {
+            true => self.even_if_full(|| catalog.forget(version, BlobState::Retired)).await,
+            false => Ok(catalog.reclaim(version, catalog.now() + RETRY_SECONDS).await?),
         }
-        Ok(())
+    }
+
+    async fn delete_shards(&self, version: Version) -> Result<bool> {
+        let devices = self.index.devices.clone();
+        let delete = move || {
+            devices.call_each(0..devices.count(), (Work::Delete, Some(version), usize::MAX), move |device| {
+                device.delete(version)
+            })
+        };
+        Ok(blocking(delete).await?.iter().all(|deleted| deleted.is_ok()))
     }
 
     /// Runs a change that leads to freeing space, giving up the reserve if the catalog's disk is full.

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::recover::Injected;
-use super::repair::RepairMode;
-use super::{Result, Service, ServiceError, blocking, uncancellable};
-use crate::blob::{MAX_SHARDS, Manifest, losses_tolerated};
-use crate::code::{CodeError, CodeSpec, StoredCode};
-use crate::device::{DeviceHealth, in_parallel};
-use crate::device::{SimulatedState, Simulation};
+use super::capacity::Capacity;
+use super::index::Index;
+use super::repair::{RepairMode, Repairs};
+use super::{Result, ServiceError, blocking, uncancellable};
+use crate::blob::Manifest;
+use crate::code::CodeError;
+use crate::device::{DeviceState, Devices, Failure, OnlineDevice, SimulatedState, Simulation, Work};
 
 /// One device.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -19,9 +19,11 @@ pub struct DeviceReport {
     pub device: usize,
     /// Its directory or bucket.
     pub location: String,
-    pub state: SimulatedState,
-    /// Why it cannot be found, if it cannot.
+    pub state: DeviceState,
+    /// Why it cannot be found or written, if it cannot.
     pub problem: Option<String>,
+    /// The state that is simulated, which like the next two is set through this API.
+    pub simulated: SimulatedState,
     pub latency_ms: u64,
     pub error_rate: f64,
     /// The number of shards on it, or null if it cannot be listed.
@@ -34,88 +36,61 @@ pub struct DeviceReport {
     pub checksum_errors: u64,
     /// Shards that could not be written to it.
     pub write_errors: u64,
-}
-
-/// Whether the service can take writes.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Readiness {
-    /// Whether the catalog answers and enough devices are writable for the default code.
-    pub ready: bool,
-    pub catalog: bool,
-    pub devices: usize,
-    pub devices_online: usize,
-    /// How many writable devices a write needs.
-    pub devices_needed: usize,
+    /// Wrong symbols that it was caught returning under valid checksums.
+    pub lies: u64,
 }
 
 /// What replacing a device came to.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Replacement {
-    /// The messages whose shard was rebuilt on it.
+    /// The shards that were rebuilt on it.
     pub rebuilt: u64,
-    /// The messages whose shard could not be. The log names them.
+    /// The shards that could not be. The log names their messages.
     pub failed: u64,
 }
 
-impl Service {
-    /// Reads the markers, and the simulated states that any front end may have set.
-    pub(super) async fn refresh_devices(&self, patient: bool) -> Result<()> {
-        let devices = self.devices.clone();
-        blocking(move || devices.probe(patient)).await?;
-        if self.config.fault_injection {
+#[derive(Debug)]
+pub struct DeviceAdmin {
+    pub(super) can_simulate: bool,
+    pub(super) index: Arc<Index>,
+    pub(super) capacity: Arc<Capacity>,
+    pub(super) repairs: Repairs,
+    /// Keeps a slow read of the simulated states from undoing a later one.
+    pub(super) simulation_order: tokio::sync::Mutex<()>,
+}
+
+impl DeviceAdmin {
+    /// Takes over the simulated states that any front end may have set.
+    pub(super) async fn follow_simulations(&self) -> Result<()> {
+        if self.can_simulate {
             let _order = self.simulation_order.lock().await;
-            let settings = self.catalog.settings().await?;
-            for number in 0..self.devices.count() {
+            let settings = self.index.catalog.settings().await?;
+            for number in 0..self.index.devices.count() {
                 let simulation =
                     settings.get(&simulation_key(number)).and_then(|json| serde_json::from_str(json).ok());
-                self.devices.simulate(number, simulation.unwrap_or_default());
+                self.index.devices.simulate(number, simulation.unwrap_or_default());
             }
         }
         Ok(())
     }
 
-    pub async fn device_reports(self: &Arc<Self>) -> Result<Vec<DeviceReport>> {
-        let turn = self.capacity.local_read().await?;
-        self.refresh_devices(false).await?;
-        let service = self.clone();
+    /// It answers without the catalog too, since that is when an operator needs it.
+    pub async fn reports(&self) -> Result<Vec<DeviceReport>> {
+        let (turn, devices) = (self.capacity.local_read().await?, self.index.devices.clone());
+        _ = tokio::time::timeout(super::monitor::CATALOG_PATIENCE, self.follow_simulations()).await;
         blocking(move || {
             let _turn = turn;
-            in_parallel(service.devices.health().into_iter().enumerate(), |(number, health)| {
-                service.report(number, &health)
-            })
+            devices.probe(false);
+            report(&devices, 0..devices.count())
         })
         .await
     }
 
-    fn report(&self, number: usize, health: &DeviceHealth) -> DeviceReport {
-        let usage = health.found.as_ref().ok().and_then(|device| {
-            let (mut shards, mut bytes) = (0, 0);
-            device.list(&mut |_, size| (shards, bytes) = (shards + 1, bytes + size)).ok()?;
-            Some((shards, bytes))
-        });
-        let [read_errors, checksum_errors, write_errors] = self.devices.errors(number).totals();
-        DeviceReport {
-            device: number,
-            location: health.found.as_ref().unwrap_or(&self.devices.locations()[number]).location(),
-            state: if health.is_online() { health.simulation.state } else { SimulatedState::Offline },
-            problem: health.found.as_ref().err().cloned(),
-            latency_ms: health.simulation.latency_ms,
-            error_rate: health.simulation.error_rate,
-            shards: usage.map(|(shards, _)| shards),
-            used_bytes: usage.map(|(_, bytes)| bytes),
-            read_errors,
-            checksum_errors,
-            write_errors,
+    pub async fn simulate(self: &Arc<Self>, number: u64, simulation: Simulation) -> Result<DeviceReport> {
+        if !self.can_simulate {
+            return Err(ServiceError::InjectionDisabled);
         }
-    }
-
-    pub async fn simulate_device(
-        self: &Arc<Self>,
-        number: u64,
-        simulation: Simulation,
-    ) -> Result<DeviceReport> {
-        self.require_injection()?;
-        let number = ServiceError::check_index("device", number, self.devices.count())?;
+        let number = ServiceError::check_index("device", number, self.index.devices.count())?;
         CodeError::check(
             "latency_ms",
             simulation.latency_ms as usize,
@@ -127,95 +102,109 @@ impl Service {
                 simulation.error_rate
             )));
         }
-        let json = serde_json::to_string(&simulation).map_err(crate::catalog::CatalogError::from)?;
-        self.catalog.set(&simulation_key(number), &json).await?;
-        self.refresh_devices(false).await?;
-        let service = self.clone();
-        blocking(move || service.report(number, &service.devices.health()[number])).await
-    }
-
-    /// Takes an empty location into use as the device, and rebuilds its shards.
-    pub async fn replace_device(self: &Arc<Self>, number: u64) -> Result<Replacement> {
-        let number = ServiceError::check_index("device", number, self.devices.count())?;
-        let turn = self.capacity.repair().await?;
-        let service = self.clone();
-        uncancellable(async move {
-            let _turn = turn;
-            let devices = service.devices.clone();
-            let adopted = blocking(move || devices.adopt(number)).await?;
-            adopted.map_err(|error| {
-                ServiceError::Conflict(format!("device {number} cannot be replaced: {error}"))
-            })?;
-            service.catalog.set(&simulation_key(number), "{}").await?;
-            service.refresh_devices(true).await?;
-            service.rebuild_device(number).await
+        let (admin, devices) = (self.clone(), self.index.devices.clone());
+        uncancellable(async move { admin.set_simulation(number, simulation).await }).await?;
+        blocking(move || {
+            devices.probe(false);
+            report(&devices, number..number + 1).remove(0)
         })
         .await
     }
 
-    async fn rebuild_device(self: &Arc<Self>, number: usize) -> Result<Replacement> {
-        let (mut replacement, mut after) = (Replacement::default(), String::new());
+    async fn set_simulation(&self, number: usize, simulation: Simulation) -> Result<()> {
+        let json = serde_json::to_string(&simulation).expect("a simulation has only text and numbers");
+        self.index.catalog.set(&simulation_key(number), &json).await?;
+        self.follow_simulations().await
+    }
+
+    /// Takes an empty location into use as the device, and rebuilds its shards.
+    pub async fn replace(self: &Arc<Self>, number: u64) -> Result<Replacement> {
+        let number = ServiceError::check_index("device", number, self.index.devices.count())?;
+        let (turn, admin) = (self.capacity.repair().await?, self.clone());
+        uncancellable(async move {
+            let (_turn, devices) = (turn, admin.index.devices.clone());
+            let adopted = blocking(move || devices.adopt(number)).await?;
+            adopted.map_err(|error| {
+                ServiceError::Conflict(format!("device {number} cannot be replaced: {error}"))
+            })?;
+            admin.set_simulation(number, Simulation::default()).await?;
+            admin.index.devices.pardon(number);
+            admin.rebuild_device(number).await
+        })
+        .await
+    }
+
+    async fn rebuild_device(&self, number: usize) -> Result<Replacement> {
+        let (mut replacement, mut after) = (Replacement::default(), None);
         loop {
-            let entries = self.catalog.list(&after, 256).await?;
-            let Some(last) = entries.last() else { return Ok(replacement) };
-            after = last.manifest.id.as_str().to_owned();
-            for entry in entries.iter().filter(|entry| entry.manifest.devices.contains(&number)) {
-                self.rebuild_shard(number, &entry.manifest, &mut replacement).await?;
+            let rows = self.index.catalog.blobs(after).await?;
+            let Some(last) = rows.last() else { return Ok(replacement) };
+            after = Some(last.version);
+            for blob in rows
+                .into_iter()
+                .filter_map(|row| row.entry)
+                .filter(|blob| blob.manifest.devices.contains(&number))
+            {
+                self.rebuild_shard(number, &blob.manifest, &mut replacement).await?;
             }
         }
     }
 
     /// Rebuilds a shard that is missing. One that is there but damaged is left to the scrubber.
-    async fn rebuild_shard(
-        self: &Arc<Self>,
-        number: usize,
-        manifest: &Manifest,
-        tally: &mut Replacement,
-    ) -> Result<()> {
+    async fn rebuild_shard(&self, number: usize, manifest: &Manifest, tally: &mut Replacement) -> Result<()> {
         if self.has_shard(number, manifest).await? {
             return Ok(());
         }
-        let mode = RepairMode { dry_run: false, injected: Injected::Bypassed, rate: None };
-        let repaired = self.repair_as(&manifest.id, mode).await;
+        let Some((message, extent)) = self.index.open_blob(&manifest.id, manifest.version).await? else {
+            return Ok(());
+        };
+        let mode = RepairMode { dry_run: false, simulated: false, rate: None };
+        let repaired = self.repairs.repair_extents(&message, extent..extent + 1, mode).await;
         if self.has_shard(number, manifest).await? {
             tally.rebuilt += 1;
-            return Ok(());
-        }
-        let current = self.catalog.get(&manifest.id).await?;
-        if current.is_some_and(|entry| entry.manifest.version == manifest.version) {
+        } else {
             tally.failed += 1;
-            tracing::error!(id = %manifest.id, device = number, error = ?repaired.err(), "could not rebuild a shard");
+            let error = repaired.err().map(|error| error.to_string());
+            tracing::error!(id = %manifest.id, device = number, error, "could not rebuild a shard");
         }
         Ok(())
     }
 
     async fn has_shard(&self, number: usize, manifest: &Manifest) -> Result<bool> {
-        let (devices, version) = (self.devices.clone(), manifest.version);
-        blocking(move || matches!(devices.get(number).and_then(|device| device.size(version)), Ok(Some(_))))
-            .await
+        let (devices, version) = (self.index.devices.clone(), manifest.version);
+        let size =
+            move || devices.call_each([number], (Work::Probe, None, 0), move |device| device.size(version));
+        Ok(matches!(blocking(size).await?[..], [Ok(Some(_))]))
     }
+}
 
-    pub async fn readiness(&self) -> Result<Readiness> {
-        let ping = tokio::time::timeout(std::time::Duration::from_secs(2), self.catalog.ping());
-        let catalog = matches!(ping.await, Ok(Ok(())));
-        let (devices, shards) = (self.devices.clone(), self.devices.count().min(MAX_SHARDS));
-        let tolerance = blocking(move || {
-            // Anyone may ask, and requests to a bucket cost money. The background probe is recent enough.
-            if !devices.are_remote() {
-                devices.probe(false);
-            }
-            StoredCode::get(CodeSpec::default()).map(|code| losses_tolerated(&code, shards))
-        });
-        let devices_needed = shards - tolerance.await??.saturating_sub(self.config.write_margin);
-        let health = self.devices.health();
-        Ok(Readiness {
-            ready: catalog && health.iter().filter(|health| health.is_writable()).count() >= devices_needed,
-            catalog,
-            devices: health.len(),
-            devices_online: health.iter().filter(|health| health.is_online()).count(),
-            devices_needed,
-        })
-    }
+fn report(devices: &Devices, numbers: std::ops::Range<usize>) -> Vec<DeviceReport> {
+    let usage = |device: &OnlineDevice| {
+        let (mut shards, mut bytes) = (0, 0);
+        device.list(&mut |_, size| (shards, bytes) = (shards + 1, bytes + size))?;
+        Ok((shards, bytes))
+    };
+    let usages = devices.call_each(numbers.clone(), (Work::Scan, None, usize::MAX), usage);
+    let health = devices.health();
+    let describe = |(number, usage): (usize, std::io::Result<(u64, u64)>)| {
+        let (health, failures, usage) = (&health[number], devices.failures(number), usage.ok());
+        DeviceReport {
+            device: number,
+            location: health.location.clone(),
+            state: health.state(),
+            problem: health.problem(),
+            simulated: health.simulation.state,
+            latency_ms: health.simulation.latency_ms,
+            error_rate: health.simulation.error_rate,
+            shards: usage.map(|(shards, _)| shards),
+            used_bytes: usage.map(|(_, bytes)| bytes),
+            read_errors: failures.get(Failure::Read),
+            checksum_errors: failures.get(Failure::Checksum),
+            write_errors: failures.get(Failure::Write),
+            lies: failures.get(Failure::Lie),
+        }
+    };
+    numbers.zip(usages).map(describe).collect()
 }
 
 fn simulation_key(number: usize) -> String {

@@ -1,22 +1,31 @@
-//! Reading a range of a message. No byte leaves before its chunk has matched its hash.
+//! Reading a range of a message. No byte leaves before its hash or its tag has been checked.
+//!
+//! A read escalates only as far as it must: symbols as they are stored, then single symbols mended
+//! from lines, then the whole codeword decoded.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 use tracing::Instrument;
 
-use super::recover::{Goal, Injected, Recovered, matches_hashes};
-use super::{Message, Result, Service, blocking};
-use crate::blob::{CHUNK_BYTES, ChunkHash, CodewordReader, Segment};
+use super::budget::Reservation;
+use super::findings::Sighting;
+use super::message::OpenMessage;
+use super::recover::Recovery;
+use super::{Result, blocking};
+use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Source, Traffic, read_range};
 
 /// Healthy bytes are read and sent in pieces of up to this size.
 const PIECE_BYTES: usize = 2 * CHUNK_BYTES;
 
 /// Pieces being read at once, so that no device or thread waits for the next to be asked for.
 const PIECES_AHEAD: usize = 2;
+
+#[derive(Debug)]
+pub struct Downloads(pub(super) Recovery);
 
 /// The verified pieces of a range, read slightly ahead of the consumer. An error is the last item.
 #[derive(Debug)]
@@ -34,100 +43,165 @@ impl Download {
     }
 }
 
-/// A decoded codeword's bytes, which count against the buffer memory until they are sent.
-struct Reserved {
-    bytes: Vec<u8>,
-    _memory: OwnedSemaphorePermit,
-}
+/// Bytes that count against the buffer memory until they are sent.
+struct Reserved(Bytes, #[expect(dead_code, reason = "it is only held")] Reservation);
 
 impl AsRef<[u8]> for Reserved {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        &self.0
     }
 }
 
-impl Service {
+impl Downloads {
     /// Returns once the first piece is verified, so that most failures can still get a status.
-    pub async fn download(self: &Arc<Self>, message: Message, range: Range<u64>) -> Result<Download> {
+    pub async fn start(&self, message: Arc<OpenMessage>, range: Range<u64>) -> Result<Download> {
         let (sender, mut rest) = mpsc::channel(1);
-        let (service, message) = (self.clone(), Arc::new(message));
+        // Checking every record costs a little, and pays only if a short read would have to be repeated.
+        let care = if range.end - range.start <= PIECE_BYTES as u64 { Care::Mending } else { Care::Hasty };
+        let mut transfer = Transfer {
+            recovery: self.0.clone(),
+            message: message.clone(),
+            sender,
+            care,
+            has_lost_shards: false,
+        };
         let produce = async move {
-            if let Err(error) = service.send_range(&message, range, &sender).await {
-                tracing::error!(id = %message.manifest().id, %error, "a download failed");
-                _ = sender.send(Err(error)).await;
+            for (extent, span, wanted) in message.cover(range) {
+                match transfer.send_codeword(extent, span, wanted).await {
+                    Ok(()) if !transfer.sender.is_closed() => {}
+                    Ok(()) => return,
+                    Err(error) => {
+                        tracing::error!(id = %message.head.id, %error, "a download failed");
+                        _ = transfer.sender.send(Err(error)).await;
+                        return;
+                    }
+                }
             }
         };
         tokio::spawn(produce.in_current_span());
         Ok(Download { first: rest.recv().await.transpose()?, rest })
     }
+}
 
-    async fn send_range(
-        self: &Arc<Self>,
-        message: &Arc<Message>,
-        mut range: Range<u64>,
-        sender: &mpsc::Sender<Result<Bytes>>,
+/// One download, and what it has learnt so far.
+struct Transfer {
+    recovery: Recovery,
+    message: Arc<OpenMessage>,
+    sender: mpsc::Sender<Result<Bytes>>,
+    care: Care,
+    has_lost_shards: bool,
+}
+
+/// What every read of one codeword needs.
+struct Codeword {
+    extent: usize,
+    source: Source,
+    span: CodewordSpan,
+    hashes: Vec<ChunkHash>,
+}
+
+impl Transfer {
+    async fn send_codeword(
+        &mut self,
+        extent: usize,
+        span: CodewordSpan,
+        mut wanted: Range<usize>,
     ) -> Result<()> {
-        while let Some(segment) = message.layout.segment_at(range.start).filter(|_| !range.is_empty()) {
-            let hashes = self.catalog.hashes(message.manifest().version, segment.chunks()).await?;
-            let end = range.end.min(segment.bytes.end);
-            let wanted = (range.start - segment.bytes.start) as usize..(end - segment.bytes.start) as usize;
-            let mut sent = wanted.start;
-            let reads =
-                pieces(wanted.clone()).map(|piece| self.read_healthy(message, &segment, &hashes, piece));
-            let mut reads = stream::iter(reads).buffered(PIECES_AHEAD);
-            while sent < wanted.end {
-                let piece = match reads.next().await.transpose()?.flatten() {
-                    Some(piece) => piece,
-                    None => self.decode_rest(message, &segment, sent..wanted.end).await?,
-                };
-                sent += piece.len();
-                if sender.send(Ok(piece)).await.is_err() {
-                    return Ok(());
-                }
+        let source = self.message.source(extent, true)?;
+        let hashes = match source.format.is_sealed() {
+            true => Vec::new(),
+            false => self.recovery.catalog.hashes(source.blob.manifest.version, span.chunks()).await?,
+        };
+        let (offline, shunned) = source.trouble();
+        self.has_lost_shards |= !offline.with(shunned).with(source.missing).is_empty();
+        if self.has_lost_shards || source.format.is_sealed() {
+            self.care = Care::Mending;
+        }
+        let codeword = Arc::new(Codeword { extent, source, span, hashes });
+        while !wanted.is_empty() && !self.sender.is_closed() {
+            let care = self.care;
+            let is_readable = match self.memory_for_one_read(&codeword, wanted.len()).await? {
+                Some(memory) => self.send_at_once(&codeword, &mut wanted, memory).await?,
+                None => self.send_in_pieces(&codeword, &mut wanted).await?,
+            };
+            if !is_readable && care == Care::Mending {
+                return self.send_decoded(&codeword, wanted).await;
             }
-            range.start = end;
         }
         Ok(())
     }
 
-    /// Some of a codeword's bytes as they are stored, if their chunks match their hashes.
-    async fn read_healthy(
-        self: &Arc<Self>,
-        message: &Arc<Message>,
-        segment: &Segment,
-        hashes: &[ChunkHash],
-        piece: Range<usize>,
-    ) -> Result<Option<Bytes>> {
-        let chunks = piece.start / CHUNK_BYTES..piece.end.div_ceil(CHUNK_BYTES);
-        let whole = chunks.start * CHUNK_BYTES..segment.size().min(chunks.end * CHUNK_BYTES);
-        let piece = piece.start - whole.start..piece.end - whole.start;
-        let (service, message, segment, hashes) =
-            (self.clone(), message.clone(), segment.clone(), hashes[chunks].to_vec());
-        blocking(move || {
-            let mut reader =
-                CodewordReader::new(&service.devices, message.manifest(), &segment, &message.entry.faults);
-            let (buffer, within) = reader.read_unverified(whole);
-            service.metrics.note_traffic(reader.traffic);
-            let bytes = Bytes::from(buffer).slice(within);
-            matches_hashes(&bytes, &hashes).then(|| bytes.slice(piece))
-        })
-        .await
+    /// A lost label is mended from labels all over the codeword, and a shuffled piece lies all over
+    /// it too. Then it is cheaper to read everything that is wanted at once.
+    async fn memory_for_one_read(&self, codeword: &Codeword, bytes: usize) -> Result<Option<Reservation>> {
+        let (Codeword { source, span, .. }, memory) = (codeword, &self.recovery.capacity.memory);
+        if bytes <= PIECE_BYTES || !source.is_dense(span, bytes / span.symbol_size) {
+            return Ok(None);
+        }
+        // The next codeword is not read before the client has taken most of this one.
+        drop(self.sender.reserve().await);
+        match (self.has_lost_shards, source.format.is_sealed()) {
+            (true, _) => memory.reserve(2 * span.size()).await.map(Some),
+            (false, true) => Ok(memory.reserve_if_ample(2 * span.size())),
+            (false, false) => Ok(None),
+        }
     }
 
-    async fn decode_rest(
-        &self,
-        message: &Arc<Message>,
-        segment: &Segment,
-        wanted: Range<usize>,
-    ) -> Result<Bytes> {
-        let memory = self.capacity.buffer(wanted.len()).await?;
-        let copy = |recovered: Recovered<'_>| (recovered.word.message()[wanted].to_vec(), recovered.traffic);
-        let (bytes, traffic) = self.recover(message, segment, Goal::Message, Injected::Seen, copy).await?;
-        self.metrics.note_traffic(traffic);
-        self.metrics.codewords_decoded.inc();
-        self.note_read(message, traffic, true);
-        Ok(Bytes::from_owner(Reserved { bytes, _memory: memory }))
+    async fn send_at_once(
+        &mut self,
+        codeword: &Arc<Codeword>,
+        wanted: &mut Range<usize>,
+        mut memory: Reservation,
+    ) -> Result<bool> {
+        let (bytes, traffic) = read(codeword.clone(), wanted.clone(), Care::Mending).await?;
+        self.learn(codeword, traffic).await;
+        let Some(bytes) = bytes else { return Ok(false) };
+        memory.shrink_to(bytes.len());
+        wanted.start = wanted.end;
+        _ = self.sender.send(Ok(Bytes::from_owner(Reserved(bytes, memory)))).await;
+        Ok(true)
     }
+
+    /// Stops early if a piece cannot be read, which it says, or if it has learnt of a lost shard.
+    async fn send_in_pieces(&mut self, codeword: &Arc<Codeword>, wanted: &mut Range<usize>) -> Result<bool> {
+        let (care, had_lost_shards, owned) = (self.care, self.has_lost_shards, codeword.clone());
+        let reads = pieces(wanted.clone()).map(move |piece| read(owned.clone(), piece, care));
+        let mut reads = stream::iter(reads).buffered(PIECES_AHEAD);
+        while let Some((bytes, traffic)) = reads.next().await.transpose()? {
+            self.learn(codeword, traffic).await;
+            let Some(bytes) = bytes else {
+                self.care = Care::Mending;
+                return Ok(false);
+            };
+            wanted.start += bytes.len();
+            if self.sender.send(Ok(bytes)).await.is_err() || self.has_lost_shards != had_lost_shards {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    async fn send_decoded(&self, codeword: &Codeword, wanted: Range<usize>) -> Result<()> {
+        let memory = self.recovery.capacity.memory.reserve(wanted.len()).await?;
+        let (message, stored) = ((&*self.message, codeword.extent), (&codeword.source, &codeword.span));
+        let copy = |decoded: &crate::code::Codeword| decoded.message()[wanted].to_vec();
+        let (bytes, _) = self.recovery.recover_for_client(message, stored, Goal::Message, copy).await?;
+        _ = self.sender.send(Ok(Bytes::from_owner(Reserved(bytes.into(), memory)))).await;
+        Ok(())
+    }
+
+    async fn learn(&mut self, codeword: &Codeword, traffic: Traffic) {
+        if !traffic.away.with(traffic.absent).with(traffic.unreadable).is_empty() {
+            (self.has_lost_shards, self.care) = (true, Care::Mending);
+        }
+        self.recovery.metrics.note_traffic(traffic);
+        let sighting = Sighting { traffic, was_corrected: true, ..Sighting::default() };
+        self.recovery.findings.note(&self.message, codeword.extent, sighting).await;
+    }
+}
+
+async fn read(codeword: Arc<Codeword>, bytes: Range<usize>, care: Care) -> Result<(Option<Bytes>, Traffic)> {
+    blocking(move || read_range(&codeword.source, &codeword.span, &codeword.hashes, bytes, care)).await
 }
 
 /// Cuts a range of a codeword's bytes at the multiples of the piece size.

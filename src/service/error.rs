@@ -1,5 +1,9 @@
 //! Why a request failed. Each message names the cause, and the remedy where there is one.
 
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::blob::MissingKey;
 use crate::catalog::CatalogError;
 use crate::code::{CodeError, Refusal};
 use crate::id::MessageId;
@@ -26,25 +30,68 @@ pub enum ServiceError {
     Conflict(String),
     #[error("the server is at its limit of {0}; try again shortly")]
     Busy(&'static str),
+    #[error("the decoder refused after {queries} queries: {refusal}; {}", advice(.away))]
+    Undecodable { refusal: Refusal, queries: usize, seed: u64, away: Vec<usize> },
     #[error(
-        "the decoder refused after {queries} queries: {refusal}; try another seed, a higher max_queries, or fallback=true"
+        "codeword {codeword} cannot be read while {} offline, slow or failing; nothing is known to be lost, so try again, or bring the offline devices back",
+        named(.away)
     )]
-    Undecodable { refusal: Refusal, queries: usize, seed: u64 },
+    DevicesAway { codeword: usize, queries: usize, away: Vec<usize> },
     #[error(
-        "codeword {codeword} is damaged beyond recovery; bring offline devices back or clear injected faults, or else restore the message from a backup"
+        "codeword {codeword} is damaged beyond recovery; clear any injected faults, or else restore the message from a backup"
     )]
-    Unrecoverable { codeword: usize, queries: usize },
+    Destroyed { codeword: usize, queries: usize },
+    #[error("the message cannot be opened: {0}")]
+    MissingKey(#[from] MissingKey),
+    #[error("{0}; nothing was stored")]
+    BadDigest(String),
     #[error("{0}")]
     DevicesUnavailable(String),
     #[error("{0}")]
     StorageFull(String),
-    #[error("the catalog failed: {0}")]
+    #[error("the catalog failed: {0}{advice}", advice = if .0.is_damage() { "" } else { "; try again" })]
     Catalog(CatalogError),
     #[error("an internal task failed: {0}")]
     Internal(#[from] tokio::task::JoinError),
 }
 
+/// Why a read could not be answered.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    /// The local decoder was not sure. The whole codeword may well decode.
+    Refused,
+    /// It may succeed once the named devices answer again.
+    DevicesAway,
+    /// Every device answered, and too little is left.
+    Destroyed,
+}
+
+fn advice(away: &[usize]) -> String {
+    match away {
+        [] => "try another seed, a higher max_queries, or fallback=true".into(),
+        _ => format!("{} offline, slow or failing, so try again, or use fallback=true", named(away)),
+    }
+}
+
+fn named(devices: &[usize]) -> String {
+    match devices {
+        [device] => format!("device {device} is"),
+        _ => format!("devices {} are", devices.iter().map(usize::to_string).collect::<Vec<_>>().join(", ")),
+    }
+}
+
 impl ServiceError {
+    /// Whether the same request may well succeed a little later.
+    pub fn is_passing(&self) -> bool {
+        match self {
+            Self::Undecodable { away, .. } => !away.is_empty(),
+            Self::Catalog(error) => !error.is_damage(),
+            Self::Busy(_) | Self::DevicesAway { .. } | Self::DevicesUnavailable(_) => true,
+            _ => false,
+        }
+    }
+
     /// For an index that is not below `count`.
     pub(super) fn past_the_end(what: &str, index: u64, count: u64) -> Self {
         Self::OutOfRange(match count {

@@ -1,108 +1,129 @@
-//! Repairs that nobody asked for: after a damaged read, and by the scrubber.
+//! The work that nobody asked for: mending what is on record as unwell, audits, and scrubs.
 
-use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio::time::Instant;
+use super::audit::Audits;
+use super::index::Index;
+use super::message::OpenMessage;
+use super::metrics::Metrics;
+use super::repair::{RepairMode, RepairReport, Repairs};
+use super::{Result, ServiceError};
+use crate::catalog::{BlobEntry, BlobRow, Chore, Finding};
+use crate::config::Config;
+use crate::device::DeviceHealth;
 
-use super::recover::Injected;
-use super::repair::RepairMode;
-use super::{Message, Result, Service, ServiceError};
-use crate::blob::Traffic;
-use crate::catalog;
-use crate::id::MessageId;
+/// Work that failed for now, or was interrupted, is taken up again after this long.
+const RETRY_SECONDS: i64 = 10;
 
-/// Damage noticed beyond this many messages is left to the scrubber.
-const MAX_QUEUED: usize = 1024;
+/// Work that achieved nothing, and would only do so again, waits this long.
+const FUTILE_SECONDS: i64 = 300;
 
-/// After a repair that achieved nothing, reads do not set off another for this long.
-const FUTILE_REPAIR_PAUSE: Duration = Duration::from_secs(300);
+/// A scrub that could not reach every shard is repeated after this share of the interval.
+const PARTIAL_SCRUB_SHARE: i64 = 7;
 
-#[derive(Debug, Default)]
-pub(super) struct RepairQueue {
-    state: Mutex<QueueState>,
-    added: Notify,
+#[derive(Debug)]
+pub(super) struct Healer {
+    pub config: Arc<Config>,
+    pub index: Arc<Index>,
+    pub metrics: Arc<Metrics>,
+    pub repairs: Repairs,
+    pub audits: Audits,
 }
 
-#[derive(Debug, Default)]
-struct QueueState {
-    /// With the time at which each was added.
-    waiting: VecDeque<(MessageId, Instant)>,
-    /// Messages that are not to be added: those waiting (`None`), and those paused until a time.
-    barred: HashMap<MessageId, Option<Instant>>,
-}
-
-impl RepairQueue {
-    fn add(&self, id: &MessageId) {
-        let (mut state, now) = (self.state.lock(), Instant::now());
-        let is_barred = |until: &Option<Instant>| until.is_none_or(|until| now < until);
-        if state.barred.get(id).is_some_and(is_barred) {
-            return;
-        }
-        state.barred.retain(|_, until| is_barred(until));
-        if state.barred.len() < MAX_QUEUED {
-            state.barred.insert(id.clone(), None);
-            state.waiting.push_back((id.clone(), now));
-            self.added.notify_one();
-        }
-    }
-
-    async fn next(&self) -> (MessageId, Instant) {
+impl Healer {
+    /// Repairs every blob that lacks a shard which could be written now, or that a read found damaged.
+    pub async fn mend_unwell(&self) -> Result<()> {
+        let (catalog, mut after) = (&self.index.catalog, None);
         loop {
-            if let Some(next) = self.state.lock().waiting.pop_front() {
-                return next;
+            let (rows, health) = (catalog.unwell(after).await?, self.index.devices.health());
+            let Some(last) = rows.last() else { return Ok(()) };
+            after = Some(last.version);
+            for row in
+                rows.iter().filter(|row| row.entry.as_ref().is_some_and(|blob| self.can_mend(blob, &health)))
+            {
+                let Some((message, extent)) = self.claim(row).await? else { continue };
+                let pause = match self.repair(&message, extent).await {
+                    Ok(report) if report.unreachable_shards > 0 => RETRY_SECONDS,
+                    Ok(report) if report.repaired > 0 || !message.extents[extent].missing.is_empty() => 0,
+                    Ok(_) => FUTILE_SECONDS,
+                    Err(error) => pause_after(&error),
+                };
+                catalog.reclaim(row.version, catalog.now() + pause).await?;
             }
-            self.added.notified().await;
         }
+    }
+
+    fn can_mend(&self, blob: &BlobEntry, health: &[DeviceHealth]) -> bool {
+        let is_fit = |shard: usize| {
+            health
+                .get(blob.manifest.devices[shard])
+                .is_some_and(|health| health.is_writable() && !health.is_too_slow_to_change)
+        };
+        blob.missing.iter().any(is_fit) || blob.finding != Finding::Sound && self.config.repair_on_read
+    }
+
+    /// Does a chore for each blob that is due for it.
+    pub async fn catch_up(&self, chore: Chore) -> Result<()> {
+        let catalog = &self.index.catalog;
+        let interval =
+            if chore == Chore::Scrub { self.config.scrub_interval } else { self.config.audit_interval };
+        let (interval, started) = (interval.as_secs().max(1) as i64, catalog.now());
+        while let Some(row) = catalog.next_due(chore, started - interval).await? {
+            let Some((message, extent)) = self.claim(&row).await? else { continue };
+            let is_complete = match chore {
+                Chore::Scrub => {
+                    self.repair(&message, extent).await.map(|report| report.unreachable_shards == 0)
+                }
+                Chore::Audit => self.audit(&message, extent).await.map(|()| true),
+            };
+            match is_complete {
+                Ok(true) | Err(ServiceError::Destroyed { .. }) => {
+                    catalog.note_done(chore, row.version, catalog.now()).await?;
+                    self.metrics.scrubbed.inc_by(u64::from(chore == Chore::Scrub));
+                }
+                Ok(false) => {
+                    let soon = (interval / PARTIAL_SCRUB_SHARE).max(1);
+                    catalog.note_done(chore, row.version, catalog.now() - interval + soon).await?;
+                }
+                Err(error) => catalog.reclaim(row.version, catalog.now() + pause_after(&error)).await?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Claims a blob for as long as two passes over it should take, and opens its message.
+    async fn claim(&self, row: &BlobRow) -> Result<Option<(Arc<OpenMessage>, usize)>> {
+        let (catalog, blob) = (&self.index.catalog, row.entry.as_ref().expect("only live blobs are healed"));
+        let until = catalog.now() + RETRY_SECONDS + (2 * blob.stored_bytes / self.config.scrub_rate) as i64;
+        if !catalog.claim(row.version, until).await? {
+            return Ok(None);
+        }
+        self.index.open_blob(&blob.manifest.id, row.version).await
+    }
+
+    async fn audit(&self, message: &OpenMessage, extent: usize) -> Result<()> {
+        let (_, has_damage) =
+            self.audits.audit_extents(message, extent..extent + 1, self.config.heal_injected_faults).await?;
+        if has_damage {
+            self.repair(message, extent).await?;
+        }
+        Ok(())
+    }
+
+    async fn repair(&self, message: &OpenMessage, extent: usize) -> Result<RepairReport> {
+        let simulated = self.config.heal_injected_faults && !message.faults.is_empty();
+        // Injected faults belong to the whole message, and can only be cleared together.
+        let extents = if simulated { 0..message.extents.len() } else { extent..extent + 1 };
+        let mode = RepairMode { dry_run: false, simulated, rate: Some(self.config.scrub_rate) };
+        let repaired = self.repairs.repair_extents(message, extents, mode).await;
+        repaired
+            .inspect_err(|error| tracing::error!(id = %message.head.id, %error, "a background repair failed"))
     }
 }
 
-impl Service {
-    /// Queues a repair if a read met damage that a background repair would mend.
-    pub(super) fn note_read(&self, message: &Message, traffic: Traffic, was_corrected: bool) {
-        // A correction with no failed checksum, offline device or injection to explain it is a
-        // real silent error.
-        let is_explained = traffic.offline > 0 || !message.entry.faults.is_empty();
-        let heals_injection = self.config.heal_injected_faults && !message.entry.faults.is_empty();
-        if self.config.repair_on_read
-            && (traffic.damaged > 0 || was_corrected && (!is_explained || heals_injection))
-        {
-            self.repair_queue.add(&message.manifest().id);
-        }
-    }
-
-    pub(super) async fn repair_next_queued(self: &Arc<Self>) -> Result<()> {
-        let (id, added) = self.repair_queue.next().await;
-        tokio::time::sleep_until(added + self.config.repair_delay).await;
-        let pause = if self.heal(&id).await { Duration::ZERO } else { FUTILE_REPAIR_PAUSE };
-        self.repair_queue.state.lock().barred.insert(id, Some(Instant::now() + pause));
-        Ok(())
-    }
-
-    /// Scrubs messages until none is due.
-    pub(super) async fn scrub_due(self: &Arc<Self>) -> Result<()> {
-        let due = catalog::now() - self.config.scrub_interval.as_secs() as i64;
-        while let Some(id) = self.catalog.claim_scrub(due).await? {
-            self.heal(&id).await;
-            self.metrics.scrubbed.inc();
-        }
-        Ok(())
-    }
-
-    /// Returns whether anything was repaired.
-    async fn heal(self: &Arc<Self>, id: &MessageId) -> bool {
-        let injected = if self.config.heal_injected_faults { Injected::Seen } else { Injected::Bypassed };
-        match self
-            .repair_as(id, RepairMode { dry_run: false, injected, rate: Some(self.config.scrub_rate) })
-            .await
-        {
-            Ok(report) => return report.repaired > 0,
-            Err(ServiceError::NoSuchMessage(_)) => {}
-            Err(error) => tracing::error!(%id, %error, "a background repair failed"),
-        }
-        false
+fn pause_after(error: &ServiceError) -> i64 {
+    match error {
+        ServiceError::Destroyed { .. } | ServiceError::MissingKey(_) => FUTILE_SECONDS,
+        _ => RETRY_SECONDS,
     }
 }

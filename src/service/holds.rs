@@ -38,6 +38,10 @@ impl Holds {
         self.held.lock().get_mut(&version).map(|held| held.is_awaited = true).is_some()
     }
 
+    pub fn is_held(&self, version: Version) -> bool {
+        self.held.lock().contains_key(&version)
+    }
+
     pub fn versions(&self) -> Vec<Version> {
         self.held.lock().keys().copied().collect()
     }

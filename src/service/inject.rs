@@ -7,8 +7,13 @@ use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Address, Message, Result, Service, ServiceError, blocking, fresh_seed, uncancellable};
-use crate::blob::faults::{Extent, FaultKind, FaultMap, Injection, Mask, Pattern};
+use super::capacity::Capacity;
+use super::index::Index;
+use super::message::{Address, Message};
+use super::{Result, ServiceError, blocking, fresh_seed};
+use crate::blob::CodewordReader;
+use crate::blob::faults::{Amount, FaultKind, Injection, Mask, Pattern};
+use crate::catalog::Finding;
 use crate::code::{CodeError, attack};
 use crate::id::MessageId;
 
@@ -17,7 +22,7 @@ const MAX_INJECTIONS: usize = 256;
 const MAX_LISTED_POSITIONS: usize = 1 << 18;
 
 /// Faults to add. `uniform` and `burst` need one of `rate`, `count` and `positions`;
-/// `neighborhood` and `forged` need `target`.
+/// `neighborhood`, `forged` and `crafted` need `target`.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schema(example = json!({"rate": 0.05}))]
@@ -61,13 +66,22 @@ pub struct FaultList {
     pub map: Option<String>,
 }
 
-impl Service {
-    pub async fn corrupt(self: &Arc<Self>, id: &MessageId, request: Corruption) -> Result<Corrupted> {
-        self.require_injection()?;
-        let message = self.open(id).await?;
+#[derive(Debug)]
+pub struct Injector {
+    pub(super) is_enabled: bool,
+    pub(super) index: Arc<Index>,
+    pub(super) capacity: Arc<Capacity>,
+}
+
+impl Injector {
+    pub async fn corrupt(&self, id: &MessageId, request: Corruption) -> Result<Corrupted> {
+        if !self.is_enabled {
+            return Err(ServiceError::InjectionDisabled);
+        }
+        let message = self.index.find(id).await?;
         let (message, injection, corrupted) = blocking(move || {
-            let injection = message.resolve(request)?;
-            let corrupted = message.positions_hit(&injection);
+            let injection = resolve(&message, request)?;
+            let corrupted = positions_hit(&message, &injection);
             Ok::<_, ServiceError>((message, injection, corrupted))
         })
         .await??;
@@ -77,7 +91,7 @@ impl Service {
             faults.len() <= MAX_INJECTIONS
                 && faults.iter().map(Injection::listed_positions).sum::<usize>() <= MAX_LISTED_POSITIONS
         };
-        if !self.change_faults(&message, add).await? {
+        if !self.index.change_faults(&message.head, add).await? {
             return Err(ServiceError::Conflict(format!(
                 "the message was replaced meanwhile, or would pass the limit of {MAX_INJECTIONS} injections or {MAX_LISTED_POSITIONS} listed positions; clear its faults or repair it"
             )));
@@ -86,108 +100,97 @@ impl Service {
     }
 
     pub async fn faults(&self, id: &MessageId, codeword: Option<u64>) -> Result<FaultList> {
-        let message = self.open(id).await?;
-        let segment = codeword.map(|codeword| message.segment(codeword)).transpose()?;
+        let message = self.index.open(id).await?;
+        let located = codeword.map(|codeword| message.codeword(codeword)).transpose()?;
+        let mapped = located
+            .map(|(extent, span)| Ok::<_, ServiceError>((message.source(extent, true)?, span)))
+            .transpose()?;
         let worker = self.capacity.worker().await?;
         blocking(move || {
             let _turn = worker;
-            let faults = message.entry.faults.clone();
-            let map = segment.map(|segment| {
-                let map = FaultMap::new(&faults, &segment);
+            let map = mapped.map(|(source, span)| {
+                let mut reader = CodewordReader::new(&source, &span, 0);
                 let kind =
-                    |position| map.kind_at(segment.code.slot(position)).map_or(0, |kind| kind as u8 + 1);
-                BASE64_STANDARD.encode((0..segment.code.length()).map(kind).collect::<Vec<u8>>())
+                    |position| reader.injected(span.code.slot(position)).map_or(0, |kind| kind as u8 + 1);
+                BASE64_STANDARD.encode((0..span.code.length()).map(kind).collect::<Vec<u8>>())
             });
-            FaultList {
-                corrupted: faults.iter().map(|injection| message.positions_hit(injection)).sum(),
-                faults,
-                map,
+            let corrupted = message.faults.iter().map(|injection| positions_hit(&message, injection)).sum();
+            FaultList { corrupted, faults: message.faults.to_vec(), map }
+        })
+        .await
+    }
+
+    pub async fn clear_faults(&self, id: &MessageId) -> Result<()> {
+        let message = self.index.find(id).await?;
+        if self.index.change_faults(&message.head, |faults| !std::mem::take(faults).is_empty()).await? {
+            // The faults may be all that destroyed it. If not, the next read finds out.
+            for extent in message.extents.iter().filter(|extent| extent.finding == Finding::Destroyed) {
+                self.index
+                    .note_condition(&message.head, extent.version(), |_, finding| *finding = Finding::Sound)
+                    .await?;
             }
-        })
-        .await
-    }
-
-    pub async fn clear_faults(self: &Arc<Self>, id: &MessageId) -> Result<()> {
-        let clear = |faults: &mut Vec<Injection>| !std::mem::take(faults).is_empty();
-        self.change_faults(&self.open(id).await?, clear).await.map(drop)
-    }
-
-    pub(super) async fn change_faults(
-        self: &Arc<Self>,
-        message: &Message,
-        change: impl Fn(&mut Vec<Injection>) -> bool + Send + Sync + 'static,
-    ) -> Result<bool> {
-        let (service, id, version) =
-            (self.clone(), message.manifest().id.clone(), message.manifest().version);
-        uncancellable(async move {
-            let _changing = service.cache.changing(&id);
-            Ok(service.catalog.change_faults(version, &change).await?)
-        })
-        .await
-    }
-
-    pub(super) fn require_injection(&self) -> Result<()> {
-        if self.config.fault_injection { Ok(()) } else { Err(ServiceError::InjectionDisabled) }
+        }
+        Ok(())
     }
 }
 
-impl Message {
-    fn positions_hit(&self, injection: &Injection) -> u64 {
-        let hit = self.layout.segments().filter(|segment| injection.applies_to(segment.number));
-        hit.map(|segment| injection.extent.count(segment.code.length()) as u64).sum()
-    }
+fn positions_hit(message: &Message, injection: &Injection) -> u64 {
+    let hit = message.spans().filter(|(number, _)| injection.applies_to(*number));
+    hit.map(|(_, span)| injection.amount.count(span.code.length()) as u64).sum()
+}
 
-    fn resolve(&self, request: Corruption) -> Result<Injection> {
-        let invalid = |detail: &str| Err(ServiceError::Invalid(detail.into()));
-        let Corruption { rate, count, positions, codeword, kind, mut mask, pattern, target, seed } = request;
-        let seed = seed.unwrap_or_else(fresh_seed);
-        let mut codeword =
-            codeword.map(|codeword| self.segment(codeword)).transpose()?.map(|segment| segment.number);
-        // Codewords never grow along a message, so without a choice the last is the shortest.
-        let length = self.segment(codeword.unwrap_or(self.layout.codewords() - 1) as u64)?.code.length();
-        let is_aimed = matches!(pattern, Pattern::Neighborhood | Pattern::Forged);
-        let mut extent = match (rate, count, positions, target) {
-            (None, None, None, Some(target)) if is_aimed => {
-                let target = self.locate(Address::Symbol(target))?;
-                if codeword.replace(target.segment.number).is_some_and(|given| given != target.segment.number)
-                {
-                    return invalid(&format!(
-                        "the target lies in codeword {}; leave codeword out",
-                        target.segment.number
-                    ));
-                }
-                let code = target.segment.code.tanner();
-                Extent::Positions(if pattern == Pattern::Forged {
-                    mask = Mask::Same;
-                    attack::forged(code, target.position, seed)?
-                } else {
-                    attack::neighborhood(code, target.position)
-                })
+fn resolve(message: &Message, request: Corruption) -> Result<Injection> {
+    let invalid = |detail: &str| Err(ServiceError::Invalid(detail.into()));
+    let Corruption { rate, count, positions, codeword, kind, mut mask, pattern, target, seed } = request;
+    let seed = seed.unwrap_or_else(fresh_seed);
+    let mut codeword = codeword
+        .map(|codeword| ServiceError::check_index("codeword", codeword, message.codewords()))
+        .transpose()?;
+    let hit = message.spans().filter(|(number, _)| codeword.is_none_or(|only| only == *number));
+    let length = hit.map(|(_, span)| span.code.length()).min().expect("every message has a codeword");
+    let is_aimed = pattern.is_aimed();
+    let mut amount = match (rate, count, positions, target) {
+        (None, None, None, Some(target)) if is_aimed => {
+            let target = message.locate(Address::Symbol(target))?.0.swap_remove(0);
+            if codeword.replace(target.codeword).is_some_and(|given| given != target.codeword) {
+                return invalid(&format!(
+                    "the target lies in codeword {}; leave codeword out",
+                    target.codeword
+                ));
             }
-            _ if is_aimed => {
-                return invalid(
-                    "this pattern needs target, the index of a symbol, and takes no rate, count or positions",
-                );
-            }
-            (.., Some(_)) => return invalid("target goes with the patterns neighborhood and forged only"),
-            (Some(rate), None, None, _) if (0.0..=1.0).contains(&rate) => Extent::Rate(rate),
-            (Some(rate), None, None, _) => {
-                return invalid(&format!("rate is {rate}, but must be from 0 to 1; 5% is 0.05"));
-            }
-            (None, Some(count), None, _) => Extent::Count(CodeError::check("count", count, 0..=length)?),
-            (None, None, Some(_), _) if pattern == Pattern::Burst => {
-                return invalid("the pattern burst takes rate or count, not positions");
-            }
-            (None, None, Some(positions), _) => {
-                CodeError::check("a position", positions.iter().copied().max().unwrap_or(0), 0..=length - 1)?;
-                Extent::Positions(positions)
-            }
-            _ => return invalid("give exactly one of rate, count and positions"),
-        };
-        if let Extent::Positions(positions) = &mut extent {
-            positions.sort_unstable();
-            positions.dedup();
+            let (code, position) = (target.span.code.tanner(), target.position);
+            mask = if pattern == Pattern::Neighborhood { mask } else { Mask::Same };
+            Amount::Positions(match pattern {
+                Pattern::Forged => attack::forged(code, position, seed)?,
+                Pattern::Crafted => attack::crafted(code, position, usize::MAX, seed)?,
+                _ => attack::neighborhood(code, position),
+            })
         }
-        Ok(Injection { kind, mask, pattern, seed, codeword, extent })
+        _ if is_aimed => {
+            return invalid(
+                "this pattern needs target, the index of a symbol, and takes no rate, count or positions",
+            );
+        }
+        (.., Some(_)) => {
+            return invalid("target goes with the patterns neighborhood, forged and crafted only");
+        }
+        (Some(rate), None, None, _) if (0.0..=1.0).contains(&rate) => Amount::Rate(rate),
+        (Some(rate), None, None, _) => {
+            return invalid(&format!("rate is {rate}, but must be from 0 to 1; 5% is 0.05"));
+        }
+        (None, Some(count), None, _) => Amount::Count(CodeError::check("count", count, 0..=length)?),
+        (None, None, Some(_), _) if pattern == Pattern::Burst => {
+            return invalid("the pattern burst takes rate or count, not positions");
+        }
+        (None, None, Some(positions), _) => {
+            CodeError::check("a position", positions.iter().copied().max().unwrap_or(0), 0..=length - 1)?;
+            Amount::Positions(positions)
+        }
+        _ => return invalid("give exactly one of rate, count and positions"),
+    };
+    if let Amount::Positions(positions) = &mut amount {
+        positions.sort_unstable();
+        positions.dedup();
     }
+    Ok(Injection { kind, mask, pattern, seed, codeword, amount })
 }

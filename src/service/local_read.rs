@@ -7,12 +7,16 @@ use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::recover::{Goal, Injected, Recovered};
-use super::{Message, Result, Service, ServiceError, blocking, fresh_seed};
-use crate::blob::{CodewordReader, Segment, Traffic};
+use super::findings::Sighting;
+use super::index::Index;
+use super::message::{Address, OpenMessage, Target};
+use super::recover::Recovery;
+use super::{Result, ServiceError, blocking, fresh_seed};
+use crate::blob::{CodewordReader, CodewordSpan, Goal, Source, Traffic};
+use crate::catalog::Head;
 use crate::code::decode::paper::Depths;
 use crate::code::decode::{DecoderName, TraceNode};
-use crate::code::{Decoder, LocalRead, Reading};
+use crate::code::{Codeword, Decoder, LocalRead, Reading, Refusal};
 use crate::id::MessageId;
 
 /// A read that may hold more than this reserves buffer memory for it.
@@ -22,21 +26,14 @@ const UNRESERVED_BYTES: usize = 12 << 20;
 const BYTES_PER_QUERY: usize = 64;
 const BYTES_PER_TRACE_NODE: usize = 256;
 
-/// What to read.
-#[derive(Debug, Clone, Copy)]
-pub enum Address {
-    Symbol(u64),
-    Position { codeword: u64, position: u64 },
-}
-
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct ReadOptions {
-    /// The decoder; `adaptive` by default.
-    #[param(inline, required = false)]
-    #[arg(long, value_enum, default_value_t, hide_default_value = true)]
-    pub decoder: DecoderName,
+    /// The decoder; by default `adaptive`, or `checksum` on a sealed message.
+    #[param(inline, value_type = DecoderName, required = false)]
+    #[arg(long, value_enum)]
+    pub decoder: Option<DecoderName>,
     /// The depth of the paper's first tree; 1 by default.
     #[param(maximum = 20, nullable = false)]
     #[arg(long)]
@@ -105,190 +102,223 @@ pub struct Trace {
     pub tree: TraceNode,
 }
 
-/// A position, and how much of its symbol the caller gets.
-pub(super) struct Target {
-    pub segment: Segment,
-    pub position: usize,
-    index: Option<u64>,
-    size: usize,
+#[derive(Debug)]
+pub struct LocalReads {
+    pub(super) index: Arc<Index>,
+    pub(super) recovery: Recovery,
+    pub(super) max_queries: usize,
 }
 
-impl Message {
-    pub(super) fn locate(&self, address: Address) -> Result<Target> {
-        let symbol_size = self.manifest().symbol_size;
-        match address {
-            Address::Symbol(index) => {
-                let byte = index.saturating_mul(symbol_size as u64);
-                let segment = self
-                    .layout
-                    .segment_at(byte)
-                    .ok_or_else(|| ServiceError::past_the_end("symbol", index, self.symbols()))?;
-                let position =
-                    segment.code.position_of_symbol((byte - segment.bytes.start) as usize / symbol_size);
-                let size = (segment.bytes.end - byte).min(symbol_size as u64) as usize;
-                Ok(Target { segment, position, index: Some(index), size })
-            }
-            Address::Position { codeword, position } => {
-                let segment = self.segment(codeword)?;
-                let position = ServiceError::check_index("position", position, segment.code.length())?;
-                let byte = segment.bytes.start + (segment.code.slot(position) * symbol_size) as u64;
-                let index = segment.bytes.contains(&byte).then_some(byte / symbol_size as u64);
-                Ok(Target { segment, position, index, size: symbol_size })
-            }
-        }
-    }
-
-    pub(super) fn segment(&self, codeword: u64) -> Result<Segment> {
-        let segment = usize::try_from(codeword).ok().and_then(|codeword| self.layout.segment(codeword));
-        segment
-            .ok_or_else(|| ServiceError::past_the_end("codeword", codeword, self.layout.codewords() as u64))
-    }
+/// What reading one position came to.
+struct Answer {
+    symbol: Vec<u8>,
+    traffic: Traffic,
+    rounds: usize,
+    is_corrected: bool,
+    is_local: bool,
+    trace: Option<Trace>,
 }
 
-impl Service {
-    pub async fn read_symbol(
+impl LocalReads {
+    /// Reads what is at an address, if the message is `as_expected`. A symbol is one position, unless
+    /// the message came in parts that cut through it.
+    pub async fn read(
         &self,
         id: &MessageId,
         address: Address,
         options: ReadOptions,
+        as_expected: impl FnOnce(&Head) -> bool,
     ) -> Result<SymbolRead> {
-        let message = Arc::new(self.open(id).await?);
-        let target = Arc::new(message.locate(address)?);
-        let (read, memory) = self.plan_read(&target.segment, options)?;
-        let (mut reading, mut traffic) = self.read_locally(&message, &target, read, memory).await?;
-        let is_corrected = reading.value.as_ref().ok() != reading.stored.as_ref();
-        self.metrics.note_local_read(options.decoder, traffic, reading.value.is_ok(), is_corrected);
-        self.note_read(&message, traffic, is_corrected && reading.value.is_ok());
-
-        let is_local = reading.value.is_ok();
-        let mut bytes = match reading.value {
-            Ok(bytes) => bytes,
-            Err(refusal) if !options.fallback => {
-                return Err(ServiceError::Undecodable { refusal, queries: traffic.queries, seed: read.seed });
-            }
-            Err(_) => {
-                let (bytes, whole) = self.read_globally(&message, &target, &mut reading.stored).await?;
-                traffic = Traffic {
-                    requests: traffic.requests + whole.requests,
-                    bytes: traffic.bytes + whole.bytes,
-                    ..whole
-                };
-                reading.rounds += 1;
-                bytes
-            }
-        };
-        let corrected = reading.stored.as_ref() != Some(&bytes);
-        bytes.truncate(target.size);
-        Ok(SymbolRead {
-            index: target.index,
-            codeword: target.segment.number,
-            position: target.position,
-            value: BASE64_STANDARD.encode(&bytes),
-            hex: to_hex(&bytes),
-            decoder: options.decoder,
+        let message = self.index.open(id).await?;
+        if !as_expected(&message.head) {
+            return Err(ServiceError::PreconditionFailed);
+        }
+        let (targets, index) = message.locate(address)?;
+        // A record whose tag holds is right, so a sealed message needs no witnesses for it.
+        let decoder = options.decoder.unwrap_or(if message.is_sealed() {
+            DecoderName::Checksum
+        } else {
+            DecoderName::Adaptive
+        });
+        let (mut read, memory) = self.plan(&targets[0].span, decoder, options)?;
+        let mut all = SymbolRead {
+            index,
+            codeword: targets[0].codeword,
+            position: targets[0].position,
+            value: String::new(),
+            hex: String::new(),
+            decoder,
             seed: read.seed,
-            corrected,
-            local: is_local,
-            queries: traffic.queries,
-            codeword_length: target.segment.code.length(),
-            bytes_read: traffic.bytes,
-            storage_requests: traffic.requests,
-            rounds: reading.rounds,
-            trace: reading.tree.map(|tree| Trace { positions: reading.positions, tree }),
-            bytes,
-        })
+            corrected: false,
+            local: true,
+            queries: 0,
+            codeword_length: targets[0].span.code.length(),
+            bytes_read: 0,
+            storage_requests: 0,
+            rounds: 0,
+            trace: None,
+            bytes: Vec::new(),
+        };
+        for target in targets {
+            let answer =
+                self.read_position(&message, &target, (decoder, read), memory, options.fallback).await?;
+            read.max_queries -= if answer.is_local { answer.traffic.queries } else { 0 };
+            all.bytes.extend_from_slice(&answer.symbol[target.wanted]);
+            all.corrected |= answer.is_corrected;
+            all.local &= answer.is_local;
+            all.queries += answer.traffic.queries;
+            all.bytes_read += answer.traffic.bytes;
+            all.storage_requests += answer.traffic.requests;
+            all.rounds += answer.rounds;
+            all.trace = all.trace.or(answer.trace);
+        }
+        Ok(SymbolRead { value: BASE64_STANDARD.encode(&all.bytes), hex: to_hex(&all.bytes), ..all })
     }
 
     /// Checks the options, and estimates the most memory that the read can take.
-    fn plan_read(&self, segment: &Segment, options: ReadOptions) -> Result<(LocalRead, usize)> {
-        let max_queries =
-            options.max_queries.unwrap_or(LocalRead::DEFAULT_MAX_QUERIES).min(self.config.max_queries);
+    fn plan(
+        &self,
+        span: &CodewordSpan,
+        decoder: DecoderName,
+        options: ReadOptions,
+    ) -> Result<(LocalRead, usize)> {
+        let max_queries = options.max_queries.unwrap_or(LocalRead::DEFAULT_MAX_QUERIES).min(self.max_queries);
         if max_queries == 0 {
             return Err(ServiceError::Invalid(format!(
                 "max_queries is 0, but must be from 1 to {}",
-                self.config.max_queries
+                self.max_queries
             )));
         }
         let default = Depths::default();
         let depths = Depths { l1: options.l1.unwrap_or(default.l1), l2: options.l2.unwrap_or(default.l2) };
-        let (inner, degree) = (segment.code.tanner().inner(), segment.code.tanner().graph().degree());
+        let (inner, degree) = (span.code.tanner().inner(), span.code.tanner().graph().degree());
         let tree_nodes = depths.nodes(inner)?;
-        let nodes = match options.decoder {
+        let nodes = match decoder {
             DecoderName::Adaptive => max_queries,
             DecoderName::Checksum => 2 * degree,
             DecoderName::Paper => tree_nodes,
             DecoderName::None => 1,
         };
         let per_node = BYTES_PER_QUERY + if options.trace { BYTES_PER_TRACE_NODE } else { 0 };
-        let symbols = nodes.min(max_queries).min(segment.code.length());
-        let mut read =
-            LocalRead::seeded(options.decoder.decoder(depths), options.seed.unwrap_or_else(fresh_seed));
+        let symbols = nodes.min(max_queries).min(span.code.length());
+        let mut read = LocalRead::seeded(decoder.decoder(depths), options.seed.unwrap_or_else(fresh_seed));
         (read.max_queries, read.trace) = (max_queries, options.trace);
-        Ok((read, 2 * symbols * segment.symbol_size + nodes * per_node))
+        Ok((read, 2 * symbols * span.symbol_size + nodes * per_node))
     }
 
-    /// All rounds run in one blocking task. A read that needs only one cached symbol skips even
-    /// that, since changing threads would cost more than all its other work.
+    async fn read_position(
+        &self,
+        message: &OpenMessage,
+        target: &Target,
+        (decoder, read): (DecoderName, LocalRead),
+        memory: usize,
+        falls_back: bool,
+    ) -> Result<Answer> {
+        let source = message.source(target.extent, true)?;
+        let (reading, traffic) = self.read_locally(&source, target, read, memory).await?;
+        let Some(Reading { value, stored, positions, rounds, tree, .. }) = reading else {
+            self.recovery.metrics.note_local_read(decoder, traffic, false, false);
+            let away = source.blob.devices_of(traffic.away);
+            let refused = ServiceError::Undecodable {
+                refusal: Refusal::Inconclusive,
+                queries: 0,
+                seed: read.seed,
+                away,
+            };
+            return if falls_back {
+                Box::pin(self.read_globally(message, &source, target, traffic)).await
+            } else {
+                Err(refused)
+            };
+        };
+        let is_corrected = value.is_ok() && value.as_ref().ok() != stored.as_ref();
+        self.recovery.metrics.note_local_read(decoder, traffic, value.is_ok(), is_corrected);
+        let mut sighting = Sighting { traffic, was_corrected: is_corrected, ..Sighting::default() };
+        if is_corrected && stored.is_some() && decoder == DecoderName::Adaptive && message.faults.is_empty() {
+            sighting.lies[target.span.placement.place(target.span.code.slot(target.position)).shard] = 1;
+        }
+        self.recovery.findings.note(message, target.extent, sighting).await;
+        let trace = tree.map(|tree| Trace { positions, tree });
+        match value {
+            Ok(symbol) => Ok(Answer { symbol, traffic, rounds, is_corrected, is_local: true, trace }),
+            Err(_) if falls_back => {
+                let whole = Box::pin(self.read_globally(message, &source, target, traffic)).await?;
+                Ok(Answer { rounds: rounds + whole.rounds, trace, ..whole })
+            }
+            Err(refusal) => {
+                let away = source.blob.devices_of(traffic.away);
+                Err(ServiceError::Undecodable { refusal, queries: traffic.queries, seed: read.seed, away })
+            }
+        }
+    }
+
+    /// All rounds run in one blocking task. A read that needs only one cached symbol skips even that,
+    /// since changing threads would cost more than all its other work. There is no reading if too many
+    /// shards are out for one to succeed.
     async fn read_locally(
         &self,
-        message: &Arc<Message>,
-        target: &Arc<Target>,
+        source: &Source,
+        target: &Target,
         read: LocalRead,
         memory: usize,
-    ) -> Result<(Reading, Traffic)> {
+    ) -> Result<(Option<Reading>, Traffic)> {
         let mut spent = Traffic::default();
-        if matches!(read.decoder, Decoder::Checksum | Decoder::None) && !read.trace {
-            let mut reader = CodewordReader::new(
-                &self.devices,
-                message.manifest(),
-                &target.segment,
-                &message.entry.faults,
-            );
-            if let Some(symbol) = reader.read_if_cached(target.position) {
-                return Ok((Reading::as_stored(target.position, symbol), reader.traffic));
-            }
-            spent = reader.traffic;
+        if matches!(read.decoder, Decoder::Checksum | Decoder::None)
+            && !read.trace
+            && read.max_queries > 0
+            && let Some(symbol) = source.read_if_cached(&target.span, target.position, &mut spent)
+        {
+            return Ok((Some(Reading::as_stored(target.position, symbol)), spent));
         }
+        let capacity = &self.recovery.capacity;
         let reserved =
-            if memory > UNRESERVED_BYTES { Some(self.capacity.buffer(memory).await?) } else { None };
-        let turn = self.capacity.local_read().await?;
-        let (devices, message, target) = (self.devices.clone(), message.clone(), target.clone());
+            if memory > UNRESERVED_BYTES { Some(capacity.memory.reserve(memory).await?) } else { None };
+        let turn = capacity.local_read().await?;
+        let (source, span, position) = (source.clone(), target.span.clone(), target.position);
         blocking(move || {
             let _held = (reserved, turn);
+            let out = source.trouble().0.with(source.missing);
+            let corrects = matches!(read.decoder, Decoder::Adaptive | Decoder::Checksum);
+            if corrects && !span.placement.could_read_locally(read.decoder, position, out) {
+                return Ok((None, Traffic { away: out, ..spent }));
+            }
             let mut reader =
-                CodewordReader::new(&devices, message.manifest(), &target.segment, &message.entry.faults);
+                CodewordReader::new(&source, &span, if corrects { span.placement.local_losses() } else { 0 });
             reader.traffic = spent;
-            Ok((read.run(target.segment.code.tanner(), &mut reader, target.position)?, reader.traffic))
+            Ok((Some(read.run(span.code.tanner(), &mut reader, position)?), reader.traffic))
         })
         .await?
     }
 
-    /// Decodes the whole codeword. `stored` is filled in, as a refused read may not have fetched it.
+    /// Decodes the whole codeword, after a local read that has `spent` something in vain.
     async fn read_globally(
         &self,
-        message: &Arc<Message>,
-        target: &Arc<Target>,
-        stored: &mut Option<Vec<u8>>,
-    ) -> Result<(Vec<u8>, Traffic)> {
-        let position = target.position;
-        let pick = move |recovered: Recovered<'_>| {
-            let symbol = recovered.word.symbol(position).unwrap_or_default().to_vec();
-            (symbol, recovered.was_intact(position), recovered.traffic)
+        message: &OpenMessage,
+        source: &Source,
+        target: &Target,
+        spent: Traffic,
+    ) -> Result<Answer> {
+        let (span, slot) = (&target.span, target.span.code.slot(target.position));
+        let goal = if (slot + 1) * span.symbol_size <= span.size() { Goal::Message } else { Goal::Codeword };
+        let pick = move |codeword: &Codeword| match goal {
+            Goal::Message => {
+                codeword.message()[slot * codeword.symbol_size()..][..codeword.symbol_size()].to_vec()
+            }
+            Goal::Codeword => {
+                codeword.slot(slot).expect("a codeword that was encoded has no erasures").to_vec()
+            }
         };
-        let (symbol, was_intact, traffic) =
-            self.recover(message, &target.segment, Goal::Codeword, Injected::Seen, pick).await?;
-        *stored = was_intact.then(|| symbol.clone());
-        self.metrics.note_traffic(traffic);
-        self.metrics.codewords_decoded.inc();
-        Ok((symbol, traffic))
+        let (symbol, recovered) =
+            self.recovery.recover_for_client((message, target.extent), (source, span), goal, pick).await?;
+        let traffic = Traffic { queries: recovered.traffic.queries, ..recovered.traffic.and(spent) };
+        let is_corrected = recovered.bad_slots.binary_search(&slot).is_ok();
+        Ok(Answer { symbol, traffic, rounds: 1, is_corrected, is_local: false, trace: None })
     }
 }
 
 /// `hex::encode` builds its string one character at a time, which shows in the cost of a read.
 fn to_hex(bytes: &[u8]) -> String {
     let mut digits = vec![0; 2 * bytes.len()];
-    hex::encode_to_slice(bytes, &mut digits)
-        .ok()
-        .and_then(|()| String::from_utf8(digits).ok())
-        .unwrap_or_default()
+    hex::encode_to_slice(bytes, &mut digits).expect("there is room for two digits a byte");
+    String::from_utf8(digits).expect("digits are text")
 }

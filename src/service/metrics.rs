@@ -9,9 +9,9 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
-use super::Service;
 use crate::blob::Traffic;
 use crate::code::decode::DecoderName;
+use crate::device::{DeviceHealth, Devices, Failure};
 
 const QUERY_BUCKETS: [f64; 12] = [1.0, 16.0, 64.0, 256.0, 500.0, 750.0, 1e3, 1.5e3, 3e3, 6e3, 12e3, 32_768.0];
 
@@ -29,6 +29,10 @@ pub struct Metrics {
     pub(super) codewords_decoded: Counter,
     pub(super) unrecoverable: Counter,
     pub(super) scrubbed: Counter,
+    pub(super) audits: Counter,
+    pub(super) uncertain_audits: Counter,
+    pub(super) audit_queries: Counter,
+    pub(super) audit_failures: Counter,
 }
 
 #[derive(Debug)]
@@ -81,8 +85,12 @@ impl Metrics {
             repairs: counter("repairs", "Repairs that rewrote a shard"),
             repaired_symbols: counter("repaired_symbols", "Symbols that repairs restored"),
             codewords_decoded: counter("codewords_decoded", "Whole codewords decoded for clients' reads"),
-            unrecoverable: counter("unrecoverable_codewords", "Attempts to recover a codeword that failed"),
+            unrecoverable: counter("unrecoverable_codewords", "Attempts that found a codeword destroyed"),
             scrubbed: counter("scrubbed_messages", "Messages that the scrubber checked"),
+            audits: counter("audits", "Audits of a message"),
+            uncertain_audits: counter("uncertain_audits", "Audits that could not vouch for their message"),
+            audit_queries: counter("audit_queries", "Records that audits read"),
+            audit_failures: counter("audit_failures", "Records that audits found bad"),
             registry,
         }
     }
@@ -119,50 +127,53 @@ impl Metrics {
     }
 }
 
-impl Service {
-    /// All metrics as OpenMetrics text. Those from the catalog are left out while it is away.
-    pub async fn render_metrics(&self) -> String {
-        let mut current = Registry::with_prefix("tannery");
-        let totals = tokio::time::timeout(Duration::from_secs(2), self.catalog.totals())
-            .await
-            .ok()
-            .and_then(Result::ok);
-        let mut gauge = |name, help, value: u64| {
-            registered(&mut current, name, help, Gauge::<i64>::default()).set(value as i64)
-        };
-        gauge("catalog_up", "Whether the catalog answers", u64::from(totals.is_some()));
-        if let Some(totals) = totals {
-            gauge("messages", "Messages stored", totals.messages);
-            gauge("degraded_messages", "Messages known to lack a shard", totals.degraded);
-            gauge("message_bytes", "Size of all messages", totals.message_bytes);
-            gauge("stored_bytes", "Size of all their shards", totals.stored_bytes);
+/// The values of the moment, which join the running metrics in one answer.
+pub(super) struct Snapshot(Registry);
+
+impl Snapshot {
+    pub fn new() -> Self {
+        Self(Registry::with_prefix("tannery"))
+    }
+
+    pub fn gauge(&mut self, name: &str, help: &str, value: impl Into<u64>) {
+        registered(&mut self.0, name, help, Gauge::<i64>::default()).set(value.into() as i64);
+    }
+
+    pub fn devices(&mut self, devices: &Devices) {
+        let health = devices.health();
+        let states: [(_, _, fn(&DeviceHealth) -> bool); 4] = [
+            ("device_online", "Whether a device is online", DeviceHealth::is_online),
+            ("device_writable", "Whether it takes writes", DeviceHealth::is_writable),
+            ("device_slow", "Whether requests go on without it", |health| health.is_slow),
+            ("device_lying", "Whether it was recently caught lying", |health| health.is_distrusted),
+        ];
+        let device = |number: usize| ("device", number.to_string());
+        for (name, help, holds) in states {
+            let family = registered(&mut self.0, name, help, Family::<Labels<1>, Gauge>::default());
+            for (number, health) in health.iter().enumerate() {
+                family.get_or_create(&[device(number)]).set(holds(health).into());
+            }
         }
-        let online = registered(
-            &mut current,
-            "device_online",
-            "Whether a device is online",
-            Family::<Labels<1>, Gauge>::default(),
-        );
         let errors = registered(
-            &mut current,
+            &mut self.0,
             "device_errors",
             "Failures of a device",
             Family::<Labels<2>, Counter>::default(),
         );
-        for (number, health) in self.devices.health().iter().enumerate() {
-            let device = || ("device", number.to_string());
-            online.get_or_create(&[device()]).set(i64::from(health.is_online()));
-            for (kind, count) in
-                ["read", "checksum", "write"].into_iter().zip(self.devices.errors(number).totals())
-            {
-                errors.get_or_create(&[device(), ("kind", kind.into())]).inc_by(count);
+        for number in 0..health.len() {
+            for (failure, kind) in Failure::NAMED {
+                errors
+                    .get_or_create(&[device(number), ("kind", kind.into())])
+                    .inc_by(devices.failures(number).get(failure));
             }
         }
+    }
+
+    /// All metrics as OpenMetrics text.
+    pub fn render(self, running: &Metrics) -> String {
         let mut text = String::new();
-        // Writing to a string cannot fail.
-        _ = encode_registry(&mut text, &self.metrics.registry)
-            .and(encode_registry(&mut text, &current))
-            .and(encode_eof(&mut text));
+        let written = encode_registry(&mut text, &running.registry).and(encode_registry(&mut text, &self.0));
+        written.and(encode_eof(&mut text)).expect("writing to a string cannot fail");
         text
     }
 }

@@ -1,22 +1,27 @@
-//! What Tannery does, apart from how it is asked: it joins the catalog, the devices and the codes.
+//! What Tannery does, apart from how it is asked: it joins the catalog and the blobs.
 //!
-//! The order of a write is what makes it durable: the version is announced in the catalog, its
-//! shards are synced, and only then is it made current. A crash at any point leaves the old
-//! version current and the new one's shards listed for collection.
+//! Each part holds the parts below it that it needs, and none knows the [`Service`] that gathers them.
 
+mod accounting;
+mod audit;
 mod background;
+mod budget;
 mod capacity;
 mod collect;
+mod data_directory;
 mod device_admin;
 mod download;
 mod error;
+mod findings;
 mod healing;
+mod health;
 mod holds;
+mod index;
 mod inject;
 mod local_read;
-mod messages;
+mod message;
 mod metrics;
-mod rebuild;
+mod monitor;
 mod recover;
 mod repair;
 mod startup;
@@ -24,35 +29,40 @@ mod upload;
 
 use std::sync::Arc;
 
-pub use device_admin::{DeviceReport, Readiness, Replacement};
-pub use error::ServiceError;
+pub use accounting::{Purged, UnaccountedPage, UnaccountedVersion, rebuild_catalog};
+pub use audit::{AuditReport, Verdict};
+pub use device_admin::{DeviceReport, Replacement};
+pub use error::{Cause, ServiceError};
+pub use health::{MessageInfo, MessagePage, Totals};
 pub use inject::{Corrupted, Corruption, FaultList};
-pub use local_read::{Address, ReadOptions, SymbolRead};
-pub use messages::{Message, MessageInfo, MessagePage};
-pub use metrics::Metrics;
-pub use rebuild::rebuild_catalog;
+pub use local_read::{ReadOptions, SymbolRead};
+pub use message::Address;
+pub use monitor::{Readiness, Status};
 pub use repair::RepairReport;
-pub use upload::Upload;
+pub use upload::{Inspector, Upload};
 
-use crate::catalog::Catalog;
 use crate::config::Config;
-use crate::device::Devices;
 
 type Result<T> = std::result::Result<T, ServiceError>;
 
+/// The parts that a protocol may call.
 #[derive(Debug)]
 pub struct Service {
-    pub config: Config,
-    pub metrics: Metrics,
-    catalog: Catalog,
-    devices: Devices,
-    data_directory: startup::DataDirectory,
-    capacity: capacity::Capacity,
-    cache: messages::MessageCache,
-    holds: Arc<holds::Holds>,
-    repair_queue: healing::RepairQueue,
-    /// Keeps a slow read of the simulated device states from undoing a later one.
-    simulation_order: tokio::sync::Mutex<()>,
+    pub config: Arc<Config>,
+    pub metrics: Arc<metrics::Metrics>,
+    pub index: Arc<index::Index>,
+    pub health: health::Health,
+    pub uploads: Arc<upload::Uploads>,
+    pub downloads: download::Downloads,
+    pub local_reads: local_read::LocalReads,
+    pub collector: Arc<collect::Collector>,
+    pub injector: inject::Injector,
+    pub repairs: repair::Repairs,
+    pub audits: audit::Audits,
+    pub devices: Arc<device_admin::DeviceAdmin>,
+    pub accounting: Arc<accounting::Accounting>,
+    pub monitor: monitor::Monitor,
+    pub background: background::Background,
 }
 
 /// Runs blocking or heavy work off the async threads, in the caller's log span.

@@ -1,89 +1,74 @@
-//! Reading and decoding one whole codeword, with the catalog's hashes as the judge.
+//! Decoding a whole codeword on a worker, and telling devices that are away from data that is destroyed.
 
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::{Message, Result, Service, ServiceError, blocking};
-use crate::blob::{CHUNK_BYTES, ChunkHash, CodewordReader, Segment, Traffic};
+use super::capacity::Capacity;
+use super::findings::{Findings, Sighting};
+use super::message::OpenMessage;
+use super::metrics::Metrics;
+use super::{Result, ServiceError, blocking};
+use crate::blob::{self, CodewordSpan, Goal, Loss, Recovered, Source};
+use crate::catalog::Catalog;
 use crate::code::Codeword;
 
-/// How much of a codeword is wanted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Goal {
-    /// The message's bytes.
-    Message,
-    /// Every symbol as it was written, and which of the stored ones differ.
-    Codeword,
+#[derive(Debug, Clone)]
+pub(super) struct Recovery {
+    pub catalog: Catalog,
+    pub capacity: Arc<Capacity>,
+    pub metrics: Arc<Metrics>,
+    pub findings: Findings,
 }
 
-/// Whether a read goes through the fault simulator.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Injected {
-    Seen,
-    Bypassed,
-}
-
-pub(super) struct Recovered<'a> {
-    pub word: &'a Codeword,
-    pub traffic: Traffic,
-    /// For [`Goal::Codeword`]: the slots that were wrong or unreadable, ascending.
-    pub bad_slots: Vec<usize>,
-}
-
-impl Recovered<'_> {
-    pub fn was_intact(&self, position: usize) -> bool {
-        self.bad_slots.binary_search(&self.word.code().slot(position)).is_err()
-    }
-}
-
-impl Service {
-    /// Recovers a codeword on a worker, and calls `then` there with it.
-    pub(super) async fn recover<T: Send + 'static>(
+impl Recovery {
+    /// Recovers a codeword of one of the message's extents, and calls `then` with it on the worker.
+    pub async fn recover<T: Send + 'static>(
         &self,
-        message: &Arc<Message>,
-        segment: &Segment,
+        (message, extent): (&OpenMessage, usize),
+        (source, span): (&Source, &CodewordSpan),
         goal: Goal,
-        injected: Injected,
-        then: impl FnOnce(Recovered<'_>) -> T + Send + 'static,
-    ) -> Result<T> {
-        let hashes = self.catalog.hashes(message.manifest().version, segment.chunks()).await?;
+        then: impl FnOnce(&Codeword) -> T + Send + 'static,
+    ) -> Result<(T, Recovered)> {
+        let hashes = self.catalog.hashes(source.blob.manifest.version, span.chunks()).await?;
         let mut worker = self.capacity.worker().await?;
-        let (devices, message, segment) = (self.devices.clone(), message.clone(), segment.clone());
-        let recovered = blocking(move || {
-            let word = worker.word(&segment.code, segment.symbol_size)?;
-            let faults = if injected == Injected::Seen { message.entry.faults.as_slice() } else { &[] };
-            let mut reader = CodewordReader::new(&devices, message.manifest(), &segment, faults);
-            reader.read_all(word);
-            let bad_slots = restore(word, &segment, &hashes, goal).ok_or(ServiceError::Unrecoverable {
-                codeword: segment.number,
-                queries: reader.traffic.queries,
-            })?;
-            Ok(then(Recovered { word, traffic: reader.traffic, bad_slots }))
-        })
-        .await?;
-        recovered.inspect_err(|_| _ = self.metrics.unrecoverable.inc())
+        let (owned_source, owned_span) = (source.clone(), span.clone());
+        let work = move || {
+            let codeword = worker.codeword(&owned_span.code, owned_span.symbol_size)?;
+            let recovered = blob::recover(&owned_source, &owned_span, &hashes, goal, codeword);
+            Ok::<_, ServiceError>(recovered.map(|recovered| (then(codeword), recovered)))
+        };
+        let Loss { traffic, awaited } = match blocking(work).await?? {
+            Ok(recovered) => return Ok(recovered),
+            Err(loss) => loss,
+        };
+        let (codeword, queries, is_destroyed) =
+            (source.first_codeword + span.number, traffic.queries, awaited.is_empty());
+        self.findings.note(message, extent, Sighting { traffic, is_destroyed, ..Sighting::default() }).await;
+        if !is_destroyed {
+            return Err(ServiceError::DevicesAway {
+                codeword,
+                queries,
+                away: source.blob.devices_of(awaited),
+            });
+        }
+        self.metrics.unrecoverable.inc();
+        Err(ServiceError::Destroyed { codeword, queries })
     }
-}
 
-fn restore(word: &mut Codeword, segment: &Segment, hashes: &[ChunkHash], goal: Goal) -> Option<Vec<usize>> {
-    let compared = if goal == Goal::Codeword { segment.code.length() } else { 0 };
-    let digest = |word: &Codeword, slot: usize| word.slot(slot).map(xxh3_64);
-    let as_read: Vec<Option<u64>> = (0..compared).map(|slot| digest(word, slot)).collect();
-
-    let is_verified = |word: &Codeword| matches_hashes(&word.message()[..segment.size()], hashes);
-    if !is_verified(word) {
-        word.decode();
-        is_verified(word).then_some(())?;
+    /// The same for a client's read, which is counted and has its findings recorded.
+    pub async fn recover_for_client<T: Send + 'static>(
+        &self,
+        (message, extent): (&OpenMessage, usize),
+        codeword: (&Source, &CodewordSpan),
+        goal: Goal,
+        then: impl FnOnce(&Codeword) -> T + Send + 'static,
+    ) -> Result<(T, Recovered)> {
+        let (taken, recovered) = self.recover((message, extent), codeword, goal, then).await?;
+        let Recovered { traffic, lies, .. } = recovered;
+        self.metrics.note_traffic(traffic);
+        self.metrics.codewords_decoded.inc();
+        self.findings
+            .note(message, extent, Sighting { traffic, lies, was_corrected: true, is_destroyed: false })
+            .await;
+        Ok((taken, recovered))
     }
-    if goal == Goal::Codeword {
-        // The hashes vouch for the message alone, so all else is derived from it afresh.
-        word.message_mut()[segment.size()..].fill(0);
-        word.encode();
-    }
-    Some((0..compared).filter(|&slot| as_read[slot] != digest(word, slot)).collect())
-}
-
-pub(super) fn matches_hashes(bytes: &[u8], hashes: &[ChunkHash]) -> bool {
-    bytes.chunks(CHUNK_BYTES).map(|chunk| ChunkHash::from(blake3::hash(chunk))).eq(hashes.iter().copied())
 }

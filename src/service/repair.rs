@@ -1,6 +1,6 @@
 //! Restoring a message's shards to what was written.
 //!
-//! A first pass decodes every codeword and finds the damaged shards. Only if all of the message
+//! A first pass decodes every codeword of a blob and finds the damaged shards. Only if all of it
 //! matched its hashes does a second pass write those shards anew, each replacing the old at once.
 
 use std::sync::Arc;
@@ -9,138 +9,191 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::recover::{Goal, Injected, Recovered};
-use super::{Message, Result, Service, ServiceError, blocking, uncancellable};
+use super::index::Index;
+use super::message::OpenMessage;
+use super::recover::Recovery;
+use super::{Result, ServiceError, blocking, uncancellable};
 use crate::blob::faults::Injection;
-use crate::blob::shard::{self, Trailer};
-use crate::blob::{MAX_SHARDS, Segment, ShardSet, ShardWriters};
-use crate::device::{Devices, in_parallel};
+use crate::blob::{
+    CodewordSpan, Framing, Goal, MAX_SHARDS, ShardSet, ShardWriters, Source, Trailer, check_framing,
+};
+use crate::catalog::Finding;
+use crate::device::is_full;
 use crate::id::MessageId;
 
 /// What a repair did, or with `dry_run` would do.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
 pub struct RepairReport {
     /// Symbols that were wrong or unreadable, parity included. A shard whose header or trailer
     /// alone is damaged counts as one.
     pub repaired: u64,
     /// The shards written anew.
     pub shards: usize,
-    /// Shards that could not be checked or written, because their device is offline or failing.
+    /// Shards that could not be checked or written, because their device is offline, slow or failing.
     pub unreachable_shards: usize,
+    /// The devices that returned wrong symbols under valid checksums.
+    pub lying_devices: Vec<usize>,
+    /// What the repair asked of the devices.
+    pub storage_requests: u64,
+    pub bytes_read: u64,
     pub dry_run: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct RepairMode {
     pub dry_run: bool,
-    pub injected: Injected,
+    /// Whether it sees, and so repairs, injected faults.
+    pub simulated: bool,
     /// The most bytes to read in a second.
     pub rate: Option<u64>,
 }
 
-impl Service {
+#[derive(Debug, Clone)]
+pub struct Repairs {
+    pub(super) index: Arc<Index>,
+    pub(super) recovery: Recovery,
+}
+
+/// One blob under repair.
+struct Patient<'a> {
+    message: &'a OpenMessage,
+    extent: usize,
+    source: Source,
+    trailer: Arc<[u8]>,
+    mode: RepairMode,
+}
+
+impl Repairs {
     /// A repair on request: at full speed, and of injected faults too.
-    pub async fn repair(self: &Arc<Self>, id: MessageId, dry_run: bool) -> Result<RepairReport> {
-        let turn = self.capacity.repair().await?;
-        let service = self.clone();
+    pub async fn repair(&self, id: MessageId, dry_run: bool) -> Result<RepairReport> {
+        let (turn, repairs) = (self.recovery.capacity.repair().await?, self.clone());
         uncancellable(async move {
-            let _turn = turn;
-            service.repair_as(&id, RepairMode { dry_run, injected: Injected::Seen, rate: None }).await
+            let (_turn, message) = (turn, repairs.index.open(&id).await?);
+            repairs
+                .repair_extents(
+                    &message,
+                    0..message.extents.len(),
+                    RepairMode { dry_run, simulated: true, rate: None },
+                )
+                .await
         })
         .await
     }
 
-    pub(super) async fn repair_as(
-        self: &Arc<Self>,
-        id: &MessageId,
+    pub(super) async fn repair_extents(
+        &self,
+        message: &OpenMessage,
+        extents: std::ops::Range<usize>,
         mode: RepairMode,
     ) -> Result<RepairReport> {
-        let message = Arc::new(self.open(id).await?);
-        let hashes = self.catalog.hashes(message.manifest().version, 0..message.layout.chunks()).await?;
-        let trailer = Arc::new(Trailer { manifest: message.manifest().clone(), hashes }.to_bytes());
-        let (framings, damage) = self.survey(&message, &trailer, mode).await?;
-        let shards = 0..framings.len();
-        let mut unreachable: ShardSet = shards.clone().filter(|&shard| framings[shard].is_none()).collect();
-        let mut damaged =
-            shards.clone().filter(|&shard| damage[shard] > 0).collect::<ShardSet>().without(unreachable);
-        if !mode.dry_run {
-            let failed = self.rewrite(&message, damaged, trailer, mode).await?;
-            (damaged, unreachable) = (damaged.without(failed), unreachable.with(failed));
-            self.record_repair(&message, unreachable, mode).await?;
+        let mut report = RepairReport { dry_run: mode.dry_run, ..RepairReport::default() };
+        for extent in extents.clone() {
+            self.repair_blob(message, extent, mode, &mut report).await?;
         }
-        let repaired = shards.filter(|&shard| damaged.contains(shard)).map(|shard| damage[shard]).sum();
-        if !mode.dry_run && repaired > 0 {
-            self.metrics.note_repair(repaired);
-            tracing::info!(%id, symbols = repaired, shards = damaged.len(), "repaired a message");
+        report.lying_devices.sort_unstable();
+        report.lying_devices.dedup();
+        if mode.dry_run {
+            return Ok(report);
         }
-        Ok(RepairReport {
-            repaired,
-            shards: damaged.len(),
-            unreachable_shards: unreachable.len(),
-            dry_run: mode.dry_run,
-        })
+        if mode.simulated && !message.faults.is_empty() && extents.len() == message.extents.len() {
+            // Faults injected since the repair began were not seen by it, and so they stay.
+            let healed = message.faults.clone();
+            let clear = move |faults: &mut Vec<Injection>| {
+                let count =
+                    faults.iter().zip(&*healed).take_while(|(current, healed)| current == healed).count();
+                faults.drain(..count).len() > 0
+            };
+            self.index.change_faults(&message.head, clear).await?;
+        }
+        if report.repaired > 0 {
+            self.recovery.metrics.note_repair(report.repaired);
+            tracing::info!(id = %message.head.id, symbols = report.repaired, shards = report.shards, "repaired a message");
+        }
+        Ok(report)
     }
 
-    /// For each shard: whether its framing is intact, if it can be reached; and how much is bad.
+    async fn repair_blob(
+        &self,
+        message: &OpenMessage,
+        extent: usize,
+        mode: RepairMode,
+        report: &mut RepairReport,
+    ) -> Result<()> {
+        let source = message.source(extent, mode.simulated)?;
+        let manifest = source.blob.manifest.clone();
+        let hashes = self.index.catalog.hashes(manifest.version, 0..source.blob.layout.chunks()).await?;
+        let format = source.format.clone();
+        let trailer = blocking(move || format.write_trailer(&Trailer { manifest, hashes })).await?.into();
+        let patient = Patient { message, extent, source, trailer, mode };
+
+        let (damage, mut unreachable) = self.survey(&patient, report).await?;
+        let all = patient.source.blob.shards();
+        let mut damaged =
+            all.iter().filter(|&shard| damage[shard] > 0).collect::<ShardSet>().without(unreachable);
+        if !mode.dry_run {
+            let failed = self.rewrite(&patient, damaged, report).await?;
+            let known = &message.extents[extent];
+            if !damaged.with(known.missing).is_empty() || known.finding != Finding::Sound {
+                self.record(&patient, unreachable, failed).await?;
+            }
+            (damaged, unreachable) = (damaged.without(failed), unreachable.with(failed));
+        }
+        report.repaired += damaged.iter().map(|shard| damage[shard]).sum::<u64>();
+        report.shards += damaged.len();
+        report.unreachable_shards += unreachable.len();
+        Ok(())
+    }
+
+    /// How much is bad in each shard, and the shards of which that is not known.
     async fn survey(
         &self,
-        message: &Arc<Message>,
-        trailer: &Arc<Vec<u8>>,
-        mode: RepairMode,
-    ) -> Result<(Vec<Option<bool>>, [u64; MAX_SHARDS])> {
-        let (devices, checked, trailer) = (self.devices.clone(), message.clone(), trailer.clone());
-        let framings = blocking(move || {
-            devices.probe(false);
-            in_parallel(0..checked.manifest().devices.len(), |shard| {
-                has_intact_framing(&devices, &checked, shard, &trailer)
-            })
-        })
-        .await?;
-        let mut damage = [0; MAX_SHARDS];
-        for segment in message.layout.segments() {
-            let placement = segment.placement.clone();
-            let count = move |recovered: Recovered<'_>| {
-                recovered.bad_slots.iter().for_each(|&slot| damage[placement.place(slot).shard] += 1);
-                damage
-            };
-            damage = self.recover(message, &segment, Goal::Codeword, mode.injected, count).await?;
-            pace(&segment, mode).await;
+        patient: &Patient<'_>,
+        report: &mut RepairReport,
+    ) -> Result<([u64; MAX_SHARDS], ShardSet)> {
+        let (source, trailer) = (patient.source.clone(), patient.trailer.clone());
+        let framings = blocking(move || check_framing(&source, &trailer)).await?;
+        let with = |framing: Framing| {
+            (0..framings.len()).filter(|&shard| framings[shard] == framing).collect::<ShardSet>()
+        };
+        let (mut damage, mut lies, mut away) = ([0; MAX_SHARDS], [0; MAX_SHARDS], ShardSet::default());
+        for span in patient.source.blob.layout.spans() {
+            let ((), recovered) = self.recover(patient, &span, report, |_| ()).await?;
+            recovered.bad_slots.iter().for_each(|&slot| damage[span.placement.place(slot).shard] += 1);
+            lies.iter_mut().zip(recovered.lies).for_each(|(all, count)| *all += count);
+            away = away.with(recovered.traffic.away);
         }
-        for (damage, _) in damage.iter_mut().zip(&framings).filter(|(_, framing)| **framing == Some(false)) {
-            *damage = (*damage).max(1);
-        }
-        Ok((framings, damage))
+        with(Framing::Damaged).iter().for_each(|shard| damage[shard] = damage[shard].max(1));
+        self.recovery.findings.note_lies(patient.message, patient.extent, lies);
+        report.lying_devices.extend(
+            patient.source.blob.devices_of((0..MAX_SHARDS).filter(|&shard| lies[shard] > 0).collect()),
+        );
+        Ok((damage, away.without(with(Framing::Damaged)).with(with(Framing::Unknown))))
     }
 
     /// Returns the shards that could not be written.
     async fn rewrite(
         &self,
-        message: &Arc<Message>,
+        patient: &Patient<'_>,
         shards: ShardSet,
-        trailer: Arc<Vec<u8>>,
-        mode: RepairMode,
+        report: &mut RepairReport,
     ) -> Result<ShardSet> {
         if shards.is_empty() {
             return Ok(shards);
         }
-        let (devices, manifest) = (self.devices.clone(), message.manifest().clone());
+        let Source { devices, format, blob, .. } = &patient.source;
         let mut writers =
-            blocking(move || ShardWriters::create(&devices, manifest.version, &manifest.devices, shards))
-                .await?;
-        for segment in message.layout.segments() {
-            let append = move |recovered: Recovered<'_>| {
-                writers.append(recovered.word);
+            ShardWriters::new(devices, format.clone(), &blob.manifest.devices, shards, MAX_SHARDS);
+        for span in blob.layout.spans() {
+            let append = move |codeword: &crate::code::Codeword| {
+                writers.append(codeword);
                 writers
             };
-            writers = self.recover(message, &segment, Goal::Codeword, mode.injected, append).await?;
-            pace(&segment, mode).await;
+            writers = self.recover(patient, &span, report, append).await?.0;
         }
+        let trailer = patient.trailer.clone();
         blocking(move || {
-            writers.commit(&trailer);
-            writers
-                .failures()
-                .for_each(|(device, error)| tracing::warn!(device, %error, "could not rewrite a shard"));
-            match writers.failures().find(|(_, error)| crate::blob::is_full(error)) {
+            writers.commit(trailer);
+            match writers.failures().find(|(_, error)| is_full(error)) {
                 Some((device, _)) if writers.failed() == shards => Err(ServiceError::StorageFull(format!(
                     "device {device} is full, and no shard could be rewritten; free space and repair again"
                 ))),
@@ -150,46 +203,35 @@ impl Service {
         .await?
     }
 
-    async fn record_repair(
-        self: &Arc<Self>,
-        message: &Message,
-        missing: ShardSet,
-        mode: RepairMode,
-    ) -> Result<()> {
-        if missing != message.entry.missing {
-            let _changing = self.cache.changing(&message.manifest().id);
-            self.catalog.set_missing(message.manifest().version, missing).await?;
+    async fn recover<T: Send + 'static>(
+        &self,
+        patient: &Patient<'_>,
+        span: &CodewordSpan,
+        report: &mut RepairReport,
+        then: impl FnOnce(&crate::code::Codeword) -> T + Send + 'static,
+    ) -> Result<(T, crate::blob::Recovered)> {
+        let (taken, recovered) = self
+            .recovery
+            .recover((patient.message, patient.extent), (&patient.source, span), Goal::Codeword, then)
+            .await?;
+        report.storage_requests += recovered.traffic.requests;
+        report.bytes_read += recovered.traffic.bytes;
+        if let Some(rate) = patient.mode.rate {
+            tokio::time::sleep(Duration::from_secs_f64(recovered.traffic.bytes as f64 / rate as f64)).await;
         }
-        // Faults injected since the repair began were not seen by it, and so they stay.
-        let healed = message.entry.faults.clone();
-        if mode.injected == Injected::Seen && !healed.is_empty() {
-            let clear = move |faults: &mut Vec<Injection>| {
-                let count =
-                    faults.iter().zip(&healed).take_while(|(current, healed)| current == healed).count();
-                faults.drain(..count).len() > 0
-            };
-            self.change_faults(message, clear).await?;
-        }
-        Ok(())
+        Ok((taken, recovered))
     }
-}
 
-/// Whether a shard has its size, header and trailer; `None` if its device is offline.
-fn has_intact_framing(devices: &Devices, message: &Message, shard: usize, trailer: &[u8]) -> Option<bool> {
-    let version = message.manifest().version;
-    let device = devices.get(message.manifest().devices[shard]).ok()?;
-    let start = message.layout.trailer_offset(shard);
-    let end = start + trailer.len() as u64;
-    if !device.size(version).is_ok_and(|size| size == Some(end)) {
-        return Some(false);
-    }
-    let framing = device.read(version, vec![0..shard::HEADER_BYTES as u64, start..end])().into_bytes();
-    Some(framing.strip_suffix(trailer) == Some(&shard::header(version, shard)))
-}
-
-async fn pace(segment: &Segment, mode: RepairMode) {
-    if let Some(rate) = mode.rate {
-        let bytes = segment.code.length() * segment.record_size();
-        tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / rate as f64)).await;
+    /// A shard that could not be reached stays on record as it was.
+    async fn record(&self, patient: &Patient<'_>, unreachable: ShardSet, failed: ShardSet) -> Result<()> {
+        let known = &patient.message.extents[patient.extent];
+        let keeps_injected_faults = !patient.mode.simulated && !patient.message.faults.is_empty();
+        let update = move |missing: &mut ShardSet, finding: &mut Finding| {
+            *missing = missing.within(unreachable).with(failed);
+            if *finding != Finding::Destroyed || !keeps_injected_faults {
+                *finding = Finding::Sound;
+            }
+        };
+        self.index.note_condition(&patient.message.head, known.version(), update).await
     }
 }

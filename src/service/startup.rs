@@ -1,123 +1,146 @@
 //! Opening a store, or creating it, and refusing when that could do harm.
 
-use std::fs::{self, File, TryLockError};
-use std::io::Write;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 
+use super::accounting::Accounting;
+use super::audit::Audits;
+use super::background::{Background, Tasks};
 use super::capacity::Capacity;
-use super::messages::MessageCache;
-use super::{Metrics, Service, blocking};
-use crate::blob::MAX_SHARDS;
-use crate::catalog::{Catalog, CatalogAddress};
+use super::collect::Collector;
+use super::data_directory::DataDirectory;
+use super::device_admin::DeviceAdmin;
+use super::download::Downloads;
+use super::findings::Findings;
+use super::healing::Healer;
+use super::health::Health;
+use super::index::Index;
+use super::inject::Injector;
+use super::local_read::LocalReads;
+use super::metrics::Metrics;
+use super::monitor::Monitor;
+use super::recover::Recovery;
+use super::repair::Repairs;
+use super::upload::Uploads;
+use super::{Service, blocking};
+use crate::blob::{Keys, MAX_SHARDS};
+use crate::catalog::Catalog;
 use crate::config::{Config, DeviceAddress};
-use crate::device::{Device, Directory, S3Endpoints, S3Settings, create_directory};
-use crate::device::{Devices, Marker};
+use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting, Work};
+use crate::host::Host;
 
 /// The settings that hold the store's identity, and say that its devices were all marked.
 pub(super) const STORE_KEY: &str = "store";
 pub(super) const MARKED_KEY: &str = "devices_marked";
 
-const RESERVE_BYTES: usize = 1 << 20;
-
 /// Another front end may be writing to a shared directory, so its partial files get this long.
 const SHARED_PARTIAL_AGE: Duration = Duration::from_secs(24 * 3600);
 
-/// The data directory, locked for this process.
-#[derive(Debug, Clone)]
-pub(super) struct DataDirectory {
-    /// A file beside the SQLite catalog that is given up on a full disk, so that deletions can
-    /// still be recorded.
-    reserve: Option<PathBuf>,
-    _locks: Arc<Vec<File>>,
-}
+/// A larger store starts serving while its first survey goes on.
+const CLEAR_UP_PATIENCE: Duration = Duration::from_secs(5);
 
-impl DataDirectory {
-    fn lock(config: &Config) -> anyhow::Result<Self> {
-        let path = &config.data_dir;
-        create_directory(path)
-            .with_context(|| format!("cannot create the data directory {}", path.display()))?;
-        let mut locks = vec![lock(&path.join("lock"), path)?];
-        let mut reserve = None;
-        if let CatalogAddress::Sqlite(catalog) = config.catalog_address() {
-            if config.catalog.is_some() {
-                locks.push(lock(&catalog.with_added_extension("lock"), &catalog)?);
-            }
-            reserve = Some(catalog.with_extension("reserve"));
-        }
-        Ok(Self { reserve, _locks: Arc::new(locks) })
-    }
-
-    pub fn release_reserve(&self) {
-        if self.reserve.as_ref().is_some_and(|path| fs::remove_file(path).is_ok()) {
-            tracing::warn!("the catalog's disk is full; gave up its reserve");
-        }
-    }
-
-    pub fn restore_reserve(&self) {
-        let Some(path) = self.reserve.as_ref().filter(|path| !path.exists()) else { return };
-        // Random, so that a compressing file system really sets the space aside.
-        let filler: Vec<u8> = rand::random_iter().take(RESERVE_BYTES).collect();
-        if File::create(path).and_then(|mut file| file.write_all(&filler)).is_err() {
-            _ = fs::remove_file(path);
-        }
-    }
-}
-
-fn lock(path: &Path, what: &Path) -> anyhow::Result<File> {
-    let file = File::options()
-        .append(true)
-        .create(true)
-        .open(path)
-        .with_context(|| format!("cannot open {}", path.display()))?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => bail!(
-            "another tannery process is using {}; stop it, or choose another --data-dir",
-            what.display()
-        ),
-        Err(TryLockError::Error(error)) => {
-            Err(error).with_context(|| format!("cannot lock {}", path.display()))
-        }
-    }
-}
-
-/// The catalog and the device locations, before it is known that they belong together.
-pub(super) struct Parts {
-    pub data_directory: DataDirectory,
+/// The catalog and the devices, before it is known that they belong together.
+pub(super) struct Foundation {
     pub catalog: Catalog,
-    pub locations: Vec<Arc<dyn Device>>,
-    /// The stores that the markers name, one for each marked location.
-    pub marked_stores: Vec<String>,
+    pub devices: Devices,
+    keys: Arc<Keys>,
+    data_directory: DataDirectory,
 }
 
-impl Parts {
-    pub async fn open(config: &Config) -> anyhow::Result<Self> {
-        let (owned, runtime) = (config.clone(), tokio::runtime::Handle::current());
-        let (data_directory, locations, marked_stores) = blocking(move || {
-            let (data_directory, locations) = (DataDirectory::lock(&owned)?, locations(&owned, runtime)?);
-            let markers = Marker::read_all(&locations).into_iter().filter_map(|marker| marker.ok()?);
-            anyhow::Ok((data_directory, locations, markers.map(|marker| marker.store).collect()))
+impl Foundation {
+    pub async fn open(config: &Config, host: Arc<dyn Host>) -> anyhow::Result<Self> {
+        let (owned, device_host, runtime) = (config.clone(), host.clone(), tokio::runtime::Handle::current());
+        let (keys, data_directory, devices) = blocking(move || {
+            let load = |path: &std::path::PathBuf| {
+                Keys::load(path).with_context(|| format!("cannot use the key file {}", path.display()))
+            };
+            let keys = owned.key_file.as_ref().map(load).transpose()?.unwrap_or_default();
+            let data_directory = DataDirectory::lock(&owned)?;
+            let devices = Devices::new(
+                backends(&owned, &device_host, runtime)?,
+                owned.device_timeout,
+                device_host.is_sequential(),
+            )?;
+            devices.probe(true);
+            anyhow::Ok((Arc::new(keys), data_directory, devices))
         })
         .await??;
         let address = config.catalog_address();
-        let catalog = Catalog::open(&address).await.map_err(|error| {
-            let remedy = match address {
-                CatalogAddress::Sqlite(_) => {
-                    "; if it is damaged, move it away and run `tannery rebuild-catalog`"
-                }
-                CatalogAddress::Postgres(_) => "",
-            };
-            anyhow::anyhow!("cannot open the catalog {address}: {error}{remedy}")
-        })?;
-        Ok(Self { data_directory, catalog, locations, marked_stores })
+        let catalog = Catalog::open(&address, config.catalog_timeout, host).await;
+        let catalog = catalog.map_err(|error| anyhow!("cannot open the catalog {address}: {error}"))?;
+        Ok(Self { catalog, devices, keys, data_directory })
+    }
+
+    /// The stores that the markers name, one for each marked location.
+    pub fn marked_stores(&self) -> Vec<String> {
+        self.devices
+            .sightings()
+            .iter()
+            .filter_map(|(_, sighting)| Some(sighting.marker()?.store.clone()))
+            .collect()
+    }
+
+    /// A location of which it is not known whether it holds a store.
+    pub fn doubtful_location(&self) -> Option<String> {
+        self.devices.sightings().into_iter().find_map(|(location, sighting)| match sighting {
+            Sighting::Unreachable(cause) => Some(format!("{location} cannot be reached: {cause}")),
+            Sighting::Garbled => Some(format!("{location} has a damaged device marker")),
+            Sighting::Marked(_) | Sighting::Unmarked => None,
+        })
+    }
+
+    pub fn index_and_collector(&self) -> (Arc<Index>, Arc<Collector>) {
+        let index = Arc::new(Index::new(self.catalog.clone(), self.devices.clone(), self.keys.clone()));
+        let data_directory = self.data_directory.clone();
+        (index.clone(), Arc::new(Collector { index, data_directory, unreported_aborts: Default::default() }))
+    }
+
+    /// Makes sure that the devices are the catalog's, and marks them if the store is new.
+    async fn join(&self, config: &Config) -> anyhow::Result<()> {
+        let (settings, stores) = (self.catalog.settings().await?, self.marked_stores());
+        let is_own = |store: &String| settings.get(STORE_KEY) == Some(store);
+        let is_new = !settings.contains_key(MARKED_KEY);
+        if !stores.iter().all(is_own) && (is_new || !stores.iter().any(is_own)) {
+            bail!(
+                "the devices hold a store that the catalog {} does not know; check the catalog setting, or if it is lost run `tannery rebuild-catalog`",
+                config.catalog_address()
+            );
+        }
+        if is_new {
+            if let Some(doubt) = self.doubtful_location() {
+                bail!(
+                    "the catalog is new, and a new store is made only on devices that are known to be empty; {doubt}"
+                );
+            }
+            let devices = self.devices.clone();
+            if let Some(location) = blocking(move || devices.unmarked_shards()).await?? {
+                bail!(
+                    "the catalog is new, but {location} holds shards without a device marker; restore the marker, or empty it"
+                );
+            }
+            self.catalog.set_if(STORE_KEY, "", &format!("{:032x}", rand::random::<u128>())).await?;
+        }
+        let store = self.catalog.settings().await?.remove(STORE_KEY);
+        self.devices.belong_to(
+            &store
+                .context("a rebuild of the catalog was interrupted; run `tannery rebuild-catalog` again")?,
+        );
+        if is_new {
+            let devices = self.devices.clone();
+            blocking(move || devices.mark_all()).await??;
+            self.catalog.set(MARKED_KEY, "true").await?;
+        }
+        Ok(())
     }
 }
 
-fn locations(config: &Config, runtime: tokio::runtime::Handle) -> anyhow::Result<Vec<Arc<dyn Device>>> {
+fn backends(
+    config: &Config,
+    host: &Arc<dyn Host>,
+    runtime: tokio::runtime::Handle,
+) -> anyhow::Result<Vec<Arc<dyn Device>>> {
     let addresses = config.device_addresses();
     // Stored bytes are at most 15 times the message's, with one-byte symbols.
     let largest_shard = 15 * config.max_message_size / addresses.len().min(MAX_SHARDS) as u64;
@@ -129,73 +152,129 @@ fn locations(config: &Config, runtime: tokio::runtime::Handle) -> anyhow::Result
     };
     let mut endpoints = S3Endpoints::new(settings, runtime);
     let open = |address| match address {
-        DeviceAddress::Directory(path) => Ok(Arc::new(Directory::new(path)) as Arc<dyn Device>),
+        DeviceAddress::Directory(path) => Ok(Arc::new(Directory::new(path, host.clone())) as Arc<dyn Device>),
         DeviceAddress::S3(address) => Ok(endpoints.device(&address)?),
     };
     addresses.into_iter().map(open).collect()
 }
 
 impl Service {
-    pub async fn start(config: Config) -> anyhow::Result<Arc<Self>> {
-        let Parts { data_directory, catalog, locations, marked_stores } = Parts::open(&config).await?;
-        let settings = catalog.settings().await?;
-        if !marked_stores.is_empty()
-            && !settings.get(STORE_KEY).is_some_and(|store| marked_stores.contains(store))
-        {
-            bail!(
-                "the devices hold a store that the catalog {} does not know; check the catalog setting, or if it is lost run `tannery rebuild-catalog`",
-                config.catalog_address()
-            );
+    pub async fn start(config: Config, host: Arc<dyn Host>) -> anyhow::Result<Arc<Self>> {
+        let foundation = Foundation::open(&config, host.clone()).await?;
+        if let Err(error) = foundation.join(&config).await {
+            foundation.catalog.close().await;
+            return Err(error);
         }
-        let devices = Devices::new(
-            catalog.set_once(STORE_KEY, &format!("{:032x}", rand::random::<u128>())).await?,
-            locations,
-        );
-        if !settings.contains_key(MARKED_KEY) {
-            let new = devices.clone();
-            blocking(move || new.mark_all()).await??;
-            catalog.set(MARKED_KEY, "true").await?;
-        }
-        let service = Arc::new(Self {
-            metrics: Metrics::new(),
-            capacity: Capacity::new(&config),
-            cache: MessageCache::new(),
-            holds: Arc::default(),
-            repair_queue: Default::default(),
-            simulation_order: Default::default(),
-            config,
-            catalog,
-            devices,
-            data_directory,
-        });
-        service.refresh_devices(true).await?;
-        service.clear_up_after_crash().await?;
+        let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation));
+        service.devices.follow_simulations().await?;
+        service.clear_up().await?;
         Ok(service)
     }
 
-    async fn clear_up_after_crash(self: &Arc<Self>) -> anyhow::Result<()> {
-        let age = if self.catalog.is_shared() { SHARED_PARTIAL_AGE } else { Duration::ZERO };
-        let service = self.clone();
-        blocking(move || {
-            for device in service.devices.health().into_iter().filter_map(|health| health.found.ok()) {
-                if let Err(error) = device.discard_partial_writes(age) {
-                    tracing::warn!(location = device.location(), %error, "could not remove partial files");
-                }
-            }
-            service.data_directory.restore_reserve();
-        })
-        .await?;
-        // With every device online this leaves no row, so it stays quick however often it runs.
-        if !self.catalog.is_shared() && self.devices.health().iter().all(|health| health.is_online()) {
-            self.collect_all()
-                .await
-                .unwrap_or_else(|error| tracing::warn!(%error, "could not collect shards yet"));
+    fn assemble(config: Arc<Config>, host: Arc<dyn Host>, foundation: &Foundation) -> Self {
+        let Foundation { catalog, devices, keys, .. } = foundation;
+        let (index, collector) = foundation.index_and_collector();
+        let (metrics, capacity) = (Arc::new(Metrics::new()), Arc::new(Capacity::new(&config)));
+        let health = Health { catalog: catalog.clone(), devices: devices.clone(), keys: keys.clone() };
+        let findings = Findings {
+            index: index.clone(),
+            repair_delay: config.repair_delay,
+            heals_injected_faults: config.heal_injected_faults,
+        };
+        let recovery = Recovery {
+            catalog: catalog.clone(),
+            capacity: capacity.clone(),
+            metrics: metrics.clone(),
+            findings,
+        };
+        let repairs = Repairs { index: index.clone(), recovery: recovery.clone() };
+        let audits = Audits { index: index.clone(), recovery: recovery.clone() };
+        let uploads = Arc::new(Uploads {
+            config: config.clone(),
+            host,
+            index: index.clone(),
+            health: health.clone(),
+            capacity: capacity.clone(),
+            collector: collector.clone(),
+            last_sequence: Default::default(),
+            last_stored: Default::default(),
+        });
+        let accounting = Arc::new(Accounting::new(
+            index.clone(),
+            collector.clone(),
+            config.grace_period,
+            uploads.last_stored.clone(),
+        ));
+        let device_admin = Arc::new(DeviceAdmin {
+            can_simulate: config.fault_injection,
+            index: index.clone(),
+            capacity: capacity.clone(),
+            repairs: repairs.clone(),
+            simulation_order: Default::default(),
+        });
+        let healer = Healer {
+            config: config.clone(),
+            index: index.clone(),
+            metrics: metrics.clone(),
+            repairs: repairs.clone(),
+            audits: audits.clone(),
+        };
+        Self {
+            background: Background(Arc::new(Tasks {
+                config: config.clone(),
+                index: index.clone(),
+                capacity: capacity.clone(),
+                collector: collector.clone(),
+                accounting: accounting.clone(),
+                devices: device_admin.clone(),
+                healer,
+                survey_wanted: Default::default(),
+            })),
+            monitor: Monitor {
+                config: config.clone(),
+                health: health.clone(),
+                metrics: metrics.clone(),
+                accounting: accounting.clone(),
+            },
+            local_reads: LocalReads {
+                index: index.clone(),
+                recovery: recovery.clone(),
+                max_queries: config.max_queries,
+            },
+            injector: Injector { is_enabled: config.fault_injection, index: index.clone(), capacity },
+            downloads: Downloads(recovery),
+            devices: device_admin,
+            config,
+            metrics,
+            index,
+            health,
+            uploads,
+            collector,
+            repairs,
+            audits,
+            accounting,
         }
-        Ok(())
     }
 
-    /// Flushes and closes the catalog.
-    pub async fn stop(&self) {
-        self.catalog.close().await;
+    /// Removes what a crash left behind, and finds out what the catalog does not know.
+    async fn clear_up(&self) -> anyhow::Result<()> {
+        let age = if self.index.catalog.is_shared() { SHARED_PARTIAL_AGE } else { Duration::ZERO };
+        let (devices, collector) = (self.index.devices.clone(), self.collector.clone());
+        blocking(move || {
+            devices.call_each(0..devices.count(), (Work::Scan, None, usize::MAX), move |device| {
+                device.discard_partial_writes(age)
+            });
+            collector.data_directory.restore_reserve();
+        })
+        .await?;
+        let tasks = self.background.0.clone();
+        let first_pass = tokio::spawn(async move {
+            if let Err(error) = tasks.collector.collect_all().await.and(tasks.accounting.survey().await) {
+                tracing::warn!(%error, "could not compare the devices with the catalog yet");
+                tasks.survey_wanted.notify_one();
+            }
+        });
+        _ = tokio::time::timeout(CLEAR_UP_PATIENCE, first_pass).await;
+        Ok(())
     }
 }

@@ -32,7 +32,7 @@ fn the_commands_do_the_main_job_and_find_the_admin_token() {
     printed(&["get", "a/ä %", "-o", "out"]);
     assert!(fs::read(file("out")).unwrap() == message);
     assert_eq!(printed(&["repair", "a/ä %"]), "Repaired 408 symbols in 16 shards.\n");
-    assert!(printed(&["info", "a/ä %"]).contains("the loss of any 5 devices"));
+    assert!(printed(&["info", "a/ä %"]).contains("the loss of any 9 devices"));
 
     let mut piped = server.command(&["put", "--url", &server.url, "--id", "piped"]);
     assert!(

@@ -74,11 +74,14 @@ impl Gate {
     }
 
     fn note(&self, line: &str, is_partial: &mut bool) {
-        if line.starts_with("range: bytes=") {
+        // A range of the first byte is how the background tasks ask for a shard's size.
+        if line.starts_with("range: bytes=") && !line.starts_with("range: bytes=0-0") {
             if self.is_dead.load(SeqCst) { &self.swallowed } else { &self.requests }.fetch_add(1, SeqCst);
         } else if let Some((_, status)) = line.split_once("http/1.1 ") {
             *is_partial = status.starts_with("206");
-        } else if let Some(length) = line.strip_prefix("content-length: ").filter(|_| *is_partial) {
+        } else if let Some(length) =
+            line.strip_prefix("content-length: ").filter(|length| *is_partial && length.trim() != "1")
+        {
             self.bytes.fetch_add(length.trim().parse().unwrap(), SeqCst);
         }
     }

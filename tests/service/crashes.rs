@@ -50,6 +50,11 @@ fn a_kill_at_any_point_leaves_the_old_version_or_the_new() {
             let answer = server.call("GET /v1/messages/m");
             let found = (answer.status != 404).then_some(&answer.bytes);
             assert!(found == after || found == before && !is_acknowledged, "{line}, cut at {tenths} tenths");
+            // Shards that were complete when the writer died are kept until an admin says otherwise.
+            assert!(
+                number(&server.call("DELETE /v1/admin/unaccounted").ok()["purged"])
+                    <= usize::from(found != after)
+            );
             assert_eq!(
                 server.files().len(),
                 8 + 8 * usize::from(found.is_some()),

@@ -5,36 +5,44 @@ use std::fs;
 use crate::support::*;
 
 #[test]
-fn five_devices_may_go_and_reads_stay_local_with_four_gone() {
+fn nine_devices_may_go_and_reads_stay_local_with_four_gone() {
     let (server, message) = (Server::start(&NO_HEALING), random_bytes(1_000_000, 1));
     let info = server.put("m?vertices=1024", message.clone());
     let original = server.snapshot();
-    assert_eq!(info["device_losses_tolerated"], 5);
-    for gone in [[0, 1, 2, 3, 4], [15, 9, 6, 12, 1], [2, 5, 7, 11, 14]] {
+    assert_eq!(info["device_losses_tolerated"], 9);
+    for gone in [[0, 1, 2, 3, 4, 5, 6, 7, 8], [15, 9, 6, 12, 1, 0, 3, 8, 10], [2, 5, 7, 11, 14, 4, 9, 13, 15]]
+    {
         server.simulate(gone[..4].iter().copied(), json!({"state": "offline"}));
         for index in (0..8).map(|step| step * 11_111) {
             assert!(
                 number(&server.assert_symbol(&info, &message, index, "seed=1")["queries"]) < 261_120 / 20
             );
         }
-        server.simulate([gone[4]], json!({"state": "offline"}));
+        server.simulate(gone[4..].iter().copied(), json!({"state": "offline"}));
         server.assert_holds("m", &message);
-        assert_eq!(server.repair("m")["unreachable_shards"], 5);
+        assert_eq!(server.assert_symbol(&info, &message, 77, "fallback=true")["local"], false);
+        let refused = server.call("GET /v1/messages/m/symbols/77");
+        refused.assert_problem(503, "undecodable", "fallback=true");
+        assert_eq!(
+            (number(&refused.json()["queries"]), refused.json()["devices"].as_array().unwrap().len()),
+            (0, 9)
+        );
+        assert_eq!(server.repair("m")["unreachable_shards"], 9);
 
         gone.iter()
             .flat_map(|&device| files_in(&server.device(device)))
             .for_each(|path| fs::remove_file(path).unwrap());
         server.simulate(gone, json!({}));
-        assert_eq!(server.repair("m")["shards"], 5);
+        assert_eq!(server.repair("m")["shards"], 9);
         assert_eq!(server.snapshot(), original);
     }
-    server.simulate(0..6, json!({"state": "offline"}));
+    server.simulate(0..11, json!({"state": "offline"}));
     server.call("GET /v1/messages/m").assert_problem(503, "undecodable", "offline devices");
 }
 
 #[test]
 fn the_stated_tolerance_holds_for_other_device_counts() {
-    for (devices, tolerance) in [(1, 0), (5, 1), (10, 3), (20, 5)] {
+    for (devices, tolerance) in [(1, 0), (4, 2), (8, 4), (12, 7), (20, 9)] {
         let (server, message) =
             (Server::start(&[("DEVICES", &devices.to_string())]), random_bytes(100_000, 1));
         assert_eq!(
@@ -60,20 +68,22 @@ fn a_write_keeps_its_margin_says_it_is_degraded_and_heals_when_devices_return() 
     server.simulate([3], json!({"error_rate": 1.0}));
     let health =
         |info: Value| json!([info["degraded"], info["missing_devices"], info["device_losses_tolerated"]]);
-    assert_eq!(health(server.put("m", "first")), json!([true, [0, 1, 2, 3], 1]));
+    assert_eq!(health(server.put("m", "first")), json!([true, [0, 1, 2, 3], 5]));
 
-    server.simulate(2..5, json!({"state": "offline"}));
+    server.simulate(2..8, json!({"state": "offline"}));
+    assert!(server.put("m", "first")["warning"].as_str().unwrap().contains("only one more device"));
+    server.simulate([8], json!({"state": "offline"}));
     send(server.request("PUT /v1/messages/m").body("second")).assert_problem(
         503,
         "devices_unavailable",
-        "write_margin allows 4",
+        "write_margin allows 8",
     );
-    server.call("GET /readyz").assert_problem(503, "not_ready", "needs 12");
+    server.call("GET /readyz").assert_problem(503, "not_ready", "needs 8");
     server.assert_holds("m", b"first");
     assert_eq!(server.call("DELETE /v1/messages/old").status, 204);
-    server.simulate(0..5, json!({"state": "online"}));
+    server.simulate(0..9, json!({"state": "online"}));
     eventually("the message is whole", || {
-        (health(server.call("GET /v1/messages/m/info").ok()) == json!([false, [], 5])).then_some(())
+        (health(server.call("GET /v1/messages/m/info").ok()) == json!([false, [], 9])).then_some(())
     });
     eventually("the deleted shards are gone", || (server.files().len() == 16).then_some(()));
 }

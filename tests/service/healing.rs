@@ -148,5 +148,7 @@ fn a_lost_catalog_is_noticed_and_rebuilt_from_the_shards() {
     server.restart();
     assert_eq!(server.call("GET /v1/messages").ok(), listed);
     messages.iter().for_each(|(id, message)| server.assert_holds(id, message));
+    assert_eq!(server.files().len(), 3 * 16, "the loser is kept");
+    assert_eq!(server.run(&["unaccounted", "purge", "--all"]).1, "Purged 1 version.\n");
     assert_eq!(server.files().len(), 2 * 16);
 }

@@ -43,8 +43,13 @@ fn overload_is_shed_while_health_checks_are_answered() {
         upload.write_all(b"x").unwrap();
         upload
     };
-    let large = begin_upload(12_000_000);
-    let queued = send(server.request("PUT /v1/messages/m").body(vec![0; 6_000_000]));
+    let mut large = begin_upload(12_000_000);
+    large.write_all(&vec![0; 11_000_000]).unwrap();
+    let queued = eventually("the first upload's bytes have arrived", || {
+        try_send(server.request("PUT /v1/messages/m").body(vec![0; 6_000_000]))
+            .ok()
+            .filter(|answer| answer.status == 503)
+    });
     queued.assert_problem(503, "busy", "buffer_memory");
 
     let _small = begin_upload(10);

@@ -49,7 +49,7 @@ fn the_description_is_complete_and_its_references_resolve() {
     let server = Server::start(&[]);
     let description = server.call("GET /openapi.json").ok();
     let manual = include_str!("../../docs/api.md");
-    assert_eq!(description["paths"].as_object().unwrap().len(), 15);
+    assert_eq!(description["paths"].as_object().unwrap().len(), 18);
     for path in description["paths"].as_object().unwrap().keys() {
         assert!(manual.contains(path), "docs/api.md lacks {path}");
     }

@@ -16,8 +16,8 @@ use rand::{RngExt, SeedableRng};
 
 use crate::support::*;
 
-const DEVICES: usize = 10;
-const TOLERANCE: usize = 3;
+const DEVICES: usize = 8;
+const TOLERANCE: usize = 4;
 const STEPS: usize = 250;
 
 struct Modelled {
@@ -42,7 +42,7 @@ struct World {
 impl World {
     fn is_within_tolerance(&self, message: &Modelled) -> bool {
         let lost = message.damaged.union(&self.offline).count();
-        if message.injected == 0.0 { lost <= TOLERANCE } else { lost <= 1 && message.injected <= 0.08 }
+        if message.injected == 0.0 { lost <= TOLERANCE } else { lost <= 1 && message.injected <= 0.06 }
     }
 
     fn step(&mut self) {

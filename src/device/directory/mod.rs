@@ -1,9 +1,11 @@
 //! A directory as a device.
 
+mod partial;
 mod read;
+mod sync;
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,23 +13,20 @@ use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
-use tempfile::NamedTempFile;
+use partial::PartialFile;
+use rustix::fs::{Access, StatVfsMountFlags};
+use sync::SharedSync;
 
 use super::{
-    Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, Pending, ShardWriter, parse_shard_name, shard_name,
+    Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, Version, parse_shard_name, shard_name,
     unless_missing,
 };
-use crate::device::Version;
-
-const PARTIAL_SUFFIX: &str = ".partial";
+use crate::host::Host;
 
 const MAX_OPEN_FILES: usize = 32;
 
 /// An open file would outlive its deletion or replacement by others, so it is soon opened anew.
 const OPEN_FILE_LIFETIME: Duration = Duration::from_millis(100);
-
-/// The disk is set to work after this many bytes, so that the final sync has little left to do.
-const WRITE_BACK_BYTES: u64 = 2 << 20;
 
 #[derive(Debug, Clone)]
 pub struct Directory(Arc<Shared>);
@@ -35,12 +34,15 @@ pub struct Directory(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     path: PathBuf,
+    host: Arc<dyn Host>,
+    sync: SharedSync,
     open_files: Mutex<LruCache<Version, (Arc<File>, Instant)>>,
 }
 
 impl Directory {
-    pub fn new(path: PathBuf) -> Self {
-        Self(Arc::new(Shared { path, open_files: Mutex::new(LruCache::new(MAX_OPEN_FILES)) }))
+    pub fn new(path: PathBuf, host: Arc<dyn Host>) -> Self {
+        let open_files = Mutex::new(LruCache::new(MAX_OPEN_FILES));
+        Self(Arc::new(Shared { path, host, sync: SharedSync::default(), open_files }))
     }
 
     fn shard_path(&self, version: Version) -> PathBuf {
@@ -71,19 +73,19 @@ impl Directory {
         drop(file);
     }
 
-    fn partial_file(&self) -> io::Result<NamedTempFile> {
-        tempfile::Builder::new().prefix("").rand_bytes(16).suffix(PARTIAL_SUFFIX).tempfile_in(&self.0.path)
+    fn partial_file(&self) -> io::Result<PartialFile> {
+        PartialFile::create(&self.0.path, self.0.host.clone())
     }
 
     /// Syncs a file, gives it its name, and syncs that.
-    fn publish(&self, file: NamedTempFile, path: &Path) -> io::Result<()> {
-        file.as_file().sync_all()?;
-        file.persist(path)?;
+    fn publish(&self, file: PartialFile, path: &Path) -> io::Result<()> {
+        file.sync()?;
+        file.rename(path)?;
         self.sync()
     }
 
     fn sync(&self) -> io::Result<()> {
-        File::open(&self.0.path)?.sync_all()
+        self.0.sync.run(|| self.0.host.sync_directory(&self.0.path))
     }
 }
 
@@ -104,33 +106,46 @@ impl Device for Directory {
     fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
         create_directory(&self.0.path)?;
         let mut file = self.partial_file()?;
-        file.write_all(marker)?;
+        file.append(marker)?;
         self.publish(file, &self.0.path.join(MARKER_NAME))
     }
 
     fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
-        Ok(Box::new(FileWriter {
-            directory: self.clone(),
-            version,
-            file: self.partial_file()?,
-            written: 0,
-            handed_to_disk: 0,
-        }))
+        Ok(Box::new(FileWriter { directory: self.clone(), version, file: self.partial_file()? }))
     }
 
-    fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending {
+    fn check_writable(&self) -> io::Result<()> {
+        let system = rustix::fs::statvfs(&self.0.path)?;
+        if system.f_flag.contains(StatVfsMountFlags::RDONLY) {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
+        // Some file systems count neither blocks nor files, and give zero for all of them.
+        if system.f_blocks > 0 && system.f_bfree == 0 || system.f_files > 0 && system.f_ffree == 0 {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        Ok(rustix::fs::access(&self.0.path, Access::WRITE_OK)?)
+    }
+
+    fn test_write(&self, _marker: &[u8]) -> io::Result<()> {
+        let mut file = self.partial_file()?;
+        file.append(&[1; read::PAGE_BYTES])?;
+        file.sync()
+    }
+
+    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
         match self.open(version) {
-            Ok(file) => read::start(file, ranges),
-            Err(_) => Box::new(move || Fetched {
+            Ok(file) => read::ranges(&file, ranges),
+            Err(error) => Fetched {
                 lengths: vec![0; ranges.len()],
                 requests: 1,
+                failure: Some(error),
                 ..Fetched::default()
-            }),
+            },
         }
     }
 
-    fn read_if_cached(&self, version: Version, range: Range<u64>) -> Option<Vec<u8>> {
-        read::if_cached(&*self.already_open(version)?, &range).ok()
+    fn read_if_cached(&self, version: Version, ranges: &[Range<u64>]) -> Option<Fetched> {
+        read::if_cached(&*self.already_open(version)?, ranges)
     }
 
     fn size(&self, version: Version) -> io::Result<Option<u64>> {
@@ -139,9 +154,10 @@ impl Device for Directory {
     }
 
     fn delete(&self, version: Version) -> io::Result<()> {
-        let removed = unless_missing(fs::remove_file(self.shard_path(version)));
+        let removed = unless_missing(self.0.host.remove(&self.shard_path(version)));
         self.close(version);
-        removed?.map_or(Ok(()), |()| self.sync())
+        // Also if there was no file: an earlier attempt may have removed it, and not lived to sync.
+        removed.and_then(|_| self.sync())
     }
 
     fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
@@ -159,10 +175,9 @@ impl Device for Directory {
     fn discard_partial_writes(&self, age: Duration) -> io::Result<()> {
         for entry in fs::read_dir(&self.0.path)? {
             let entry = entry?;
-            if entry.file_name().to_string_lossy().ends_with(PARTIAL_SUFFIX)
-                && entry.metadata()?.modified()?.elapsed().unwrap_or_default() >= age
+            if partial::is_ours(&entry)? && entry.metadata()?.modified()?.elapsed().unwrap_or_default() >= age
             {
-                fs::remove_file(entry.path())?;
+                self.0.host.remove(&entry.path())?;
             }
         }
         Ok(())
@@ -177,20 +192,12 @@ impl Device for Directory {
 struct FileWriter {
     directory: Directory,
     version: Version,
-    file: NamedTempFile,
-    written: u64,
-    handed_to_disk: u64,
+    file: PartialFile,
 }
 
 impl ShardWriter for FileWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.file.as_file().write_all(bytes)?;
-        self.written += bytes.len() as u64;
-        if self.written - self.handed_to_disk >= WRITE_BACK_BYTES {
-            start_write_back(self.file.as_file(), self.handed_to_disk);
-            self.handed_to_disk = self.written;
-        }
-        Ok(())
+        self.file.append(bytes)
     }
 
     fn commit(self: Box<Self>) -> io::Result<()> {
@@ -199,15 +206,6 @@ impl ShardWriter for FileWriter {
         Ok(())
     }
 }
-
-/// Linux answers this advice by starting to write the dirty pages, without waiting for them.
-#[cfg(target_os = "linux")]
-fn start_write_back(file: &File, from: u64) {
-    _ = rustix::fs::fadvise(file, from, None, rustix::fs::Advice::DontNeed);
-}
-
-#[cfg(not(target_os = "linux"))]
-fn start_write_back(_: &File, _: u64) {}
 
 /// Creates a directory and its parents so that they survive a power cut.
 pub fn create_directory(path: &Path) -> io::Result<()> {

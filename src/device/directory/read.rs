@@ -4,54 +4,83 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
 
 use rustix::io::Errno;
 
-use crate::device::{Fetched, Pending};
+use crate::device::Fetched;
+
+/// The unit in which a disk fails to read.
+pub const PAGE_BYTES: usize = 4096;
 
 /// A longer range is left to the system's read-ahead.
 const MAX_ANNOUNCED_BYTES: usize = 16 << 10;
 
-/// Reads the first range at once if it is cached. If it is not, the others will hardly be, so the
-/// disk is told of them all: it can then work on many at a time, and beside the other devices.
-pub fn start(file: Arc<File>, ranges: Vec<Range<u64>>) -> Pending {
-    let first = ranges.first().filter(|range| length(range) <= MAX_ANNOUNCED_BYTES);
-    let cached = first.and_then(|range| match if_cached(&file, range) {
-        Err(Errno::AGAIN) => {
-            ranges.iter().for_each(|range| announce(&file, range));
-            None
-        }
-        result => result.ok(),
-    });
-    Box::new(move || finish(&file, &ranges, cached))
+/// If the first range is not cached the others will hardly be, so the disk is told of them all and
+/// can work on many at a time.
+pub fn ranges(file: &File, ranges: &[Range<u64>]) -> Fetched {
+    if let [first, _, ..] = ranges
+        && length(first) <= MAX_ANNOUNCED_BYTES
+        && !is_cached(file, first.start)
+    {
+        ranges.iter().for_each(|range| announce(file, range));
+    }
+    fill(ranges, |buffer, offset| rustix::io::pread(file, buffer, offset))
 }
 
-fn finish(file: &File, ranges: &[Range<u64>], first: Option<Vec<u8>>) -> Fetched {
+/// Reads on past a page that fails, and leaves zeros in its place.
+fn fill(ranges: &[Range<u64>], mut pread: impl FnMut(&mut [u8], u64) -> Result<usize, Errno>) -> Fetched {
     let bytes = vec![0; ranges.iter().map(length).sum()];
     let mut fetched = Fetched { bytes, lengths: Vec::with_capacity(ranges.len()), ..Fetched::default() };
     let mut end = 0;
-    if let Some(first) = first {
-        fetched.bytes[..first.len()].copy_from_slice(&first);
-        fetched.lengths.push(first.len());
-        (fetched.requests, end) = (1, first.len());
-    }
-    for range in &ranges[fetched.lengths.len()..] {
+    for range in ranges {
         let (buffer, mut filled) = (&mut fetched.bytes[end..][..length(range)], 0);
+        let mut is_careful = false;
         while filled < buffer.len() {
+            let (offset, rest) = (range.start + filled as u64, buffer.len() - filled);
+            let in_page = rest.min(PAGE_BYTES - (offset % PAGE_BYTES as u64) as usize);
+            let wanted = if is_careful { in_page } else { rest };
             fetched.requests += 1;
-            match rustix::io::pread(file, &mut buffer[filled..], range.start + filled as u64) {
+            match pread(&mut buffer[filled..][..wanted], offset) {
+                Ok(0) => break,
+                Ok(count) => {
+                    (filled, fetched.bytes_read) = (filled + count, fetched.bytes_read + count as u64)
+                }
                 Err(Errno::INTR) => {}
-                Ok(0) | Err(_) => break,
-                Ok(count) => filled += count,
+                // Some file systems fail a whole read for one bad page, wherever it lies.
+                Err(_) if wanted > in_page => is_careful = true,
+                Err(error) => {
+                    buffer[filled..][..in_page].fill(0);
+                    (filled, fetched.failure) = (filled + in_page, Some(error.into()));
+                }
             }
         }
         fetched.lengths.push(filled);
         end += filled;
     }
     fetched.bytes.truncate(end);
-    fetched.bytes_read = end as u64;
     fetched
+}
+
+/// All of the ranges without waiting, or nothing.
+pub fn if_cached(file: &File, ranges: &[Range<u64>]) -> Option<Fetched> {
+    let lengths: Vec<usize> = ranges.iter().map(length).collect();
+    let mut bytes = vec![0; lengths.iter().sum()];
+    let mut rest = bytes.as_mut_slice();
+    for range in ranges {
+        let buffer = rest.split_off_mut(..length(range))?;
+        (read_without_waiting(file, buffer, range.start) == Ok(buffer.len())).then_some(())?;
+    }
+    Some(Fetched {
+        requests: ranges.len() as u64,
+        bytes_read: bytes.len() as u64,
+        bytes,
+        lengths,
+        failure: None,
+    })
+}
+
+fn is_cached(file: &File, offset: u64) -> bool {
+    read_without_waiting(file, &mut [0], offset) != Err(Errno::AGAIN)
 }
 
 fn length(range: &Range<u64>) -> usize {
@@ -68,12 +97,9 @@ pub fn open(path: &Path) -> io::Result<File> {
     }
 }
 
-/// The whole range without waiting, or `AGAIN` if it is not in the page cache.
 #[cfg(target_os = "linux")]
-pub fn if_cached(file: &File, range: &Range<u64>) -> Result<Vec<u8>, Errno> {
-    let (mut bytes, flags) = (vec![0; length(range)], rustix::io::ReadWriteFlags::NOWAIT);
-    let count = rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut bytes)], range.start, flags)?;
-    if count == bytes.len() { Ok(bytes) } else { Err(Errno::AGAIN) }
+fn read_without_waiting(file: &File, buffer: &mut [u8], offset: u64) -> Result<usize, Errno> {
+    rustix::io::preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, rustix::io::ReadWriteFlags::NOWAIT)
 }
 
 #[cfg(target_os = "linux")]
@@ -89,7 +115,7 @@ pub fn open(path: &Path) -> io::Result<File> {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn if_cached(_: &File, _: &Range<u64>) -> Result<Vec<u8>, Errno> {
+fn read_without_waiting(_: &File, _: &mut [u8], _: u64) -> Result<usize, Errno> {
     Err(Errno::NOTSUP)
 }
 
@@ -97,6 +123,7 @@ pub fn if_cached(_: &File, _: &Range<u64>) -> Result<Vec<u8>, Errno> {
 fn announce(_: &File, _: &Range<u64>) {}
 
 #[cfg(all(test, target_os = "linux"))]
+#[allow(clippy::single_range_in_vec_init, reason = "these are lists of ranges")]
 mod tests {
     use std::io::Write;
 
@@ -107,12 +134,11 @@ mod tests {
         let bytes: Vec<u8> = (0..100_000u32).map(|index| (index % 251) as u8).collect();
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(&bytes).and_then(|()| file.sync_all()).unwrap();
-        let file = Arc::new(file);
         for is_evicted in [false, true] {
             if is_evicted {
                 rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
             }
-            let fetched = start(file.clone(), vec![70_000..70_100, 4090..4100, 5..5, 20_000..20_001])();
+            let fetched = ranges(&file, &[70_000..70_100, 4090..4100, 5..5, 20_000..20_001]);
             assert_eq!(
                 (fetched.requests, fetched.bytes_read, &fetched.lengths[..]),
                 (3, 111, &[100, 10, 0, 1][..])
@@ -122,6 +148,30 @@ mod tests {
                 [&bytes[70_000..70_100], &bytes[4090..4100], &bytes[20_000..20_001]].concat()
             );
         }
-        assert_eq!(start(file, vec![99_990..100_010, 0..1])().lengths, [10, 1]);
+        assert_eq!(ranges(&file, &[99_990..100_010, 0..1]).lengths, [10, 1]);
+    }
+
+    #[test]
+    fn a_bad_page_costs_only_itself() {
+        let bad = 8192..12_288;
+        // A disk delivers what lies before the bad page; some network file systems deliver nothing.
+        for delivers_the_start in [true, false] {
+            let fetched = fill(&[100..20_000], |buffer, offset| {
+                let good =
+                    if offset < bad.end { bad.start.saturating_sub(offset) as usize } else { usize::MAX };
+                if good == 0 || good < buffer.len() && !delivers_the_start {
+                    return Err(Errno::IO);
+                }
+                let count = good.min(buffer.len());
+                buffer[..count].fill(7);
+                Ok(count)
+            });
+            assert!(fetched.bytes.iter().copied().eq((100..20_000).map(|at| if bad.contains(&at) {
+                0
+            } else {
+                7
+            })));
+            assert_eq!((fetched.bytes_read, fetched.failure.unwrap().raw_os_error()), (15_804, Some(5)));
+        }
     }
 }

@@ -33,8 +33,7 @@ use tokio::sync::Semaphore;
 use writer::S3Writer;
 
 use super::{
-    Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, Pending, ShardWriter, parse_shard_name, shard_name,
-    unless_missing,
+    Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, parse_shard_name, shard_name, unless_missing,
 };
 use crate::device::Version;
 
@@ -181,15 +180,8 @@ impl Device for S3Device {
         Ok(Box::new(S3Writer::new(self.clone(), self.path(&shard_name(version)))))
     }
 
-    fn read(&self, version: Version, ranges: Vec<Range<u64>>) -> Pending {
-        let task = self.runtime.spawn(self.clone().fetch(self.path(&shard_name(version)), ranges));
-        let runtime = self.runtime.clone();
-        Box::new(move || {
-            let interrupted = |error| Some(io::Error::new(io::ErrorKind::Interrupted, error));
-            runtime
-                .block_on(task)
-                .unwrap_or_else(|error| Fetched { failure: interrupted(error), ..Fetched::default() })
-        })
+    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
+        self.runtime.block_on(self.clone().fetch(self.path(&shard_name(version)), ranges.to_vec()))
     }
 
     fn size(&self, version: Version) -> io::Result<Option<u64>> {

@@ -50,7 +50,7 @@ fn store(device: &Arc<dyn Device>, version: Version, bytes: &[u8]) -> io::Result
 }
 
 fn fetch(device: &Arc<dyn Device>, version: Version, ranges: Vec<Range<u64>>) -> Fetched {
-    device.read(version, ranges)()
+    device.read(version, &ranges)
 }
 
 fn read(device: &Arc<dyn Device>) -> io::Result<Vec<u8>> {

@@ -1,0 +1,149 @@
+//! Vouching for a whole codeword from a random sample of its records. `docs/sealing.md` derives the bound.
+//!
+//! The sample doubles until it shows that less than a fifth is bad, or until the last look. Each look
+//! may err with a share of the risk, and the shares add up to 2⁻⁴⁰.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use rand::{Rng, RngExt};
+
+use super::{CodewordReader, CodewordSpan, Source, Traffic};
+
+/// A codeword with less than this share of bad records is taken to be recoverable.
+pub const BEARABLE_DAMAGE: f64 = 0.2;
+
+/// The chance that a codeword with more passes.
+const RISK: f64 = 1.0 / (1u64 << 40) as f64;
+
+/// The records drawn by the end of each look.
+const DRAWS: [usize; 6] = [128, 256, 512, 1024, 2048, 4096];
+
+#[derive(Debug, Clone, Copy)]
+struct Look {
+    draws: usize,
+    risk: f64,
+    /// The most bad draws with which the codeword passes.
+    allowed: usize,
+}
+
+/// Half of the risk goes to the first look, which is all that a clean codeword takes.
+static LOOKS: LazyLock<[Look; DRAWS.len()]> = LazyLock::new(|| {
+    DRAWS.map(|draws| {
+        let risk = RISK / 2.0 / if draws == DRAWS[0] { 1.0 } else { (DRAWS.len() - 1) as f64 };
+        let refused = (0..).find(|&bad| chance_of_at_most(bad, draws, BEARABLE_DAMAGE) > risk);
+        let allowed = refused.and_then(|refused: usize| refused.checked_sub(1));
+        Look { draws, risk, allowed: allowed.expect("a sample without a bad record passes") }
+    })
+});
+
+/// What the sample of one codeword showed.
+#[derive(Debug, Clone, Copy)]
+pub struct Sample {
+    pub is_recoverable: bool,
+    /// Distinct records that were bad.
+    pub failures: usize,
+    /// The share of bad records is below this, but for the risk.
+    pub damage_bound: f64,
+}
+
+/// Samples a codeword. The draws must be unpredictable, or the devices could keep just those records.
+pub fn audit(source: &Source, span: &CodewordSpan) -> (Sample, Traffic) {
+    let mut reader = CodewordReader::new(source, span, 0);
+    let sample = sample(span.code.length(), &mut rand::rng(), |slots, is_bad| {
+        reader.read_scattered(slots, false, |index, symbol| is_bad[index] = symbol.is_none());
+    });
+    (sample, reader.traffic)
+}
+
+/// Draws with replacement, which makes the count of bad draws binomial, and reads each slot once.
+fn sample(length: usize, random: &mut impl Rng, mut read: impl FnMut(&[usize], &mut [bool])) -> Sample {
+    let (mut drawn, mut verdicts) = (Vec::new(), HashMap::new());
+    let (mut look, mut bad) = (LOOKS[0], 0);
+    for &next in LOOKS.iter() {
+        let new_draws = drawn.len()..next.draws;
+        drawn.resize_with(next.draws, || random.random_range(0..length));
+        let mut unread = drawn[new_draws].to_vec();
+        unread.retain(|&slot| !verdicts.contains_key(&slot) && verdicts.insert(slot, true).is_none());
+        let mut is_bad = vec![true; unread.len()];
+        read(&unread, &mut is_bad);
+        verdicts.extend(unread.into_iter().zip(is_bad));
+        (look, bad) = (next, drawn.iter().filter(|slot| verdicts[slot]).count());
+        if bad <= look.allowed || bad > LOOKS[DRAWS.len() - 1].allowed {
+            break;
+        }
+    }
+    let failures = verdicts.into_values().filter(|&is_bad| is_bad).count();
+    Sample { is_recoverable: bad <= look.allowed, failures, damage_bound: damage_bound(bad, look) }
+}
+
+/// The least damage at which so few bad draws are less likely than the look's risk, rounded up.
+fn damage_bound(bad: usize, look: Look) -> f64 {
+    let thousandths: Vec<f64> = (1..1000).map(|count| f64::from(count) / 1000.0).collect();
+    let possible =
+        thousandths.partition_point(|&damage| chance_of_at_most(bad, look.draws, damage) > look.risk);
+    thousandths.get(possible).copied().unwrap_or(1.0)
+}
+
+/// The binomial distribution, with each term kept as a logarithm so that none underflows on the way.
+fn chance_of_at_most(bad: usize, draws: usize, damage: f64) -> f64 {
+    let (mut term, odds) = (draws as f64 * (1.0 - damage).ln(), (damage / (1.0 - damage)).ln());
+    let mut sum = term.exp();
+    for count in 1..=bad {
+        term += ((draws + 1 - count) as f64 / count as f64).ln() + odds;
+        sum += term.exp();
+    }
+    sum
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::Xoshiro256PlusPlus;
+
+    use super::*;
+
+    /// Follows the distribution of the count of bad draws, one draw at a time, through all looks.
+    fn chance_of_passing(damage: f64) -> f64 {
+        let (mut counts, mut passed) = (vec![1.0], 0.0);
+        for look in LOOKS.iter() {
+            while counts.len() <= look.draws {
+                counts.push(0.0);
+                for bad in (0..counts.len()).rev() {
+                    counts[bad] =
+                        counts[bad] * (1.0 - damage) + if bad > 0 { counts[bad - 1] * damage } else { 0.0 };
+                }
+            }
+            passed += counts[..=look.allowed].iter_mut().map(std::mem::take).sum::<f64>();
+        }
+        passed
+    }
+
+    #[test]
+    fn the_rule_keeps_its_risk_and_passes_light_damage() {
+        assert_eq!(LOOKS.map(|look| look.allowed), [0, 10, 41, 116, 281, 635]);
+        for damage in [0.2, 0.21, 0.5] {
+            assert!(chance_of_passing(damage) <= 2f64.powi(-40), "{damage}");
+        }
+        assert!(chance_of_passing(0.2) > 2f64.powi(-43), "the risk is not wasted");
+        assert!(chance_of_passing(0.03) > 1.0 - 1e-12 && chance_of_passing(0.125) > 0.999);
+    }
+
+    #[test]
+    fn the_sampler_follows_the_rule_and_reads_no_slot_twice() {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        for (percent, is_recoverable) in [(0, true), (3, true), (10, true), (20, false), (100, false)] {
+            for _ in 0..20 {
+                let mut read = std::collections::HashSet::new();
+                let found = sample(8000, &mut random, |slots, is_bad| {
+                    assert!(slots.iter().all(|&slot| read.insert(slot)));
+                    slots.iter().zip(is_bad).for_each(|(slot, is_bad)| *is_bad = slot % 100 < percent);
+                });
+                assert_eq!(found.is_recoverable, is_recoverable);
+                assert_eq!(found.failures, read.iter().filter(|&slot| slot % 100 < percent).count());
+                assert!(found.damage_bound >= percent as f64 / 100.0 && (percent > 0 || read.len() <= 128));
+                assert_eq!(found.damage_bound <= BEARABLE_DAMAGE, is_recoverable);
+            }
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Format 1: symbols as they are, each with a checksum, in slot order.
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::trailer::{Contents, FOOTER_BYTES};
+use super::{Format, MAGIC, Order, Records, Trailer};
+use crate::blob::placement::Placement;
+use crate::code::StoredCode;
+use crate::device::Version;
+
+pub const NUMBER: u32 = 1;
+
+pub const CHECKSUM_BYTES: usize = 4;
+
+#[derive(Debug)]
+pub struct Plain(pub Version);
+
+impl Format for Plain {
+    fn number(&self) -> u32 {
+        NUMBER
+    }
+
+    fn version(&self) -> Version {
+        self.0
+    }
+
+    fn is_sealed(&self) -> bool {
+        false
+    }
+
+    fn records(&self, codeword: usize) -> Box<dyn Records + '_> {
+        let mut place = [0; 24];
+        place[..16].copy_from_slice(&self.0.0.to_be_bytes());
+        place[16..].copy_from_slice(&(codeword as u64).to_le_bytes());
+        Box::new(Checksums(xxh3_64(&place)))
+    }
+
+    fn order(&self, _: &StoredCode, _: &Placement, _: usize) -> Order {
+        Order::default()
+    }
+
+    fn order_if_known(&self, _: &StoredCode, _: usize) -> Option<Order> {
+        Some(Order::default())
+    }
+
+    fn write_trailer(&self, trailer: &Trailer) -> Vec<u8> {
+        let Contents { mut bytes, lengths } = trailer.contents(NUMBER);
+        bytes.extend(lengths);
+        bytes.extend(blake3::hash(&bytes).as_bytes());
+        bytes.extend(MAGIC);
+        bytes
+    }
+
+    fn open_trailer(&self, bytes: &[u8]) -> Option<Vec<u8>> {
+        let (hashed, hash) = bytes.strip_suffix(MAGIC)?.split_last_chunk::<{ blake3::OUT_LEN }>()?;
+        (blake3::hash(hashed) == *hash).then(|| bytes[..bytes.len() - FOOTER_BYTES].to_vec())
+    }
+}
+
+/// The seed of one codeword's checksums.
+struct Checksums(u64);
+
+impl Checksums {
+    fn of(&self, slot: usize, symbol: &[u8]) -> [u8; CHECKSUM_BYTES] {
+        (xxh3_64_with_seed(symbol, self.0.wrapping_add(slot as u64)) as u32).to_le_bytes()
+    }
+}
+
+impl Records for Checksums {
+    fn close(&self, slot: usize, record: &mut [u8]) {
+        let (symbol, room) = record.split_at_mut(record.len() - CHECKSUM_BYTES);
+        room.copy_from_slice(&self.of(slot, symbol));
+    }
+
+    fn open(&self, slot: usize, record: &mut [u8]) -> bool {
+        record.split_last_chunk().is_some_and(|(symbol, checksum)| self.of(slot, symbol) == *checksum)
+    }
+
+    fn falsify(&self, slot: usize, record: &mut [u8], change: &mut dyn FnMut(&mut [u8])) {
+        // Real damage stays visible under simulated lies.
+        let (was_valid, size) = (self.open(slot, record), record.len() - CHECKSUM_BYTES);
+        change(&mut record[..size]);
+        self.close(slot, record);
+        record[size] ^= u8::from(!was_valid);
+    }
+}

@@ -1,0 +1,207 @@
+//! The end of a shard, from which a catalog can be rebuilt.
+
+use super::{Format, MAGIC, plain, sealed};
+use crate::blob::{ChunkHash, KeyId, Keys, Layout, Manifest, MissingKey};
+use crate::device::Version;
+
+/// The manifest's length, the number of chunks, and the format.
+const LENGTHS_BYTES: usize = 12;
+
+/// The lengths, 32 bytes with which the format vouches for the trailer, and the magic.
+pub const FOOTER_BYTES: usize = LENGTHS_BYTES + 32 + MAGIC.len();
+
+/// No valid trailer is longer, so a damaged length cannot exhaust memory.
+const MAX_TRAILER_BYTES: u64 = 128 << 20;
+
+/// The end of the year 9999, beyond which dates cannot be written.
+const LATEST_TIME: u64 = 253_402_300_799_000_000;
+
+/// What every shard of a blob ends with.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Trailer {
+    pub manifest: Manifest,
+    pub hashes: Vec<ChunkHash>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TrailerError {
+    #[error("the shard does not end with a trailer")]
+    Absent,
+    #[error("the shard's trailer is damaged: {0}")]
+    Damaged(String),
+    #[error("the shard has format {0}, which this version of Tannery does not know")]
+    Format(u32),
+    #[error("{0}")]
+    Key(#[from] MissingKey),
+    #[error("the shard could not be read: {0}")]
+    Unreadable(String),
+}
+
+impl TrailerError {
+    /// Whether the trailer may be perfectly good.
+    pub fn is_inconclusive(&self) -> bool {
+        !matches!(self, Self::Absent | Self::Damaged(_))
+    }
+}
+
+/// A trailer before its format protects it.
+pub(super) struct Contents {
+    /// The manifest's JSON, and the hashes.
+    pub bytes: Vec<u8>,
+    pub lengths: [u8; LENGTHS_BYTES],
+}
+
+/// What the last bytes of a shard claim.
+pub struct Footer {
+    manifest_bytes: usize,
+    pub trailer_bytes: usize,
+    key: Option<KeyId>,
+}
+
+impl Footer {
+    pub fn parse(end: &[u8]) -> Result<Self, TrailerError> {
+        let footer = end.last_chunk::<FOOTER_BYTES>().filter(|footer| footer.ends_with(MAGIC));
+        let footer = footer.ok_or(TrailerError::Absent)?;
+        let [manifest, chunks, format] = [0, 1, 2].map(|word| u32::from_le_bytes(footer.as_chunks().0[word]));
+        let key = match format {
+            plain::NUMBER => None,
+            sealed::NUMBER => Some(KeyId(std::array::from_fn(|index| footer[LENGTHS_BYTES + index]))),
+            _ => return Err(TrailerError::Format(format)),
+        };
+        match trailer_size(manifest.into(), chunks.into(), key.is_some()) {
+            size @ ..=MAX_TRAILER_BYTES => {
+                Ok(Self { manifest_bytes: manifest as usize, trailer_bytes: size as usize, key })
+            }
+            size => Err(TrailerError::Damaged(format!("it claims {size} bytes"))),
+        }
+    }
+}
+
+fn trailer_size(manifest_bytes: u64, chunks: u64, is_sealed: bool) -> u64 {
+    let framing = FOOTER_BYTES + if is_sealed { sealed::TRAILER_EXTRA_BYTES } else { 0 };
+    manifest_bytes + chunks * size_of::<ChunkHash>() as u64 + framing as u64
+}
+
+impl Trailer {
+    pub(super) fn contents(&self, format: u32) -> Contents {
+        let mut bytes = self.manifest.to_json().into_bytes();
+        let words = [bytes.len() as u32, self.hashes.len() as u32, format].map(u32::to_le_bytes);
+        bytes.extend(self.hashes.as_flattened());
+        Contents { bytes, lengths: std::array::from_fn(|index| words.as_flattened()[index]) }
+    }
+
+    /// The size of the trailer of a blob with this manifest and this many chunks.
+    pub fn size(manifest: &Manifest, chunks: usize) -> usize {
+        trailer_size(manifest.to_json().len() as u64, chunks as u64, manifest.key.is_some()) as usize
+    }
+
+    /// Parses bytes that end where a shard of `version` ends.
+    pub fn parse(end: &[u8], version: Version, keys: &Keys) -> Result<Self, TrailerError> {
+        let damaged = |cause: &dyn std::fmt::Display| TrailerError::Damaged(cause.to_string());
+        let footer = Footer::parse(end)?;
+        let start = end.len().checked_sub(footer.trailer_bytes).ok_or_else(|| damaged(&"it is cut short"))?;
+        let format = <dyn Format>::new(version, footer.key.map(|id| keys.find(id)).transpose()?);
+        let contents = format.open_trailer(&end[start..]).ok_or_else(|| damaged(&"it fails its check"))?;
+        let (json, hashes) = contents.split_at(footer.manifest_bytes);
+        let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&error))?;
+        let hashes: Vec<ChunkHash> = hashes.as_chunks().0.to_vec();
+        if (manifest.version, manifest.key) != (version, footer.key) {
+            return Err(damaged(&"it belongs to another blob"));
+        }
+        if Layout::new(&manifest).map_err(|error| damaged(&error))?.chunks() != hashes.len() {
+            return Err(damaged(&"it has the wrong number of hashes"));
+        }
+        if manifest.created.max(manifest.sequence()) > LATEST_TIME {
+            return Err(damaged(&"its date is out of range"));
+        }
+        Ok(Self { manifest, hashes })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::blob::{Key, Run};
+
+    const VERSION: Version = Version(7);
+
+    fn keys() -> Keys {
+        Keys(vec![Key::new([1; 32])])
+    }
+
+    fn trailer(is_sealed: bool) -> Trailer {
+        let key = keys().newest().map(Key::id).filter(|_| is_sealed);
+        Trailer {
+            manifest: Manifest { key, ..Manifest::example("ä \"b\"", VERSION) }, hashes: vec![[9; 32]]
+        }
+    }
+
+    fn bytes(trailer: &Trailer) -> Vec<u8> {
+        <dyn Format>::new(VERSION, keys().newest().filter(|_| trailer.manifest.key.is_some()))
+            .write_trailer(trailer)
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Trailer, TrailerError> {
+        Trailer::parse(bytes, VERSION, &keys())
+    }
+
+    #[test]
+    fn a_record_is_bound_to_its_place() {
+        for key in [None, keys().newest()] {
+            let mut record = [&b"symbol"[..], &vec![0; super::super::check_bytes(key.is_some())]].concat();
+            <dyn Format>::new(Version(1), key).records(2).close(3, &mut record);
+            let opens = |(version, codeword, slot)| {
+                <dyn Format>::new(Version(version), key).records(codeword).open(slot, &mut record.clone())
+            };
+            assert_eq!([(1, 2, 3), (0, 2, 3), (1, 3, 3), (1, 2, 4)].map(opens), [true, false, false, false]);
+        }
+    }
+
+    #[test]
+    fn a_sealed_trailer_needs_its_key_and_cannot_be_claimed_without_it() {
+        let sealed = trailer(true);
+        let missing = MissingKey(sealed.manifest.key.unwrap());
+        assert_eq!(Trailer::parse(&bytes(&sealed), VERSION, &Keys::default()), Err(missing.into()));
+        assert!(Trailer::parse(&bytes(&sealed), Version(8), &keys()).is_err());
+        assert!(parse(&<dyn Format>::new(VERSION, None).write_trailer(&sealed)).is_err());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_trailer_parses_after_any_records(records: Vec<u8>, is_sealed: bool) {
+            let trailer = trailer(is_sealed);
+            prop_assert_eq!(bytes(&trailer).len(), Trailer::size(&trailer.manifest, 1));
+            prop_assert_eq!(parse(&[records, bytes(&trailer)].concat()), Ok(trailer));
+        }
+
+        #[test]
+        fn any_changed_byte_or_cut_is_noticed(place: prop::sample::Index, mask in 1u8.., is_sealed: bool) {
+            let mut bytes = bytes(&trailer(is_sealed));
+            let place = place.index(bytes.len());
+            prop_assert!(parse(&bytes[..place]).is_err() && parse(&bytes[place + 1..]).is_err());
+            bytes[place] ^= mask;
+            prop_assert!(parse(&bytes).is_err());
+        }
+
+        #[test]
+        fn a_well_hashed_but_senseless_manifest_is_refused_or_usable(
+            size in prop_oneof![0..20_000u64, any::<u64>()],
+            symbol_size in prop_oneof![0..4usize, any::<usize>()],
+            shards in 0..20usize,
+            runs in prop::collection::vec((prop_oneof![Just(16), Just(32), any::<usize>()], prop_oneof![0..3usize, any::<usize>()]), 0..3),
+        ) {
+            let runs: Vec<Run> = runs.into_iter().map(|(vertices, codewords)| Run { vertices, codewords }).collect();
+            let hashes = vec![[0; 32]; runs.iter().map(|run| run.codewords % 3).sum()];
+            let manifest = Manifest { size, symbol_size, devices: (0..shards).collect(), runs, ..trailer(false).manifest };
+            if let Ok(parsed) = parse(&bytes(&Trailer { manifest, hashes })) {
+                let layout = Layout::new(&parsed.manifest).unwrap();
+                prop_assert_eq!(layout.spans().map(|span| span.size() as u64).sum::<u64>(), size);
+            }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Reading and decoding one whole codeword, with the catalog's hashes as the judge.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::range::matches_hashes;
+use super::{ChunkHash, CodewordReader, CodewordSpan, MAX_SHARDS, ShardSet, Source, Traffic};
+use crate::code::Codeword;
+use crate::device::OnlineDevice;
+
+/// How much of a codeword is wanted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    /// The message's bytes, from the devices that are best for it.
+    Message,
+    /// Every symbol as it was written, and how every shard differs from that.
+    Codeword,
+}
+
+/// How the stored symbols compare with the recovered ones, as far as the goal reaches.
+#[derive(Debug)]
+pub struct Recovered {
+    pub traffic: Traffic,
+    /// The slots that were wrong or unreadable, ascending.
+    pub bad_slots: Vec<usize>,
+    /// For each shard, the wrong symbols that passed their check, injected faults aside.
+    pub lies: [u64; MAX_SHARDS],
+}
+
+/// A codeword that could not be recovered.
+#[derive(Debug, Clone, Copy)]
+pub struct Loss {
+    pub traffic: Traffic,
+    /// The shards whose return might help. Without any, the data is destroyed.
+    pub awaited: ShardSet,
+}
+
+/// Leaves the goal in `codeword`, which must have the span's shape.
+pub fn recover(
+    source: &Source,
+    span: &CodewordSpan,
+    hashes: &[ChunkHash],
+    goal: Goal,
+    codeword: &mut Codeword,
+) -> Result<Recovered, Loss> {
+    let reader = |bearable| CodewordReader::new(source, span, bearable);
+    let quick = match goal {
+        Goal::Message => reader(source.blob.tolerance),
+        Goal::Codeword => reader(0).without(source.shards_where(OnlineDevice::is_too_slow_to_change)),
+    };
+    let first = match attempt(quick, source, span, hashes, goal, codeword) {
+        Ok(recovered) => return Ok(recovered),
+        Err(traffic) => traffic,
+    };
+    // Devices that were passed over for being slow may have what is needed.
+    let traffic = match first.away.without(source.trouble().0).is_empty() {
+        true => first,
+        false => match attempt(reader(0), source, span, hashes, goal, codeword) {
+            Ok(recovered) => {
+                return Ok(Recovered { traffic: with_cost(recovered.traffic, first), ..recovered });
+            }
+            Err(traffic) => with_cost(traffic, first),
+        },
+    };
+    let awaited =
+        traffic.away.with(traffic.unreadable).with(source.shards_where(OnlineDevice::is_simulated_liar));
+    let is_hopeless = source.blob.is_hopeless_without(traffic.absent);
+    Err(Loss { traffic, awaited: if is_hopeless { ShardSet::default() } else { awaited } })
+}
+
+/// Both attempts ask for the same positions.
+fn with_cost(last: Traffic, first: Traffic) -> Traffic {
+    Traffic { requests: first.requests + last.requests, bytes: first.bytes + last.bytes, ..last }
+}
+
+fn attempt(
+    mut reader: CodewordReader,
+    source: &Source,
+    span: &CodewordSpan,
+    hashes: &[ChunkHash],
+    goal: Goal,
+    codeword: &mut Codeword,
+) -> Result<Recovered, Traffic> {
+    let offline = source.trouble().0;
+    if source.blob.is_hopeless_without(offline) {
+        return Err(Traffic { away: offline, ..Traffic::default() });
+    }
+    reader.read_run(0..span.code.length(), true, |slot, symbol| codeword.set_slot(slot, symbol));
+    let compared = match goal {
+        Goal::Message => span.size() / span.symbol_size,
+        Goal::Codeword => span.code.length(),
+    };
+    let digest = |codeword: &Codeword, slot: usize| codeword.slot(slot).map(xxh3_64);
+    let as_read: Vec<Option<u64>> = (0..compared).map(|slot| digest(codeword, slot)).collect();
+
+    let is_right = |message: &[u8]| matches_hashes(&message[..span.size()], hashes);
+    let suspects = source.shards_where(OnlineDevice::is_distrusted);
+    if !is_right(codeword.message()) && !span.placement.restore(codeword, suspects, &is_right) {
+        return Err(reader.traffic);
+    }
+    if goal == Goal::Codeword {
+        // The hashes vouch for the message alone, so all else is derived from it afresh.
+        codeword.message_mut()[span.size()..].fill(0);
+        codeword.encode();
+    }
+    let is_bad = |&slot: &usize| as_read[slot].is_none() || as_read[slot] != digest(codeword, slot);
+    let (bad_slots, mut lies): (Vec<usize>, _) = ((0..compared).filter(is_bad).collect(), [0; MAX_SHARDS]);
+    for &slot in bad_slots.iter().filter(|&&slot| as_read[slot].is_some() && reader.injected(slot).is_none())
+    {
+        lies[span.placement.place(slot).shard] += 1;
+    }
+    Ok(Recovered { traffic: reader.traffic, bad_slots, lies })
+}

@@ -1,0 +1,177 @@
+//! Transactions that change the catalog.
+//!
+//! PostgreSQL shares one sync among concurrent commits by itself. SQLite has a single writer, so
+//! there the changes that wait at one time share a transaction: each makes its statements and goes
+//! to the back of the queue, and the first to come round again commits for all.
+
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
+
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, Connection, Executor};
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::connect::{Lent, Pool};
+use super::{Catalog, CatalogError, Query, Result};
+
+/// Whatever the database's defaults, and whichever session a pooler lends: the isolation that
+/// compare-and-swap needs, a durable commit, and no locks held for ever by a front end that died.
+const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '30s';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+
+/// Taking the lock at once lets SQLite wait for it. On the first write it would fail instead.
+const BEGIN_SQLITE: &str = "BEGIN IMMEDIATE";
+
+#[derive(Debug)]
+pub(super) struct Writers {
+    pool: Pool,
+    single: Mutex<Single>,
+}
+
+#[derive(Debug, Default)]
+struct Single {
+    connection: Option<AnyConnection>,
+    /// While a transaction is open: where its members will find how it ended.
+    ending: Option<Ending>,
+}
+
+type Ending = Arc<OnceLock<Result<()>>>;
+
+/// Dropping it rolls back, and on SQLite fails the changes that share its transaction. So a change
+/// that decides to do nothing commits all the same.
+pub(super) struct Change<'a> {
+    catalog: &'a Catalog,
+    writer: Writer<'a>,
+}
+
+enum Writer<'a> {
+    Own(Lent<'a>),
+    Joined(Turn<'a>),
+}
+
+/// One member's use of the shared transaction.
+struct Turn<'a> {
+    single: MutexGuard<'a, Single>,
+    is_done: bool,
+}
+
+impl Writers {
+    pub fn new(pool: Pool) -> Self {
+        Self { pool, single: Mutex::default() }
+    }
+
+    pub async fn close(&self) {
+        self.pool.close().await;
+        let connection = self.single.lock().await.connection.take();
+        if let Some(connection) = connection {
+            _ = connection.close().await;
+        }
+    }
+
+    async fn turn(&self) -> Turn<'_> {
+        Turn { single: self.single.lock().await, is_done: false }
+    }
+}
+
+impl Catalog {
+    pub(super) async fn begin(&self) -> Result<Change<'_>> {
+        let writers = &self.0.writers;
+        if self.is_shared() {
+            let mut lent = writers.pool.lend().await?;
+            lent.connection().execute(BEGIN_POSTGRES).await?;
+            return Ok(Change { catalog: self, writer: Writer::Own(lent) });
+        }
+        let mut turn = writers.turn().await;
+        if turn.single.connection.is_none() {
+            turn.single.connection = Some(writers.pool.connect().await?);
+        }
+        if turn.single.ending.is_none() {
+            turn.connection().execute(BEGIN_SQLITE).await?;
+            turn.single.ending = Some(Ending::default());
+        }
+        Ok(Change { catalog: self, writer: Writer::Joined(turn) })
+    }
+
+    async fn commit_on(&self, connection: &mut AnyConnection) -> Result<()> {
+        self.0.host.around_commit().map_err(sqlx::Error::Io)?;
+        connection.execute("COMMIT").await?;
+        self.0.has_failed_change.store(false, Ordering::Relaxed);
+        Ok(self.0.host.around_commit().map_err(sqlx::Error::Io)?)
+    }
+}
+
+impl Change<'_> {
+    pub async fn fetch(&mut self, query: Query<'_>) -> Result<Vec<AnyRow>> {
+        let rows = query.fetch_all(self.connection()).await;
+        self.noted(rows)
+    }
+
+    /// Says whether the statement touched a row.
+    pub async fn execute(&mut self, query: Query<'_>) -> Result<bool> {
+        let done = query.execute(self.connection()).await;
+        Ok(self.noted(done)?.rows_affected() > 0)
+    }
+
+    /// Returns `outcome` once the change is durable.
+    pub async fn commit<T>(self, outcome: T) -> Result<T> {
+        match self.writer {
+            Writer::Own(mut lent) => {
+                self.catalog.commit_on(lent.connection()).await?;
+                lent.give_back();
+            }
+            Writer::Joined(mut turn) => {
+                let ending = turn.single.ending.clone().expect("a change has its transaction");
+                turn.is_done = true;
+                drop(turn);
+                let mut turn = self.catalog.0.writers.turn().await;
+                if ending.get().is_none() {
+                    let result = self.catalog.commit_on(turn.connection()).await;
+                    turn.end(result);
+                }
+                turn.is_done = true;
+                ending.get().expect("the transaction has ended").clone()?;
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn connection(&mut self) -> &mut AnyConnection {
+        match &mut self.writer {
+            Writer::Own(lent) => lent.connection(),
+            Writer::Joined(turn) => turn.connection(),
+        }
+    }
+
+    /// The other members fail for the same reason, so that they too can act on a full disk.
+    fn noted<T>(&mut self, result: sqlx::Result<T>) -> Result<T> {
+        let result = result.map_err(CatalogError::from);
+        if let (Err(error), Writer::Joined(turn)) = (&result, &mut self.writer) {
+            turn.end(Err(error.clone()));
+        }
+        result
+    }
+}
+
+impl Turn<'_> {
+    fn connection(&mut self) -> &mut AnyConnection {
+        self.single.connection.as_mut().expect("a change that failed makes no further statement")
+    }
+
+    fn end(&mut self, result: Result<()>) {
+        if result.is_err() {
+            self.single.connection = None;
+        }
+        if let Some(ending) = self.single.ending.take() {
+            ending.get_or_init(|| result);
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        if !self.is_done {
+            self.end(Err(CatalogError::BrokenOff));
+        }
+    }
+}

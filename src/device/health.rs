@@ -1,0 +1,101 @@
+//! How a device is doing, as its operators see it.
+
+use std::io::ErrorKind;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{SimulatedState, Simulation};
+
+/// What a device does, whether really or by simulation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[schema(as = DeviceCondition)]
+pub enum DeviceState {
+    Online,
+    /// It is missing, unreachable or hung.
+    Offline,
+    Full,
+    ReadOnly,
+    /// Writes to it fail for another reason.
+    Failing,
+    /// It answers much later than the others, so requests go on without it.
+    Slow,
+    /// It returns wrong symbols under valid checksums.
+    Lying,
+}
+
+#[derive(Debug, Clone)]
+pub struct DeviceHealth {
+    pub location: String,
+    /// Why it is offline, unless that is simulated.
+    pub absence: Option<String>,
+    pub simulation: Simulation,
+    pub write_failure: Option<ErrorKind>,
+    pub is_slow: bool,
+    pub is_too_slow_to_change: bool,
+    /// Whether it was recently caught lying.
+    pub is_distrusted: bool,
+}
+
+impl DeviceHealth {
+    pub fn is_online(&self) -> bool {
+        self.absence.is_none() && self.simulation.state != SimulatedState::Offline
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.is_online() && self.simulation.state != SimulatedState::Full && self.write_failure.is_none()
+    }
+
+    pub fn state(&self) -> DeviceState {
+        match (self.simulation.state, self.write_failure) {
+            _ if !self.is_online() => DeviceState::Offline,
+            (SimulatedState::Full, _) | (_, Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded)) => {
+                DeviceState::Full
+            }
+            (_, Some(ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied)) => DeviceState::ReadOnly,
+            (_, Some(_)) => DeviceState::Failing,
+            (simulated, _) if self.is_distrusted || simulated == SimulatedState::Lying => DeviceState::Lying,
+            _ if self.is_slow => DeviceState::Slow,
+            _ => DeviceState::Online,
+        }
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        let refusal = |kind: ErrorKind| format!("{} cannot be written: {kind}", self.location);
+        self.absence.clone().or_else(|| self.write_failure.map(refusal))
+    }
+}
+
+/// The ways in which a device can fail.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Failure {
+    /// A record was not delivered.
+    Read,
+    /// A record failed its checksum or tag.
+    Checksum,
+    /// A shard could not be written.
+    Write,
+    /// A symbol was wrong although its checksum held.
+    Lie,
+}
+
+impl Failure {
+    pub const NAMED: [(Self, &str); 4] =
+        [(Self::Read, "read"), (Self::Checksum, "checksum"), (Self::Write, "write"), (Self::Lie, "lie")];
+}
+
+/// Since the process started.
+#[derive(Debug, Default)]
+pub struct FailureCounts([AtomicU64; Failure::NAMED.len()]);
+
+impl FailureCounts {
+    pub fn add(&self, failure: Failure, count: u64) {
+        self.0[failure as usize].fetch_add(count, Ordering::Relaxed);
+    }
+
+    pub fn get(&self, failure: Failure) -> u64 {
+        self.0[failure as usize].load(Ordering::Relaxed)
+    }
+}

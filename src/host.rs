@@ -1,0 +1,57 @@
+//! All that the service does to the machine and that a crash can undo, and the clock.
+//!
+//! The crash simulation stands in here, so that it can stop the service at any one of these steps
+//! and then drop whatever was not synced.
+
+use std::fmt::Debug;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+pub trait Host: Debug + Send + Sync {
+    /// The wall clock, which may jump either way.
+    fn since_1970(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    /// Whether devices are called one after the other on the caller's thread, so that a run can be replayed.
+    fn is_sequential(&self) -> bool {
+        false
+    }
+
+    fn create(&self, path: &Path) -> io::Result<File> {
+        File::options().write(true).create_new(true).mode(0o600).open(path)
+    }
+
+    fn append(&self, _path: &Path, mut file: &File, bytes: &[u8]) -> io::Result<()> {
+        file.write_all(bytes)
+    }
+
+    fn sync_file(&self, _path: &Path, file: &File) -> io::Result<()> {
+        file.sync_all()
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn sync_directory(&self, path: &Path) -> io::Result<()> {
+        File::open(path)?.sync_all()
+    }
+
+    /// Called just before a transaction of the catalog commits, and again just after.
+    fn around_commit(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Debug)]
+pub struct RealHost;
+
+impl Host for RealHost {}

@@ -1,0 +1,174 @@
+//! Rebuilding a lost or outdated catalog from the shards' trailers.
+//!
+//! A survey records every blob without a message, and then each message takes its latest complete
+//! version in one transaction. Nothing is deleted, so a rebuild can be killed and run again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use serde::Serialize;
+
+use super::Accounting;
+use crate::catalog::{BlobState, Head, Origin, Outcome, Stray, StrayReason};
+use crate::config::Config;
+use crate::host::Host;
+use crate::id::MessageId;
+use crate::service::Result;
+use crate::service::startup::{Foundation, MARKED_KEY, STORE_KEY};
+
+/// A running front end commits within this time of its last shard, or else counts as stalled.
+const COMMIT_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Beyond this many, the versions that were left alone are only counted.
+const MAX_SKIPPED_LINES: usize = 1000;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Rebuilt {
+    /// Versions that became a message's current one.
+    pub restored: u64,
+    /// Those of them that are not sealed although there is a key, and so could have been planted.
+    pub unsealed: u64,
+    /// Versions that the catalog had already.
+    pub known: u64,
+    /// Older versions of a message. They are kept for the grace period.
+    pub superseded: u64,
+    /// What was left alone, and why.
+    pub skipped: Vec<String>,
+}
+
+/// Adds to the catalog each message whose shards are complete enough to read.
+pub async fn rebuild_catalog(config: &Config, host: Arc<dyn Host>) -> anyhow::Result<Rebuilt> {
+    let foundation = Foundation::open(config, host).await?;
+    let rebuilt = rebuild(config, &foundation).await;
+    foundation.catalog.close().await;
+    rebuilt
+}
+
+async fn rebuild(config: &Config, foundation: &Foundation) -> anyhow::Result<Rebuilt> {
+    let (catalog, stores) = (&foundation.catalog, foundation.marked_stores());
+    let commonest = stores.iter().max_by_key(|store| stores.iter().filter(|other| other == store).count());
+    let store = commonest.with_context(|| match foundation.doubtful_location() {
+        Some(doubt) => format!("no device's marker could be read, so nothing was done: {doubt}"),
+        None => "no device has a marker, so there is nothing to rebuild from; check the data directory and the devices".into(),
+    })?;
+    let is_ours = catalog.settings().await?.get(STORE_KEY).is_none_or(|own| own == store);
+    anyhow::ensure!(is_ours, "the catalog belongs to another store; move it away first");
+    foundation.devices.belong_to(store);
+
+    let (index, collector) = foundation.index_and_collector();
+    let rebuilt = Accounting::new(index, collector, config.grace_period, Arc::default()).rebuild().await?;
+    // These come last, so that no server starts on a new catalog that is half done.
+    catalog.set(MARKED_KEY, "true").await?;
+    catalog.set(STORE_KEY, store).await?;
+    Ok(rebuilt)
+}
+
+impl Accounting {
+    async fn rebuild(&self) -> Result<Rebuilt> {
+        let catalog = &self.index.catalog;
+        let survey = self.survey_all(true).await?;
+        if catalog.is_shared()
+            && catalog.count_strays().await?.iter().any(|(reason, ..)| *reason == StrayReason::Unacknowledged)
+        {
+            tokio::time::sleep(COMMIT_PATIENCE).await;
+        }
+        let mut rebuilt =
+            Rebuilt { known: survey.known, superseded: survey.superseded, ..Rebuilt::default() };
+        let health = self.index.devices.health();
+        for device in survey.silent {
+            let cause = health[device].problem().unwrap_or_else(|| "it could not be listed".into());
+            rebuilt.skipped.push(format!("device {device}: {cause}"));
+        }
+        let mut after = None;
+        while let page @ [.., last] = &catalog.strays(after).await?[..] {
+            after = Some(last.version);
+            for stray in page {
+                match (&stray.id, stray.reason) {
+                    (
+                        Some(id),
+                        StrayReason::Unacknowledged | StrayReason::Unknown | StrayReason::Superseded,
+                    ) => {
+                        self.restore(id, &mut rebuilt).await?;
+                    }
+                    (None, StrayReason::Superseded) => {}
+                    _ if rebuilt.skipped.len() < MAX_SKIPPED_LINES => {
+                        rebuilt.skipped.push(self.excuse(stray).await?)
+                    }
+                    _ => rebuilt
+                        .skipped
+                        .resize(MAX_SKIPPED_LINES + 1, "more, which `tannery unaccounted` lists".into()),
+                }
+            }
+        }
+        Ok(rebuilt)
+    }
+
+    /// Makes the best of a message's strays current if it beats the current version, and sets the others aside.
+    async fn restore(&self, id: &MessageId, rebuilt: &mut Rebuilt) -> Result<()> {
+        let catalog = &self.index.catalog;
+        let current = catalog.get(id).await?;
+        let has_vanished = match &current {
+            Some(current) => self.has_vanished(&current.blobs).await?,
+            None => false,
+        };
+        let mut candidates = Vec::new();
+        for stray in catalog.strays_of(id).await? {
+            let is_eligible = match stray.reason {
+                StrayReason::Unacknowledged | StrayReason::Unknown => true,
+                StrayReason::Superseded => has_vanished,
+                StrayReason::Incomplete | StrayReason::Unreadable => false,
+            };
+            if is_eligible && let Ok((blob, true)) = self.evidence(stray.version).await?.blob {
+                candidates.push((stray, blob));
+            }
+        }
+        // Anyone can write an unsealed shard, so none is preferred to a sealed one.
+        let rank = |blob: &crate::catalog::BlobEntry, sequence: u64| (blob.manifest.key.is_some(), sequence);
+        candidates.sort_by_key(|(stray, blob)| std::cmp::Reverse(rank(&blob.entry, stray.sequence)));
+        let mut standing = current
+            .as_ref()
+            .filter(|_| !has_vanished)
+            .map(|current| rank(&current.blobs[0], current.head.sequence));
+        for (stray, blob) in candidates {
+            let own_rank = rank(&blob.entry, stray.sequence);
+            if standing.is_none_or(|standing| standing < own_rank) {
+                let expected = current.as_ref().map(|current| current.head.version);
+                let is_unchanged = move |now: Option<&Head>| now.map(|head| head.version) == expected;
+                let head = Head::of(&blob.entry.manifest);
+                let Outcome::Done(displaced) =
+                    catalog.commit(&head, &[blob], &is_unchanged, Origin::Rebuild(stray.reason)).await?
+                else {
+                    return Ok(());
+                };
+                rebuilt.restored += 1;
+                rebuilt.unsealed += u64::from(!own_rank.0 && self.index.keys.newest().is_some());
+                rebuilt.superseded += u64::from(displaced.is_some() && !has_vanished);
+                standing = Some(own_rank);
+            } else if stray.reason != StrayReason::Superseded {
+                let before = BlobState::Stray(stray.reason);
+                rebuilt.superseded += u64::from(
+                    catalog
+                        .note_stray(&Stray { reason: StrayReason::Superseded, ..stray }, Some(before))
+                        .await?,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    async fn excuse(&self, stray: &Stray) -> Result<String> {
+        let cause = match self.evidence(stray.version).await?.blob {
+            Ok((blob, _)) => {
+                let (manifest, missing) = (&blob.entry.manifest, blob.entry.missing.len());
+                format!(
+                    "message {} lacks {missing} of its {} shards, which is too many",
+                    manifest.id,
+                    manifest.devices.len()
+                )
+            }
+            Err(error) => error.to_string(),
+        };
+        Ok(format!("version {}: {cause}", stray.version))
+    }
+}

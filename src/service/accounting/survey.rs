@@ -1,0 +1,209 @@
+//! Going through all shards and all rows, to find blobs that lack the one or the other.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use super::Accounting;
+use crate::blob::ShardSet;
+use crate::catalog::{BlobEntry, BlobRow, BlobState, StrayReason};
+use crate::device::{Devices, OnlineDevice, Version, Work};
+use crate::service::{Result, blocking};
+
+/// The versions are surveyed in slices that have about this many shards on a device, which bounds the memory.
+const SHARDS_PER_SLICE: usize = 1 << 18;
+
+/// What a survey found.
+#[derive(Debug, Default)]
+pub(super) struct Survey {
+    /// Blobs on the devices whose place was settled already.
+    pub known: u64,
+    /// Those that turned out to be older versions of a message.
+    pub superseded: u64,
+    /// Shards of messages that were absent, and not on record as such.
+    pub lacking: u64,
+    /// The devices that could not be listed.
+    pub silent: Vec<usize>,
+}
+
+/// For each device that could be listed, its versions in a slice, ascending.
+struct Listing(Vec<Option<Vec<Version>>>);
+
+impl Listing {
+    /// Fails with a device's number of shards in the slice if that is too many.
+    fn take(devices: &Devices, slice: RangeInclusive<u128>) -> std::result::Result<Self, usize> {
+        let list = move |device: &OnlineDevice| {
+            let (mut versions, mut count) = (Vec::new(), 0);
+            device.list(&mut |version, _| {
+                count += usize::from(slice.contains(&version.0));
+                if slice.contains(&version.0) && count <= 2 * SHARDS_PER_SLICE {
+                    versions.push(version);
+                }
+            })?;
+            versions.sort_unstable();
+            Ok(if count > versions.len() { Err(count) } else { Ok(versions) })
+        };
+        let lists = devices.call_each(0..devices.count(), (Work::Scan, None, usize::MAX), list);
+        lists.into_iter().map(|list| list.ok().transpose()).collect::<std::result::Result<_, _>>().map(Self)
+    }
+
+    fn lacks(&self, device: usize, version: Version) -> bool {
+        self.0
+            .get(device)
+            .and_then(Option::as_ref)
+            .is_some_and(|versions| versions.binary_search(&version).is_err())
+    }
+}
+
+impl Accounting {
+    /// Records the shards that messages lack, and the blobs that have no message.
+    pub(in crate::service) async fn survey(&self) -> Result<()> {
+        let survey = self.survey_all(false).await?;
+        if survey.lacking > 0 {
+            tracing::warn!(
+                shards = survey.lacking,
+                "devices lack shards that the catalog lists; one may have been wiped or restored from a snapshot, or the catalog from a backup"
+            );
+        }
+        self.summary().await?.advice().inspect(|advice| tracing::warn!("{advice}"));
+        Ok(())
+    }
+
+    /// With `takes_leased`, an upload counts as cut off although its lease has not run out.
+    pub(super) async fn survey_all(&self, takes_leased: bool) -> Result<Survey> {
+        let (mut survey, mut slices) = (Survey::default(), vec![0..=u128::MAX]);
+        while let Some(slice) = slices.pop() {
+            let (devices, listed) = (self.index.devices.clone(), slice.clone());
+            match blocking(move || Listing::take(&devices, listed)).await? {
+                Ok(listing) => self.survey_slice(&listing, slice, takes_leased, &mut survey).await?,
+                Err(count) => {
+                    let width = (slice.end() - slice.start()) / (count / SHARDS_PER_SLICE) as u128 + 1;
+                    let starts =
+                        std::iter::successors(Some(*slice.start()), |start| start.checked_add(width));
+                    let starts = starts.take_while(|start| start <= slice.end());
+                    slices.extend(
+                        starts.map(|start| start..=start.saturating_add(width - 1).min(*slice.end())),
+                    );
+                }
+            }
+        }
+        survey.silent.sort_unstable();
+        survey.silent.dedup();
+        Ok(survey)
+    }
+
+    /// A blob is announced before it has shards, and the rows are read after the devices were listed.
+    /// So a shard without a row was never announced, or else is gone by now.
+    async fn survey_slice(
+        &self,
+        listing: &Listing,
+        slice: RangeInclusive<u128>,
+        takes_leased: bool,
+        survey: &mut Survey,
+    ) -> Result<()> {
+        survey.silent.extend((0..listing.0.len()).filter(|&device| listing.0[device].is_none()));
+        let mut open: BTreeMap<Version, Option<BlobState>> =
+            listing.0.iter().flatten().flatten().map(|&version| (version, None)).collect();
+        let mut after = slice.start().checked_sub(1).map(Version);
+        loop {
+            let mut rows = self.index.catalog.blobs(after).await?;
+            rows.retain(|row| slice.contains(&row.version.0));
+            let Some(last) = rows.last() else { break };
+            after = Some(last.version);
+            for row in rows {
+                let has_shards = open.remove(&row.version).is_some();
+                match row.state {
+                    BlobState::Live | BlobState::Retired | BlobState::Stray(StrayReason::Superseded)
+                        if has_shards =>
+                    {
+                        survey.known += 1
+                    }
+                    BlobState::Live | BlobState::Retired => {}
+                    BlobState::Writing if !self.is_cut_off(&row, takes_leased && has_shards) => {}
+                    state => _ = open.insert(row.version, Some(state)),
+                }
+                if let Some(blob) = &row.entry {
+                    let unlisted = (0..blob.manifest.devices.len())
+                        .filter(|&shard| listing.lacks(blob.manifest.devices[shard], row.version));
+                    survey.lacking += self.note_absent(blob, unlisted.collect()).await?.len() as u64;
+                }
+            }
+        }
+        for (version, state) in open {
+            let found = self.account_for(version, state).await?;
+            survey.superseded +=
+                u64::from(found.is_some_and(|found| found.reason == StrayReason::Superseded));
+        }
+        Ok(())
+    }
+
+    fn is_cut_off(&self, row: &BlobRow, ignores_lease: bool) -> bool {
+        let catalog = &self.index.catalog;
+        let is_leased = catalog.is_shared() && row.keep_until > catalog.now() && !ignores_lease;
+        !is_leased && !self.index.holds.is_held(row.version)
+    }
+
+    /// Accounts for the uploads whose writers are gone.
+    pub(in crate::service) async fn settle_uploads(&self) -> Result<()> {
+        let mut after = None;
+        while let page @ [.., last] = &self.index.catalog.blobs_in(BlobState::Writing, after).await?[..] {
+            after = Some(last.version);
+            for row in page.iter().filter(|row| self.is_cut_off(row, false)) {
+                if self.account_for(row.version, Some(row.state)).await?.is_some() {
+                    self.summary().await?.advice().inspect(|advice| tracing::warn!("{advice}"));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a survey is called for, because the catalog or a device lacks one of the latest writes.
+    pub(in crate::service) async fn has_gone_back(&self) -> Result<bool> {
+        let (catalog, last_stored) = (&self.index.catalog, *self.last_stored.lock());
+        let mut latest = Vec::from_iter(catalog.latest_blob().await?);
+        if let Some(version) = last_stored.filter(|version| latest.iter().all(|row| row.version != *version))
+        {
+            match catalog.blob(version).await? {
+                Some(row) if row.state != BlobState::Writing => latest.push(row),
+                row => {
+                    self.last_stored.lock().take_if(|last| *last == version);
+                    return Ok(self.account_for(version, row.map(|row| row.state)).await?.is_some());
+                }
+            }
+        }
+        for blob in latest.iter().filter_map(|row| row.entry.as_ref()) {
+            if !self.note_absent(blob, (0..blob.manifest.devices.len()).collect()).await?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Looks for some shards of a live blob, and records and returns those that are newly found absent.
+    async fn note_absent(&self, blob: &BlobEntry, suspects: ShardSet) -> Result<ShardSet> {
+        let (suspects, version) = (suspects.without(blob.missing), blob.manifest.version);
+        if suspects.is_empty() {
+            return Ok(suspects);
+        }
+        let Some((message, _)) = self.index.open_blob(&blob.manifest.id, version).await? else {
+            return Ok(ShardSet::default());
+        };
+        let (devices, homes): (_, Vec<_>) =
+            (self.index.devices.clone(), suspects.iter().map(|shard| blob.manifest.devices[shard]).collect());
+        let sizes = blocking(move || {
+            devices.call_each(homes, (Work::Scan, None, usize::MAX), move |device| device.size(version))
+        })
+        .await?;
+        let absent: ShardSet = suspects
+            .iter()
+            .zip(sizes)
+            .filter(|(_, size)| matches!(size, Ok(None)))
+            .map(|(shard, _)| shard)
+            .collect();
+        if !absent.is_empty() {
+            self.index
+                .note_condition(&message.head, version, move |missing, _| *missing = missing.with(absent))
+                .await?;
+        }
+        Ok(absent)
+    }
+}

@@ -1,0 +1,137 @@
+//! Receiving an upload's body, a codeword's worth at a time.
+
+use std::io;
+use std::pin::Pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use bytesize::ByteSize;
+use futures_util::{Stream, StreamExt};
+
+use crate::blob::{CHUNK_BYTES, ChunkHash, Metadata};
+use crate::service::budget::Reservation;
+use crate::service::{Result, ServiceError};
+
+pub type Body = Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send>>;
+
+/// Sees every byte of an upload, off the async threads, and has the last word before it is stored.
+pub trait Inspector: Send {
+    fn update(&mut self, bytes: &[u8]);
+
+    /// The metadata to store with the message, or why it must not be stored.
+    fn finish(self: Box<Self>) -> Result<Metadata>;
+}
+
+/// The body, and the limits on it.
+pub struct Inflow {
+    pub body: Body,
+    pub announced: Option<u64>,
+    pub max_size: u64,
+    pub idle_timeout: Duration,
+}
+
+/// The bytes that are received and not yet encoded, and the hashes of those that are.
+pub struct Intake {
+    pub buffer: Vec<u8>,
+    pub received: u64,
+    pub is_complete: bool,
+    /// What the last frame brought beyond the buffer's room.
+    overflow: Bytes,
+    memory: Reservation,
+    /// What is reserved besides the buffer.
+    other_memory: usize,
+    hasher: blake3::Hasher,
+    hashes: Vec<ChunkHash>,
+    inspector: Box<dyn Inspector>,
+}
+
+impl Inflow {
+    pub fn check_size(&self, size: u64) -> Result<()> {
+        let limit = self.max_size;
+        if size > limit {
+            return Err(ServiceError::TooLarge(format!(
+                "the message is larger than max_message_size, which is {} ({limit} bytes)",
+                ByteSize(limit)
+            )));
+        }
+        Ok(())
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        let frame = tokio::time::timeout(self.idle_timeout, self.body.next()).await;
+        let frame = frame.map_err(|_| ServiceError::Stalled(self.idle_timeout))?;
+        frame.transpose().map_err(|error| ServiceError::Interrupted(error.to_string()))
+    }
+}
+
+impl Intake {
+    pub fn new(memory: Reservation, inspector: Box<dyn Inspector>) -> Self {
+        let (buffer, overflow, hasher, hashes) = Default::default();
+        Self {
+            buffer,
+            received: 0,
+            is_complete: false,
+            overflow,
+            memory,
+            other_memory: 0,
+            hasher,
+            hashes,
+            inspector,
+        }
+    }
+
+    /// Fills the buffer up to `room` bytes, or to the end of the body.
+    pub async fn receive(&mut self, inflow: &mut Inflow, room: usize) -> Result<()> {
+        while self.buffer.len() < room && !self.is_complete {
+            if self.overflow.is_empty() {
+                let frame = inflow.next().await?;
+                self.is_complete = frame.is_none();
+                self.overflow = frame.unwrap_or_default();
+                self.received += self.overflow.len() as u64;
+                inflow.check_size(self.received)?;
+            }
+            let (held, fitting) = (self.buffer.len(), self.overflow.len().min(room - self.buffer.len()));
+            self.memory.grow_to(self.other_memory + held + fitting).await?;
+            if self.buffer.capacity() < held + fitting {
+                // Only the pages that get written take memory.
+                let coming = inflow.announced.map_or(u64::MAX, |size| size.saturating_sub(self.received));
+                self.buffer
+                    .reserve_exact((room - held).min((coming as usize).saturating_add(self.overflow.len())));
+            }
+            self.buffer.extend_from_slice(&self.overflow.split_to(fitting));
+        }
+        match inflow.announced {
+            Some(size) if self.received > size || self.is_complete && self.received < size => Err(
+                ServiceError::Interrupted(format!("{size} bytes were announced, and {} came", self.received)),
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reserves memory that is needed besides the buffer, from now on.
+    pub async fn reserve_also(&mut self, bytes: usize) -> Result<()> {
+        self.other_memory = bytes;
+        self.memory.grow_to(bytes + self.buffer.len()).await
+    }
+
+    /// Moves as much of the buffer as fits into a codeword's message, and hashes it.
+    pub fn hand_over(&mut self, message: &mut [u8]) {
+        let taken = self.buffer.len().min(message.len());
+        let (used, padding) = message.split_at_mut(taken);
+        for (chunk, target) in self.buffer[..taken].chunks(CHUNK_BYTES).zip(used.chunks_mut(CHUNK_BYTES)) {
+            target.copy_from_slice(chunk);
+            self.hasher.update(chunk);
+            self.hashes.push(blake3::hash(chunk).into());
+            self.inspector.update(chunk);
+        }
+        padding.fill(0);
+        // The memory goes back, since the client may take its time over the next codeword.
+        self.buffer = self.buffer[taken..].to_vec();
+        self.memory.shrink_to(self.other_memory + self.buffer.len());
+    }
+
+    /// The hash of the whole, those of the chunks, and the metadata.
+    pub fn finish(self) -> Result<(blake3::Hash, Vec<ChunkHash>, Metadata)> {
+        Ok((self.hasher.finalize(), self.hashes, self.inspector.finish()?))
+    }
+}

@@ -10,6 +10,8 @@ mod framing;
 mod keys;
 mod layout;
 mod manifest;
+#[cfg(test)]
+mod margin;
 mod mend;
 mod placement;
 mod range;

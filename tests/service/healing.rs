@@ -1,19 +1,8 @@
 //! Damaged shard files, and their repair.
 
 use std::fs;
-use std::path::Path;
 
 use crate::support::*;
-
-fn only_shard(server: &Server, device: usize) -> std::path::PathBuf {
-    files_in(&server.device(device)).pop().unwrap()
-}
-
-fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
-    let mut bytes = fs::read(path).unwrap();
-    change(&mut bytes);
-    fs::write(path, bytes).unwrap();
-}
 
 #[test]
 fn any_damage_to_shards_is_read_through_and_repaired_byte_for_byte() {
@@ -21,7 +10,7 @@ fn any_damage_to_shards_is_read_through_and_repaired_byte_for_byte() {
     let message = random_bytes(450_000, 1);
     let shards_of = |id: &str, seed| {
         server.put(&format!("{id}?vertices=32&symbol_size=100"), random_bytes(450_000, seed));
-        (0..16).map(|device| fs::read(only_shard(&server, device)).unwrap()).collect::<Vec<_>>()
+        (0..16).map(|device| fs::read(server.only_shard(device)).unwrap()).collect::<Vec<_>>()
     };
     let other_message = shards_of("other", 2);
     server.call("DELETE /v1/messages/other");
@@ -30,7 +19,7 @@ fn any_damage_to_shards_is_read_through_and_repaired_byte_for_byte() {
     let (info, original) = (server.call("GET /v1/messages/m/info").ok(), server.snapshot());
 
     let damage = |kind: &str, device: usize| {
-        let path = only_shard(&server, device);
+        let path = server.only_shard(device);
         match kind {
             "garbled" => edit(&path, |bytes| bytes.iter_mut().step_by(150).for_each(|byte| *byte ^= 0x40)),
             "truncated" => edit(&path, |bytes| bytes.truncate(1001)),
@@ -107,7 +96,7 @@ fn background_repairs_mend_real_damage_and_leave_experiments_alone() {
         let injected = server.corrupt("m", json!({"rate": 0.02}));
         let faults =
             |server: &Server| server.call("GET /v1/admin/messages/m/faults").ok()["corrupted"].take();
-        edit(&only_shard(&server, 3), |bytes| bytes[40..5000].fill(0));
+        edit(&server.only_shard(3), |bytes| bytes[40..5000].fill(0));
         server.assert_holds("m", &message);
         eventually("the shard is repaired", || (server.snapshot() == original).then_some(()));
         eventually("the repair ends", || server.log().contains("repaired a message").then_some(()));

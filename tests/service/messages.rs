@@ -258,16 +258,7 @@ fn bad_parameters_name_their_limit() {
 #[test]
 fn data_of_format_one_opens() {
     let mut server = Server::stopped(&[("DEVICES", "4")]);
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1");
-    assert!(
-        std::process::Command::new("cp")
-            .arg("-R")
-            .arg(fixture)
-            .arg(server.data())
-            .status()
-            .unwrap()
-            .success()
-    );
+    server.copy_fixture("format-1");
     server.restart();
     let message: Vec<u8> = (0..1000).map(|offset| (offset % 251) as u8).collect();
     for (id, damage) in [("ramanujan", 50), ("complete", 0)] {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 
 pub use serde_json::{Value, json};
 
@@ -44,6 +45,44 @@ impl Server {
         for device in devices {
             send(self.request(&format!("PUT /v1/admin/devices/{device}")).body(simulation.to_string())).ok();
         }
+    }
+
+    #[track_caller]
+    pub fn range(&self, id: &str, bytes: Range<usize>) -> Vec<u8> {
+        let request = self.request(&format!("GET /v1/messages/{id}"));
+        let answer = send(request.header("range", format!("bytes={}-{}", bytes.start, bytes.end - 1)));
+        assert_eq!(answer.status, 206, "{}", String::from_utf8_lossy(&answer.bytes));
+        answer.bytes
+    }
+
+    /// A metric by its name and labels, without the prefix.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> usize {
+        let text = String::from_utf8(self.call("GET /metrics").bytes).unwrap();
+        text.lines().find_map(|line| line.strip_prefix(&format!("tannery_{name} "))).unwrap().parse().unwrap()
+    }
+
+    pub fn device_report(&self, device: usize) -> Value {
+        self.call("GET /v1/admin/devices").ok()["devices"][device].take()
+    }
+
+    /// Makes a folder of `tests/fixtures` the data directory.
+    pub fn copy_fixture(&self, name: &str) {
+        let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
+        assert!(
+            std::process::Command::new("cp")
+                .arg("-R")
+                .arg(fixture)
+                .arg(self.data())
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    pub fn only_shard(&self, device: usize) -> PathBuf {
+        let is_shard = |path: &PathBuf| path.extension().is_some_and(|extension| extension == "shard");
+        files_in(&self.device(device)).into_iter().find(is_shard).unwrap()
     }
 
     /// Every shard and partial file.
@@ -94,6 +133,12 @@ impl Answer {
 #[track_caller]
 pub fn number(value: &Value) -> usize {
     value.as_u64().unwrap() as usize
+}
+
+pub fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = std::fs::read(path).unwrap();
+    change(&mut bytes);
+    std::fs::write(path, bytes).unwrap();
 }
 
 /// The status of the response on a raw connection.

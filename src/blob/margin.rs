@@ -1,0 +1,72 @@
+//! How far above an audit's fifth every stored code decodes.
+//!
+//! Someone without the key can choose only how much of each shard's two parts to destroy. So the
+//! erasures are random within a few shards, within all, or within one part of all.
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
+
+use super::ShardSet;
+use super::placement::Placement;
+use crate::code::{CodeSpec, GraphKind, Plane, StoredCode};
+
+const PERCENTAGES: [usize; 8] = [20, 21, 22, 23, 25, 28, 30, 35];
+
+/// The greatest percentage, up to `most`, at which the codeword was restored however the erasures were spread.
+fn margin(spec: CodeSpec, most: usize) -> Option<usize> {
+    let (code, mut random) =
+        (StoredCode::get(spec).unwrap(), Xoshiro256PlusPlus::seed_from_u64(spec.vertices as u64));
+    let (placement, length, dimension) = (Placement::get(&code, 16), code.length(), code.dimension());
+    let message: Vec<u8> = (0..dimension).map(|_| rand::RngExt::random(&mut random)).collect();
+    let sent = code.encode(&message, 1).unwrap();
+    let mut levels: Vec<usize> = PERCENTAGES.into_iter().filter(|&percent| percent <= most).collect();
+    let by_shards = [16, 12, 10, 8, 6, 5, 4].map(|shards| (shards, 0..length));
+    for (shards, part) in by_shards.into_iter().chain([(16, 0..dimension), (16, dimension..length)]) {
+        let mut chosen: Vec<usize> = (0..16).collect();
+        chosen.shuffle(&mut random);
+        let chosen: ShardSet = chosen[..shards].iter().copied().collect();
+        let mut slots: Vec<usize> =
+            part.filter(|&slot| chosen.contains(placement.place(slot).shard)).collect();
+        slots.shuffle(&mut random);
+        let is_restored = |percent: usize| {
+            let mut codeword = sent.clone();
+            slots
+                .iter()
+                .take((length * percent).div_ceil(100))
+                .for_each(|&slot| codeword.set_slot(slot, None));
+            placement.restore(&mut codeword, ShardSet::default(), &|restored| restored == message)
+        };
+        while !is_restored(*levels.last()?) {
+            levels.pop();
+        }
+    }
+    levels.pop()
+}
+
+fn specs() -> impl Iterator<Item = CodeSpec> {
+    let kinds = [Plane::Ag8, Plane::Ag16, Plane::Ag32]
+        .map(|inner| [GraphKind::Ramanujan, GraphKind::Complete].map(|graph| (inner, graph)));
+    kinds.into_iter().flatten().flat_map(|(inner, graph)| {
+        let sizes = CodeSpec::vertex_limits(inner, graph)
+            .filter(move |size| size.is_power_of_two() || graph == GraphKind::Complete);
+        sizes.map(move |vertices| CodeSpec { inner, graph, vertices })
+    })
+}
+
+#[test]
+fn the_smallest_codes_decode_above_a_fifth() {
+    for spec in specs().filter(|spec| spec.vertices <= 32) {
+        assert_eq!(margin(spec, 21), Some(21), "{spec:?}");
+    }
+}
+
+#[test]
+#[ignore = "it takes minutes; docs/performance.md has its table"]
+fn every_code_decodes_above_a_fifth() {
+    for spec in specs() {
+        let found = margin(spec, if spec.inner == Plane::Ag32 { 25 } else { 35 });
+        println!("{spec:?}: {found:?}");
+        assert!(found > Some(20));
+    }
+}

@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use reqwest::Method;
 use serde::Serialize;
@@ -15,11 +15,13 @@ use super::exit::{Exit, Failure};
 use super::numbers::parse_rate;
 use super::output::{Output, counted, grouped, printable, say, table};
 use super::{get, interrupt, put};
+use crate::blob::Key;
+use crate::blob::faults::Pattern;
 use crate::code::decode::DecoderName;
 use crate::config::{Config, Token};
 use crate::http::Server;
 use crate::id::MessageId;
-use crate::service::{Corruption, MessageInfo, SymbolRead};
+use crate::service::{AuditReport, Corruption, MessageInfo, SymbolRead};
 
 const MAX_FILE: u64 = 256 << 20;
 
@@ -49,6 +51,16 @@ struct Story {
     /// Null if the damage is beyond repair.
     repaired: Option<u64>,
     read_after_repair: Option<Attempt>,
+    attack: Attack,
+}
+
+/// The same aimed errors, on a fresh copy of the message that is not sealed and on one that is.
+#[derive(Debug, Serialize)]
+struct Attack {
+    errors: u64,
+    unsealed: Attempt,
+    sealed: Attempt,
+    audit: AuditReport,
 }
 
 #[derive(Debug, Serialize)]
@@ -65,23 +77,28 @@ pub fn run(args: DemoArgs, output: Output) -> anyhow::Result<()> {
     let (directory, secret) =
         (interrupt::temporary(tempfile::tempdir)?, MessageId::random().as_str().to_owned());
     let (listen, data_dir) = ((Ipv4Addr::LOCALHOST, 0).into(), directory.path().to_owned());
+    let key_file = data_dir.join("key");
+    Key::generate(&key_file)?;
     let runtime = tokio::runtime::Runtime::new()?;
     let server = runtime.block_on(Server::start(Config {
         listen,
         data_dir,
+        key_file: Some(key_file),
         admin_token: Some(Token::new(&secret)),
         ..Config::default()
     }))?;
     let client = Client::new(local_url(server.address()?)?, None, Some(secret))?;
     let (stop, stopped) = oneshot::channel::<()>();
     let serving = runtime.spawn(server.run(async { _ = stopped.await }));
-    let story = super::output::spinning("Writing, corrupting, reading and repairing", || {
+    let story = super::output::spinning("Writing, corrupting, reading, repairing and attacking", || {
         play(&client, &message, args.rate)
     });
     drop((client, stop));
     runtime.block_on(serving)?;
     let story = story?;
-    output.show(&serde_json::to_string(&story)?, || tell(&story, args.rate))
+    output.show(&serde_json::to_string(&story)?, || {
+        tell(&story, args.rate).and_then(|()| tell_attack(&story.attack))
+    })
 }
 
 fn load(file: Option<PathBuf>) -> anyhow::Result<Vec<u8>> {
@@ -101,32 +118,82 @@ fn load(file: Option<PathBuf>) -> anyhow::Result<Vec<u8>> {
     Ok(message)
 }
 
-fn play(client: &Client, message: &[u8], rate: f64) -> anyhow::Result<Story> {
-    let id = MessageId::random();
-    let upload = client.request(Method::PUT, &["v1", "messages", id.as_str()]).query(&[("vertices", 1024)]);
-    let info: MessageInfo = client.call(upload.body(message.to_vec()))?.body;
-    let index = info.symbols / 2;
-    let expected = message.chunks(info.symbol_size).nth(index as usize).unwrap_or_default();
-    let fetch = |decoder: DecoderName| {
-        let request =
-            client.request(Method::GET, &["v1", "messages", id.as_str(), "symbols", &index.to_string()]);
-        client.call::<SymbolRead>(request.query(&[("decoder", decoder)])).map(|reply| reply.body)
-    };
-    let attempt = |decoder: DecoderName| match fetch(decoder) {
-        Ok(read) => {
-            let bytes = hex::decode(read.hex)?;
-            let (outcome, text) = (
-                if bytes == expected { "right" } else { "wrong" },
-                printable(&bytes[..bytes.len().min(SHOWN_BYTES)]),
-            );
-            anyhow::Ok(Attempt { decoder, outcome, queries: read.queries, text })
-        }
-        Err(error) => {
-            Ok(Attempt { decoder, outcome: "refused", queries: refusal_cost(error)?, text: String::new() })
-        }
-    };
+/// A stored copy of the message, and the symbol in the middle of it.
+struct Specimen<'a> {
+    client: &'a Client,
+    id: MessageId,
+    info: MessageInfo,
+    index: u64,
+    expected: &'a [u8],
+}
 
-    let target = fetch(DecoderName::None)?;
+impl<'a> Specimen<'a> {
+    fn store(client: &'a Client, message: &'a [u8], seal: bool) -> anyhow::Result<Self> {
+        let id = MessageId::random();
+        let upload =
+            client.request(Method::PUT, &["v1", "messages", id.as_str()]).query(&[("vertices", 1024)]);
+        let info: MessageInfo = client.call(upload.query(&[("seal", seal)]).body(message.to_vec()))?.body;
+        let index = info.symbols / 2;
+        let expected = message
+            .chunks(info.symbol_size)
+            .nth(index as usize)
+            .context("the message has too few symbols")?;
+        Ok(Self { client, id, info, index, expected })
+    }
+
+    fn fetch(&self, decoder: DecoderName) -> anyhow::Result<SymbolRead> {
+        let request = self
+            .client
+            .request(Method::GET, &["v1", "messages", self.id.as_str(), "symbols", &self.index.to_string()]);
+        Ok(self.client.call(request.query(&[("decoder", decoder)]))?.body)
+    }
+
+    fn attempt(&self, decoder: DecoderName) -> anyhow::Result<Attempt> {
+        let read = match self.fetch(decoder) {
+            Ok(read) => read,
+            Err(error) => {
+                return Ok(Attempt {
+                    decoder,
+                    outcome: "refused",
+                    queries: refusal_cost(error)?,
+                    text: String::new(),
+                });
+            }
+        };
+        let bytes = hex::decode(read.hex)?;
+        let outcome = if bytes == self.expected { "right" } else { "wrong" };
+        Ok(Attempt {
+            decoder,
+            outcome,
+            queries: read.queries,
+            text: printable(&bytes[..bytes.len().min(SHOWN_BYTES)]),
+        })
+    }
+
+    /// Aims the crafted errors at the symbol, and returns their number.
+    fn attack(&self) -> anyhow::Result<u64> {
+        let crafted =
+            Corruption { pattern: Pattern::Crafted, target: Some(self.index), ..Corruption::default() };
+        Ok(self.client.corrupt(&self.id, &crafted)?.body.corrupted)
+    }
+}
+
+fn attack(client: &Client, message: &[u8]) -> anyhow::Result<Attack> {
+    let (unsealed, sealed) =
+        (Specimen::store(client, message, false)?, Specimen::store(client, message, true)?);
+    sealed.attack()?;
+    Ok(Attack {
+        errors: unsealed.attack()?,
+        unsealed: unsealed.attempt(DecoderName::Adaptive)?,
+        sealed: sealed.attempt(DecoderName::Checksum)?,
+        audit: client.audit(sealed.id.as_str())?,
+    })
+}
+
+fn play(client: &Client, message: &[u8], rate: f64) -> anyhow::Result<Story> {
+    let specimen = Specimen::store(client, message, false)?;
+    let (id, attempt) = (specimen.id.clone(), |decoder| specimen.attempt(decoder));
+    let target = specimen.fetch(DecoderName::None)?;
     let corrupted =
         client.corrupt(&id, &Corruption { rate: Some(rate), ..Corruption::default() })?.body.corrupted;
     let aimed = Corruption {
@@ -151,7 +218,8 @@ fn play(client: &Client, message: &[u8], rate: f64) -> anyhow::Result<Story> {
         ensure!(downloaded == message, "the repaired message differs from the original");
     }
     let read_after_repair = repaired.map(|_| attempt(DecoderName::Adaptive)).transpose()?;
-    Ok(Story { info, corrupted, index, reads, repaired, read_after_repair })
+    let (info, index, attack) = (specimen.info, specimen.index, attack(client, message)?);
+    Ok(Story { info, corrupted, index, reads, repaired, read_after_repair, attack })
 }
 
 /// The queries of a refusal. Any other error is passed on.
@@ -195,5 +263,22 @@ fn tell(story: &Story, rate: f64) -> io::Result<()> {
         "5. Read the symbol again with adaptive: {}, from {} positions.",
         read.outcome,
         grouped(read.queries)
+    )
+}
+
+fn tell_attack(Attack { errors, unsealed, sealed, audit }: &Attack) -> io::Result<()> {
+    let result = |read: &Attempt| format!("{}, from {}", read.outcome, counted(read.queries, "position"));
+    say!("\nRandom damage is not an attacker, so the message was stored twice more.")?;
+    say!(
+        "6. Aimed {} at one symbol of an unsealed copy, and read it: {}.",
+        counted(*errors, "error"),
+        result(unsealed)
+    )?;
+    say!("7. Did the same to a sealed copy, where only the key tells what lies where: {}.", result(sealed))?;
+    say!(
+        "8. Audited the sealed copy from {}: {}, with less than {:.1}% of any codeword bad.",
+        counted(audit.queries, "record"),
+        format!("{:?}", audit.verdict).to_lowercase(),
+        100.0 * audit.damage_bound
     )
 }

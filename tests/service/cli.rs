@@ -85,6 +85,10 @@ fn the_demo_corrects_what_storage_gets_wrong_and_cleans_up() {
         &story["reads"].as_array().unwrap().iter().find(|read| read["decoder"] == decoder).unwrap()["outcome"]
     };
     assert_eq!([outcome("none"), outcome("checksum"), outcome("adaptive")], ["wrong", "wrong", "right"]);
+    assert_eq!(
+        [&story["attack"]["unsealed"]["outcome"], &story["attack"]["sealed"]["outcome"]],
+        ["wrong", "right"]
+    );
     assert!((13_056..=13_057).contains(&number(&story["repaired"])));
     assert_eq!(fs::read_dir(&server.root).unwrap().count(), 1);
 }

@@ -14,7 +14,7 @@ const MESSAGE_BYTES: usize = 256 << 20;
 
 const CONNECTIONS: usize = 32;
 
-const TURNS: usize = 9;
+const TURNS: usize = 7;
 
 pub fn run() {
     let (server, message) = (quiet_server(), Bytes::from(random_bytes(MESSAGE_BYTES, 1)));
@@ -36,7 +36,7 @@ pub fn run() {
     let rate = |url: &str, request: &str| wrk(url, CONNECTIONS, request).requests_per_second;
     let rates =
         medians(TURNS, [&mut || rate(&server.url, &symbol("checksum")), &mut || rate(&nginx.url, &range)]);
-    row("Symbol GET, `checksum`, against a range from nginx", rates, "/s", Target::AtLeast(0.5));
+    row("Symbol GET, `checksum`, against a range from nginx", rates, "/s", Target::AtLeast(0.8));
 
     let queries =
         server.call("GET /v1/messages/m/symbols/0").ok()["storage_requests"].as_u64().unwrap() as usize;
@@ -53,7 +53,7 @@ pub fn run() {
     let speed = |url: &str, path: &str| wrk(url, 1, path).bytes_per_second / 1e9;
     let speeds =
         medians(TURNS, [&mut || speed(&server.url, "'/v1/messages/m'"), &mut || speed(&nginx.url, "'/m'")]);
-    row("Healthy GET of 256 MiB, against nginx", speeds, "GB/s", Target::AtLeast(0.4));
+    row("Healthy GET of 256 MiB, against nginx", speeds, "GB/s", Target::AtLeast(0.85));
 
     let plain_file = server.root.path().join("plain");
     let mut put = || {

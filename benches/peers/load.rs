@@ -11,11 +11,13 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::server::{Server, eventually};
 
-const SECONDS: u32 = 3;
+const SECONDS: u32 = 2;
 
 /// As nginx is run without its access log, Tannery is run without its request log.
+pub const QUIET: [(&str, &str); 2] = [("SCRUB", "false"), ("LOG", "warn,tannery::cli=info")];
+
 pub fn quiet_server() -> Server {
-    let mut server = Server::stopped(&[("SCRUB", "false"), ("LOG", "warn,tannery::cli=info")]);
+    let mut server = Server::stopped(&QUIET);
     server.restart();
     server
 }
@@ -101,6 +103,11 @@ impl Drop for Nginx {
         _ = kill_process(Pid::from_child(&self.process), Signal::TERM);
         _ = self.process.wait();
     }
+}
+
+pub fn in_threads(count: usize, work: impl Fn(usize) + Sync) {
+    let work = &work;
+    std::thread::scope(|scope| (0..count).for_each(|thread| _ = scope.spawn(move || work(thread))));
 }
 
 /// A body of `size` bytes that repeats `block`, so that making it costs next to nothing.

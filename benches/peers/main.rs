@@ -8,13 +8,21 @@ mod http;
 mod load;
 mod report;
 mod scale;
+mod sealed;
 #[allow(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/service/server.rs"]
 mod server;
+mod small;
 mod tolerance;
 
-const PARTS: [(&str, fn()); 4] =
-    [("codec", codec::run), ("http", http::run), ("scale", scale::run), ("tolerance", tolerance::run)];
+const PARTS: [(&str, fn()); 6] = [
+    ("codec", codec::run),
+    ("http", http::run),
+    ("small", small::run),
+    ("sealed", sealed::run),
+    ("scale", scale::run),
+    ("tolerance", tolerance::run),
+];
 
 fn main() -> std::process::ExitCode {
     let chosen: Vec<String> =

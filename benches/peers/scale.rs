@@ -3,12 +3,11 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
-use std::thread;
 
 use bytes::Bytes;
 use rustix::fs::{Advice, fadvise};
 
-use crate::load::{quiet_server, repeated, wrk};
+use crate::load::{in_threads, quiet_server, repeated, wrk};
 use crate::report::{Target, heading, medians, row};
 use crate::server::{Server, files_in, random_bytes};
 
@@ -16,7 +15,7 @@ const MESSAGES: usize = 10_000;
 
 const LARGE_BYTES: usize = 2 << 30;
 
-const TURNS: usize = 9;
+const TURNS: usize = 5;
 
 const UPLOADS: usize = 32;
 
@@ -101,11 +100,6 @@ fn evicted(server: &Server) -> &Server {
 
 fn shards(server: &Server) -> impl Iterator<Item = File> {
     (0..16).flat_map(|device| files_in(&server.device(device))).map(|path| File::open(path).unwrap())
-}
-
-fn in_threads(count: usize, work: impl Fn(usize) + Sync) {
-    let work = &work;
-    thread::scope(|scope| (0..count).for_each(|thread| _ = scope.spawn(move || work(thread))));
 }
 
 fn memory_row(work: &str, server: &Server, limit: f64) {

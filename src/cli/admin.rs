@@ -1,4 +1,4 @@
-//! `corrupt`, `repair`, `devices`, `status` and `health`.
+//! `corrupt`, `devices`, `status` and `health`.
 
 use std::io;
 use std::time::Duration;
@@ -10,12 +10,13 @@ use reqwest::Method;
 use super::client::{Client, Reply};
 use super::exit::{Exit, Failure};
 use super::numbers::parse_rate;
-use super::output::{Output, counted, grouped, say, spinning, table};
+use super::output::{Output, counted, grouped, say, table};
+use super::progress::Meter;
 use crate::blob::faults::{FaultKind, Mask, Pattern};
 use crate::device::{DeviceState, SimulatedState, Simulation};
 use crate::http::DeviceList;
 use crate::id::MessageId;
-use crate::service::{Corrupted, Corruption, DeviceReport, RepairReport, Replacement, Status, Totals};
+use crate::service::{Corrupted, Corruption, DeviceReport, Replacement, Status, TaskKind, Totals};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "The faults are simulated: no shard changes, and --clear undoes them.
@@ -82,46 +83,6 @@ impl Client {
             self.request(Method::POST, &["v1", "admin", "messages", id.as_str(), "corrupt"]).json(corruption),
         )
     }
-
-    pub(super) fn repair(&self, id: &MessageId, dry_run: bool) -> anyhow::Result<Reply<RepairReport>> {
-        let request = self.request(Method::POST, &["v1", "admin", "messages", id.as_str(), "repair"]);
-        spinning("Decoding every codeword", || self.call(request.query(&[("dry_run", dry_run)])))
-    }
-}
-
-#[derive(Debug, clap::Args)]
-#[command(after_help = "Examples:
-  tannery repair report --dry-run
-  tannery repair report")]
-pub struct RepairArgs {
-    /// The message
-    id: MessageId,
-    /// Count the damage, and write nothing
-    #[arg(long)]
-    dry_run: bool,
-}
-
-pub fn repair(client: &Client, args: RepairArgs, output: Output) -> anyhow::Result<()> {
-    let Reply { body: report, json } = client.repair(&args.id, args.dry_run)?;
-    let verb = if report.dry_run { "Would repair" } else { "Repaired" };
-    output.show(&json, || {
-        match report.repaired {
-            0 => say!("Found nothing to repair."),
-            _ => {
-                say!("{verb} {} in {}.", counted(report.repaired, "symbol"), counted(report.shards, "shard"))
-            }
-        }?;
-        report
-            .lying_devices
-            .iter()
-            .try_for_each(|device| say!("Device {device} returned wrong symbols under valid checksums."))
-    })?;
-    let unreachable = format!(
-        "{} could not be reached; see `tannery devices`",
-        counted(report.unreachable_shards, "shard")
-    );
-    ensure!(report.unreachable_shards == 0, Failure::new(Exit::Damaged, unreachable));
-    Ok(())
 }
 
 #[derive(Debug, clap::Args)]
@@ -174,7 +135,9 @@ pub fn devices(client: &Client, args: DevicesArgs, output: Output) -> anyhow::Re
         Some(DeviceAction::Replace { device }) => {
             let request =
                 client.request(Method::POST, &["v1", "admin", "devices", &device.to_string(), "replace"]);
-            let Reply::<Replacement> { body, json } = spinning("Rebuilding shards", || client.call(request))?;
+            let share = || client.task_share(TaskKind::Replace, &device.to_string());
+            let Reply::<Replacement> { body, json } =
+                Meter::start("Rebuilding shards").follow(share, || client.call(request))?;
             output.show(&json, || {
                 say!("Device {device} is in use. Rebuilt {}.", counted(body.rebuilt, "shard"))
             })?;

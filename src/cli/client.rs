@@ -1,8 +1,8 @@
 //! The client side of the HTTP API.
 
-use std::cell::OnceCell;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -104,7 +104,7 @@ fn builder_for(url: &Url) -> reqwest::ClientBuilder {
 pub struct Client {
     http: reqwest::blocking::Client,
     /// Made at the first upload.
-    uploader: OnceCell<(tokio::runtime::Runtime, reqwest::Client)>,
+    uploader: OnceLock<(tokio::runtime::Runtime, reqwest::Client)>,
     pub url: Url,
     api_token: Option<String>,
     admin_token: Option<String>,
@@ -121,7 +121,7 @@ impl Client {
     pub fn new(url: Url, api_token: Option<String>, admin_token: Option<String>) -> anyhow::Result<Self> {
         crate::install_tls_provider();
         let http = reqwest::blocking::ClientBuilder::from(builder_for(&url)).timeout(None).build()?;
-        Ok(Self { http, uploader: OnceCell::new(), url, api_token, admin_token })
+        Ok(Self { http, uploader: OnceLock::new(), url, api_token, admin_token })
     }
 
     /// Each of `segments` is percent-encoded.

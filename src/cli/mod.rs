@@ -11,7 +11,9 @@ mod lab;
 mod messages;
 mod numbers;
 mod output;
+mod progress;
 mod put;
+mod repair;
 mod sealing;
 mod serve;
 mod unaccounted;
@@ -47,7 +49,7 @@ enum Command {
     /// Inject faults into a message, or clear them
     Corrupt(Remote<admin::CorruptArgs>),
     /// Rewrite a message's damaged shards
-    Repair(Remote<admin::RepairArgs>),
+    Repair(Remote<repair::RepairArgs>),
     /// Vouch for whole messages from a small sample of their records
     Audit(Remote<sealing::AuditArgs>),
     /// Show, simulate or replace devices
@@ -120,7 +122,7 @@ pub fn main() -> ExitCode {
         Command::Info(args) => args.run(messages::info),
         Command::Rm(args) => args.run(messages::remove),
         Command::Corrupt(args) => args.run(admin::corrupt),
-        Command::Repair(args) => args.run(admin::repair),
+        Command::Repair(args) => args.run(repair::repair),
         Command::Audit(args) => args.run(sealing::audit),
         Command::Unaccounted(args) => args.run(unaccounted::run),
         Command::Keygen(args) => sealing::keygen(&args.own, args.output),

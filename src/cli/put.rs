@@ -184,6 +184,9 @@ fn upload(
             ))
         });
     }
+    if let Some(warning) = &info.warning {
+        bar.suspend(|| warn(warning));
+    }
     Ok(reply)
 }
 

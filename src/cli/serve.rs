@@ -10,7 +10,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::prelude::*;
 
-use super::output::{Output, say};
+use super::output::{Output, complain, say};
+use super::progress::Meter;
 use crate::code::InstructionSet;
 use crate::config::{Config, ConfigError, LogFormat};
 use crate::host::RealHost;
@@ -38,7 +39,11 @@ impl ConfigArgs {
     pub fn load(&self) -> Result<Config, ConfigError> {
         let variable = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
         let mut config = Config::load(self.config.as_deref(), variable)?;
-        config.data_dir = self.data_dir.clone().unwrap_or(config.data_dir);
+        match self.data_dir.as_deref().map(|path| (path, path.to_str())) {
+            Some((_, Some(text))) => config.set("data_dir", &[text.into()], "--data-dir".into())?,
+            Some((path, None)) => config.data_dir = path.into(),
+            None => {}
+        }
         Ok(config)
     }
 }
@@ -91,6 +96,15 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
             () = &mut stop => return Ok(()),
         };
         tracing::info!(admin_token_file = token_file, "listening on http://{}", server.address()?);
+        // Whatever is not a terminal is a log, or feeds one.
+        if std::io::stdout().is_terminal()
+            && std::io::stderr().is_terminal()
+            && let Some(link) = server.sign_in_link()
+        {
+            complain(&format!(
+                "\nOpen this link to use the web page as the admin. It works once:\n\n    {link}\n"
+            ));
+        }
         server.run(stop).await;
         tracing::info!("stopped");
         Ok(())
@@ -104,7 +118,10 @@ pub fn rebuild_catalog(source: &ConfigArgs, output: Output) -> anyhow::Result<()
     let _log = start_log(&config)?;
     config.instruction_set.map(InstructionSet::force).transpose()?;
     let runtime = tokio::runtime::Runtime::new()?;
-    let rebuilt = runtime.block_on(service::rebuild_catalog(&config, Arc::new(RealHost)));
+    let progress = service::Progress::default();
+    let rebuild = service::rebuild_catalog(&config, Arc::new(RealHost), progress.clone());
+    let rebuilt =
+        Meter::start("Reading the shards").follow(|| Some(progress.share()), || runtime.block_on(rebuild));
     runtime.shutdown_timeout(BLOCKING_GRACE);
     let rebuilt = rebuilt?;
     output.show(&serde_json::to_string(&rebuilt)?, || {

@@ -13,16 +13,22 @@ const OPEN_ROUTES: [&str; 4] = ["/healthz", "/readyz", "/metrics", "/openapi.jso
 
 /// Whether a route has opted out of access and admission. Every other route has both.
 pub fn is_open(route: &str) -> bool {
-    OPEN_ROUTES.contains(&route) || super::web::serves(route)
+    OPEN_ROUTES.contains(&route) || route == super::sign_in::ROUTE || super::web::serves(route)
 }
 
 /// Checks a request for a route that is not open.
 pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Problem> {
     let offered = bearer_token(headers);
     let is = |token: &Token| offered.is_some_and(|offered| token.matches(offered));
-    if is(&app.admin_token) {
+    if is(&app.admin_token) || app.sign_in.session().is_some_and(is) {
         return Ok(());
     }
+    let cause = match (offered, headers.contains_key(AUTHORIZATION)) {
+        (Some(_), _) => "the token is wrong",
+        (None, true) => "the Authorization header does not say `Bearer <token>`",
+        (None, false) => "no token was sent",
+    };
+    let unauthorized = |advice: &str| unauthorized(&format!("{cause}: {advice}"));
     match &app.service.config.api_token {
         _ if path.starts_with("/v1/admin") => Err(unauthorized(
             "this route needs `Authorization: Bearer <admin token>`; the token is TANNERY_ADMIN_TOKEN, or else in <data-dir>/admin-token",

@@ -10,14 +10,14 @@ use super::openapi::IdPath;
 use super::{Problem, State};
 use crate::device::Simulation;
 use crate::service::{
-    AuditReport, Corrupted, Corruption, DeviceReport, FaultList, RepairReport, Replacement,
+    AuditReport, Corrupted, Corruption, DeviceReport, FaultList, RepairReport, Replacement, TaskList,
 };
 
 #[derive(Debug, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct FaultOptions {
-    /// Adds the `map` of this codeword.
+    /// Adds the `map` and the `devices` of this codeword.
     #[param(nullable = false)]
     codeword: Option<u64>,
 }
@@ -94,6 +94,15 @@ pub async fn repair(
     responses((status = 200, description = "The verdict", body = AuditReport)))]
 pub async fn audit(app: State, route: Route, _: Params<NoParams>) -> Result<Json<AuditReport>, Problem> {
     Ok(Json(app.service.audits.audit(&route.id()?).await?))
+}
+
+/// Show the progress of repairs and replacements
+///
+/// It lists those that were asked of this front end and are still under way.
+#[utoipa::path(get, path = "/v1/admin/tasks", tag = "Faults and repair",
+    responses((status = 200, description = "The tasks", body = TaskList)))]
+pub async fn tasks(app: State, _: Params<NoParams>) -> Json<TaskList> {
+    Json(app.service.repairs.tasks.list())
 }
 
 /// List the devices

@@ -25,6 +25,8 @@ use crate::service::{MessageInfo, MessagePage, ServiceError, Upload};
 
 const MAX_PAGE: usize = 1000;
 
+const FORM_WARNING: &str = "the body is a form, and was stored as it came, with the form's boundaries and headers; to store only the file, send it with `curl -T FILE` or `--data-binary @FILE` instead of `-F`";
+
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
@@ -148,7 +150,12 @@ async fn store(
         body: Box::pin(bytes),
         inspector: Box::new(digests),
     };
-    let stored = app.service.uploads.store(upload).await?;
+    let mut stored = app.service.uploads.store(upload).await?;
+    let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    if media_type.trim_start().to_lowercase().starts_with("multipart/form-data") {
+        let others = stored.info.warning.map(|other| format!(". Also, {other}")).unwrap_or_default();
+        stored.info.warning = Some(format!("{FORM_WARNING}{others}"));
+    }
     let status = if stored.replaced { StatusCode::OK } else { StatusCode::CREATED };
     Ok((status, [(LOCATION, location), (ETAG, conditions::etag(&stored.info.blake3))], Json(stored.info))
         .into_response())

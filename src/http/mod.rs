@@ -13,6 +13,7 @@ mod openapi;
 mod operations;
 mod problem;
 mod server;
+mod sign_in;
 mod symbols;
 mod unaccounted;
 mod web;
@@ -39,13 +40,14 @@ use crate::service::Service;
 struct App {
     service: Arc<Service>,
     admin_token: Token,
+    sign_in: Arc<sign_in::SignIn>,
     requests: Arc<Semaphore>,
     openapi: bytes::Bytes,
 }
 
 type State = axum::extract::State<Arc<App>>;
 
-fn router(service: Arc<Service>, admin_token: Token) -> Router {
+fn router(service: Arc<Service>, admin_token: Token, sign_in: Arc<sign_in::SignIn>) -> Router {
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(messages::list, messages::create))
         .routes(routes!(messages::put, messages::get, messages::head, messages::delete))
@@ -56,6 +58,7 @@ fn router(service: Arc<Service>, admin_token: Token) -> Router {
         .routes(routes!(admin::faults, admin::clear_faults))
         .routes(routes!(admin::repair))
         .routes(routes!(admin::audit))
+        .routes(routes!(admin::tasks))
         .routes(routes!(admin::devices))
         .routes(routes!(admin::simulate_device))
         .routes(routes!(admin::replace_device))
@@ -67,9 +70,11 @@ fn router(service: Arc<Service>, admin_token: Token) -> Router {
         .routes(routes!(operations::metrics))
         .split_for_parts();
     let requests = Arc::new(Semaphore::new(service.config.max_requests));
-    let app = Arc::new(App { service, admin_token, requests, openapi: openapi::complete(description) });
+    let app =
+        Arc::new(App { service, admin_token, sign_in, requests, openapi: openapi::complete(description) });
     router
         .route("/openapi.json", axum::routing::get(openapi::serve))
+        .route(sign_in::ROUTE, axum::routing::post(sign_in::redeem))
         .merge(web::router())
         .fallback(async |uri: Uri| {
             Problem::new(

@@ -1,6 +1,7 @@
 //! The OpenAPI description: what the handlers declare, plus what is true of all of them.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
@@ -44,7 +45,21 @@ pub fn complete(routes: utoipa::openapi::OpenApi) -> Bytes {
         let operations = [&mut item.get, &mut item.head, &mut item.put, &mut item.post, &mut item.delete];
         operations.into_iter().flatten().for_each(|operation| add_common_parts(path, operation));
     }
+    description.components.iter_mut().for_each(|components| add_examples(&mut components.schemas));
     description.to_json().unwrap_or_default().into()
+}
+
+/// The examples are filed under the names of their schemas.
+fn add_examples(schemas: &mut BTreeMap<String, RefOr<Schema>>) {
+    let examples: BTreeMap<String, serde_json::Value> =
+        serde_json::from_str(include_str!("examples.json")).expect("the examples are a JSON object");
+    for (name, example) in examples {
+        match schemas.get_mut(&name) {
+            Some(RefOr::T(Schema::Object(schema))) => schema.examples.push(example),
+            Some(RefOr::T(Schema::AllOf(schema))) => schema.examples.push(example),
+            _ => {}
+        }
+    }
 }
 
 fn add_common_parts(path: &str, operation: &mut Operation) {

@@ -19,6 +19,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tower::ServiceExt;
 
 use super::connection::Connection;
+use super::sign_in::SignIn;
 use crate::config::{Config, Token};
 use crate::host::RealHost;
 use crate::service::Service;
@@ -31,6 +32,7 @@ pub struct Server {
     listener: TcpListener,
     service: Arc<Service>,
     router: Router,
+    sign_in: Arc<SignIn>,
 }
 
 impl Server {
@@ -53,7 +55,19 @@ impl Server {
         let listener = TcpListener::bind(listen)
             .await
             .with_context(|| format!("cannot listen on {listen}; choose another address with --listen"))?;
-        Ok(Self { listener, router: super::router(service.clone(), admin_token), service })
+        let sign_in = Arc::<SignIn>::default();
+        Ok(Self {
+            listener,
+            router: super::router(service.clone(), admin_token, sign_in.clone()),
+            service,
+            sign_in,
+        })
+    }
+
+    /// A link that signs the page in as the admin, once. A server that other machines can reach has none.
+    pub fn sign_in_link(&self) -> Option<String> {
+        let address = self.address().ok().filter(|address| address.ip().to_canonical().is_loopback())?;
+        Some(format!("http://{address}/#sign-in={}", self.sign_in.invite()))
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -62,7 +76,7 @@ impl Server {
 
     /// Serves until `stop`, then gives requests in progress the shutdown time-out to finish.
     pub async fn run(self, stop: impl Future<Output = ()>) {
-        let Self { listener, service, router } = self;
+        let Self { listener, service, router, .. } = self;
         let config = &service.config;
         let background = service.background.start();
         let (connections, places) =

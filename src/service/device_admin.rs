@@ -7,11 +7,15 @@ use utoipa::ToSchema;
 
 use super::capacity::Capacity;
 use super::index::Index;
+use super::progress::TaskKind;
 use super::repair::{RepairMode, Repairs};
 use super::{Result, ServiceError, blocking, uncancellable};
 use crate::blob::Manifest;
 use crate::code::CodeError;
-use crate::device::{DeviceState, Devices, Failure, OnlineDevice, SimulatedState, Simulation, Work};
+use crate::device::{DeviceState, Devices, Failure, OnlineDevice, SimulatedState, Simulation, Version, Work};
+
+/// For the estimate: what rebuilding a shard costs besides its blob's bytes.
+const SHARD_OVERHEAD_BYTES: u64 = 64 << 10;
 
 /// One device.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -135,23 +139,45 @@ impl DeviceAdmin {
     }
 
     async fn rebuild_device(&self, number: usize) -> Result<Replacement> {
-        let (mut replacement, mut after) = (Replacement::default(), None);
-        loop {
-            let rows = self.index.catalog.blobs(after).await?;
-            let Some(last) = rows.last() else { return Ok(replacement) };
-            after = Some(last.version);
-            for blob in rows
-                .into_iter()
-                .filter_map(|row| row.entry)
-                .filter(|blob| blob.manifest.devices.contains(&number))
-            {
-                self.rebuild_shard(number, &blob.manifest, &mut replacement).await?;
+        let repairs = self.repairs.as_task(TaskKind::Replace, number.to_string());
+        let work = |manifest: &Manifest| 2 * manifest.size + SHARD_OVERHEAD_BYTES;
+        let (mut total, mut after) = (0, None);
+        while let Some(blobs) = self.next_blobs_on(number, &mut after).await? {
+            total += blobs.iter().map(work).sum::<u64>();
+        }
+        repairs.progress.expect(total);
+
+        let (mut replacement, mut done, mut after) = (Replacement::default(), 0, None);
+        while let Some(blobs) = self.next_blobs_on(number, &mut after).await? {
+            for manifest in &blobs {
+                self.rebuild_shard(&repairs, number, manifest, &mut replacement).await?;
+                done += work(manifest);
+                repairs.progress.reach(done);
             }
         }
+        Ok(replacement)
+    }
+
+    /// The blobs with a shard on a device, from the next page of the catalog if there is one.
+    async fn next_blobs_on(
+        &self,
+        number: usize,
+        after: &mut Option<Version>,
+    ) -> Result<Option<Vec<Manifest>>> {
+        let rows = self.index.catalog.blobs(*after).await?;
+        *after = rows.last().map(|row| row.version);
+        let manifests = rows.into_iter().filter_map(|row| Some(row.entry?.manifest));
+        Ok(after.map(|_| manifests.filter(|manifest| manifest.devices.contains(&number)).collect()))
     }
 
     /// Rebuilds a shard that is missing. One that is there but damaged is left to the scrubber.
-    async fn rebuild_shard(&self, number: usize, manifest: &Manifest, tally: &mut Replacement) -> Result<()> {
+    async fn rebuild_shard(
+        &self,
+        repairs: &Repairs,
+        number: usize,
+        manifest: &Manifest,
+        tally: &mut Replacement,
+    ) -> Result<()> {
         if self.has_shard(number, manifest).await? {
             return Ok(());
         }
@@ -159,7 +185,7 @@ impl DeviceAdmin {
             return Ok(());
         };
         let mode = RepairMode { dry_run: false, simulated: false, rate: None };
-        let repaired = self.repairs.repair_extents(&message, extent..extent + 1, mode).await;
+        let repaired = repairs.repair_extents(&message, extent..extent + 1, mode).await;
         if self.has_shard(number, manifest).await? {
             tally.rebuilt += 1;
         } else {

@@ -64,6 +64,10 @@ pub struct FaultList {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub map: Option<String>,
+    /// With `codeword`: in base64, a byte for each position, which is the number of the device that holds it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub devices: Option<String>,
 }
 
 #[derive(Debug)]
@@ -108,6 +112,11 @@ impl Injector {
         let worker = self.capacity.worker().await?;
         blocking(move || {
             let _turn = worker;
+            let devices = mapped.as_ref().map(|(source, span)| {
+                let shard = |position| span.placement.place(span.code.slot(position)).shard;
+                let device = |position| source.blob.manifest.devices[shard(position)] as u8;
+                BASE64_STANDARD.encode((0..span.code.length()).map(device).collect::<Vec<u8>>())
+            });
             let map = mapped.map(|(source, span)| {
                 let mut reader = CodewordReader::new(&source, &span, 0);
                 let kind =
@@ -115,7 +124,7 @@ impl Injector {
                 BASE64_STANDARD.encode((0..span.code.length()).map(kind).collect::<Vec<u8>>())
             });
             let corrupted = message.faults.iter().map(|injection| positions_hit(&message, injection)).sum();
-            FaultList { corrupted, faults: message.faults.to_vec(), map }
+            FaultList { corrupted, faults: message.faults.to_vec(), map, devices }
         })
         .await
     }

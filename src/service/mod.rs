@@ -22,6 +22,7 @@ mod local_read;
 mod message;
 mod metrics;
 mod monitor;
+mod progress;
 mod recover;
 mod repair;
 mod startup;
@@ -38,6 +39,7 @@ pub use inject::{Corrupted, Corruption, FaultList};
 pub use local_read::{ReadOptions, SymbolRead};
 pub use message::Address;
 pub use monitor::{Readiness, Status};
+pub use progress::{Progress, TaskKind, TaskList};
 pub use repair::RepairReport;
 pub use upload::{Inspector, Upload};
 

@@ -11,6 +11,7 @@ use utoipa::ToSchema;
 
 use super::index::Index;
 use super::message::OpenMessage;
+use super::progress::{Progress, TaskKind, Tasks};
 use super::recover::Recovery;
 use super::{Result, ServiceError, blocking, uncancellable};
 use crate::blob::faults::Injection;
@@ -52,6 +53,9 @@ pub(super) struct RepairMode {
 pub struct Repairs {
     pub(super) index: Arc<Index>,
     pub(super) recovery: Recovery,
+    pub tasks: Arc<Tasks>,
+    /// Advances by the bytes of the message in each pass.
+    pub(super) progress: Progress,
 }
 
 /// One blob under repair.
@@ -64,11 +68,18 @@ struct Patient<'a> {
 }
 
 impl Repairs {
+    /// A copy whose progress is listed while it lives.
+    pub(super) fn as_task(&self, kind: TaskKind, subject: String) -> Self {
+        Self { progress: self.tasks.start(kind, subject), ..self.clone() }
+    }
+
     /// A repair on request: at full speed, and of injected faults too.
     pub async fn repair(&self, id: MessageId, dry_run: bool) -> Result<RepairReport> {
-        let (turn, repairs) = (self.recovery.capacity.repair().await?, self.clone());
+        let turn = self.recovery.capacity.repair().await?;
+        let repairs = self.as_task(TaskKind::Repair, id.as_str().into());
         uncancellable(async move {
             let (_turn, message) = (turn, repairs.index.open(&id).await?);
+            repairs.progress.expect(message.head.size * if dry_run { 1 } else { 2 });
             repairs
                 .repair_extents(
                     &message,
@@ -178,6 +189,7 @@ impl Repairs {
         report: &mut RepairReport,
     ) -> Result<ShardSet> {
         if shards.is_empty() {
+            self.progress.advance(patient.source.blob.manifest.size);
             return Ok(shards);
         }
         let Source { devices, format, blob, .. } = &patient.source;
@@ -214,6 +226,7 @@ impl Repairs {
             .recovery
             .recover((patient.message, patient.extent), (&patient.source, span), Goal::Codeword, then)
             .await?;
+        self.progress.advance(span.size() as u64);
         report.storage_requests += recovered.traffic.requests;
         report.bytes_read += recovered.traffic.bytes;
         if let Some(rate) = patient.mode.rate {

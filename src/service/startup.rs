@@ -187,7 +187,12 @@ impl Service {
             metrics: metrics.clone(),
             findings,
         };
-        let repairs = Repairs { index: index.clone(), recovery: recovery.clone() };
+        let repairs = Repairs {
+            index: index.clone(),
+            recovery: recovery.clone(),
+            tasks: Arc::default(),
+            progress: Default::default(),
+        };
         let audits = Audits { index: index.clone(), recovery: recovery.clone() };
         let uploads = Arc::new(Uploads {
             config: config.clone(),

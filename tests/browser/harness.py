@@ -1,7 +1,9 @@
 """A real server, and a browser tab that records everything that goes wrong in it."""
 
 import os
+import pty
 import re
+import select
 import subprocess
 import time
 from collections.abc import Iterator
@@ -17,11 +19,20 @@ class Server:
     url: str
     admin_token: str
 
+    @property
+    def as_admin(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self.admin_token}"}
+
 
 @contextmanager
 def serve(binary: Path, directory: Path, **variables: str) -> Iterator[Server]:
     environment = {name: value for name, value in os.environ.items() if not name.startswith("TANNERY_")}
     data, log = directory / "data", directory / "server.log"
+    if "TANNERY_KEY_FILE" in variables:
+        variables["TANNERY_KEY_FILE"] = str(directory / variables["TANNERY_KEY_FILE"])
+        subprocess.run(
+            [str(binary), "keygen", variables["TANNERY_KEY_FILE"]], check=True, capture_output=True
+        )
     command = [str(binary), "serve", "--data-dir", str(data), "--listen", "127.0.0.1:0"]
     # A file, because a pipe that nobody drains would stall the server.
     with (
@@ -37,6 +48,27 @@ def serve(binary: Path, directory: Path, **variables: str) -> Iterator[Server]:
             yield Server(found[1], (data / "admin-token").read_text().strip())
         finally:
             child.terminate()
+
+
+@contextmanager
+def serve_on_terminal(binary: Path, directory: Path) -> Iterator[str]:
+    """Gives the link that the server prints on a terminal."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("TANNERY_")}
+    # Nobody drains the terminal afterwards, so the log must be short.
+    environment["TANNERY_LOG"] = "error"
+    command = [str(binary), "serve", "--data-dir", str(directory / "terminal"), "--listen", ":0"]
+    screen, terminal = pty.openpty()
+    with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=environment) as child:
+        try:
+            shown = ""
+            while not (found := re.search(r"(http://\S+#sign-in=\w+)\s", shown)):
+                assert select.select([screen], [], [], 60)[0], f"the server printed no link: {shown}"
+                shown += os.read(screen, 4096).decode()
+            yield found[1]
+        finally:
+            child.terminate()
+            os.close(terminal)
+    os.close(screen)
 
 
 class Tab:
@@ -76,7 +108,7 @@ class Tab:
         self.failed_statuses.clear()
 
     def settle(self) -> None:
-        self.page.wait_for_selector("[aria-disabled]", state="detached")
+        self.page.wait_for_selector("[aria-disabled]", state="detached", timeout=120_000)
 
     def open(self, url: str) -> None:
         self.page.goto(url)

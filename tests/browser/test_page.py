@@ -98,6 +98,13 @@ def test_messages_are_stored_as_given_and_shown_as_text(server: Server, tab: Tab
     assert tab.page.request.get(f"{server.url}/v1/messages/noise.bin").status == 404
 
 
+def test_an_id_cannot_reorder_the_text_around_it(server: Server, tab: Tab) -> None:
+    tab.open(server.url)
+    tab.store("photo\u202egnp.exe", "text")
+    expect(tab["#messages [aria-current=true]"]).to_have_text("photo\\u202egnp.exe")
+    assert "\u202e" not in tab.page.content()
+
+
 def test_later_codewords_have_their_own_length(server: Server, tab: Tab) -> None:
     content = random.Random(2).randbytes(7000)
     info = tab.page.request.put(f"{server.url}/v1/messages/long?symbol_size=1", data=content).json()
@@ -150,18 +157,18 @@ def test_faults_refusals_and_devices(server: Server, tab: Tab) -> None:
     switch = tab.page.get_by_role("switch", name="Device 3 online")
     switch.click()
     expect(switch).not_to_be_checked()
-    expect(tab["#status"]).to_have_text("15 of 16 devices online")
+    expect(tab["#online"]).to_have_text("15 of 16 devices online")
     tab.press("#read")
     expect(tab["#result .value span"].last).to_have_text("Decoded ✓ right")
     switch.click()
-    expect(tab["#status"]).to_have_text("16 of 16 devices online")
+    expect(tab["#online"]).to_have_text("16 of 16 devices online")
 
 
 def test_the_keyboard_is_enough(server: Server, tab: Tab) -> None:
     keyboard = tab.page.keyboard
 
     def tab_to(selector: str) -> None:
-        for _ in range(40):
+        for _ in range(60):
             keyboard.press("Tab")
             if tab[f"{selector}:focus"].count():
                 return

@@ -1,5 +1,7 @@
 """The API reference, and the headers of both pages."""
 
+import json
+
 from playwright.sync_api import expect
 
 from harness import Server, Tab
@@ -22,6 +24,24 @@ def test_the_reference_shows_the_whole_description(server: Server, tab: Tab) -> 
 
     tab.page.set_viewport_size({"width": 320, "height": 640})
     assert tab.overflow() == 0
+
+
+def test_the_example_answers_have_the_fields_of_real_ones(server: Server, tab: Tab) -> None:
+    tab.page.request.put(f"{server.url}/v1/messages/m", data="text")
+    tab.open(f"{server.url}/docs")
+    for entry, path in [
+        ("get-v1-messages-id-info", "messages/m/info"),
+        ("get-v1-messages-id-symbols-index", "messages/m/symbols/0"),
+        ("get-v1-status", "status"),
+        ("post-v1-admin-messages-id-repair", "admin/messages/m/repair"),
+        ("post-v1-admin-messages-id-audit", "admin/messages/m/audit"),
+    ]:
+        method = entry.split("-")[0]
+        real = tab.page.request.fetch(f"{server.url}/v1/{path}", method=method, headers=server.as_admin)
+        example = json.loads(tab[f"#{entry} .answer"].inner_text())
+        assert set(example) == set(real.json()), entry
+        assert "…" not in example.values(), entry
+    expect(tab["article:has(.method):not(:has(.answer))"]).to_have_count(0)
 
 
 def test_the_pages_have_a_strict_policy(server: Server, tab: Tab) -> None:

@@ -11,6 +11,7 @@ mod healing;
 mod liars;
 mod limits;
 mod messages;
+mod newcomer;
 mod operations;
 mod proxy;
 mod reads;

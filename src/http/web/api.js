@@ -53,6 +53,17 @@ function keepTokens() {
   update({ hasToken: hasToken() });
 }
 
+/** Redeems the code in the link that `tannery serve` prints, which works once. */
+export async function signIn() {
+  const code = new URLSearchParams(location.hash.slice(1)).get("sign-in");
+  if (!code) return;
+  history.replaceState(null, "", location.pathname + location.search);
+  const response = await send("sign-in", { method: "POST", json: { code } }, undefined);
+  if (!response.ok) throw new ApiError(await problemOf(response));
+  tokens.admin = (await response.json()).session;
+  keepTokens();
+}
+
 export function forgetTokens() {
   useStorage((storage) => storage.removeItem("tokens"));
   location.reload();

@@ -54,7 +54,10 @@ async function runBatch() {
     length < message.symbols && `symbols ${number(first)} to ${number(first + length - 1)}`,
   ];
   /** @type {Run} */
-  const run = { title: [options.decoder, ...conditions].filter(Boolean).join(", "), samples: [] };
+  const run = {
+    title: [options.decoder || "default decoder", ...conditions].filter(Boolean).join(", "),
+    samples: [],
+  };
   runs = [run, ...runs].slice(0, RUNS_KEPT);
   remaining = Math.min(MAX_READS, input("batch-size").valueAsNumber);
   let frame = 0;

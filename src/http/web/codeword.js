@@ -4,9 +4,6 @@
 import { adminPath, messagePath, requestJson } from "./api.js";
 import { state, update } from "./state.js";
 
-/** By the bytes of the server's fault map. Also the names of their colours and marks. */
-export const FAULT_KINDS = ["intact", "silent", "bitrot", "erased"];
-
 let latest = Promise.resolve();
 
 /** @param {MessageInfo | null} message */
@@ -16,7 +13,7 @@ export async function chooseMessage(message) {
     "",
     message ? `?${new URLSearchParams({ message: message.id })}` : location.pathname,
   );
-  update({ message, codeword: null, read: null });
+  update({ message, health: message, codeword: null, read: null });
   await showCodeword(0);
 }
 
@@ -32,6 +29,12 @@ export async function showCodeword(number = state.codeword?.number ?? 0, asAdmin
   for (let awaited; awaited !== latest;) await (awaited = latest);
 }
 
+/** @param {string} base64 */
+function fromBase64(base64) {
+  const text = atob(base64);
+  return new Uint8Array(text.length).map((_, at) => text.charCodeAt(at));
+}
+
 /**
  * @param {MessageInfo} message
  * @param {number} number
@@ -39,16 +42,23 @@ export async function showCodeword(number = state.codeword?.number ?? 0, asAdmin
  * @returns {Promise<Codeword>}
  */
 async function fetchCodeword({ id, code }, number, asAdmin) {
-  const codeword = { number, length: code.length, degree: code.degree, faults: null, damaged: 0 };
+  const codeword = {
+    number,
+    length: code.length,
+    degree: code.degree,
+    faults: null,
+    homes: null,
+    damaged: 0,
+  };
   if (asAdmin) {
-    /** @type {{ map: string }} */
-    const { map } = await requestJson(`${adminPath(id)}/faults`, { query: { codeword: number } });
-    const text = atob(map);
-    const faults = new Uint8Array(text.length).map((_, position) => text.charCodeAt(position));
+    /** @type {{ map: string, devices: string }} */
+    const { map, devices } = await requestJson(`${adminPath(id)}/faults`, { query: { codeword: number } });
+    const faults = fromBase64(map);
     return {
       ...codeword,
       length: faults.length,
       faults,
+      homes: fromBase64(devices),
       damaged: faults.reduce((sum, kind) => sum + Math.sign(kind), 0),
     };
   }

@@ -1,4 +1,4 @@
-// The server's health, and the devices with their switches.
+// The devices, with switches that simulate their failure.
 
 /** @import { Device } from "./types.d.ts" */
 import { onPress } from "./actions.js";
@@ -6,69 +6,91 @@ import { requestJson } from "./api.js";
 import { element, fill, part, quiet } from "./dom.js";
 import { count, percent, size } from "./format.js";
 import { state, update, watch } from "./state.js";
-
-export async function loadStatus() {
-  update({ status: await requestJson("v1/status") });
-}
+import { loadHealth } from "./status.js";
 
 /** @type {Promise<void> | null} */
 let loading = null;
 
+/** The cards stay, so that the keyboard's focus does. @type {((device: Device) => void)[]} */
+let cards = [];
+
 /** The server lists every shard for this, so overlapping calls share one request. */
 export function loadDevices(mayAsk = true) {
   return loading ??= requestJson("v1/admin/devices", { mayAsk })
-    .then((/** @type {{ devices: Device[] }} */ { devices }) => {
-      fill(part("devices"), ...devices.map(card));
-      fill(part("show-devices"), "Refresh");
-    })
+    .then((/** @type {{ devices: Device[] }} */ { devices }) => update({ devices }))
     .finally(() => loading = null);
 }
 
-/** @param {Device} device */
-function card(device) {
-  const name = `Device ${device.device}`;
+/**
+ * Simulates a state on some devices, and leaves their latency and error rate as they are.
+ * @param {number[]} numbers
+ * @param {Device["simulated"]} simulated
+ */
+export async function simulate(numbers, simulated) {
+  // A list that is on its way would undo what is shown here.
+  await loading;
+  for (const number of numbers) {
+    const { latency_ms, error_rate } = state.devices[number];
+    const json = { state: simulated, latency_ms, error_rate };
+    const device = await requestJson(`v1/admin/devices/${number}`, { method: "PUT", json });
+    update({ devices: state.devices.with(number, device), read: null });
+  }
+  if (numbers.length) await loadHealth();
+}
+
+/** @param {number} number */
+function addCard(number) {
+  const name = `Device ${number}`;
   const toggle = element(
     "button",
     { role: "switch", "aria-label": `${name} online` },
     name,
     element("span", { class: "switch" }),
   );
-  const health = element("div");
-  const item = element("li", { title: device.location }, toggle, health);
-  const show = () => {
+  const lie = element("button", { class: "link", "aria-label": `${name} lies` });
+  const [summary, troubles] = [quiet(), element("p", { class: "bad" })];
+  const item = element("li", {}, toggle, element("div", {}, summary, lie), troubles);
+  /** @type {(simulated: Device["simulated"]) => Promise<void>} */
+  const flip = (simulated) =>
+    simulate([number], state.devices[number].simulated === simulated ? "online" : simulated);
+  onPress(toggle, () => flip("offline"));
+  onPress(lie, () => flip("lying"));
+  part("devices").append(item);
+  return (/** @type {Device} */ device) => {
     const errors = device.read_errors + device.checksum_errors + device.write_errors;
-    const troubles = [
+    const remarks = [
       device.problem,
       errors && count(errors, "error"),
+      device.lies && `caught in ${count(device.lies, "lie")}`,
       device.latency_ms && `${device.latency_ms} ms slower`,
       device.error_rate && `fails ${percent(device.error_rate)} of requests`,
-    ].filter(Boolean);
+    ];
+    const isWell = device.state === "online";
+    item.title = device.location;
+    item.classList.toggle("unwell", !isWell);
     toggle.ariaChecked = String(device.state !== "offline");
-    item.classList.toggle("unwell", device.state !== "online");
+    lie.ariaPressed = String(device.simulated === "lying");
+    fill(lie, device.simulated === "lying" ? "stop" : "lie");
     fill(
-      health,
-      quiet(device.state, device.used_bytes !== null && ` · ${size(device.used_bytes)}`),
-      troubles.length > 0 && element("p", { class: "bad" }, troubles.join(" · ")),
+      summary,
+      device.state.replace("_", "-"),
+      isWell && device.used_bytes !== null && ` · ${size(device.used_bytes)}`,
     );
+    fill(troubles, remarks.filter(Boolean).join(" · "));
   };
-  onPress(toggle, async () => {
-    // Fields that are left out would return to normal.
-    const { latency_ms, error_rate } = device;
-    const json = { state: device.state === "offline" ? "online" : "offline", latency_ms, error_rate };
-    device = await requestJson(`v1/admin/devices/${device.device}`, { method: "PUT", json });
-    show();
-    await loadStatus();
-  });
-  show();
-  return item;
+}
+
+function showDevices() {
+  const { devices } = state;
+  if (cards.length !== devices.length) {
+    fill(part("devices"));
+    cards = devices.map(({ device }) => addCard(device));
+    fill(part("show-devices"), "Refresh");
+  }
+  devices.forEach((device, number) => cards[number](device));
 }
 
 export function setUpDevices() {
-  onPress(part("show-devices"), () => loadDevices().then(loadStatus));
-  watch(["status"], () => {
-    const { status } = state;
-    if (!status) return;
-    const warning = !status.ready && element("strong", { class: "bad" }, " · not ready for writes");
-    fill(part("status"), `${status.devices_online} of ${count(status.devices, "device")} online`, warning);
-  });
+  onPress(part("show-devices"), () => loadDevices().then(loadHealth));
+  watch(["devices"], showDevices);
 }

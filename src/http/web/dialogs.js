@@ -38,7 +38,9 @@ export async function askForToken(role, wasRefused) {
   const code = (/** @type {string} */ text) => element("code", {}, text);
   const help = role === "admin"
     ? [
-      "Faults, repair and devices are for the admin. The token is in the server’s data directory: by default, run ",
+      "Faults, repair and devices are for the admin. On a terminal, ",
+      code("tannery serve"),
+      " prints a link that signs you in. The token itself is in the server’s data directory: by default, run ",
       code("cat data/admin-token"),
       ". If ",
       code("TANNERY_ADMIN_TOKEN"),

@@ -2,7 +2,7 @@
 
 /** @import { Content, Description, Operation, Schema } from "./types.d.ts" */
 import { element, fill, input, part, quiet } from "./dom.js";
-import { code, constraints, definition, fields, prose, referencedName, typeOf } from "./schema.js";
+import { code, constraints, definition, exampleOf, fields, prose, referencedName, typeOf } from "./schema.js";
 
 /** @typedef {{ group: string, article: HTMLElement, link: HTMLElement }} Entry */
 
@@ -58,6 +58,22 @@ function curl(method, path, operation, jsonBody) {
 }
 
 /**
+ * @param {Operation} operation
+ * @param {Record<string, Schema>} schemas
+ */
+function exampleAnswer({ responses }, schemas) {
+  const [status, { content = {} }] = Object.entries(responses)[0];
+  const [type, { schema = {} } = {}] = Object.entries(content)[0] ?? [];
+  const body = type?.endsWith("json")
+    ? JSON.stringify(exampleOf(schema, schemas), null, 2)
+    : type && `(${type})`;
+  return [
+    element("h4", {}, `Example answer: ${status}`),
+    element("pre", { class: "answer" }, body ?? "(no body)"),
+  ];
+}
+
+/**
  * @param {string} method
  * @param {string} path
  * @param {Operation} operation
@@ -103,6 +119,7 @@ function operationEntry(method, path, operation, schemas) {
       ...table("Responses", responseRows),
       element("h4", {}, "Example"),
       element("pre", {}, curl(method, path, operation, jsonBody)),
+      ...exampleAnswer(operation, schemas),
     ],
   );
 }
@@ -120,6 +137,9 @@ function entriesOf({ paths, components }) {
       ...prose(schema.description),
       constraints(schema),
       ...table("Fields", fields(schema, schemas)),
+      ...schema.examples
+        ? [element("h4", {}, "Example"), element("pre", {}, JSON.stringify(schema.examples[0], null, 2))]
+        : [],
     ])
   );
   return [...operations, ...types];

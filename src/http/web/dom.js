@@ -2,6 +2,16 @@
 
 /** @typedef {Node | string | false | null | undefined} Child */
 
+/** Control characters other than tabs and line breaks, and those that reorder or hide text. */
+const INVISIBLE = /[^\P{Cc}\t\n]|[\u061c\u200b\u200e\u200f\u2028-\u202e\u2060-\u206f\ufeff]/gu;
+
+/**
+ * Spells out the characters with which an id could pass for another.
+ * @param {string} text
+ */
+const visible = (text) =>
+  text.replace(INVISIBLE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`);
+
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
@@ -10,7 +20,7 @@
  */
 export function element(tag, attributes = {}, ...children) {
   const made = document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, visible(value));
   fill(made, ...children);
   return made;
 }
@@ -20,7 +30,8 @@ export function element(tag, attributes = {}, ...children) {
  * @param {Child[]} children
  */
 export function fill(parent, ...children) {
-  parent.replaceChildren(...children.filter((child) => child instanceof Node || typeof child === "string"));
+  const shown = children.filter((child) => child instanceof Node || typeof child === "string");
+  parent.replaceChildren(...shown.map((child) => typeof child === "string" ? visible(child) : child));
 }
 
 /**

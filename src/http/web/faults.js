@@ -3,11 +3,12 @@
 import { notify, onPress } from "./actions.js";
 import { adminPath, request, requestJson } from "./api.js";
 import { showCodeword } from "./codeword.js";
+import { loadDevices } from "./devices.js";
 import { fill, find, input, part, select } from "./dom.js";
 import { count } from "./format.js";
-import { loadMessages } from "./messages.js";
 import { chosenSymbol } from "./read.js";
 import { chosenMessage, state, update, watch } from "./state.js";
+import { loadHealth } from "./status.js";
 
 /** @type {Record<string, string>} */
 const HINTS = {
@@ -18,11 +19,12 @@ const HINTS = {
   burst: "In runs on the disks.",
   neighborhood: "At every position that shares a vertex with the chosen symbol.",
   forged: "Placed so that both vertices of the chosen symbol still look valid.",
+  crafted: "The attack that fools a local read of the chosen symbol, unless the message is sealed.",
 };
 
 function showChange() {
   update({ read: null });
-  return showCodeword();
+  return Promise.all([showCodeword(), loadHealth()]);
 }
 
 /** @param {Record<string, string | number | undefined>} corruption */
@@ -42,26 +44,27 @@ export async function clearFaults() {
 }
 
 export async function repair() {
-  /** @type {{ repaired: number, shards: number, unreachable_shards: number }} */
+  /** @type {{ repaired: number, shards: number, unreachable_shards: number, lying_devices: number[] }} */
   const report = await requestJson(`${adminPath(chosenMessage().id)}/repair`, { method: "POST" });
-  await Promise.all([showChange(), loadMessages()]);
+  await Promise.all([showChange(), loadDevices()]);
   const done = report.repaired
     ? `Repaired ${count(report.repaired, "symbol")} in ${count(report.shards, "shard")}.`
     : "Found nothing to repair.";
-  notify(
-    report.unreachable_shards
-      ? `${done} Could not reach ${count(report.unreachable_shards, "shard")}.`
-      : done,
-  );
+  const remarks = [
+    done,
+    report.unreachable_shards && `Could not reach ${count(report.unreachable_shards, "shard")}.`,
+    ...report.lying_devices.map((device) => `Device ${device} lied.`),
+  ];
+  notify(remarks.filter(Boolean).join(" "));
 }
 
-const isAimed = () => ["neighborhood", "forged"].includes(select("pattern").value);
+const isAimed = () => ["neighborhood", "forged", "crafted"].includes(select("pattern").value);
 
 function showChoices() {
   const [kind, pattern] = [select("kind").value, select("pattern").value];
   input("rate").disabled = isAimed();
   input("rate").ariaValueText = `${input("rate").value}%`;
-  select("mask").disabled = kind === "erase" || pattern === "forged";
+  select("mask").disabled = kind === "erase" || ["forged", "crafted"].includes(pattern);
   fill(part("rate-text"), isAimed() ? "aimed" : `${input("rate").value}%`);
   fill(part("fault-hint"), `${HINTS[kind]} ${HINTS[pattern]}`);
 }

@@ -46,3 +46,12 @@ export const asHex = (hex, limit) => hex.length > 2 * limit ? `${hex.slice(0, 2 
  */
 export const sentence = (text) =>
   text.charAt(0).toUpperCase() + text.slice(1) + (text.endsWith(".") ? "" : ".");
+
+/**
+ * What is worth saying about a message's state.
+ * @param {import("./types.d.ts").MessageInfo} message
+ */
+export const healthOf = ({ sealed, readable, degraded }) => [
+  ...sealed ? ["sealed"] : [],
+  ...readable ? degraded ? ["degraded"] : [] : ["unreadable"],
+];

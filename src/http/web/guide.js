@@ -1,78 +1,45 @@
-// The four steps that introduce local correction. They only ever touch the sample.
+// The tour. Its first four steps introduce local correction, and follow whatever is on show.
 
 import { onPress } from "./actions.js";
-import { messagePath, requestJson } from "./api.js";
-import { chooseMessage } from "./codeword.js";
-import { fill, find, part, select } from "./dom.js";
+import { element, fill, find, part } from "./dom.js";
 import { clearFaults, inject, repair } from "./faults.js";
 import { asText, count, number, percent } from "./format.js";
-import { findListed } from "./messages.js";
-import { readDamaged } from "./read.js";
+import { readDamaged, resetDecoder } from "./read.js";
+import { chooseSample, SAMPLE, SAMPLE_ID } from "./sample.js";
 import { state, watch } from "./state.js";
-import { storeMessage } from "./upload.js";
+import { attack, attackSealed, lie, loseDevices, meddledWith, restoreDevices } from "./trials.js";
 
-const SAMPLE_ID = "tannery-sample";
-
-/** Each word is one symbol, so that a wrong symbol is plain to see. */
-const WORDS = [
-  "expander",
-  "codeword",
-  "position",
-  "majority",
-  "neighbor",
-  "spectrum",
-  "geometry",
-  "locality",
-  "evidence",
-];
-
-/** Fills the default inner code's codeword on this many vertices exactly. */
-const SAMPLE = { vertices: 1024, symbols: 97_280, symbolSize: 8 };
-
-const STEPS = ["step-store", "step-damage", "step-read", "step-repair"].map((id) =>
-  find(id, HTMLButtonElement)
+const STEPS = ["store", "damage", "read", "repair", "lose", "lie", "attack", "seal"].map((name) =>
+  find(`step-${name}`, HTMLButtonElement)
 );
 
-let wasRepaired = false;
-
-async function storeSample() {
-  wasRepaired = false;
-  if (findListed(SAMPLE_ID)) return chooseMessage(await requestJson(`${messagePath(SAMPLE_ID)}/info`));
-  const text = Array.from({ length: SAMPLE.symbols }, (_, index) => WORDS[index % WORDS.length]).join("");
-  await storeMessage(SAMPLE_ID, new Blob([text]), {
-    vertices: SAMPLE.vertices,
-    symbol_size: SAMPLE.symbolSize,
-  });
-}
+/** After a step whose outcome cannot be told from the picture: the next step, and what to say.
+ * @type {{ id: string | undefined, next: number, narration: string } | null} */
+let told = null;
+let isBusy = false;
 
 /** @returns {[number, string]} The next step, and what to say before it. */
 function situation() {
   const { message, codeword, read, status } = state;
+  if (told && told.id === message?.id) return [told.next, told.narration];
   if (message?.id !== SAMPLE_ID || !codeword) {
     return [
       0,
       "Tannery stores a message as a codeword, in which every symbol is tied to a few others. " +
       "Even when storage returns wrong bytes without a warning, a small part of the codeword is enough to put any one symbol right. " +
-      "That is local correction. Try it in four clicks.",
+      "That is local correction. Take the steps in order to see it.",
     ];
   }
   if (!codeword.damaged) {
     if (status?.fault_injection === false) {
       return [-1, "This server does not allow injected faults. Click the picture to watch a read."];
     }
-    if (wasRepaired) {
-      return [
-        -1,
-        "Repair read the whole codeword and rewrote what was wrong. Now try more damage, other decoders, " +
-        "a batch of reads, or switching devices off.",
-      ];
-    }
     return [
       1,
       `The sample is ${count(message.symbols, "word")}, each one symbol. With parity they fill the ` +
       `${
         number(codeword.length)
-      } positions below. Next, overwrite some at random, leaving their checksums valid.`,
+      } positions in the picture. Next, overwrite some at random, leaving their checksums valid.`,
     ];
   }
   if (!read) {
@@ -100,34 +67,63 @@ function situation() {
 }
 
 function showStep() {
+  // The situations that a step passes through would flash by unread.
+  if (isBusy) return;
   const [next, narration] = situation();
   const isOff = state.status?.fault_injection === false;
-  const isDamaged = next > 1;
+  const hasSample = state.message?.id === SAMPLE_ID && Boolean(state.codeword);
+  const isPossible = [true, hasSample && !isOff, hasSample && Boolean(state.codeword?.damaged), hasSample];
   STEPS.forEach((button, step) => {
     button.classList.toggle("primary", step === next);
     button.ariaCurrent = step === next ? "step" : null;
-    button.disabled = [false, next === 0 || isOff, !isDamaged, next === 0][step];
+    button.disabled = !(isPossible[step] ?? !isOff);
   });
-  fill(part("narration"), narration);
+  const pieces = told ? narration.split(/`([\w .=]+)`/) : [narration];
+  fill(part("narration"), ...pieces.map((piece, rank) => rank % 2 ? element("code", {}, piece) : piece));
+  part("restore").hidden = meddledWith().length === 0;
+}
+
+async function damage() {
+  // Faults add up, and the button promises 5%.
+  await clearFaults();
+  await restoreDevices();
+  await inject({ rate: 0.05 });
+}
+
+function read() {
+  resetDecoder();
+  return readDamaged();
+}
+
+async function repairAll() {
+  await repair();
+  return "Repair read the whole codeword and rewrote what was wrong. Scattered damage is only one way to fail, " +
+    "so next take whole devices away.";
+}
+
+/**
+ * One step at a time, since each undoes what the last one did.
+ * @param {() => Promise<string | void>} work Returns what to say, unless the picture tells.
+ * @param {number} next
+ */
+async function take(work, next) {
+  if (isBusy) return;
+  [isBusy, told] = [true, null];
+  try {
+    const narration = await work();
+    told = narration ? { id: state.message?.id, next, narration } : null;
+  } finally {
+    isBusy = false;
+    showStep();
+  }
 }
 
 export function setUpGuide() {
-  onPress(STEPS[0], storeSample);
-  onPress(STEPS[1], async () => {
-    wasRepaired = false;
-    // Faults add up, and the button promises 5%.
-    await clearFaults();
-    await inject({ rate: 0.05 });
+  const works = [() => chooseSample(), damage, read, repairAll, loseDevices, lie, attack, attackSealed];
+  works.forEach((work, step) => onPress(STEPS[step], () => take(work, step + 1)));
+  onPress(part("restore"), () => {
+    const next = told?.next ?? -1;
+    return take(() => restoreDevices().then(() => "The devices are back to normal."), next);
   });
-  onPress(STEPS[2], () => {
-    select("decoder").value = "adaptive";
-    select("decoder").dispatchEvent(new Event("change"));
-    return readDamaged();
-  });
-  onPress(STEPS[3], async () => {
-    await repair();
-    wasRepaired = true;
-    showStep();
-  });
-  watch(["message", "codeword", "read", "status"], showStep);
+  watch(["message", "codeword", "read", "status", "devices"], showStep);
 }

@@ -1,10 +1,11 @@
 // Starts the page.
 
 import { notify, onPress, reportErrors, run } from "./actions.js";
-import { forgetTokens, hasAdminToken, messagePath, requestJson } from "./api.js";
+import { forgetTokens, hasAdminToken, messagePath, requestJson, signIn } from "./api.js";
+import { setUpAudit } from "./audit.js";
 import { setUpBatch } from "./batch.js";
 import { chooseMessage, showCodeword } from "./codeword.js";
-import { loadDevices, loadStatus, setUpDevices } from "./devices.js";
+import { loadDevices, setUpDevices } from "./devices.js";
 import { part } from "./dom.js";
 import { setUpFaults } from "./faults.js";
 import { setUpGuide } from "./guide.js";
@@ -12,10 +13,12 @@ import { loadMessages, setUpMessages } from "./messages.js";
 import { setUpPicture } from "./picture.js";
 import { setUpRead } from "./read.js";
 import { state, watch } from "./state.js";
+import { loadStatus, setUpStatus } from "./status.js";
 import { setUpTree } from "./tree.js";
 import { setUpUpload } from "./upload.js";
 
 async function load() {
+  await reportErrors(signIn);
   await loadStatus();
   await loadMessages();
   // A token kept from before a reload may have lapsed, which is no reason to ask for one yet.
@@ -24,10 +27,12 @@ async function load() {
   if (id) await chooseMessage(await requestJson(`${messagePath(id)}/info`));
 }
 
+setUpStatus();
 setUpGuide();
 setUpPicture();
 setUpRead();
 setUpFaults();
+setUpAudit();
 setUpTree();
 setUpBatch();
 setUpMessages();
@@ -40,4 +45,6 @@ watch(["hasToken"], () => part("forget").hidden = !state.hasToken);
 // Whichever action the admin token was given for, it unlocks the rest.
 watch(["isAdmin"], () => state.isAdmin && reportErrors(loadDevices));
 watch(["isAdmin"], () => state.isAdmin && state.codeword && reportErrors(showCodeword));
+// A link that is pasted into a tab where the page is open already does not reload it.
+addEventListener("hashchange", () => location.hash.startsWith("#sign-in=") && run(part("load"), load));
 run(part("load"), load);

@@ -6,10 +6,12 @@ import { hasToken, messagePath, request, requestJson } from "./api.js";
 import { chooseMessage } from "./codeword.js";
 import { confirmAction } from "./dialogs.js";
 import { element, fill, part } from "./dom.js";
-import { count, size } from "./format.js";
+import { count, healthOf, size } from "./format.js";
 import { state, watch } from "./state.js";
+import { loadStatus } from "./status.js";
 
 const PAGE_SIZE = 50;
+const MAX_PAGE_SIZE = 1000;
 
 /** Larger downloads are left to the browser, which streams them but can send no token. */
 const BUFFERED_BYTES = 64 << 20;
@@ -21,16 +23,22 @@ let listed = [];
 export const findListed = (id) => listed.find((message) => message.id === id);
 
 /** @param {MessageInfo[]} kept The pages before the one to load. */
-export async function loadMessages(kept = []) {
+export async function loadMessages(kept = [], limit = PAGE_SIZE) {
   /** @type {{ messages: MessageInfo[], next: string | null }} */
-  const page = await requestJson("v1/messages", { query: { limit: PAGE_SIZE, after: kept.at(-1)?.id } });
+  const page = await requestJson("v1/messages", { query: { limit, after: kept.at(-1)?.id } });
+  const before = JSON.stringify(listed);
   listed = [...kept, ...page.messages];
-  fill(part("messages"), ...listed.map(row));
+  // New rows would take the keyboard's focus away.
+  if (JSON.stringify(listed) !== before) fill(part("messages"), ...listed.map(row));
   markChosen();
   part("more").hidden = page.next === null;
   part("no-messages").hidden = listed.length > 0;
   part("messages-hidden").hidden = true;
 }
+
+/** As many as are on show. */
+export const reloadMessages = () =>
+  loadMessages([], Math.min(MAX_PAGE_SIZE, Math.max(PAGE_SIZE, listed.length)));
 
 function markChosen() {
   part("messages").querySelectorAll("div > button").forEach((button, rank) => {
@@ -47,8 +55,8 @@ function row(message) {
   const facts = [
     size(message.size),
     count(message.codewords, "codeword"),
-    `can lose ${count(message.device_losses_tolerated, "device")}`,
-    ...message.degraded ? ["needs repair"] : [],
+    ...message.readable ? [`can lose ${count(message.device_losses_tolerated, "device")}`] : [],
+    ...healthOf(message),
   ];
   /** @type {(verb: string, work: (message: MessageInfo) => unknown) => HTMLElement} */
   const action = (verb, work) =>
@@ -81,7 +89,7 @@ async function remove({ id }) {
   await confirmAction(`Delete “${id}”? This cannot be undone.`, "Delete");
   await request(messagePath(id), { method: "DELETE" });
   if (state.message?.id === id) await chooseMessage(null);
-  await loadMessages();
+  await Promise.all([loadMessages(), loadStatus()]);
   part("messages-title").focus();
   notify(`Deleted “${id}”.`);
 }

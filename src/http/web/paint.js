@@ -1,8 +1,8 @@
 // Drawing the codeword, a read over it, and one vertex magnified.
 
-/** @import { Codeword, SymbolRead } from "./types.d.ts" */
+/** @import { SymbolRead } from "./types.d.ts" */
 /** @import { Tiling } from "./tiling.js" */
-import { FAULT_KINDS } from "./codeword.js";
+import { MARKS } from "./marks.js";
 
 /** @param {string} name */
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
@@ -24,18 +24,18 @@ function prepare(canvas, width, height) {
 /**
  * A pixel for each position. It is made once for each fault map, so that a frame costs one copy.
  * @param {Tiling} tiling
- * @param {Codeword} codeword
+ * @param {Uint8Array | null} faults
  */
-export function paintFaults(tiling, { length, faults }) {
+export function paintFaults(tiling, faults) {
   const canvas = document.createElement("canvas");
   const image = new ImageData(tiling.width, tiling.height);
   const channels = (/** @type {string} */ kind) =>
     [1, 3, 5].map((at) => parseInt(colour(kind).slice(at, at + 2), 16));
   const palette = new Uint32Array(
-    new Uint8Array(FAULT_KINDS.flatMap((kind) => [...channels(kind), 255])).buffer,
+    new Uint8Array(MARKS.flatMap((kind) => [...channels(kind), 255])).buffer,
   );
   const pixels = new Uint32Array(image.data.buffer);
-  for (let position = 0; position < length; position++) {
+  for (let position = 0; position < tiling.length; position++) {
     const { x, y } = tiling.cell(position);
     pixels[y * tiling.width + x] = palette[faults?.[position] ?? 0];
   }
@@ -120,6 +120,8 @@ const SHAPES = [
   [[0, 0], [1, 0], [1, 1], [0, 1]],
   [[0.5, 0], [1, 0.5], [0.5, 1], [0, 0.5]],
   [[0.5, 0], [1, 1], [0, 1]],
+  [[0, 0], [1, 0], [1, 1], [0, 1]],
+  [[0, 0], [1, 0], [0.5, 1]],
 ];
 
 /**
@@ -131,7 +133,7 @@ const SHAPES = [
 export function paintLoupe(canvas, { side, degree }, { faults, queried, position }) {
   const pixels = 256;
   const context = prepare(canvas, pixels, pixels);
-  const [colours, query, scale] = [FAULT_KINDS.map(colour), colour("query"), pixels / side];
+  const [colours, query, scale] = [MARKS.map(colour), colour("query"), pixels / side];
   const first = position - position % degree;
   const moveTo = (/** @type {number} */ label) => {
     context.setTransform(scale, 0, 0, scale, label % side * scale, Math.floor(label / side) * scale);

@@ -3,14 +3,15 @@
 import { reportErrors, run } from "./actions.js";
 import { showCodeword } from "./codeword.js";
 import { element, fill, find, input, part } from "./dom.js";
-import { count, number, percent, size } from "./format.js";
+import { count, healthOf, number, percent, size } from "./format.js";
+import { currentMarks } from "./marks.js";
 import { paintFaults, paintLoupe, paintPicture } from "./paint.js";
 import { readSymbol } from "./read.js";
 import { state, watch } from "./state.js";
 import { Tiling } from "./tiling.js";
 
 const LIGHTING_MILLISECONDS = 700;
-const FAULT_WORDS = ["no fault", "silent fault", "bit rot", "erased"];
+const FAULT_WORDS = ["no fault", "silent fault", "bit rot", "erased", "unavailable", "lied about"];
 
 /** @type {Record<string, [number, number] | undefined>} */
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
@@ -36,12 +37,13 @@ function redraw() {
     const isStill = matchMedia("(prefers-reduced-motion: reduce)").matches;
     const progress = isStill ? 1 : Math.min(1, (performance.now() - litAt) / LIGHTING_MILLISECONDS);
     const { tiling, faults } = background;
-    const position = pointed();
+    const [position, marks] = [pointed(), currentMarks()];
     paintPicture(canvas, tiling, { faults, read, progress, branch, cursor });
-    paintLoupe(find("loupe", HTMLCanvasElement), tiling, { faults: codeword.faults, queried, position });
+    paintLoupe(find("loupe", HTMLCanvasElement), tiling, { faults: marks, queried, position });
     const facts = [
       `Position ${number(position)} at left vertex ${number(Math.floor(position / codeword.degree))}`,
-      codeword.faults && FAULT_WORDS[codeword.faults[position]],
+      codeword.homes && `device ${codeword.homes[position]}`,
+      marks && FAULT_WORDS[marks[position]],
       queried.has(position) && "read",
     ];
     fill(part("pointed"), facts.filter(Boolean).join(" · "));
@@ -52,18 +54,16 @@ function redraw() {
 function rebuild() {
   const { codeword } = state;
   const tiling = codeword && new Tiling(codeword);
-  background = tiling && { tiling, faults: paintFaults(tiling, codeword) };
-  cursor = null;
+  background = tiling && { tiling, faults: paintFaults(tiling, currentMarks()) };
   redraw();
 }
 
 function showCaptions() {
-  const { message, codeword, read, status } = state;
+  const { message, codeword, read, health } = state;
   canvas.hidden = part("key").hidden = !codeword;
   part("placeholder").hidden = Boolean(message);
   part("analysis").hidden = !message?.symbols;
   part("faults-hidden").hidden = Boolean(codeword?.faults);
-  part("offline-note").hidden = status?.devices_online === status?.devices;
   part("codeword-choice").hidden = !message || message.codewords < 2;
   Object.assign(input("codeword"), {
     value: String(codeword?.number ?? 0),
@@ -80,6 +80,7 @@ function showCaptions() {
     (codeword.damaged
       ? `${count(codeword.damaged, "fault")} (${percent(codeword.damaged / codeword.length)})`
       : "no faults"),
+    ...health ? healthOf(health) : [],
     read && `${percent(read.queries / read.codeword_length)} read`,
   ];
   fill(part("summary"), facts?.filter(Boolean).join(" · "));
@@ -130,10 +131,11 @@ export function setUpPicture() {
   });
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", rebuild);
   new ResizeObserver(redraw).observe(canvas);
-  watch(["codeword"], rebuild);
+  watch(["codeword"], () => cursor = null);
+  watch(["codeword", "devices", "health"], rebuild);
   watch(["read"], () => {
     [queried, litAt, cursor] = [new Set(state.read?.trace?.positions), performance.now(), null];
   });
   watch(["read", "branch"], redraw);
-  watch(["message", "codeword", "read", "status"], showCaptions);
+  watch(["message", "codeword", "read", "health"], showCaptions);
 }

@@ -5,12 +5,14 @@ import { onPress } from "./actions.js";
 import { isProblem, messagePath, requestJson } from "./api.js";
 import { showCodeword } from "./codeword.js";
 import { fill, find, input, part, select } from "./dom.js";
+import { currentMarks } from "./marks.js";
 import { showNoRead, showRead, showRefusal } from "./result.js";
 import { chosenMessage, state, update, watch } from "./state.js";
 import { verifiedSymbol } from "./verified.js";
 
 /** @type {Record<string, string>} */
 const HINTS = {
+  "": "Adaptive, or for a sealed message checksum, since its tags cannot be forged.",
   adaptive: "Corrects silent faults too, and reads as much as the damage demands.",
   checksum: "Believes any symbol whose checksum holds: cheap, but fooled by silent faults.",
   paper: "The paper’s algorithm: a tree of fixed depth, which stands only light damage.",
@@ -29,6 +31,11 @@ export function decoderOptions() {
     ? { l1: input("first-depth").value, l2: input("second-depth").value }
     : {};
   return { decoder, max_queries: input("budget").value, ...depths };
+}
+
+export function resetDecoder() {
+  select("decoder").value = "";
+  select("decoder").dispatchEvent(new Event("change"));
 }
 
 export function chosenSymbol() {
@@ -85,7 +92,7 @@ export async function readDamaged() {
   const { codeword } = state;
   /** @type {number[]} */
   const damaged = [];
-  codeword?.faults?.forEach((kind, position) => kind > 0 && damaged.push(position));
+  currentMarks()?.forEach((kind, position) => kind > 0 && damaged.push(position));
   if (!codeword || !damaged.length) throw new Error("this codeword has no faults; inject some first");
   const address = { codeword: codeword.number, position: 0 };
   for (let probe = 0; probe < MAX_PROBES && damaged.length; probe++) {

@@ -30,7 +30,7 @@ export function showNoRead() {
   fill(
     part("result"),
     comparison(value("Stored", undefined), value("Decoded", undefined)),
-    quiet("A read shows here what storage held, and what the decoder made of it."),
+    quiet("A read shows what storage held, and what the decoder made of it."),
   );
 }
 

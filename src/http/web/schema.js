@@ -89,3 +89,25 @@ export function fields(schema = {}, named = {}) {
     ),
   ];
 }
+
+/** @type {Record<string, unknown>} */
+const BLANKS = { string: "…", integer: 0, number: 0, boolean: false };
+
+/**
+ * The schema's own example, or else its required fields, blank.
+ * @param {Schema} schema
+ * @param {Record<string, Schema>} named
+ * @returns {unknown}
+ */
+export function exampleOf(schema, named) {
+  const name = referencedName(schema);
+  const type = [schema.type].flat()[0] ?? "";
+  const given = schema.example ?? schema.examples?.[0] ?? schema.enum?.[0];
+  if (given !== undefined) return given;
+  if (name) return exampleOf(named[name] ?? {}, named);
+  if (schema.allOf) return Object.assign({}, ...schema.allOf.map((part) => exampleOf(part, named)));
+  if (type === "array") return [];
+  if (!schema.properties) return BLANKS[type] ?? null;
+  const required = Object.entries(schema.properties).filter(([field]) => schema.required?.includes(field));
+  return Object.fromEntries(required.map(([field, part]) => [field, exampleOf(part, named)]));
+}

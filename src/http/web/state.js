@@ -1,12 +1,16 @@
 // What the parts of the page share.
 
-/** @import { Codeword, MessageInfo, Status, SymbolRead } from "./types.d.ts" */
+/** @import { Codeword, Device, MessageInfo, Status, SymbolRead } from "./types.d.ts" */
 
 export const state = {
   status: /** @type {Status | null} */ (null),
   hasToken: false,
   isAdmin: false,
   message: /** @type {MessageInfo | null} */ (null),
+  /** The chosen message as it fares now. It changes without the rest of the page starting over. */
+  health: /** @type {MessageInfo | null} */ (null),
+  /** Empty without the admin token. */
+  devices: /** @type {Device[]} */ ([]),
   codeword: /** @type {Codeword | null} */ (null),
   /** The last read, for as long as the codeword is as it found it. */
   read: /** @type {SymbolRead | null} */ (null),

@@ -1,16 +1,16 @@
 // The query tree of the last read, with its votes. Branches are built as they are opened.
 
 /** @import { TraceLine, TraceNode } from "./types.d.ts" */
-import { FAULT_KINDS } from "./codeword.js";
 import { element, fill, part, quiet } from "./dom.js";
 import { asText, count, number } from "./format.js";
+import { currentMarks, MARKS } from "./marks.js";
 import { state, update, watch } from "./state.js";
 
 /** @param {string} hex */
 const value = (hex) => element("code", { title: hex.slice(0, 256) }, asText(hex, 8));
 
 /** @param {TraceNode} node */
-const faultOf = (node) => FAULT_KINDS[state.codeword?.faults?.[node.position] ?? 0];
+const faultOf = (node) => MARKS[currentMarks()?.[node.position] ?? 0];
 
 /** @param {TraceNode} node */
 const isDamaged = (node) =>
@@ -86,7 +86,7 @@ function openable(members) {
     }`;
     const button = element(
       "button",
-      { title: label, "aria-label": label, "aria-expanded": "false" },
+      { class: "member", title: label, "aria-label": label, "aria-expanded": "false" },
       String(lines),
     );
     button.classList.toggle("damaged", isDamaged(member));
@@ -113,11 +113,9 @@ function openable(members) {
 function showTree() {
   const root = state.read?.trace?.tree;
   update({ branch: [] });
+  part("tree-legend").hidden = !root?.lines;
   if (!root) return fill(part("tree"), quiet("Read a symbol to see its tree."));
-  const note = root.lines
-    ? "A number is how many lines a member needed. Dashed members were damaged. An open one is ringed in the picture."
-    : "This read consulted no lines.";
-  fill(part("tree"), ...branch(root), quiet(note));
+  fill(part("tree"), ...branch(root), !root.lines && quiet("This read consulted no lines."));
 }
 
 export function setUpTree() {

@@ -9,6 +9,10 @@ export interface MessageInfo {
   codewords: number;
   device_losses_tolerated: number;
   degraded: boolean;
+  readable: boolean;
+  sealed: boolean;
+  missing_devices: number[];
+  warning?: string;
   code: { degree: number; length: number };
 }
 
@@ -18,12 +22,29 @@ export interface Status {
   fault_injection: boolean;
   devices: number;
   devices_online: number;
+  sealing: boolean;
+  messages: number;
+  degraded: number;
+  unreadable: number;
+  catalog_problem?: string;
+  warnings: string[];
+}
+
+export interface AuditReport {
+  verdict: "recoverable" | "uncertain";
+  queries: number;
+  failures: number;
+  damage_bound: number;
+  bytes_read: number;
+  assumes: string;
 }
 
 export interface Device {
   device: number;
   location: string;
-  state: "online" | "offline" | "full";
+  state: "online" | "offline" | "full" | "read_only" | "failing" | "slow" | "lying";
+  simulated: "online" | "offline" | "full" | "lying";
+  lies: number;
   problem: string | null;
   latency_ms: number;
   error_rate: number;
@@ -77,8 +98,10 @@ export interface Codeword {
   number: number;
   length: number;
   degree: number;
-  /** A byte for each position, indexing `FAULT_KINDS`. Null without the admin token. */
+  /** A byte for each position, indexing `MARKS`. Null without the admin token. */
   faults: Uint8Array | null;
+  /** The device that holds each position, likewise. */
+  homes: Uint8Array | null;
   damaged: number;
 }
 
@@ -90,6 +113,7 @@ export interface Schema {
   enum?: unknown[];
   default?: unknown;
   example?: unknown;
+  examples?: unknown[];
   minimum?: number;
   maximum?: number;
   items?: Schema;

@@ -6,8 +6,10 @@ import { isProblem, messagePath, requestJson } from "./api.js";
 import { chooseMessage } from "./codeword.js";
 import { confirmAction } from "./dialogs.js";
 import { find, input, part, select } from "./dom.js";
-import { size } from "./format.js";
+import { sentence, size } from "./format.js";
 import { findListed, loadMessages } from "./messages.js";
+import { state, watch } from "./state.js";
+import { loadStatus } from "./status.js";
 
 /**
  * Stores a message and shows it. Replaces another only if the user agrees.
@@ -29,7 +31,7 @@ export async function storeMessage(id, body, query) {
     if (isProblem(error, "precondition_failed")) return replace();
     throw error;
   }));
-  await Promise.all([loadMessages(), chooseMessage(message)]);
+  await Promise.all([loadMessages(), loadStatus(), chooseMessage(message)]);
   return message;
 }
 
@@ -44,9 +46,11 @@ export function setUpUpload() {
     const id = input("name").value || (file?.name ?? "");
     const message = await storeMessage(id, file ?? new Blob([text.value]), {
       vertices: select("vertices").value,
+      seal: select("seal").value,
     });
     find("upload-form", HTMLFormElement).reset();
     part("headline").scrollIntoView({ block: "nearest" });
-    notify(`Stored “${message.id}”, ${size(message.size)}.`);
+    notify(`Stored “${message.id}”, ${size(message.size)}.`, message.warning && sentence(message.warning));
   });
+  watch(["status"], () => part("seal-choice").hidden = !state.status?.sealing);
 }

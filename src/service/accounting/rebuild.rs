@@ -10,12 +10,13 @@ use anyhow::Context;
 use serde::Serialize;
 
 use super::Accounting;
+use super::survey::{ALL_VERSIONS, versions_below};
 use crate::catalog::{BlobState, Head, Origin, Outcome, Stray, StrayReason};
 use crate::config::Config;
 use crate::host::Host;
 use crate::id::MessageId;
-use crate::service::Result;
 use crate::service::startup::{Foundation, MARKED_KEY, STORE_KEY};
+use crate::service::{Progress, Result};
 
 /// A running front end commits within this time of its last shard, or else counts as stalled.
 const COMMIT_PATIENCE: Duration = Duration::from_secs(3);
@@ -38,14 +39,18 @@ pub struct Rebuilt {
 }
 
 /// Adds to the catalog each message whose shards are complete enough to read.
-pub async fn rebuild_catalog(config: &Config, host: Arc<dyn Host>) -> anyhow::Result<Rebuilt> {
+pub async fn rebuild_catalog(
+    config: &Config,
+    host: Arc<dyn Host>,
+    progress: Progress,
+) -> anyhow::Result<Rebuilt> {
     let foundation = Foundation::open(config, host).await?;
-    let rebuilt = rebuild(config, &foundation).await;
+    let rebuilt = rebuild(config, &foundation, &progress).await;
     foundation.catalog.close().await;
     rebuilt
 }
 
-async fn rebuild(config: &Config, foundation: &Foundation) -> anyhow::Result<Rebuilt> {
+async fn rebuild(config: &Config, foundation: &Foundation, progress: &Progress) -> anyhow::Result<Rebuilt> {
     let (catalog, stores) = (&foundation.catalog, foundation.marked_stores());
     let commonest = stores.iter().max_by_key(|store| stores.iter().filter(|other| other == store).count());
     let store = commonest.with_context(|| match foundation.doubtful_location() {
@@ -57,7 +62,8 @@ async fn rebuild(config: &Config, foundation: &Foundation) -> anyhow::Result<Reb
     foundation.devices.belong_to(store);
 
     let (index, collector) = foundation.index_and_collector();
-    let rebuilt = Accounting::new(index, collector, config.grace_period, Arc::default()).rebuild().await?;
+    let rebuilt =
+        Accounting::new(index, collector, config.grace_period, Arc::default()).rebuild(progress).await?;
     // These come last, so that no server starts on a new catalog that is half done.
     catalog.set(MARKED_KEY, "true").await?;
     catalog.set(STORE_KEY, store).await?;
@@ -65,9 +71,10 @@ async fn rebuild(config: &Config, foundation: &Foundation) -> anyhow::Result<Reb
 }
 
 impl Accounting {
-    async fn rebuild(&self) -> Result<Rebuilt> {
+    async fn rebuild(&self, progress: &Progress) -> Result<Rebuilt> {
         let catalog = &self.index.catalog;
-        let survey = self.survey_all(true).await?;
+        progress.expect(2 * ALL_VERSIONS);
+        let survey = self.survey_all(true, progress).await?;
         if catalog.is_shared()
             && catalog.count_strays().await?.iter().any(|(reason, ..)| *reason == StrayReason::Unacknowledged)
         {
@@ -84,6 +91,7 @@ impl Accounting {
         while let page @ [.., last] = &catalog.strays(after).await?[..] {
             after = Some(last.version);
             for stray in page {
+                progress.reach(ALL_VERSIONS + versions_below(stray.version.0));
                 match (&stray.id, stray.reason) {
                     (
                         Some(id),

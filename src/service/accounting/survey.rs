@@ -7,10 +7,17 @@ use super::Accounting;
 use crate::blob::ShardSet;
 use crate::catalog::{BlobEntry, BlobRow, BlobState, StrayReason};
 use crate::device::{Devices, OnlineDevice, Version, Work};
-use crate::service::{Result, blocking};
+use crate::service::{Progress, Result, blocking};
 
 /// The versions are surveyed in slices that have about this many shards on a device, which bounds the memory.
 const SHARDS_PER_SLICE: usize = 1 << 18;
+
+/// Versions are random, so how many have been dealt with shows in how far through their range the work is.
+pub(super) const ALL_VERSIONS: u64 = versions_below(u128::MAX);
+
+pub(super) const fn versions_below(version: u128) -> u64 {
+    (version >> 96) as u64
+}
 
 /// What a survey found.
 #[derive(Debug, Default)]
@@ -57,7 +64,7 @@ impl Listing {
 impl Accounting {
     /// Records the shards that messages lack, and the blobs that have no message.
     pub(in crate::service) async fn survey(&self) -> Result<()> {
-        let survey = self.survey_all(false).await?;
+        let survey = self.survey_all(false, &Progress::default()).await?;
         if survey.lacking > 0 {
             tracing::warn!(
                 shards = survey.lacking,
@@ -69,12 +76,15 @@ impl Accounting {
     }
 
     /// With `takes_leased`, an upload counts as cut off although its lease has not run out.
-    pub(super) async fn survey_all(&self, takes_leased: bool) -> Result<Survey> {
+    /// The progress ends at [`ALL_VERSIONS`].
+    pub(super) async fn survey_all(&self, takes_leased: bool, progress: &Progress) -> Result<Survey> {
         let (mut survey, mut slices) = (Survey::default(), vec![0..=u128::MAX]);
         while let Some(slice) = slices.pop() {
             let (devices, listed) = (self.index.devices.clone(), slice.clone());
             match blocking(move || Listing::take(&devices, listed)).await? {
-                Ok(listing) => self.survey_slice(&listing, slice, takes_leased, &mut survey).await?,
+                Ok(listing) => {
+                    self.survey_slice(&listing, slice, takes_leased, &mut survey, progress).await?
+                }
                 Err(count) => {
                     let width = (slice.end() - slice.start()) / (count / SHARDS_PER_SLICE) as u128 + 1;
                     let starts =
@@ -99,6 +109,7 @@ impl Accounting {
         slice: RangeInclusive<u128>,
         takes_leased: bool,
         survey: &mut Survey,
+        progress: &Progress,
     ) -> Result<()> {
         survey.silent.extend((0..listing.0.len()).filter(|&device| listing.0[device].is_none()));
         let mut open: BTreeMap<Version, Option<BlobState>> =
@@ -128,7 +139,10 @@ impl Accounting {
                 }
             }
         }
+        // The slices are taken from the top down, and each from its bottom up.
+        let above = u128::MAX - slice.end();
         for (version, state) in open {
+            progress.reach(versions_below(above + (version.0 - slice.start())));
             let found = self.account_for(version, state).await?;
             survey.superseded +=
                 u64::from(found.is_some_and(|found| found.reason == StrayReason::Superseded));

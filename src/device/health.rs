@@ -48,6 +48,10 @@ impl DeviceHealth {
         self.is_online() && self.simulation.state != SimulatedState::Full && self.write_failure.is_none()
     }
 
+    pub fn can_delete(&self) -> bool {
+        self.is_online() && !self.is_too_slow_to_change && self.state() != DeviceState::ReadOnly
+    }
+
     pub fn state(&self) -> DeviceState {
         match (self.simulation.state, self.write_failure) {
             _ if !self.is_online() => DeviceState::Offline,

@@ -72,6 +72,7 @@ struct Record {
 #[derive(Debug)]
 struct Call {
     started: Instant,
+    /// The shard that it writes.
     version: Option<Version>,
     is_abandoned: bool,
 }
@@ -129,7 +130,8 @@ impl Location {
                 return Err(io::Error::new(io::ErrorKind::ResourceBusy, "it is busy with earlier calls"));
             }
             record.next_call += 1;
-            let (number, version) = (record.next_call, version.filter(|_| work.is_change()));
+            let (number, version) =
+                (record.next_call, version.filter(|_| matches!(work, Work::Append | Work::Commit)));
             record.calls.insert(number, Call { started: Instant::now(), version, is_abandoned: false });
             number
         };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::findings::Sighting;
+use super::findings::Observation;
 use super::index::Index;
 use super::message::OpenMessage;
 use super::recover::Recovery;
@@ -101,9 +101,9 @@ impl Audits {
                 report.storage_requests += traffic.requests;
                 report.bytes_read += traffic.bytes;
                 has_damage |= !traffic.damaged.is_empty() || sample.failures > 0 && traffic.away.is_empty();
-                let sighting =
-                    Sighting { traffic, was_corrected: sample.failures > 0, ..Sighting::default() };
-                self.recovery.findings.note(message, extent, sighting).await;
+                let observation =
+                    Observation { traffic, was_corrected: sample.failures > 0, ..Observation::default() };
+                self.recovery.findings.note(message, extent, observation).await;
             }
         }
         let metrics = &self.recovery.metrics;

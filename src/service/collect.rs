@@ -77,9 +77,9 @@ impl Collector {
             let rows = self.index.catalog.blobs_in(BlobState::Retired, after).await?;
             let Some(last) = rows.last() else { return Ok(()) };
             after = Some(last.version);
-            let are_all_online = self.index.devices.health().iter().all(|health| health.is_online());
+            let can_all_delete = self.index.devices.health().iter().all(|health| health.can_delete());
             for row in
-                rows.iter().filter(|row| are_all_online || row.claimed_until <= self.index.catalog.now())
+                rows.iter().filter(|row| can_all_delete || row.claimed_until <= self.index.catalog.now())
             {
                 self.collect(row).await?;
             }

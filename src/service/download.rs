@@ -12,11 +12,12 @@ use tokio::sync::mpsc;
 use tracing::Instrument;
 
 use super::budget::Reservation;
-use super::findings::Sighting;
+use super::findings::Observation;
 use super::message::OpenMessage;
 use super::recover::Recovery;
 use super::{Result, blocking};
 use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Source, Traffic, read_range};
+use crate::code::Codeword;
 
 /// Healthy bytes are read and sent in pieces of up to this size.
 const PIECE_BYTES: usize = 2 * CHUNK_BYTES;
@@ -93,7 +94,7 @@ struct Transfer {
 }
 
 /// What every read of one codeword needs.
-struct Codeword {
+struct StoredCodeword {
     extent: usize,
     source: Source,
     span: CodewordSpan,
@@ -117,7 +118,7 @@ impl Transfer {
         if self.has_lost_shards || source.format.is_sealed() {
             self.care = Care::Mending;
         }
-        let codeword = Arc::new(Codeword { extent, source, span, hashes });
+        let codeword = Arc::new(StoredCodeword { extent, source, span, hashes });
         while !wanted.is_empty() && !self.sender.is_closed() {
             let care = self.care;
             let is_readable = match self.memory_for_one_read(&codeword, wanted.len()).await? {
@@ -133,8 +134,12 @@ impl Transfer {
 
     /// A lost label is mended from labels all over the codeword, and a shuffled piece lies all over
     /// it too. Then it is cheaper to read everything that is wanted at once.
-    async fn memory_for_one_read(&self, codeword: &Codeword, bytes: usize) -> Result<Option<Reservation>> {
-        let (Codeword { source, span, .. }, memory) = (codeword, &self.recovery.capacity.memory);
+    async fn memory_for_one_read(
+        &self,
+        codeword: &StoredCodeword,
+        bytes: usize,
+    ) -> Result<Option<Reservation>> {
+        let (StoredCodeword { source, span, .. }, memory) = (codeword, &self.recovery.capacity.memory);
         if bytes <= PIECE_BYTES || !source.is_dense(span, bytes / span.symbol_size) {
             return Ok(None);
         }
@@ -149,7 +154,7 @@ impl Transfer {
 
     async fn send_at_once(
         &mut self,
-        codeword: &Arc<Codeword>,
+        codeword: &Arc<StoredCodeword>,
         wanted: &mut Range<usize>,
         mut memory: Reservation,
     ) -> Result<bool> {
@@ -163,7 +168,11 @@ impl Transfer {
     }
 
     /// Stops early if a piece cannot be read, which it says, or if it has learnt of a lost shard.
-    async fn send_in_pieces(&mut self, codeword: &Arc<Codeword>, wanted: &mut Range<usize>) -> Result<bool> {
+    async fn send_in_pieces(
+        &mut self,
+        codeword: &Arc<StoredCodeword>,
+        wanted: &mut Range<usize>,
+    ) -> Result<bool> {
         let (care, had_lost_shards, owned) = (self.care, self.has_lost_shards, codeword.clone());
         let reads = pieces(wanted.clone()).map(move |piece| read(owned.clone(), piece, care));
         let mut reads = stream::iter(reads).buffered(PIECES_AHEAD);
@@ -181,26 +190,30 @@ impl Transfer {
         Ok(true)
     }
 
-    async fn send_decoded(&self, codeword: &Codeword, wanted: Range<usize>) -> Result<()> {
+    async fn send_decoded(&self, codeword: &StoredCodeword, wanted: Range<usize>) -> Result<()> {
         let memory = self.recovery.capacity.memory.reserve(wanted.len()).await?;
         let (message, stored) = ((&*self.message, codeword.extent), (&codeword.source, &codeword.span));
-        let copy = |decoded: &crate::code::Codeword| decoded.message()[wanted].to_vec();
+        let copy = |decoded: &Codeword| decoded.message()[wanted].to_vec();
         let (bytes, _) = self.recovery.recover_for_client(message, stored, Goal::Message, copy).await?;
         _ = self.sender.send(Ok(Bytes::from_owner(Reserved(bytes.into(), memory)))).await;
         Ok(())
     }
 
-    async fn learn(&mut self, codeword: &Codeword, traffic: Traffic) {
+    async fn learn(&mut self, codeword: &StoredCodeword, traffic: Traffic) {
         if !traffic.away.with(traffic.absent).with(traffic.unreadable).is_empty() {
             (self.has_lost_shards, self.care) = (true, Care::Mending);
         }
         self.recovery.metrics.note_traffic(traffic);
-        let sighting = Sighting { traffic, was_corrected: true, ..Sighting::default() };
-        self.recovery.findings.note(&self.message, codeword.extent, sighting).await;
+        let observation = Observation { traffic, was_corrected: true, ..Observation::default() };
+        self.recovery.findings.note(&self.message, codeword.extent, observation).await;
     }
 }
 
-async fn read(codeword: Arc<Codeword>, bytes: Range<usize>, care: Care) -> Result<(Option<Bytes>, Traffic)> {
+async fn read(
+    codeword: Arc<StoredCodeword>,
+    bytes: Range<usize>,
+    care: Care,
+) -> Result<(Option<Bytes>, Traffic)> {
     blocking(move || read_range(&codeword.source, &codeword.span, &codeword.hashes, bytes, care)).await
 }
 

@@ -18,7 +18,7 @@ pub(super) struct Findings {
 
 /// What one read met in one blob.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Sighting {
+pub(super) struct Observation {
     pub traffic: Traffic,
     /// For each shard, the wrong symbols that passed their check.
     pub lies: [u64; MAX_SHARDS],
@@ -29,12 +29,12 @@ pub(super) struct Sighting {
 
 impl Findings {
     /// The read's answer stands whether or not this succeeds.
-    pub async fn note(&self, message: &OpenMessage, extent: usize, sighting: Sighting) {
-        let (known, traffic) = (&message.extents[extent], sighting.traffic);
-        let is_damaged = self.note_lies(message, extent, sighting.lies)
+    pub async fn note(&self, message: &OpenMessage, extent: usize, observation: Observation) {
+        let (known, traffic) = (&message.extents[extent], observation.traffic);
+        let is_damaged = self.note_lies(message, extent, observation.lies)
             || !traffic.damaged.without(traffic.absent).is_empty()
-            || sighting.was_corrected && self.heals_injected_faults && !message.faults.is_empty();
-        let finding = match (sighting.is_destroyed, is_damaged) {
+            || observation.was_corrected && self.heals_injected_faults && !message.faults.is_empty();
+        let finding = match (observation.is_destroyed, is_damaged) {
             (true, _) => Finding::Destroyed,
             (false, true) => Finding::Damaged,
             (false, false) => Finding::Sound,

@@ -7,7 +7,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::findings::Sighting;
+use super::findings::Observation;
 use super::index::Index;
 use super::message::{Address, OpenMessage, Target};
 use super::recover::Recovery;
@@ -233,11 +233,11 @@ impl LocalReads {
         };
         let is_corrected = value.is_ok() && value.as_ref().ok() != stored.as_ref();
         self.recovery.metrics.note_local_read(decoder, traffic, value.is_ok(), is_corrected);
-        let mut sighting = Sighting { traffic, was_corrected: is_corrected, ..Sighting::default() };
+        let mut observation = Observation { traffic, was_corrected: is_corrected, ..Observation::default() };
         if is_corrected && stored.is_some() && decoder == DecoderName::Adaptive && message.faults.is_empty() {
-            sighting.lies[target.span.placement.place(target.span.code.slot(target.position)).shard] = 1;
+            observation.lies[target.span.placement.place(target.span.code.slot(target.position)).shard] = 1;
         }
-        self.recovery.findings.note(message, target.extent, sighting).await;
+        self.recovery.findings.note(message, target.extent, observation).await;
         let trace = tree.map(|tree| Trace { positions, tree });
         match value {
             Ok(symbol) => Ok(Answer { symbol, traffic, rounds, is_corrected, is_local: true, trace }),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::capacity::Capacity;
-use super::findings::{Findings, Sighting};
+use super::findings::{Findings, Observation};
 use super::message::OpenMessage;
 use super::metrics::Metrics;
 use super::{Result, ServiceError, blocking};
@@ -42,7 +42,9 @@ impl Recovery {
         };
         let (codeword, queries, is_destroyed) =
             (source.first_codeword + span.number, traffic.queries, awaited.is_empty());
-        self.findings.note(message, extent, Sighting { traffic, is_destroyed, ..Sighting::default() }).await;
+        self.findings
+            .note(message, extent, Observation { traffic, is_destroyed, ..Observation::default() })
+            .await;
         if !is_destroyed {
             return Err(ServiceError::DevicesAway {
                 codeword,
@@ -67,7 +69,7 @@ impl Recovery {
         self.metrics.note_traffic(traffic);
         self.metrics.codewords_decoded.inc();
         self.findings
-            .note(message, extent, Sighting { traffic, lies, was_corrected: true, is_destroyed: false })
+            .note(message, extent, Observation { traffic, lies, was_corrected: true, is_destroyed: false })
             .await;
         Ok((taken, recovered))
     }

@@ -3,6 +3,7 @@
 //! A first pass decodes every codeword of a blob and finds the damaged shards. Only if all of it
 //! matched its hashes does a second pass write those shards anew, each replacing the old at once.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,9 +17,11 @@ use super::recover::Recovery;
 use super::{Result, ServiceError, blocking, uncancellable};
 use crate::blob::faults::Injection;
 use crate::blob::{
-    CodewordSpan, Framing, Goal, MAX_SHARDS, ShardSet, ShardWriters, Source, Trailer, check_framing,
+    CodewordSpan, Framing, Goal, MAX_SHARDS, Recovered, ShardSet, ShardWriters, Source, Trailer,
+    check_framing,
 };
 use crate::catalog::Finding;
+use crate::code::Codeword;
 use crate::device::is_full;
 use crate::id::MessageId;
 
@@ -94,7 +97,7 @@ impl Repairs {
     pub(super) async fn repair_extents(
         &self,
         message: &OpenMessage,
-        extents: std::ops::Range<usize>,
+        extents: Range<usize>,
         mode: RepairMode,
     ) -> Result<RepairReport> {
         let mut report = RepairReport { dry_run: mode.dry_run, ..RepairReport::default() };
@@ -196,7 +199,7 @@ impl Repairs {
         let mut writers =
             ShardWriters::new(devices, format.clone(), &blob.manifest.devices, shards, MAX_SHARDS);
         for span in blob.layout.spans() {
-            let append = move |codeword: &crate::code::Codeword| {
+            let append = move |codeword: &Codeword| {
                 writers.append(codeword);
                 writers
             };
@@ -220,8 +223,8 @@ impl Repairs {
         patient: &Patient<'_>,
         span: &CodewordSpan,
         report: &mut RepairReport,
-        then: impl FnOnce(&crate::code::Codeword) -> T + Send + 'static,
-    ) -> Result<(T, crate::blob::Recovered)> {
+        then: impl FnOnce(&Codeword) -> T + Send + 'static,
+    ) -> Result<(T, Recovered)> {
         let (taken, recovered) = self
             .recovery
             .recover((patient.message, patient.extent), (&patient.source, span), Goal::Codeword, then)

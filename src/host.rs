@@ -10,10 +10,17 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use crate::device::Version;
+
 pub trait Host: Debug + Send + Sync {
     /// The wall clock, which may jump either way.
     fn since_1970(&self) -> Duration {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    /// The name of a new blob. The catalog is walked in the order of these.
+    fn new_version(&self) -> Version {
+        Version::random()
     }
 
     /// Whether devices are called one after the other on the caller's thread, so that a run can be replayed.

@@ -25,6 +25,8 @@ mod monitor;
 mod progress;
 mod recover;
 mod repair;
+#[cfg(test)]
+mod simulation;
 mod startup;
 mod upload;
 

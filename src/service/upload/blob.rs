@@ -44,12 +44,13 @@ type Writing = Option<JoinHandle<Result<ShardWriters>>>;
 impl Blueprint {
     /// Blocks, since a code may have to be built.
     pub fn new(
+        version: Version,
         devices: &Devices,
         choice: CodeChoice,
         key: Option<&Key>,
         write_margin: usize,
     ) -> Result<Self> {
-        let (version, sizing) = (Version::random(), Sizing::new(choice, key.is_some())?);
+        let sizing = Sizing::new(choice, key.is_some())?;
         let tolerance = losses_tolerated(sizing.largest(), devices.count().min(MAX_SHARDS));
         let mut blueprint = Self {
             version,

@@ -94,7 +94,8 @@ impl Uploads {
     }
 
     async fn draw_up(&self, choice: CodeChoice, seal: Option<bool>) -> Result<Arc<Blueprint>> {
-        let (index, margin) = (self.index.clone(), self.config.write_margin);
+        let (index, margin, version) =
+            (self.index.clone(), self.config.write_margin, self.host.new_version());
         if seal == Some(true) && index.keys.newest().is_none() {
             return Err(ServiceError::Invalid(
                 "seal=true needs a key, and this server has none; make one with `tannery keygen`, and set key_file".into(),
@@ -102,6 +103,7 @@ impl Uploads {
         }
         let draw = move || {
             Blueprint::new(
+                version,
                 &index.devices,
                 choice,
                 index.keys.newest().filter(|_| seal != Some(false)),

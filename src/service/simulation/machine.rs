@@ -1,0 +1,159 @@
+//! The host on which the simulated service runs. It counts the steps, and fails or dies at a chosen one.
+//!
+//! A dead process is one whose every further step fails without effect. The code runs on, but
+//! nothing that it does can be seen after the restart.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use rand::{RngExt, SeedableRng};
+
+use super::Random;
+use super::disk::Disk;
+use crate::device::Version;
+use crate::host::{Host, RealHost};
+
+/// What befalls a step, in place of its effect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mishap {
+    /// It fails, and the process lives. Just after a commit, this is a commit whose answer is lost.
+    Error,
+    Kill,
+    PowerCut,
+}
+
+/// What happens at which step of one operation. A crash or backup whose step is not reached comes at its end.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Plan {
+    pub mishap: Option<(usize, Mishap)>,
+    pub backup: Option<usize>,
+}
+
+/// The catalog's files at one moment.
+#[derive(Debug, Clone)]
+pub struct Backup {
+    log: Vec<u8>,
+    database: Vec<u8>,
+}
+
+#[derive(Debug)]
+pub struct Machine(Mutex<State>);
+
+#[derive(Debug)]
+pub struct State {
+    pub disk: Disk,
+    pub clock: Duration,
+    pub catalog: PathBuf,
+    pub backup: Option<Backup>,
+    /// The names that were given to blobs.
+    pub versions: Vec<Version>,
+    /// The steps of the current operation.
+    pub steps: usize,
+    plan: Plan,
+    names: Random,
+}
+
+impl Backup {
+    /// The log is read first, since a connection that is closing may be moving it into the database.
+    pub fn take(catalog: &Path) -> Self {
+        Self { log: fs::read(log_of(catalog)).unwrap_or_default(), database: fs::read(catalog).unwrap() }
+    }
+
+    pub fn restore(&self, catalog: &Path) {
+        fs::write(catalog, &self.database).unwrap();
+        fs::write(log_of(catalog), &self.log).unwrap();
+    }
+}
+
+fn log_of(catalog: &Path) -> PathBuf {
+    catalog.with_extension("db-wal")
+}
+
+impl Machine {
+    pub fn new(seed: u64) -> Self {
+        let (disk, catalog, backup, versions, steps, plan) = Default::default();
+        let (clock, names) = (Duration::from_secs(2_000_000_000), Random::seed_from_u64(seed));
+        Self(Mutex::new(State { disk, clock, catalog, backup, versions, steps, plan, names }))
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    pub fn begin(&self, plan: Plan) {
+        let mut state = self.state();
+        (state.plan, state.steps) = (plan, 0);
+    }
+
+    /// Ends the operation, and says whether its mishap came before that.
+    pub fn end(&self) -> bool {
+        let mut state = self.state();
+        let plan = std::mem::take(&mut state.plan);
+        if plan.backup.is_some() {
+            state.backup = Some(Backup::take(&state.catalog));
+        }
+        plan.mishap.is_some_and(|(step, _)| step < state.steps)
+    }
+
+    fn step<T>(&self, act: impl FnOnce() -> io::Result<T>, note: impl FnOnce(&mut Disk)) -> io::Result<T> {
+        let mut state = self.state();
+        let step = state.steps;
+        state.steps += 1;
+        if state.plan.backup.take_if(|due| *due == step).is_some() {
+            state.backup = Some(Backup::take(&state.catalog));
+        }
+        if state.plan.mishap.is_some_and(|(due, mishap)| due == step || due < step && mishap != Mishap::Error)
+        {
+            return Err(rustix::io::Errno::IO.into());
+        }
+        act().inspect(|_| note(&mut state.disk))
+    }
+}
+
+impl Host for Machine {
+    fn since_1970(&self) -> Duration {
+        self.state().clock
+    }
+
+    fn new_version(&self) -> Version {
+        let mut state = self.state();
+        let version = Version(state.names.random());
+        state.versions.push(version);
+        version
+    }
+
+    fn is_sequential(&self) -> bool {
+        true
+    }
+
+    fn create(&self, path: &Path) -> io::Result<File> {
+        self.step(|| RealHost.create(path), |disk| disk.create(path))
+    }
+
+    fn append(&self, path: &Path, file: &File, bytes: &[u8]) -> io::Result<()> {
+        self.step(|| RealHost.append(path, file, bytes), |disk| disk.append(path, bytes))
+    }
+
+    fn sync_file(&self, path: &Path, _: &File) -> io::Result<()> {
+        self.step(|| Ok(()), |disk| disk.sync_file(path))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.step(|| RealHost.rename(from, to), |disk| disk.rename(from, Some(to)))
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.step(|| RealHost.remove(path), |disk| disk.rename(path, None))
+    }
+
+    fn sync_directory(&self, path: &Path) -> io::Result<()> {
+        self.step(|| fs::metadata(path).map(drop), |disk| disk.sync_directory(path))
+    }
+
+    fn around_commit(&self) -> io::Result<()> {
+        self.step(|| Ok(()), |_| ())
+    }
+}

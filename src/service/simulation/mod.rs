@@ -1,0 +1,44 @@
+//! The crash simulation: the real service, directories and SQLite catalog, stopped at chosen steps.
+//!
+//! A step is a call to the [`crate::host::Host`]: each change to a file, and each side of a commit.
+//! SQLite itself is trusted to keep what it has committed. [`model`] says what must hold.
+//!
+//! `TANNERY_CRASH_SCHEDULES` runs that many schedules on fresh seeds, and `TANNERY_CRASH_SEED` starts from a given one.
+
+mod disk;
+mod machine;
+mod model;
+mod schedule;
+mod store;
+mod world;
+
+use std::panic::catch_unwind;
+
+type Random = rand::rngs::Xoshiro256PlusPlus;
+
+const USUAL_SCHEDULES: u64 = 200;
+
+#[test]
+fn no_crash_breaks_the_promise() {
+    let variable = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().expect(name));
+    let (first, count) = match (variable("TANNERY_CRASH_SEED"), variable("TANNERY_CRASH_SCHEDULES")) {
+        (None, None) => (0, USUAL_SCHEDULES),
+        (seed, count) => (seed.unwrap_or_else(|| rand::random::<u64>() >> 16), count.unwrap_or(1)),
+    };
+    let mut crashes = 0;
+    for (number, seed) in (1..=count).zip(first..) {
+        crashes += catch_unwind(|| schedule::run(seed).crashes).unwrap_or_else(|_| {
+            panic!(
+                "schedule {number} failed; replay it with TANNERY_CRASH_SEED={seed} cargo test --lib no_crash"
+            )
+        });
+    }
+    println!("{count} schedules from seed {first} passed, with {crashes} crashes");
+}
+
+#[test]
+fn a_seed_replays_step_for_step() {
+    for seed in 0..6 {
+        assert_eq!(schedule::run(seed).story, schedule::run(seed).story);
+    }
+}

@@ -1,0 +1,195 @@
+//! A real store in a temporary directory, on the simulated machine.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream;
+use tempfile::TempDir;
+use tokio::runtime::{Builder, Runtime};
+
+use super::machine::{Backup, Machine};
+use crate::blob::{CodeChoice, Key, Metadata};
+use crate::catalog::{Catalog, CatalogAddress};
+use crate::code::Plane;
+use crate::config::{Config, DeviceList};
+use crate::host::RealHost;
+use crate::id::MessageId;
+use crate::service::{Inspector, Result, Service, ServiceError, Upload, rebuild_catalog};
+
+/// Any two can be lost, and a write may lack one.
+pub const DEVICES: usize = 4;
+
+/// Creating the tables takes longer than most schedules, so it is done once.
+static EMPTY_CATALOG: LazyLock<Backup> = LazyLock::new(|| {
+    let directory = scratch_directory();
+    let path = directory.path().join("catalog.db");
+    let (address, patience) = (CatalogAddress::Sqlite(path.clone()), Duration::from_secs(600));
+    runtime().block_on(async {
+        Catalog::open(&address, patience, Arc::new(RealHost)).await.unwrap().close().await
+    });
+    Backup::take(&path)
+});
+
+pub struct Store {
+    pub machine: Arc<Machine>,
+    config: Config,
+    catalogs: usize,
+    process: Option<(Arc<Service>, Runtime)>,
+    root: TempDir,
+}
+
+/// Stands for a digest that the body does or does not match.
+struct Digest {
+    matches: bool,
+}
+
+impl Inspector for Digest {
+    fn update(&mut self, _: &[u8]) {}
+
+    fn finish(self: Box<Self>) -> Result<Metadata> {
+        self.matches.then(Metadata::new).ok_or_else(|| ServiceError::BadDigest("it differs".into()))
+    }
+}
+
+fn scratch_directory() -> TempDir {
+    tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap()
+}
+
+fn runtime() -> Runtime {
+    Builder::new_current_thread().enable_time().max_blocking_threads(1).build().unwrap()
+}
+
+impl Store {
+    pub fn new(seed: u64, has_key: bool) -> Self {
+        let (root, patience) = (scratch_directory(), Duration::from_secs(600));
+        let key_file = has_key.then(|| root.path().join("key"));
+        key_file.iter().for_each(|path| _ = Key::generate(path).unwrap());
+        let config = Config {
+            data_dir: root.path().into(),
+            devices: DeviceList::Count(DEVICES),
+            key_file,
+            scrub_rate: u64::MAX,
+            device_timeout: patience,
+            catalog_timeout: patience,
+            ..Config::default()
+        };
+        let mut store =
+            Self { machine: Arc::new(Machine::new(seed)), config, catalogs: 0, process: None, root };
+        store.replace_catalog(None);
+        store
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn device(&self, number: usize) -> PathBuf {
+        self.root.path().join(format!("devices/{number:02}"))
+    }
+
+    /// Leaves an empty mount point in the device's place.
+    pub fn unmount(&self, number: usize) {
+        let path = self.device(number);
+        self.machine.state().disk.flush(&path);
+        fs::rename(&path, away(&path)).and_then(|()| fs::create_dir(&path)).unwrap();
+    }
+
+    /// Fails if anything was written to the mount point.
+    pub fn mount(&self, number: usize) {
+        let path = self.device(number);
+        fs::rename(away(&path), &path).unwrap();
+    }
+
+    /// Goes on with a backup or an empty catalog. It gets a new name, as a connection to the old one may still be closing.
+    pub fn replace_catalog(&mut self, backup: Option<&Backup>) {
+        self.stop();
+        self.catalogs += 1;
+        let path = self.root.path().join(format!("catalog-{}.db", self.catalogs));
+        backup.unwrap_or(&EMPTY_CATALOG).restore(&path);
+        // Filling the reserve would take long too.
+        fs::write(path.with_extension("reserve"), []).unwrap();
+        self.config.catalog = Some(CatalogAddress::Sqlite(path.clone()));
+        self.machine.state().catalog = path;
+    }
+
+    pub fn start(&mut self) -> anyhow::Result<()> {
+        self.stop();
+        let runtime = runtime();
+        let service = runtime.block_on(Service::start(self.config.clone(), self.machine.clone()))?;
+        self.process = Some((service, runtime));
+        Ok(())
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.process.is_some()
+    }
+
+    pub fn stop(&mut self) {
+        if let Some((service, runtime)) = self.process.take() {
+            runtime.block_on(service.background.stop());
+        }
+    }
+
+    pub fn rebuild(&mut self) -> anyhow::Result<()> {
+        self.stop();
+        runtime().block_on(rebuild_catalog(&self.config, self.machine.clone())).map(drop)
+    }
+
+    pub fn call<T>(&self, call: impl AsyncFnOnce(&Service) -> T) -> T {
+        let (service, runtime) = self.process.as_ref().expect("the service runs");
+        runtime.block_on(call(service))
+    }
+
+    pub fn put(&self, id: &MessageId, bytes: &[u8], seal: bool, matches_digest: bool) -> Result<()> {
+        let upload = Upload {
+            id: id.clone(),
+            choice: CodeChoice {
+                inner: Plane::Ag8,
+                vertices: Some(16),
+                symbol_size: Some(4),
+                ..CodeChoice::default()
+            },
+            seal: Some(seal),
+            size: Some(bytes.len() as u64),
+            condition: Box::new(|_| true),
+            body: Box::pin(stream::iter([Ok(Bytes::copy_from_slice(bytes))])),
+            inspector: Box::new(Digest { matches: matches_digest }),
+        };
+        self.call(async |service| service.uploads.store(upload).await.map(drop))
+    }
+
+    pub fn get(&self, id: &MessageId) -> Result<Vec<u8>> {
+        self.call(async |service| {
+            // An open file would hide what was done to it for a time that differs from run to run.
+            service.index.devices.tidy();
+            let message = service.index.open(id).await?;
+            let (all, mut bytes) = (0..message.head.size, Vec::new());
+            let mut download = service.downloads.start(message, all).await?;
+            while let Some(piece) = download.next().await {
+                bytes.extend(piece?);
+            }
+            Ok(bytes)
+        })
+    }
+
+    /// One pass of every background task, after the service has run for this long.
+    pub fn work_in_background(&self, elapsed: Duration) -> Result<()> {
+        self.call(async |service| {
+            let (catalog, devices) = (&service.index.catalog, &service.index.devices);
+            devices.probe(true);
+            devices.examine();
+            if !elapsed.is_zero() {
+                service.accounting.survey().await?;
+                catalog.advance_clock(catalog.clock().await?, elapsed).await?;
+            }
+            service.background.run_once().await
+        })
+    }
+}
+
+fn away(device: &Path) -> PathBuf {
+    device.with_extension("away")
+}

@@ -1,0 +1,411 @@
+//! Doing an operation to the store and to the model, and comparing the two.
+
+use std::time::Duration;
+
+use rand::{RngExt, SeedableRng};
+
+use super::Random;
+use super::disk::shard_name;
+use super::machine::{Mishap, Plan};
+use super::model::{Ignorance, Promise, Reading, Remnant};
+use super::store::{DEVICES, Store};
+use crate::device::Version;
+use crate::id::MessageId;
+use crate::service::ServiceError;
+
+pub const IDS: usize = 2;
+
+/// After this long every blob is due for a scrub, and every pause of the healer is over.
+const HEALING_TIME: Duration = Duration::from_secs(8 * 24 * 3600);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Operation {
+    Start,
+    Put {
+        id: usize,
+        size: usize,
+        seal: bool,
+    },
+    /// An upload that contradicts its digest.
+    BadPut {
+        id: usize,
+    },
+    Delete {
+        id: usize,
+    },
+    Repair {
+        id: usize,
+    },
+    Background,
+    /// The wall clock moves on until all healing is due, and the background tasks run.
+    Heal,
+    /// The same for the store's own clock and the grace period.
+    OutlastGrace,
+    Purge,
+    Rebuild,
+    LoseCatalog,
+    RollBack,
+    StepClock {
+        seconds: i64,
+    },
+    Harm {
+        device: usize,
+        harm: Harm,
+    },
+    /// Mounts or replaces the device that is out.
+    Recover,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Harm {
+    Unmount,
+    Wipe,
+    LoseShards,
+    Rot,
+}
+
+pub struct Write {
+    pub id: usize,
+    pub bytes: Vec<u8>,
+    pub is_sealed: bool,
+    pub versions: Vec<Version>,
+}
+
+pub struct World {
+    pub store: Store,
+    pub random: Random,
+    pub promises: [Promise; IDS],
+    pub writes: Vec<Write>,
+    /// What each message last read as.
+    pub readings: [Reading; IDS],
+    /// The device that is unmounted or wiped.
+    pub outage: Option<(usize, Harm)>,
+    /// Whether every message has all its shards, so that a device can be harmed within the tolerance.
+    pub is_whole: bool,
+    pub lacks_catalog: bool,
+    ignorance: Ignorance,
+    /// Each operation so far, and how it went.
+    pub story: Vec<String>,
+    pub crashes: usize,
+}
+
+pub fn message_id(id: usize) -> MessageId {
+    format!("message-{id}").parse().unwrap()
+}
+
+impl World {
+    pub fn new(seed: u64, has_key: bool) -> Self {
+        let mut random = Random::seed_from_u64(seed);
+        Self {
+            store: Store::new(random.random(), has_key),
+            random,
+            promises: std::array::from_fn(|_| Promise::new()),
+            writes: Vec::new(),
+            readings: [Reading::Absent; IDS],
+            outage: None,
+            is_whole: true,
+            lacks_catalog: false,
+            ignorance: Ignorance { of_devices: true, of_time: false },
+            story: Vec::new(),
+            crashes: 0,
+        }
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.promises.iter().any(Promise::is_behind)
+    }
+
+    pub fn run(&mut self, operation: Operation) {
+        self.run_with(operation, Plan::default());
+    }
+
+    /// Says whether the mishap came before the operation's end.
+    pub fn run_with(&mut self, operation: Operation, plan: Plan) -> bool {
+        self.story.push(format!("{operation:?}, {plan:?}"));
+        let change = self.prepare(operation);
+        if plan.backup.is_some() {
+            self.promises.iter_mut().for_each(Promise::back_up);
+        }
+        let machine = self.store.machine.clone();
+        machine.state().clock += Duration::from_millis(300);
+        machine.begin(plan);
+        let outcome = self.perform(operation);
+        let was_disturbed = machine.end();
+        self.story.push(format!("  {} steps, ok: {}", machine.state().steps, outcome.is_ok()));
+
+        self.judge(operation, &outcome, was_disturbed);
+        if let (Some((id, change)), Ok(())) = (change, &outcome) {
+            self.acknowledge(id, change, was_disturbed);
+        }
+        if let Some((_, mishap @ (Mishap::Kill | Mishap::PowerCut))) = plan.mishap {
+            self.crash(mishap);
+        }
+        if self.store.is_running() {
+            self.read_all();
+        }
+        if operation == Operation::Heal && !was_disturbed && self.outage.is_none() && !self.is_behind() {
+            self.check_healed();
+            self.is_whole = true;
+        }
+        was_disturbed
+    }
+
+    /// Tells the model of the change that is about to be attempted, if there is one.
+    fn prepare(&mut self, operation: Operation) -> Option<(usize, Reading)> {
+        let (id, change, is_unsealed) = match operation {
+            Operation::Put { id, size, seal } => {
+                let bytes = (0..size).map(|_| self.random.random()).collect();
+                self.writes.push(Write { id, bytes, is_sealed: seal, versions: Vec::new() });
+                (id, Reading::Write(self.writes.len() - 1), !seal)
+            }
+            Operation::Delete { id } => (id, Reading::Absent, false),
+            _ => return None,
+        };
+        self.promises[id].attempt(change, is_unsealed);
+        Some((id, change))
+    }
+
+    fn perform(&mut self, operation: Operation) -> anyhow::Result<()> {
+        let (machine, store) = (self.store.machine.clone(), &mut self.store);
+        match operation {
+            Operation::Start => store.start()?,
+            Operation::Put { id, seal, .. } => {
+                let write = self.writes.last_mut().expect("it was prepared");
+                machine.state().versions.clear();
+                let stored = store.put(&message_id(id), &write.bytes, seal, true);
+                write.versions = machine.state().versions.clone();
+                stored?
+            }
+            Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,
+            Operation::Delete { id } => store
+                .call(async |service| service.collector.delete(message_id(id), Box::new(|_| true)).await)?,
+            Operation::Repair { id } => {
+                _ = store.call(async |service| service.repairs.repair(message_id(id), false).await)?
+            }
+            Operation::Background => store.work_in_background(Duration::ZERO)?,
+            Operation::Heal => {
+                machine.state().clock += HEALING_TIME;
+                store.work_in_background(Duration::ZERO)?
+            }
+            Operation::OutlastGrace => {
+                self.promises.iter_mut().for_each(Promise::outlast_grace);
+                store.work_in_background(store.config().grace_period)?
+            }
+            Operation::Purge => {
+                self.promises.iter_mut().for_each(Promise::purge);
+                store.call(async |service| service.accounting.purge(None).await)?;
+            }
+            Operation::Rebuild => store.rebuild()?,
+            Operation::LoseCatalog => {
+                machine.state().backup = None;
+                store.replace_catalog(None);
+                self.lacks_catalog = true;
+                self.with_remnants(Promise::lose_catalog);
+            }
+            Operation::RollBack => {
+                let backup = machine.state().backup.clone().expect("there is a backup");
+                store.replace_catalog(Some(&backup));
+                self.with_remnants(Promise::roll_back);
+            }
+            Operation::StepClock { seconds } => {
+                let clock = &mut machine.state().clock;
+                *clock = Duration::from_secs(clock.as_secs().saturating_add_signed(seconds));
+                self.ignorance.of_time |= seconds <= 0;
+            }
+            Operation::Harm { device, harm } => self.harm(device, harm),
+            Operation::Recover => match self.outage.expect("a device is out") {
+                (device, Harm::Unmount) => {
+                    store.mount(device);
+                    store.call(async |service| service.index.devices.probe(true));
+                    self.outage = None;
+                }
+                (device, _) => {
+                    _ = store.call(async |service| service.devices.replace(device as u64).await)?
+                }
+            },
+        }
+        Ok(())
+    }
+
+    /// The service is not told, and finds out in the course of its next calls.
+    fn harm(&mut self, device: usize, harm: Harm) {
+        let (directory, machine) = (self.store.device(device), self.store.machine.clone());
+        let shards = machine.state().disk.shards().into_iter().map(|(path, _)| path);
+        let shards: Vec<_> = shards.filter(|path| path.starts_with(&directory)).collect();
+        match harm {
+            Harm::Unmount => self.store.unmount(device),
+            Harm::Wipe => machine.state().disk.destroy(&directory),
+            Harm::LoseShards => shards.iter().for_each(|path| machine.state().disk.destroy(path)),
+            Harm::Rot => shards.iter().for_each(|path| machine.state().disk.rot(path, &mut self.random)),
+        }
+        self.outage = matches!(harm, Harm::Unmount | Harm::Wipe).then_some((device, harm));
+        self.is_whole = false;
+    }
+
+    fn with_remnants(&mut self, tell: impl Fn(&mut Promise, &[Remnant])) {
+        for id in 0..IDS {
+            let left = (0..self.writes.len())
+                .filter(|&write| self.writes[write].id == id && self.has_trace_of(write));
+            let remnants: Vec<_> =
+                left.map(|write| Remnant { write, is_sealed: self.writes[write].is_sealed }).collect();
+            tell(&mut self.promises[id], &remnants);
+        }
+    }
+
+    fn has_trace_of(&self, write: usize) -> bool {
+        self.writes[write]
+            .versions
+            .iter()
+            .any(|&version| self.store.machine.state().disk.has_trace_of(version))
+    }
+
+    /// An operation that nothing disturbed must succeed, unless it is one that must fail.
+    fn judge(&mut self, operation: Operation, outcome: &anyhow::Result<()>, was_disturbed: bool) {
+        let must_fail = match operation {
+            Operation::BadPut { .. } => true,
+            Operation::Start => self.lacks_catalog,
+            Operation::Delete { id } => self.readings[id] == Reading::Absent,
+            Operation::Repair { id } => !matches!(self.readings[id], Reading::Write(_)),
+            _ => false,
+        };
+        let has_finished = !was_disturbed && outcome.is_ok();
+        match operation {
+            // A rebuild that was cut off after its last commit has done all its work.
+            Operation::Start if self.lacks_catalog && outcome.is_ok() => {
+                self.promises.iter_mut().for_each(|promise| promise.rebuild(true));
+                self.lacks_catalog = false;
+            }
+            _ => assert!(was_disturbed || outcome.is_err() == must_fail, "it came to {outcome:?}"),
+        }
+        match operation {
+            Operation::Start => self.ignorance.of_devices = !has_finished,
+            Operation::Background | Operation::Heal | Operation::OutlastGrace => {
+                self.ignorance.of_devices &= !has_finished
+            }
+            Operation::Rebuild => {
+                self.promises.iter_mut().for_each(|promise| promise.rebuild(outcome.is_ok()));
+                self.lacks_catalog &= outcome.is_err();
+                self.is_whole = false;
+            }
+            Operation::RollBack => self.is_whole = false,
+            Operation::Recover if has_finished => self.outage = None,
+            _ => {}
+        }
+        self.is_whole &= !was_disturbed || self.writes.is_empty();
+    }
+
+    fn acknowledge(&mut self, id: usize, change: Reading, was_disturbed: bool) {
+        self.promises[id].acknowledge(change, self.ignorance);
+        if let Reading::Write(displaced) = self.readings[id] {
+            let is_excused = was_disturbed || self.outage.is_some();
+            assert!(is_excused || !self.has_trace_of(displaced), "write {displaced} is not gone for good");
+        }
+    }
+
+    pub fn crash(&mut self, mishap: Mishap) {
+        self.crashes += 1;
+        self.store.stop();
+        if mishap == Mishap::PowerCut {
+            self.store.machine.state().disk.cut_power(&mut self.random);
+        }
+    }
+
+    fn read_all(&mut self) {
+        for id in 0..IDS {
+            let reading = match self.store.get(&message_id(id)) {
+                Ok(bytes) => {
+                    let write = self.writes.iter().position(|write| write.id == id && write.bytes == bytes);
+                    Reading::Write(write.expect("a read gave bytes that were never written"))
+                }
+                Err(ServiceError::NoSuchMessage(_)) => Reading::Absent,
+                Err(ServiceError::Destroyed { .. } | ServiceError::DevicesAway { .. }) => Reading::Unreadable,
+                Err(error) => panic!("a read failed: {error}"),
+            };
+            self.story.push(format!("  message {id} reads as {reading:?}"));
+            self.promises[id].observe(reading);
+            self.readings[id] = reading;
+            if let Some(write) =
+                self.promises[id].certain_write().filter(|&write| reading != Reading::Write(write))
+            {
+                self.check_shown_as_unaccounted(write);
+            }
+        }
+    }
+
+    fn check_shown_as_unaccounted(&self, write: usize) {
+        let listed = self.store.call(async |service| service.accounting.list(None).await).unwrap().versions;
+        let is_listed = |version: &Version| listed.iter().any(|listed| listed.version == version.to_string());
+        let is_shown = self.writes[write].versions.iter().all(is_listed);
+        assert!(
+            is_shown || self.ignorance.of_devices,
+            "the catalog has lost write {write}, and does not say so"
+        );
+    }
+
+    /// The names of the shards of the messages that can be read.
+    fn current_shards(&self) -> impl Iterator<Item = String> {
+        let versions = self.readings.iter().flat_map(|reading| match reading {
+            Reading::Write(write) => &self.writes[*write].versions[..],
+            _ => &[],
+        });
+        versions.copied().map(shard_name)
+    }
+
+    fn check_healed(&self) {
+        let shards = self.store.machine.state().disk.shards();
+        for name in self.current_shards() {
+            let sound = shards.iter().filter(|(path, is_sound)| *is_sound && path.ends_with(&name));
+            assert_eq!(sound.count(), DEVICES, "{name} was not healed");
+        }
+    }
+
+    /// Does what the manual asks of an operator, and then expects the messages and nothing else.
+    pub fn settle_and_check_for_leaks(&mut self) {
+        if self.is_behind() {
+            self.run(Operation::Rebuild);
+        }
+        if !self.store.is_running() {
+            self.run(Operation::Start);
+        }
+        if self.outage.is_some() {
+            self.run(Operation::Recover);
+        }
+        for id in 0..IDS {
+            if self.readings[id] == Reading::Unreadable {
+                self.run(Operation::Delete { id });
+            }
+        }
+        self.run(Operation::Heal);
+        let summary =
+            |world: &Self| world.store.call(async |service| service.accounting.summary().await).unwrap();
+        if summary(self).catalog_behind {
+            [Operation::Rebuild, Operation::Start, Operation::Heal]
+                .into_iter()
+                .for_each(|next| self.run(next));
+        }
+        if summary(self).unaccounted_versions > 0 {
+            self.run(Operation::OutlastGrace);
+        }
+
+        let mut expected: Vec<_> = self.current_shards().collect();
+        let rows = self.store.call(async |service| service.index.catalog.blobs(None).await).unwrap();
+        assert_eq!(rows.len(), expected.len(), "rows have leaked: {rows:?}");
+        expected.push(".tannery-device".into());
+        expected.sort();
+        for device in 0..DEVICES {
+            let entries = std::fs::read_dir(self.store.device(device)).unwrap();
+            let mut names: Vec<_> =
+                entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+            names.sort();
+            assert_eq!(names, expected, "files have leaked on device {device}");
+        }
+    }
+}
+
+impl Drop for World {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.story.join("\n"));
+        }
+    }
+}

@@ -97,6 +97,12 @@ pub trait Device: Debug + Send + Sync {
     /// Calls `visit` with every shard and its size.
     fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()>;
 
+    /// Makes durable all that can be seen. A writer that died or failed at its last step leaves a
+    /// marker or shard that looks finished, and that a power cut would take.
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Removes what crashed writers left, if it was last touched at least `age` ago.
     fn discard_partial_writes(&self, _age: Duration) -> io::Result<()> {
         Ok(())

@@ -106,6 +106,10 @@ impl OnlineDevice {
         self.confirmed(Work::Delete, || self.backend().delete(version))
     }
 
+    pub fn flush(&self) -> io::Result<()> {
+        self.logged(Work::Commit, self.backend().flush())
+    }
+
     pub fn discard_partial_writes(&self, age: Duration) -> io::Result<()> {
         self.confirmed(Work::Scan, || self.backend().discard_partial_writes(age))
     }

@@ -290,7 +290,7 @@ impl Devices {
     /// A device that is present is left as it is.
     pub fn adopt(&self, number: usize) -> io::Result<()> {
         self.probe(true);
-        let Err(cause) = self.0.seats.read()[number].place.clone() else { return Ok(()) };
+        let Err(cause) = self.0.seats.read()[number].place.clone() else { return self.flush([number]) };
         let sightings = self.sightings();
         let is_displaced = sightings[number].1.marker().map(|marker| &marker.store) == self.0.store.get();
         let mut candidates = [number].into_iter().chain((0..self.count()).filter(|_| is_displaced));
@@ -312,7 +312,13 @@ impl Devices {
                 return Err(io::Error::other(format!("devices {number} and {device} are the same place")));
             }
         }
-        Ok(())
+        self.flush(0..self.count())
+    }
+
+    /// Makes durable what can be seen on those of these devices that are online, before the catalog relies on it.
+    pub fn flush(&self, numbers: impl IntoIterator<Item = usize>) -> io::Result<()> {
+        let online = numbers.into_iter().filter(|&number| self.get(number).is_ok());
+        self.call_each(online, (Work::Commit, None, 0), OnlineDevice::flush).into_iter().collect()
     }
 
     /// The first location that has shards but no marker.

@@ -172,6 +172,10 @@ impl Device for Directory {
         Ok(())
     }
 
+    fn flush(&self) -> io::Result<()> {
+        self.sync()
+    }
+
     fn discard_partial_writes(&self, age: Duration) -> io::Result<()> {
         for entry in fs::read_dir(&self.0.path)? {
             let entry = entry?;

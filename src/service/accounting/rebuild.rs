@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::host::Host;
 use crate::id::MessageId;
 use crate::service::startup::{Foundation, MARKED_KEY, STORE_KEY};
-use crate::service::{Progress, Result};
+use crate::service::{Progress, Result, blocking};
 
 /// A running front end commits within this time of its last shard, or else counts as stalled.
 const COMMIT_PATIENCE: Duration = Duration::from_secs(3);
@@ -60,6 +60,9 @@ async fn rebuild(config: &Config, foundation: &Foundation, progress: &Progress) 
     let is_ours = catalog.settings().await?.get(STORE_KEY).is_none_or(|own| own == store);
     anyhow::ensure!(is_ours, "the catalog belongs to another store; move it away first");
     foundation.devices.belong_to(store);
+    // A device that cannot sync is failing, which is no reason to leave the store without a catalog.
+    let devices = foundation.devices.clone();
+    _ = blocking(move || devices.flush(0..devices.count())).await?;
 
     let (index, collector) = foundation.index_and_collector();
     let rebuilt =

@@ -7,6 +7,9 @@ use super::blobs::cursor;
 use super::{BlobRow, Catalog, PAGE, Result};
 use crate::device::Version;
 
+/// No claim is longer. So a time that lies further ahead was written before the clock was set back, and is void.
+const HORIZON_SECONDS: i64 = 2 * 3600;
+
 /// Work that each blob needs from time to time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Chore {
@@ -27,22 +30,34 @@ macro_rules! with_column {
 impl Catalog {
     /// The unclaimed blob that has waited longest for a chore, if it last had it by `due`.
     pub async fn next_due(&self, chore: Chore, due: i64) -> Result<Option<BlobRow>> {
-        let select = with_column!(
-            chore,
-            "SELECT * FROM blobs WHERE state = 'live' AND claimed_until <= $1 AND ",
-            " <= $2 ORDER BY ",
-            " LIMIT 1"
-        );
-        Ok(self.blob_rows(select.bind(self.now()).bind(due)).await?.pop())
+        let select = || {
+            with_column!(
+                chore,
+                "SELECT * FROM blobs WHERE state = 'live' AND (claimed_until <= $1 OR claimed_until > $2) AND ",
+                " BETWEEN $3 AND $4 ORDER BY ",
+                " LIMIT 1"
+            )
+        };
+        for (from, to) in [(i64::MIN, due), (self.horizon() + 1, i64::MAX)] {
+            let select = select().bind(self.now()).bind(self.horizon()).bind(from).bind(to);
+            if let Some(row) = self.blob_rows(select).await?.pop() {
+                return Ok(Some(row));
+            }
+        }
+        Ok(None)
+    }
+
+    fn horizon(&self) -> i64 {
+        self.now() + HORIZON_SECONDS
     }
 
     /// A page of the unclaimed blobs that lack shards or were found damaged.
     pub async fn unwell(&self, after: Option<Version>) -> Result<Vec<BlobRow>> {
         let select = sqlx::query(
-            "SELECT * FROM blobs WHERE missing_shards + finding > 0 AND state = 'live' AND claimed_until <= $1
-             AND version > $2 ORDER BY version LIMIT $3",
+            "SELECT * FROM blobs WHERE missing_shards + finding > 0 AND state = 'live' AND version > $1
+             AND (claimed_until <= $2 OR claimed_until > $3) ORDER BY version LIMIT $4",
         );
-        self.blob_rows(select.bind(self.now()).bind(cursor(after)).bind(PAGE)).await
+        self.blob_rows(select.bind(cursor(after)).bind(self.now()).bind(self.horizon()).bind(PAGE)).await
     }
 
     /// The blob that was written or scrubbed last, and so should certainly be on its devices.
@@ -54,9 +69,11 @@ impl Catalog {
 
     /// Keeps other front ends off a blob until a time, unless one of them has it.
     pub async fn claim(&self, version: Version, until: i64) -> Result<bool> {
-        let update =
-            sqlx::query("UPDATE blobs SET claimed_until = $1 WHERE version = $2 AND claimed_until <= $3");
-        self.execute(update.bind(until).bind(version.to_string()).bind(self.now())).await
+        let update = sqlx::query(
+            "UPDATE blobs SET claimed_until = $1 WHERE version = $2 AND (claimed_until <= $3 OR claimed_until > $4)",
+        );
+        let update = update.bind(until.min(self.horizon())).bind(version.to_string());
+        self.execute(update.bind(self.now()).bind(self.horizon())).await
     }
 
     /// Moves the end of one's own claim.

@@ -198,7 +198,10 @@ fn a_replacement_is_newer_although_the_clock_went_back() {
         server.store("m", b"new");
         let answer = send(server.request("GET /v1/messages/m").header("if-modified-since", &date));
         assert_eq!((answer.status, &answer.bytes[..]), (200, &b"new"[..]));
-        assert_eq!(send(server.request("DELETE /v1/messages/m").header("if-unmodified-since", &date)).status, 412);
+        assert_eq!(
+            send(server.request("DELETE /v1/messages/m").header("if-unmodified-since", &date)).status,
+            412
+        );
     });
 }
 
@@ -206,7 +209,8 @@ fn a_replacement_is_newer_although_the_clock_went_back() {
 fn markers_that_cannot_be_read_are_not_taken_for_absent() {
     let Some(s3) = service("TANNERY_TEST_S3", "unreadable markers on S3") else { return };
     let ((proxy, url), prefix) = (Proxy::before(s3.as_str()), rand::random::<u64>());
-    let devices: Vec<_> = (0..4).map(|number| url.replacen('?', &format!("/{prefix}/{number}?"), 1)).collect();
+    let devices: Vec<_> =
+        (0..4).map(|number| url.replacen('?', &format!("/{prefix}/{number}?"), 1)).collect();
     let mut server = Server::start(&[("DEVICES", &devices.join(","))]);
     server.store("m", b"kept");
     server.remove_catalog();

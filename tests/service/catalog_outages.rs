@@ -69,7 +69,8 @@ fn writes_wait_for_a_busy_sqlite_and_reads_do_not() {
     ["kept", "deleted"].into_iter().for_each(|id| _ = server.put(id, id));
     let mut other = Session::open(&Database::of(&server).url).unwrap();
     other.run("BEGIN IMMEDIATE; INSERT INTO settings VALUES ('visitor', '')").unwrap();
-    let requests = [server.request("PUT /v1/messages/new").body("new"), server.request("DELETE /v1/messages/deleted")];
+    let requests =
+        [server.request("PUT /v1/messages/new").body("new"), server.request("DELETE /v1/messages/deleted")];
     let writes = requests.map(|request| thread::spawn(|| send(request).status));
     (0..50).for_each(|_| server.assert_holds("kept", b"kept"));
     assert!(!writes.iter().any(|write| write.is_finished()));
@@ -83,7 +84,11 @@ fn a_sqlite_that_stays_busy_is_a_passing_failure() {
     server.put("m", "old");
     let mut other = Session::open(&Database::of(&server).url).unwrap();
     other.run("BEGIN IMMEDIATE").unwrap();
-    send(server.request("PUT /v1/messages/m").body("new")).assert_problem(503, "catalog_unavailable", "try again");
+    send(server.request("PUT /v1/messages/m").body("new")).assert_problem(
+        503,
+        "catalog_unavailable",
+        "try again",
+    );
     other.close();
     server.assert_holds("m", b"old");
     server.put("m", "new");
@@ -105,7 +110,9 @@ fn a_read_only_database_is_not_ready() {
 
     catalog.set_default("default_transaction_read_only = off");
     let put = || send(server.request("PUT /v1/messages/m").body("new")).status;
-    eventually("it is ready again", || (server.call("GET /readyz").status == 200 && put() == 200).then_some(()));
+    eventually("it is ready again", || {
+        (server.call("GET /readyz").status == 200 && put() == 200).then_some(())
+    });
     catalog.set_default("default_transaction_read_only = on");
     assert!(server.try_restart().unwrap_err().contains("point the catalog setting at the primary"));
 }

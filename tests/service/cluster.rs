@@ -11,14 +11,6 @@ use url::Url;
 
 use crate::support::*;
 
-fn service(variable: &str, test: &str) -> Option<Url> {
-    let url = std::env::var(variable).ok();
-    if url.is_none() {
-        report_skipped(&format!("{test}, because {variable} is not set"));
-    }
-    Some(url?.parse().unwrap())
-}
-
 /// Stands before the S3 server, counts the range requests and their bytes, and can play dead.
 #[derive(Default)]
 struct Gate {

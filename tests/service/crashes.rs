@@ -1,7 +1,6 @@
-//! Crashes, full disks, vanishing clients and races.
+//! Full disks, vanishing clients, races and SIGTERM. Kills and power cuts are in `src/service/simulation`.
 
 use std::io::{Read, Write};
-use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use rustix::process::Signal;
@@ -10,60 +9,6 @@ use crate::support::*;
 
 /// Several small codewords, so that a write has many stages, in a code that is quick to set up.
 const STAGED: &str = "inner=ag8&vertices=64&symbol_size=128";
-
-#[test]
-fn a_kill_at_any_point_leaves_the_old_version_or_the_new() {
-    let mut server = Server::start(&[("DEVICES", "8"), NO_HEALING[0], NO_HEALING[1]]);
-    let (old, new, bystander) = (random_bytes(600_000, 1), random_bytes(600_000, 2), random_bytes(1000, 3));
-    server.put(&format!("bystander?{STAGED}"), bystander.clone());
-    // Devices that commit one after the other widen the window in which only some have.
-    (0..8).for_each(|device| server.simulate([device], json!({"latency_ms": 3 * device})));
-    let put = format!("PUT /v1/messages/m?{STAGED}");
-    let operations = [
-        (&put[..], None, Some(&new)),
-        (&put, Some(&old), Some(&new)),
-        ("DELETE /v1/messages/m", Some(&old), None),
-        ("POST /v1/admin/messages/m/repair", Some(&old), Some(&old)),
-    ];
-    for (line, before, after) in operations {
-        let mut duration = Duration::ZERO;
-        // The first round runs to its end and times the operation. The rest are cut ever sooner.
-        for tenths in (0..=11).rev() {
-            server.call("DELETE /v1/messages/m");
-            server.put(&format!("m?{STAGED}"), old.clone());
-            if before.is_none() {
-                server.call("DELETE /v1/messages/m");
-            } else if before == after {
-                server.corrupt("m", json!({"rate": 0.03, "seed": 1}));
-            }
-            let request = server.request(line).body(if line == put { new.clone() } else { Vec::new() });
-            let (started, attempt) = (Instant::now(), thread::spawn(|| try_send(request)));
-            if tenths == 11 {
-                eventually("the operation ends", || attempt.is_finished().then_some(()));
-                duration = started.elapsed();
-            } else {
-                thread::sleep(duration * tenths / 10);
-            }
-            server.restart();
-
-            let is_acknowledged = attempt.join().unwrap().is_ok_and(|answer| answer.status < 300);
-            let answer = server.call("GET /v1/messages/m");
-            let found = (answer.status != 404).then_some(&answer.bytes);
-            assert!(found == after || found == before && !is_acknowledged, "{line}, cut at {tenths} tenths");
-            // Shards that were complete when the writer died are kept until an admin says otherwise.
-            assert!(
-                number(&server.call("DELETE /v1/admin/unaccounted").ok()["purged"])
-                    <= usize::from(found != after)
-            );
-            assert_eq!(
-                server.files().len(),
-                8 + 8 * usize::from(found.is_some()),
-                "{line}, cut at {tenths} tenths"
-            );
-            server.assert_holds("bystander", &bystander);
-        }
-    }
-}
 
 #[test]
 fn simulated_full_devices_refuse_writes_and_allow_deletes() {

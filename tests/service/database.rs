@@ -40,7 +40,8 @@ impl Database {
 
     /// A new database, if `TANNERY_TEST_POSTGRES` names a server.
     pub fn postgres(test: &str) -> Option<Self> {
-        let (server, name) = (service("TANNERY_TEST_POSTGRES", test)?, format!("tannery_{}", rand::random::<u64>()));
+        let (server, name) =
+            (service("TANNERY_TEST_POSTGRES", test)?, format!("tannery_{}", rand::random::<u64>()));
         Session::open(server.as_str()).unwrap().run(&format!("CREATE DATABASE {name}")).unwrap();
         let mut url = server.clone();
         url.set_path(&name);
@@ -60,7 +61,9 @@ impl Database {
         let (server, name) = self.made.as_ref().unwrap();
         let mut session = Session::open(server.as_str()).unwrap();
         session.run(&format!("ALTER DATABASE {name} SET {setting}")).unwrap();
-        let end = format!("SELECT 1 FROM pg_stat_activity WHERE datname = '{name}' AND pg_terminate_backend(pid) IS NULL");
+        let end = format!(
+            "SELECT 1 FROM pg_stat_activity WHERE datname = '{name}' AND pg_terminate_backend(pid) IS NULL"
+        );
         session.run(&end).unwrap();
     }
 
@@ -69,12 +72,17 @@ impl Database {
     }
 
     pub fn restore(&self) {
-        self.transaction(|table| format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM old_{table};"));
+        self.transaction(|table| {
+            format!("DELETE FROM {table}; INSERT INTO {table} SELECT * FROM old_{table};")
+        });
     }
 
     fn transaction(&self, for_table: impl Fn(&str) -> String) {
         let begin = if self.made.is_some() { "BEGIN" } else { "BEGIN IMMEDIATE" };
-        self.run(&format!("{begin}; {} COMMIT", ["messages", "blobs", "chunk_hashes"].map(for_table).concat()));
+        self.run(&format!(
+            "{begin}; {} COMMIT",
+            ["messages", "blobs", "chunk_hashes"].map(for_table).concat()
+        ));
     }
 }
 

@@ -1,9 +1,12 @@
 //! Tests of the real binary, on real files, over loopback.
 
 mod access;
+mod bookkeeping;
+mod catalog_outages;
 mod cli;
 mod cluster;
 mod crashes;
+mod database;
 mod degraded;
 mod devices;
 mod failing;
@@ -20,3 +23,4 @@ mod server;
 mod simulation;
 mod slow_link;
 mod support;
+mod uploads;

@@ -72,18 +72,25 @@ impl Server {
 
     /// Kills the process if it runs, and starts another on the same data.
     pub fn restart(&mut self) {
+        self.try_restart().unwrap_or_else(|log| panic!("the server did not start: {log}"));
+    }
+
+    /// Fails with the log if the server refuses to start.
+    pub fn try_restart(&mut self) -> Result<(), String> {
         self.kill();
         let log = File::create(self.root.path().join("log")).unwrap();
         self.process = Some(self.command(&["serve", "--listen", "127.0.0.1:0"]).stderr(log).spawn().unwrap());
         self.url = eventually("the server listens", || {
-            let has_ended = self.process.as_mut().unwrap().try_wait().unwrap().is_some();
-            assert!(!has_ended, "the server did not start: {}", self.log());
-            Some(self.log().split_once("listening on ")?.1.split(['"', ' ', '\n']).next()?.to_owned())
-        });
+            if self.process.as_mut().unwrap().try_wait().unwrap().is_some() {
+                return Some(Err(self.log()));
+            }
+            Some(Ok(self.log().split_once("listening on ")?.1.split(['"', ' ', '\n']).next()?.to_owned()))
+        })?;
         let given =
             self.settings.iter().find(|(key, _)| key == "ADMIN_TOKEN").map(|(_, token)| token.clone());
         let stored = || std::fs::read_to_string(self.data().join("admin-token")).unwrap().trim().to_owned();
         self.token = given.unwrap_or_else(stored);
+        Ok(())
     }
 
     pub fn pid(&self) -> u32 {

@@ -148,6 +148,15 @@ pub fn status_on(stream: &mut TcpStream) -> u16 {
     std::str::from_utf8(&start[9..]).unwrap().parse().unwrap()
 }
 
+/// The test server that a variable names. Without one, the test is reported as skipped.
+pub fn service(variable: &str, test: &str) -> Option<url::Url> {
+    let url = std::env::var(variable).ok();
+    if url.is_none() {
+        report_skipped(&format!("{test}, because {variable} is not set"));
+    }
+    Some(url?.parse().unwrap())
+}
+
 /// Says what was skipped, past the test runner's capture of output.
 pub fn report_skipped(what: &str) {
     std::io::stderr().write_all(format!("skipped: {what}\n").as_bytes()).unwrap();

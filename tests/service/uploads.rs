@@ -16,8 +16,8 @@ const PUT: &str = "PUT /v1/messages/m?inner=ag8&vertices=16&symbol_size=4";
 /// Each way to state a body's digest, as a field and its value.
 fn digest_fields(body: &[u8]) -> Vec<(&'static str, String)> {
     let md5 = BASE64_STANDARD.encode(md5::Md5::digest(body));
-    let [sha1, sha256, sha512] =
-        [&SHA1_FOR_LEGACY_USE_ONLY, &SHA256, &SHA512].map(|algorithm| BASE64_STANDARD.encode(digest(algorithm, body)));
+    let [sha1, sha256, sha512] = [&SHA1_FOR_LEGACY_USE_ONLY, &SHA256, &SHA512]
+        .map(|algorithm| BASE64_STANDARD.encode(digest(algorithm, body)));
     vec![
         ("Content-MD5", md5.clone()),
         ("Content-Digest", format!("sha-256=:{sha256}:")),
@@ -75,7 +75,9 @@ fn a_body_must_match_the_digests_in_its_headers() {
         put(&[field], b"").assert_problem(400, "bad_digest", "nothing was stored");
         put(&[&right[1], field], &body).assert_problem(400, "bad_digest", "does not match");
     }
-    for (field, value) in [("Content-MD5", "AAAA"), ("Content-Digest", "sha-256"), ("Content-Digest", "unheard-of=:AAAA:")] {
+    for (field, value) in
+        [("Content-MD5", "AAAA"), ("Content-Digest", "sha-256"), ("Content-Digest", "unheard-of=:AAAA:")]
+    {
         put(&[&(field, value.into())], b"x").assert_problem(400, "bad_digest", field);
     }
     assert_untouched(&server);

@@ -5,6 +5,7 @@
 //!
 //! `TANNERY_CRASH_SCHEDULES` runs that many schedules on fresh seeds, and `TANNERY_CRASH_SEED` starts from a given one.
 
+mod cases;
 mod disk;
 mod machine;
 mod model;

@@ -1,0 +1,90 @@
+//! Stories that are too particular to be left to chance. The world checks the model after each operation.
+
+use super::machine::{Mishap, Plan};
+use super::model::Reading;
+use super::world::Operation::{self, *};
+use super::world::{self, World, message_id};
+
+const PUT: Operation = Put { id: 0, size: 16, seal: false };
+
+const A_YEAR_BACK: Operation = StepClock { seconds: -365 * 24 * 3600 };
+
+fn world_after(operations: &[Operation]) -> World {
+    let mut world = World::new(0, false);
+    operations.iter().for_each(|&operation| world.run(operation));
+    world
+}
+
+fn at_every_step(before: &[Operation], (operation, mishap): (Operation, Mishap), then: impl Fn(&mut World)) {
+    for step in 0.. {
+        let mut world = world_after(before);
+        let was_reached = world.run_with(operation, Plan { mishap: Some((step, mishap)), backup: None });
+        then(&mut world);
+        world.crash(Mishap::PowerCut);
+        world.settle_and_check_for_leaks();
+        if !was_reached {
+            break;
+        }
+    }
+}
+
+#[test]
+fn an_interrupted_rebuild_can_be_run_again() {
+    let before = [Start, PUT, Put { id: 1, size: 16, seal: false }, LoseCatalog];
+    at_every_step(&before, (Rebuild, Mishap::Kill), |world| {
+        [Start, Rebuild, Start, OutlastGrace].into_iter().for_each(|operation| world.run(operation));
+        assert_eq!(world.readings, [Reading::Write(0), Reading::Write(1)]);
+    });
+}
+
+#[test]
+fn an_interrupted_first_start_is_finished_by_the_next() {
+    at_every_step(&[], (Start, Mishap::Kill), |world| world.run(Start));
+}
+
+#[test]
+fn the_later_write_wins_a_rebuild_although_the_clock_went_back() {
+    at_every_step(&[Start, PUT, A_YEAR_BACK, Start], (PUT, Mishap::Kill), |world| {
+        world.run(Start);
+        let was_replaced = world.readings[0] == Reading::Write(1);
+        [LoseCatalog, Rebuild, Start].into_iter().for_each(|operation| world.run(operation));
+        assert!(!was_replaced || world.readings[0] == Reading::Write(1));
+    });
+}
+
+#[test]
+fn a_write_wins_over_one_that_was_cut_off_before_the_clock_went_back() {
+    at_every_step(&[Start], (PUT, Mishap::Kill), |world| {
+        [A_YEAR_BACK, Start, PUT, LoseCatalog, Rebuild, Start].into_iter().for_each(|next| world.run(next));
+        assert_eq!(world.readings[0], Reading::Write(1));
+    });
+}
+
+#[test]
+fn the_modification_time_moves_on_when_the_clock_goes_back() {
+    let modified = |world: &World| {
+        world.store.call(async |service| service.index.find(&message_id(0)).await.unwrap().head.modified)
+    };
+    let mut world = world_after(&[Start, PUT, A_YEAR_BACK, Start]);
+    let before = modified(&world);
+    world.run(PUT);
+    assert!(modified(&world) > before);
+}
+
+#[test]
+fn scrubbing_and_mending_go_on_when_the_clock_goes_back() {
+    for harm in [world::Harm::Rot, world::Harm::LoseShards] {
+        world_after(&[Start, PUT, Harm { device: 3, harm }, A_YEAR_BACK, Heal]);
+    }
+}
+
+#[test]
+fn a_clock_that_leaps_ahead_uses_up_no_grace() {
+    let mut world = world_after(&[Start]);
+    world.run_with(PUT, Plan { mishap: None, backup: Some(5) });
+    let leap = StepClock { seconds: 10 * 365 * 24 * 3600 };
+    [RollBack, Start, Background, leap, Background, Heal, Rebuild, Start]
+        .into_iter()
+        .for_each(|next| world.run(next));
+    assert_eq!(world.readings[0], Reading::Write(0));
+}

@@ -281,4 +281,8 @@ impl SymbolSource for CodewordReader<'_> {
         let slots: Vec<usize> = positions.iter().map(|&position| self.span.code.slot(position)).collect();
         self.read_scattered(&slots, false, |index, symbol| symbols.set(index, symbol));
     }
+
+    fn shard(&self, position: usize) -> Option<usize> {
+        Some(self.span.placement.place(self.span.code.slot(position)).shard)
+    }
 }

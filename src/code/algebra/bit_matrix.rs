@@ -154,7 +154,11 @@ impl Kernel for ClearColumn<'_> {
                 let addends = [[0; BLOCK_WORDS], pivot];
                 for row in self.words.as_chunks_mut::<BLOCK_WORDS>().0 {
                     let addend = &addends[(simd::load_scalar(&row[word % BLOCK_WORDS]) >> bit & 1) as usize];
-                    *row = std::array::from_fn(|index| row[index] ^ addend[index]);
+                    let mut sum = *row;
+                    for index in 0..BLOCK_WORDS {
+                        sum[index] ^= addend[index];
+                    }
+                    *row = sum;
                 }
             }
             _ => {

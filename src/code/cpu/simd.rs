@@ -57,14 +57,20 @@ pub(crate) fn run_with(widest: InstructionSet, kernel: impl Kernel) {
     }
 }
 
-/// Runs a kernel that is compiled for AVX-512 alone, and says whether `widest` and the processor
-/// allowed it.
-pub(crate) fn try_avx512(widest: InstructionSet, _kernel: impl Kernel) -> bool {
+/// Runs a kernel that is compiled for AVX-512 and AVX2 alone, and says whether `widest` and the
+/// processor allowed it.
+pub(crate) fn try_wide(widest: InstructionSet, _kernel: impl Kernel) -> bool {
     match widest {
         #[cfg(target_arch = "x86_64")]
         InstructionSet::Avx512 if is_x86_feature_detected!("avx512f") => {
             // SAFETY: the guard has just found the feature that the function enables.
             unsafe { x86::run_avx512(_kernel) };
+            true
+        }
+        #[cfg(target_arch = "x86_64")]
+        InstructionSet::Avx512 | InstructionSet::Avx2 if is_x86_feature_detected!("avx2") => {
+            // SAFETY: the guard has just found the feature that the function enables.
+            unsafe { x86::run_avx2(_kernel) };
             true
         }
         InstructionSet::Avx512 | InstructionSet::Avx2 | InstructionSet::Portable => false,

@@ -99,11 +99,10 @@ impl Kernel for Encode<'_, '_> {
             let next = if next_tile < sweep.symbol_size { [next_tile; 2] } else { next };
             let inputs = &mut sweep.inputs.at(input, next[0]).share(turn, turns);
             let outputs = &mut sweep.outputs.at(output, next[1]).share(turn, turns);
-            let last_inputs = &mut inputs.split_off(4);
             stripe.read::<V>(input, &mut machine.registers()[redundancy..degree], outputs);
             machine.run(inner, inputs);
             let parity = &machine.registers()[..redundancy];
-            stripe.with_pitch(sweep.output_pitch).write::<V>(parity, output, last_inputs);
+            stripe.with_pitch(sweep.output_pitch).write::<V>(parity, output, inputs);
         }
     }
 }

@@ -1,4 +1,9 @@
-//! Straight-line XOR programs, worked out once for each code.
+//! Straight-line XOR programs on numbered registers.
+//!
+//! Whatever the encoders and the solver compute at a vertex is linear, and the same at every
+//! vertex. So the linear algebra is done once, on bits, and leaves a list of steps like
+//! `r7 = r90 + r113 + r201` that are then run on the symbols. This file writes such lists, in two
+//! ways that take few XORs: along lines, and from tables of sums.
 
 use std::ops::Range;
 
@@ -11,19 +16,20 @@ use crate::code::inner::LineCode;
 /// The four-Russians method tabulates all sums of this many inputs.
 const TABLE_BITS: usize = 4;
 
-/// The sums of two or more inputs.
+/// A table holds the sums of two or more inputs. The inputs themselves have their registers already.
 const TABLE_SIZE: usize = (1 << TABLE_BITS) - TABLE_BITS - 1;
 
 /// Dense rows share their work in groups of this many.
 const DENSE_ROWS: usize = 3;
 
 /// Sets the `target` register to the sum of the `sources`.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Step {
     pub target: usize,
     pub sources: Vec<usize>,
 }
 
+/// Steps, in the order in which they run.
 #[derive(Debug, Default)]
 pub(super) struct Program {
     pub steps: Vec<Step>,
@@ -52,30 +58,32 @@ impl Program {
     /// A point comes from a line where one has no other unknown. Only a handful cannot, and those
     /// come first, from their rows of the systematic generator matrix.
     pub fn push_inner_encoding(&mut self, code: &LineCode, base: usize, inputs: Range<usize>) {
-        let (dense, peeled) = peel(code);
-        let mut systematic = code.check_matrix(code.length(), |point| point);
-        systematic.eliminate(0, 0..code.redundancy());
-        let mut push = |target: usize, sources: Vec<usize>| {
-            self.push(base + target, sources.into_iter().map(|source| base + source));
-        };
-        for points in dense.chunks(DENSE_ROWS) {
-            // Inputs that go to the same subset of these points are summed only once.
-            let subset_of = |input: usize| bits_of(points.iter().map(|&point| systematic.get(point, input)));
-            let subsets = 1..1 << points.len();
-            for subset in subsets.clone() {
-                push(
-                    inputs.end + subset,
-                    inputs.clone().filter(|&input| subset_of(input) == subset).collect(),
-                );
-            }
-            for (bit, &point) in points.iter().enumerate() {
-                let with_point = subsets.clone().filter(|subset| subset >> bit & 1 == 1);
-                push(point, with_point.map(|subset| inputs.end + subset).collect());
-            }
+        let (dense, along_lines) = peel(code);
+        // Row p of this says which points from `redundancy` on add up to point p.
+        let mut generator = code.check_matrix(code.length(), |point| point);
+        generator.eliminate(0, 0..code.redundancy());
+
+        let mut program = Self::default();
+        dense.chunks(DENSE_ROWS).for_each(|points| program.push_dense_rows(&generator, points, &inputs));
+        for Step { target, sources } in along_lines {
+            let is_non_zero = |source: &usize| *source < code.redundancy() || inputs.contains(source);
+            program.push(target, sources.into_iter().filter(is_non_zero));
         }
-        for Step { target, mut sources } in peeled {
-            sources.retain(|source| *source < code.redundancy() || inputs.contains(source));
-            push(target, sources);
+        for Step { target, sources } in program.steps {
+            self.push(base + target, sources.into_iter().map(|source| base + source));
+        }
+    }
+
+    /// Steps for a few rows of `generator`, which read each input only once. The inputs are sorted
+    /// by the subset of the rows that they are in, and each subset is summed in a spare register.
+    fn push_dense_rows(&mut self, generator: &BitMatrix, rows: &[usize], inputs: &Range<usize>) {
+        let subset_of = |input: usize| bits_of(rows.iter().map(|&row| generator.get(row, input)));
+        let (subsets, sum_of) = (1..1 << rows.len(), |subset: usize| inputs.end + subset);
+        for subset in subsets.clone() {
+            self.push(sum_of(subset), inputs.clone().filter(|&input| subset_of(input) == subset));
+        }
+        for (bit, &row) in rows.iter().enumerate() {
+            self.push(row, subsets.clone().filter(|subset| subset >> bit & 1 == 1).map(sum_of));
         }
     }
 
@@ -85,54 +93,70 @@ impl Program {
     }
 
     /// Steps for `outputs = matrix · inputs`, with tables in the registers from `tables` on.
+    ///
+    /// This is the method of the four Russians: the inputs are taken four at a time, all sums of
+    /// each four are tabulated, and an output then adds one entry of each table.
     pub fn push_product(&mut self, matrix: &BitMatrix, inputs: Range<usize>, outputs: usize, tables: usize) {
-        let mut sources = vec![Vec::new(); matrix.rows()];
-        for first in (0..inputs.len()).step_by(TABLE_BITS) {
-            let bits = TABLE_BITS.min(inputs.len() - first);
-            let register_of = |subset: usize| match subset.is_power_of_two() {
-                true => inputs.start + first + subset.ilog2() as usize,
-                false => tables + first / TABLE_BITS * TABLE_SIZE + subset - 2 - subset.ilog2() as usize,
-            };
-            for subset in (1usize..1 << bits).filter(|subset| !subset.is_power_of_two()) {
-                let rest = subset & (subset - 1);
-                self.push(register_of(subset), [register_of(rest), register_of(subset ^ rest)]);
-            }
-            for (row, sources) in sources.iter_mut().enumerate() {
-                let subset = bits_of((first..first + bits).map(|column| matrix.get(row, column)));
-                sources.extend((subset != 0).then(|| register_of(subset)));
+        let mut entries_of_row = vec![Vec::new(); matrix.rows()];
+        for (number, first) in (0..inputs.len()).step_by(TABLE_BITS).enumerate() {
+            let columns = first..inputs.len().min(first + TABLE_BITS);
+            let table = self.push_table(inputs.start + first, columns.len(), tables + number * TABLE_SIZE);
+            for (row, entries) in entries_of_row.iter_mut().enumerate() {
+                entries.extend(table[bits_of(columns.clone().map(|column| matrix.get(row, column)))]);
             }
         }
-        for (row, sources) in sources.into_iter().enumerate() {
-            self.push(outputs + row, sources);
+        for (row, entries) in entries_of_row.into_iter().enumerate() {
+            self.push(outputs + row, entries);
         }
+    }
+
+    /// Steps for all sums of `count` inputs, in the registers from `free` on. Returns the register
+    /// of each subset's sum; the empty subset has none.
+    fn push_table(&mut self, first_input: usize, count: usize, mut free: usize) -> Vec<Option<usize>> {
+        let mut table = vec![None];
+        for subset in 1usize..1 << count {
+            let lowest = 1 << subset.trailing_zeros();
+            if subset == lowest {
+                table.push(Some(first_input + subset.ilog2() as usize));
+            } else {
+                self.push(free, [table[subset - lowest], table[lowest]].into_iter().flatten());
+                table.push(Some(free));
+                free += 1;
+            }
+        }
+        table
     }
 }
 
-/// The parity points that no line gives, and a step along a line for each of the others.
+/// Orders the parity points so that nearly each lies on a line whose other points come earlier.
+///
+/// Returns the points for which no such line was left, and a step along its line for each of the others.
 fn peel(code: &LineCode) -> (Vec<usize>, Vec<Step>) {
     let mut unknown: Vec<usize> = (0..code.redundancy()).collect();
-    let unknowns_on = |line: &Vec<usize>| line.iter().filter(|&&point| point < unknown.len()).count();
-    let mut open: Vec<usize> = code.lines().iter().map(unknowns_on).collect();
-    let (mut dense, mut peeled) = (Vec::new(), Vec::new());
+    let parity_points_on =
+        |line: &Vec<usize>| line.iter().filter(|&&point| point < code.redundancy()).count();
+    let mut unknowns_on: Vec<usize> = code.lines().iter().map(parity_points_on).collect();
+    let (mut dense, mut along_lines) = (Vec::new(), Vec::new());
     loop {
-        let lines_with = |point: usize, count: usize| {
-            let open = &open;
-            code.lines_through(point).iter().copied().filter(move |&line| open[line] == count)
+        let lines_with = |point: usize, unknowns: usize| {
+            let unknowns_on = &unknowns_on;
+            code.lines_through(point).iter().copied().filter(move |&line| unknowns_on[line] == unknowns)
         };
         let point = match unknown.iter().find_map(|&point| Some((point, lines_with(point, 1).next()?))) {
             Some((point, line)) => {
-                peeled.push(Step { target: point, sources: code.others(line, point).collect() });
+                along_lines.push(Step { target: point, sources: code.others(line, point).collect() });
                 point
             }
+            // Stuck: give up the point that leaves the most lines with a single unknown.
             None => {
                 let unlocking = unknown.iter().copied().max_by_key(|&point| lines_with(point, 2).count());
-                let Some(point) = unlocking else { return (dense, peeled) };
+                let Some(point) = unlocking else { return (dense, along_lines) };
                 dense.push(point);
                 point
             }
         };
         unknown.retain(|&other| other != point);
-        code.lines_through(point).iter().for_each(|&line| open[line] -= 1);
+        code.lines_through(point).iter().for_each(|&line| unknowns_on[line] -= 1);
     }
 }
 

@@ -1,8 +1,10 @@
 //! Running a [`Program`] on 64-byte registers.
 
-use super::program::Program;
+use foldhash::HashSet;
+
+use super::program::{Program, Step};
 use super::unrolled::Unrolled;
-use super::upcoming::{Pieces, STEPS_PER_PIECE};
+use super::upcoming::{Pieces, Trickle};
 use crate::code::cpu::Lanes;
 use crate::code::cpu::simd::{self, InstructionSet, Kernel, LANE_BYTES, Lane, Vector};
 
@@ -16,7 +18,9 @@ const REGISTERS: usize = (1 << u16::BITS) * OFFSET_UNIT / LANE_BYTES + 1;
 const ZERO: usize = REGISTERS - 2;
 
 /// The numbers of sources for which there is an unrolled loop.
-const ARITIES: [usize; 6] = [2, 8, 12, 15, 16, 20];
+const ARITIES: [usize; 6] = [2, 8, 12, 15, 16, MAX_ARITY];
+
+const MAX_ARITY: usize = 20;
 
 type Registers = [u8; REGISTERS * LANE_BYTES];
 
@@ -25,6 +29,7 @@ pub(super) struct Register(u16);
 
 impl Register {
     pub fn new(number: usize) -> Self {
+        assert!(number <= ZERO, "a program needs too many registers");
         Self((number * LANE_BYTES / OFFSET_UNIT) as u16)
     }
 
@@ -80,23 +85,45 @@ impl Schedule {
     /// `unrolled`, if there is one, must be the same program.
     pub fn new(program: &Program, unrolled: Option<Unrolled>) -> Self {
         let mut schedule = Self { operands: Vec::new(), runs: Vec::new(), unrolled };
-        program.steps.iter().for_each(|step| schedule.push(step.target, step.sources.clone()));
+        let mut steps = program.steps.as_slice();
+        while !steps.is_empty() {
+            // Steps with too many sources take several passes. Neighbouring ones take each pass
+            // together, since their sources lie close and then stay in the first-level cache.
+            let batch;
+            (batch, steps) = steps.split_at(independent_long_steps(steps).max(1));
+            let mut pass: Vec<Step> = batch.to_vec();
+            while !pass.is_empty() {
+                pass = pass.into_iter().filter_map(|step| schedule.push_part(step)).collect();
+            }
+        }
         schedule
     }
 
-    fn push(&mut self, target: usize, mut sources: Vec<usize>) {
-        let Some(arity) = ARITIES.into_iter().find(|&arity| arity >= sources.len()) else {
-            let rest = sources.split_off(ARITIES[ARITIES.len() - 1]);
-            self.push(target, sources);
-            return self.push(target, [target].into_iter().chain(rest).collect());
-        };
+    /// Adds as much of a step as one arity takes, and returns the step that finishes it.
+    fn push_part(&mut self, Step { target, mut sources }: Step) -> Option<Step> {
+        let rest = sources.split_off(sources.len().min(MAX_ARITY));
+        let arity = ARITIES.into_iter().find(|&arity| arity >= sources.len()).unwrap_or(MAX_ARITY);
         sources.resize(arity, ZERO);
         self.operands.extend([target].into_iter().chain(sources).map(Register::new));
         match self.runs.last_mut() {
             Some((last, steps)) if *last == arity => *steps += 1,
             _ => self.runs.push((arity, 1)),
         }
+        (!rest.is_empty()).then(|| Step { target, sources: [&[target][..], &rest].concat() })
     }
+}
+
+/// How many steps from the first need several passes, and may be done in any order.
+fn independent_long_steps(steps: &[Step]) -> usize {
+    let (mut read, mut written) = (HashSet::default(), HashSet::default());
+    let joins = |step: &&Step| {
+        read.extend(step.sources.iter().copied());
+        step.sources.len() > MAX_ARITY
+            && !read.contains(&step.target)
+            && written.insert(step.target)
+            && !step.sources.iter().any(|source| written.contains(source))
+    };
+    steps.iter().take_while(joins).count()
 }
 
 struct Run<'a, 'p> {
@@ -107,39 +134,39 @@ struct Run<'a, 'p> {
 
 impl Kernel for Run<'_, '_> {
     #[inline(always)]
-    fn run<V: Vector>(mut self) {
-        let (mut rest, mut long_steps) = (self.schedule.operands.as_slice(), 0);
-        for &(arity, count) in &self.schedule.runs {
+    fn run<V: Vector>(self) {
+        let Self { schedule, registers, pieces } = self;
+        let (mut rest, mut trickle) = (schedule.operands.as_slice(), Trickle::new(*pieces));
+        for &(arity, count) in &schedule.runs {
             let steps;
             (steps, rest) = rest.split_at(count * (arity + 1));
             match arity {
-                2 => self.run_steps::<V, 3>(steps, &mut long_steps),
-                8 => self.run_steps::<V, 9>(steps, &mut long_steps),
-                12 => self.run_steps::<V, 13>(steps, &mut long_steps),
-                15 => self.run_steps::<V, 16>(steps, &mut long_steps),
-                16 => self.run_steps::<V, 17>(steps, &mut long_steps),
-                _ => self.run_steps::<V, 21>(steps, &mut long_steps),
+                2 => run_steps::<V, 3>(steps, registers, &mut trickle),
+                8 => run_steps::<V, 9>(steps, registers, &mut trickle),
+                12 => run_steps::<V, 13>(steps, registers, &mut trickle),
+                15 => run_steps::<V, 16>(steps, registers, &mut trickle),
+                16 => run_steps::<V, 17>(steps, registers, &mut trickle),
+                _ => run_steps::<V, 21>(steps, registers, &mut trickle),
             }
         }
+        *pieces = trickle.rest();
     }
 }
 
-impl Run<'_, '_> {
-    #[inline(always)]
-    fn run_steps<V: Vector, const OPERANDS: usize>(&mut self, steps: &[Register], long_steps: &mut usize) {
-        let registers = &mut *self.registers;
-        for step in steps.as_chunks::<OPERANDS>().0 {
-            if OPERANDS > 3 {
-                *long_steps += 1;
-                if long_steps.is_multiple_of(STEPS_PER_PIECE) {
-                    self.pieces.fetch_next();
-                }
-            }
-            let mut sum = V::load(step[1].among(registers));
-            for source in &step[2..] {
-                sum = sum.plus(source.among(registers));
-            }
-            sum.store(step[0].among(registers));
+#[inline(always)]
+fn run_steps<V: Vector, const OPERANDS: usize>(
+    steps: &[Register],
+    registers: &mut Registers,
+    trickle: &mut Trickle,
+) {
+    for step in steps.as_chunks::<OPERANDS>().0 {
+        if OPERANDS > 3 {
+            trickle.fetch(1);
         }
+        let mut sum = V::load(step[1].among(registers));
+        for source in &step[2..] {
+            sum = sum.plus(source.among(registers));
+        }
+        sum.store(step[0].among(registers));
     }
 }

@@ -11,9 +11,6 @@ const PIECE_BYTES: usize = PIECE_LINES * LANE_BYTES;
 /// Loops over lanes ask for one piece every so many.
 pub(super) const LANES_PER_PIECE: usize = 16;
 
-/// A program asks for one piece in this many long steps.
-pub(super) const STEPS_PER_PIECE: usize = 4;
-
 /// A queue of pieces, as their distances in bytes from some place.
 #[derive(Debug, Default)]
 pub(super) struct Upcoming(Vec<usize>);
@@ -89,5 +86,43 @@ impl Pieces<'_> {
         while !self.distances.is_empty() {
             self.fetch_next();
         }
+    }
+}
+
+/// Asks for pieces a line or two at a time. Only about ten lines can be on their way at once, so a
+/// whole piece stalls code that would otherwise never wait.
+pub(super) struct Trickle<'a> {
+    pieces: Pieces<'a>,
+    piece: *const u8,
+    /// The lines asked for so far. In straight-line code the compiler knows it.
+    lines: usize,
+}
+
+impl<'a> Trickle<'a> {
+    #[inline(always)]
+    pub fn new(pieces: Pieces<'a>) -> Self {
+        Self { pieces, piece: pieces.base, lines: 0 }
+    }
+
+    /// `lines` must divide the lines of a piece. Once the pieces run out, it repeats the last.
+    #[inline(always)]
+    pub fn fetch(&mut self, lines: usize) {
+        let line = self.lines % PIECE_LINES;
+        if line == 0
+            && let Some(&distance) = self.pieces.distances.split_off_first()
+        {
+            self.piece = self.pieces.base.wrapping_add(distance);
+        }
+        for line in line..line + lines {
+            simd::prefetch_address(self.piece.wrapping_add(line * LANE_BYTES));
+        }
+        self.lines += lines;
+    }
+
+    /// Finishes the piece at hand, and returns the others.
+    #[inline(always)]
+    pub fn rest(mut self) -> Pieces<'a> {
+        self.fetch(self.lines.wrapping_neg() % PIECE_LINES);
+        self.pieces
     }
 }

@@ -70,15 +70,14 @@ impl Kernel for Row<'_, '_> {
         let Self { solver, machine, table, pitch, row, terms: [left, right], mut pieces } = self;
         let system @ &VertexSystem { first_group, unknowns, first_change, .. } = &solver.system;
         let (degree, at) = (system.labels.len(), Shape::lane(row));
-        // Each stage gets pieces in proportion to its time.
-        let (mut during_left, mut during_terms) = (pieces.split_off(6), pieces.split_off(3));
+        // The programs get most of the pieces, since they work in the first-level cache and leave memory idle.
+        let mut during_terms = pieces.split_off(8);
 
         for (lane, column) in machine.registers()[unknowns..degree].iter_mut().zip(table.chunks_exact(pitch))
         {
             V::load(&column[at]).store(lane);
         }
-        machine.run(&system.left, &mut during_left);
-        during_left.fetch_rest();
+        machine.run(&system.left, &mut pieces);
 
         let (second_group, known) =
             machine.registers()[first_group..degree].split_at_mut(unknowns - first_group);

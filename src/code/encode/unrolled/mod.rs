@@ -1,8 +1,8 @@
-//! The programs of the default inner code as machine code, for AVX-512.
+//! The programs of the default inner code as machine code, for AVX-512 and AVX2.
 //!
 //! A schedule loads each source's offset and then the source, and loads are what limits it. With
-//! the offsets in the instructions, a program runs twice as fast. Narrower vectors would gain less,
-//! and their code would be twice as long.
+//! the offsets in the instructions, a program runs up to twice as fast. Narrower vectors would gain
+//! less, and their code would be twice as long again.
 //!
 //! The `.steps` files are generated. A test compares them with the programs, and rewrites them if
 //! `UPDATE_EXPECT=1` is set.
@@ -10,7 +10,7 @@
 use std::hint::black_box;
 use std::sync::atomic::{Ordering, compiler_fence};
 
-use super::upcoming::{Pieces, STEPS_PER_PIECE};
+use super::upcoming::{Pieces, Trickle};
 use crate::code::Plane;
 use crate::code::cpu::simd::{self, InstructionSet, Kernel, Lane, Vector};
 
@@ -30,21 +30,31 @@ impl Unrolled {
         (plane == Plane::Ag16).then_some(self)
     }
 
-    /// Runs the program as a schedule would, or returns false if AVX-512 is not to be had.
+    /// The cache lines to prefetch in each long step, so that they last to the end of the program.
+    const fn lines_per_step(self) -> usize {
+        match self {
+            Self::InnerEncoding => 2,
+            Self::LeftChecks | Self::RightChecks => 1,
+        }
+    }
+
+    /// Runs the program as a schedule would, or returns false if the instruction set is too narrow.
     pub fn try_run(self, widest: InstructionSet, registers: &mut [Lane], pieces: &mut Pieces) -> bool {
         let Some(banks) = registers.as_chunks_mut().0.first_chunk_mut() else { return false };
         // Hidden from the compiler, which would otherwise address all banks from the first.
         let operands = Operands { banks: banks.each_mut().map(black_box), pieces };
         match self {
-            Self::InnerEncoding => simd::try_avx512(widest, InnerEncoding(operands)),
-            Self::LeftChecks => simd::try_avx512(widest, LeftChecks(operands)),
-            Self::RightChecks => simd::try_avx512(widest, RightChecks(operands)),
+            Self::InnerEncoding => simd::try_wide(widest, InnerEncoding(operands)),
+            Self::LeftChecks => simd::try_wide(widest, LeftChecks(operands)),
+            Self::RightChecks => simd::try_wide(widest, RightChecks(operands)),
         }
     }
 }
 
+type Banks<'a> = [&'a mut [Lane; BANK]; 4];
+
 struct Operands<'a, 'p> {
-    banks: [&'a mut [Lane; BANK]; 4],
+    banks: Banks<'a>,
     pieces: &'a mut Pieces<'p>,
 }
 
@@ -56,27 +66,35 @@ macro_rules! kernel {
         impl Kernel for $name<'_, '_> {
             #[inline(always)]
             fn run<V: Vector>(self) {
-                let (banks, mut pieces, mut long_steps) = (self.0.banks, *self.0.pieces, 0);
+                let (mut banks, mut trickle) = (self.0.banks, Trickle::new(*self.0.pieces));
                 $(
                     if const { [$first $(, $source)*].len() > 2 } {
-                        begin_long_step(&mut long_steps, &mut pieces);
+                        begin_long_step(&mut trickle, const { Unrolled::$name.lines_per_step() });
                     }
-                    V::load(&banks[$first / BANK][$first % BANK])
-                        $(.plus(&banks[$source / BANK][$source % BANK]))*
-                        .store(&mut banks[$target / BANK][$target % BANK]);
+                    V::load(register::<$first>(&banks))
+                        $(.plus(register::<$source>(&banks)))*
+                        .store(register_mut::<$target>(&mut banks));
                 )*
-                *self.0.pieces = pieces;
+                *self.0.pieces = trickle.rest();
             }
         }
     };
 }
 
+/// Indexing in the steps themselves would give the compiler thousands of checks to prove needless.
 #[inline(always)]
-fn begin_long_step(count: &mut usize, pieces: &mut Pieces) {
-    if count.is_multiple_of(STEPS_PER_PIECE) {
-        pieces.fetch_next();
-    }
-    *count += 1;
+fn register<'a, const NUMBER: usize>(banks: &'a Banks) -> &'a Lane {
+    &banks[NUMBER / BANK][NUMBER % BANK]
+}
+
+#[inline(always)]
+fn register_mut<'a, const NUMBER: usize>(banks: &'a mut Banks) -> &'a mut Lane {
+    &mut banks[NUMBER / BANK][NUMBER % BANK]
+}
+
+#[inline(always)]
+fn begin_long_step(trickle: &mut Trickle, lines: usize) {
+    trickle.fetch(lines);
     // Without this, the compiler keeps sources for later steps, by copying them to the stack.
     compiler_fence(Ordering::SeqCst);
 }

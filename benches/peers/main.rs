@@ -2,6 +2,7 @@
 //!
 //! `cargo bench` runs every part, and `cargo bench -- codec http` only those named. The `http`
 //! and `scale` parts need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
+//! In `codec` and `tolerance`, further words select the rows that contain one: `-- codec avx2`.
 
 mod codec;
 mod http;
@@ -25,12 +26,14 @@ const PARTS: [(&str, fn()); 6] = [
 ];
 
 fn main() -> std::process::ExitCode {
-    let chosen: Vec<String> =
-        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    if let Some(unknown) = chosen.iter().find(|name| PARTS.iter().all(|(part, _)| part != name)) {
+    let arguments = std::env::args().skip(1).filter(|argument| !argument.starts_with('-'));
+    let (chosen, rows): (Vec<String>, Vec<String>) =
+        arguments.partition(|name| PARTS.iter().any(|(part, _)| part == name));
+    if let (None, Some(unknown)) = (chosen.first(), rows.first()) {
         eprintln!("there is no part {unknown:?}; the parts are {:?}", PARTS.map(|(part, _)| part));
         return std::process::ExitCode::FAILURE;
     }
+    report::select(rows);
     for (name, run) in
         PARTS.into_iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
     {

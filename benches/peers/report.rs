@@ -1,6 +1,22 @@
 //! Taking figures in turns, and printing them as Markdown rows.
 
+use std::sync::OnceLock;
 use std::time::Instant;
+
+static SELECTION: OnceLock<Vec<String>> = OnceLock::new();
+
+/// From now on, only rows whose name contains one of these words are wanted, if there are any.
+pub fn select(words: Vec<String>) {
+    SELECTION.get_or_init(|| words.iter().map(|word| word.to_lowercase()).collect());
+}
+
+pub fn has_selection() -> bool {
+    SELECTION.get().is_some_and(|words| !words.is_empty())
+}
+
+pub fn is_selected(row: &str) -> bool {
+    !has_selection() || SELECTION.get().into_iter().flatten().any(|word| row.to_lowercase().contains(word))
+}
 
 #[derive(Debug, Clone, Copy)]
 pub enum Target {

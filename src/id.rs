@@ -13,6 +13,34 @@ pub struct MessageId(String);
 impl MessageId {
     pub const MAX_BYTES: usize = 1024;
 
+    /// The longest key of an S3 object.
+    pub const MAX_KEY_BYTES: usize = 1024;
+
+    /// Fails for an id that only an S3 client may give to a new message.
+    pub fn check_plain(&self) -> Result<(), String> {
+        let id = &self.0;
+        if id.is_empty() || id.len() > Self::MAX_BYTES {
+            return Err(format!("an id has 1 to {} bytes, but this one has {}", Self::MAX_BYTES, id.len()));
+        }
+        if id.chars().any(char::is_control) {
+            return Err("an id may not contain control characters".into());
+        }
+        if id == "." || id == ".." {
+            return Err(format!(
+                "{id:?} cannot be an id, because clients remove it from URLs; choose another"
+            ));
+        }
+        Ok(())
+    }
+
+    /// The bucket and the key, if it has the form of an S3 object's id. A bucket's own has an empty key.
+    pub fn as_object(&self) -> Option<(&str, &str)> {
+        // Neither XML nor PostgreSQL can carry a NUL.
+        self.0.split_once('/').filter(|(bucket, key)| {
+            s3s::path::check_bucket_name(bucket) && key.len() <= Self::MAX_KEY_BYTES && !key.contains('\0')
+        })
+    }
+
     pub fn random() -> Self {
         Self(format!("{:020x}", rand::random::<u128>() >> 48))
     }
@@ -26,18 +54,11 @@ impl TryFrom<String> for MessageId {
     type Error = String;
 
     fn try_from(id: String) -> Result<Self, String> {
-        if id.is_empty() || id.len() > Self::MAX_BYTES {
-            return Err(format!("an id has 1 to {} bytes, but this one has {}", Self::MAX_BYTES, id.len()));
+        let id = Self(id);
+        if id.as_object().is_none() {
+            id.check_plain()?;
         }
-        if id.chars().any(char::is_control) {
-            return Err("an id may not contain control characters".into());
-        }
-        if id == "." || id == ".." {
-            return Err(format!(
-                "{id:?} cannot be an id, because clients remove it from URLs; choose another"
-            ));
-        }
-        Ok(Self(id))
+        Ok(id)
     }
 }
 

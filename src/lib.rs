@@ -26,6 +26,8 @@ mod id;
 #[cfg(feature = "service")]
 mod lab;
 #[cfg(feature = "service")]
+mod s3;
+#[cfg(feature = "service")]
 mod service;
 
 /// Must precede the making of any HTTP client. Later calls change nothing.

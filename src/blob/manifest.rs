@@ -17,7 +17,7 @@ pub type Metadata = BTreeMap<String, String>;
 
 /// Fixed when the blob is written. Its JSON is part of the stored format.
 ///
-/// The id, the sequence and the metadata are carried for a rebuild of the catalog, and mean nothing here.
+/// The id, the sequence, the metadata and the role are carried for a rebuild of the catalog, and mean nothing here.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     pub id: MessageId,
@@ -41,6 +41,19 @@ pub struct Manifest {
     /// The key that seals it, which makes it format 2.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<KeyId>,
+    /// What it is, if it is not a whole message.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<Role>,
+}
+
+/// A blob's place in a message that was uploaded in parts.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Some of the bytes. It is part of a message only if an index says so.
+    Part { upload: Version, number: u32 },
+    /// An empty blob, which has the message's sequence and metadata, and lists its parts in order.
+    Index { upload: Version, parts: Vec<Version> },
 }
 
 impl Manifest {
@@ -70,6 +83,7 @@ impl Manifest {
             sequence: None,
             metadata: Metadata::new(),
             key: None,
+            role: None,
         }
     }
 }

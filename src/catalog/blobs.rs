@@ -19,6 +19,8 @@ const HASHES_PER_PAGE: usize = 256;
 pub enum BlobState {
     /// Announced by an upload, before any shard of it exists.
     Writing,
+    /// A part of an upload that is not yet complete.
+    Staged,
     /// Part of a message.
     Live,
     /// Replaced, deleted, purged or given up by its writer. Its shards are to go.
@@ -60,7 +62,7 @@ pub struct NewBlob {
 pub struct BlobRow {
     pub version: Version,
     pub state: BlobState,
-    /// The version of the message that it is or was part of.
+    /// The version of the message, or the upload, that it is or was part of.
     pub owner: Option<Version>,
     pub keep_until: i64,
     pub claimed_until: i64,
@@ -72,6 +74,7 @@ impl BlobState {
     pub(super) fn as_str(self) -> &'static str {
         match self {
             Self::Writing => "writing",
+            Self::Staged => "staged",
             Self::Live => "live",
             Self::Retired => "retired",
             Self::Stray(reason) => reason.as_str(),
@@ -83,8 +86,9 @@ impl FromStr for BlobState {
     type Err = String;
 
     fn from_str(text: &str) -> std::result::Result<Self, String> {
-        let mut states =
-            [Self::Writing, Self::Live, Self::Retired].into_iter().chain(StrayReason::ALL.map(Self::Stray));
+        let mut states = [Self::Writing, Self::Staged, Self::Live, Self::Retired]
+            .into_iter()
+            .chain(StrayReason::ALL.map(Self::Stray));
         states.find(|state| state.as_str() == text).ok_or_else(|| format!("{text:?} is no state"))
     }
 }
@@ -211,24 +215,25 @@ impl Change<'_> {
         self.fetch(lock.bind(version.to_string())).await?.first().map(|row| parsed(row, "state")).transpose()
     }
 
-    /// Makes a blob an extent of the message whose version is `owner`.
-    pub async fn enliven(
+    /// Makes a blob a live extent of the message whose version is `owner`, or a staged part of that upload.
+    pub async fn place(
         &mut self,
         blob: &NewBlob,
+        state: BlobState,
         (owner, extent): (Version, usize),
         sequence: u64,
         now: i64,
     ) -> Result<()> {
         let BlobEntry { manifest, stored_bytes, missing, .. } = &blob.entry;
         let update = sqlx::query(
-            "UPDATE blobs SET state = 'live', message = $2, sequence = $3, owner = $4, extent = $5, manifest = $6,
+            "UPDATE blobs SET state = $10, message = $2, sequence = $3, owner = $4, extent = $5, manifest = $6,
              stored_bytes = $7, missing_shards = $8, finding = 0, scrubbed_at = $9, audited_at = $9 WHERE version = $1",
         );
         let version = manifest.version.to_string();
         let update =
             update.bind(&version).bind(manifest.id.as_str()).bind(sequence as i64).bind(owner.to_string());
         let update = update.bind(extent as i64).bind(manifest.to_json()).bind(*stored_bytes as i64);
-        self.execute(update.bind(i64::from(missing.0)).bind(now)).await?;
+        self.execute(update.bind(i64::from(missing.0)).bind(now).bind(state.as_str())).await?;
         for (page, hashes) in (0i64..).zip(blob.hashes.chunks(HASHES_PER_PAGE)) {
             let insert = sqlx::query(
                 "INSERT INTO chunk_hashes (version, page, hashes) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",

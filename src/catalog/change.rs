@@ -102,6 +102,11 @@ impl Catalog {
 }
 
 impl Change<'_> {
+    /// Whether other changes run beside this one, so that rows must be locked.
+    pub fn is_concurrent(&self) -> bool {
+        matches!(self.writer, Writer::Own(_))
+    }
+
     pub async fn fetch(&mut self, query: Query<'_>) -> Result<Vec<AnyRow>> {
         let rows = query.fetch_all(self.connection()).await;
         self.noted(rows)

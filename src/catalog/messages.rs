@@ -11,7 +11,7 @@ use super::{
     from_json, number, parsed, to_json,
 };
 use crate::blob::faults::Injection;
-use crate::blob::{Manifest, Metadata};
+use crate::blob::{Manifest, Metadata, Role};
 use crate::device::Version;
 use crate::id::MessageId;
 
@@ -35,7 +35,7 @@ pub struct Head {
 pub struct Entry {
     pub head: Head,
     pub faults: Vec<Injection>,
-    /// In the order of their bytes. There is at least one.
+    /// In the order of their bytes. There is at least one. If the message came in parts, the last is its index.
     pub blobs: Vec<BlobEntry>,
 }
 
@@ -56,6 +56,8 @@ pub enum Outcome {
     ConditionFailed,
     /// A blob was retired or forgotten meanwhile, so its shards may be gone.
     TooLate,
+    /// The folder that the message was to be in does not exist.
+    NoFolder,
 }
 
 /// Decides from the current version, if there is one, whether a change may be made.
@@ -87,6 +89,17 @@ impl Head {
             modified: manifest.created / 1_000_000,
             metadata: manifest.metadata.clone(),
         }
+    }
+
+    /// That of a message with this index and these parts. Nobody has hashed the bytes of several
+    /// parts in one go, so their hash is that of the parts' hashes in hex, a hyphen, and their number.
+    pub fn of_parts<'a>(index: &Manifest, parts: impl Iterator<Item = &'a Manifest> + Clone) -> Self {
+        let hashes: Vec<&str> = parts.clone().map(|part| part.blake3.as_str()).collect();
+        let blake3 = match hashes[..] {
+            [only] => only.to_owned(),
+            _ => format!("{}-{}", blake3::hash(hashes.concat().as_bytes()), hashes.len()),
+        };
+        Self { size: parts.map(|part| part.size).sum(), blake3, ..Self::of(index) }
     }
 
     /// The same, placed after the version that it replaces, whatever the clocks say.
@@ -141,9 +154,37 @@ impl Catalog {
         condition: &Condition,
         origin: Origin,
     ) -> Result<Outcome> {
+        self.commit_in(None, new, (&[], blobs), condition, origin).await
+    }
+
+    /// The same, provided that a folder exists. If the last blob is an index, its upload ends, and
+    /// the `staged` parts come before the blobs.
+    pub async fn commit_in(
+        &self,
+        folder: Option<&MessageId>,
+        new: &Head,
+        (staged, blobs): (&[BlobEntry], &[NewBlob]),
+        condition: &Condition,
+        origin: Origin,
+    ) -> Result<Outcome> {
+        let upload = match blobs.last().and_then(|last| last.entry.manifest.role.as_ref()) {
+            Some(Role::Index { upload, parts }) => Some((*upload, parts)),
+            _ => None,
+        };
+        let entries: Vec<&BlobEntry> = staged.iter().chain(blobs.iter().map(|blob| &blob.entry)).collect();
         self.in_time(async {
             let mut change = self.begin().await?;
-            for version in blobs.iter().map(|blob| blob.entry.manifest.version) {
+            if let Some(folder) = folder
+                && !change.keep_folder(folder).await?
+            {
+                return change.commit(Outcome::NoFolder).await;
+            }
+            let spare_parts = match upload {
+                Some((upload, parts)) => change.spare_parts(upload, parts, self.now()).await?,
+                None => None,
+            };
+            for manifest in blobs.iter().map(|blob| &blob.entry.manifest) {
+                let (version, is_part) = (manifest.version, matches!(manifest.role, Some(Role::Part { .. })));
                 match (change.lock_blob(version).await?, origin) {
                     // A rebuild took it back while its writer was stalled.
                     (Some(BlobState::Live), Origin::Upload { .. }) => {
@@ -151,8 +192,12 @@ impl Catalog {
                     }
                     (Some(BlobState::Writing | BlobState::Stray(_)), Origin::Upload { .. }) => {}
                     (Some(BlobState::Stray(reason)), Origin::Rebuild(found)) if reason == found => {}
+                    (Some(BlobState::Stray(_) | BlobState::Staged), Origin::Rebuild(_)) if is_part => {}
                     _ => return change.commit(Outcome::TooLate).await,
                 }
+            }
+            if !staged.is_empty() && spare_parts.is_none() {
+                return change.commit(Outcome::TooLate).await;
             }
             for _ in 0..MAX_ATTEMPTS {
                 let current = change.current(&new.id).await?;
@@ -160,11 +205,25 @@ impl Catalog {
                     return change.commit(Outcome::ConditionFailed).await;
                 }
                 let (new, displaced) = (new.after(current.as_ref()), current.map(|current| current.version));
-                if !change.swap(&new, blobs, displaced).await? {
+                if !change.swap(&new, &entries, displaced).await? {
                     continue;
                 }
-                for (extent, blob) in blobs.iter().enumerate() {
-                    change.enliven(blob, (new.version, extent), new.sequence, self.now()).await?;
+                // A staged part keeps its number as its place.
+                let first = if staged.is_empty() { 0 } else { i32::MAX as usize };
+                for (extent, blob) in (first..).zip(blobs) {
+                    change
+                        .place(blob, BlobState::Live, (new.version, extent), new.sequence, self.now())
+                        .await?;
+                }
+                match (upload, &spare_parts) {
+                    (Some((upload, _)), Some(spare)) if !staged.is_empty() => {
+                        change.adopt_parts(upload, spare, new.version, new.sequence).await?
+                    }
+                    (Some((upload, _)), _) => {
+                        change.forget_upload(upload).await?;
+                        change.set_parts_aside(upload).await?;
+                    }
+                    (None, _) => {}
                 }
                 match (origin, displaced) {
                     (Origin::Upload { keep_until }, Some(owner)) => change.retire(owner, keep_until).await?,
@@ -184,8 +243,25 @@ impl Catalog {
     /// Deletes a message, and retires every version of it that a rebuild could bring back. Readers
     /// have a lease until `keep_until`.
     pub async fn delete(&self, id: &MessageId, condition: &Condition, keep_until: i64) -> Result<Outcome> {
+        self.delete_if(id, (condition, false), keep_until).await
+    }
+
+    /// The same for a folder, with the condition that it is empty.
+    pub async fn delete_folder(&self, id: &MessageId, keep_until: i64) -> Result<Outcome> {
+        self.delete_if(id, (&|_| true, true), keep_until).await
+    }
+
+    async fn delete_if(
+        &self,
+        id: &MessageId,
+        (condition, must_be_empty): (&Condition, bool),
+        keep_until: i64,
+    ) -> Result<Outcome> {
         self.in_time(async {
             let mut change = self.begin().await?;
+            if must_be_empty && !change.lock_if_empty(id).await? {
+                return change.commit(Outcome::ConditionFailed).await;
+            }
             for _ in 0..MAX_ATTEMPTS {
                 let version = match change.current(id).await? {
                     Some(current) if condition(Some(&current)) => current.version,
@@ -240,7 +316,7 @@ impl Change<'_> {
     }
 
     /// Says whether the message's version was still `displaced`, and so was swapped.
-    async fn swap(&mut self, new: &Head, blobs: &[NewBlob], displaced: Option<Version>) -> Result<bool> {
+    async fn swap(&mut self, new: &Head, blobs: &[&BlobEntry], displaced: Option<Version>) -> Result<bool> {
         let swap = sqlx::query(match displaced {
             Some(_) => {
                 "UPDATE messages SET version = $2, sequence = $3, size = $4, stored_bytes = $5, blake3 = $6, created = $7,
@@ -251,22 +327,22 @@ impl Change<'_> {
                  VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, '[]', $10) ON CONFLICT (id) DO NOTHING"
             }
         });
-        let stored_bytes: u64 = blobs.iter().map(|blob| blob.entry.stored_bytes).sum();
+        let stored_bytes: u64 = blobs.iter().map(|blob| blob.stored_bytes).sum();
         let swap = swap.bind(new.id.as_str()).bind(new.version.to_string()).bind(new.sequence as i64);
         let swap =
             swap.bind(new.size as i64).bind(stored_bytes as i64).bind(&new.blake3).bind(new.created as i64);
         let swap = swap.bind(new.modified as i64).bind(to_json(&new.metadata));
-        let swap = swap.bind(profile_of(blobs.iter().map(|blob| &blob.entry)));
+        let swap = swap.bind(profile_of(blobs.iter().copied()));
         self.execute(displaced.into_iter().fold(swap, |swap, version| swap.bind(version.to_string()))).await
     }
 
-    async fn retire(&mut self, owner: Version, keep_until: i64) -> Result<()> {
+    pub async fn retire(&mut self, owner: Version, keep_until: i64) -> Result<()> {
         let update = sqlx::query("UPDATE blobs SET state = 'retired', keep_until = $1 WHERE owner = $2");
         self.execute(update.bind(keep_until).bind(owner.to_string())).await.map(drop)
     }
 }
 
-fn head(row: &AnyRow) -> Result<Head> {
+pub(super) fn head(row: &AnyRow) -> Result<Head> {
     Ok(Head {
         id: parsed(row, "id")?,
         version: parsed(row, "version")?,

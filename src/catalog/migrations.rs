@@ -12,6 +12,7 @@ macro_rules! migrations {
         &[
             ("catalog", include_str!(concat!("../../migrations/", $dialect, "/0001_catalog.sql"))),
             ("blobs", include_str!(concat!("../../migrations/", $dialect, "/0002_blobs.sql"))),
+            ("uploads", include_str!(concat!("../../migrations/", $dialect, "/0003_uploads.sql"))),
         ]
     };
 }

@@ -14,12 +14,14 @@ mod change;
 mod conformance;
 mod connect;
 mod error;
+mod listing;
 mod messages;
 mod migrations;
 mod profiles;
 mod settings;
 mod strays;
 mod upkeep;
+mod uploads;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -28,12 +30,14 @@ use std::time::Duration;
 pub use address::CatalogAddress;
 pub use blobs::{BlobEntry, BlobRow, BlobState, Finding, NewBlob};
 pub use error::CatalogError;
+pub use listing::end_of_prefix;
 pub use messages::{Condition, Entry, Head, Origin, Outcome};
 pub use profiles::{BlobProfile, Tally};
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::{Any, Row};
 pub use strays::{Stray, StrayReason};
 pub use upkeep::Chore;
+pub use uploads::{PendingUpload, Staging};
 
 use crate::host::Host;
 

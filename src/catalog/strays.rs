@@ -72,7 +72,7 @@ impl StrayReason {
 impl Catalog {
     /// Records a stray, if its blob still has the state `before`, or still no row. Its `found_at` is ignored.
     pub async fn note_stray(&self, stray: &Stray, before: Option<BlobState>) -> Result<bool> {
-        assert!(!matches!(before, Some(BlobState::Live | BlobState::Retired)));
+        assert!(!matches!(before, Some(BlobState::Staged | BlobState::Live | BlobState::Retired)));
         let note = sqlx::query(match before {
             None => concat!(
                 "INSERT INTO blobs (version, state, message, sequence, stored_bytes, found_at) VALUES ($1, $2, $3, $4, $5, ",
@@ -154,6 +154,16 @@ impl Change<'_> {
             " WHERE owner = $1"
         ));
         self.execute(update.bind(owner.to_string())).await.map(drop)
+    }
+
+    /// Keeps the parts of an upload that has ended, because a message may yet turn out to need them.
+    pub async fn set_parts_aside(&mut self, upload: Version) -> Result<()> {
+        let update = sqlx::query(concat!(
+            "UPDATE blobs SET state = 'unacknowledged', owner = '', found_at = ",
+            sql!(clock),
+            " WHERE owner = $1 AND state = 'staged'"
+        ));
+        self.execute(update.bind(upload.to_string())).await.map(drop)
     }
 
     /// Keeps a rebuild from preferring a message's strays to the version that was just written.

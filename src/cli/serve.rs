@@ -150,7 +150,9 @@ fn start_log(config: &Config) -> anyhow::Result<WorkerGuard> {
         }
         LogFormat::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
     };
-    tracing_subscriber::registry().with(lines).with(filter).try_init()?;
+    // That crate logs whole requests and the signatures that it expects. The service logs its own line for each.
+    let no_secrets = tracing_subscriber::filter::filter_fn(|line| !line.target().starts_with("s3s"));
+    tracing_subscriber::registry().with(lines).with(filter).with(no_secrets).try_init()?;
     Ok(guard)
 }
 

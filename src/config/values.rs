@@ -88,6 +88,24 @@ pub fn socket_address(items: &[String]) -> Parsed<SocketAddr> {
     address.ok_or_else(|| format!("{text:?} is not an address with a port, such as \"127.0.0.1:8080\""))
 }
 
+pub fn optional_socket_address(items: &[String]) -> Parsed<Option<SocketAddr>> {
+    socket_address(items).map(Some)
+}
+
+pub fn domain(items: &[String]) -> Parsed<Option<String>> {
+    match url::Host::parse(single(items)?) {
+        Ok(url::Host::Domain(name)) if !name.starts_with(['.', '*']) => Ok(Some(name)),
+        _ => Err("it takes a host name without a scheme or a port, such as \"s3.example.com\"".into()),
+    }
+}
+
+pub fn access_key(items: &[String]) -> Parsed<Option<Token>> {
+    if single(items)?.contains(['/', ',']) {
+        return Err("an access key cannot have a slash or a comma, which divide a signature's fields".into());
+    }
+    token(items)
+}
+
 pub fn path(items: &[String]) -> Parsed<PathBuf> {
     expand_path(single(items)?, |name| match name {
         "HOME" => std::env::home_dir()?.into_os_string().into_string().ok(),

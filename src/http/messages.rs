@@ -121,7 +121,9 @@ pub async fn put(
     body: Body,
 ) -> Result<Response, Problem> {
     check_framing(version, &headers)?;
-    store(&app, route.id()?, options, Conditions::new(&headers), &headers, body).await
+    let id = route.id()?;
+    id.check_plain().map_err(Problem::invalid)?;
+    store(&app, id, options, Conditions::new(&headers), &headers, body).await
 }
 
 async fn store(

@@ -47,7 +47,12 @@ struct App {
 
 type State = axum::extract::State<Arc<App>>;
 
-fn router(service: Arc<Service>, admin_token: Token, sign_in: Arc<sign_in::SignIn>) -> Router {
+fn router(
+    service: Arc<Service>,
+    admin_token: Token,
+    sign_in: Arc<sign_in::SignIn>,
+    requests: Arc<Semaphore>,
+) -> Router {
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(messages::list, messages::create))
         .routes(routes!(messages::put, messages::get, messages::head, messages::delete))
@@ -69,7 +74,6 @@ fn router(service: Arc<Service>, admin_token: Token, sign_in: Arc<sign_in::SignI
         .routes(routes!(operations::ready))
         .routes(routes!(operations::metrics))
         .split_for_parts();
-    let requests = Arc::new(Semaphore::new(service.config.max_requests));
     let app =
         Arc::new(App { service, admin_token, sign_in, requests, openapi: openapi::complete(description) });
     router

@@ -5,14 +5,15 @@ use std::time::Instant;
 
 use axum::extract::{MatchedPath, Request};
 use axum::http::header::X_CONTENT_TYPE_OPTIONS;
-use axum::http::{HeaderName, HeaderValue, Method};
+use axum::http::{HeaderName, HeaderValue, Method, Uri};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use tokio::sync::OwnedSemaphorePermit;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
 use super::{App, Problem, State, access};
-use crate::service::ServiceError;
+use crate::s3::Door;
+use crate::service::{Service, ServiceError};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -22,38 +23,62 @@ pub struct Admission {
     _permit: Arc<OwnedSemaphorePermit>,
 }
 
+/// A request on either port, from its arrival to the head of its answer.
+struct Observed {
+    started: Instant,
+    method: Method,
+    uri: Uri,
+    id: String,
+    span: Span,
+}
+
 pub async fn handle(app: State, mut request: Request, next: Next) -> Response {
-    let started = Instant::now();
-    let (method, uri) = (request.method().clone(), request.uri().clone());
-    let route = request.extensions().get::<MatchedPath>().cloned();
-    let id = request_id(&request);
-    // At the error level, so that the id is on every line whatever the filter.
-    let span = tracing::error_span!("request", request_id = id);
-    let mut response = match admit(&app, &mut request) {
-        Ok(_admission) => next.run(request).instrument(span.clone()).await,
+    let (observed, route) = (Observed::new(&request), request.extensions().get::<MatchedPath>().cloned());
+    let response = match admit(&app, &mut request) {
+        Ok(_admission) => next.run(request).instrument(observed.span.clone()).await,
         Err(problem) => problem.into_response(),
     };
-    if let Ok(id) = HeaderValue::try_from(id) {
-        response.headers_mut().insert(REQUEST_ID, id);
-    }
-    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    observed.finish(&app.service, route.as_ref().map_or("other", MatchedPath::as_str), response)
+}
 
-    let (status, elapsed) = (response.status().as_u16(), started.elapsed());
-    let is_standard =
-        [Method::GET, Method::HEAD, Method::PUT, Method::POST, Method::DELETE].contains(&method);
-    let route = route.as_ref().map_or("other", MatchedPath::as_str);
-    app.service.metrics.note_request(
-        if is_standard { method.as_str() } else { "other" },
-        route,
-        status,
-        elapsed,
-    );
-    // Probes and scrapes would drown the rest.
-    if status >= 400 || !["/healthz", "/readyz", "/metrics"].contains(&route) {
-        let milliseconds = elapsed.as_micros() as f64 / 1e3;
-        span.in_scope(|| tracing::info!(%method, path = uri.path(), status, milliseconds, "answered"));
+/// The door checks access and admits by itself, since only it can read a signature.
+pub async fn handle_s3(port: axum::extract::State<(Arc<Service>, Door)>, request: Request) -> Response {
+    let ((service, door), observed) = (&*port, Observed::new(&request));
+    let (operation, response) = door.answer(request, &observed.id).instrument(observed.span.clone()).await;
+    observed.finish(service, &format!("s3:{operation}"), response)
+}
+
+impl Observed {
+    fn new(request: &Request) -> Self {
+        let (started, id) = (Instant::now(), request_id(request));
+        // At the error level, so that the id is on every line whatever the filter.
+        let span = tracing::error_span!("request", request_id = id);
+        Self { started, method: request.method().clone(), uri: request.uri().clone(), id, span }
     }
-    response
+
+    fn finish(self, service: &Service, route: &str, mut response: Response) -> Response {
+        let Self { started, method, uri, id, span } = self;
+        if let Ok(id) = HeaderValue::try_from(id) {
+            response.headers_mut().insert(REQUEST_ID, id);
+        }
+        response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+
+        let (status, elapsed) = (response.status().as_u16(), started.elapsed());
+        let is_standard =
+            [Method::GET, Method::HEAD, Method::PUT, Method::POST, Method::DELETE].contains(&method);
+        service.metrics.note_request(
+            if is_standard { method.as_str() } else { "other" },
+            route,
+            status,
+            elapsed,
+        );
+        // Probes and scrapes would drown the rest.
+        if status >= 400 || !["/healthz", "/readyz", "/metrics"].contains(&route) {
+            let milliseconds = elapsed.as_micros() as f64 / 1e3;
+            span.in_scope(|| tracing::info!(%method, path = uri.path(), status, milliseconds, "answered"));
+        }
+        response
+    }
 }
 
 fn admit(app: &App, request: &mut Request) -> Result<Option<Admission>, Problem> {

@@ -84,7 +84,7 @@ impl From<ServiceError> for Problem {
             Interrupted(_) => (StatusCode::BAD_REQUEST, "interrupted"),
             BadDigest(_) => (StatusCode::BAD_REQUEST, "bad_digest"),
             InjectionDisabled => (StatusCode::FORBIDDEN, "fault_injection_disabled"),
-            NoSuchMessage(_) => (StatusCode::NOT_FOUND, "no_such_message"),
+            NoSuchMessage(_) | NoSuchUpload => (StatusCode::NOT_FOUND, "no_such_message"),
             OutOfRange(_) => (StatusCode::NOT_FOUND, "out_of_range"),
             Stalled(_) => (StatusCode::REQUEST_TIMEOUT, "stalled"),
             Conflict(_) => (StatusCode::CONFLICT, "conflict"),

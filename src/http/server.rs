@@ -22,6 +22,7 @@ use super::connection::Connection;
 use super::sign_in::SignIn;
 use crate::config::{Config, Token};
 use crate::host::RealHost;
+use crate::s3;
 use crate::service::Service;
 
 /// Accepting fails when descriptors run out, and retrying at once would spin.
@@ -29,10 +30,16 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
 pub struct Server {
-    listener: TcpListener,
+    native: Port,
+    s3: Option<Port>,
     service: Arc<Service>,
-    router: Router,
     sign_in: Arc<SignIn>,
+}
+
+#[derive(Debug)]
+struct Port {
+    listener: TcpListener,
+    router: Router,
 }
 
 impl Server {
@@ -46,6 +53,7 @@ impl Server {
                 "anyone who can reach {listen} could read and delete messages; set TANNERY_API_TOKEN, or opt in with --allow-unauthenticated"
             );
         }
+        let s3_settings = s3::Settings::of(&config)?;
         let (given_token, token_path) = (config.admin_token.clone(), config.admin_token_path());
         let service = Service::start(config, Arc::new(RealHost)).await?;
         let admin_token = match given_token {
@@ -55,13 +63,18 @@ impl Server {
         let listener = TcpListener::bind(listen)
             .await
             .with_context(|| format!("cannot listen on {listen}; choose another address with --listen"))?;
-        let sign_in = Arc::<SignIn>::default();
-        Ok(Self {
-            listener,
-            router: super::router(service.clone(), admin_token, sign_in.clone()),
-            service,
-            sign_in,
-        })
+        let (sign_in, requests) =
+            (Arc::<SignIn>::default(), Arc::new(Semaphore::new(service.config.max_requests)));
+        let router = super::router(service.clone(), admin_token, sign_in.clone(), requests.clone());
+        let native = Port { listener, router };
+        let Some(settings) = s3_settings else { return Ok(Self { native, s3: None, service, sign_in }) };
+        let listener = TcpListener::bind(settings.listen)
+            .await
+            .with_context(|| format!("cannot listen on {}; choose another s3_listen", settings.listen))?;
+        tracing::info!("serving S3 on http://{}", listener.local_addr()?);
+        let door = s3::Door::new(service.clone(), settings, requests);
+        let router = Router::new().fallback(super::observe::handle_s3).with_state((service.clone(), door));
+        Ok(Self { native, s3: Some(Port { listener, router }), service, sign_in })
     }
 
     /// A link that signs the page in as the admin, once. A server that other machines can reach has none.
@@ -71,12 +84,12 @@ impl Server {
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
-        self.listener.local_addr()
+        self.native.listener.local_addr()
     }
 
     /// Serves until `stop`, then gives requests in progress the shutdown time-out to finish.
     pub async fn run(self, stop: impl Future<Output = ()>) {
-        let Self { listener, service, router, .. } = self;
+        let Self { native, s3, service, .. } = self;
         let config = &service.config;
         let background = service.background.start();
         let (connections, places) =
@@ -85,12 +98,11 @@ impl Server {
         protocol.timer(TokioTimer::new()).header_read_timeout(config.idle_timeout);
         let mut stop = pin!(stop);
         loop {
-            let (stream, place) = tokio::select! {
-                accepted = accept(&listener, &places) => accepted,
+            let (stream, router, place) = tokio::select! {
+                accepted = accept(&native, s3.as_ref(), &places) => accepted,
                 () = &mut stop => break,
             };
             let stream = TokioIo::new(Connection::new(stream, config.idle_timeout));
-            let router = router.clone();
             let answer = service_fn(move |request| router.clone().oneshot(request));
             let connection = connections.watch(protocol.serve_connection(stream, answer));
             tokio::spawn(async move {
@@ -100,7 +112,7 @@ impl Server {
                 drop(place);
             });
         }
-        drop(listener);
+        drop((native, s3));
         tracing::info!(connections = connections.count(), "draining");
         if tokio::time::timeout(config.shutdown_timeout, connections.shutdown()).await.is_err() {
             tracing::warn!("shutdown_timeout passed; cutting off the remaining requests");
@@ -110,16 +122,22 @@ impl Server {
     }
 }
 
+/// The next connection to either port. They share the places.
 async fn accept(
-    listener: &TcpListener,
+    native: &Port,
+    s3: Option<&Port>,
     places: &Arc<Semaphore>,
-) -> (TcpStream, Option<OwnedSemaphorePermit>) {
+) -> (TcpStream, Router, Option<OwnedSemaphorePermit>) {
     let place = places.clone().acquire_owned().await.ok();
     loop {
-        match listener.accept().await {
+        let (accepted, port) = tokio::select! {
+            accepted = native.listener.accept() => (accepted, native),
+            Some(both) = async { Some((s3?.listener.accept().await, s3?)) } => both,
+        };
+        match accepted {
             Ok((stream, _)) => {
                 _ = stream.set_nodelay(true);
-                return (stream, place);
+                return (stream, port.router.clone(), place);
             }
             Err(error) => tracing::warn!(%error, "cannot accept a connection"),
         }

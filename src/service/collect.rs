@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::data_directory::DataDirectory;
 use super::index::Index;
 use super::{Result, ServiceError, blocking, uncancellable};
-use crate::catalog::{BlobRow, BlobState, CatalogError, Condition, Outcome};
+use crate::catalog::{BlobRow, BlobState, CatalogError, Condition, Outcome, PendingUpload};
 use crate::device::{Version, Work};
 use crate::id::MessageId;
 
@@ -25,6 +25,9 @@ const RETRY_SECONDS: i64 = 3600;
 
 /// Beyond this many, aborted uploads that the catalog has not heard of are left to their grace period.
 const MAX_UNREPORTED_ABORTS: usize = 65_536;
+
+/// A request that lets more blobs go leaves the rest to the background task.
+const COLLECTED_AT_ONCE: usize = 32;
 
 #[derive(Debug)]
 pub struct Collector {
@@ -48,21 +51,43 @@ impl Collector {
     }
 
     pub async fn delete(self: &Arc<Self>, id: MessageId, condition: Box<Condition>) -> Result<()> {
+        self.delete_if(id, Some(condition)).await
+    }
+
+    /// Deletes a message, on the condition that no other's id begins with its own.
+    pub async fn delete_folder(self: &Arc<Self>, id: MessageId) -> Result<()> {
+        self.delete_if(id, None).await
+    }
+
+    async fn delete_if(self: &Arc<Self>, id: MessageId, condition: Option<Box<Condition>>) -> Result<()> {
         let collector = self.clone();
         uncancellable(async move {
             let (index, changing) = (&collector.index, collector.index.changing(&id));
-            let outcome = collector
-                .even_if_full(|| index.catalog.delete(&id, &condition, collector.keep_until()))
-                .await?;
+            let delete = || async {
+                match &condition {
+                    Some(condition) => index.catalog.delete(&id, condition, collector.keep_until()).await,
+                    None => index.catalog.delete_folder(&id, collector.keep_until()).await,
+                }
+            };
+            let outcome = collector.even_if_full(delete).await?;
             drop(changing);
             match outcome {
                 Outcome::Done(Some(version)) => collector.collect_message(version).await,
-                Outcome::Done(None) | Outcome::TooLate => return Err(ServiceError::NoSuchMessage(id)),
+                Outcome::Done(None) | Outcome::TooLate | Outcome::NoFolder => {
+                    return Err(ServiceError::NoSuchMessage(id));
+                }
                 Outcome::ConditionFailed => return Err(ServiceError::PreconditionFailed),
             }
             Ok(())
         })
         .await
+    }
+
+    /// Ends an upload that has had no part since a time, and says whether there was one.
+    pub(super) async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<bool> {
+        let has_ended = self.even_if_full(|| self.index.catalog.give_up(upload, idle_since)).await?;
+        self.collect_message(upload.name).await;
+        Ok(has_ended)
     }
 
     /// Collects every retired blob that is free to go.
@@ -86,11 +111,16 @@ impl Collector {
         }
     }
 
-    /// Collects a replaced or deleted version now if it can be; else the background task will.
+    /// Collects the retired blobs of a version or an upload now if it can be; else the background task will.
     pub(super) async fn collect_message(&self, version: Version) {
         let collect = async {
-            for row in self.index.catalog.blobs_of(version).await? {
-                self.collect(&row).await?;
+            let rows = self.index.catalog.blobs_of(version).await?;
+            let mut retired = rows.iter().filter(|row| row.state == BlobState::Retired);
+            for row in retired.by_ref().take(COLLECTED_AT_ONCE) {
+                self.collect(row).await?;
+            }
+            if retired.next().is_some() {
+                self.index.holds.released.notify_one();
             }
             Ok::<_, ServiceError>(())
         };

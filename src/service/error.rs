@@ -14,6 +14,8 @@ pub enum ServiceError {
     Invalid(String),
     #[error("there is no message {0}")]
     NoSuchMessage(MessageId),
+    #[error("there is no such upload; it may have been completed or aborted, or have expired")]
+    NoSuchUpload,
     #[error("{0}")]
     OutOfRange(String),
     #[error("the message does not meet the request's conditions; fetch its current ETag and try again")]

@@ -22,8 +22,13 @@ pub struct MessageInfo {
     pub size: u64,
     /// The size of all its shards.
     pub stored_bytes: u64,
-    /// The message's BLAKE3 hash in hex, which is also its ETag.
+    /// The message's BLAKE3 hash in hex, which is also its ETag. If it has `part_sizes`, this is the hash
+    /// of the parts' hashes in hex, followed by a hyphen and their number.
     pub blake3: String,
+    /// If it came in several parts through S3: the size of each.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub part_sizes: Vec<u64>,
     /// When it was written, in RFC 3339 form.
     pub created: String,
     pub symbol_size: usize,
@@ -94,6 +99,10 @@ impl Health {
             size: head.size,
             stored_bytes: message.extents.iter().map(|extent| extent.stored_bytes).sum(),
             blake3: head.blake3.clone(),
+            part_sizes: match message.parts() {
+                Some((_, parts)) if parts.len() > 1 => parts.map(|part| part.end - part.start).collect(),
+                _ => Vec::new(),
+            },
             created: humantime::format_rfc3339_seconds(
                 SystemTime::UNIX_EPOCH + Duration::from_micros(head.created),
             )

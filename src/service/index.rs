@@ -20,6 +20,9 @@ const CACHED_MESSAGES: usize = 16_384;
 const CACHED_POSITIONS: usize = 1024;
 const CACHED_EXTENTS: usize = 16;
 
+/// A few of those with more extents are cached all the same: clients read them in many ranges.
+const CACHED_LONG_MESSAGES: usize = 4;
+
 #[derive(Debug)]
 pub struct Index {
     pub(super) catalog: Catalog,
@@ -33,6 +36,7 @@ pub struct Index {
 #[derive(Debug)]
 struct Cache {
     messages: LruCache<MessageId, Arc<Message>>,
+    long_messages: LruCache<MessageId, Arc<Message>>,
     /// A message is kept only if no change was under way at any time while it was being read.
     changes_begun: u64,
     changes_ended: u64,
@@ -43,7 +47,12 @@ pub(super) struct Changing<'a>(&'a Index);
 
 impl Index {
     pub(super) fn new(catalog: Catalog, devices: Devices, keys: Arc<Keys>) -> Self {
-        let cache = Cache { messages: LruCache::new(CACHED_MESSAGES), changes_begun: 0, changes_ended: 0 };
+        let cache = Cache {
+            messages: LruCache::new(CACHED_MESSAGES),
+            long_messages: LruCache::new(CACHED_LONG_MESSAGES),
+            changes_begun: 0,
+            changes_ended: 0,
+        };
         Self { catalog, devices, keys, holds: Arc::default(), cache: Mutex::new(cache) }
     }
 
@@ -53,18 +62,34 @@ impl Index {
             if let Some(message) = cache.messages.get(id) {
                 return Ok(message.clone());
             }
+            if let Some(message) = cache.long_messages.get(id) {
+                return Ok(message.clone());
+            }
             cache.changes_ended
         };
         let entry = self.catalog.get(id).await?.ok_or_else(|| ServiceError::NoSuchMessage(id.clone()))?;
         let listed = entry.faults.iter().map(|injection| 1 + injection.listed_positions());
-        let is_small = listed.sum::<usize>() <= CACHED_POSITIONS && entry.blobs.len() <= CACHED_EXTENTS;
+        let is_small = listed.sum::<usize>() <= CACHED_POSITIONS;
         let keys = self.keys.clone();
         let message = Arc::new(blocking(move || Message::new(entry, &keys)).await??);
         let mut cache = self.cache.lock();
         if is_small && !self.catalog.is_shared() && cache.changes_begun == changes_ended {
-            cache.messages.insert(id.clone(), message.clone());
+            match message.extents.len() {
+                ..=CACHED_EXTENTS => cache.messages.insert(id.clone(), message.clone()),
+                _ => cache.long_messages.insert(id.clone(), message.clone()),
+            };
         }
         Ok(message)
+    }
+
+    /// The messages with `from <= id < to`, in order.
+    pub async fn heads(&self, from: &str, to: &str, limit: usize) -> Result<Vec<Head>> {
+        Ok(self.catalog.heads(from, to, limit).await?)
+    }
+
+    /// The messages whose ids end with their only slash, from an id on.
+    pub async fn folders(&self, from: &str, limit: usize) -> Result<Vec<Head>> {
+        Ok(self.catalog.folders(from, limit).await?)
     }
 
     /// Finds a message and keeps its shards from being collected.
@@ -108,6 +133,7 @@ impl Index {
     pub(super) fn changing(&self, id: &MessageId) -> Changing<'_> {
         let mut cache = self.cache.lock();
         cache.messages.remove(id);
+        cache.long_messages.remove(id);
         cache.changes_begun += 1;
         Changing(self)
     }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::holds::Hold;
 use super::{Result, ServiceError};
 use crate::blob::faults::Injection;
-use crate::blob::{Blob, CodewordSpan, Keys, ShardSet, Source};
+use crate::blob::{Blob, CodewordSpan, Keys, Role, ShardSet, Source};
 use crate::catalog::{BlobEntry, CatalogError, Entry, Finding, Head};
 use crate::device::{Devices, Version};
 
@@ -84,6 +84,13 @@ impl Message {
             );
         }
         Ok(Self { head: entry.head, faults: entry.faults.into(), extents })
+    }
+
+    /// If it came in parts: the upload, and the bytes of each part.
+    pub fn parts(&self) -> Option<(Version, impl ExactSizeIterator<Item = Range<u64>>)> {
+        let (index, parts) = self.extents.split_last()?;
+        let Some(Role::Index { upload, .. }) = index.blob.manifest.role else { return None };
+        Some((upload, parts.iter().map(|part| part.start..part.start + part.blob.manifest.size)))
     }
 
     /// That of the first blob. The others' symbols may be of another size, and need not line up with these.

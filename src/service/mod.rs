@@ -39,11 +39,11 @@ pub use error::{Cause, ServiceError};
 pub use health::{MessageInfo, MessagePage, Totals};
 pub use inject::{Corrupted, Corruption, FaultList};
 pub use local_read::{ReadOptions, SymbolRead};
-pub use message::Address;
+pub use message::{Address, Message, OpenMessage};
 pub use monitor::{Readiness, Status};
 pub use progress::{Progress, TaskKind, TaskList};
 pub use repair::RepairReport;
-pub use upload::{Inspector, Upload};
+pub use upload::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Stored, Upload};
 
 use crate::config::Config;
 

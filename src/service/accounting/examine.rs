@@ -1,7 +1,7 @@
 //! Finding out what one blob without a message is.
 
 use super::Accounting;
-use crate::blob::{Blob, Keys, ShardSet, Trailer, TrailerError, read_trailer};
+use crate::blob::{Blob, Keys, Role, ShardSet, Trailer, TrailerError, read_trailer};
 use crate::catalog::{BlobEntry, BlobState, Finding, NewBlob, Stray, StrayReason};
 use crate::device::{Devices, Version, Work};
 use crate::id::MessageId;
@@ -96,7 +96,11 @@ impl Accounting {
             }
             _ => return Ok(earlier.filter(|_| !evidence.all_answered).unwrap_or(Incomplete)),
         };
-        let current = self.index.catalog.get(&manifest.id).await?;
+        // A part's sequence says nothing: the index that needs it is written later.
+        let current = match manifest.role {
+            Some(Role::Part { .. }) => None,
+            _ => self.index.catalog.get(&manifest.id).await?,
+        };
         let was_announced = before == Some(BlobState::Writing) || earlier == Some(Unacknowledged);
         Ok(match current {
             // Only a commit that the catalog has lost could have let the current version's shards go.
@@ -109,7 +113,16 @@ impl Accounting {
 
     /// Whether a version cannot be read because its shards are absent, not merely away.
     pub(super) async fn has_vanished(&self, blobs: &[BlobEntry]) -> Result<bool> {
-        let (devices, manifest) = (self.index.devices.clone(), blobs[0].manifest.clone());
+        for blob in blobs.iter().filter(|blob| !matches!(blob.manifest.role, Some(Role::Index { .. }))) {
+            if self.lacks_shards(blob).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    async fn lacks_shards(&self, blob: &BlobEntry) -> Result<bool> {
+        let (devices, manifest) = (self.index.devices.clone(), blob.manifest.clone());
         blocking(move || {
             let (version, homes) = (manifest.version, manifest.devices.clone());
             let sizes =

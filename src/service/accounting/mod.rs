@@ -4,6 +4,7 @@
 //! message that a restored backup or a lagging standby has never heard of. Nothing can tell these
 //! apart, so they are kept for a grace period, and shown.
 
+mod abandoned;
 mod examine;
 mod rebuild;
 mod survey;

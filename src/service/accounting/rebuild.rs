@@ -3,6 +3,7 @@
 //! A survey records every blob without a message, and then each message takes its latest complete
 //! version in one transaction. Nothing is deleted, so a rebuild can be killed and run again.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,8 @@ use serde::Serialize;
 
 use super::Accounting;
 use super::survey::{ALL_VERSIONS, versions_below};
-use crate::catalog::{BlobState, Head, Origin, Outcome, Stray, StrayReason};
+use crate::blob::Role;
+use crate::catalog::{BlobState, Head, NewBlob, Origin, Outcome, Stray, StrayReason};
 use crate::config::Config;
 use crate::host::Host;
 use crate::id::MessageId;
@@ -90,7 +92,10 @@ impl Accounting {
             let cause = health[device].problem().unwrap_or_else(|| "it could not be listed".into());
             rebuilt.skipped.push(format!("device {device}: {cause}"));
         }
-        let mut after = None;
+        // A part whose index cannot be read just now must not begin to expire.
+        let releases_parts =
+            catalog.count_strays().await?.iter().all(|(reason, ..)| *reason != StrayReason::Unreadable);
+        let (mut after, mut visited) = (None, HashSet::new());
         while let page @ [.., last] = &catalog.strays(after).await?[..] {
             after = Some(last.version);
             for stray in page {
@@ -100,7 +105,11 @@ impl Accounting {
                         Some(id),
                         StrayReason::Unacknowledged | StrayReason::Unknown | StrayReason::Superseded,
                     ) => {
-                        self.restore(id, &mut rebuilt).await?;
+                        // One visit deals with all of a message's strays, of which its parts can be thousands.
+                        if !visited.contains(id) && self.restore(id, releases_parts, &mut rebuilt).await? > 1
+                        {
+                            visited.insert(id.clone());
+                        }
                     }
                     (None, StrayReason::Superseded) => {}
                     _ if rebuilt.skipped.len() < MAX_SKIPPED_LINES => {
@@ -115,23 +124,28 @@ impl Accounting {
         Ok(rebuilt)
     }
 
-    /// Makes the best of a message's strays current if it beats the current version, and sets the others aside.
-    async fn restore(&self, id: &MessageId, rebuilt: &mut Rebuilt) -> Result<()> {
+    /// Makes the best of a message's strays current if it beats the current version, and sets the others
+    /// aside. Returns how many it had.
+    async fn restore(&self, id: &MessageId, releases_parts: bool, rebuilt: &mut Rebuilt) -> Result<usize> {
         let catalog = &self.index.catalog;
         let current = catalog.get(id).await?;
         let has_vanished = match &current {
             Some(current) => self.has_vanished(&current.blobs).await?,
             None => false,
         };
-        let mut candidates = Vec::new();
-        for stray in catalog.strays_of(id).await? {
+        let (strays, mut candidates, mut parts) = (catalog.strays_of(id).await?, Vec::new(), Vec::new());
+        let count = strays.len();
+        for stray in strays {
             let is_eligible = match stray.reason {
                 StrayReason::Unacknowledged | StrayReason::Unknown => true,
                 StrayReason::Superseded => has_vanished,
                 StrayReason::Incomplete | StrayReason::Unreadable => false,
             };
             if is_eligible && let Ok((blob, true)) = self.evidence(stray.version).await?.blob {
-                candidates.push((stray, blob));
+                match blob.entry.manifest.role {
+                    Some(Role::Part { .. }) => parts.push(stray),
+                    _ => candidates.push((stray, blob)),
+                }
             }
         }
         // Anyone can write an unsealed shard, so none is preferred to a sealed one.
@@ -146,11 +160,19 @@ impl Accounting {
             if standing.is_none_or(|standing| standing < own_rank) {
                 let expected = current.as_ref().map(|current| current.head.version);
                 let is_unchanged = move |now: Option<&Head>| now.map(|head| head.version) == expected;
-                let head = Head::of(&blob.entry.manifest);
+                let Some((head, blobs)) = self.assemble(blob).await? else {
+                    if rebuilt.skipped.len() < MAX_SKIPPED_LINES {
+                        rebuilt.skipped.push(format!(
+                            "version {}: a part of message {id} is not to be had",
+                            stray.version
+                        ));
+                    }
+                    continue;
+                };
                 let Outcome::Done(displaced) =
-                    catalog.commit(&head, &[blob], &is_unchanged, Origin::Rebuild(stray.reason)).await?
+                    catalog.commit(&head, &blobs, &is_unchanged, Origin::Rebuild(stray.reason)).await?
                 else {
-                    return Ok(());
+                    return Ok(count);
                 };
                 rebuilt.restored += 1;
                 rebuilt.unsealed += u64::from(!own_rank.0 && self.index.keys.newest().is_some());
@@ -165,7 +187,38 @@ impl Accounting {
                 );
             }
         }
-        Ok(())
+        // The parts that no index has claimed are those of unfinished uploads or of older versions.
+        for part in parts.into_iter().filter(|part| releases_parts && part.reason == StrayReason::Unknown) {
+            let before = Some(BlobState::Stray(part.reason));
+            catalog.note_stray(&Stray { reason: StrayReason::Unacknowledged, ..part }, before).await?;
+        }
+        Ok(count)
+    }
+
+    /// The message that a blob is, or is the index of, unless a part is unreadable or not what the index means.
+    async fn assemble(&self, last: NewBlob) -> Result<Option<(Head, Vec<NewBlob>)>> {
+        let index = &last.entry.manifest;
+        let Some(Role::Index { upload, parts }) = &index.role else {
+            return Ok(Some((Head::of(index), vec![last])));
+        };
+        let (mut blobs, mut previous) = (Vec::new(), 0);
+        for &version in parts {
+            let state = self.index.catalog.blob(version).await?.map(|row| row.state);
+            let Ok((part, true)) = self.evidence(version).await?.blob else { return Ok(None) };
+            let manifest = &part.entry.manifest;
+            let Some(Role::Part { upload: own, number }) = manifest.role else { return Ok(None) };
+            let belongs = own == *upload && manifest.id == index.id && number > previous;
+            // Anyone could have planted an unsealed part under a sealed index.
+            let is_trusted = manifest.key.is_some() == index.key.is_some();
+            if !belongs || !is_trusted || !matches!(state, Some(BlobState::Stray(_) | BlobState::Staged)) {
+                return Ok(None);
+            }
+            previous = number;
+            blobs.push(part);
+        }
+        let head = Head::of_parts(index, blobs.iter().map(|part| &part.entry.manifest));
+        blobs.push(last);
+        Ok(Some((head, blobs)))
     }
 
     async fn excuse(&self, stray: &Stray) -> Result<String> {

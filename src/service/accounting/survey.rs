@@ -123,12 +123,15 @@ impl Accounting {
             for row in rows {
                 let has_shards = open.remove(&row.version).is_some();
                 match row.state {
-                    BlobState::Live | BlobState::Retired | BlobState::Stray(StrayReason::Superseded)
+                    BlobState::Staged
+                    | BlobState::Live
+                    | BlobState::Retired
+                    | BlobState::Stray(StrayReason::Superseded)
                         if has_shards =>
                     {
                         survey.known += 1
                     }
-                    BlobState::Live | BlobState::Retired => {}
+                    BlobState::Staged | BlobState::Live | BlobState::Retired => {}
                     BlobState::Writing if !self.is_cut_off(&row, takes_leased && has_shards) => {}
                     state => _ = open.insert(row.version, Some(state)),
                 }

@@ -7,8 +7,8 @@ use tokio::task::JoinHandle;
 
 use super::intake::{Inflow, Inspector, Intake};
 use crate::blob::{
-    Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, MAX_SHARDS, Manifest, Run, ShardWriters, Sizing,
-    Trailer, losses_tolerated,
+    Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, MAX_SHARDS, Manifest, Role, Run, ShardWriters,
+    Sizing, Trailer, losses_tolerated,
 };
 use crate::catalog::{BlobEntry, Finding, NewBlob};
 use crate::device::{Devices, Version, is_full};
@@ -32,26 +32,28 @@ pub struct Blueprint {
     allowed_failures: usize,
 }
 
-/// What a blob's trailer says about its message.
+/// What a blob's trailer says about its message, besides the sequence.
 pub struct Label {
     pub id: MessageId,
-    pub sequence: u64,
+    pub role: Option<Role>,
 }
 
 /// The task that is appending the latest codeword, once there is one.
 type Writing = Option<JoinHandle<Result<ShardWriters>>>;
 
 impl Blueprint {
-    /// Blocks, since a code may have to be built.
+    /// Blocks, since a code may have to be built. Blobs of one `family` prefer the same devices.
     pub fn new(
         version: Version,
         devices: &Devices,
         choice: CodeChoice,
         key: Option<&Key>,
         write_margin: usize,
+        family: Option<Version>,
     ) -> Result<Self> {
         let sizing = Sizing::new(choice, key.is_some())?;
         let tolerance = losses_tolerated(sizing.largest(), devices.count().min(MAX_SHARDS));
+        let start = (family.unwrap_or(version).0 % devices.count() as u128) as usize;
         let mut blueprint = Self {
             version,
             devices: devices.clone(),
@@ -59,14 +61,14 @@ impl Blueprint {
             sizing,
             format: <dyn Format>::new(version, key),
             key: key.map(Key::id),
-            homes: choose_homes(devices),
+            homes: choose_homes(devices, start),
             tolerance,
             allowed_failures: tolerance.saturating_sub(write_margin),
         };
         if !blueprint.writers().failed().is_empty() {
             // They may be back since the last probe.
             devices.probe(false);
-            blueprint.homes = choose_homes(devices);
+            blueprint.homes = choose_homes(devices, start);
             blueprint.check_failures(&blueprint.writers())?;
         }
         Ok(blueprint)
@@ -75,7 +77,7 @@ impl Blueprint {
     /// Returns once the shards are durable. After a failure some may be, and the caller must abort the blob.
     pub async fn write(
         self: &Arc<Self>,
-        label: Label,
+        label: (Label, u64),
         (inflow, inspector): (&mut Inflow, Box<dyn Inspector>),
         capacity: &Capacity,
         host: &dyn Host,
@@ -162,7 +164,7 @@ impl Blueprint {
 
     fn trailer(
         &self,
-        label: Label,
+        (label, sequence): (Label, u64),
         created: u64,
         (intake, symbol_size, runs): (Intake, usize, Vec<Run>),
     ) -> Result<Trailer> {
@@ -180,9 +182,10 @@ impl Blueprint {
             runs,
             devices: self.homes.clone(),
             tolerance: self.tolerance,
-            sequence: Some(label.sequence),
+            sequence: Some(sequence),
             metadata,
             key: self.key,
+            role: label.role,
         };
         Ok(Trailer { manifest, hashes })
     }
@@ -229,11 +232,11 @@ impl Blueprint {
 
 /// Neighbours from a random start, the healthy ones first. Few different sets then occur, which
 /// keeps the tallies short and makes it less likely that lost devices meet in one blob.
-fn choose_homes(devices: &Devices) -> Vec<usize> {
+fn choose_homes(devices: &Devices, start: usize) -> Vec<usize> {
     let mut homes: Vec<usize> = (0..devices.count()).collect();
     if homes.len() > MAX_SHARDS {
         let health = devices.health();
-        homes.rotate_left(rand::random_range(0..devices.count()));
+        homes.rotate_left(start);
         homes.sort_by_key(|&device| (!health[device].is_writable(), health[device].is_too_slow_to_change));
         homes.truncate(MAX_SHARDS);
         homes.sort_unstable();

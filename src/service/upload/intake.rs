@@ -22,6 +22,15 @@ pub trait Inspector: Send {
     fn finish(self: Box<Self>) -> Result<Metadata>;
 }
 
+/// Metadata that does not depend on the bytes.
+impl Inspector for Metadata {
+    fn update(&mut self, _: &[u8]) {}
+
+    fn finish(self: Box<Self>) -> Result<Metadata> {
+        Ok(*self)
+    }
+}
+
 /// The body, and the limits on it.
 pub struct Inflow {
     pub body: Body,

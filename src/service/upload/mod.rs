@@ -5,14 +5,16 @@
 
 mod blob;
 mod intake;
+mod parts;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use blob::{Blueprint, Label};
-pub use intake::Inspector;
-use intake::{Body, Inflow};
+use intake::Inflow;
+pub use intake::{Body, Inspector};
 use parking_lot::Mutex;
+pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part};
 
 use super::capacity::Capacity;
 use super::collect::Collector;
@@ -21,7 +23,7 @@ use super::index::Index;
 use super::message::Message;
 use super::{MessageInfo, Result, ServiceError, blocking, uncancellable};
 use crate::blob::CodeChoice;
-use crate::catalog::{Condition, Entry, Head, NewBlob, Origin, Outcome};
+use crate::catalog::{BlobEntry, Condition, Entry, Head, NewBlob, Origin, Outcome};
 use crate::config::Config;
 use crate::device::Version;
 use crate::host::Host;
@@ -42,6 +44,7 @@ pub struct Upload {
 
 #[derive(Debug)]
 pub struct Stored {
+    pub head: Head,
     pub info: MessageInfo,
     pub replaced: bool,
 }
@@ -63,37 +66,67 @@ pub struct Uploads {
 impl Uploads {
     /// Returns once the message is durable.
     pub async fn store(self: &Arc<Self>, upload: Upload) -> Result<Stored> {
-        let uploads = self.clone();
-        uncancellable(async move { uploads.store_or_abort(upload).await }).await
+        self.store_in(None, upload).await
     }
 
-    async fn store_or_abort(&self, upload: Upload) -> Result<Stored> {
+    /// The same, provided that the message `folder` exists at the moment of the commit.
+    pub async fn store_in(self: &Arc<Self>, folder: Option<MessageId>, upload: Upload) -> Result<Stored> {
+        let uploads = self.clone();
+        uncancellable(async move { uploads.store_or_abort(folder, upload).await }).await
+    }
+
+    async fn store_or_abort(&self, folder: Option<MessageId>, upload: Upload) -> Result<Stored> {
         let Upload { id, choice, seal, size, condition, body, inspector } = upload;
-        let (max_size, idle_timeout) = (self.config.max_message_size, self.config.idle_timeout);
-        let mut inflow = Inflow { body, announced: size, max_size, idle_timeout };
-        inflow.check_size(size.unwrap_or(0))?;
-        let blueprint = self.draw_up(choice, seal).await?;
+        let inflow = self.inflow(body, size)?;
+        let blueprint = self.draw_up(choice, seal, None).await?;
         if !condition(self.index.catalog.get(&id).await?.as_ref().map(|entry| &entry.head)) {
             return Err(ServiceError::PreconditionFailed);
         }
-
-        let (version, mut may_be_live) = (blueprint.version, false);
-        let hold = self.index.holds.hold(version);
-        let label = self.announce(version, id).await?;
-        let stored = async {
-            let blob = blueprint.write(label, (&mut inflow, inspector), &self.capacity, &*self.host).await?;
-            may_be_live = true;
-            self.commit(Head::of(&blob.entry.manifest), vec![blob], &condition).await
-        };
-        let stored = stored.await;
-        drop(hold);
-        if stored.is_err() {
-            self.collector.abort(version, may_be_live).await;
-        }
-        stored
+        self.write_then(blueprint, Label { id, role: None }, (inflow, inspector), async |blob| {
+            self.commit(Head::of(&blob.entry.manifest), (Vec::new(), blob), &condition, folder.as_ref()).await
+        })
+        .await
     }
 
-    async fn draw_up(&self, choice: CodeChoice, seal: Option<bool>) -> Result<Arc<Blueprint>> {
+    fn inflow(&self, body: Body, announced: Option<u64>) -> Result<Inflow> {
+        let (max_size, idle_timeout) = (self.config.max_message_size, self.config.idle_timeout);
+        let inflow = Inflow { body, announced, max_size, idle_timeout };
+        inflow.check_size(announced.unwrap_or(0))?;
+        Ok(inflow)
+    }
+
+    /// Announces a blob, writes it, and has `settle` give it its place. After a failure it is aborted.
+    async fn write_then<T>(
+        &self,
+        blueprint: Arc<Blueprint>,
+        label: Label,
+        (mut inflow, inspector): (Inflow, Box<dyn Inspector>),
+        settle: impl AsyncFnOnce(NewBlob) -> Result<T>,
+    ) -> Result<T> {
+        let (version, mut may_be_live) = (blueprint.version, false);
+        let hold = self.index.holds.hold(version);
+        let sequence = self.announce(version, &label.id).await?;
+        let settled = async {
+            let blob = blueprint
+                .write((label, sequence), (&mut inflow, inspector), &self.capacity, &*self.host)
+                .await?;
+            may_be_live = true;
+            settle(blob).await
+        };
+        let settled = settled.await;
+        drop(hold);
+        if settled.is_err() {
+            self.collector.abort(version, may_be_live).await;
+        }
+        settled
+    }
+
+    async fn draw_up(
+        &self,
+        choice: CodeChoice,
+        seal: Option<bool>,
+        family: Option<Version>,
+    ) -> Result<Arc<Blueprint>> {
         let (index, margin, version) =
             (self.index.clone(), self.config.write_margin, self.host.new_version());
         if seal == Some(true) && index.keys.newest().is_none() {
@@ -108,37 +141,46 @@ impl Uploads {
                 choice,
                 index.keys.newest().filter(|_| seal != Some(false)),
                 margin,
+                family,
             )
         };
         blocking(draw).await?.map(Arc::new)
     }
 
     /// The clock only keeps sequences apart where nothing else does. No order rests on it.
-    async fn announce(&self, version: Version, id: MessageId) -> Result<Label> {
+    async fn announce(&self, version: Version, id: &MessageId) -> Result<u64> {
         let floor =
             (self.host.since_1970().as_micros() as u64).max(self.last_sequence.load(Ordering::Relaxed) + 1);
-        let sequence = self.index.catalog.announce(version, &id, floor, self.collector.keep_until()).await?;
+        let sequence = self.index.catalog.announce(version, id, floor, self.collector.keep_until()).await?;
         self.last_sequence.fetch_max(sequence, Ordering::Relaxed);
-        Ok(Label { id, sequence })
+        Ok(sequence)
     }
 
-    /// Makes blobs whose shards are durable the current version of a message.
-    async fn commit(&self, head: Head, blobs: Vec<NewBlob>, condition: &Condition) -> Result<Stored> {
+    /// Makes any staged parts, and a last blob whose shards are durable, the current version of a message.
+    async fn commit(
+        &self,
+        head: Head,
+        (mut blobs, last): (Vec<BlobEntry>, NewBlob),
+        condition: &Condition,
+        folder: Option<&MessageId>,
+    ) -> Result<Stored> {
         let (changing, origin) =
             (self.index.changing(&head.id), Origin::Upload { keep_until: self.collector.keep_until() });
-        let outcome = self.index.catalog.commit(&head, &blobs, condition, origin).await?;
+        let new_blobs = (&blobs[..], std::slice::from_ref(&last));
+        let outcome = self.index.catalog.commit_in(folder, &head, new_blobs, condition, origin).await?;
         drop(changing);
         let replaced = match outcome {
             Outcome::Done(replaced) => replaced,
             Outcome::ConditionFailed => return Err(ServiceError::PreconditionFailed),
+            Outcome::NoFolder => return Err(ServiceError::NoSuchMessage(folder.unwrap_or(&head.id).clone())),
             Outcome::TooLate => return Err(ServiceError::Busy("time for an upload that stalls")),
         };
         *self.last_stored.lock() = Some(head.version);
         if let Some(version) = replaced {
             self.collector.collect_message(version).await;
         }
-        let entry =
-            Entry { head, faults: Vec::new(), blobs: blobs.into_iter().map(|blob| blob.entry).collect() };
+        blobs.push(last.entry);
+        let entry = Entry { head: head.clone(), faults: Vec::new(), blobs };
         let health = self.health.clone();
         let mut info =
             blocking(move || Message::new(entry, &health.keys).map(|message| health.info(&message)))
@@ -156,6 +198,6 @@ impl Uploads {
                 format!("devices {missing_devices:?} have no shard of this message, so it can lose {risk} until they are back")
             });
         }
-        Ok(Stored { info, replaced: replaced.is_some() })
+        Ok(Stored { head, info, replaced: replaced.is_some() })
     }
 }

@@ -1,0 +1,61 @@
+//! The service's errors as S3's. Clients retry a 500, a 503 and `RequestTimeout`, and give up on the rest.
+
+use std::io;
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use parking_lot::Mutex;
+use s3s::{S3Error, S3ErrorCode};
+
+use crate::service::ServiceError;
+
+impl From<ServiceError> for S3Error {
+    fn from(error: ServiceError) -> Self {
+        use ServiceError::*;
+        let code = match &error {
+            Invalid(_) | OutOfRange(_) | InjectionDisabled => S3ErrorCode::InvalidRequest,
+            NoSuchMessage(id) => match id.as_object() {
+                Some((_, "")) => {
+                    return Self::with_message(S3ErrorCode::NoSuchBucket, "there is no such bucket");
+                }
+                _ => return Self::with_message(S3ErrorCode::NoSuchKey, "there is no such key"),
+            },
+            NoSuchUpload => S3ErrorCode::NoSuchUpload,
+            PreconditionFailed => S3ErrorCode::PreconditionFailed,
+            TooLarge(_) => S3ErrorCode::EntityTooLarge,
+            Stalled(_) => S3ErrorCode::RequestTimeout,
+            Interrupted(_) => S3ErrorCode::IncompleteBody,
+            BadDigest(_) => S3ErrorCode::BadDigest,
+            Conflict(_) => S3ErrorCode::OperationAborted,
+            Busy(_) => S3ErrorCode::SlowDown,
+            StorageFull(_) => {
+                let mut full =
+                    Self::with_message(S3ErrorCode::Custom("InsufficientStorage".into()), error.to_string());
+                full.set_status_code(StatusCode::INSUFFICIENT_STORAGE);
+                return full;
+            }
+            _ if error.is_passing() => S3ErrorCode::ServiceUnavailable,
+            _ => S3ErrorCode::InternalError,
+        };
+        if matches!(error, Internal(_) | Catalog(_) | MissingKey(_)) {
+            tracing::error!(%error, "a request failed");
+        }
+        Self::with_message(code, error.to_string())
+    }
+}
+
+/// Why a body was turned down. The service learns only that it was, and the client gets this.
+#[derive(Clone, Default)]
+pub struct Refusal(Arc<Mutex<Option<S3Error>>>);
+
+impl Refusal {
+    pub fn note(&self, error: S3Error) -> io::Error {
+        let summary = io::Error::other(error.code().as_str().to_owned());
+        self.0.lock().get_or_insert(error);
+        summary
+    }
+
+    pub fn explain(&self, error: ServiceError) -> S3Error {
+        self.0.lock().take().unwrap_or_else(|| error.into())
+    }
+}

@@ -1,0 +1,83 @@
+//! What is kept with an object: headers under their own names, as the client sent them.
+
+use std::time::{Duration, SystemTime};
+
+use s3s::dto::{ETag, Timestamp};
+use s3s::{S3Result, s3_error};
+
+use super::checksum;
+use super::request::Exchange;
+use crate::blob::Metadata;
+use crate::catalog::Head;
+
+/// The entry that has the ETag, without its quotes.
+pub const ETAG: &str = "etag";
+
+pub const CONTENT_HEADERS: [&str; 6] = [
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-type",
+    "expires",
+];
+
+const USER_PREFIX: &str = "x-amz-meta-";
+
+/// S3's limits on the user's names and values, and on all headers.
+const MAX_USER_BYTES: usize = 2 << 10;
+const MAX_BYTES: usize = 8 << 10;
+
+/// Whether an entry is the client's description of the object, rather than derived from its bytes.
+pub fn is_descriptive(name: &str) -> bool {
+    name.starts_with(USER_PREFIX) || CONTENT_HEADERS.contains(&name)
+}
+
+pub fn is_checksum(name: &str) -> bool {
+    name.starts_with(checksum::PREFIX)
+}
+
+/// The description that a request gives.
+pub fn described_by(exchange: &Exchange) -> S3Result<Metadata> {
+    let names = exchange.headers.keys().map(|name| name.as_str()).filter(|name| is_descriptive(name));
+    let mut metadata: Metadata =
+        names.filter_map(|name| Some((name.to_owned(), exchange.header(name)?))).collect();
+    if let Some(codings) = metadata.get_mut("content-encoding") {
+        // That coding was for the way here only.
+        let kept = codings.split(',').filter(|coding| !coding.trim().eq_ignore_ascii_case("aws-chunked"));
+        *codings = kept.collect::<Vec<_>>().join(",").trim().to_owned();
+    }
+    metadata.retain(|name, value| !value.is_empty() || name.starts_with(USER_PREFIX));
+    let sizes =
+        metadata.iter().map(|(name, value)| (name.strip_prefix(USER_PREFIX), name.len(), value.len()));
+    let user_bytes: usize = sizes.clone().filter_map(|(own, _, value)| Some(own?.len() + value)).sum();
+    if user_bytes > MAX_USER_BYTES || sizes.map(|(_, name, value)| name + value).sum::<usize>() > MAX_BYTES {
+        return Err(s3_error!(
+            MetadataTooLarge,
+            "user metadata may have {MAX_USER_BYTES} bytes, and {MAX_BYTES} together with the content headers"
+        ));
+    }
+    Ok(metadata)
+}
+
+/// A message that was not written through S3 has no MD5. Its ETag then has the form of a multipart
+/// object's, which clients know not to be one.
+pub fn etag_text(head: &Head) -> String {
+    head.metadata.get(ETAG).cloned().unwrap_or_else(|| format!("{:.32}-1", head.blake3))
+}
+
+pub fn etag(head: &Head) -> Option<ETag> {
+    Some(ETag::Strong(etag_text(head)))
+}
+
+pub fn part_etag(metadata: &Metadata) -> Option<ETag> {
+    metadata.get(ETAG).cloned().map(ETag::Strong)
+}
+
+pub fn time(seconds: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)
+}
+
+pub fn timestamp(seconds: u64) -> Option<Timestamp> {
+    Some(time(seconds).into())
+}

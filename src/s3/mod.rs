@@ -1,0 +1,43 @@
+//! The S3 interface. The object `key` in `bucket` is the message `bucket/key`, and the bucket is
+//! the empty message `bucket/`.
+//!
+//! The `s3s` crate routes a request, checks the signature of its head, and reads and writes the XML.
+//! It never sees an object's bytes, because it would buffer a chunk whole and hash on the async threads.
+
+mod checksum;
+mod conditions;
+mod door;
+mod error;
+mod metadata;
+mod names;
+mod operations;
+mod request;
+
+use std::net::SocketAddr;
+
+use anyhow::bail;
+pub use door::Door;
+
+use crate::config::{Config, Token};
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub listen: SocketAddr,
+    access_key: Token,
+    secret_key: Token,
+}
+
+impl Settings {
+    /// There are none if S3 is not to be served.
+    pub fn of(config: &Config) -> anyhow::Result<Option<Self>> {
+        let Some(listen) = config.s3_listen else { return Ok(None) };
+        let (Some(access_key), Some(secret_key)) =
+            (config.s3_access_key.clone(), config.s3_secret_key.clone())
+        else {
+            bail!(
+                "S3 is never served without keys; set both TANNERY_S3_ACCESS_KEY and TANNERY_S3_SECRET_KEY, or unset s3_listen"
+            );
+        };
+        Ok(Some(Self { listen, access_key, secret_key }))
+    }
+}

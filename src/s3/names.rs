@@ -1,0 +1,29 @@
+//! Buckets and keys as ids.
+
+use s3s::{S3Result, s3_error};
+
+use crate::id::MessageId;
+
+pub fn bucket_id(bucket: &str) -> S3Result<MessageId> {
+    let id = format!("{bucket}/").parse::<MessageId>().ok();
+    id.filter(|id| id.as_object() == Some((bucket, ""))).ok_or_else(|| s3_error!(InvalidBucketName))
+}
+
+pub fn object_id(bucket: &str, key: &str) -> S3Result<MessageId> {
+    if key.len() > MessageId::MAX_KEY_BYTES {
+        return Err(s3_error!(KeyTooLongError, "a key has at most {} bytes", MessageId::MAX_KEY_BYTES));
+    }
+    let id = format!("{bucket}/{key}").parse::<MessageId>().ok();
+    id.filter(|id| !key.is_empty() && id.as_object() == Some((bucket, key)))
+        .ok_or_else(|| s3_error!(InvalidArgument, "a key cannot be empty, or contain a NUL"))
+}
+
+/// Without versioning, every object has the one version `null`.
+pub fn check_version(version: Option<&str>) -> S3Result<()> {
+    match version {
+        None | Some("null") => Ok(()),
+        Some(_) => {
+            Err(s3_error!(InvalidArgument, "buckets have no versioning, so the only version id is null"))
+        }
+    }
+}

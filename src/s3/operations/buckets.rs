@@ -1,0 +1,132 @@
+//! Buckets.
+
+use futures_util::stream;
+use s3s::dto::*;
+use s3s::s3_error;
+
+use super::{Answer, Call, answer, owner};
+use crate::blob::{CodeChoice, Metadata};
+use crate::catalog::end_of_prefix;
+use crate::s3::metadata::timestamp;
+use crate::s3::names::bucket_id;
+use crate::service::{ServiceError, Upload};
+
+/// The entry of a bucket's metadata that has the region it was made for. Nothing depends on it.
+const LOCATION: &str = "location";
+
+const DEFAULT_REGION: &str = "us-east-1";
+
+const MAX_BUCKETS: usize = 10_000;
+
+/// Making a bucket that exists changes nothing and succeeds, as in S3's default region.
+pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBucketOutput> {
+    let configuration = input.create_bucket_configuration.unwrap_or_default();
+    if configuration.bucket.is_some() || configuration.location.is_some() {
+        return Err(s3_error!(NotImplemented, "directory buckets are not supported"));
+    }
+    let region = configuration.location_constraint.as_ref().map_or("", |region| region.as_str());
+    if region.len() > 63 || !region.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(s3_error!(
+            InvalidLocationConstraint,
+            "a region's name is one word of up to 63 characters"
+        ));
+    }
+    let is_named = !["", DEFAULT_REGION].contains(&region);
+    let metadata = Metadata::from_iter(is_named.then(|| (LOCATION.into(), region.into())));
+    let upload = Upload {
+        id: bucket_id(&input.bucket)?,
+        choice: CodeChoice::default(),
+        seal: None,
+        size: Some(0),
+        condition: Box::new(|current| current.is_none()),
+        body: Box::pin(stream::empty()),
+        inspector: Box::new(metadata),
+    };
+    match call.service.uploads.store(upload).await {
+        Ok(_) | Err(ServiceError::PreconditionFailed) => {
+            answer(CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub async fn head(call: Call<'_>, input: HeadBucketInput) -> Answer<HeadBucketOutput> {
+    let bucket = call.service.index.find(&bucket_id(&input.bucket)?).await?;
+    answer(HeadBucketOutput {
+        bucket_region: bucket.head.metadata.get(LOCATION).cloned(),
+        ..Default::default()
+    })
+}
+
+pub async fn location(call: Call<'_>, input: GetBucketLocationInput) -> Answer<GetBucketLocationOutput> {
+    let bucket = call.service.index.find(&bucket_id(&input.bucket)?).await?;
+    answer(GetBucketLocationOutput {
+        location_constraint: bucket.head.metadata.get(LOCATION).cloned().map(Into::into),
+    })
+}
+
+/// It has never been switched on.
+pub async fn versioning(
+    call: Call<'_>,
+    input: GetBucketVersioningInput,
+) -> Answer<GetBucketVersioningOutput> {
+    call.bucket(&input.bucket).await?;
+    answer(GetBucketVersioningOutput::default())
+}
+
+pub async fn list(call: Call<'_>, input: ListBucketsInput) -> Answer<ListBucketsOutput> {
+    let limit = input.max_buckets.map_or(Some(MAX_BUCKETS), |limit| usize::try_from(limit).ok());
+    let limit = limit.filter(|limit| (1..=MAX_BUCKETS).contains(limit));
+    let limit =
+        limit.ok_or_else(|| s3_error!(InvalidArgument, "max-buckets must be from 1 to {MAX_BUCKETS}"))?;
+    let prefix = input.prefix.as_deref().unwrap_or_default();
+    let start = prefix.max(input.continuation_token.as_deref().unwrap_or_default());
+    let mut from = start.split('\0').next().unwrap_or_default().to_owned();
+    let mut buckets = Vec::new();
+    // Other messages may have ids of the same form, so one query may not fill the page.
+    while buckets.len() <= limit {
+        let mut folders = call.service.index.folders(&from, limit + 1).await?;
+        folders.retain(|folder| folder.id.as_str().starts_with(prefix));
+        let Some(next) = folders.last().and_then(|last| end_of_prefix(last.id.as_str())) else { break };
+        from = next;
+        for folder in folders {
+            let region = folder.metadata.get(LOCATION).map_or(DEFAULT_REGION, String::as_str);
+            let is_wanted = input.bucket_region.as_ref().is_none_or(|wanted| wanted == region);
+            buckets.extend(folder.id.as_object().filter(|_| is_wanted).map(|(name, _)| Bucket {
+                name: Some(name.into()),
+                creation_date: timestamp(folder.modified),
+                bucket_region: Some(region.into()),
+            }));
+        }
+    }
+    let continuation_token = buckets.get(limit).and_then(|next| Some(format!("{}/", next.name.as_ref()?)));
+    buckets.truncate(limit);
+    buckets.sort_by(|first, second| first.name.cmp(&second.name));
+    answer(ListBucketsOutput {
+        buckets: Some(buckets),
+        continuation_token,
+        owner: owner(),
+        prefix: input.prefix,
+    })
+}
+
+/// Its unfinished uploads go with it. Any that are left after a failure expire.
+pub async fn delete(call: Call<'_>, input: DeleteBucketInput) -> Answer<DeleteBucketOutput> {
+    let (id, uploads) = (call.bucket(&input.bucket).await?, &call.service.uploads);
+    match call.service.collector.delete_folder(id.clone()).await {
+        Err(ServiceError::PreconditionFailed) => {
+            return Err(s3_error!(BucketNotEmpty, "the bucket still has objects"));
+        }
+        deleted => deleted?,
+    }
+    let end = end_of_prefix(id.as_str()).unwrap_or_default();
+    while let page @ [_, ..] = &uploads.all_pending((id.as_str(), ""), &end, 100).await?[..] {
+        for upload in page {
+            match uploads.give_up(upload.clone()).await {
+                Ok(()) | Err(ServiceError::NoSuchUpload) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+    answer(DeleteBucketOutput {})
+}

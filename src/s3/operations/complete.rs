@@ -1,0 +1,169 @@
+//! Completing a multipart upload.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use md5::{Digest, Md5};
+use s3s::dto::{CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart};
+use s3s::{S3Result, s3_error};
+
+use super::{Answer, Call, answer, multipart};
+use crate::blob::Metadata;
+use crate::catalog::{BlobEntry, Head, PendingUpload};
+use crate::s3::checksum::{self, ALGORITHM_FIELD, Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
+use crate::s3::conditions::Conditions;
+use crate::s3::error::Refusal;
+use crate::s3::metadata::{ETAG, etag};
+use crate::s3::names::{bucket_id, object_id};
+use crate::s3::request::Exchange;
+use crate::service::{Completion, MAX_PARTS, MIN_PART_BYTES, ServiceError};
+
+pub async fn complete(
+    call: Call<'_>,
+    mut input: CompleteMultipartUploadInput,
+) -> Answer<CompleteMultipartUploadOutput> {
+    let listed = input.multipart_upload.take().and_then(|list| list.parts).unwrap_or_default();
+    if listed.is_empty() {
+        return Err(s3_error!(MalformedXML, "an upload needs at least one part"));
+    }
+    let tags: Vec<String> = listed.iter().map(|part| tag_of(part).to_owned()).collect();
+    let head = match attempt(&call, &input, listed).await {
+        Ok(head) => head,
+        Err(error) => completed_before(&call, &input, &tags).await?.ok_or(error)?,
+    };
+    answer(with_checksums!(
+        &head.metadata,
+        CompleteMultipartUploadOutput {
+            e_tag: etag(&head),
+            checksum_type: head.metadata.get(TYPE_FIELD).cloned().map(Into::into),
+            location: Some(call.exchange.location.clone()),
+            bucket: Some(input.bucket),
+            key: Some(input.key),
+        }
+    ))
+}
+
+async fn attempt(
+    call: &Call<'_>,
+    input: &CompleteMultipartUploadInput,
+    listed: Vec<CompletedPart>,
+) -> S3Result<Head> {
+    let (uploads, refusal) = (&call.service.uploads, Refusal::default());
+    let upload = multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?;
+    let staged = uploads.parts(&upload, 0, MAX_PARTS as usize).await?.into_iter().collect();
+    let (exchange, described) = (Arc::clone(&call.exchange), upload.clone());
+    // Combining thousands of CRCs takes a while.
+    let check = move || {
+        choose(staged, &listed).and_then(|parts| Ok((describe(&exchange, described, &parts)?, parts)))
+    };
+    let (metadata, parts) = tokio::task::spawn_blocking(check).await.map_err(ServiceError::from)??;
+    let size: u64 = parts.iter().map(|part| part.manifest.size).sum();
+    if input.mpu_object_size.is_some_and(|claimed| claimed != size as i64) {
+        return Err(s3_error!(
+            InvalidRequest,
+            "the parts have {size} bytes, which is not x-amz-mp-object-size"
+        ));
+    }
+    let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
+    let completion = Completion { parts, metadata, condition, folder: bucket_id(&input.bucket)? };
+    Ok(uploads.complete(upload, completion).await.map_err(|error| refusal.explain(error))?.head)
+}
+
+/// A client that missed the answer asks again, perhaps while its first request is still running.
+async fn completed_before(
+    call: &Call<'_>,
+    input: &CompleteMultipartUploadInput,
+    tags: &[String],
+) -> S3Result<Option<Head>> {
+    let object = match call.service.index.find(&object_id(&input.bucket, &input.key)?).await {
+        Err(ServiceError::NoSuchMessage(_)) => return Ok(None),
+        found => found?,
+    };
+    let is_same_upload = object.parts().is_some_and(|(upload, _)| Ok(upload) == input.upload_id.parse());
+    let has_same_parts = object.head.metadata.get(ETAG) == Some(&combined_etag(tags.iter()));
+    Ok((is_same_upload && has_same_parts).then(|| object.head.clone()))
+}
+
+fn tag_of(part: &CompletedPart) -> &str {
+    part.e_tag.as_ref().map_or("", |tag| tag.value().trim_matches('"'))
+}
+
+/// The staged parts that the client lists.
+fn choose(mut staged: BTreeMap<u32, BlobEntry>, listed: &[CompletedPart]) -> S3Result<Vec<BlobEntry>> {
+    if !listed.is_sorted_by(|first, second| first.part_number < second.part_number) {
+        return Err(s3_error!(InvalidPartOrder, "the parts must be listed once each, in ascending order"));
+    }
+    let mut parts = Vec::new();
+    for wanted in listed {
+        let number = wanted.part_number.unwrap_or(0);
+        let part = u32::try_from(number).ok().and_then(|number| staged.remove(&number));
+        let part = part.filter(|part| is_as_listed(&part.manifest.metadata, wanted));
+        parts.push(part.ok_or_else(|| {
+            s3_error!(InvalidPart, "there is no part {number} with that ETag and checksum")
+        })?);
+    }
+    if parts.iter().rev().skip(1).any(|part| part.manifest.size < MIN_PART_BYTES) {
+        return Err(s3_error!(EntityTooSmall, "every part but the last must have at least 5 MiB"));
+    }
+    Ok(parts)
+}
+
+fn is_as_listed(metadata: &Metadata, listed: &CompletedPart) -> bool {
+    let claims = [
+        &listed.checksum_crc32,
+        &listed.checksum_crc32c,
+        &listed.checksum_crc64nvme,
+        &listed.checksum_sha1,
+        &listed.checksum_sha256,
+    ];
+    let is_true = |(algorithm, claim): (Algorithm, &Option<String>)| {
+        claim.as_ref().is_none_or(String::is_empty) || *claim == algorithm.value_in(metadata)
+    };
+    metadata.get(ETAG).is_some_and(|tag| tag == tag_of(listed))
+        && Algorithm::ALL.into_iter().zip(claims).all(is_true)
+}
+
+/// The object's metadata, with the ETag and the checksum that follow from its parts.
+fn describe(exchange: &Exchange, upload: PendingUpload, parts: &[BlobEntry]) -> S3Result<Metadata> {
+    let (mut algorithm, mut metadata) = (multipart::algorithm_of(&upload)?, upload.metadata);
+    metadata.remove(ALGORITHM_FIELD);
+    metadata
+        .insert(ETAG.into(), combined_etag(parts.iter().filter_map(|part| part.manifest.metadata.get(ETAG))));
+    for name in exchange.headers.keys() {
+        if let Some(claimed) = checksum::carried_by(name.as_str())?
+            && *algorithm.get_or_insert(claimed) != claimed
+        {
+            return Err(s3_error!(InvalidRequest, "{name} is not the upload's checksum"));
+        }
+    }
+    let Some(algorithm) = algorithm else { return Ok(metadata) };
+    let claimed_kind = exchange.header(TYPE_FIELD);
+    let kind = metadata.entry(TYPE_FIELD.into()).or_insert_with(|| FULL_OBJECT.into());
+    if claimed_kind.is_some_and(|claimed| claimed != *kind) {
+        return Err(s3_error!(BadDigest, "the upload's checksum has the type {kind}"));
+    }
+    let checksum_of =
+        |part: &BlobEntry| Some((algorithm.value_in(&part.manifest.metadata)?, part.manifest.size));
+    let whole = parts
+        .iter()
+        .map(checksum_of)
+        .collect::<Option<Vec<_>>>()
+        .and_then(|parts| algorithm.combine(kind, &parts));
+    let whole = whole.ok_or_else(|| {
+        s3_error!(InvalidRequest, "name the checksum's algorithm when the upload is created")
+    })?;
+    // Clients differ on whether a composite checksum is stated with the number of parts.
+    let is_true =
+        |claimed: String| claimed == whole || whole.split_once('-').is_some_and(|(bare, _)| bare == claimed);
+    if !exchange.header(&algorithm.field()).is_none_or(is_true) {
+        return Err(s3_error!(BadDigest, "the parts do not match the {}", algorithm.field()));
+    }
+    metadata.insert(algorithm.field(), whole);
+    Ok(metadata)
+}
+
+/// The MD5 of the parts' MD5s, and their number.
+fn combined_etag<'a>(tags: impl Iterator<Item = &'a String>) -> String {
+    let digests: Vec<Vec<u8>> = tags.map(|tag| hex::decode(tag).unwrap_or_default()).collect();
+    format!("{}-{}", hex::encode(Md5::digest(digests.concat())), digests.len())
+}

@@ -1,0 +1,92 @@
+//! Copying, which reads the source and writes it anew.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use futures_util::TryStreamExt;
+use s3s::dto::{
+    CopyObjectInput, CopyObjectOutput, CopyObjectResult, CopyPartResult, CopySource, MetadataDirective,
+    UploadPartCopyInput, UploadPartCopyOutput,
+};
+use s3s::{S3Result, s3_error};
+
+use super::{Answer, Call, answer, multipart, read, write};
+use crate::s3::checksum::{ALGORITHM_FIELD, Algorithm, with_checksums};
+use crate::s3::conditions::Conditions;
+use crate::s3::error::Refusal;
+use crate::s3::metadata::{described_by, etag, is_descriptive, part_etag, timestamp};
+use crate::s3::names::{check_version, object_id};
+use crate::s3::request::{Digests, Payload};
+use crate::service::OpenMessage;
+
+pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObjectOutput> {
+    let (bucket, id) = (call.bucket(&input.bucket).await?, object_id(&input.bucket, &input.key)?);
+    let (source, refusal) = (open_source(&call, &input.copy_source).await?, Refusal::default());
+    let wanted = call.exchange.header(ALGORITHM_FIELD).map(|name| Algorithm::named(&name)).transpose()?;
+    let mut metadata = source.head.metadata.clone();
+    let algorithm = wanted.or(Algorithm::ALL.into_iter().find(|had| had.value_in(&metadata).is_some()));
+    match input.metadata_directive.as_ref().map_or(MetadataDirective::COPY, |directive| directive.as_str()) {
+        MetadataDirective::REPLACE => metadata = described_by(&call.exchange)?,
+        MetadataDirective::COPY if source.head.id == id && wanted.is_none() => {
+            return Err(s3_error!(InvalidRequest, "a copy of an object to itself must replace its metadata"));
+        }
+        MetadataDirective::COPY => metadata.retain(|name, _| is_descriptive(name)),
+        _ => return Err(s3_error!(InvalidArgument, "the metadata directive must be COPY or REPLACE")),
+    }
+    let (whole, digests) = (0..source.head.size, Digests::new(metadata, algorithm, &refusal));
+    let payload = payload(&call, source, whole, digests, &refusal).await?;
+    let head = write::store(&call, (bucket, id), payload, &refusal).await?;
+    let result = with_checksums!(
+        &head.metadata,
+        CopyObjectResult { e_tag: etag(&head), last_modified: timestamp(head.modified) }
+    );
+    answer(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+}
+
+pub async fn part(call: Call<'_>, input: UploadPartCopyInput) -> Answer<UploadPartCopyOutput> {
+    let upload = multipart::find(&call, &input.bucket, &input.key, &input.upload_id).await?;
+    let (source, refusal) = (open_source(&call, &input.copy_source).await?, Refusal::default());
+    let size = source.head.size;
+    let range = input.copy_source_range.map_or(Ok(0..size), |range| source_range(&range, size))?;
+    let payload = payload(&call, source, range, multipart::digests(&upload, &refusal)?, &refusal).await?;
+    let part = multipart::stage(&call, upload, input.part_number, payload, &refusal).await?;
+    let (e_tag, written) = (part_etag(&part.metadata), timestamp(part.created / 1_000_000));
+    let result = with_checksums!(&part.metadata, CopyPartResult { e_tag: e_tag, last_modified: written });
+    answer(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
+}
+
+async fn open_source(call: &Call<'_>, source: &CopySource) -> S3Result<Arc<OpenMessage>> {
+    let CopySource::Bucket { bucket, key, version_id } = source else {
+        return Err(s3_error!(NotImplemented, "access points are not supported"));
+    };
+    check_version(version_id.as_deref())?;
+    let (source, conditions) = (call.open(bucket, key).await?, Conditions::on_source(&call.exchange));
+    conditions.check_expectation(&source.head)?;
+    if conditions.is_cached(&source.head) {
+        return Err(s3_error!(PreconditionFailed, "the source has not changed"));
+    }
+    Ok(source)
+}
+
+fn source_range(text: &str, size: u64) -> S3Result<Range<u64>> {
+    match s3s::dto::Range::parse(text) {
+        Ok(s3s::dto::Range::Int { first, last: Some(last) }) if last < size => Ok(first..last + 1),
+        Ok(s3s::dto::Range::Int { last: Some(_), .. }) => {
+            Err(s3_error!(InvalidRange, "the source has only {size} bytes"))
+        }
+        _ => Err(s3_error!(InvalidArgument, "x-amz-copy-source-range must have the form bytes=first-last")),
+    }
+}
+
+/// If the source fails midway, the client learns that, and not that its own body broke off.
+async fn payload(
+    call: &Call<'_>,
+    source: Arc<OpenMessage>,
+    range: Range<u64>,
+    digests: Digests,
+    refusal: &Refusal,
+) -> S3Result<Payload> {
+    let (size, refusal) = (Some(range.end - range.start), refusal.clone());
+    let body = read::bytes(call, source, range).await?.map_err(move |error| refusal.note(error.into()));
+    Ok(Payload { size, body: Box::pin(body), digests })
+}

@@ -1,0 +1,193 @@
+//! The listings of a bucket's objects and uploads.
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use s3s::dto::*;
+use s3s::{S3Result, s3_error};
+
+use super::page::{self, Page, Query};
+use super::{Answer, Call, answer, initiator, owner};
+use crate::catalog::{Head, PendingUpload};
+use crate::s3::metadata::{etag, timestamp};
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
+
+const STORAGE_CLASS: &str = "STANDARD";
+
+/// How keys are written in an answer. XML cannot carry every key as it is.
+#[derive(Clone, Copy)]
+struct Encoding {
+    is_url: bool,
+}
+
+impl Encoding {
+    fn new(kind: Option<&EncodingType>) -> S3Result<Self> {
+        match kind.map(EncodingType::as_str) {
+            None | Some("" | EncodingType::URL) => {
+                Ok(Self { is_url: kind.is_some_and(|kind| !kind.as_str().is_empty()) })
+            }
+            Some(_) => Err(s3_error!(InvalidArgument, "the only encoding-type is url")),
+        }
+    }
+
+    fn text(self, text: &str) -> String {
+        if self.is_url { utf8_percent_encode(text, ESCAPED).to_string() } else { text.into() }
+    }
+
+    fn optional(self, text: Option<&str>) -> Option<String> {
+        text.map(|text| self.text(text))
+    }
+
+    fn prefixes<Row>(self, page: &Page<Row>) -> Option<Vec<CommonPrefix>> {
+        Some(page.prefixes.iter().map(|prefix| CommonPrefix { prefix: Some(self.text(prefix)) }).collect())
+    }
+
+    fn objects(self, page: &Page<Head>, has_owner: bool) -> Option<Vec<Object>> {
+        let object = |(key, head): &(String, Head)| Object {
+            key: Some(self.text(key)),
+            e_tag: etag(head),
+            size: Some(head.size as i64),
+            last_modified: timestamp(head.modified),
+            storage_class: Some(ObjectStorageClass::from_static(STORAGE_CLASS)),
+            owner: has_owner.then(owner).flatten(),
+            ..Default::default()
+        };
+        Some(page.rows.iter().map(object).collect())
+    }
+}
+
+async fn query<'a>(
+    call: &Call<'_>,
+    bucket: &str,
+    [prefix, delimiter, after]: [&'a Option<String>; 3],
+    limit: Option<i32>,
+) -> S3Result<Query<'a>> {
+    Ok(Query {
+        bucket: call.bucket(bucket).await?,
+        prefix: prefix.as_deref().unwrap_or_default(),
+        delimiter: delimiter.as_deref().filter(|delimiter| !delimiter.is_empty()),
+        after: after.as_deref().unwrap_or_default(),
+        after_upload: None,
+        limit: page::limit(limit)?,
+    })
+}
+
+pub async fn objects(call: Call<'_>, input: ListObjectsInput) -> Answer<ListObjectsOutput> {
+    let query =
+        query(&call, &input.bucket, [&input.prefix, &input.delimiter, &input.marker], input.max_keys).await?;
+    let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
+    // Here alone boto3 does not decode the prefix, so it is encoded only if XML cannot carry it.
+    let is_carried = query.prefix.chars().all(|character| character >= ' ' || "\t\n\r".contains(character));
+    answer(ListObjectsOutput {
+        prefix: Some(if is_carried { query.prefix.into() } else { encoding.text(query.prefix) }),
+        delimiter: encoding.optional(query.delimiter),
+        marker: Some(encoding.text(query.after)),
+        max_keys: Some(query.limit as i32),
+        is_truncated: Some(page.next.is_some()),
+        next_marker: encoding.optional(page.next.as_deref()),
+        contents: encoding.objects(&page, true),
+        common_prefixes: encoding.prefixes(&page),
+        name: Some(input.bucket),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub async fn objects_v2(call: Call<'_>, input: ListObjectsV2Input) -> Answer<ListObjectsV2Output> {
+    let resume = |token: &str| {
+        let key = BASE64_URL_SAFE_NO_PAD.decode(token).ok().and_then(|key| String::from_utf8(key).ok());
+        key.ok_or_else(|| s3_error!(InvalidArgument, "the continuation token is not one of this server's"))
+    };
+    let resumed =
+        input.continuation_token.as_deref().filter(|token| !token.is_empty()).map(resume).transpose()?;
+    let after = resumed.or_else(|| input.start_after.clone());
+    let query =
+        query(&call, &input.bucket, [&input.prefix, &input.delimiter, &after], input.max_keys).await?;
+    let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
+    answer(ListObjectsV2Output {
+        prefix: Some(encoding.text(query.prefix)),
+        delimiter: encoding.optional(query.delimiter),
+        start_after: encoding.optional(input.start_after.as_deref()),
+        max_keys: Some(query.limit as i32),
+        key_count: Some((page.rows.len() + page.prefixes.len()) as i32),
+        is_truncated: Some(page.next.is_some()),
+        next_continuation_token: page.next.as_ref().map(|key| BASE64_URL_SAFE_NO_PAD.encode(key)),
+        contents: encoding.objects(&page, input.fetch_owner == Some(true)),
+        common_prefixes: encoding.prefixes(&page),
+        name: Some(input.bucket),
+        continuation_token: input.continuation_token,
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+/// Each object is its own only version. Tools that empty a bucket ask for these.
+pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<ListObjectVersionsOutput> {
+    let query =
+        query(&call, &input.bucket, [&input.prefix, &input.delimiter, &input.key_marker], input.max_keys)
+            .await?;
+    let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
+    let version = |Object { key, e_tag, size, last_modified, owner, .. }| ObjectVersion {
+        key,
+        e_tag,
+        size,
+        last_modified,
+        owner,
+        is_latest: Some(true),
+        version_id: Some("null".into()),
+        storage_class: Some(ObjectVersionStorageClass::from_static(STORAGE_CLASS)),
+        ..Default::default()
+    };
+    answer(ListObjectVersionsOutput {
+        prefix: Some(encoding.text(query.prefix)),
+        delimiter: encoding.optional(query.delimiter),
+        key_marker: Some(encoding.text(query.after)),
+        max_keys: Some(query.limit as i32),
+        is_truncated: Some(page.next.is_some()),
+        next_key_marker: encoding.optional(page.next.as_deref()),
+        next_version_id_marker: page.next.as_ref().map(|_| "null".into()),
+        versions: encoding.objects(&page, true).map(|objects| objects.into_iter().map(version).collect()),
+        common_prefixes: encoding.prefixes(&page),
+        name: Some(input.bucket),
+        version_id_marker: input.version_id_marker.or(Some(String::new())),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub async fn uploads(call: Call<'_>, input: ListMultipartUploadsInput) -> Answer<ListMultipartUploadsOutput> {
+    let query =
+        query(&call, &input.bucket, [&input.prefix, &input.delimiter, &input.key_marker], input.max_uploads)
+            .await?;
+    let query = Query { after_upload: input.upload_id_marker.as_deref(), ..query };
+    let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
+    let describe = |(key, upload): &(String, PendingUpload)| MultipartUpload {
+        key: Some(encoding.text(key)),
+        upload_id: Some(upload.name.into()),
+        initiated: timestamp(upload.created),
+        initiator: initiator(),
+        owner: owner(),
+        storage_class: Some(StorageClass::from_static(STORAGE_CLASS)),
+        ..Default::default()
+    };
+    let uploads: Vec<_> = page.rows.iter().map(describe).collect();
+    answer(ListMultipartUploadsOutput {
+        prefix: Some(encoding.text(query.prefix)),
+        delimiter: encoding.optional(query.delimiter),
+        key_marker: Some(encoding.text(query.after)),
+        max_uploads: Some(query.limit as i32),
+        is_truncated: Some(page.next.is_some()),
+        next_key_marker: encoding.optional(page.next.as_deref()),
+        next_upload_id_marker: page
+            .next
+            .as_ref()
+            .map(|_| page.rows.last().map(|(_, last)| last.name.into()).unwrap_or_default()),
+        uploads: Some(uploads),
+        common_prefixes: encoding.prefixes(&page),
+        bucket: Some(input.bucket),
+        upload_id_marker: input.upload_id_marker,
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}

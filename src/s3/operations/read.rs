@@ -1,0 +1,143 @@
+//! Reading an object, or what is known of it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LAST_MODIFIED};
+use axum::http::{HeaderMap, HeaderName, HeaderValue};
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use s3s::dto::{
+    GetObjectInput, GetObjectOutput, GetObjectTaggingInput, GetObjectTaggingOutput, HeadObjectInput,
+    HeadObjectOutput, StreamingBlob,
+};
+use s3s::{S3Response, S3Result, s3_error};
+
+use super::{Answer, Call, answer};
+use crate::s3::checksum::{FULL_OBJECT, TYPE_FIELD};
+use crate::s3::conditions::Conditions;
+use crate::s3::metadata::{CONTENT_HEADERS, etag_text, is_checksum, is_descriptive, time};
+use crate::s3::names::check_version;
+use crate::s3::request::Exchange;
+use crate::service::{Message, OpenMessage, ServiceError};
+
+pub async fn get(call: Call<'_>, input: GetObjectInput) -> Answer<GetObjectOutput> {
+    check_version(input.version_id.as_deref())?;
+    let object = call.open(&input.bucket, &input.key).await?;
+    let (range, headers) = select(&call.exchange, &object, input.range, input.part_number)?;
+    let body = StreamingBlob::wrap(bytes(&call, object, range).await?);
+    Ok(S3Response::with_headers(GetObjectOutput { body: Some(body), ..Default::default() }, headers))
+}
+
+pub async fn head(call: Call<'_>, input: HeadObjectInput) -> Answer<HeadObjectOutput> {
+    check_version(input.version_id.as_deref())?;
+    let object = call.open(&input.bucket, &input.key).await?;
+    let (_, headers) = select(&call.exchange, &object, input.range, input.part_number)?;
+    Ok(S3Response::with_headers(HeadObjectOutput::default(), headers))
+}
+
+/// No object can be given any. The AWS CLI asks before it copies a large one.
+pub async fn tags(call: Call<'_>, input: GetObjectTaggingInput) -> Answer<GetObjectTaggingOutput> {
+    call.open(&input.bucket, &input.key).await?;
+    answer(GetObjectTaggingOutput::default())
+}
+
+/// The request stays admitted until the stream is dropped.
+pub async fn bytes(
+    call: &Call<'_>,
+    object: Arc<OpenMessage>,
+    range: Range<u64>,
+) -> S3Result<impl Stream<Item = Result<Bytes, ServiceError>> + Send + Sync + use<>> {
+    let (mut download, exchange) =
+        (call.service.downloads.start(object, range).await?, call.exchange.clone());
+    Ok(stream::poll_fn(move |context| {
+        let _admitted = &exchange;
+        // It only waits on a channel, so nothing is lost by beginning anew at each poll.
+        std::pin::pin!(download.next()).poll(context)
+    }))
+}
+
+/// The bytes that a request is for, and the headers of its answer.
+fn select(
+    exchange: &Exchange,
+    object: &Message,
+    range: Option<s3s::dto::Range>,
+    part: Option<i32>,
+) -> S3Result<(Range<u64>, HeaderMap)> {
+    let (head, conditions, mut headers) = (&object.head, Conditions::on_target(exchange), HeaderMap::new());
+    let etag = format!("\"{}\"", etag_text(head));
+    conditions.check_expectation(head)?;
+    set(&mut headers, ETAG, &etag);
+    set(&mut headers, LAST_MODIFIED, httpdate::fmt_http_date(time(head.modified)));
+    set(&mut headers, ACCEPT_RANGES, "bytes");
+    set(&mut headers, CONTENT_TYPE, "binary/octet-stream");
+    for (name, value) in head.metadata.iter().filter(|(name, _)| is_descriptive(name)) {
+        set(&mut headers, name, value);
+    }
+    for name in CONTENT_HEADERS {
+        exchange.parameter(&format!("response-{name}")).inspect(|value| set(&mut headers, name, value));
+    }
+    if conditions.is_cached(head) {
+        let mut error = s3_error!(NotModified);
+        error.set_headers(headers);
+        return Err(error);
+    }
+
+    // Only an ETag satisfies If-Range: two versions can share a second.
+    let range = range.filter(|_| exchange.header("if-range").is_none_or(|tag| tag == etag));
+    let portion = match (range, part) {
+        (Some(_), Some(_)) => {
+            return Err(s3_error!(InvalidRequest, "ask for a range or for a part, not both"));
+        }
+        (Some(range), None) => Some(satisfy(range, head.size)?),
+        (None, Some(number)) => part_range(object, number, &mut headers)?,
+        (None, None) => None,
+    };
+    match &portion {
+        Some(Range { start, end }) => {
+            set(&mut headers, CONTENT_RANGE, format!("bytes {start}-{}/{}", end - 1, head.size))
+        }
+        // A client would compare the whole object's checksum with whatever bytes it gets.
+        None if exchange
+            .header("x-amz-checksum-mode")
+            .is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) =>
+        {
+            for (name, value) in head.metadata.iter().filter(|(name, _)| is_checksum(name)) {
+                set(&mut headers, name, value);
+                headers.entry(TYPE_FIELD).or_insert(HeaderValue::from_static(FULL_OBJECT));
+            }
+        }
+        None => {}
+    }
+    let range = portion.unwrap_or(0..head.size);
+    headers.insert(CONTENT_LENGTH, (range.end - range.start).into());
+    Ok((range, headers))
+}
+
+fn satisfy(range: s3s::dto::Range, size: u64) -> S3Result<Range<u64>> {
+    range.check(size).ok().filter(|range| !range.is_empty()).ok_or_else(|| {
+        let (mut error, mut headers) =
+            (s3_error!(InvalidRange, "the range holds none of the object's {size} bytes"), HeaderMap::new());
+        set(&mut headers, CONTENT_RANGE, format!("bytes */{size}"));
+        error.set_headers(headers);
+        error
+    })
+}
+
+/// Parts are counted from 1 as they lie in the object. One that came whole is its own only part.
+fn part_range(object: &Message, number: i32, headers: &mut HeaderMap) -> S3Result<Option<Range<u64>>> {
+    let no_such_part = || s3_error!(InvalidPart, "the object has no part {number}");
+    let Some((_, mut parts)) = object.parts().filter(|_| object.head.size > 0) else {
+        return (number == 1).then_some(None).ok_or_else(no_such_part);
+    };
+    headers.insert("x-amz-mp-parts-count", parts.len().into());
+    let part = usize::try_from(number).ok().and_then(|number| parts.nth(number.checked_sub(1)?));
+    part.filter(|part| !part.is_empty()).map(Some).ok_or_else(no_such_part)
+}
+
+/// Leaves out what no header can carry, which only a shard made by others could have brought here.
+fn set(headers: &mut HeaderMap, name: impl TryInto<HeaderName>, value: impl TryInto<HeaderValue>) {
+    if let (Ok(name), Ok(value)) = (name.try_into(), value.try_into()) {
+        _ = headers.try_insert(name, value);
+    }
+}

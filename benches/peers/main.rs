@@ -1,13 +1,17 @@
 //! Tannery beside its peers, on the same work in the same run. `docs/performance.md` has the method.
 //!
-//! `cargo bench` runs every part, and `cargo bench -- codec http` only those named. The `http`
-//! and `scale` parts need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
+//! `cargo bench` runs every part, and `cargo bench -- codec http` only those named. Most parts
+//! need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
 //! In `codec` and `tolerance`, further words select the rows that contain one: `-- codec avx2`.
 
 mod codec;
 mod http;
 mod load;
 mod report;
+mod s3;
+#[allow(dead_code, reason = "the tests use more of it")]
+#[path = "../../tests/service/s3/client.rs"]
+mod s3_client;
 mod scale;
 mod sealed;
 #[allow(dead_code, reason = "the tests use more of it")]
@@ -16,11 +20,12 @@ mod server;
 mod small;
 mod tolerance;
 
-const PARTS: [(&str, fn()); 6] = [
+const PARTS: [(&str, fn()); 7] = [
     ("codec", codec::run),
     ("http", http::run),
     ("small", small::run),
     ("sealed", sealed::run),
+    ("s3", s3::run),
     ("scale", scale::run),
     ("tolerance", tolerance::run),
 ];

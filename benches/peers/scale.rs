@@ -8,10 +8,12 @@ use bytes::Bytes;
 use rustix::fs::{Advice, fadvise};
 
 use crate::load::{in_threads, quiet_server, repeated, wrk};
-use crate::report::{Target, heading, medians, row};
+use crate::report::{Target, heading, medians, row, seconds};
 use crate::server::{Server, files_in, random_bytes};
 
 const MESSAGES: usize = 10_000;
+
+const USUAL_BYTES: usize = 256 << 20;
 
 const LARGE_BYTES: usize = 2 << 30;
 
@@ -27,13 +29,12 @@ const SMALL_BYTES: usize = 97_280;
 pub fn run() {
     let block = Bytes::from(random_bytes(16 << 20, 1));
     heading();
+    ten_times_the_size(&block);
     let mut large = quiet_server();
     let symbols = large.put("m", repeated(&block, LARGE_BYTES))["symbols"].take();
     memory_row("a 2 GiB upload", &large, 400.0);
     large.restart();
-    let downloaded =
-        io::copy(&mut large.request("GET /v1/messages/m").send().unwrap(), &mut io::sink()).unwrap();
-    assert_eq!(downloaded, LARGE_BYTES as u64);
+    download(&large, LARGE_BYTES);
     memory_row("a 2 GiB download", &large, 400.0);
 
     let (alone, crowded) = (quiet_server(), quiet_server());
@@ -77,6 +78,30 @@ pub fn run() {
     memory_row("32 uploads of 64 MiB at once", &alone, 1024.0);
 }
 
+fn ten_times_the_size(block: &Bytes) {
+    let [long, usual] = [10 * USUAL_BYTES, USUAL_BYTES].map(|size| {
+        let server = quiet_server();
+        let put = seconds(|| _ = server.put("m", repeated(block, size)));
+        let get = seconds(|| download(&server, size));
+        [put * 1e9 / size as f64, get * 1e9 / size as f64, peak_memory(&server)]
+    });
+    let figures = [("Time of a PUT", "ns/B"), ("Time of a GET from disk", "ns/B"), ("Peak memory", "MiB")];
+    for (index, (what, unit)) in figures.into_iter().enumerate() {
+        row(
+            &format!("{what}, for 2.5 GiB against 256 MiB"),
+            [long[index], usual[index]],
+            unit,
+            Target::AtMost(1.5),
+        );
+    }
+}
+
+fn download(server: &Server, size: usize) {
+    let downloaded =
+        io::copy(&mut server.request("GET /v1/messages/m").send().unwrap(), &mut io::sink()).unwrap();
+    assert_eq!(downloaded, size as u64);
+}
+
 /// Of reading random symbols one at a time, in microseconds.
 fn latency(server: &Server, symbols: &dyn Display, decoder: &str) -> f64 {
     let request =
@@ -102,7 +127,12 @@ fn shards(server: &Server) -> impl Iterator<Item = File> {
     (0..16).flat_map(|device| files_in(&server.device(device))).map(|path| File::open(path).unwrap())
 }
 
-fn memory_row(work: &str, server: &Server, limit: f64) {
-    let peak = server.process_figure("status", "VmHWM:") as f64 / 1024.0;
-    row(&format!("Peak memory for {work}, against its limit"), [peak, limit], "MiB", Target::AtMost(1.0));
+/// In MiB.
+pub fn peak_memory(server: &Server) -> f64 {
+    server.process_figure("status", "VmHWM:") as f64 / 1024.0
+}
+
+pub fn memory_row(work: &str, server: &Server, limit: f64) {
+    let peaks = [peak_memory(server), limit];
+    row(&format!("Peak memory for {work}, against its limit"), peaks, "MiB", Target::AtMost(1.0));
 }

@@ -95,6 +95,9 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
             server = Server::start(config) => server?,
             () = &mut stop => return Ok(()),
         };
+        if let Some(address) = server.s3_address()? {
+            tracing::info!("serving S3 on http://{address}");
+        }
         tracing::info!(admin_token_file = token_file, "listening on http://{}", server.address()?);
         // Whatever is not a terminal is a log, or feeds one.
         if std::io::stdout().is_terminal()

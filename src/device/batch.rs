@@ -51,6 +51,8 @@ impl Pace {
 
 type Answer<T> = (usize, io::Result<T>, Instant);
 
+type Channel<T> = (mpsc::Sender<T>, mpsc::Receiver<T>);
+
 /// Calls of one kind, which run as they are added.
 pub struct Batch<'a, T> {
     pace: &'a Pace,
@@ -59,7 +61,7 @@ pub struct Batch<'a, T> {
     results: Vec<Option<io::Result<T>>>,
     running: Vec<Running>,
     /// Made with the first call that needs a thread.
-    channel: Option<(mpsc::Sender<Answer<T>>, mpsc::Receiver<Answer<T>>)>,
+    channel: Option<Channel<Answer<T>>>,
 }
 
 struct Running {

@@ -71,7 +71,6 @@ impl Server {
         let listener = TcpListener::bind(settings.listen)
             .await
             .with_context(|| format!("cannot listen on {}; choose another s3_listen", settings.listen))?;
-        tracing::info!("serving S3 on http://{}", listener.local_addr()?);
         let door = s3::Door::new(service.clone(), settings, requests);
         let router = Router::new().fallback(super::observe::handle_s3).with_state((service.clone(), door));
         Ok(Self { native, s3: Some(Port { listener, router }), service, sign_in })
@@ -85,6 +84,10 @@ impl Server {
 
     pub fn address(&self) -> io::Result<SocketAddr> {
         self.native.listener.local_addr()
+    }
+
+    pub fn s3_address(&self) -> io::Result<Option<SocketAddr>> {
+        self.s3.as_ref().map(|port| port.listener.local_addr()).transpose()
     }
 
     /// Serves until `stop`, then gives requests in progress the shutdown time-out to finish.

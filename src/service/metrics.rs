@@ -141,7 +141,8 @@ impl Snapshot {
 
     pub fn devices(&mut self, devices: &Devices) {
         let health = devices.health();
-        let states: [(_, _, fn(&DeviceHealth) -> bool); 4] = [
+        type Holds = fn(&DeviceHealth) -> bool;
+        let states: [(_, _, Holds); 4] = [
             ("device_online", "Whether a device is online", DeviceHealth::is_online),
             ("device_writable", "Whether it takes writes", DeviceHealth::is_writable),
             ("device_slow", "Whether requests go on without it", |health| health.is_slow),

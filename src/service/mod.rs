@@ -43,7 +43,7 @@ pub use message::{Address, Message, OpenMessage};
 pub use monitor::{Readiness, Status};
 pub use progress::{Progress, TaskKind, TaskList};
 pub use repair::RepairReport;
-pub use upload::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Stored, Upload};
+pub use upload::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
 
 use crate::config::Config;
 

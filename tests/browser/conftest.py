@@ -5,16 +5,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import Browser, expect, sync_playwright
 
-from harness import Server, Tab, serve
-
-
-def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption("--binary", type=Path, required=True, help="the tannery binary to test")
-
-
-@pytest.fixture(scope="session")
-def binary(request: pytest.FixtureRequest) -> Path:
-    return Path(request.config.getoption("--binary")).resolve()
+from harness import Tab
+from serving import Server, serve
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
-from harness import Server, Tab
+from harness import Tab
+from serving import Server
 
 HOSTILE = "<b>bold</b><img src=x onerror=alert(1)>?a=1#%2F"
 

@@ -4,7 +4,8 @@ import json
 
 from playwright.sync_api import expect
 
-from harness import Server, Tab
+from harness import Tab
+from serving import Server
 
 
 def test_the_reference_shows_the_whole_description(server: Server, tab: Tab) -> None:

@@ -9,7 +9,7 @@ import termios
 from pathlib import Path
 from urllib.request import ProxyHandler, Request, build_opener
 
-from harness import Server
+from serving import Server
 
 
 def on_terminal(binary: Path, *arguments: str) -> str:

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import Browser, expect
 
-from harness import Server, Tab, serve_on_terminal
+from harness import Tab, serve_on_terminal
+from serving import Server
 
 
 def test_the_link_signs_in_once_and_leaves_no_trace(browser: Browser, binary: Path, tmp_path: Path) -> None:

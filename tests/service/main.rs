@@ -18,6 +18,7 @@ mod newcomer;
 mod operations;
 mod proxy;
 mod reads;
+mod s3;
 mod sealing;
 mod server;
 mod simulation;

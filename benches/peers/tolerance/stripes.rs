@@ -114,9 +114,8 @@ impl Stripes {
     /// same damage go through it side by side.
     fn decode(&self, unreadable: &Unreadable) -> usize {
         let mut alike: BTreeMap<[bool; DEVICES], Vec<usize>> = BTreeMap::new();
-        for stripe in 0..self.count {
-            alike.entry(std::array::from_fn(|device| unreadable[device][stripe])).or_default().push(stripe);
-        }
+        let damage_of = |stripe: usize| std::array::from_fn(|device| unreadable[device][stripe]);
+        (0..self.count).for_each(|stripe| alike.entry(damage_of(stripe)).or_default().push(stripe));
         alike
             .iter()
             .filter(|(damage, stripes)| !self.restores(damage, stripes))

@@ -75,7 +75,9 @@ fn select(
         set(&mut headers, name, value);
     }
     for name in CONTENT_HEADERS {
-        exchange.parameter(&format!("response-{name}")).inspect(|value| set(&mut headers, name, value));
+        if let Some(value) = exchange.parameter(&format!("response-{name}")) {
+            set(&mut headers, name, value);
+        }
     }
     if conditions.is_cached(head) {
         let mut error = s3_error!(NotModified);

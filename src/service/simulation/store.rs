@@ -17,7 +17,7 @@ use crate::code::Plane;
 use crate::config::{Config, DeviceList};
 use crate::host::RealHost;
 use crate::id::MessageId;
-use crate::service::{Inspector, Result, Service, ServiceError, Upload, rebuild_catalog};
+use crate::service::{Inspector, Progress, Result, Service, ServiceError, Upload, rebuild_catalog};
 
 /// Any two can be lost, and a write may lack one.
 pub const DEVICES: usize = 4;
@@ -135,7 +135,7 @@ impl Store {
 
     pub fn rebuild(&mut self) -> anyhow::Result<()> {
         self.stop();
-        runtime().block_on(rebuild_catalog(&self.config, self.machine.clone())).map(drop)
+        runtime().block_on(rebuild_catalog(&self.config, self.machine.clone(), Progress::default())).map(drop)
     }
 
     pub fn call<T>(&self, call: impl AsyncFnOnce(&Service) -> T) -> T {

@@ -1,0 +1,69 @@
+import io
+import random
+import urllib.request
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+from botocore.exceptions import ClientError
+
+from store import BUCKET, Store
+from tls import terminate_tls
+
+LARGE = random.Random(1).randbytes(17_000_001)
+
+KEYS = ["a//b", "/lead", "a/./b", "a/../b", "..", "dir/", "a+b c%2F", "\x01\r\n\u202e", "<&>", "é" * 512]
+
+
+@pytest.fixture(params=["http", "https"])
+def client(request: pytest.FixtureRequest, store: Store, tmp_path: Path) -> Iterator[Any]:
+    """Over TLS, boto3 sends its checksums in trailers."""
+    if request.param == "http":
+        yield store.boto3()
+        return
+    with terminate_tls(store.url, tmp_path) as (url, certificate):
+        client, sent = store.boto3(url, certificate), set()
+        client.meta.events.register("before-send", lambda request, **_: sent.update(request.headers))
+        yield client
+        assert "X-Amz-Trailer" in sent
+
+
+def test_every_legal_key_is_kept_as_it_is(client: Any) -> None:
+    for key in KEYS:
+        client.put_object(Bucket=BUCKET, Key=key, Body=key.encode())
+    for operation in ("list_objects", "list_objects_v2"):
+        pages = client.get_paginator(operation).paginate(Bucket=BUCKET, PaginationConfig={"PageSize": 3})
+        assert list(pages.search("Contents[].Key")) == sorted(KEYS, key=str.encode)
+    for key in KEYS:
+        assert client.get_object(Bucket=BUCKET, Key=key)["Body"].read() == key.encode()
+
+
+@pytest.mark.parametrize("size", [0, 1000, len(LARGE)])
+def test_a_transfer_keeps_bytes_checksum_and_metadata(client: Any, size: int) -> None:
+    described = {"ContentType": "text/plain", "ContentEncoding": "br", "Metadata": {"note": "<a> & 'b'"}}
+    client.upload_fileobj(io.BytesIO(LARGE[:size]), BUCKET, "k", ExtraArgs=dict(described))
+    head = client.head_object(Bucket=BUCKET, Key="k", ChecksumMode="ENABLED")
+    assert {field: head[field] for field in described} == described
+    assert head["ChecksumCRC32"]
+    assert head["ETag"].endswith('-3"') == (size == len(LARGE))
+    fetched = io.BytesIO()
+    client.download_fileobj(BUCKET, "k", fetched)
+    assert fetched.getvalue() == LARGE[:size]
+
+
+def test_a_presigned_url_does_only_what_it_was_made_for(store: Store) -> None:
+    client, opener = store.boto3(), urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    put, get = (
+        client.generate_presigned_url(operation, {"Bucket": BUCKET, "Key": "k"})
+        for operation in ("put_object", "get_object")
+    )
+    opener.open(urllib.request.Request(put, b"hello", method="PUT"))
+    with pytest.raises(OSError, match="403"):
+        opener.open(urllib.request.Request(get, b"other", method="PUT"))
+    assert opener.open(get).read() == b"hello"
+
+
+def test_what_is_lacking_is_not_implemented(store: Store) -> None:
+    with pytest.raises(ClientError, match="NotImplemented"):
+        store.boto3().put_bucket_versioning(Bucket=BUCKET, VersioningConfiguration={"Status": "Enabled"})

@@ -19,13 +19,13 @@ RUN cargo build --release --locked
 FROM ${RUNTIME_IMAGE}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin tannery \
-    && install -d -o tannery -g tannery /data
+    && install -d -o tannery -g tannery /data /keys
 COPY --from=build /build/target/release/tannery /usr/local/bin/
 
 USER 10001
 ENV TANNERY_LISTEN=0.0.0.0:8080 TANNERY_DATA_DIR=/data
 VOLUME /data
-EXPOSE 8080
+EXPOSE 8080 9000
 HEALTHCHECK --interval=5s --start-period=30s CMD ["tannery", "health"]
 ENTRYPOINT ["tannery"]
 CMD ["serve"]

@@ -9,13 +9,20 @@ services:
         - RUNTIME_IMAGE
     ports:
       - "127.0.0.1:${TANNERY_PORT:-8080}:8080"
+      # For S3, if TANNERY_S3_LISTEN is 0.0.0.0:9000. Without the variable, Docker picks a free port.
+      - "127.0.0.1:${TANNERY_S3_PORT:-}:9000"
     environment:
       # Safe only while the port is published on loopback. Otherwise set TANNERY_API_TOKEN.
       - TANNERY_ALLOW_UNAUTHENTICATED=true
       - TANNERY_ADMIN_TOKEN
       - TANNERY_API_TOKEN
+      - TANNERY_KEY_FILE
+      - TANNERY_S3_LISTEN
+      - TANNERY_S3_ACCESS_KEY
+      - TANNERY_S3_SECRET_KEY
     volumes:
       - data:/data
+      - ${KEYS_DIR:-keys}:/keys
     read_only: true
     cap_drop: [ALL]
     restart: unless-stopped
@@ -24,3 +31,4 @@ services:
 
 volumes:
   data:
+  keys:

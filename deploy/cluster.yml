@@ -12,11 +12,16 @@ x-front-end: &front-end
     TANNERY_CONFIG: /etc/tannery.toml
     TANNERY_ADMIN_TOKEN: ${TANNERY_ADMIN_TOKEN:?set it to a secret}
     TANNERY_API_TOKEN: ${TANNERY_API_TOKEN:?set it to a secret}
+    TANNERY_KEY_FILE: ${TANNERY_KEY_FILE:-}
+    TANNERY_S3_LISTEN: ${TANNERY_S3_LISTEN:-}
+    TANNERY_S3_ACCESS_KEY: ${TANNERY_S3_ACCESS_KEY:-}
+    TANNERY_S3_SECRET_KEY: ${TANNERY_S3_SECRET_KEY:-}
     PGPASSWORD: ${POSTGRES_PASSWORD:?set it to a secret}
     AWS_ACCESS_KEY_ID: tannery
     AWS_SECRET_ACCESS_KEY: ${S3_SECRET_KEY:?set it to a secret}
   volumes:
     - ./cluster.toml:/etc/tannery.toml:ro
+    - ${KEYS_DIR:-keys}:/keys
   depends_on:
     postgres: { condition: service_healthy }
     storage1: { condition: service_healthy }
@@ -41,10 +46,10 @@ x-storage: &storage
 services:
   front1:
     <<: *front-end
-    ports: ["127.0.0.1:${FRONT1_PORT:-8081}:8080"]
+    ports: ["127.0.0.1:${FRONT1_PORT:-8081}:8080", "127.0.0.1:${FRONT1_S3_PORT:-}:9000"]
   front2:
     <<: *front-end
-    ports: ["127.0.0.1:${FRONT2_PORT:-8082}:8080"]
+    ports: ["127.0.0.1:${FRONT2_PORT:-8082}:8080", "127.0.0.1:${FRONT2_S3_PORT:-}:9000"]
 
   postgres:
     image: ${POSTGRES_IMAGE:-postgres:17-bookworm}
@@ -75,6 +80,7 @@ services:
 
 volumes:
   catalog:
+  keys:
   storage1:
   storage2:
   storage3:

@@ -13,6 +13,8 @@ pub(crate) type Lane = [u8; LANE_BYTES];
 
 /// One lane held in registers.
 pub(crate) trait Vector: Copy {
+    type Part: Part;
+
     fn load(lane: &Lane) -> Self;
     fn store(self, lane: &mut Lane);
     fn xor(self, other: Self) -> Self;
@@ -25,6 +27,21 @@ pub(crate) trait Vector: Copy {
     #[inline(always)]
     fn plus(self, lane: &Lane) -> Self {
         self.xor(Self::load(lane))
+    }
+}
+
+/// As much of a lane as one register holds. Work that needs many values at once, or much code, is
+/// done for one part after the other.
+pub(crate) trait Part: Copy {
+    const PER_LANE: usize;
+
+    fn load(lane: &Lane, part: usize) -> Self;
+    fn store(self, lane: &mut Lane, part: usize);
+    fn xor(self, other: Self) -> Self;
+
+    #[inline(always)]
+    fn zero() -> Self {
+        Self::load(&[0; LANE_BYTES], 0)
     }
 }
 
@@ -52,7 +69,7 @@ pub(crate) fn run_with(widest: InstructionSet, kernel: impl Kernel) {
             unsafe { x86::run_avx2(kernel) }
         }
         InstructionSet::Avx512 | InstructionSet::Avx2 | InstructionSet::Portable => {
-            kernel.run::<Portable>();
+            kernel.run::<[Portable; 4]>();
         }
     }
 }
@@ -77,26 +94,58 @@ pub(crate) fn try_wide(widest: InstructionSet, _kernel: impl Kernel) -> bool {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Portable([u64; 8]);
+/// A lane as all of its parts.
+impl<P: Part, const PARTS: usize> Vector for [P; PARTS] {
+    type Part = P;
 
-impl Vector for Portable {
     #[inline(always)]
     fn load(lane: &Lane) -> Self {
-        let words = lane.as_chunks::<8>().0;
-        Self(std::array::from_fn(|index| u64::from_ne_bytes(words[index])))
+        const { assert!(PARTS == P::PER_LANE) };
+        let mut parts = [P::zero(); PARTS];
+        for (number, part) in parts.iter_mut().enumerate() {
+            *part = P::load(lane, number);
+        }
+        parts
     }
 
     #[inline(always)]
     fn store(self, lane: &mut Lane) {
-        for (bytes, word) in lane.as_chunks_mut::<8>().0.iter_mut().zip(self.0) {
-            *bytes = word.to_ne_bytes();
+        for (number, part) in self.iter().enumerate() {
+            part.store(lane, number);
         }
     }
 
     #[inline(always)]
+    fn xor(mut self, other: Self) -> Self {
+        for number in 0..PARTS {
+            self[number] = self[number].xor(other[number]);
+        }
+        self
+    }
+}
+
+/// Compilers keep this in one register of SSE2 or NEON.
+#[derive(Clone, Copy)]
+struct Portable([u64; 2]);
+
+impl Part for Portable {
+    const PER_LANE: usize = 4;
+
+    #[inline(always)]
+    fn load(lane: &Lane, part: usize) -> Self {
+        let words = lane.as_chunks::<16>().0[part].as_chunks::<8>().0;
+        Self([u64::from_ne_bytes(words[0]), u64::from_ne_bytes(words[1])])
+    }
+
+    #[inline(always)]
+    fn store(self, lane: &mut Lane, part: usize) {
+        let words = lane.as_chunks_mut::<16>().0[part].as_chunks_mut::<8>().0;
+        (words[0], words[1]) = (self.0[0].to_ne_bytes(), self.0[1].to_ne_bytes());
+    }
+
+    #[inline(always)]
     fn xor(self, other: Self) -> Self {
-        Self(std::array::from_fn(|index| self.0[index] ^ other.0[index]))
+        Self([self.0[0] ^ other.0[0], self.0[1] ^ other.0[1]])
     }
 }
 
@@ -106,30 +155,32 @@ impl Vector for Portable {
 mod x86 {
     use std::arch::x86_64::*;
 
-    use super::{Kernel, Lane, Vector};
+    use super::{Kernel, Lane, Part};
 
     #[target_feature(enable = "avx512f")]
     pub fn run_avx512(kernel: impl Kernel) {
-        kernel.run::<Avx512>();
+        kernel.run::<[Avx512; 1]>();
     }
 
     #[target_feature(enable = "avx2")]
     pub fn run_avx2(kernel: impl Kernel) {
-        kernel.run::<Avx2>();
+        kernel.run::<[Avx2; 2]>();
     }
 
     #[derive(Clone, Copy)]
     struct Avx512(__m512i);
 
-    impl Vector for Avx512 {
+    impl Part for Avx512 {
+        const PER_LANE: usize = 1;
+
         #[inline(always)]
-        fn load(lane: &Lane) -> Self {
+        fn load(lane: &Lane, _: usize) -> Self {
             // SAFETY: AVX-512F is present; the load is unaligned and covers just the lane.
             Self(unsafe { _mm512_loadu_si512(lane.as_ptr().cast()) })
         }
 
         #[inline(always)]
-        fn store(self, lane: &mut Lane) {
+        fn store(self, lane: &mut Lane, _: usize) {
             // SAFETY: AVX-512F is present; the store is unaligned and covers just the lane.
             unsafe { _mm512_storeu_si512(lane.as_mut_ptr().cast(), self.0) }
         }
@@ -142,30 +193,29 @@ mod x86 {
     }
 
     #[derive(Clone, Copy)]
-    struct Avx2(__m256i, __m256i);
+    struct Avx2(__m256i);
 
-    impl Vector for Avx2 {
+    impl Part for Avx2 {
+        const PER_LANE: usize = 2;
+
         #[inline(always)]
-        fn load(lane: &Lane) -> Self {
-            let halves = lane.as_ptr().cast::<__m256i>();
-            // SAFETY: AVX2 is present; the two unaligned loads cover just the lane.
-            unsafe { Self(_mm256_loadu_si256(halves), _mm256_loadu_si256(halves.add(1))) }
+        fn load(lane: &Lane, part: usize) -> Self {
+            let half = &lane.as_chunks::<32>().0[part];
+            // SAFETY: AVX2 is present; the load is unaligned and covers just the half.
+            Self(unsafe { _mm256_loadu_si256(half.as_ptr().cast()) })
         }
 
         #[inline(always)]
-        fn store(self, lane: &mut Lane) {
-            let halves = lane.as_mut_ptr().cast::<__m256i>();
-            // SAFETY: AVX2 is present; the two unaligned stores cover just the lane.
-            unsafe {
-                _mm256_storeu_si256(halves, self.0);
-                _mm256_storeu_si256(halves.add(1), self.1);
-            }
+        fn store(self, lane: &mut Lane, part: usize) {
+            let half = &mut lane.as_chunks_mut::<32>().0[part];
+            // SAFETY: AVX2 is present; the store is unaligned and covers just the half.
+            unsafe { _mm256_storeu_si256(half.as_mut_ptr().cast(), self.0) }
         }
 
         #[inline(always)]
         fn xor(self, other: Self) -> Self {
             // SAFETY: AVX2 is present.
-            unsafe { Self(_mm256_xor_si256(self.0, other.0), _mm256_xor_si256(self.1, other.1)) }
+            Self(unsafe { _mm256_xor_si256(self.0, other.0) })
         }
     }
 }

@@ -3,7 +3,7 @@
 //! It replaces each lane by the sum of those whose index contains its bits, and is its own inverse.
 //! The bits can be done in any order, so each pass over the lanes does up to four, in registers.
 
-use crate::code::cpu::simd::{Kernel, LANE_BYTES, Lane, Vector};
+use crate::code::cpu::simd::{Kernel, LANE_BYTES, Lane, Part, Vector};
 use crate::code::encode::stripe::Stripe;
 use crate::code::encode::upcoming::{LANES_PER_PIECE, Pieces};
 
@@ -44,12 +44,14 @@ impl Kernel for Enter<'_, '_> {
             pieces.fetch_next();
             pieces.fetch_next();
             let group = &symbols[groups.start(number)..][..groups.size];
-            let mut values = [V::zero(); GROUP];
-            for (value, &start) in values.iter_mut().zip(&groups.starts) {
-                *value = V::load(&group[start..start + LANE_BYTES].as_chunks().0[0]);
-            }
-            for (value, lane) in butterflies(values).into_iter().zip(lanes) {
-                value.store(lane);
+            for part in 0..V::Part::PER_LANE {
+                let mut values = [V::Part::zero(); GROUP];
+                for (value, &start) in values.iter_mut().zip(&groups.starts) {
+                    *value = Part::load(&group[start..start + LANE_BYTES].as_chunks().0[0], part);
+                }
+                for (value, lane) in butterflies(values).into_iter().zip(&mut *lanes) {
+                    value.store(lane, part);
+                }
             }
         }
         pass::<V, GROUP, GROUP>(self.lanes, &mut pieces);
@@ -81,12 +83,14 @@ impl Kernel for Leave<'_, '_> {
         for (number, lanes) in self.lanes.as_chunks::<GROUP>().0.iter().enumerate() {
             pieces.fetch_next();
             let group = &mut symbols[groups.start(number)..][..groups.size];
-            let mut values = [V::zero(); GROUP];
-            for (value, lane) in values.iter_mut().zip(lanes) {
-                *value = V::load(lane);
-            }
-            for (value, &start) in butterflies(values).into_iter().zip(&groups.starts) {
-                value.store(&mut group[start..start + LANE_BYTES].as_chunks_mut().0[0]);
+            for part in 0..V::Part::PER_LANE {
+                let mut values = [V::Part::zero(); GROUP];
+                for (value, lane) in values.iter_mut().zip(lanes) {
+                    *value = Part::load(lane, part);
+                }
+                for (value, &start) in butterflies(values).into_iter().zip(&groups.starts) {
+                    value.store(&mut group[start..start + LANE_BYTES].as_chunks_mut().0[0], part);
+                }
             }
         }
         self.stripe.write::<V>(&widened, self.symbols, &mut pieces);
@@ -151,19 +155,21 @@ fn pass_of<V: Vector, const RUN: usize, const PITCH: usize, const RADIX: usize>(
         if (place * RADIX).is_multiple_of(LANES_PER_PIECE) {
             pieces.fetch_next();
         }
-        let mut values = [V::zero(); RADIX];
-        for (value, run) in values.iter_mut().zip(&*runs) {
-            *value = V::load(&run[place]);
-        }
-        // The last lane never changes.
-        for (value, run) in butterflies(values).into_iter().zip(&mut runs[..RADIX - 1]) {
-            value.store(&mut run[place]);
+        for part in 0..V::Part::PER_LANE {
+            let mut values = [V::Part::zero(); RADIX];
+            for (value, run) in values.iter_mut().zip(&*runs) {
+                *value = Part::load(&run[place], part);
+            }
+            // The last lane never changes.
+            for (value, run) in butterflies(values).into_iter().zip(&mut runs[..RADIX - 1]) {
+                value.store(&mut run[place], part);
+            }
         }
     }
 }
 
 #[inline(always)]
-fn butterflies<V: Vector, const RADIX: usize>(mut values: [V; RADIX]) -> [V; RADIX] {
+fn butterflies<P: Part, const RADIX: usize>(mut values: [P; RADIX]) -> [P; RADIX] {
     for level in 0..RADIX.ilog2() {
         for index in 0..RADIX {
             if index >> level & 1 == 0 {

@@ -12,7 +12,7 @@ use std::sync::atomic::{Ordering, compiler_fence};
 
 use super::upcoming::{Pieces, Trickle};
 use crate::code::Plane;
-use crate::code::cpu::simd::{self, InstructionSet, Kernel, Lane, Vector};
+use crate::code::cpu::simd::{self, InstructionSet, Kernel, LANE_BYTES, Lane, Part, Vector};
 
 /// A one-byte displacement reaches this many lanes, so banks of this size keep the code short.
 const BANK: usize = 128;
@@ -40,9 +40,7 @@ impl Unrolled {
 
     /// Runs the program as a schedule would, or returns false if the instruction set is too narrow.
     pub fn try_run(self, widest: InstructionSet, registers: &mut [Lane], pieces: &mut Pieces) -> bool {
-        let Some(banks) = registers.as_chunks_mut().0.first_chunk_mut() else { return false };
-        // Hidden from the compiler, which would otherwise address all banks from the first.
-        let operands = Operands { banks: banks.each_mut().map(black_box), pieces };
+        let operands = Operands { registers, pieces };
         match self {
             Self::InnerEncoding => simd::try_wide(widest, InnerEncoding(operands)),
             Self::LeftChecks => simd::try_wide(widest, LeftChecks(operands)),
@@ -54,8 +52,17 @@ impl Unrolled {
 type Banks<'a> = [&'a mut [Lane; BANK]; 4];
 
 struct Operands<'a, 'p> {
-    banks: Banks<'a>,
+    registers: &'a mut [Lane],
     pieces: &'a mut Pieces<'p>,
+}
+
+/// The registers, shifted so that each starts with this part of itself.
+#[inline(always)]
+fn banks<P: Part>(registers: &mut [Lane], part: usize) -> Banks<'_> {
+    let shifted = registers.as_flattened_mut()[part * LANE_BYTES / P::PER_LANE..].as_chunks_mut().0;
+    let banks = shifted.as_chunks_mut().0.first_chunk_mut().expect("a machine has far more registers");
+    // Hidden from the compiler, which would otherwise address all banks from the first.
+    banks.each_mut().map(black_box)
 }
 
 /// Takes a name, and steps of the form `target = source source ...;`.
@@ -66,16 +73,18 @@ macro_rules! kernel {
         impl Kernel for $name<'_, '_> {
             #[inline(always)]
             fn run<V: Vector>(self) {
-                let (mut banks, mut trickle) = (self.0.banks, Trickle::new(*self.0.pieces));
-                $(
-                    if const { [$first $(, $source)*].len() > 2 } {
-                        begin_long_step(&mut trickle, const { Unrolled::$name.lines_per_step() });
-                    }
-                    V::load(register::<$first>(&banks))
-                        $(.plus(register::<$source>(&banks)))*
-                        .store(register_mut::<$target>(&mut banks));
-                )*
-                *self.0.pieces = trickle.rest();
+                for part in 0..V::Part::PER_LANE {
+                    let mut banks = banks::<V::Part>(self.0.registers, part);
+                    let mut trickle = Trickle::new(*self.0.pieces);
+                    $(
+                        if const { [$first $(, $source)*].len() > 2 } {
+                            begin_long_step(&mut trickle, const { Unrolled::$name.lines_per_step().div_ceil(V::Part::PER_LANE) });
+                        }
+                        let sum = load::<V::Part, $first>(&banks)$(.xor(load::<_, $source>(&banks)))*;
+                        store::<_, $target>(sum, &mut banks);
+                    )*
+                    *self.0.pieces = trickle.rest();
+                }
             }
         }
     };
@@ -83,13 +92,13 @@ macro_rules! kernel {
 
 /// Indexing in the steps themselves would give the compiler thousands of checks to prove needless.
 #[inline(always)]
-fn register<'a, const NUMBER: usize>(banks: &'a Banks) -> &'a Lane {
-    &banks[NUMBER / BANK][NUMBER % BANK]
+fn load<P: Part, const NUMBER: usize>(banks: &Banks) -> P {
+    P::load(&banks[NUMBER / BANK][NUMBER % BANK], 0)
 }
 
 #[inline(always)]
-fn register_mut<'a, const NUMBER: usize>(banks: &'a mut Banks) -> &'a mut Lane {
-    &mut banks[NUMBER / BANK][NUMBER % BANK]
+fn store<P: Part, const NUMBER: usize>(value: P, banks: &mut Banks) {
+    value.store(&mut banks[NUMBER / BANK][NUMBER % BANK], 0);
 }
 
 #[inline(always)]

@@ -45,11 +45,19 @@ impl<'a> Patch<'a> {
         is_checked: bool,
     ) -> Self {
         let size = span.symbol_size;
-        let (mut symbols, mut holes) = (vec![0; slots.len() * size], Vec::new());
-        reader.read_run(slots.clone(), is_checked, |slot, symbol| match symbol {
-            Some(symbol) => symbols[(slot - slots.start) * size..][..size].copy_from_slice(symbol),
-            None => holes.push(slot),
+        let (mut symbols, mut holes) = (Vec::with_capacity(slots.len() * size), Vec::new());
+        reader.read_run(slots.clone(), is_checked, |slot, symbol| {
+            match (symbol, (slot - slots.start) * size) {
+                // A short run mostly arrives in order, and then needs no zeroing first.
+                (Some(symbol), start) if start == symbols.len() => symbols.extend_from_slice(symbol),
+                (Some(symbol), start) => {
+                    symbols.resize(slots.len() * size, 0);
+                    symbols[start..][..size].copy_from_slice(symbol);
+                }
+                (None, _) => holes.push(slot),
+            }
         });
+        symbols.resize(slots.len() * size, 0);
         Self { span, slots, symbols, holes }
     }
 

@@ -101,7 +101,11 @@ impl<'a> CodewordReader<'a> {
             ranges: vec![span.bytes_of(shard, cover(shard))],
             queries: ranks(shard).len(),
         };
-        let requests = (0..span.placement.shards()).map(request).filter(|request| request.queries > 0);
+        // Beginning with the shard of the first slot, a short run arrives in order.
+        let mut shards: Vec<usize> =
+            (0..span.placement.shards()).filter(|&shard| !ranks(shard).is_empty()).collect();
+        shards.sort_by_cached_key(|&shard| span.placement.slots(shard, ranks(shard).start).next());
+        let requests = shards.into_iter().map(request);
         self.gather(requests, |reader, shard, answer| {
             let (ranks, first, size) = (ranks(shard), cover(shard).start, span.record_size());
             let wanted = span.placement.slots(shard, ranks.start).zip(ranks);

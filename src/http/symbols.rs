@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::http::header::{ACCEPT, CACHE_CONTROL};
-use axum::http::{HeaderMap, HeaderName};
+use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use axum::response::{IntoResponse, Response};
 
 use super::conditions::Conditions;
@@ -63,17 +63,24 @@ async fn read(
 ) -> Result<Response, Problem> {
     let is_as_expected = |head: &Head| Conditions::new(request).is_as_expected(Some(head));
     let read = app.service.local_reads.read(&route.id()?, address, options, is_as_expected).await?;
-    let headers =
-        ([(QUERIES, read.queries), (CODEWORD_LENGTH, read.codeword_length)], [(CACHE_CONTROL, "no-store")]);
+    let headers = [
+        (QUERIES, read.queries.into()),
+        (CODEWORD_LENGTH, read.codeword_length.into()),
+        (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+    ];
     Ok(if quality(request, "application/octet-stream") > quality(request, "application/json") {
-        (headers, INERT_BYTES, read.bytes).into_response()
+        let mut response = Response::new(read.bytes.into());
+        // With room for those that every answer gets.
+        *response.headers_mut() = HeaderMap::with_capacity(12);
+        response.headers_mut().extend(headers.into_iter().chain(INERT_BYTES));
+        response
     } else if read.trace.is_some() {
         // A trace can run to megabytes.
-        tokio::task::spawn_blocking(move || (headers, Json(read)).into_response())
+        tokio::task::spawn_blocking(move || (headers, Json(read.spelt_out())).into_response())
             .await
             .map_err(ServiceError::from)?
     } else {
-        (headers, Json(read)).into_response()
+        (headers, Json(read.spelt_out())).into_response()
     })
 }
 

@@ -1,8 +1,8 @@
 //! The versions that this process is reading or writing, whose shards must stay.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 

@@ -67,6 +67,11 @@ impl Index {
             }
             cache.changes_ended
         };
+        // Boxed, so that a call which the cache answers need not carry its large state around.
+        Box::pin(self.load(id, changes_ended)).await
+    }
+
+    async fn load(&self, id: &MessageId, changes_ended: u64) -> Result<Arc<Message>> {
         let entry = self.catalog.get(id).await?.ok_or_else(|| ServiceError::NoSuchMessage(id.clone()))?;
         let listed = entry.faults.iter().map(|injection| 1 + injection.listed_positions());
         let is_small = listed.sum::<usize>() <= CACHED_POSITIONS;

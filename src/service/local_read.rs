@@ -94,6 +94,13 @@ pub struct SymbolRead {
     pub bytes: Vec<u8>,
 }
 
+impl SymbolRead {
+    /// Fills in the fields that spell out the bytes, which only JSON needs.
+    pub fn spelt_out(self) -> Self {
+        Self { value: BASE64_STANDARD.encode(&self.bytes), hex: to_hex(&self.bytes), ..self }
+    }
+}
+
 /// What the local decoder did.
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Trace {
@@ -160,8 +167,15 @@ impl LocalReads {
             bytes: Vec::new(),
         };
         for target in targets {
-            let answer =
-                self.read_position(&message, &target, (decoder, read), memory, options.fallback).await?;
+            let (source, mut spent) = (message.source(target.extent, true)?, Traffic::default());
+            let answer = match self.read_at_once(&source, &target, (decoder, &read), &mut spent) {
+                Some(answer) => answer,
+                // Boxed, so that the reads above need not carry its large state around.
+                None => {
+                    let (stored, how) = ((&*message, &source, &target), (decoder, read, options.fallback));
+                    Box::pin(self.read_position(stored, how, memory, spent)).await?
+                }
+            };
             read.max_queries -= if answer.is_local { answer.traffic.queries } else { 0 };
             all.bytes.extend_from_slice(&answer.symbol[target.wanted]);
             all.corrected |= answer.is_corrected;
@@ -172,7 +186,7 @@ impl LocalReads {
             all.rounds += answer.rounds;
             all.trace = all.trace.or(answer.trace);
         }
-        Ok(SymbolRead { value: BASE64_STANDARD.encode(&all.bytes), hex: to_hex(&all.bytes), ..all })
+        Ok(all)
     }
 
     /// Checks the options, and estimates the most memory that the read can take.
@@ -206,16 +220,30 @@ impl LocalReads {
         Ok((read, 2 * symbols * span.symbol_size + nodes * per_node))
     }
 
+    /// A read that needs only one cached symbol stays on this thread, since changing threads would
+    /// cost more than all its other work.
+    fn read_at_once(
+        &self,
+        source: &Source,
+        target: &Target,
+        (decoder, read): (DecoderName, &LocalRead),
+        spent: &mut Traffic,
+    ) -> Option<Answer> {
+        let takes_one = matches!(read.decoder, Decoder::Checksum | Decoder::None);
+        (takes_one && !read.trace && read.max_queries > 0).then_some(())?;
+        let symbol = source.read_if_cached(&target.span, target.position, spent)?;
+        self.recovery.metrics.note_local_read(decoder, *spent, true, false);
+        Some(Answer { symbol, traffic: *spent, rounds: 1, is_corrected: false, is_local: true, trace: None })
+    }
+
     async fn read_position(
         &self,
-        message: &OpenMessage,
-        target: &Target,
-        (decoder, read): (DecoderName, LocalRead),
+        (message, source, target): (&OpenMessage, &Source, &Target),
+        (decoder, read, falls_back): (DecoderName, LocalRead, bool),
         memory: usize,
-        falls_back: bool,
+        spent: Traffic,
     ) -> Result<Answer> {
-        let source = message.source(target.extent, true)?;
-        let (reading, traffic) = self.read_locally(&source, target, read, memory).await?;
+        let (reading, traffic) = self.read_locally(source, target, read, memory, spent).await?;
         let Some(Reading { value, stored, positions, rounds, tree, .. }) = reading else {
             self.recovery.metrics.note_local_read(decoder, traffic, false, false);
             let away = source.blob.devices_of(traffic.away);
@@ -226,7 +254,7 @@ impl LocalReads {
                 away,
             };
             return if falls_back {
-                Box::pin(self.read_globally(message, &source, target, traffic)).await
+                self.read_globally(message, source, target, traffic).await
             } else {
                 Err(refused)
             };
@@ -242,7 +270,7 @@ impl LocalReads {
         match value {
             Ok(symbol) => Ok(Answer { symbol, traffic, rounds, is_corrected, is_local: true, trace }),
             Err(_) if falls_back => {
-                let whole = Box::pin(self.read_globally(message, &source, target, traffic)).await?;
+                let whole = self.read_globally(message, source, target, traffic).await?;
                 Ok(Answer { rounds: rounds + whole.rounds, trace, ..whole })
             }
             Err(refusal) => {
@@ -252,24 +280,15 @@ impl LocalReads {
         }
     }
 
-    /// All rounds run in one blocking task. A read that needs only one cached symbol skips even that,
-    /// since changing threads would cost more than all its other work. There is no reading if too many
-    /// shards are out for one to succeed.
+    /// All rounds run in one blocking task. There is no reading if too many shards are out for one to succeed.
     async fn read_locally(
         &self,
         source: &Source,
         target: &Target,
         read: LocalRead,
         memory: usize,
+        spent: Traffic,
     ) -> Result<(Option<Reading>, Traffic)> {
-        let mut spent = Traffic::default();
-        if matches!(read.decoder, Decoder::Checksum | Decoder::None)
-            && !read.trace
-            && read.max_queries > 0
-            && let Some(symbol) = source.read_if_cached(&target.span, target.position, &mut spent)
-        {
-            return Ok((Some(Reading::as_stored(target.position, symbol)), spent));
-        }
         let capacity = &self.recovery.capacity;
         let reserved =
             if memory > UNRESERVED_BYTES { Some(capacity.memory.reserve(memory).await?) } else { None };

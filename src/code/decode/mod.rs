@@ -94,20 +94,6 @@ pub struct Reading {
     pub distrusted: Vec<usize>,
 }
 
-impl Reading {
-    /// What a decoder that believes storage makes of a readable symbol.
-    pub(crate) fn as_stored(position: usize, symbol: Vec<u8>) -> Self {
-        Self {
-            value: Ok(symbol.clone()),
-            stored: Some(symbol),
-            positions: vec![position],
-            rounds: 1,
-            tree: None,
-            distrusted: Vec::new(),
-        }
-    }
-}
-
 impl LocalRead {
     /// The budget unless another is set.
     pub const DEFAULT_MAX_QUERIES: usize = 32_768;

@@ -31,6 +31,7 @@ struct Shared {
     failures: Vec<FailureCounts>,
     pace: Pace,
     has_recovery: AtomicBool,
+    is_reporting: AtomicBool,
 }
 
 #[derive(Debug, Clone)]
@@ -55,13 +56,24 @@ impl Devices {
             failures: (0..count).map(|_| FailureCounts::default()).collect(),
             pace: Pace::new(timeout),
             has_recovery: AtomicBool::new(false),
+            is_reporting: AtomicBool::new(false),
         })))
     }
 
     /// Says whose markers count. It is said once.
     pub fn belong_to(&self, store: &str) {
         assert_eq!(self.0.store.get_or_init(|| store.into()), store);
-        self.seat(&self.0.sightings.lock(), true);
+        self.seat(&self.0.sightings.lock());
+    }
+
+    /// Logs which devices are offline, and from now on those that come and go. It is called once a
+    /// new store has its markers, so that their absence alarms nobody.
+    pub fn start_reporting(&self) {
+        let seats = self.0.seats.read();
+        self.0.is_reporting.store(true, Ordering::Relaxed);
+        for (number, seat) in seats.iter().enumerate() {
+            _ = seat.place.as_ref().inspect_err(|cause| report_offline(number, cause));
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -248,7 +260,7 @@ impl Devices {
         if began >= sightings[place].1 {
             let before = std::mem::replace(&mut sightings[place], (sighting.clone(), began));
             if before.0 != sighting {
-                self.seat(&sightings, false);
+                self.seat(&sightings);
             }
         }
         sighting
@@ -261,7 +273,7 @@ impl Devices {
     }
 
     /// Finds each device's location among the sightings.
-    fn seat(&self, sightings: &[(Sighting, Instant)], is_first: bool) {
+    fn seat(&self, sightings: &[(Sighting, Instant)]) {
         for (number, seat) in self.0.seats.write().iter_mut().enumerate() {
             let Some(marker) = self.marker(number) else { return };
             let holds_it = |&place: &usize| sightings[place].0.marker() == Some(&marker);
@@ -269,10 +281,9 @@ impl Devices {
                 sightings[number].0.explain(&self.0.locations[number].device.location(), &marker)
             });
             match (&seat.place, &place) {
-                (before, Err(cause)) if before.is_ok() || is_first => {
-                    tracing::warn!(device = number, %cause, "a device is offline");
-                }
-                (Err(_), Ok(_)) if !is_first => {
+                _ if !self.0.is_reporting.load(Ordering::Relaxed) => {}
+                (Ok(_), Err(cause)) => report_offline(number, cause),
+                (Err(_), Ok(_)) => {
                     tracing::info!(device = number, "a device came online");
                     self.0.has_recovery.store(true, Ordering::Relaxed);
                 }
@@ -345,6 +356,10 @@ impl Devices {
         });
         batch.wait(0).into_iter().collect()
     }
+}
+
+fn report_offline(device: usize, cause: &str) {
+    tracing::warn!(device, %cause, "a device is offline");
 }
 
 impl Seat {

@@ -181,11 +181,15 @@ impl Tasks {
         Ok(())
     }
 
+    pub async fn take_stock(&self) -> Result<()> {
+        self.accounting.survey().await?;
+        self.accounting.expire_uploads(self.config.s3_upload_expiry).await
+    }
+
     async fn survey(self: Arc<Self>) -> Result<()> {
         _ = timeout(SURVEY_INTERVAL.min(self.config.s3_upload_expiry), self.survey_wanted.notified()).await;
         let started = Instant::now();
-        self.accounting.survey().await.inspect_err(|_| self.survey_wanted.notify_one())?;
-        self.accounting.expire_uploads(self.config.s3_upload_expiry).await?;
+        self.take_stock().await.inspect_err(|_| self.survey_wanted.notify_one())?;
         // A device that comes and goes must not keep a large store listing all the time.
         sleep(4 * started.elapsed()).await;
         Ok(())

@@ -132,6 +132,7 @@ impl Foundation {
             blocking(move || devices.mark_all()).await??;
             self.catalog.set(MARKED_KEY, "true").await?;
         }
+        self.devices.start_reporting();
         Ok(())
     }
 }
@@ -274,7 +275,7 @@ impl Service {
         .await?;
         let tasks = self.background.0.clone();
         let first_pass = tokio::spawn(async move {
-            if let Err(error) = tasks.collector.collect_all().await.and(tasks.accounting.survey().await) {
+            if let Err(error) = tasks.collector.collect_all().await.and(tasks.take_stock().await) {
                 tracing::warn!(%error, "could not compare the devices with the catalog yet");
                 tasks.survey_wanted.notify_one();
             }

@@ -12,10 +12,13 @@ use crate::id::MessageId;
 use crate::service::Cause;
 
 pub const HELP: &str = "Exit codes:
-  0  done                       4  the data is too damaged, or a repair is incomplete
-  1  any other failure          5  a token is missing or wrong
-  2  bad arguments or settings  6  the server is unreachable, busy, full or not ready
-  3  no such message or symbol";
+  0  done
+  1  any other failure
+  2  bad arguments or settings
+  3  no such message, symbol or device
+  4  the data is too damaged, a repair is incomplete, or an audit is uncertain
+  5  a token is missing or wrong
+  6  the server is unreachable, busy, full or not ready, or devices are away";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Exit {

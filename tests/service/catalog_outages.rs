@@ -23,8 +23,7 @@ fn a_query_that_is_never_answered_stops_neither_probing_nor_sigterm() {
     let Some(catalog) = Database::postgres("a catalog that never answers") else { return };
     let (proxy, mut server) = behind_a_proxy(&catalog, ENDLESS);
     proxy.set(Link::Blackhole);
-    let readiness = server.call("GET /readyz");
-    assert_eq!((readiness.status, &readiness.json()["catalog"]), (503, &json!(false)));
+    server.call("GET /readyz").assert_problem(503, "not_ready", "the catalog is not usable");
 
     // No request is made, so only the background probe can notice either change.
     let (device, away) = (server.device(3), server.data().join("away"));
@@ -101,7 +100,7 @@ fn a_read_only_database_is_not_ready() {
     server.put("m", "old");
     let shards = server.snapshot();
     catalog.set_default("default_transaction_read_only = on");
-    let problem = || server.call("GET /readyz").json()["catalog_problem"].to_string();
+    let problem = || server.call("GET /readyz").json()["detail"].to_string();
     eventually("it says why it is not ready", || problem().contains("read-only").then_some(()));
     assert_eq!(server.call("GET /readyz").status, 503);
     assert_eq!(send(server.request("PUT /v1/messages/m").body("new")).status, 503);

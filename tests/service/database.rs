@@ -61,9 +61,8 @@ impl Database {
         let (server, name) = self.made.as_ref().unwrap();
         let mut session = Session::open(server.as_str()).unwrap();
         session.run(&format!("ALTER DATABASE {name} SET {setting}")).unwrap();
-        let end = format!(
-            "SELECT 1 FROM pg_stat_activity WHERE datname = '{name}' AND pg_terminate_backend(pid) IS NULL"
-        );
+        let end =
+            format!("SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE datname = '{name}'");
         session.run(&end).unwrap();
     }
 

@@ -66,12 +66,12 @@ fn healthy_reads_go_on_during_a_repair() {
     let info = server.put("healthy", message.clone());
     server.put("damaged", message.clone());
     server.corrupt("damaged", json!({"rate": 0.05}));
-    // The repair starts its commit on a very slow device; reads then find the device quick again.
-    server.simulate([0], json!({"latency_ms": 2000}));
+    // The repair starts its commit on very slow devices; reads then find them quick again.
+    server.simulate(0..16, json!({"latency_ms": 1000}));
     let request = server.request("POST /v1/admin/messages/damaged/repair");
     let repair = std::thread::spawn(|| send(request));
     eventually("the repair writes", || (server.files().len() > 32).then_some(()));
-    server.simulate([0], json!({}));
+    server.simulate(0..16, json!({}));
     server.assert_holds("healthy", &message);
     server.assert_symbol(&info, &message, 0, "");
     assert_eq!(repair.join().unwrap().ok()["shards"], 16);

@@ -37,6 +37,7 @@ fn logs_are_json_on_request_and_carry_the_request_id() {
     let made = send(server.request("GET /v1/messages").header("x-request-id", "not \"plain\""));
     assert_eq!((given.header("x-request-id"), made.header("x-request-id").len()), ("mine-1", 16));
     server.stop();
+    assert!(!server.log().contains("WARN"), "a new store alarms nobody: {}", server.log());
     let lines: Vec<Value> = server.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     for answer in [given, made] {
         assert!(lines.iter().any(|line| line["span"]["request_id"] == answer.header("x-request-id")
@@ -49,7 +50,7 @@ fn the_description_is_complete_and_its_references_resolve() {
     let server = Server::start(&[]);
     let description = server.call("GET /openapi.json").ok();
     let manual = include_str!("../../docs/api.md");
-    assert_eq!(description["paths"].as_object().unwrap().len(), 18);
+    assert_eq!(description["paths"].as_object().unwrap().len(), 19);
     for path in description["paths"].as_object().unwrap().keys() {
         assert!(manual.contains(path), "docs/api.md lacks {path}");
     }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::extract::Request;
-use axum::http::header::{CONTENT_RANGE, CONTENT_TYPE, RETRY_AFTER};
+use axum::http::header::{CONNECTION, CONTENT_RANGE, CONTENT_TYPE, EXPECT, RETRY_AFTER};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use s3s::config::{S3Config, StaticConfigProvider};
@@ -42,6 +42,8 @@ impl Door {
 
     /// Also returns the operation's name. The request's id must need no escaping.
     pub async fn answer(&self, request: Request, request_id: &str) -> (String, Response) {
+        let (awaits_go_ahead, is_empty) =
+            (request.headers().contains_key(EXPECT), request.body().is_end_stream());
         let (operation, answer) = match Exchange::begin(request) {
             Ok((exchange, request)) => {
                 let answer = self.0.call(request).await.ok();
@@ -49,10 +51,14 @@ impl Door {
             }
             Err(error) => (None, error.to_http_response().ok()),
         };
-        let response = match answer {
+        let mut response = match answer {
             Some(answer) => finish(answer, request_id),
             None => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         };
+        // These get no `100 Continue`, and botocore would then misread the connection's next answer.
+        if awaits_go_ahead && (is_empty || !response.status().is_success()) {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         (operation.unwrap_or_else(|| "other".into()), response)
     }
 }

@@ -52,6 +52,15 @@ def test_a_transfer_keeps_bytes_checksum_and_metadata(client: Any, size: int) ->
     assert fetched.getvalue() == LARGE[:size]
 
 
+def test_an_answer_before_the_body_does_not_spoil_the_next(store: Store) -> None:
+    client = store.boto3()
+    client.put_object(Bucket=BUCKET, Key="empty", Body=b"")
+    assert client.put_object(Bucket=BUCKET, Key="k", Body=b"after an empty one")["ETag"]
+    with pytest.raises(ClientError, match="NoSuchBucket"):
+        client.put_object(Bucket="absent", Key="k", Body=b"refused")
+    assert client.put_object(Bucket=BUCKET, Key="k", Body=b"after a refusal")["ETag"]
+
+
 def test_a_presigned_url_does_only_what_it_was_made_for(store: Store) -> None:
     client, opener = store.boto3(), urllib.request.build_opener(urllib.request.ProxyHandler({}))
     put, get = (

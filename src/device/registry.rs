@@ -248,7 +248,7 @@ impl Devices {
     pub fn tidy(&self) {
         for location in self.0.locations.iter().filter(|location| location.standing().stuck_since.is_none()) {
             let device = location.device.clone();
-            location.spawn(Work::Read, move || device.tidy());
+            location.spawn(Work::Read, Box::new(move || device.tidy()));
         }
     }
 
@@ -306,7 +306,18 @@ impl Devices {
         let is_displaced = sightings[number].1.marker().map(|marker| &marker.store) == self.0.store.get();
         let mut candidates = [number].into_iter().chain((0..self.count()).filter(|_| is_displaced));
         let is_free = |&place: &usize| matches!(sightings[place].1, Sighting::Unmarked | Sighting::Garbled);
-        self.mark(candidates.find(is_free).ok_or_else(|| io::Error::other(cause))?, number)
+        let place = candidates.find(is_free).ok_or_else(|| io::Error::other(cause))?;
+        // An attempt that was cut off leaves a partial marker, and no start clears an unmarked location.
+        let (device, mut batch) = (self.0.locations[place].device.clone(), self.batch(Work::Scan, None));
+        batch.add_at(&self.0.locations[place], move || device.discard_partial_writes(Duration::ZERO));
+        batch.wait(0);
+        self.mark(place, number)
+    }
+
+    /// Removes the files of writes that were cut off at least this long ago, as far as it can.
+    pub fn discard_partial_writes(&self, age: Duration) {
+        let discard = move |device: &OnlineDevice| device.discard_partial_writes(age);
+        self.call_each(0..self.count(), (Work::Scan, None, usize::MAX), discard);
     }
 
     /// Marks the locations of a new store in their order, passing over any that an earlier attempt marked.

@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow, bail};
 
 use super::accounting::Accounting;
 use super::audit::Audits;
-use super::background::{Background, Tasks};
+use super::background::{ABANDONED_FILE_AGE, Background, Tasks};
 use super::capacity::Capacity;
 use super::collect::Collector;
 use super::data_directory::DataDirectory;
@@ -28,15 +28,12 @@ use super::{Service, blocking};
 use crate::blob::{Keys, MAX_SHARDS};
 use crate::catalog::Catalog;
 use crate::config::{Config, DeviceAddress};
-use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting, Work};
+use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
 use crate::host::Host;
 
 /// The settings that hold the store's identity, and say that its devices were all marked.
 pub(super) const STORE_KEY: &str = "store";
 pub(super) const MARKED_KEY: &str = "devices_marked";
-
-/// Another front end may be writing to a shared directory, so its partial files get this long.
-const SHARED_PARTIAL_AGE: Duration = Duration::from_secs(24 * 3600);
 
 /// A larger store starts serving while its first survey goes on.
 const CLEAR_UP_PATIENCE: Duration = Duration::from_secs(5);
@@ -264,12 +261,10 @@ impl Service {
 
     /// Removes what a crash left behind, and finds out what the catalog does not know.
     async fn clear_up(&self) -> anyhow::Result<()> {
-        let age = if self.index.catalog.is_shared() { SHARED_PARTIAL_AGE } else { Duration::ZERO };
+        let age = if self.index.catalog.is_shared() { ABANDONED_FILE_AGE } else { Duration::ZERO };
         let (devices, collector) = (self.index.devices.clone(), self.collector.clone());
         blocking(move || {
-            devices.call_each(0..devices.count(), (Work::Scan, None, usize::MAX), move |device| {
-                device.discard_partial_writes(age)
-            });
+            devices.discard_partial_writes(age);
             collector.data_directory.restore_reserve();
         })
         .await?;

@@ -43,6 +43,12 @@ fn an_interrupted_first_start_is_finished_by_the_next() {
 }
 
 #[test]
+fn an_interrupted_replacement_leaves_nothing_behind() {
+    let before = [Start, PUT, Harm { device: 3, harm: world::Harm::Wipe }];
+    at_every_step(&before, (Recover, Mishap::Kill), |world| world.run(Start));
+}
+
+#[test]
 fn the_later_write_wins_a_rebuild_although_the_clock_went_back() {
     at_every_step(&[Start, PUT, A_YEAR_BACK, Start], (PUT, Mishap::Kill), |world| {
         world.run(Start);

@@ -101,12 +101,16 @@ impl Promise {
     }
 
     /// **Weaker:** between restoring a backup and rebuilding, a message that changed after the
-    /// backup reads as it once was, as absent, or not at all.
+    /// backup reads as it once was, as absent, or not at all. One that cannot be read may yet come
+    /// back with a device that missed its deletion.
     #[track_caller]
     pub fn observe(&mut self, reading: Reading) {
         let allowed = if self.is_behind() { &self.past } else { &self.allowed };
         assert!(allowed.contains(&reading), "a read gave {reading:?}, against {self:?}");
         self.allowed = [reading].into();
+        if reading == Reading::Unreadable {
+            self.allowed.extend(writes(&self.excused));
+        }
     }
 
     /// The backup is taken before the change that is under way, if any, has been acknowledged.

@@ -3,10 +3,13 @@
 //! PostgreSQL shares one sync among concurrent commits by itself. SQLite has a single writer, so
 //! there the changes that wait at one time share a transaction: each makes its statements and goes
 //! to the back of the queue, and the first to come round again commits for all.
+//!
+//! The futures are boxed, because every change would otherwise be compiled with a copy of each.
 
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
+use futures_util::future::BoxFuture;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Mutex, MutexGuard};
@@ -75,7 +78,11 @@ impl Writers {
 }
 
 impl Catalog {
-    pub(super) async fn begin(&self) -> Result<Change<'_>> {
+    pub(super) fn begin(&self) -> BoxFuture<'_, Result<Change<'_>>> {
+        Box::pin(self.begin_or_join())
+    }
+
+    async fn begin_or_join(&self) -> Result<Change<'_>> {
         let writers = &self.0.writers;
         if self.is_shared() {
             let mut lent = writers.pool.lend().await?;
@@ -107,19 +114,28 @@ impl Change<'_> {
         matches!(self.writer, Writer::Own(_))
     }
 
-    pub async fn fetch(&mut self, query: Query<'_>) -> Result<Vec<AnyRow>> {
-        let rows = query.fetch_all(self.connection()).await;
-        self.noted(rows)
+    pub fn fetch<'q>(&'q mut self, query: Query<'q>) -> BoxFuture<'q, Result<Vec<AnyRow>>> {
+        Box::pin(async move {
+            let rows = query.fetch_all(self.connection()).await;
+            self.noted(rows)
+        })
     }
 
     /// Says whether the statement touched a row.
-    pub async fn execute(&mut self, query: Query<'_>) -> Result<bool> {
-        let done = query.execute(self.connection()).await;
-        Ok(self.noted(done)?.rows_affected() > 0)
+    pub fn execute<'q>(&'q mut self, query: Query<'q>) -> BoxFuture<'q, Result<bool>> {
+        Box::pin(async move {
+            let done = query.execute(self.connection()).await;
+            Ok(self.noted(done)?.rows_affected() > 0)
+        })
     }
 
     /// Returns `outcome` once the change is durable.
     pub async fn commit<T>(self, outcome: T) -> Result<T> {
+        let committing: BoxFuture<'_, _> = Box::pin(self.finish());
+        committing.await.map(|()| outcome)
+    }
+
+    async fn finish(self) -> Result<()> {
         match self.writer {
             Writer::Own(mut lent) => {
                 self.catalog.commit_on(lent.connection()).await?;
@@ -138,7 +154,7 @@ impl Change<'_> {
                 ending.get().expect("the transaction has ended").clone()?;
             }
         }
-        Ok(outcome)
+        Ok(())
     }
 
     fn connection(&mut self) -> &mut AnyConnection {

@@ -30,6 +30,7 @@ use std::time::Duration;
 pub use address::CatalogAddress;
 pub use blobs::{BlobEntry, BlobRow, BlobState, Finding, NewBlob};
 pub use error::CatalogError;
+use futures_util::future::BoxFuture;
 pub use listing::end_of_prefix;
 pub use messages::{Condition, Entry, Head, Origin, Outcome};
 pub use profiles::{BlobProfile, Tally};
@@ -124,9 +125,17 @@ impl Catalog {
         .await
     }
 
-    async fn in_time<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+    /// The call is boxed, so that its large state is not part of every caller's.
+    fn in_time<'a, T: Send + 'a>(
+        &'a self,
+        call: impl Future<Output = Result<T>> + Send + 'a,
+    ) -> impl Future<Output = Result<T>> + Send + 'a {
+        self.boxed_in_time(Box::pin(call))
+    }
+
+    async fn boxed_in_time<T>(&self, call: BoxFuture<'_, Result<T>>) -> Result<T> {
         let timed_out = Err(CatalogError::TimedOut(self.0.timeout));
-        let result = tokio::time::timeout(self.0.timeout, Box::pin(call)).await.unwrap_or(timed_out);
+        let result = tokio::time::timeout(self.0.timeout, call).await.unwrap_or(timed_out);
         match &result {
             Err(error) if error.is_corruption() => self.0.has_shown_damage.store(true, Ordering::Relaxed),
             Err(error) if error.is_refusal_to_write() => {

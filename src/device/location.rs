@@ -136,16 +136,19 @@ impl Location {
             number
         };
         let (location, span) = (self.clone(), tracing::Span::current());
-        self.spawn(work, move || {
-            let result = span.in_scope(call);
-            location.finish(number);
-            deliver(result);
-        });
+        self.spawn(
+            work,
+            Box::new(move || {
+                let result = span.in_scope(call);
+                location.finish(number);
+                deliver(result);
+            }),
+        );
         Ok(number)
     }
 
     /// Runs work that nobody waits for.
-    pub fn spawn(&self, work: Work, job: impl FnOnce() + Send + 'static) {
+    pub fn spawn(&self, work: Work, job: Box<dyn FnOnce() + Send>) {
         match &self.pools {
             Some(pools) => drop(pools[usize::from(work.is_change())].spawn_blocking(job)),
             None => job(),

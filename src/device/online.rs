@@ -186,7 +186,7 @@ impl OpenShard {
 impl Drop for OpenShard {
     fn drop(&mut self) {
         if let Some(writer) = self.writer.take() {
-            self.device.location.spawn(Work::Discard, move || drop(writer));
+            self.device.location.spawn(Work::Discard, Box::new(move || drop(writer)));
         }
     }
 }

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::{App, Problem};
 use crate::id::MessageId;
-use crate::service::ServiceError;
+use crate::service::{ServiceError, blocking};
 
 /// The query string.
 pub struct Params<T>(pub T);
@@ -60,7 +60,7 @@ impl<T: DeserializeOwned + Send + 'static, const OPTIONAL: bool> FromRequest<Arc
         if OPTIONAL && matches!(bytes.trim_ascii(), b"" | b"null") {
             bytes = b"{}".into();
         }
-        tokio::task::spawn_blocking(move || parse_object(&bytes)).await.map_err(ServiceError::from)?.map(Self)
+        blocking(move || parse_object(&bytes)).await?.map(Self)
     }
 }
 

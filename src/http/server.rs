@@ -23,7 +23,7 @@ use super::sign_in::SignIn;
 use crate::config::{Config, Token};
 use crate::host::RealHost;
 use crate::s3;
-use crate::service::Service;
+use crate::service::{Service, blocking};
 
 /// Accepting fails when descriptors run out, and retrying at once would spin.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
@@ -58,7 +58,7 @@ impl Server {
         let service = Service::start(config, Arc::new(RealHost)).await?;
         let admin_token = match given_token {
             Some(token) => token,
-            None => tokio::task::spawn_blocking(move || stored_token(&token_path)).await??,
+            None => blocking(move || stored_token(&token_path)).await??,
         };
         let listener = TcpListener::bind(listen)
             .await

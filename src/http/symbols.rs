@@ -11,7 +11,7 @@ use super::headers::{INERT_BYTES, QUERIES};
 use super::openapi::{Binary, IdPath};
 use super::{Problem, State};
 use crate::catalog::Head;
-use crate::service::{Address, ReadOptions, ServiceError, SymbolRead};
+use crate::service::{Address, ReadOptions, SymbolRead, blocking};
 
 const CODEWORD_LENGTH: HeaderName = HeaderName::from_static("tannery-codeword-length");
 
@@ -76,9 +76,7 @@ async fn read(
         response
     } else if read.trace.is_some() {
         // A trace can run to megabytes.
-        tokio::task::spawn_blocking(move || (headers, Json(read.spelt_out())).into_response())
-            .await
-            .map_err(ServiceError::from)?
+        blocking(move || (headers, Json(read.spelt_out())).into_response()).await?
     } else {
         (headers, Json(read.spelt_out())).into_response()
     })

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -29,6 +30,9 @@ const SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(3);
 const REMOTE_SPOT_CHECK_INTERVAL: Duration = Duration::from_secs(15);
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// Where others may be writing, a partial file counts as abandoned only after this long.
+pub(super) const ABANDONED_FILE_AGE: Duration = Duration::from_secs(24 * 3600);
 
 const POLL: Duration = Duration::from_secs(1);
 
@@ -129,7 +133,7 @@ impl Background {
         Step: Future<Output = Result<()>> + Send,
     {
         let tasks = self.0.clone();
-        set.spawn(async move {
+        let endless: BoxFuture<()> = Box::pin(async move {
             loop {
                 let step = step(tasks.clone());
                 if let Err(error) = step.await {
@@ -138,6 +142,7 @@ impl Background {
                 }
             }
         });
+        set.spawn(endless);
     }
 }
 
@@ -190,6 +195,9 @@ impl Tasks {
         _ = timeout(SURVEY_INTERVAL.min(self.config.s3_upload_expiry), self.survey_wanted.notified()).await;
         let started = Instant::now();
         self.take_stock().await.inspect_err(|_| self.survey_wanted.notify_one())?;
+        // The start has missed those on the devices that were away then.
+        let devices = self.index.devices.clone();
+        blocking(move || devices.discard_partial_writes(ABANDONED_FILE_AGE)).await?;
         // A device that comes and goes must not keep a large store listing all the time.
         sleep(4 * started.elapsed()).await;
         Ok(())

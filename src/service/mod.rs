@@ -28,6 +28,7 @@ mod repair;
 #[cfg(test)]
 mod simulation;
 mod startup;
+mod tasks;
 mod upload;
 
 use std::sync::Arc;
@@ -43,6 +44,8 @@ pub use message::{Address, Message, OpenMessage};
 pub use monitor::{Readiness, Status};
 pub use progress::{Progress, TaskKind, TaskList};
 pub use repair::RepairReport;
+pub use tasks::blocking;
+use tasks::uncancellable;
 pub use upload::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
 
 use crate::config::Config;
@@ -67,19 +70,6 @@ pub struct Service {
     pub accounting: Arc<accounting::Accounting>,
     pub monitor: monitor::Monitor,
     pub background: background::Background,
-}
-
-/// Runs blocking or heavy work off the async threads, in the caller's log span.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    let span = tracing::Span::current();
-    Ok(tokio::task::spawn_blocking(move || span.in_scope(work)).await?)
-}
-
-/// Runs work to its end even if the caller goes away, as a client may at any moment.
-async fn uncancellable<T: Send + 'static>(
-    work: impl Future<Output = Result<T>> + Send + 'static,
-) -> Result<T> {
-    tokio::spawn(tracing::Instrument::in_current_span(work)).await?
 }
 
 /// A seed that JavaScript can hold exactly.

@@ -16,7 +16,7 @@ use crate::s3::error::Refusal;
 use crate::s3::metadata::{ETAG, etag};
 use crate::s3::names::{bucket_id, object_id};
 use crate::s3::request::Exchange;
-use crate::service::{Completion, MAX_PARTS, MIN_PART_BYTES, ServiceError};
+use crate::service::{Completion, MAX_PARTS, MIN_PART_BYTES, ServiceError, blocking};
 
 pub async fn complete(
     call: Call<'_>,
@@ -56,7 +56,7 @@ async fn attempt(
     let check = move || {
         choose(staged, &listed).and_then(|parts| Ok((describe(&exchange, described, &parts)?, parts)))
     };
-    let (metadata, parts) = tokio::task::spawn_blocking(check).await.map_err(ServiceError::from)??;
+    let (metadata, parts) = blocking(check).await??;
     let size: u64 = parts.iter().map(|part| part.manifest.size).sum();
     if input.mpu_object_size.is_some_and(|claimed| claimed != size as i64) {
         return Err(s3_error!(

@@ -13,7 +13,7 @@ use crate::blob::Metadata;
 use crate::config::Config;
 use crate::s3::Settings;
 use crate::s3::error::Refusal;
-use crate::service::{Inspector, ServiceError};
+use crate::service::{Inspector, ServiceError, blocking};
 
 /// Enough for a list of 10,000 parts with their checksums, or of 1,000 long keys.
 pub const MAX_DOCUMENT_BYTES: usize = 2 << 20;
@@ -86,7 +86,7 @@ impl Gate {
             digests.update(&document);
             Box::new(digests).finish().map(|_| document)
         };
-        let document = tokio::task::spawn_blocking(verify).await.map_err(ServiceError::from)?;
+        let document = blocking(verify).await?;
         *exchange.document.lock() = Some(document.map_err(|error| refusal.explain(error))?.into());
         Ok(())
     }

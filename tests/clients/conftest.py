@@ -1,3 +1,4 @@
+import os
 import random
 from collections.abc import Iterator
 from pathlib import Path
@@ -43,4 +44,6 @@ def tree(tmp_path: Path) -> Path:
     for name, size in sizes.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_bytes(draw.randbytes(size))
+        # S3 has whole seconds, so a file from this one would seem newer than its object.
+        os.utime(root / name, (1e9, 1e9))
     return root

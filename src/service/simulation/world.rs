@@ -367,8 +367,12 @@ impl World {
         if !self.store.is_running() {
             self.run(Operation::Start);
         }
-        if self.outage.is_some() {
+        if let Some((_, harm)) = self.outage {
             self.run(Operation::Recover);
+            // A device that was away at the last start keeps its partial files for a day, or until the next.
+            if harm == Harm::Unmount {
+                self.run(Operation::Start);
+            }
         }
         for id in 0..IDS {
             if self.readings[id] == Reading::Unreadable {

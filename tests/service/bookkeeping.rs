@@ -147,6 +147,28 @@ fn a_catalog_that_goes_back_under_a_running_server_is_noticed_and_nothing_expire
 }
 
 #[test]
+fn a_superseded_version_does_not_expire_if_the_current_one_has_vanished() {
+    let mut server = Server::start(&[FOUR_DEVICES]);
+    server.store("m", b"old");
+    let old: Vec<_> = server.files().into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
+    server.store("m", b"new");
+    let (new, reason) = (server.files(), |server: &Server| {
+        server.call("GET /v1/admin/unaccounted").ok()["versions"][0]["reason"].take()
+    });
+    old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
+    server.restart();
+    assert_eq!(reason(&server), "superseded");
+
+    server.kill();
+    new.iter().for_each(|path| fs::remove_file(path).unwrap());
+    server.settings.push(("GRACE_PERIOD".into(), "1s".into()));
+    server.restart();
+    eventually("it is kept for an admin", || (reason(&server) == "unknown").then_some(()));
+    assert_eq!(server.rebuild()["restored"], 1);
+    server.assert_holds("m", b"old");
+}
+
+#[test]
 fn commits_are_durable_and_isolated_whatever_the_database_prefers() {
     let Some(catalog) = Database::postgres("PostgreSQL's defaults") else { return };
     catalog.set_default("synchronous_commit = off");

@@ -89,8 +89,8 @@ impl Accounting {
         use StrayReason::*;
         let earlier = if let Some(BlobState::Stray(reason)) = before { Some(reason) } else { None };
         let manifest = match &evidence.blob {
-            _ if earlier == Some(Superseded) => return Ok(Superseded),
             Ok((blob, true)) => &blob.entry.manifest,
+            _ if earlier == Some(Superseded) => return Ok(Superseded),
             Err(error) if error.is_inconclusive() => {
                 return Ok(earlier.filter(|earlier| *earlier != Incomplete).unwrap_or(Unreadable));
             }
@@ -105,6 +105,7 @@ impl Accounting {
         Ok(match current {
             // Only a commit that the catalog has lost could have let the current version's shards go.
             Some(current) if self.has_vanished(&current.blobs).await? => Unknown,
+            _ if earlier == Some(Superseded) => Superseded,
             Some(current) if current.head.sequence >= manifest.sequence() => Superseded,
             _ if was_announced => Unacknowledged,
             _ => Unknown,
@@ -122,12 +123,15 @@ impl Accounting {
     }
 
     async fn lacks_shards(&self, blob: &BlobEntry) -> Result<bool> {
-        let (devices, manifest) = (self.index.devices.clone(), blob.manifest.clone());
+        let (devices, manifest, missing) = (self.index.devices.clone(), blob.manifest.clone(), blob.missing);
         blocking(move || {
             let (version, homes) = (manifest.version, manifest.devices.clone());
             let sizes =
                 devices.call_each(homes, (Work::Scan, None, usize::MAX), move |device| device.size(version));
-            let absent = (0..sizes.len()).filter(|&shard| matches!(sizes[shard], Ok(None))).collect();
+            // A device that does not answer is taken to have its shard, unless it is on record as lacking it.
+            let is_absent =
+                |&shard: &usize| sizes[shard].as_ref().map_or(missing.contains(shard), Option::is_none);
+            let absent = (0..sizes.len()).filter(is_absent).collect();
             Ok(Blob::new(manifest, &Keys::default())?.is_hopeless_without(absent))
         })
         .await?

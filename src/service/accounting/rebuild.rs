@@ -40,6 +40,15 @@ pub struct Rebuilt {
     pub skipped: Vec<String>,
 }
 
+impl Rebuilt {
+    fn skip(&mut self, line: String) {
+        match self.skipped.len() {
+            ..MAX_SKIPPED_LINES => self.skipped.push(line),
+            _ => self.skipped.resize(MAX_SKIPPED_LINES + 1, "more, which `tannery unaccounted` lists".into()),
+        }
+    }
+}
+
 /// Adds to the catalog each message whose shards are complete enough to read.
 pub async fn rebuild_catalog(
     config: &Config,
@@ -112,12 +121,10 @@ impl Accounting {
                         }
                     }
                     (None, StrayReason::Superseded) => {}
-                    _ if rebuilt.skipped.len() < MAX_SKIPPED_LINES => {
-                        rebuilt.skipped.push(self.excuse(stray).await?)
+                    _ if rebuilt.skipped.len() <= MAX_SKIPPED_LINES => {
+                        rebuilt.skip(self.excuse(stray).await?)
                     }
-                    _ => rebuilt
-                        .skipped
-                        .resize(MAX_SKIPPED_LINES + 1, "more, which `tannery unaccounted` lists".into()),
+                    _ => {}
                 }
             }
         }
@@ -133,6 +140,8 @@ impl Accounting {
             Some(current) => self.has_vanished(&current.blobs).await?,
             None => false,
         };
+        // Whether the current version has vanished may show only when all devices are back.
+        let is_in_doubt = !self.index.devices.health().iter().all(|health| health.is_online());
         let (strays, mut candidates, mut parts) = (catalog.strays_of(id).await?, Vec::new(), Vec::new());
         let count = strays.len();
         for stray in strays {
@@ -161,12 +170,8 @@ impl Accounting {
                 let expected = current.as_ref().map(|current| current.head.version);
                 let is_unchanged = move |now: Option<&Head>| now.map(|head| head.version) == expected;
                 let Some((head, blobs)) = self.assemble(blob).await? else {
-                    if rebuilt.skipped.len() < MAX_SKIPPED_LINES {
-                        rebuilt.skipped.push(format!(
-                            "version {}: a part of message {id} is not to be had",
-                            stray.version
-                        ));
-                    }
+                    rebuilt
+                        .skip(format!("version {}: a part of message {id} is not to be had", stray.version));
                     continue;
                 };
                 let Outcome::Done(displaced) =
@@ -178,6 +183,11 @@ impl Accounting {
                 rebuilt.unsealed += u64::from(!own_rank.0 && self.index.keys.newest().is_some());
                 rebuilt.superseded += u64::from(displaced.is_some() && !has_vanished);
                 standing = Some(own_rank);
+            } else if is_in_doubt && standing.is_some_and(|(_, sequence)| sequence < stray.sequence) {
+                rebuilt.skip(format!(
+                    "version {}: it is later than the sealed version of {id}, but not sealed; run this again with all devices",
+                    stray.version
+                ));
             } else if stray.reason != StrayReason::Superseded {
                 let before = BlobState::Stray(stray.reason);
                 rebuilt.superseded += u64::from(

@@ -49,6 +49,28 @@ fn an_interrupted_replacement_leaves_nothing_behind() {
 }
 
 #[test]
+fn a_lost_write_beats_a_sealed_version_whose_only_other_device_never_had_it() {
+    let mut world = World::new(0, true);
+    let sealed = Put { id: 0, size: 16, seal: true };
+    [Start, Harm { device: 0, harm: world::Harm::Wipe }, sealed].into_iter().for_each(|next| world.run(next));
+    world.run_with(Background, Plan { mishap: None, backup: Some(0) });
+    [PUT, RollBack, Rebuild, Start].into_iter().for_each(|next| world.run(next));
+    assert_eq!(world.readings[0], Reading::Write(1));
+}
+
+#[test]
+fn a_lost_write_that_a_rebuild_cannot_judge_yet_is_taken_back_by_the_next() {
+    let mut world = World::new(0, true);
+    [Start, Put { id: 0, size: 16, seal: true }].into_iter().for_each(|next| world.run(next));
+    world.run_with(Background, Plan { mishap: None, backup: Some(0) });
+    let unmount = Harm { device: 0, harm: world::Harm::Unmount };
+    [PUT, unmount, RollBack, Rebuild, Start, Recover, OutlastGrace, Rebuild, Start]
+        .into_iter()
+        .for_each(|next| world.run(next));
+    assert_eq!(world.readings[0], Reading::Write(1));
+}
+
+#[test]
 fn the_later_write_wins_a_rebuild_although_the_clock_went_back() {
     at_every_step(&[Start, PUT, A_YEAR_BACK, Start], (PUT, Mishap::Kill), |world| {
         world.run(Start);

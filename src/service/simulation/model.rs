@@ -21,6 +21,8 @@ pub enum Reading {
 pub struct Remnant {
     pub write: usize,
     pub is_sealed: bool,
+    /// Whether a device that may have its shard is away.
+    pub may_be_hidden: bool,
 }
 
 /// How far a catalog is from the truth.
@@ -52,6 +54,8 @@ pub struct Promise {
     /// All that a catalog can ever have shown.
     past: BTreeSet<Reading>,
     unsealed: BTreeSet<Reading>,
+    /// The writes that a catalog lost track of while a device was away.
+    hidden: BTreeSet<Reading>,
     lag: Lag,
     lag_of_backup: Lag,
 }
@@ -64,6 +68,7 @@ impl Promise {
             excused: [].into(),
             past: [Reading::Absent, Reading::Unreadable].into(),
             unsealed: [].into(),
+            hidden: [].into(),
             lag: Lag::None,
             lag_of_backup: Lag::None,
         }
@@ -91,11 +96,15 @@ impl Promise {
 
     /// **Weaker:** until its first survey ends, a server cannot delete versions that its catalog
     /// does not list. If the catalog is also behind, only the clock orders a write after them.
+    /// The same goes for a version that a new catalog has never seen, because its device is away.
     pub fn acknowledge(&mut self, change: Reading, ignorance: Ignorance) {
         let is_unordered = change == Reading::Absent || self.is_behind() && ignorance.of_time;
         match ignorance.of_devices && is_unordered {
             true => self.excused.extend(writes(&self.latest)),
             false => self.excused.clear(),
+        }
+        if change == Reading::Absent || ignorance.of_time {
+            self.excused.extend(&self.hidden);
         }
         (self.allowed, self.latest, self.lag) = ([change].into(), [change].into(), Lag::None);
     }
@@ -144,6 +153,7 @@ impl Promise {
         let (may_be_deleted, may_be_unsealed) =
             (self.latest.contains(&Reading::Absent), !self.latest.is_disjoint(&self.unsealed));
         for remnant in remnants {
+            self.hidden.extend(remnant.may_be_hidden.then_some(Reading::Write(remnant.write)));
             if self.lag != Lag::None && (may_be_deleted || may_be_unsealed && remnant.is_sealed) {
                 self.excused.insert(Reading::Write(remnant.write));
             }
@@ -151,8 +161,10 @@ impl Promise {
     }
 
     /// **Weaker:** a rebuild cannot tell a complete upload that was cut off from one that was
-    /// acknowledged, so such an attempt may take effect only then.
-    pub fn rebuild(&mut self, has_finished: bool) {
+    /// acknowledged, so such an attempt may take effect only then. And while a device is away, it
+    /// cannot tell whether a sealed version has made way for one that is not.
+    pub fn rebuild(&mut self, has_finished: bool, may_hide_sealed: bool) {
+        let has_finished = has_finished && (!may_hide_sealed || self.latest.is_disjoint(&self.unsealed));
         let outcomes = &self.latest | &self.excused;
         if outcomes.len() > 1 {
             self.lag_of_backup = self.lag_of_backup.max(Lag::Behind);

@@ -19,7 +19,7 @@ use crate::host::RealHost;
 use crate::id::MessageId;
 use crate::service::{Inspector, Progress, Result, Service, ServiceError, Upload, rebuild_catalog};
 
-/// Any two can be lost, and a write may lack one.
+/// With `ag8`, any one of them holds enough of a message.
 pub const DEVICES: usize = 4;
 
 /// Creating the tables takes longer than most schedules, so it is done once.

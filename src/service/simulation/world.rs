@@ -243,11 +243,13 @@ impl World {
     }
 
     fn with_remnants(&mut self, tell: impl Fn(&mut Promise, &[Remnant])) {
+        let may_be_hidden = matches!(self.outage, Some((_, Harm::Unmount)));
         for id in 0..IDS {
             let left = (0..self.writes.len())
                 .filter(|&write| self.writes[write].id == id && self.has_trace_of(write));
-            let remnants: Vec<_> =
-                left.map(|write| Remnant { write, is_sealed: self.writes[write].is_sealed }).collect();
+            let remnants: Vec<_> = left
+                .map(|write| Remnant { write, is_sealed: self.writes[write].is_sealed, may_be_hidden })
+                .collect();
             tell(&mut self.promises[id], &remnants);
         }
     }
@@ -268,11 +270,12 @@ impl World {
             Operation::Repair { id } => !matches!(self.readings[id], Reading::Write(_)),
             _ => false,
         };
+        let may_hide_sealed = self.outage.is_some() && self.writes.iter().any(|write| write.is_sealed);
         let has_finished = !was_disturbed && outcome.is_ok();
         match operation {
             // A rebuild that was cut off after its last commit has done all its work.
             Operation::Start if self.lacks_catalog && outcome.is_ok() => {
-                self.promises.iter_mut().for_each(|promise| promise.rebuild(true));
+                self.promises.iter_mut().for_each(|promise| promise.rebuild(true, may_hide_sealed));
                 self.lacks_catalog = false;
             }
             _ => assert!(was_disturbed || outcome.is_err() == must_fail, "it came to {outcome:?}"),
@@ -283,7 +286,9 @@ impl World {
                 self.ignorance.of_devices &= !has_finished
             }
             Operation::Rebuild => {
-                self.promises.iter_mut().for_each(|promise| promise.rebuild(outcome.is_ok()));
+                self.promises
+                    .iter_mut()
+                    .for_each(|promise| promise.rebuild(outcome.is_ok(), may_hide_sealed));
                 self.lacks_catalog &= outcome.is_err();
                 self.is_whole = false;
             }
@@ -373,6 +378,9 @@ impl World {
             if harm == Harm::Unmount {
                 self.run(Operation::Start);
             }
+        }
+        if self.is_behind() {
+            [Operation::Rebuild, Operation::Start].into_iter().for_each(|next| self.run(next));
         }
         for id in 0..IDS {
             if self.readings[id] == Reading::Unreadable {

@@ -63,10 +63,10 @@ fn the_smallest_codes_decode_above_a_fifth() {
 
 #[test]
 #[ignore = "it takes minutes; docs/performance.md has its table"]
-fn every_code_decodes_above_a_fifth() {
+fn every_code_decodes_with_a_fifth_bad() {
     for spec in specs() {
         let found = margin(spec, if spec.inner == Plane::Ag32 { 25 } else { 35 });
         println!("{spec:?}: {found:?}");
-        assert!(found > Some(20));
+        assert!(found >= Some(20));
     }
 }

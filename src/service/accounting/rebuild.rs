@@ -115,10 +115,11 @@ impl Accounting {
                         StrayReason::Unacknowledged | StrayReason::Unknown | StrayReason::Superseded,
                     ) => {
                         // One visit deals with all of a message's strays, of which its parts can be thousands.
-                        if !visited.contains(id) && self.restore(id, releases_parts, &mut rebuilt).await? > 1
-                        {
-                            visited.insert(id.clone());
-                        }
+                        let count = match visited.contains(id) {
+                            true => 0,
+                            false => self.restore(id, releases_parts, &mut rebuilt).await?,
+                        };
+                        visited.extend((count > 1).then(|| id.clone()));
                     }
                     (None, StrayReason::Superseded) => {}
                     _ if rebuilt.skipped.len() <= MAX_SKIPPED_LINES => {

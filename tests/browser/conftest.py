@@ -12,7 +12,7 @@ from serving import Server, serve
 @pytest.fixture(scope="session")
 def browser() -> Iterator[Browser]:
     chromium = shutil.which("chromium")
-    assert chromium, "chromium is not installed; .ci/web installs it"
+    assert chromium, "chromium is not installed; .ci/python installs it"
     expect.set_options(timeout=15_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium)

@@ -1,8 +1,8 @@
 //! The programs of the default inner code as machine code, for AVX-512 and AVX2.
 //!
 //! A schedule loads each source's offset and then the source, and loads are what limits it. With
-//! the offsets in the instructions, a program runs up to twice as fast. Narrower vectors would gain
-//! less, and their code would be twice as long again.
+//! the offsets in the instructions, a program runs up to twice as fast. AVX2 runs the code twice, once
+//! for each half of the lanes, which halves the code that the processor must fetch.
 //!
 //! The `.steps` files are generated. A test compares them with the programs, and rewrites them if
 //! `UPDATE_EXPECT=1` is set.

@@ -108,19 +108,21 @@ impl<'a> CodewordReader<'a> {
         let requests = shards.into_iter().map(request);
         self.gather(requests, |reader, shard, answer| {
             let (ranks, first, size) = (ranks(shard), cover(shard).start, span.record_size());
-            let wanted = span.placement.slots(shard, ranks.start).zip(ranks);
+            let wanted = span.placement.slots(shard, ranks.start).take(ranks.len());
             let Some((fetched, delivery)) = answer else {
-                return wanted.for_each(|(slot, _)| take(slot, None));
+                return wanted.for_each(|slot| take(slot, None));
             };
             let (order, bytes) =
                 (reader.order(shard).clone(), fetched.ranges_mut().next().unwrap_or_default());
             let is_plain = !is_checked && !is_sealed && !delivery.is_falsified && reader.faults.is_empty();
-            for (slot, rank) in wanted {
+            if is_plain && bytes.len() == ranks.len() * size {
+                let mut symbols = bytes.chunks_exact(size).map(|record| &record[..span.symbol_size]);
+                return wanted.for_each(|slot| take(slot, symbols.next()));
+            }
+            for (slot, rank) in wanted.zip(ranks) {
                 let record = order.record(rank);
-                match bytes.get_mut((record - first) * size..(record - first + 1) * size) {
-                    Some(bytes) if is_plain => take(slot, Some(&bytes[..span.symbol_size])),
-                    bytes => take(slot, reader.open(delivery, slot, record, bytes)),
-                }
+                let bytes = bytes.get_mut((record - first) * size..(record - first + 1) * size);
+                take(slot, reader.open(delivery, slot, record, bytes));
             }
         });
     }

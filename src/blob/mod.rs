@@ -34,7 +34,7 @@ pub use range::{Care, read_range};
 pub use reader::CodewordReader;
 pub use recover::{Goal, Loss, Recovered, recover};
 pub use source::{Source, Traffic};
-pub use writer::ShardWriters;
+pub use writer::{ShardBuffers, ShardWriters};
 
 use crate::code::CodeError;
 

@@ -69,8 +69,12 @@ fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) {
     let blob = Arc::new(Blob::new(manifest.clone(), &Keys(vec![key()])).unwrap());
     let format = blob.format().unwrap().clone();
     let mut writers = ShardWriters::new(&devices, format.clone(), &manifest.devices, blob.shards(), 0);
+    let mut buffers = ShardBuffers::default();
     for span in blob.layout.spans() {
-        writers.append(&span.code.encode(&counting_bytes(span.bytes.clone()), manifest.symbol_size).unwrap());
+        writers.append(
+            &span.code.encode(&counting_bytes(span.bytes.clone()), manifest.symbol_size).unwrap(),
+            &mut buffers,
+        );
     }
     let trailer = Trailer { manifest: manifest.clone(), hashes: vec![[1; 32]; blob.layout.chunks()] };
     writers.commit(format.write_trailer(&trailer).into());

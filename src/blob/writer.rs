@@ -1,12 +1,16 @@
 //! Writing some or all shards of one blob.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::format::HEADER_BYTES;
 use super::placement::Placement;
 use super::{Format, ShardSet, format};
 use crate::code::Codeword;
 use crate::device::{Devices, Failure, OpenShard, Work};
+
+const CACHE_LINE: usize = 64;
 
 /// A shard that fails is dropped and noted; the caller decides how many failures are too many.
 /// Nothing is visible on a device before [`Self::commit`], and dropping this leaves nothing behind.
@@ -20,6 +24,11 @@ pub struct ShardWriters {
     allowed_failures: usize,
     codewords: usize,
 }
+
+/// Memory for a codeword's records on their way to the devices. It is worth keeping for the next
+/// codeword, because fresh pages cost more than filling them does.
+#[derive(Debug, Default)]
+pub struct ShardBuffers(Vec<Vec<u8>>);
 
 impl ShardWriters {
     /// For those shards that are in `wanted`; `homes` has each shard's device. Slow devices are left
@@ -66,7 +75,7 @@ impl ShardWriters {
     }
 
     /// Appends the next codeword, which must have no erasures. Each shard is on its way while the next is made.
-    pub fn append(&mut self, codeword: &Codeword) {
+    pub fn append(&mut self, codeword: &Codeword, buffers: &mut ShardBuffers) {
         let (devices, version) = (self.devices.clone(), self.format.version());
         let placement = Placement::get(codeword.code(), self.homes.len());
         let (mut batch, mut shards) = (devices.batch(Work::Append, Some(version)), Vec::new());
@@ -74,10 +83,11 @@ impl ShardWriters {
             shards.push(shard);
             match file.as_ref().map_or_else(|| devices.get(self.homes[shard]), |file| Ok(file.device())) {
                 Ok(device) => {
-                    let header = if file.is_none() { self.format.header(shard) } else { Vec::new() };
-                    let bytes = self.with_records(header, codeword, &placement, shard);
+                    let mut buffer = buffers.0.pop().unwrap_or_default();
+                    let mut bytes = self.lay_out(&mut buffer, codeword, &placement, shard);
+                    bytes.start += if file.is_some() { HEADER_BYTES } else { 0 };
                     batch.add(device, move |device| {
-                        file.map_or_else(|| device.create(version), Ok)?.write(&bytes)
+                        Ok((file.map_or_else(|| device.create(version), Ok)?.write(&buffer[bytes])?, buffer))
                     });
                 }
                 Err(error) => batch.add_result(Err(error)),
@@ -85,33 +95,41 @@ impl ShardWriters {
         }
         for (shard, result) in shards.into_iter().zip(batch.wait(self.spare())) {
             match result {
-                Ok(file) => self.open.push((shard, Some(file))),
+                Ok((file, buffer)) => {
+                    self.open.push((shard, Some(file)));
+                    buffers.0.push(buffer);
+                }
                 Err(error) => self.fail(shard, error),
             }
         }
         self.codewords += 1;
     }
 
-    /// Adds a shard's records of a codeword to `bytes`.
-    fn with_records(
+    /// Puts a shard's header and its records of a codeword in `buffer`, and says where.
+    fn lay_out(
         &self,
-        mut bytes: Vec<u8>,
+        buffer: &mut Vec<u8>,
         codeword: &Codeword,
         placement: &Placement,
         shard: usize,
-    ) -> Vec<u8> {
+    ) -> Range<usize> {
         let (records, order) =
             (self.format.records(self.codewords), self.format.order(codeword.code(), placement, shard));
-        let (start, size) =
-            (bytes.len(), codeword.symbol_size() + format::check_bytes(self.format.is_sealed()));
-        bytes.resize(start + placement.records(shard) * size, 0);
+        let size = codeword.symbol_size() + format::check_bytes(self.format.is_sealed());
+        let length = HEADER_BYTES + placement.records(shard) * size;
+        buffer.reserve_exact((CACHE_LINE + length).saturating_sub(buffer.len()));
+        buffer.resize(CACHE_LINE + length, 0);
+        // On AMD's Zen 3, the kernel copies several times slower from just before the file's own alignment.
+        let start = buffer.as_ptr().addr().wrapping_neg() % CACHE_LINE;
+        let (header, bytes) = buffer[start..].split_at_mut(HEADER_BYTES);
+        header.copy_from_slice(&self.format.header(shard));
         for (rank, slot) in placement.slots(shard, 0).enumerate() {
             let symbol = codeword.slot(slot).expect("a codeword that is written has no erasures");
-            let record = &mut bytes[start + order.record(rank) * size..][..size];
+            let record = &mut bytes[order.record(rank) * size..][..size];
             record[..symbol.len()].copy_from_slice(symbol);
             records.close(slot, record);
         }
-        bytes
+        start..start + length
     }
 
     /// Ends the shards with `trailer` and makes them durable, all devices at once.

@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::budget::Budget;
+use super::buffer::{Buffer, SpareChunks};
 use super::{Result, ServiceError};
+use crate::blob::{ShardBuffers, ShardWriters};
 use crate::code::{CodeError, Codeword, StoredCode};
 use crate::config::Config;
 
@@ -26,16 +28,23 @@ pub(super) struct Capacity {
     workers: Arc<Semaphore>,
     local_reads: Arc<Semaphore>,
     repairs: Arc<Semaphore>,
+    spare_chunks: SpareChunks,
     /// At most one for each idle worker.
-    spare_codewords: Arc<Mutex<Vec<Codeword>>>,
+    spare_memory: Arc<Mutex<Vec<WorkingMemory>>>,
 }
 
 /// The right to work on one codeword, and the memory for it.
 #[derive(Debug)]
 pub(super) struct Worker {
-    codeword: Option<Codeword>,
-    spare_codewords: Arc<Mutex<Vec<Codeword>>>,
+    memory: WorkingMemory,
+    spare_memory: Arc<Mutex<Vec<WorkingMemory>>>,
     _turn: OwnedSemaphorePermit,
+}
+
+#[derive(Debug, Default)]
+struct WorkingMemory {
+    codeword: Option<Codeword>,
+    shard_buffers: ShardBuffers,
 }
 
 impl Capacity {
@@ -46,8 +55,13 @@ impl Capacity {
             workers: Arc::new(Semaphore::new(config.workers)),
             local_reads: Arc::new(Semaphore::new(LOCAL_READS)),
             repairs: Arc::new(Semaphore::new(REPAIRS)),
-            spare_codewords: Arc::default(),
+            spare_chunks: SpareChunks::default(),
+            spare_memory: Arc::default(),
         }
+    }
+
+    pub fn buffer(&self) -> Buffer {
+        Buffer::new(self.spare_chunks.clone())
     }
 
     pub async fn local_read(&self) -> Result<OwnedSemaphorePermit> {
@@ -62,16 +76,17 @@ impl Capacity {
     pub async fn worker(&self) -> Result<Worker> {
         let turn = self.workers.clone().acquire_owned().await.map_err(|_| ServiceError::Busy("workers"))?;
         Ok(Worker {
-            codeword: self.spare_codewords.lock().pop(),
-            spare_codewords: self.spare_codewords.clone(),
+            memory: self.spare_memory.lock().pop().unwrap_or_default(),
+            spare_memory: self.spare_memory.clone(),
             _turn: turn,
         })
     }
 
-    /// Returns the idle workers' memory to the system.
+    /// Frees the memory that is kept for the next codeword.
     pub fn tidy(&self) {
-        let codewords = std::mem::take(&mut *self.spare_codewords.lock());
-        drop(codewords);
+        self.spare_chunks.release();
+        let memory = std::mem::take(&mut *self.spare_memory.lock());
+        drop(memory);
     }
 
     async fn queue(&self, semaphore: &Arc<Semaphore>, limit: &'static str) -> Result<OwnedSemaphorePermit> {
@@ -88,18 +103,25 @@ impl Worker {
         symbol_size: usize,
     ) -> std::result::Result<&mut Codeword, CodeError> {
         let fitting = self
+            .memory
             .codeword
             .take()
             .filter(|kept| kept.code().spec() == code.spec() && kept.symbol_size() == symbol_size);
-        Ok(self.codeword.insert(match fitting {
+        Ok(self.memory.codeword.insert(match fitting {
             Some(kept) => kept,
             None => Codeword::zeroed(code.clone(), symbol_size)?,
         }))
+    }
+
+    /// Appends the codeword that it holds to a blob's shards.
+    pub fn append_to(&mut self, writers: &mut ShardWriters) {
+        let codeword = self.memory.codeword.as_ref().expect("the worker has encoded a codeword");
+        writers.append(codeword, &mut self.memory.shard_buffers);
     }
 }
 
 impl Drop for Worker {
     fn drop(&mut self) {
-        self.spare_codewords.lock().extend(self.codeword.take());
+        self.spare_memory.lock().push(std::mem::take(&mut self.memory));
     }
 }

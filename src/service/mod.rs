@@ -6,6 +6,7 @@ mod accounting;
 mod audit;
 mod background;
 mod budget;
+mod buffer;
 mod capacity;
 mod collect;
 mod data_directory;

@@ -17,8 +17,8 @@ use super::recover::Recovery;
 use super::{Result, ServiceError, blocking, uncancellable};
 use crate::blob::faults::Injection;
 use crate::blob::{
-    CodewordSpan, Framing, Goal, MAX_SHARDS, Recovered, ShardSet, ShardWriters, Source, Trailer,
-    check_framing,
+    CodewordSpan, Framing, Goal, MAX_SHARDS, Recovered, ShardBuffers, ShardSet, ShardWriters, Source,
+    Trailer, check_framing,
 };
 use crate::catalog::Finding;
 use crate::code::Codeword;
@@ -200,7 +200,7 @@ impl Repairs {
             ShardWriters::new(devices, format.clone(), &blob.manifest.devices, shards, MAX_SHARDS);
         for span in blob.layout.spans() {
             let append = move |codeword: &Codeword| {
-                writers.append(codeword);
+                writers.append(codeword, &mut ShardBuffers::default());
                 writers
             };
             writers = self.recover(patient, &span, report, append).await?.0;

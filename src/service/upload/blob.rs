@@ -83,8 +83,8 @@ impl Blueprint {
         host: &dyn Host,
     ) -> Result<NewBlob> {
         let (buffer_memory, writer_memory) = self.memory_needed(inflow.announced)?;
-        let (intake, mut writing) =
-            (Intake::new(capacity.memory.up_to(buffer_memory + writer_memory), inspector), None);
+        let memory = capacity.memory.up_to(buffer_memory + writer_memory);
+        let (intake, mut writing) = (Intake::new(capacity.buffer(), memory, inspector), None);
         let encoded = self.encode_all(inflow, (intake, writer_memory), capacity, &mut writing).await;
         // After a failure too the writers are awaited, so that their files are gone when it is reported.
         let writers = previous_writers(&mut writing).await;
@@ -133,9 +133,9 @@ impl Blueprint {
             check_codewords(codewords)?;
             let code = self.sizing.next_code(symbol_size, intake.buffer.len(), intake.received).clone();
             Run::extend(&mut runs, code.spec().vertices);
-            let (mut worker, encoded_code) = (capacity.worker().await?, code.clone());
+            let mut worker = capacity.worker().await?;
             (intake, worker) = blocking(move || {
-                let codeword = worker.codeword(&encoded_code, symbol_size)?;
+                let codeword = worker.codeword(&code, symbol_size)?;
                 intake.hand_over(codeword.message_mut());
                 codeword.encode();
                 Ok::<_, ServiceError>((intake, worker))
@@ -145,7 +145,7 @@ impl Blueprint {
             let (writers, blueprint) = (previous_writers(writing).await?, self.clone());
             *writing = Some(tokio::task::spawn_blocking(move || {
                 let mut writers = writers.unwrap_or_else(|| blueprint.writers());
-                writers.append(worker.codeword(&code, symbol_size)?);
+                worker.append_to(&mut writers);
                 match blueprint.check_failures(&writers) {
                     Ok(()) => Ok(writers),
                     Err(error) => {

@@ -8,8 +8,9 @@ use bytes::Bytes;
 use bytesize::ByteSize;
 use futures_util::{Stream, StreamExt};
 
-use crate::blob::{CHUNK_BYTES, ChunkHash, Metadata};
+use crate::blob::{ChunkHash, Metadata};
 use crate::service::budget::Reservation;
+use crate::service::buffer::Buffer;
 use crate::service::{Result, ServiceError};
 
 pub type Body = Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send>>;
@@ -41,7 +42,7 @@ pub struct Inflow {
 
 /// The bytes that are received and not yet encoded, and the hashes of those that are.
 pub struct Intake {
-    pub buffer: Vec<u8>,
+    pub(super) buffer: Buffer,
     pub received: u64,
     pub is_complete: bool,
     /// What the last frame brought beyond the buffer's room.
@@ -74,8 +75,8 @@ impl Inflow {
 }
 
 impl Intake {
-    pub fn new(memory: Reservation, inspector: Box<dyn Inspector>) -> Self {
-        let (buffer, overflow, hasher, hashes) = Default::default();
+    pub fn new(buffer: Buffer, memory: Reservation, inspector: Box<dyn Inspector>) -> Self {
+        let (overflow, hasher, hashes) = Default::default();
         Self {
             buffer,
             received: 0,
@@ -101,13 +102,7 @@ impl Intake {
             }
             let (held, fitting) = (self.buffer.len(), self.overflow.len().min(room - self.buffer.len()));
             self.memory.grow_to(self.other_memory + held + fitting).await?;
-            if self.buffer.capacity() < held + fitting {
-                // Only the pages that get written take memory.
-                let coming = inflow.announced.map_or(u64::MAX, |size| size.saturating_sub(self.received));
-                self.buffer
-                    .reserve_exact((room - held).min((coming as usize).saturating_add(self.overflow.len())));
-            }
-            self.buffer.extend_from_slice(&self.overflow.split_to(fitting));
+            self.buffer.append(&self.overflow.split_to(fitting));
         }
         match inflow.announced {
             Some(size) if self.received > size || self.is_complete && self.received < size => Err(
@@ -125,17 +120,16 @@ impl Intake {
 
     /// Moves as much of the buffer as fits into a codeword's message, and hashes it.
     pub fn hand_over(&mut self, message: &mut [u8]) {
-        let taken = self.buffer.len().min(message.len());
-        let (used, padding) = message.split_at_mut(taken);
-        for (chunk, target) in self.buffer[..taken].chunks(CHUNK_BYTES).zip(used.chunks_mut(CHUNK_BYTES)) {
-            target.copy_from_slice(chunk);
+        let mut filled = 0;
+        self.buffer.drain(message.len(), |chunk| {
+            message[filled..][..chunk.len()].copy_from_slice(chunk);
+            filled += chunk.len();
             self.hasher.update(chunk);
             self.hashes.push(blake3::hash(chunk).into());
             self.inspector.update(chunk);
-        }
-        padding.fill(0);
+        });
+        message[filled..].fill(0);
         // The memory goes back, since the client may take its time over the next codeword.
-        self.buffer = self.buffer[taken..].to_vec();
         self.memory.shrink_to(self.other_memory + self.buffer.len());
     }
 

@@ -136,7 +136,7 @@ fn peel(code: &LineCode) -> (Vec<usize>, Vec<Step>) {
     let parity_points_on =
         |line: &Vec<usize>| line.iter().filter(|&&point| point < code.redundancy()).count();
     let mut unknowns_on: Vec<usize> = code.lines().iter().map(parity_points_on).collect();
-    let (mut dense, mut along_lines) = (Vec::new(), Vec::new());
+    let (mut dense, mut along_lines, mut solved_at) = (Vec::new(), Vec::new(), vec![0; code.length()]);
     loop {
         let lines_with = |point: usize, unknowns: usize| {
             let unknowns_on = &unknowns_on;
@@ -144,7 +144,10 @@ fn peel(code: &LineCode) -> (Vec<usize>, Vec<Step>) {
         };
         let point = match unknown.iter().find_map(|&point| Some((point, lines_with(point, 1).next()?))) {
             Some((point, line)) => {
-                along_lines.push(Step { target: point, sources: code.others(line, point).collect() });
+                // The newest sources come last, so that a sum need not wait for the steps just before it.
+                let mut sources: Vec<usize> = code.others(line, point).collect();
+                sources.sort_by_key(|&source| solved_at[source]);
+                along_lines.push(Step { target: point, sources });
                 point
             }
             // Stuck: give up the point that leaves the most lines with a single unknown.
@@ -155,6 +158,7 @@ fn peel(code: &LineCode) -> (Vec<usize>, Vec<Step>) {
                 point
             }
         };
+        solved_at[point] = dense.len() + along_lines.len();
         unknown.retain(|&other| other != point);
         code.lines_through(point).iter().for_each(|&line| unknowns_on[line] -= 1);
     }

@@ -2,7 +2,7 @@
 //!
 //! A schedule loads each source's offset and then the source, and loads are what limits it. With
 //! the offsets in the instructions, a program runs up to twice as fast. AVX2 runs the code twice, once
-//! for each half of the lanes, which halves the code that the processor must fetch.
+//! for each half of the lanes. Code for whole lanes is twice as long, and takes many minutes to compile.
 //!
 //! The `.steps` files are generated. A test compares them with the programs, and rewrites them if
 //! `UPDATE_EXPECT=1` is set.

@@ -76,7 +76,7 @@ fn a_write_keeps_its_margin_says_it_is_degraded_and_heals_when_devices_return() 
     send(server.request("PUT /v1/messages/m").body("second")).assert_problem(
         503,
         "devices_unavailable",
-        "write_margin allows 8",
+        "write_margin allows 8; nothing was stored. Device 0: it is offline",
     );
     server.call("GET /readyz").assert_problem(503, "not_ready", "needs 8");
     server.assert_holds("m", b"first");

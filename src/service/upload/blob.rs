@@ -213,12 +213,15 @@ impl Blueprint {
             return Ok(());
         }
         let (device, error) = failures.iter().find(|(_, error)| is_full(error)).unwrap_or(&failures[0]);
+        let cause = match error.kind() {
+            io::ErrorKind::NotConnected => "it is offline".into(),
+            kind => kind.to_string(),
+        };
         let detail = format!(
-            "{} of {} devices cannot be written, and write_margin allows {}; nothing was stored. Device {device}: {}",
+            "{} of {} devices cannot be written, and write_margin allows {}; nothing was stored. Device {device}: {cause}",
             failures.len(),
             self.homes.len(),
             self.allowed_failures,
-            error.kind(),
         );
         tracing::warn!(device, %error, "a write failed");
         Err(match is_full(error) {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
 use tracing::Instrument;
 
 use super::budget::Reservation;
@@ -59,24 +60,12 @@ impl Downloads {
         let (sender, mut rest) = mpsc::channel(1);
         // Checking every record costs a little, and pays only if a short read would have to be repeated.
         let care = if range.end - range.start <= PIECE_BYTES as u64 { Care::Mending } else { Care::Hasty };
-        let mut transfer = Transfer {
-            recovery: self.0.clone(),
-            message: message.clone(),
-            sender,
-            care,
-            has_lost_shards: false,
-        };
+        let (recovery, has_lost_shards, has_decoded) = (self.0.clone(), false, false);
+        let mut transfer = Transfer { recovery, message, sender, care, has_lost_shards, has_decoded };
         let produce = async move {
-            for (extent, span, wanted) in message.cover(range) {
-                match transfer.send_codeword(extent, span, wanted).await {
-                    Ok(()) if !transfer.sender.is_closed() => {}
-                    Ok(()) => return,
-                    Err(error) => {
-                        tracing::error!(id = %message.head.id, %error, "a download failed");
-                        _ = transfer.sender.send(Err(error)).await;
-                        return;
-                    }
-                }
+            if let Err(error) = transfer.send(range).await {
+                tracing::error!(id = %transfer.message.head.id, %error, "a download failed");
+                _ = transfer.sender.send(Err(error)).await;
             }
         };
         tokio::spawn(produce.in_current_span());
@@ -91,7 +80,11 @@ struct Transfer {
     sender: mpsc::Sender<Result<Bytes>>,
     care: Care,
     has_lost_shards: bool,
+    has_decoded: bool,
 }
+
+/// An extent, one of its codewords, and the bytes that are wanted of that.
+type Part = (usize, CodewordSpan, Range<usize>);
 
 /// What every read of one codeword needs.
 struct StoredCodeword {
@@ -101,13 +94,57 @@ struct StoredCodeword {
     hashes: Vec<ChunkHash>,
 }
 
+/// A read, already running, of all that is wanted of a codeword.
+struct WholeRead {
+    task: JoinHandle<(Option<Bytes>, Traffic)>,
+    codeword: Arc<StoredCodeword>,
+    wanted: Range<usize>,
+}
+
 impl Transfer {
-    async fn send_codeword(
-        &mut self,
-        extent: usize,
-        span: CodewordSpan,
-        mut wanted: Range<usize>,
-    ) -> Result<()> {
+    async fn send(&mut self, range: Range<u64>) -> Result<()> {
+        let message = self.message.clone();
+        let (mut parts, mut ahead) = (message.cover(range).peekable(), None);
+        // The next codeword is not read before the client has taken most of the last.
+        while let Some(part) = parts.next()
+            && self.sender.reserve().await.is_ok()
+        {
+            let Some(read) = ahead.take().or_else(|| self.start_sealed(&part)) else {
+                self.send_codeword(part).await?;
+                continue;
+            };
+            // Opening records is slower than sending them, so a second thread works on the next codeword.
+            ahead = parts.peek().filter(|_| !self.has_decoded).and_then(|next| self.start_sealed(next));
+            let (codeword, wanted) = (read.codeword.clone(), read.wanted.clone());
+            if let Some(bytes) = self.finish(read).await? {
+                _ = self.sender.send(Ok(bytes)).await;
+                continue;
+            }
+            // Decoding may have to wait for memory, and so must hold none.
+            if let Some(read) = ahead.take() {
+                self.finish(read).await?;
+            }
+            self.send_decoded(&codeword, wanted).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts to read a sealed codeword at once, if that pays and memory is ample.
+    fn start_sealed(&self, (extent, span, wanted): &Part) -> Option<WholeRead> {
+        let source = self.message.source(*extent, true).ok().filter(|source| source.format.is_sealed())?;
+        let codeword = StoredCodeword { extent: *extent, source, span: span.clone(), hashes: Vec::new() };
+        codeword.is_worth_one_read(wanted).then_some(())?;
+        let memory = self.recovery.capacity.memory.reserve_if_ample(2 * span.size())?;
+        Some(WholeRead::start(Arc::new(codeword), wanted.clone(), memory))
+    }
+
+    async fn finish(&mut self, read: WholeRead) -> Result<Option<Bytes>> {
+        let (bytes, traffic) = read.task.await?;
+        self.learn(&read.codeword, traffic).await;
+        Ok(bytes)
+    }
+
+    async fn send_codeword(&mut self, (extent, span, mut wanted): Part) -> Result<()> {
         let source = self.message.source(extent, true)?;
         let hashes = match source.format.is_sealed() {
             true => Vec::new(),
@@ -121,9 +158,9 @@ impl Transfer {
         let codeword = Arc::new(StoredCodeword { extent, source, span, hashes });
         while !wanted.is_empty() && !self.sender.is_closed() {
             let care = self.care;
-            let is_readable = match self.memory_for_one_read(&codeword, wanted.len()).await? {
-                Some(memory) => self.send_at_once(&codeword, &mut wanted, memory).await?,
-                None => self.send_in_pieces(&codeword, &mut wanted).await?,
+            let is_readable = match self.has_lost_shards && codeword.is_worth_one_read(&wanted) {
+                true => self.send_at_once(&codeword, &mut wanted).await?,
+                false => self.send_in_pieces(&codeword, &mut wanted).await?,
             };
             if !is_readable && care == Care::Mending {
                 return self.send_decoded(&codeword, wanted).await;
@@ -132,38 +169,16 @@ impl Transfer {
         Ok(())
     }
 
-    /// A lost label is mended from labels all over the codeword, and a shuffled piece lies all over
-    /// it too. Then it is cheaper to read everything that is wanted at once.
-    async fn memory_for_one_read(
-        &self,
-        codeword: &StoredCodeword,
-        bytes: usize,
-    ) -> Result<Option<Reservation>> {
-        let (StoredCodeword { source, span, .. }, memory) = (codeword, &self.recovery.capacity.memory);
-        if bytes <= PIECE_BYTES || !source.is_dense(span, bytes / span.symbol_size) {
-            return Ok(None);
-        }
-        // The next codeword is not read before the client has taken most of this one.
-        drop(self.sender.reserve().await);
-        match (self.has_lost_shards, source.format.is_sealed()) {
-            (true, _) => memory.reserve(2 * span.size()).await.map(Some),
-            (false, true) => Ok(memory.reserve_if_ample(2 * span.size())),
-            (false, false) => Ok(None),
-        }
-    }
-
     async fn send_at_once(
         &mut self,
         codeword: &Arc<StoredCodeword>,
         wanted: &mut Range<usize>,
-        mut memory: Reservation,
     ) -> Result<bool> {
-        let (bytes, traffic) = read(codeword.clone(), wanted.clone(), Care::Mending).await?;
-        self.learn(codeword, traffic).await;
-        let Some(bytes) = bytes else { return Ok(false) };
-        memory.shrink_to(bytes.len());
+        let memory = self.recovery.capacity.memory.reserve(2 * codeword.span.size()).await?;
+        let read = WholeRead::start(codeword.clone(), wanted.clone(), memory);
+        let Some(bytes) = self.finish(read).await? else { return Ok(false) };
         wanted.start = wanted.end;
-        _ = self.sender.send(Ok(Bytes::from_owner(Reserved(bytes, memory)))).await;
+        _ = self.sender.send(Ok(bytes)).await;
         Ok(true)
     }
 
@@ -190,7 +205,8 @@ impl Transfer {
         Ok(true)
     }
 
-    async fn send_decoded(&self, codeword: &StoredCodeword, wanted: Range<usize>) -> Result<()> {
+    async fn send_decoded(&mut self, codeword: &StoredCodeword, wanted: Range<usize>) -> Result<()> {
+        self.has_decoded = true;
         let memory = self.recovery.capacity.memory.reserve(wanted.len()).await?;
         let (message, stored) = ((&*self.message, codeword.extent), (&codeword.source, &codeword.span));
         let copy = |decoded: &Codeword| decoded.message()[wanted].to_vec();
@@ -206,6 +222,27 @@ impl Transfer {
         self.recovery.metrics.note_traffic(traffic);
         let observation = Observation { traffic, was_corrected: true, ..Observation::default() };
         self.recovery.findings.note(&self.message, codeword.extent, observation).await;
+    }
+}
+
+impl StoredCodeword {
+    /// A lost label is mended from labels all over the codeword, and a shuffled piece lies all over
+    /// it too. In those cases it is cheaper to read a long range at once.
+    fn is_worth_one_read(&self, wanted: &Range<usize>) -> bool {
+        wanted.len() > PIECE_BYTES && self.source.is_dense(&self.span, wanted.len() / self.span.symbol_size)
+    }
+}
+
+impl WholeRead {
+    fn start(codeword: Arc<StoredCodeword>, wanted: Range<usize>, mut memory: Reservation) -> Self {
+        let (owned, range, log) = (codeword.clone(), wanted.clone(), tracing::Span::current());
+        let task = tokio::task::spawn_blocking(move || {
+            let (bytes, traffic) =
+                log.in_scope(|| read_range(&owned.source, &owned.span, &owned.hashes, range, Care::Mending));
+            memory.shrink_to(bytes.as_ref().map_or(0, Bytes::len));
+            (bytes.map(|bytes| Bytes::from_owner(Reserved(bytes, memory))), traffic)
+        });
+        Self { task, codeword, wanted }
     }
 }
 

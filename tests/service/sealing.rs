@@ -128,6 +128,20 @@ fn a_quarter_of_the_records_may_be_tampered_with_in_any_way() {
 }
 
 #[test]
+fn one_ruined_codeword_among_many_is_the_only_one_decoded() {
+    let server = with_key(&NO_HEALING);
+    let (message, record) = (random_bytes(4 * 95 * 128 * 64, 1), 64 + 16);
+    server.put("m?vertices=128&symbol_size=64", message.clone());
+    server.assert_holds("m", &message);
+    for device in 0..8 {
+        edit(&server.only_shard(device), |bytes| bytes[2100 * record..3800 * record].fill(0));
+    }
+    server.assert_holds("m", &message);
+    assert_eq!(server.metric("codewords_decoded_total"), 1);
+    assert!(server.range("m", 100_001..3_000_000) == message[100_001..3_000_000]);
+}
+
+#[test]
 fn the_crafted_attack_fools_only_an_unsealed_message() {
     let (server, message) = (with_key(&NO_HEALING), random_bytes(97_280 * 8, 1));
     for (id, is_sealed) in [("open", false), ("sealed", true)] {

@@ -82,10 +82,17 @@ fn ten_times_the_size(block: &Bytes) {
     let [long, usual] = [10 * USUAL_BYTES, USUAL_BYTES].map(|size| {
         let server = quiet_server();
         let put = seconds(|| _ = server.put("m", repeated(block, size)));
-        let get = seconds(|| download(&server, size));
-        [put * 1e9 / size as f64, get * 1e9 / size as f64, peak_memory(&server)]
+        let get = |server: &Server| seconds(|| download(server, size));
+        let [from_disk, cached] = medians(3, [&mut || get(evicted(&server)), &mut || get(warmed(&server))]);
+        let [put, from_disk, cached] = [put, from_disk, cached].map(|time| time * 1e9 / size as f64);
+        [put, from_disk, cached, peak_memory(&server)]
     });
-    let figures = [("Time of a PUT", "ns/B"), ("Time of a GET from disk", "ns/B"), ("Peak memory", "MiB")];
+    let figures = [
+        ("Time of a PUT", "ns/B"),
+        ("Time of a GET from disk", "ns/B"),
+        ("Time of a GET from the page cache", "ns/B"),
+        ("Peak memory", "MiB"),
+    ];
     for (index, (what, unit)) in figures.into_iter().enumerate() {
         row(
             &format!("{what}, for 2.5 GiB against 256 MiB"),

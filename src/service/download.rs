@@ -96,9 +96,8 @@ struct StoredCodeword {
 
 /// A read, already running, of all that is wanted of a codeword.
 struct WholeRead {
-    task: JoinHandle<(Option<Bytes>, Traffic)>,
+    task: JoinHandle<Result<(Option<Bytes>, Traffic)>>,
     codeword: Arc<StoredCodeword>,
-    wanted: Range<usize>,
 }
 
 impl Transfer {
@@ -115,7 +114,7 @@ impl Transfer {
             };
             // Opening records is slower than sending them, so a second thread works on the next codeword.
             ahead = parts.peek().filter(|_| !self.has_decoded).and_then(|next| self.start_sealed(next));
-            let (codeword, wanted) = (read.codeword.clone(), read.wanted.clone());
+            let (codeword, (.., wanted)) = (read.codeword.clone(), part);
             if let Some(bytes) = self.finish(read).await? {
                 _ = self.sender.send(Ok(bytes)).await;
                 continue;
@@ -139,7 +138,7 @@ impl Transfer {
     }
 
     async fn finish(&mut self, read: WholeRead) -> Result<Option<Bytes>> {
-        let (bytes, traffic) = read.task.await?;
+        let (bytes, traffic) = read.task.await??;
         self.learn(&read.codeword, traffic).await;
         Ok(bytes)
     }
@@ -235,14 +234,13 @@ impl StoredCodeword {
 
 impl WholeRead {
     fn start(codeword: Arc<StoredCodeword>, wanted: Range<usize>, mut memory: Reservation) -> Self {
-        let (owned, range, log) = (codeword.clone(), wanted.clone(), tracing::Span::current());
-        let task = tokio::task::spawn_blocking(move || {
-            let (bytes, traffic) =
-                log.in_scope(|| read_range(&owned.source, &owned.span, &owned.hashes, range, Care::Mending));
+        let reading = read(codeword.clone(), wanted, Care::Mending);
+        let task = async move {
+            let (bytes, traffic) = reading.await?;
             memory.shrink_to(bytes.as_ref().map_or(0, Bytes::len));
-            (bytes.map(|bytes| Bytes::from_owner(Reserved(bytes, memory))), traffic)
-        });
-        Self { task, codeword, wanted }
+            Ok((bytes.map(|bytes| Bytes::from_owner(Reserved(bytes, memory))), traffic))
+        };
+        Self { task: tokio::spawn(task.in_current_span()), codeword }
     }
 }
 

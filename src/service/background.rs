@@ -8,12 +8,12 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::accounting::Accounting;
-use super::capacity::Capacity;
-use super::collect::{Collector, LEASE_RENEWAL};
-use super::device_admin::DeviceAdmin;
-use super::healing::Healer;
-use super::index::Index;
+use super::account::Accounting;
+use super::admin::device_admin::DeviceAdmin;
+use super::limits::capacity::Capacity;
+use super::names::index::Index;
+use super::upkeep::collect::{Collector, LEASE_RENEWAL};
+use super::upkeep::healing::Healer;
 use super::{Result, blocking};
 use crate::catalog::Chore;
 use crate::config::Config;

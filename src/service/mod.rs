@@ -2,52 +2,38 @@
 //!
 //! Each part holds the parts below it that it needs, and none knows the [`Service`] that gathers them.
 
-mod accounting;
-mod audit;
+mod account;
+mod admin;
 mod background;
-mod budget;
-mod buffer;
-mod capacity;
-mod collect;
-mod data_directory;
-mod device_admin;
-mod download;
+mod blobs;
 mod error;
-mod findings;
-mod healing;
-mod health;
-mod holds;
-mod index;
-mod inject;
-mod local_read;
-mod message;
-mod metrics;
-mod monitor;
-mod progress;
-mod recover;
-mod repair;
+mod limits;
+mod meters;
+mod names;
+mod read;
 #[cfg(test)]
 mod simulation;
 mod startup;
 mod tasks;
-mod upload;
+mod upkeep;
+mod write;
 
 use std::sync::Arc;
 
-pub use accounting::{Purged, UnaccountedPage, UnaccountedVersion, rebuild_catalog};
-pub use audit::{AuditReport, Verdict};
-pub use device_admin::{DeviceReport, Replacement};
+pub use account::{Purged, UnaccountedPage, UnaccountedVersion, rebuild_catalog};
+pub use admin::device_admin::{DeviceReport, Replacement};
+pub use admin::inject::{Corrupted, Corruption, FaultList};
+pub use admin::monitor::{Readiness, Status};
 pub use error::{Cause, ServiceError};
-pub use health::{MessageInfo, MessagePage, Totals};
-pub use inject::{Corrupted, Corruption, FaultList};
-pub use local_read::{ReadOptions, SymbolRead};
-pub use message::{Address, Message, OpenMessage};
-pub use monitor::{Readiness, Status};
-pub use progress::{Progress, TaskKind, TaskList};
-pub use repair::RepairReport;
+pub use meters::progress::{Progress, TaskKind, TaskList};
+pub use names::health::{MessageInfo, MessagePage, Totals};
+pub use names::message::{Address, Message, OpenMessage};
+pub use read::local_read::{ReadOptions, SymbolRead};
 pub use tasks::blocking;
 use tasks::uncancellable;
-pub use upload::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
+pub use upkeep::audit::{AuditReport, Verdict};
+pub use upkeep::repair::RepairReport;
+pub use write::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
 
 use crate::config::Config;
 
@@ -57,19 +43,19 @@ type Result<T> = std::result::Result<T, ServiceError>;
 #[derive(Debug)]
 pub struct Service {
     pub config: Arc<Config>,
-    pub metrics: Arc<metrics::Metrics>,
-    pub index: Arc<index::Index>,
-    pub health: health::Health,
-    pub uploads: Arc<upload::Uploads>,
-    pub downloads: download::Downloads,
-    pub local_reads: local_read::LocalReads,
-    pub collector: Arc<collect::Collector>,
-    pub injector: inject::Injector,
-    pub repairs: repair::Repairs,
-    pub audits: audit::Audits,
-    pub devices: Arc<device_admin::DeviceAdmin>,
-    pub accounting: Arc<accounting::Accounting>,
-    pub monitor: monitor::Monitor,
+    pub metrics: Arc<meters::metrics::Metrics>,
+    pub index: Arc<names::index::Index>,
+    pub health: names::health::Health,
+    pub uploads: Arc<write::Uploads>,
+    pub downloads: read::download::Downloads,
+    pub local_reads: read::local_read::LocalReads,
+    pub collector: Arc<upkeep::collect::Collector>,
+    pub injector: admin::inject::Injector,
+    pub repairs: upkeep::repair::Repairs,
+    pub audits: upkeep::audit::Audits,
+    pub devices: Arc<admin::device_admin::DeviceAdmin>,
+    pub accounting: Arc<account::Accounting>,
+    pub monitor: admin::monitor::Monitor,
     pub background: background::Background,
 }
 

@@ -1,0 +1,202 @@
+//! Comparing the devices with the catalog, and keeping what the catalog cannot account for.
+//!
+//! Shards without a message may be an upload that was cut off. They may as well be an acknowledged
+//! message that a restored backup or a lagging standby has never heard of. Nothing can tell these
+//! apart, so they are kept for a grace period, and shown.
+
+mod abandoned;
+mod examine;
+mod rebuild;
+mod survey;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+pub use rebuild::rebuild_catalog;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::catalog::{BlobState, Stray, StrayReason};
+use crate::device::Version;
+use crate::service::names::index::Index;
+use crate::service::upkeep::collect::Collector;
+use crate::service::{Result, ServiceError, uncancellable};
+
+#[derive(Debug)]
+pub struct Accounting {
+    index: Arc<Index>,
+    collector: Arc<Collector>,
+    grace: Duration,
+    /// The latest version that this process acknowledged.
+    last_stored: Arc<Mutex<Option<Version>>>,
+    /// The store's clock as it was last seen, and since when it has stood there.
+    clock: Mutex<Option<(Duration, Instant)>>,
+}
+
+/// What lies on the devices and belongs to no message.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Unaccounted {
+    pub unaccounted_versions: u64,
+    pub unaccounted_bytes: u64,
+    /// Whether the devices hold writes that the catalog has lost, as after restoring a backup of it.
+    pub catalog_behind: bool,
+}
+
+/// A version that is kept although it belongs to no message.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct UnaccountedVersion {
+    /// The name of its shards.
+    pub version: String,
+    /// The message that it was written for, if that is known.
+    pub id: Option<String>,
+    pub reason: StrayReason,
+    pub stored_bytes: u64,
+    /// How much longer the service must run before it is deleted, or null if it is kept until an admin acts.
+    pub expires_in_seconds: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct UnaccountedPage {
+    pub versions: Vec<UnaccountedVersion>,
+    /// The `after` for the next page, or null once a page is empty.
+    pub next: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Purged {
+    /// How many versions were deleted for good.
+    pub purged: u64,
+}
+
+impl Unaccounted {
+    pub(super) fn advice(&self) -> Option<String> {
+        let Self { unaccounted_versions: count, catalog_behind, .. } = *self;
+        let remedy = "`tannery unaccounted` lists them, `tannery rebuild-catalog` takes them back, and `tannery unaccounted purge` deletes them";
+        match (count, catalog_behind) {
+            (0, _) => None,
+            (_, true) => Some(format!(
+                "the catalog is older than its devices, which hold writes that it has lost. Unaccounted versions: {count}, none of which expires. {remedy}"
+            )),
+            (_, false) => Some(format!(
+                "unaccounted versions: {count}. A write was cut off or lost a rebuild, or else the catalog is older than its devices. They are kept for grace_period. {remedy}"
+            )),
+        }
+    }
+}
+
+impl Accounting {
+    pub(super) fn new(
+        index: Arc<Index>,
+        collector: Arc<Collector>,
+        grace: Duration,
+        last_stored: Arc<Mutex<Option<Version>>>,
+    ) -> Self {
+        Self { index, collector, grace, last_stored, clock: Mutex::default() }
+    }
+
+    pub(super) async fn summary(&self) -> Result<Unaccounted> {
+        let mut all = Unaccounted::default();
+        for (reason, versions, bytes) in self.index.catalog.count_strays().await? {
+            all.unaccounted_versions += versions;
+            all.unaccounted_bytes += bytes;
+            all.catalog_behind |= reason == StrayReason::Unknown;
+        }
+        Ok(all)
+    }
+
+    pub async fn list(&self, after: Option<Version>) -> Result<UnaccountedPage> {
+        let (clock, is_behind) = (self.index.catalog.clock().await?, self.summary().await?.catalog_behind);
+        let describe = |stray: Stray| UnaccountedVersion {
+            version: stray.version.into(),
+            expires_in_seconds: self
+                .time_left(&stray, clock)
+                .filter(|_| !is_behind)
+                .map(|left| left.as_secs()),
+            id: stray.id.map(|id| id.as_str().into()),
+            reason: stray.reason,
+            stored_bytes: stray.stored_bytes,
+        };
+        let versions: Vec<_> = self.index.catalog.strays(after).await?.into_iter().map(describe).collect();
+        Ok(UnaccountedPage { next: versions.last().map(|last| last.version.clone()), versions })
+    }
+
+    fn time_left(&self, stray: &Stray, clock: Duration) -> Option<Duration> {
+        let expires = !matches!(stray.reason, StrayReason::Unknown | StrayReason::Unreadable);
+        expires.then(|| (stray.found_at + self.grace).saturating_sub(clock))
+    }
+
+    /// Deletes one unaccounted version, or all of them, without waiting for the grace period.
+    pub async fn purge(self: &Arc<Self>, only: Option<Version>) -> Result<Purged> {
+        let accounting = self.clone();
+        uncancellable(async move {
+            let mut purged = 0;
+            match only {
+                Some(version) => match accounting.index.catalog.blob(version).await?.map(|row| row.state) {
+                    Some(BlobState::Stray(reason)) => {
+                        purged += u64::from(accounting.discard(version, reason).await?)
+                    }
+                    _ => {
+                        return Err(ServiceError::OutOfRange(format!(
+                            "there is no unaccounted version {version}"
+                        )));
+                    }
+                },
+                None => {
+                    let mut after = None;
+                    while let page @ [.., last] = &accounting.index.catalog.strays(after).await?[..] {
+                        after = Some(last.version);
+                        for stray in page {
+                            purged += u64::from(accounting.discard(stray.version, stray.reason).await?);
+                        }
+                    }
+                }
+            }
+            Ok(Purged { purged })
+        })
+        .await
+    }
+
+    async fn discard(&self, version: Version, reason: StrayReason) -> Result<bool> {
+        let is_retired =
+            self.collector.even_if_full(|| self.index.catalog.retire_stray(version, reason)).await?;
+        if is_retired {
+            tracing::warn!(%version, reason = reason.as_str(), "deleting an unaccounted version");
+            self.collector.remove(version).await?;
+        }
+        Ok(is_retired)
+    }
+
+    /// Lets the unaccounted versions age, and deletes those whose grace is over. Each is looked at
+    /// once more first, and stays unless every device answers and the catalog can be believed.
+    pub(super) async fn expire(&self) -> Result<()> {
+        let summary = self.summary().await?;
+        if summary.unaccounted_versions == 0 || summary.catalog_behind {
+            *self.clock.lock() = None;
+            return Ok(());
+        }
+        let (clock, mut after) = (self.advance_clock().await?, None);
+        while let page @ [.., last] = &self.index.catalog.strays(after).await?[..] {
+            after = Some(last.version);
+            for stray in page.iter().filter(|stray| self.time_left(stray, clock) == Some(Duration::ZERO)) {
+                let found = self.account_for(stray.version, Some(BlobState::Stray(stray.reason))).await?;
+                if found.is_some_and(|found| found.is_conclusive && found.reason == stray.reason) {
+                    self.discard(stray.version, stray.reason).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds the time for which the clock has been seen standing, so that many front ends move it no faster than one.
+    async fn advance_clock(&self) -> Result<Duration> {
+        let catalog = &self.index.catalog;
+        let (reading, seen) = (catalog.clock().await?, *self.clock.lock());
+        if let Some((_, since)) = seen.filter(|(seen, _)| *seen == reading) {
+            catalog.advance_clock(reading, since.elapsed()).await?;
+        }
+        let reading = catalog.clock().await?;
+        *self.clock.lock() = Some((reading, Instant::now()));
+        Ok(reading)
+    }
+}

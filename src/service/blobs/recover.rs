@@ -1,0 +1,76 @@
+//! Decoding a whole codeword on a worker, and telling devices that are away from data that is destroyed.
+
+use std::sync::Arc;
+
+use super::findings::{Findings, Observation};
+use crate::blob::{self, CodewordSpan, Goal, Loss, Recovered, Source};
+use crate::catalog::Catalog;
+use crate::code::Codeword;
+use crate::service::limits::capacity::Capacity;
+use crate::service::meters::metrics::Metrics;
+use crate::service::names::message::OpenMessage;
+use crate::service::{Result, ServiceError, blocking};
+
+#[derive(Debug, Clone)]
+pub(in crate::service) struct Recovery {
+    pub catalog: Catalog,
+    pub capacity: Arc<Capacity>,
+    pub metrics: Arc<Metrics>,
+    pub findings: Findings,
+}
+
+impl Recovery {
+    /// Recovers a codeword of one of the message's extents, and calls `then` with it on the worker.
+    pub async fn recover<T: Send + 'static>(
+        &self,
+        (message, extent): (&OpenMessage, usize),
+        (source, span): (&Source, &CodewordSpan),
+        goal: Goal,
+        then: impl FnOnce(&Codeword) -> T + Send + 'static,
+    ) -> Result<(T, Recovered)> {
+        let hashes = self.catalog.hashes(source.blob.manifest.version, span.chunks()).await?;
+        let mut worker = self.capacity.worker().await?;
+        let (owned_source, owned_span) = (source.clone(), span.clone());
+        let work = move || {
+            let codeword = worker.codeword(&owned_span.code, owned_span.symbol_size)?;
+            let recovered = blob::recover(&owned_source, &owned_span, &hashes, goal, codeword);
+            Ok::<_, ServiceError>(recovered.map(|recovered| (then(codeword), recovered)))
+        };
+        let Loss { traffic, awaited } = match blocking(work).await?? {
+            Ok(recovered) => return Ok(recovered),
+            Err(loss) => loss,
+        };
+        let (codeword, queries, is_destroyed) =
+            (source.first_codeword + span.number, traffic.queries, awaited.is_empty());
+        self.findings
+            .note(message, extent, Observation { traffic, is_destroyed, ..Observation::default() })
+            .await;
+        if !is_destroyed {
+            return Err(ServiceError::DevicesAway {
+                codeword,
+                queries,
+                away: source.blob.devices_of(awaited),
+            });
+        }
+        self.metrics.unrecoverable.inc();
+        Err(ServiceError::Destroyed { codeword, queries })
+    }
+
+    /// The same for a client's read, which is counted and has its findings recorded.
+    pub async fn recover_for_client<T: Send + 'static>(
+        &self,
+        (message, extent): (&OpenMessage, usize),
+        codeword: (&Source, &CodewordSpan),
+        goal: Goal,
+        then: impl FnOnce(&Codeword) -> T + Send + 'static,
+    ) -> Result<(T, Recovered)> {
+        let (taken, recovered) = self.recover((message, extent), codeword, goal, then).await?;
+        let Recovered { traffic, lies, .. } = recovered;
+        self.metrics.note_traffic(traffic);
+        self.metrics.codewords_decoded.inc();
+        self.findings
+            .note(message, extent, Observation { traffic, lies, was_corrected: true, is_destroyed: false })
+            .await;
+        Ok((taken, recovered))
+    }
+}

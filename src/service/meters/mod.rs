@@ -1,0 +1,4 @@
+//! Counts of what the other parts do.
+
+pub mod metrics;
+pub mod progress;

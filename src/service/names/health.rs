@@ -1,0 +1,201 @@
+//! Describing and counting messages as they are now: what is on record, less the devices that are offline.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::message::Message;
+use crate::blob::{Keys, ShardSet, losses_tolerated};
+use crate::catalog::{BlobProfile, Catalog, Entry, Finding, Tally};
+use crate::code::{CodeInfo, CodeSpec, StoredCode};
+use crate::device::Devices;
+use crate::service::{Result, blocking};
+
+/// What is known about a stored message.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct MessageInfo {
+    pub id: String,
+    /// The message's size in bytes.
+    pub size: u64,
+    /// The size of all its shards.
+    pub stored_bytes: u64,
+    /// The message's BLAKE3 hash in hex, which is also its ETag. If it has `part_sizes`, this is the hash
+    /// of the parts' hashes in hex, followed by a hyphen and their number.
+    pub blake3: String,
+    /// If it came in several parts through S3: the size of each.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub part_sizes: Vec<u64>,
+    /// When it was written, in RFC 3339 form.
+    pub created: String,
+    pub symbol_size: usize,
+    /// The number of symbols in the message. The last may be short.
+    pub symbols: u64,
+    /// Whether it is encrypted and authenticated under a key.
+    pub sealed: bool,
+    /// Whether enough shards are at hand to read it, and its key, and nothing has found it destroyed.
+    pub readable: bool,
+    /// How many more devices may be lost, whichever they are.
+    pub device_losses_tolerated: usize,
+    /// Whether any shard is offline, missing, or known to be damaged.
+    pub degraded: bool,
+    /// The devices that are offline or lack their shard.
+    pub missing_devices: Vec<usize>,
+    pub codewords: usize,
+    /// The code of the first codeword. The last few may have fewer vertices.
+    pub code: CodeInfo,
+    /// In the answer to a write: something that the writer should know.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub warning: Option<String>,
+}
+
+/// Messages in the order of their ids' bytes.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct MessagePage {
+    pub messages: Vec<MessageInfo>,
+    /// The `after` for the next page, or null on the last.
+    pub next: Option<String>,
+}
+
+/// Sums over all messages.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Totals {
+    pub messages: u64,
+    /// Those with a shard that is offline, missing, or known to be damaged.
+    pub degraded: u64,
+    /// Those that cannot be read now.
+    pub unreadable: u64,
+    pub message_bytes: u64,
+    pub stored_bytes: u64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Health {
+    pub(in crate::service) catalog: Catalog,
+    pub(in crate::service) devices: Devices,
+    pub(in crate::service) keys: Arc<Keys>,
+}
+
+/// How a message fares, which is as the worst of its blobs does.
+struct Condition {
+    missing_devices: BTreeSet<usize>,
+    losses_tolerated: usize,
+    is_degraded: bool,
+    is_readable: bool,
+}
+
+impl Health {
+    pub fn info(&self, message: &Message) -> MessageInfo {
+        let blobs = message.extents.iter().map(|extent| {
+            (BlobProfile::new(&extent.blob.manifest, extent.missing, extent.finding), extent.blob.tolerance)
+        });
+        let (head, condition) = (&message.head, self.assess(blobs));
+        MessageInfo {
+            id: head.id.as_str().to_owned(),
+            size: head.size,
+            stored_bytes: message.extents.iter().map(|extent| extent.stored_bytes).sum(),
+            blake3: head.blake3.clone(),
+            part_sizes: match message.parts() {
+                Some((_, parts)) if parts.len() > 1 => parts.map(|part| part.end - part.start).collect(),
+                _ => Vec::new(),
+            },
+            created: humantime::format_rfc3339_seconds(
+                SystemTime::UNIX_EPOCH + Duration::from_micros(head.created),
+            )
+            .to_string(),
+            symbol_size: message.symbol_size(),
+            symbols: message.symbols(),
+            sealed: message.is_sealed(),
+            readable: condition.is_readable,
+            device_losses_tolerated: condition.losses_tolerated,
+            degraded: condition.is_degraded,
+            missing_devices: condition.missing_devices.into_iter().collect(),
+            codewords: message.codewords(),
+            code: message.extents[0].blob.layout.code().info(),
+            warning: None,
+        }
+    }
+
+    /// A page of all messages, or only of those that are degraded or unreadable.
+    pub async fn list(&self, after: &str, limit: usize, in_trouble: bool) -> Result<MessagePage> {
+        let mut entries = match in_trouble {
+            true => self.entries_in_trouble(after, limit + 1).await?,
+            false => self.catalog.list(after, limit + 1).await?,
+        };
+        let (has_more, health) = (entries.len() > limit, self.clone());
+        entries.truncate(limit);
+        let describe = move |entry| Ok(health.info(&Message::new(entry, &health.keys)?));
+        let messages = blocking(|| entries.into_iter().map(describe).collect::<Result<Vec<_>>>()).await??;
+        Ok(MessagePage { next: messages.last().filter(|_| has_more).map(|last| last.id.clone()), messages })
+    }
+
+    async fn entries_in_trouble(&self, after: &str, limit: usize) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        for (tally, condition) in self.tallies().await? {
+            if condition.is_degraded || !condition.is_readable {
+                entries.extend(self.catalog.list_with_profile(&tally.name, after, limit).await?);
+                entries.sort_by(|first, second| first.head.id.cmp(&second.head.id));
+                // A message whose profile changed meanwhile comes twice.
+                entries.dedup_by(|first, second| first.head.id == second.head.id);
+                entries.truncate(limit);
+            }
+        }
+        Ok(entries)
+    }
+
+    pub(in crate::service) async fn totals(&self) -> Result<Totals> {
+        let mut totals = Totals::default();
+        for (tally, condition) in self.tallies().await? {
+            totals.messages += tally.messages;
+            totals.degraded += tally.messages * u64::from(condition.is_degraded);
+            totals.unreadable += tally.messages * u64::from(!condition.is_readable);
+            totals.message_bytes += tally.size;
+            totals.stored_bytes += tally.stored_bytes;
+        }
+        Ok(totals)
+    }
+
+    async fn tallies(&self) -> Result<Vec<(Tally, Condition)>> {
+        let (tallies, health) = (self.catalog.tallies().await?, self.clone());
+        let with_tolerance = |profile: &BlobProfile| {
+            let (inner, graph) = (profile.inner, profile.graph);
+            let code = StoredCode::get(CodeSpec {
+                inner,
+                graph,
+                vertices: *CodeSpec::vertex_limits(inner, graph).start(),
+            })?;
+            Ok((profile.clone(), losses_tolerated(&code, profile.devices.len())))
+        };
+        let assess = move |tally: Tally| {
+            let blobs = tally.blobs.iter().map(with_tolerance).collect::<Result<Vec<_>>>()?;
+            Ok((tally, health.assess(blobs.into_iter())))
+        };
+        blocking(|| tallies.into_iter().map(assess).collect()).await?
+    }
+
+    fn assess(&self, blobs: impl Iterator<Item = (BlobProfile, usize)>) -> Condition {
+        let mut all = Condition {
+            missing_devices: BTreeSet::new(),
+            losses_tolerated: usize::MAX,
+            is_degraded: false,
+            is_readable: true,
+        };
+        for (BlobProfile { devices, missing, finding, key, .. }, tolerance) in blobs {
+            let is_lost = |&(shard, &number): &(usize, &usize)| {
+                ShardSet(missing).contains(shard) || self.devices.get(number).is_err()
+            };
+            let lost: Vec<usize> =
+                devices.iter().enumerate().filter(is_lost).map(|(_, &number)| number).collect();
+            let spare = tolerance.checked_sub(lost.len()).filter(|_| finding != Finding::Destroyed);
+            all.losses_tolerated = all.losses_tolerated.min(spare.unwrap_or(0));
+            all.is_degraded |= !lost.is_empty() || finding != Finding::Sound;
+            all.is_readable &= spare.is_some() && key.is_none_or(|key| self.keys.find(key).is_ok());
+            all.missing_devices.extend(lost);
+        }
+        all
+    }
+}

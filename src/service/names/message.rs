@@ -1,0 +1,201 @@
+//! A message with its blobs opened, and where its bytes, symbols and codewords lie in them.
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::blob::faults::Injection;
+use crate::blob::{Blob, CodewordSpan, Keys, Role, ShardSet, Source};
+use crate::catalog::{BlobEntry, CatalogError, Entry, Finding, Head};
+use crate::device::{Devices, Version};
+use crate::service::blobs::holds::Hold;
+use crate::service::{Result, ServiceError};
+
+#[derive(Debug)]
+pub struct Message {
+    pub head: Head,
+    pub(in crate::service) faults: Arc<[Injection]>,
+    /// There is at least one.
+    pub(in crate::service) extents: Vec<Extent>,
+}
+
+/// One blob, as a stretch of a message.
+#[derive(Debug)]
+pub(in crate::service) struct Extent {
+    pub start: u64,
+    pub first_codeword: usize,
+    pub blob: Arc<Blob>,
+    pub stored_bytes: u64,
+    pub missing: ShardSet,
+    pub finding: Finding,
+}
+
+/// A message whose shards stay in place while this exists.
+#[derive(Debug)]
+pub struct OpenMessage {
+    pub(in crate::service) message: Arc<Message>,
+    pub(in crate::service) devices: Devices,
+    /// For each extent, what this reader has put on record, so that it does so once.
+    pub(in crate::service) reported: Mutex<BTreeMap<usize, (ShardSet, Finding)>>,
+    pub(in crate::service) _hold: Hold,
+}
+
+/// What to read.
+#[derive(Debug, Clone, Copy)]
+pub enum Address {
+    Symbol(u64),
+    Position { codeword: u64, position: u64 },
+}
+
+/// A position, and the part of its symbol that is wanted.
+#[derive(Debug, Clone)]
+pub(in crate::service) struct Target {
+    pub extent: usize,
+    pub span: CodewordSpan,
+    /// The codeword's number in the message.
+    pub codeword: usize,
+    pub position: usize,
+    pub wanted: Range<usize>,
+}
+
+impl Extent {
+    pub fn version(&self) -> Version {
+        self.blob.manifest.version
+    }
+}
+
+impl Message {
+    /// Blocks, since a code may have to be built.
+    pub(in crate::service) fn new(entry: Entry, keys: &Keys) -> Result<Self> {
+        let (mut extents, mut start, mut first_codeword) = (Vec::new(), 0, 0);
+        for BlobEntry { manifest, stored_bytes, missing, finding } in entry.blobs {
+            let blob = Arc::new(
+                Blob::new(manifest, keys).map_err(|error| CatalogError::Damaged(error.to_string()))?,
+            );
+            let (size, codewords) = (blob.manifest.size, blob.layout.codewords());
+            extents.push(Extent { start, first_codeword, blob, stored_bytes, missing, finding });
+            (start, first_codeword) = (start + size, first_codeword + codewords);
+        }
+        if extents.is_empty() || start != entry.head.size {
+            return Err(
+                CatalogError::Damaged(format!("the blobs of {} do not add up to it", entry.head.id)).into()
+            );
+        }
+        Ok(Self { head: entry.head, faults: entry.faults.into(), extents })
+    }
+
+    /// If it came in parts: the upload, and the bytes of each part.
+    pub fn parts(&self) -> Option<(Version, impl ExactSizeIterator<Item = Range<u64>>)> {
+        let (index, parts) = self.extents.split_last()?;
+        let Some(Role::Index { upload, .. }) = index.blob.manifest.role else { return None };
+        Some((upload, parts.iter().map(|part| part.start..part.start + part.blob.manifest.size)))
+    }
+
+    /// That of the first blob. The others' symbols may be of another size, and need not line up with these.
+    pub(in crate::service) fn symbol_size(&self) -> usize {
+        self.extents[0].blob.manifest.symbol_size
+    }
+
+    pub(in crate::service) fn symbols(&self) -> u64 {
+        self.head.size.div_ceil(self.symbol_size() as u64)
+    }
+
+    pub(in crate::service) fn codewords(&self) -> usize {
+        self.extents.iter().map(|extent| extent.blob.layout.codewords()).sum()
+    }
+
+    pub(in crate::service) fn is_sealed(&self) -> bool {
+        self.extents.iter().all(|extent| extent.blob.manifest.key.is_some())
+    }
+
+    /// Every codeword, with its number in the message.
+    pub(in crate::service) fn spans(&self) -> impl Iterator<Item = (usize, CodewordSpan)> {
+        self.extents.iter().flat_map(|extent| extent.blob.layout.spans()).enumerate()
+    }
+
+    /// The extent and the codeword that have this number in the message.
+    pub(in crate::service) fn codeword(&self, number: u64) -> Result<(usize, CodewordSpan)> {
+        let number = ServiceError::check_index("codeword", number, self.codewords())?;
+        let index = self.extents.partition_point(|extent| extent.first_codeword <= number) - 1;
+        let span = self.extents[index].blob.layout.span(number - self.extents[index].first_codeword);
+        Ok((index, span.expect("the extents have all the codewords")))
+    }
+
+    /// The codewords that hold a range of the message: each one's extent, and which of its bytes are meant.
+    pub(in crate::service) fn cover(
+        &self,
+        mut bytes: Range<u64>,
+    ) -> impl Iterator<Item = (usize, CodewordSpan, Range<usize>)> {
+        std::iter::from_fn(move || {
+            let index = self.extents.partition_point(|extent| extent.start <= bytes.start) - 1;
+            let extent = &self.extents[index];
+            let span =
+                extent.blob.layout.span_at(bytes.start - extent.start).filter(|_| !bytes.is_empty())?;
+            let first = extent.start + span.bytes.start;
+            let within = (bytes.start - first) as usize..span.size().min((bytes.end - first) as usize);
+            bytes.start += within.len() as u64;
+            Some((index, span, within))
+        })
+    }
+
+    /// The positions that make up what is at an address, and the symbol's index if it is the message's.
+    pub(in crate::service) fn locate(&self, address: Address) -> Result<(Vec<Target>, Option<u64>)> {
+        let symbol_size = self.symbol_size() as u64;
+        let target = |extent: usize, span: &CodewordSpan, position, wanted| {
+            let codeword = self.extents[extent].first_codeword + span.number;
+            Target { extent, span: span.clone(), codeword, position, wanted }
+        };
+        match address {
+            Address::Symbol(index) if index >= self.symbols() => {
+                Err(ServiceError::past_the_end("symbol", index, self.symbols()))
+            }
+            Address::Symbol(index) => {
+                let mut targets = Vec::with_capacity(1);
+                for (extent, span, bytes) in
+                    self.cover(index * symbol_size..self.head.size.min((index + 1) * symbol_size))
+                {
+                    let size = span.symbol_size;
+                    for slot in bytes.start / size..bytes.end.div_ceil(size) {
+                        let wanted =
+                            bytes.start.saturating_sub(slot * size)..size.min(bytes.end - slot * size);
+                        targets.push(target(extent, &span, span.code.position_of_symbol(slot), wanted));
+                    }
+                }
+                Ok((targets, Some(index)))
+            }
+            Address::Position { codeword, position } => {
+                let (extent, span) = self.codeword(codeword)?;
+                let position = ServiceError::check_index("position", position, span.code.length())?;
+                let byte = span.bytes.start + (span.code.slot(position) * span.symbol_size) as u64;
+                let index =
+                    span.bytes.contains(&byte).then_some((self.extents[extent].start + byte) / symbol_size);
+                Ok((vec![target(extent, &span, position, 0..span.symbol_size)], index))
+            }
+        }
+    }
+}
+
+impl OpenMessage {
+    /// An extent's blob on its devices, through the fault simulator if that is to be `simulated`.
+    pub(in crate::service) fn source(&self, extent: usize, simulated: bool) -> Result<Source> {
+        let Extent { blob, missing, first_codeword, .. } = &self.extents[extent];
+        Ok(Source {
+            devices: self.devices.clone(),
+            format: blob.format()?.clone(),
+            blob: blob.clone(),
+            missing: *missing,
+            faults: simulated.then(|| self.faults.clone()),
+            first_codeword: *first_codeword,
+        })
+    }
+}
+
+impl Deref for OpenMessage {
+    type Target = Message;
+
+    fn deref(&self) -> &Message {
+        &self.message
+    }
+}

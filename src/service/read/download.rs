@@ -1,0 +1,260 @@
+//! Reading a range of a message. No byte leaves before its hash or its tag has been checked.
+//!
+//! A read escalates only as far as it must: symbols as they are stored, then single symbols mended
+//! from lines, then the whole codeword decoded.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tracing::Instrument;
+
+use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Source, Traffic, read_range};
+use crate::code::Codeword;
+use crate::service::blobs::findings::Observation;
+use crate::service::blobs::recover::Recovery;
+use crate::service::limits::budget::Reservation;
+use crate::service::names::message::OpenMessage;
+use crate::service::{Result, blocking};
+
+/// Healthy bytes are read and sent in pieces of up to this size.
+const PIECE_BYTES: usize = 2 * CHUNK_BYTES;
+
+/// Pieces being read at once, so that no device or thread waits for the next to be asked for.
+const PIECES_AHEAD: usize = 2;
+
+#[derive(Debug)]
+pub struct Downloads(pub(in crate::service) Recovery);
+
+/// The verified pieces of a range, read slightly ahead of the consumer. An error is the last item.
+#[derive(Debug)]
+pub struct Download {
+    first: Option<Bytes>,
+    rest: mpsc::Receiver<Result<Bytes>>,
+}
+
+impl Download {
+    pub async fn next(&mut self) -> Option<Result<Bytes>> {
+        match self.first.take() {
+            Some(first) => Some(Ok(first)),
+            None => self.rest.recv().await,
+        }
+    }
+}
+
+/// Bytes that count against the buffer memory until they are sent.
+struct Reserved(Bytes, #[expect(dead_code, reason = "it is only held")] Reservation);
+
+impl AsRef<[u8]> for Reserved {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Downloads {
+    /// Returns once the first piece is verified, so that most failures can still get a status.
+    pub async fn start(&self, message: Arc<OpenMessage>, range: Range<u64>) -> Result<Download> {
+        let (sender, mut rest) = mpsc::channel(1);
+        // Checking every record costs a little, and pays only if a short read would have to be repeated.
+        let care = if range.end - range.start <= PIECE_BYTES as u64 { Care::Mending } else { Care::Hasty };
+        let (recovery, has_lost_shards, has_decoded) = (self.0.clone(), false, false);
+        let mut transfer = Transfer { recovery, message, sender, care, has_lost_shards, has_decoded };
+        let produce = async move {
+            if let Err(error) = transfer.send(range).await {
+                tracing::error!(id = %transfer.message.head.id, %error, "a download failed");
+                _ = transfer.sender.send(Err(error)).await;
+            }
+        };
+        tokio::spawn(produce.in_current_span());
+        Ok(Download { first: rest.recv().await.transpose()?, rest })
+    }
+}
+
+/// One download, and what it has learnt so far.
+struct Transfer {
+    recovery: Recovery,
+    message: Arc<OpenMessage>,
+    sender: mpsc::Sender<Result<Bytes>>,
+    care: Care,
+    has_lost_shards: bool,
+    has_decoded: bool,
+}
+
+/// An extent, one of its codewords, and the bytes that are wanted of that.
+type Part = (usize, CodewordSpan, Range<usize>);
+
+/// What every read of one codeword needs.
+struct StoredCodeword {
+    extent: usize,
+    source: Source,
+    span: CodewordSpan,
+    hashes: Vec<ChunkHash>,
+}
+
+/// A read, already running, of all that is wanted of a codeword.
+struct WholeRead {
+    task: JoinHandle<Result<(Option<Bytes>, Traffic)>>,
+    codeword: Arc<StoredCodeword>,
+}
+
+impl Transfer {
+    async fn send(&mut self, range: Range<u64>) -> Result<()> {
+        let message = self.message.clone();
+        let (mut parts, mut ahead) = (message.cover(range).peekable(), None);
+        // The next codeword is not read before the client has taken most of the last.
+        while let Some(part) = parts.next()
+            && self.sender.reserve().await.is_ok()
+        {
+            let Some(read) = ahead.take().or_else(|| self.start_sealed(&part)) else {
+                self.send_codeword(part).await?;
+                continue;
+            };
+            // Opening records is slower than sending them, so a second thread works on the next codeword.
+            ahead = parts.peek().filter(|_| !self.has_decoded).and_then(|next| self.start_sealed(next));
+            let (codeword, (.., wanted)) = (read.codeword.clone(), part);
+            if let Some(bytes) = self.finish(read).await? {
+                _ = self.sender.send(Ok(bytes)).await;
+                continue;
+            }
+            // Decoding may have to wait for memory, and so must hold none.
+            if let Some(read) = ahead.take() {
+                self.finish(read).await?;
+            }
+            self.send_decoded(&codeword, wanted).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts to read a sealed codeword at once, if that pays and memory is ample.
+    fn start_sealed(&self, (extent, span, wanted): &Part) -> Option<WholeRead> {
+        let source = self.message.source(*extent, true).ok().filter(|source| source.format.is_sealed())?;
+        let codeword = StoredCodeword { extent: *extent, source, span: span.clone(), hashes: Vec::new() };
+        codeword.is_worth_one_read(wanted).then_some(())?;
+        let memory = self.recovery.capacity.memory.reserve_if_ample(2 * span.size())?;
+        Some(WholeRead::start(Arc::new(codeword), wanted.clone(), memory))
+    }
+
+    async fn finish(&mut self, read: WholeRead) -> Result<Option<Bytes>> {
+        let (bytes, traffic) = read.task.await??;
+        self.learn(&read.codeword, traffic).await;
+        Ok(bytes)
+    }
+
+    async fn send_codeword(&mut self, (extent, span, mut wanted): Part) -> Result<()> {
+        let source = self.message.source(extent, true)?;
+        let hashes = match source.format.is_sealed() {
+            true => Vec::new(),
+            false => self.recovery.catalog.hashes(source.blob.manifest.version, span.chunks()).await?,
+        };
+        let (offline, shunned) = source.trouble();
+        self.has_lost_shards |= !offline.with(shunned).with(source.missing).is_empty();
+        if self.has_lost_shards || source.format.is_sealed() {
+            self.care = Care::Mending;
+        }
+        let codeword = Arc::new(StoredCodeword { extent, source, span, hashes });
+        while !wanted.is_empty() && !self.sender.is_closed() {
+            let care = self.care;
+            let is_readable = match self.has_lost_shards && codeword.is_worth_one_read(&wanted) {
+                true => self.send_at_once(&codeword, &mut wanted).await?,
+                false => self.send_in_pieces(&codeword, &mut wanted).await?,
+            };
+            if !is_readable && care == Care::Mending {
+                return self.send_decoded(&codeword, wanted).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn send_at_once(
+        &mut self,
+        codeword: &Arc<StoredCodeword>,
+        wanted: &mut Range<usize>,
+    ) -> Result<bool> {
+        let memory = self.recovery.capacity.memory.reserve(2 * codeword.span.size()).await?;
+        let read = WholeRead::start(codeword.clone(), wanted.clone(), memory);
+        let Some(bytes) = self.finish(read).await? else { return Ok(false) };
+        wanted.start = wanted.end;
+        _ = self.sender.send(Ok(bytes)).await;
+        Ok(true)
+    }
+
+    /// Stops early if a piece cannot be read, which it says, or if it has learnt of a lost shard.
+    async fn send_in_pieces(
+        &mut self,
+        codeword: &Arc<StoredCodeword>,
+        wanted: &mut Range<usize>,
+    ) -> Result<bool> {
+        let (care, had_lost_shards, owned) = (self.care, self.has_lost_shards, codeword.clone());
+        let reads = pieces(wanted.clone()).map(move |piece| read(owned.clone(), piece, care));
+        let mut reads = stream::iter(reads).buffered(PIECES_AHEAD);
+        while let Some((bytes, traffic)) = reads.next().await.transpose()? {
+            self.learn(codeword, traffic).await;
+            let Some(bytes) = bytes else {
+                self.care = Care::Mending;
+                return Ok(false);
+            };
+            wanted.start += bytes.len();
+            if self.sender.send(Ok(bytes)).await.is_err() || self.has_lost_shards != had_lost_shards {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    async fn send_decoded(&mut self, codeword: &StoredCodeword, wanted: Range<usize>) -> Result<()> {
+        self.has_decoded = true;
+        let memory = self.recovery.capacity.memory.reserve(wanted.len()).await?;
+        let (message, stored) = ((&*self.message, codeword.extent), (&codeword.source, &codeword.span));
+        let copy = |decoded: &Codeword| decoded.message()[wanted].to_vec();
+        let (bytes, _) = self.recovery.recover_for_client(message, stored, Goal::Message, copy).await?;
+        _ = self.sender.send(Ok(Bytes::from_owner(Reserved(bytes.into(), memory)))).await;
+        Ok(())
+    }
+
+    async fn learn(&mut self, codeword: &StoredCodeword, traffic: Traffic) {
+        if !traffic.away.with(traffic.absent).with(traffic.unreadable).is_empty() {
+            (self.has_lost_shards, self.care) = (true, Care::Mending);
+        }
+        self.recovery.metrics.note_traffic(traffic);
+        let observation = Observation { traffic, was_corrected: true, ..Observation::default() };
+        self.recovery.findings.note(&self.message, codeword.extent, observation).await;
+    }
+}
+
+impl StoredCodeword {
+    /// A lost label is mended from labels all over the codeword, and a shuffled piece lies all over
+    /// it too. In those cases it is cheaper to read a long range at once.
+    fn is_worth_one_read(&self, wanted: &Range<usize>) -> bool {
+        wanted.len() > PIECE_BYTES && self.source.is_dense(&self.span, wanted.len() / self.span.symbol_size)
+    }
+}
+
+impl WholeRead {
+    fn start(codeword: Arc<StoredCodeword>, wanted: Range<usize>, mut memory: Reservation) -> Self {
+        let reading = read(codeword.clone(), wanted, Care::Mending);
+        let task = async move {
+            let (bytes, traffic) = reading.await?;
+            memory.shrink_to(bytes.as_ref().map_or(0, Bytes::len));
+            Ok((bytes.map(|bytes| Bytes::from_owner(Reserved(bytes, memory))), traffic))
+        };
+        Self { task: tokio::spawn(task.in_current_span()), codeword }
+    }
+}
+
+async fn read(
+    codeword: Arc<StoredCodeword>,
+    bytes: Range<usize>,
+    care: Care,
+) -> Result<(Option<Bytes>, Traffic)> {
+    blocking(move || read_range(&codeword.source, &codeword.span, &codeword.hashes, bytes, care)).await
+}
+
+/// Cuts a range of a codeword's bytes at the multiples of the piece size.
+fn pieces(bytes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let numbers = bytes.start / PIECE_BYTES..bytes.end.div_ceil(PIECE_BYTES);
+    numbers
+        .map(move |number| bytes.start.max(number * PIECE_BYTES)..bytes.end.min((number + 1) * PIECE_BYTES))
+}

@@ -1,0 +1,4 @@
+//! Reading messages.
+
+pub mod download;
+pub mod local_read;

@@ -1,0 +1,265 @@
+//! Writing one blob, a codeword at a time as its bytes arrive.
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::task::JoinHandle;
+
+use super::intake::{Inflow, Inspector, Intake};
+use crate::blob::{
+    Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, MAX_SHARDS, Manifest, Role, Run, ShardWriters,
+    Sizing, Trailer, losses_tolerated,
+};
+use crate::catalog::{BlobEntry, Finding, NewBlob};
+use crate::device::{Devices, Version, is_full};
+use crate::host::Host;
+use crate::id::MessageId;
+use crate::service::limits::capacity::Capacity;
+use crate::service::{Result, ServiceError, blocking};
+
+/// What is settled about a blob before its first byte is read.
+#[derive(Debug)]
+pub struct Blueprint {
+    pub version: Version,
+    devices: Devices,
+    choice: CodeChoice,
+    sizing: Sizing,
+    format: Arc<dyn Format>,
+    key: Option<KeyId>,
+    /// The device of each shard.
+    homes: Vec<usize>,
+    tolerance: usize,
+    allowed_failures: usize,
+}
+
+/// What a blob's trailer says about its message, besides the sequence.
+pub struct Label {
+    pub id: MessageId,
+    pub role: Option<Role>,
+}
+
+/// The task that is appending the latest codeword, once there is one.
+type Writing = Option<JoinHandle<Result<ShardWriters>>>;
+
+impl Blueprint {
+    /// Blocks, since a code may have to be built. Blobs of one `family` prefer the same devices.
+    pub fn new(
+        version: Version,
+        devices: &Devices,
+        choice: CodeChoice,
+        key: Option<&Key>,
+        write_margin: usize,
+        family: Option<Version>,
+    ) -> Result<Self> {
+        let sizing = Sizing::new(choice, key.is_some())?;
+        let tolerance = losses_tolerated(sizing.largest(), devices.count().min(MAX_SHARDS));
+        let start = (family.unwrap_or(version).0 % devices.count() as u128) as usize;
+        let mut blueprint = Self {
+            version,
+            devices: devices.clone(),
+            choice,
+            sizing,
+            format: <dyn Format>::new(version, key),
+            key: key.map(Key::id),
+            homes: choose_homes(devices, start),
+            tolerance,
+            allowed_failures: tolerance.saturating_sub(write_margin),
+        };
+        if !blueprint.writers().failed().is_empty() {
+            // They may be back since the last probe.
+            devices.probe(false);
+            blueprint.homes = choose_homes(devices, start);
+            blueprint.check_failures(&blueprint.writers())?;
+        }
+        Ok(blueprint)
+    }
+
+    /// Returns once the shards are durable. After a failure some may be, and the caller must abort the blob.
+    pub async fn write(
+        self: &Arc<Self>,
+        label: (Label, u64),
+        (inflow, inspector): (&mut Inflow, Box<dyn Inspector>),
+        capacity: &Capacity,
+        host: &dyn Host,
+    ) -> Result<NewBlob> {
+        let (buffer_memory, writer_memory) = self.memory_needed(inflow.announced)?;
+        let memory = capacity.memory.up_to(buffer_memory + writer_memory);
+        let (intake, mut writing) = (Intake::new(capacity.buffer(), memory, inspector), None);
+        let encoded = self.encode_all(inflow, (intake, writer_memory), capacity, &mut writing).await;
+        // After a failure too the writers are awaited, so that their files are gone when it is reported.
+        let writers = previous_writers(&mut writing).await;
+        let (blueprint, created) = (self.clone(), host.since_1970().as_micros() as u64);
+        blocking(move || {
+            let trailer = encoded.and_then(|encoded| blueprint.trailer(label, created, encoded));
+            match (trailer, writers) {
+                (Ok(trailer), writers) => {
+                    blueprint.commit(writers?.expect("every blob has a codeword"), trailer)
+                }
+                (Err(error), writers) => {
+                    writers.into_iter().flatten().for_each(ShardWriters::discard);
+                    Err(error)
+                }
+            }
+        })
+        .await?
+    }
+
+    /// The most that the buffer takes, and that the devices' writers do.
+    fn memory_needed(&self, size: Option<u64>) -> Result<(usize, usize)> {
+        let capacity = self.sizing.largest().dimension() * self.sizing.symbol_size(size);
+        check_codewords(size.unwrap_or(0).div_ceil(capacity as u64) as usize)?;
+        let size = size.map_or(usize::MAX, |size| size as usize);
+        Ok((
+            capacity.min(size),
+            (self.devices.writer_memory() * self.homes.len()).min(size.saturating_mul(4)),
+        ))
+    }
+
+    /// While `writing` appends one codeword to the shards, the next is received and encoded.
+    async fn encode_all(
+        self: &Arc<Self>,
+        inflow: &mut Inflow,
+        (mut intake, writer_memory): (Intake, usize),
+        capacity: &Capacity,
+        writing: &mut Writing,
+    ) -> Result<(Intake, usize, Vec<Run>)> {
+        let (room, mut runs) =
+            (|symbol_size: usize| self.sizing.largest().dimension() * symbol_size, Vec::new());
+        intake.receive(inflow, room(self.sizing.symbol_size(inflow.announced))).await?;
+        intake.reserve_also(writer_memory).await?;
+        let symbol_size =
+            self.sizing.symbol_size(inflow.announced.or(intake.is_complete.then_some(intake.received)));
+        for codewords in 1.. {
+            check_codewords(codewords)?;
+            let code = self.sizing.next_code(symbol_size, intake.buffer.len(), intake.received).clone();
+            Run::extend(&mut runs, code.spec().vertices);
+            let mut worker = capacity.worker().await?;
+            (intake, worker) = blocking(move || {
+                let codeword = worker.codeword(&code, symbol_size)?;
+                intake.hand_over(codeword.message_mut());
+                codeword.encode();
+                Ok::<_, ServiceError>((intake, worker))
+            })
+            .await??;
+
+            let (writers, blueprint) = (previous_writers(writing).await?, self.clone());
+            *writing = Some(tokio::task::spawn_blocking(move || {
+                let mut writers = writers.unwrap_or_else(|| blueprint.writers());
+                worker.append_to(&mut writers);
+                match blueprint.check_failures(&writers) {
+                    Ok(()) => Ok(writers),
+                    Err(error) => {
+                        writers.discard();
+                        Err(error)
+                    }
+                }
+            }));
+            intake.receive(inflow, room(symbol_size)).await?;
+            if intake.buffer.is_empty() {
+                break;
+            }
+        }
+        Ok((intake, symbol_size, runs))
+    }
+
+    fn trailer(
+        &self,
+        (label, sequence): (Label, u64),
+        created: u64,
+        (intake, symbol_size, runs): (Intake, usize, Vec<Run>),
+    ) -> Result<Trailer> {
+        let size = intake.received;
+        let (blake3, hashes, metadata) = intake.finish()?;
+        let manifest = Manifest {
+            id: label.id,
+            version: self.version,
+            created,
+            size,
+            blake3: blake3.to_string(),
+            inner: self.choice.inner,
+            graph: self.choice.graph,
+            symbol_size,
+            runs,
+            devices: self.homes.clone(),
+            tolerance: self.tolerance,
+            sequence: Some(sequence),
+            metadata,
+            key: self.key,
+            role: label.role,
+        };
+        Ok(Trailer { manifest, hashes })
+    }
+
+    fn writers(&self) -> ShardWriters {
+        let all = (0..self.homes.len()).collect();
+        ShardWriters::new(&self.devices, self.format.clone(), &self.homes, all, self.allowed_failures)
+    }
+
+    fn commit(&self, mut writers: ShardWriters, trailer: Trailer) -> Result<NewBlob> {
+        writers.commit(self.format.write_trailer(&trailer).into());
+        self.check_failures(&writers)?;
+        let Trailer { manifest, hashes } = trailer;
+        let stored_bytes = Blob::new(manifest.clone(), &Keys::default())?.stored_bytes();
+        Ok(NewBlob {
+            entry: BlobEntry { manifest, stored_bytes, missing: writers.failed(), finding: Finding::Sound },
+            hashes,
+        })
+    }
+
+    /// Fails if so many devices have that the write margin is gone.
+    fn check_failures(&self, writers: &ShardWriters) -> Result<()> {
+        let failures: Vec<(usize, &io::Error)> = writers.failures().collect();
+        if failures.len() <= self.allowed_failures {
+            return Ok(());
+        }
+        let (device, error) = failures.iter().find(|(_, error)| is_full(error)).unwrap_or(&failures[0]);
+        let cause = match error.kind() {
+            io::ErrorKind::NotConnected => "it is offline".into(),
+            kind => kind.to_string(),
+        };
+        let detail = format!(
+            "{} of {} devices cannot be written, and write_margin allows {}; nothing was stored. Device {device}: {cause}",
+            failures.len(),
+            self.homes.len(),
+            self.allowed_failures,
+        );
+        tracing::warn!(device, %error, "a write failed");
+        Err(match is_full(error) {
+            true => ServiceError::StorageFull(format!("{detail}. Delete messages or free space")),
+            false => {
+                ServiceError::DevicesUnavailable(format!("{detail}. Try again, or see GET /v1/admin/devices"))
+            }
+        })
+    }
+}
+
+/// Neighbours from a random start, the healthy ones first. Few different sets then occur, which
+/// keeps the tallies short and makes it less likely that lost devices meet in one blob.
+fn choose_homes(devices: &Devices, start: usize) -> Vec<usize> {
+    let mut homes: Vec<usize> = (0..devices.count()).collect();
+    if homes.len() > MAX_SHARDS {
+        let health = devices.health();
+        homes.rotate_left(start);
+        homes.sort_by_key(|&device| (!health[device].is_writable(), health[device].is_too_slow_to_change));
+        homes.truncate(MAX_SHARDS);
+        homes.sort_unstable();
+    }
+    homes
+}
+
+async fn previous_writers(writing: &mut Writing) -> Result<Option<ShardWriters>> {
+    match writing.take() {
+        Some(task) => task.await?.map(Some),
+        None => Ok(None),
+    }
+}
+
+fn check_codewords(count: usize) -> Result<()> {
+    if count > Layout::MAX_CODEWORDS {
+        let limit = Layout::MAX_CODEWORDS;
+        return Err(ServiceError::TooLarge(format!(
+            "the message needs more than the limit of {limit} codewords; use a larger symbol_size or more vertices"
+        )));
+    }
+    Ok(())
+}

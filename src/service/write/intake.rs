@@ -1,0 +1,140 @@
+//! Receiving an upload's body, a codeword's worth at a time.
+
+use std::io;
+use std::pin::Pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use bytesize::ByteSize;
+use futures_util::{Stream, StreamExt};
+
+use crate::blob::{ChunkHash, Metadata};
+use crate::service::limits::budget::Reservation;
+use crate::service::limits::buffer::Buffer;
+use crate::service::{Result, ServiceError};
+
+pub type Body = Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send>>;
+
+/// Sees every byte of an upload, off the async threads, and has the last word before it is stored.
+pub trait Inspector: Send {
+    fn update(&mut self, bytes: &[u8]);
+
+    /// The metadata to store with the message, or why it must not be stored.
+    fn finish(self: Box<Self>) -> Result<Metadata>;
+}
+
+/// Metadata that does not depend on the bytes.
+impl Inspector for Metadata {
+    fn update(&mut self, _: &[u8]) {}
+
+    fn finish(self: Box<Self>) -> Result<Metadata> {
+        Ok(*self)
+    }
+}
+
+/// The body, and the limits on it.
+pub struct Inflow {
+    pub body: Body,
+    pub announced: Option<u64>,
+    pub max_size: u64,
+    pub idle_timeout: Duration,
+}
+
+/// The bytes that are received and not yet encoded, and the hashes of those that are.
+pub struct Intake {
+    pub(super) buffer: Buffer,
+    pub received: u64,
+    pub is_complete: bool,
+    /// What the last frame brought beyond the buffer's room.
+    overflow: Bytes,
+    memory: Reservation,
+    /// What is reserved besides the buffer.
+    other_memory: usize,
+    hasher: blake3::Hasher,
+    hashes: Vec<ChunkHash>,
+    inspector: Box<dyn Inspector>,
+}
+
+impl Inflow {
+    pub fn check_size(&self, size: u64) -> Result<()> {
+        let limit = self.max_size;
+        if size > limit {
+            return Err(ServiceError::TooLarge(format!(
+                "the message is larger than max_message_size, which is {} ({limit} bytes)",
+                ByteSize(limit)
+            )));
+        }
+        Ok(())
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        let frame = tokio::time::timeout(self.idle_timeout, self.body.next()).await;
+        let frame = frame.map_err(|_| ServiceError::Stalled(self.idle_timeout))?;
+        frame.transpose().map_err(|error| ServiceError::Interrupted(error.to_string()))
+    }
+}
+
+impl Intake {
+    pub fn new(buffer: Buffer, memory: Reservation, inspector: Box<dyn Inspector>) -> Self {
+        let (overflow, hasher, hashes) = Default::default();
+        Self {
+            buffer,
+            received: 0,
+            is_complete: false,
+            overflow,
+            memory,
+            other_memory: 0,
+            hasher,
+            hashes,
+            inspector,
+        }
+    }
+
+    /// Fills the buffer up to `room` bytes, or to the end of the body.
+    pub async fn receive(&mut self, inflow: &mut Inflow, room: usize) -> Result<()> {
+        while self.buffer.len() < room && !self.is_complete {
+            if self.overflow.is_empty() {
+                let frame = inflow.next().await?;
+                self.is_complete = frame.is_none();
+                self.overflow = frame.unwrap_or_default();
+                self.received += self.overflow.len() as u64;
+                inflow.check_size(self.received)?;
+            }
+            let (held, fitting) = (self.buffer.len(), self.overflow.len().min(room - self.buffer.len()));
+            self.memory.grow_to(self.other_memory + held + fitting).await?;
+            self.buffer.append(&self.overflow.split_to(fitting));
+        }
+        match inflow.announced {
+            Some(size) if self.received > size || self.is_complete && self.received < size => Err(
+                ServiceError::Interrupted(format!("{size} bytes were announced, and {} came", self.received)),
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reserves memory that is needed besides the buffer, from now on.
+    pub async fn reserve_also(&mut self, bytes: usize) -> Result<()> {
+        self.other_memory = bytes;
+        self.memory.grow_to(bytes + self.buffer.len()).await
+    }
+
+    /// Moves as much of the buffer as fits into a codeword's message, and hashes it.
+    pub fn hand_over(&mut self, message: &mut [u8]) {
+        let mut filled = 0;
+        self.buffer.drain(message.len(), |chunk| {
+            message[filled..][..chunk.len()].copy_from_slice(chunk);
+            filled += chunk.len();
+            self.hasher.update(chunk);
+            self.hashes.push(blake3::hash(chunk).into());
+            self.inspector.update(chunk);
+        });
+        message[filled..].fill(0);
+        // The memory goes back, since the client may take its time over the next codeword.
+        self.memory.shrink_to(self.other_memory + self.buffer.len());
+    }
+
+    /// The hash of the whole, those of the chunks, and the metadata.
+    pub fn finish(self) -> Result<(blake3::Hash, Vec<ChunkHash>, Metadata)> {
+        Ok((self.hasher.finalize(), self.hashes, self.inspector.finish()?))
+    }
+}

@@ -1,12 +1,11 @@
-//! Reading what surrounds a shard's records: its header and its trailer.
+//! Checking what surrounds a shard's records: its header and its trailer.
 
 use std::io;
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::format::{FOOTER_BYTES, Footer, HEADER_BYTES};
-use super::{Keys, Source, Trailer, TrailerError};
-use crate::device::{Devices, OnlineDevice, Version, Work, is_passing};
+use super::format::HEADER_BYTES;
+use super::source::Source;
+use crate::device::{OnlineDevice, Work, is_passing};
 
 /// Whether a shard has its size, header and trailer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,7 +26,10 @@ pub fn check_framing(source: &Source, trailer: &Arc<[u8]>) -> Vec<Framing> {
         let end = start + trailer.len() as u64;
         let is_intact = move |device: &OnlineDevice| {
             Ok(device.size(version)? == Some(end)
-                && read(device, version, &[0..HEADER_BYTES as u64, start..end])?.strip_suffix(&*trailer)
+                && device
+                    .read(version, &[0..HEADER_BYTES as u64, start..end])
+                    .into_result()?
+                    .strip_suffix(&*trailer)
                     == Some(&header))
         };
         match source.devices.get(number) {
@@ -44,40 +46,4 @@ pub fn check_framing(source: &Source, trailer: &Arc<[u8]>) -> Vec<Framing> {
         _ => Framing::Damaged,
     };
     batch.wait(0).into_iter().map(framing).collect()
-}
-
-/// The first good trailer among a blob's shards, given as their devices and sizes. A sealed one is
-/// preferred, since anyone can write the other kind.
-pub fn read_trailer(
-    devices: &Devices,
-    keys: &Arc<Keys>,
-    version: Version,
-    shards: &[(usize, u64)],
-) -> Result<Trailer, TrailerError> {
-    let mut best: Result<Trailer, _> = Err(TrailerError::Absent);
-    for &(number, size) in shards {
-        let owned_keys = keys.clone();
-        let parse = move |device: &OnlineDevice| {
-            let end = |bytes: usize| {
-                read(device, version, std::slice::from_ref(&(size.saturating_sub(bytes as u64)..size)))
-            };
-            Ok(match Footer::parse(&end(FOOTER_BYTES)?) {
-                Ok(footer) => Trailer::parse(&end(footer.trailer_bytes)?, version, &owned_keys),
-                Err(error) => Err(error),
-            })
-        };
-        let answer = devices.call_each([number], (Work::Read, None, 0), parse).remove(0);
-        match answer.unwrap_or_else(|error| Err(TrailerError::Unreadable(error.to_string()))) {
-            Ok(trailer) if trailer.manifest.key.is_some() || keys.newest().is_none() => return Ok(trailer),
-            Ok(trailer) => best = best.or(Ok(trailer)),
-            Err(_) if best.as_ref().err().is_none_or(TrailerError::is_inconclusive) => {}
-            Err(error) => best = Err(error),
-        }
-    }
-    best
-}
-
-fn read(device: &OnlineDevice, version: Version, ranges: &[Range<u64>]) -> io::Result<Vec<u8>> {
-    let mut fetched = device.read(version, ranges);
-    fetched.failure.take().map_or(Ok(fetched.into_bytes()), Err)
 }

@@ -20,12 +20,13 @@ mod recover;
 mod source;
 #[cfg(test)]
 mod tests;
+mod trailer;
 mod writer;
 
 use std::sync::Arc;
 
 pub use format::{Format, Trailer, TrailerError};
-pub use framing::{Framing, check_framing, read_trailer};
+pub use framing::{Framing, check_framing};
 pub use keys::{Key, KeyId, Keys, MissingKey};
 pub use layout::{CHUNK_BYTES, CodeChoice, CodewordSpan, Layout, Sizing};
 pub use manifest::{ChunkHash, Manifest, Metadata, Role, Run, ShardSet};
@@ -34,6 +35,7 @@ pub use range::{Care, read_range};
 pub use reader::CodewordReader;
 pub use recover::{Goal, Loss, Recovered, recover};
 pub use source::{Source, Traffic};
+pub use trailer::read_trailer;
 pub use writer::{ShardBuffers, ShardWriters};
 
 use crate::code::CodeError;

@@ -13,7 +13,7 @@ use crate::device::{Device, Devices, Directory, Fetched, ShardWriter, Version};
 use crate::host::RealHost;
 
 /// Every range asked of any device, with the device's location.
-type Seen = Arc<Mutex<Vec<(String, Range<u64>)>>>;
+pub(super) type Seen = Arc<Mutex<Vec<(String, Range<u64>)>>>;
 
 #[derive(Debug)]
 struct Counting(Directory, Seen);
@@ -50,12 +50,12 @@ fn counting_bytes(bytes: Range<u64>) -> Vec<u8> {
     bytes.map(|offset| (offset % 251) as u8).collect()
 }
 
-fn key() -> Key {
+pub(super) fn key() -> Key {
     Key::new([7; 32])
 }
 
 /// Writes a blob of counting bytes, as the manifest lays it out.
-fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) {
+pub(super) fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) {
     let (root, seen) = (tempfile::tempdir().unwrap(), Seen::default());
     let device = |number: &usize| {
         let directory = Directory::new(root.path().join(number.to_string()), Arc::new(RealHost));
@@ -82,11 +82,11 @@ fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) {
     (root, Source { devices, blob, format, missing: ShardSet(0), faults: None, first_codeword: 0 }, seen)
 }
 
-fn sealed(manifest: Manifest) -> Manifest {
+pub(super) fn sealed(manifest: Manifest) -> Manifest {
     Manifest { key: Some(key().id()), ..manifest }
 }
 
-fn two_codewords() -> Manifest {
+pub(super) fn two_codewords() -> Manifest {
     let runs = vec![Run { vertices: 512, codewords: 1 }, Run { vertices: 32, codewords: 1 }];
     Manifest { size: 150_000, symbol_size: 3, runs, ..Manifest::example("m", Version(9)) }
 }

@@ -152,6 +152,11 @@ impl Fetched {
         self.bytes
     }
 
+    /// The same, unless some range failed.
+    pub fn into_result(self) -> io::Result<Vec<u8>> {
+        self.failure.map_or(Ok(self.bytes), Err)
+    }
+
     fn push(&mut self, delivered: &[u8]) {
         self.bytes.extend_from_slice(delivered);
         self.lengths.push(delivered.len());

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use ring::rand::SystemRandom;
 use serde::{Deserialize, Serialize};
 
 /// The random name of a blob, and so of its shards.
@@ -11,8 +12,11 @@ use serde::{Deserialize, Serialize};
 pub struct Version(pub u128);
 
 impl Version {
+    /// Versions serve as nonces, so they come straight from the system. A generator inside the process
+    /// would repeat itself in each clone of a running machine.
     pub fn random() -> Self {
-        Self(rand::random())
+        let bytes = ring::rand::generate(&SystemRandom::new()).expect("the system has a random generator");
+        Self(u128::from_le_bytes(bytes.expose()))
     }
 }
 

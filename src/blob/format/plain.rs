@@ -2,8 +2,8 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::trailer::{Contents, FOOTER_BYTES};
-use super::{Format, MAGIC, Order, Records, Trailer};
+use super::contents::{Contents, FOOTER_BYTES, MAGIC, Trailer};
+use super::interface::{Format, Order, Records};
 use crate::blob::placement::Placement;
 use crate::code::StoredCode;
 use crate::device::Version;

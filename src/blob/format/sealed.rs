@@ -8,9 +8,10 @@ use std::fmt;
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
-use super::trailer::{Contents, FOOTER_BYTES};
-use super::{Format, MAGIC, Order, Records, Trailer, shuffle};
-use crate::blob::Key;
+use super::contents::{Contents, FOOTER_BYTES, MAGIC, Trailer};
+use super::interface::{Format, Order, Records};
+use super::shuffle;
+use crate::blob::keys::Key;
 use crate::blob::placement::Placement;
 use crate::code::StoredCode;
 use crate::device::Version;

@@ -1,100 +1,15 @@
-//! The end of a shard, from which a catalog can be rebuilt.
+//! Opening one trailer, and checking that it makes sense.
 
-use super::{Format, MAGIC, plain, sealed};
-use crate::blob::{ChunkHash, KeyId, Keys, Layout, Manifest, MissingKey};
+use crate::blob::format::{Footer, Format, Trailer, TrailerError};
+use crate::blob::keys::Keys;
+use crate::blob::layout::Layout;
+use crate::blob::manifest::{ChunkHash, Manifest};
 use crate::device::Version;
-
-/// The manifest's length, the number of chunks, and the format.
-const LENGTHS_BYTES: usize = 12;
-
-/// The lengths, 32 bytes with which the format vouches for the trailer, and the magic.
-pub const FOOTER_BYTES: usize = LENGTHS_BYTES + 32 + MAGIC.len();
-
-/// No valid trailer is longer, so a damaged length cannot exhaust memory.
-const MAX_TRAILER_BYTES: u64 = 128 << 20;
 
 /// The end of the year 9999, beyond which dates cannot be written.
 const LATEST_TIME: u64 = 253_402_300_799_000_000;
 
-/// What every shard of a blob ends with.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Trailer {
-    pub manifest: Manifest,
-    pub hashes: Vec<ChunkHash>,
-}
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum TrailerError {
-    #[error("the shard does not end with a trailer")]
-    Absent,
-    #[error("the shard's trailer is damaged: {0}")]
-    Damaged(String),
-    #[error("the shard has format {0}, which this version of Tannery does not know")]
-    Format(u32),
-    #[error("{0}")]
-    Key(#[from] MissingKey),
-    #[error("the shard could not be read: {0}")]
-    Unreadable(String),
-}
-
-impl TrailerError {
-    /// Whether the trailer may be perfectly good.
-    pub fn is_inconclusive(&self) -> bool {
-        !matches!(self, Self::Absent | Self::Damaged(_))
-    }
-}
-
-/// A trailer before its format protects it.
-pub(super) struct Contents {
-    /// The manifest's JSON, and the hashes.
-    pub bytes: Vec<u8>,
-    pub lengths: [u8; LENGTHS_BYTES],
-}
-
-/// What the last bytes of a shard claim.
-pub struct Footer {
-    manifest_bytes: usize,
-    pub trailer_bytes: usize,
-    key: Option<KeyId>,
-}
-
-impl Footer {
-    pub fn parse(end: &[u8]) -> Result<Self, TrailerError> {
-        let footer = end.last_chunk::<FOOTER_BYTES>().filter(|footer| footer.ends_with(MAGIC));
-        let footer = footer.ok_or(TrailerError::Absent)?;
-        let [manifest, chunks, format] = [0, 1, 2].map(|word| u32::from_le_bytes(footer.as_chunks().0[word]));
-        let key = match format {
-            plain::NUMBER => None,
-            sealed::NUMBER => Some(KeyId(std::array::from_fn(|index| footer[LENGTHS_BYTES + index]))),
-            _ => return Err(TrailerError::Format(format)),
-        };
-        match trailer_size(manifest.into(), chunks.into(), key.is_some()) {
-            size @ ..=MAX_TRAILER_BYTES => {
-                Ok(Self { manifest_bytes: manifest as usize, trailer_bytes: size as usize, key })
-            }
-            size => Err(TrailerError::Damaged(format!("it claims {size} bytes"))),
-        }
-    }
-}
-
-fn trailer_size(manifest_bytes: u64, chunks: u64, is_sealed: bool) -> u64 {
-    let framing = FOOTER_BYTES + if is_sealed { sealed::TRAILER_EXTRA_BYTES } else { 0 };
-    manifest_bytes + chunks * size_of::<ChunkHash>() as u64 + framing as u64
-}
-
 impl Trailer {
-    pub(super) fn contents(&self, format: u32) -> Contents {
-        let mut bytes = self.manifest.to_json().into_bytes();
-        let words = [bytes.len() as u32, self.hashes.len() as u32, format].map(u32::to_le_bytes);
-        bytes.extend(self.hashes.as_flattened());
-        Contents { bytes, lengths: std::array::from_fn(|index| words.as_flattened()[index]) }
-    }
-
-    /// The size of the trailer of a blob with this manifest and this many chunks.
-    pub fn size(manifest: &Manifest, chunks: usize) -> usize {
-        trailer_size(manifest.to_json().len() as u64, chunks as u64, manifest.key.is_some()) as usize
-    }
-
     /// Parses bytes that end where a shard of `version` ends.
     pub fn parse(end: &[u8], version: Version, keys: &Keys) -> Result<Self, TrailerError> {
         let damaged = |cause: &dyn std::fmt::Display| TrailerError::Damaged(cause.to_string());
@@ -124,7 +39,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::blob::{Key, Run};
+    use crate::blob::{Key, MissingKey, Run};
 
     const VERSION: Version = Version(7);
 
@@ -151,7 +66,8 @@ mod tests {
     #[test]
     fn a_record_is_bound_to_its_place() {
         for key in [None, keys().newest()] {
-            let mut record = [&b"symbol"[..], &vec![0; super::super::check_bytes(key.is_some())]].concat();
+            let mut record =
+                [&b"symbol"[..], &vec![0; crate::blob::format::check_bytes(key.is_some())]].concat();
             <dyn Format>::new(Version(1), key).records(2).close(3, &mut record);
             let opens = |(version, codeword, slot)| {
                 <dyn Format>::new(Version(version), key).records(codeword).open(slot, &mut record.clone())

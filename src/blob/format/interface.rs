@@ -1,0 +1,70 @@
+//! What every format does.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use super::contents::{MAGIC, Trailer};
+use crate::blob::placement::Placement;
+use crate::code::StoredCode;
+use crate::device::Version;
+
+pub const HEADER_BYTES: usize = 32;
+
+/// How one blob lies in its shards.
+pub trait Format: Debug + Send + Sync {
+    fn number(&self) -> u32;
+
+    fn version(&self) -> Version;
+
+    /// Whether records are secret, shuffled and beyond forgery, so that one which opens is right.
+    fn is_sealed(&self) -> bool;
+
+    fn records(&self, codeword: usize) -> Box<dyn Records + '_>;
+
+    /// Where a shard keeps its records of a codeword.
+    fn order(&self, code: &StoredCode, placement: &Placement, shard: usize) -> Order;
+
+    /// The same, if it takes no work.
+    fn order_if_known(&self, code: &StoredCode, shard: usize) -> Option<Order>;
+
+    /// The end of every shard. The same trailer always gives the same bytes.
+    fn write_trailer(&self, trailer: &Trailer) -> Vec<u8>;
+
+    /// The manifest's JSON and the hashes, from a trailer's bytes, if those are as they were written.
+    fn open_trailer(&self, bytes: &[u8]) -> Option<Vec<u8>>;
+}
+
+impl dyn Format {
+    pub(in crate::blob) fn header(&self, shard: usize) -> Vec<u8> {
+        let numbers = [self.number(), shard as u32].map(u32::to_le_bytes);
+        [MAGIC, numbers.as_flattened(), &self.version().0.to_be_bytes()].concat()
+    }
+}
+
+/// Whether these bytes are the header of a shard of `version`, in whichever format.
+pub fn is_header_of(version: Version, bytes: &[u8]) -> bool {
+    bytes.len() == HEADER_BYTES && bytes.starts_with(MAGIC) && bytes.ends_with(&version.0.to_be_bytes())
+}
+
+/// The records of one codeword. Each is a symbol followed by a check that binds it to its place, so
+/// that a record from another blob, codeword or slot fails.
+pub trait Records {
+    /// Turns a symbol, with room for the check after it, into its record.
+    fn close(&self, slot: usize, record: &mut [u8]);
+
+    /// Says whether the check holds. If so, the record now starts with its symbol.
+    fn open(&self, slot: usize, record: &mut [u8]) -> bool;
+
+    /// Changes a record's symbol by `change`, and covers that up as well as anyone can who has no key.
+    fn falsify(&self, slot: usize, record: &mut [u8], change: &mut dyn FnMut(&mut [u8]));
+}
+
+/// For a shard's symbols of a codeword, ranked by slot, the record that holds each.
+#[derive(Debug, Clone, Default)]
+pub struct Order(pub(super) Option<Arc<[u32]>>);
+
+impl Order {
+    pub fn record(&self, rank: usize) -> usize {
+        self.0.as_ref().map_or(rank, |records| records[rank] as usize)
+    }
+}

@@ -20,7 +20,7 @@ pub trait Host: Debug + Send + Sync {
 
     /// The name of a new blob. The catalog is walked in the order of these.
     fn new_version(&self) -> Version {
-        Version::random()
+        Version::for_new_blob()
     }
 
     /// Whether devices are called one after the other on the caller's thread, so that a run can be replayed.
@@ -46,6 +46,19 @@ pub trait Host: Debug + Send + Sync {
 
     fn remove(&self, path: &Path) -> io::Result<()> {
         fs::remove_file(path)
+    }
+
+    fn create_directory(&self, path: &Path) -> io::Result<()> {
+        fs::create_dir(path)
+    }
+
+    /// Syncs the names in a directory and in its thousands of sub-folders, with one call.
+    fn sync_tree(&self, path: &Path) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        rustix::fs::syncfs(File::open(path)?)?;
+        #[cfg(not(target_os = "linux"))]
+        rustix::fs::sync();
+        self.sync_directory(path)
     }
 
     fn sync_directory(&self, path: &Path) -> io::Result<()> {

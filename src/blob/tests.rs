@@ -159,7 +159,7 @@ fn golden_shards() {
         [two_codewords(), complete.clone(), sealed(two_codewords()), sealed(complete)].map(|manifest| {
             let (root, ..) = written(&manifest);
             let shard = |number| {
-                std::fs::read(root.path().join(format!("{number}/{}.shard", manifest.version))).unwrap()
+                std::fs::read(root.path().join(format!("{number}/000/{}.shard", manifest.version))).unwrap()
             };
             blake3::hash(&manifest.devices.iter().flat_map(shard).collect::<Vec<u8>>()).to_hex()[..16]
                 .to_owned()

@@ -11,10 +11,9 @@ use super::typed::{expand_path, looks_like_several, parse_whole_number};
 use super::{DeviceAddress, DeviceList, LogFormat, Token};
 use crate::catalog::CatalogAddress;
 use crate::code::InstructionSet;
+use crate::device::MAX_DEVICES;
 
 type Parsed<T> = Result<T, String>;
-
-const MAX_DEVICES: usize = 256;
 
 const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 

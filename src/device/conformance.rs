@@ -80,7 +80,33 @@ fn s3(url: &str, merge_gap: u64, runtime: &tokio::runtime::Runtime) -> Arc<dyn D
 fn a_directory_conforms_and_leaves_no_partial_file() {
     let parent = tempfile::tempdir().unwrap();
     conforms(&Directory::new(parent.path().join("a/b"), Arc::new(RealHost)));
-    assert_eq!(std::fs::read_dir(parent.path().join("a/b")).unwrap().count(), 1);
+    let entries = std::fs::read_dir(parent.path().join("a/b")).unwrap().map(|entry| entry.unwrap().path());
+    assert_eq!(entries.filter(|path| std::fs::remove_dir(path).is_err()).count(), 1);
+}
+
+#[test]
+fn a_directory_finds_replaces_and_deletes_shards_where_earlier_releases_put_them() {
+    let root = tempfile::tempdir().unwrap();
+    let device = Directory::new(root.path().into(), Arc::new(RealHost));
+    let versions = [Version(0xabc << 116), Version(0xdef << 116)];
+    let earlier = |version| root.path().join(format!("{version}.shard"));
+    versions.iter().for_each(|&version| std::fs::write(earlier(version), "old").unwrap());
+    assert_eq!(device.read(versions[0], &[0..1, 1..3]).into_bytes(), b"old");
+
+    started(&device, versions[0], b"newer").commit().unwrap();
+    assert!(
+        root.path().join(format!("abc/{}.shard", versions[0])).exists() && !earlier(versions[0]).exists()
+    );
+    // A power cut can bring the old file back.
+    std::fs::write(earlier(versions[0]), "old").unwrap();
+    assert_eq!(listed(&device), [(versions[0], 5), (versions[1], 3)]);
+    assert_eq!(versions.map(|version| device.size(version).unwrap()), [Some(5), Some(3)]);
+
+    device.delete_all(&versions).unwrap();
+    assert_eq!(listed(&device), []);
+    std::fs::remove_dir(root.path().join("abc")).unwrap();
+    started(&device, versions[0], b"again").commit().unwrap();
+    assert_eq!(listed(&device), [(versions[0], 5)]);
 }
 
 #[test]

@@ -113,6 +113,11 @@ impl Location {
         self.record.lock().standing
     }
 
+    /// Whether a call that writes `version` has not returned, and so could still make its shard appear.
+    pub fn is_writing(&self, version: Version) -> bool {
+        self.record.lock().calls.values().any(|call| call.version == Some(version))
+    }
+
     /// Starts a call that concerns `version`, hands its result to `deliver`, and returns its number.
     pub fn start<T>(
         self: &Arc<Self>,
@@ -123,10 +128,7 @@ impl Location {
     ) -> io::Result<u64> {
         let number = {
             let mut record = self.record.lock();
-            // A write that was given up could bring its shard back after the deletion.
-            let is_overtaking =
-                work == Work::Delete && record.calls.values().any(|call| call.version == version);
-            if is_overtaking || record.calls.len() >= MAX_CALLS {
+            if record.calls.len() >= MAX_CALLS {
                 return Err(io::Error::new(io::ErrorKind::ResourceBusy, "it is busy with earlier calls"));
             }
             record.next_call += 1;

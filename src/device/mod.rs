@@ -13,6 +13,7 @@ mod marker;
 mod online;
 mod registry;
 mod s3;
+mod seating;
 mod simulated;
 mod version;
 
@@ -28,6 +29,7 @@ pub use marker::Sighting;
 pub use online::{OnlineDevice, OpenShard};
 pub use registry::Devices;
 pub use s3::{S3Address, S3Endpoints, S3Settings};
+pub use seating::MAX_DEVICES;
 use simulated::Simulated;
 pub use simulated::{SimulatedState, Simulation};
 pub use version::Version;
@@ -93,6 +95,11 @@ pub trait Device: Debug + Send + Sync {
 
     /// Deletes a shard. It is no error if there is none.
     fn delete(&self, version: Version) -> io::Result<()>;
+
+    /// Deletes several shards, and shares among them the cost of making that durable.
+    fn delete_all(&self, versions: &[Version]) -> io::Result<()> {
+        versions.iter().try_for_each(|&version| self.delete(version))
+    }
 
     /// Calls `visit` with every shard and its size.
     fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()>;

@@ -101,9 +101,13 @@ impl OnlineDevice {
         self.confirmed(Work::Scan, || self.backend().list(visit))
     }
 
-    /// Succeeds only if the shard is certainly gone.
-    pub fn delete(&self, version: Version) -> io::Result<()> {
-        self.confirmed(Work::Delete, || self.backend().delete(version))
+    /// Returns those of the shards that are certainly gone. One that is still being written is left out,
+    /// since a write that was given up could bring it back after the deletion.
+    pub fn delete_all(&self, versions: &[Version]) -> io::Result<Vec<Version>> {
+        let idle: Vec<_> =
+            versions.iter().copied().filter(|&version| !self.location.is_writing(version)).collect();
+        self.confirmed(Work::Delete, || self.backend().delete_all(&idle))?;
+        Ok(idle)
     }
 
     pub fn flush(&self) -> io::Result<()> {

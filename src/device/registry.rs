@@ -11,10 +11,13 @@ use super::batch::{Batch, Pace};
 use super::health::{DeviceHealth, Failure, FailureCounts};
 use super::location::{Location, Work};
 use super::marker::{Marker, Sighting};
+use super::seating::{Whereabouts, locate};
 use super::{Device, OnlineDevice, SimulatedState, Simulation, Version};
 
 /// Reads avoid a device for this long after it was caught lying. If it still lies, it is caught again.
 const DISTRUST: Duration = Duration::from_secs(600);
+
+const SILENCE: &str = "it has not answered yet";
 
 /// A cheap handle on all devices. Calls to them block, but never for longer than their time-out.
 #[derive(Debug, Clone)]
@@ -26,34 +29,33 @@ struct Shared {
     /// In the order of the configuration, as are the sightings, each with the time when it began.
     locations: Vec<Arc<Location>>,
     sightings: Mutex<Vec<(Sighting, Instant)>>,
-    /// By device number, as are the failures.
+    /// By device number. They outnumber the locations if a device has been left out of the settings.
     seats: RwLock<Vec<Seat>>,
-    failures: Vec<FailureCounts>,
     pace: Pace,
     has_recovery: AtomicBool,
     is_reporting: AtomicBool,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 struct Seat {
     /// The location that has its marker, or why none does.
     place: Result<usize, String>,
+    whereabouts: Whereabouts,
     simulation: Simulation,
     last_lie: Option<Instant>,
+    failures: Arc<FailureCounts>,
 }
 
 impl Devices {
     /// All are offline until [`Self::probe`] and [`Self::belong_to`].
     pub fn new(devices: Vec<Arc<dyn Device>>, timeout: Duration, is_sequential: bool) -> io::Result<Self> {
-        let (count, silence) = (devices.len(), "it has not answered yet");
+        let count = devices.len();
         let location = |device| Location::new(device, is_sequential).map(Arc::new);
-        let seat = Seat { place: Err(silence.into()), simulation: Simulation::default(), last_lie: None };
         Ok(Self(Arc::new(Shared {
             store: OnceLock::new(),
             locations: devices.into_iter().map(location).collect::<io::Result<_>>()?,
-            sightings: Mutex::new(vec![(Sighting::Unreachable(silence.into()), Instant::now()); count]),
-            seats: RwLock::new(vec![seat; count]),
-            failures: (0..count).map(|_| FailureCounts::default()).collect(),
+            sightings: Mutex::new(vec![(Sighting::Unreachable(SILENCE.into()), Instant::now()); count]),
+            seats: RwLock::new((0..count).map(|place| Seat::new(Whereabouts::Expected(place))).collect()),
             pace: Pace::new(timeout),
             has_recovery: AtomicBool::new(false),
             is_reporting: AtomicBool::new(false),
@@ -76,8 +78,9 @@ impl Devices {
         }
     }
 
+    /// It can grow, when a marker turns up with a higher number than any before.
     pub fn count(&self) -> usize {
-        self.0.locations.len()
+        self.0.seats.read().len()
     }
 
     /// Whether any is across a network.
@@ -144,10 +147,11 @@ impl Devices {
     }
 
     pub fn health(&self) -> Vec<DeviceHealth> {
-        let describe = |(number, seat): (usize, &Seat)| {
-            let location = &self.0.locations[*seat.place.as_ref().unwrap_or(&number)];
-            let (name, standing) = (location.device.location(), location.standing());
-            let silence = || self.silence(location).map(|silence| format!("{name} {silence}"));
+        let describe = |seat: &Seat| {
+            let location = seat.whereabouts.place().map(|place| &self.0.locations[place]);
+            let name = location.map(|location| location.device.location()).unwrap_or_default();
+            let standing = location.map(|location| location.standing()).unwrap_or_default();
+            let silence = || self.silence(location?).map(|silence| format!("{name} {silence}"));
             DeviceHealth {
                 absence: seat.place.clone().err().or_else(silence),
                 location: name,
@@ -158,11 +162,23 @@ impl Devices {
                 is_distrusted: seat.is_distrusted(),
             }
         };
-        self.0.seats.read().iter().enumerate().map(describe).collect()
+        self.0.seats.read().iter().map(describe).collect()
     }
 
-    pub fn failures(&self, number: usize) -> &FailureCounts {
-        &self.0.failures[number]
+    /// A device that is not known has counts that nobody sees.
+    pub fn failures(&self, number: usize) -> Arc<FailureCounts> {
+        self.0.seats.read().get(number).map(|seat| seat.failures.clone()).unwrap_or_default()
+    }
+
+    /// Deletes the shards of some blobs, and returns the blobs that are certainly gone from every device.
+    pub fn delete_all(&self, versions: &[Version]) -> Vec<Version> {
+        let wanted: Arc<[Version]> = versions.into();
+        let delete = move |device: &OnlineDevice| device.delete_all(&wanted);
+        let answers = self.call_each(0..self.count(), (Work::Delete, None, usize::MAX), delete);
+        let is_gone = |version: &Version| {
+            answers.iter().all(|gone| gone.as_ref().is_ok_and(|gone| gone.contains(version)))
+        };
+        versions.iter().copied().filter(is_gone).collect()
     }
 
     /// Notes that a device returned this many wrong symbols under valid checksums.
@@ -274,12 +290,23 @@ impl Devices {
 
     /// Finds each device's location among the sightings.
     fn seat(&self, sightings: &[(Sighting, Instant)]) {
-        for (number, seat) in self.0.seats.write().iter_mut().enumerate() {
-            let Some(marker) = self.marker(number) else { return };
-            let holds_it = |&place: &usize| sightings[place].0.marker() == Some(&marker);
-            let place = [number].into_iter().chain(0..sightings.len()).find(holds_it).ok_or_else(|| {
-                sightings[number].0.explain(&self.0.locations[number].device.location(), &marker)
-            });
+        let Some(store) = self.0.store.get() else { return };
+        let sightings: Vec<&Sighting> = sightings.iter().map(|(sighting, _)| sighting).collect();
+        let mut seats = self.0.seats.write();
+        let located = locate(store, &sightings, seats.len());
+        seats.resize_with(located.len(), || Seat::new(Whereabouts::Unlisted));
+        for (number, (seat, whereabouts)) in seats.iter_mut().zip(located).enumerate() {
+            let place = match whereabouts {
+                Whereabouts::Found(place) => Ok(place),
+                Whereabouts::Expected(place) => {
+                    let marker = Marker { store: store.clone(), device: number };
+                    Err(sightings[place].explain(&self.0.locations[place].device.location(), &marker))
+                }
+                Whereabouts::Unlisted => Err(format!(
+                    "no location in `devices` has its marker; list it again, or list an empty one and run \
+                     `tannery devices replace {number}`"
+                )),
+            };
             match (&seat.place, &place) {
                 _ if !self.0.is_reporting.load(Ordering::Relaxed) => {}
                 (Ok(_), Err(cause)) => report_offline(number, cause),
@@ -290,6 +317,7 @@ impl Devices {
                 _ => {}
             }
             seat.place = place;
+            seat.whereabouts = whereabouts;
         }
     }
 
@@ -297,16 +325,15 @@ impl Devices {
         self.0.store.get().map(|store| Marker { store: store.clone(), device: number })
     }
 
-    /// Makes an unmarked location the device `number`: its own if it can, else the first there is.
+    /// Makes the location where device `number` is expected that device, if it is unmarked.
     /// A device that is present is left as it is.
     pub fn adopt(&self, number: usize) -> io::Result<()> {
         self.probe(true);
-        let Err(cause) = self.0.seats.read()[number].place.clone() else { return self.flush([number]) };
+        let seat = self.0.seats.read().get(number).map(|seat| (seat.place.clone(), seat.whereabouts));
+        let Some((Err(cause), whereabouts)) = seat else { return self.flush([number]) };
         let sightings = self.sightings();
-        let is_displaced = sightings[number].1.marker().map(|marker| &marker.store) == self.0.store.get();
-        let mut candidates = [number].into_iter().chain((0..self.count()).filter(|_| is_displaced));
         let is_free = |&place: &usize| matches!(sightings[place].1, Sighting::Unmarked | Sighting::Garbled);
-        let place = candidates.find(is_free).ok_or_else(|| io::Error::other(cause))?;
+        let place = whereabouts.place().filter(is_free).ok_or_else(|| io::Error::other(cause))?;
         // An attempt that was cut off leaves a partial marker, and no start clears an unmarked location.
         let (device, mut batch) = (self.0.locations[place].device.clone(), self.batch(Work::Scan, None));
         batch.add_at(&self.0.locations[place], move || device.discard_partial_writes(Duration::ZERO));
@@ -374,6 +401,16 @@ fn report_offline(device: usize, cause: &str) {
 }
 
 impl Seat {
+    fn new(whereabouts: Whereabouts) -> Self {
+        Self {
+            place: Err(SILENCE.into()),
+            whereabouts,
+            simulation: Simulation::default(),
+            last_lie: None,
+            failures: Arc::default(),
+        }
+    }
+
     fn is_distrusted(&self) -> bool {
         self.last_lie.is_some_and(|lie| lie.elapsed() < DISTRUST)
     }

@@ -2,9 +2,17 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use ring::rand::SystemRandom;
 use serde::{Deserialize, Serialize};
+
+/// How many of a version's first hex digits name its folder on a device.
+pub(super) const FOLDER_DIGITS: usize = 3;
+
+/// This many new blobs in a row share a folder, so that those written at once share its sync.
+const BLOBS_IN_A_RUN: u64 = 256;
 
 /// The random name of a blob, and so of its shards.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -17,6 +25,19 @@ impl Version {
     pub fn random() -> Self {
         let bytes = ring::rand::generate(&SystemRandom::new()).expect("the system has a random generator");
         Self(u128::from_le_bytes(bytes.expose()))
+    }
+
+    /// A random version, but for the digits of its folder, which it shares with the blobs of about its time.
+    pub fn for_new_blob() -> Self {
+        static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| AtomicU64::new(Version::random().0 as u64));
+        let folder_bits = 4 * FOLDER_DIGITS as u32;
+        let run = NEXT.fetch_add(1, Ordering::Relaxed) / BLOBS_IN_A_RUN;
+        Self((u128::from(run) << (u128::BITS - folder_bits)) | (Self::random().0 >> folder_bits))
+    }
+
+    /// The folder of its shards on a directory device.
+    pub fn folder(self) -> String {
+        self.to_string()[..FOLDER_DIGITS].into()
     }
 }
 

@@ -138,3 +138,30 @@ fn swapped_paths_do_no_harm_and_a_foreign_device_is_left_alone() {
     assert_eq!(server.put("newer", "x")["missing_devices"], json!([15]));
     assert_eq!(files_in(&server.device(0)).len(), 0);
 }
+
+#[test]
+fn a_disk_taken_out_of_the_middle_of_the_settings_is_the_only_one_missed() {
+    let disks = tempfile::tempdir().unwrap();
+    let paths = |names: &[&str]| {
+        let paths: Vec<_> = names.iter().map(|name| disks.path().join(name).display().to_string()).collect();
+        paths.join(",")
+    };
+    let mut server = Server::start(&[("DEVICES", &paths(&["a", "b", "c", "d"]))]);
+    let message = random_bytes(100_000, 1);
+    server.put("m", message.clone());
+
+    server.stop();
+    server.settings = vec![("DEVICES".into(), paths(&["a", "c", "d"]))];
+    server.restart();
+    server.assert_holds("m", &message);
+    let listed = server.call("GET /v1/admin/devices").ok().to_string();
+    assert_eq!(listed.matches("list it again").count(), 1, "{listed}");
+    assert!(listed.contains("devices replace 1") && listed.contains(&paths(&["d"])), "{listed}");
+
+    server.stop();
+    server.settings = vec![("DEVICES".into(), paths(&["a", "c", "d", "new"]))];
+    server.restart();
+    server.call("POST /v1/admin/devices/1/replace").ok();
+    assert_eq!(files_in(&disks.path().join("new")).len(), 1);
+    assert_eq!(server.put("n", "x")["degraded"], json!(false));
+}

@@ -233,8 +233,9 @@ pub fn random_bytes(size: usize, seed: u64) -> Vec<u8> {
     bytes
 }
 
-/// The files in a device's directory, other than its marker.
+/// The files in a device's directory and its folders, other than its marker.
 pub fn files_in(device: &Path) -> Vec<PathBuf> {
     let entries = std::fs::read_dir(device).into_iter().flatten().map(|entry| entry.unwrap().path());
-    entries.filter(|path| !path.ends_with(".tannery-device")).collect()
+    let files = entries.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] });
+    files.filter(|path| !path.ends_with(".tannery-device")).collect()
 }

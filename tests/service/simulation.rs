@@ -89,8 +89,9 @@ impl World {
             return answer.assert_problem(503, "devices_unavailable", "");
         }
         assert_eq!(answer.ok()["missing_devices"], json!(self.offline));
-        let shard = files_in(&witness.unwrap()).into_iter().find(|path| !before.contains(path)).unwrap();
-        let shard_name = shard.file_name().unwrap().into();
+        let witness = witness.unwrap();
+        let shard = files_in(&witness).into_iter().find(|path| !before.contains(path)).unwrap();
+        let shard_name = shard.strip_prefix(witness).unwrap().into();
         self.messages.insert(
             id,
             Modelled { bytes, symbol_size, shard_name, damaged: self.offline.clone(), injected: 0.0 },

@@ -4,6 +4,7 @@ use rand::{RngExt, SeedableRng};
 use super::read_trailer;
 use crate::blob::tests::{key, sealed, two_codewords, written};
 use crate::blob::{Format, Keys, Manifest, MissingKey, Source, Trailer, TrailerError};
+use crate::device::Version;
 
 struct Shards {
     _root: tempfile::TempDir,
@@ -55,7 +56,11 @@ fn keys() -> Keys {
 fn a_trailer_is_put_together_when_no_copy_is_whole() {
     let mut random = StdRng::seed_from_u64(1);
     for (devices, flips) in [(16, 20), (4, 3), (3, 3)] {
-        let plain = Manifest { devices: (0..devices).collect(), ..two_codewords() };
+        let plain = Manifest {
+            version: Version(100 + devices as u128),
+            devices: (0..devices).collect(),
+            ..two_codewords()
+        };
         for manifest in [sealed(plain.clone()), plain] {
             let shards = Shards::of(&manifest);
             shards.alter(0..devices, |trailer| {

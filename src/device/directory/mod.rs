@@ -1,9 +1,13 @@
 //! A directory as a device.
+//!
+//! Shards lie in sub-folders. Earlier releases put them in the directory itself, where they are still found.
 
+mod folders;
 mod partial;
 mod read;
 mod sync;
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::ops::Range;
@@ -11,11 +15,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use folders::{Folders, is_folder_name};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use partial::PartialFile;
 use rustix::fs::{Access, StatVfsMountFlags};
-use sync::SharedSync;
 
 use super::{
     Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, Version, parse_shard_name, shard_name,
@@ -35,18 +39,41 @@ pub struct Directory(Arc<Shared>);
 struct Shared {
     path: PathBuf,
     host: Arc<dyn Host>,
-    sync: SharedSync,
+    folders: Folders,
     open_files: Mutex<LruCache<Version, (Arc<File>, Instant)>>,
 }
 
 impl Directory {
     pub fn new(path: PathBuf, host: Arc<dyn Host>) -> Self {
         let open_files = Mutex::new(LruCache::new(MAX_OPEN_FILES));
-        Self(Arc::new(Shared { path, host, sync: SharedSync::default(), open_files }))
+        let folders = Folders::new(path.clone(), host.clone());
+        Self(Arc::new(Shared { path, host, folders, open_files }))
     }
 
     fn shard_path(&self, version: Version) -> PathBuf {
+        self.0.folders.path_of(version).join(shard_name(version))
+    }
+
+    fn earlier_shard_path(&self, version: Version) -> PathBuf {
         self.0.path.join(shard_name(version))
+    }
+
+    /// Looks in the folder a second time, since a repair may just have moved the shard there.
+    fn find<T>(&self, version: Version, look: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
+        let path = self.shard_path(version);
+        if let Some(found) = unless_missing(look(&path))? {
+            return Ok(found);
+        }
+        unless_missing(look(&self.earlier_shard_path(version)))?.map_or_else(|| look(&path), Ok)
+    }
+
+    /// Removes a shard from where an earlier release put it, if it is there.
+    fn remove_earlier(&self, version: Version) -> io::Result<()> {
+        let path = self.earlier_shard_path(version);
+        if path.try_exists()? {
+            unless_missing(self.0.host.remove(&path))?;
+        }
+        Ok(())
     }
 
     fn already_open(&self, version: Version) -> Option<Arc<File>> {
@@ -61,7 +88,7 @@ impl Directory {
         if let Some(file) = self.already_open(version) {
             return Ok(file);
         }
-        let file = Arc::new(read::open(&self.shard_path(version))?);
+        let file = Arc::new(self.find(version, read::open)?);
         let displaced = self.0.open_files.lock().insert(version, (file.clone(), Instant::now()));
         drop(displaced);
         Ok(file)
@@ -75,17 +102,6 @@ impl Directory {
 
     fn partial_file(&self) -> io::Result<PartialFile> {
         PartialFile::create(&self.0.path, self.0.host.clone())
-    }
-
-    /// Syncs a file, gives it its name, and syncs that.
-    fn publish(&self, file: PartialFile, path: &Path) -> io::Result<()> {
-        file.sync()?;
-        file.rename(path)?;
-        self.sync()
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.0.sync.run(|| self.0.host.sync_directory(&self.0.path))
     }
 }
 
@@ -107,7 +123,9 @@ impl Device for Directory {
         create_directory(&self.0.path)?;
         let mut file = self.partial_file()?;
         file.append(marker)?;
-        self.publish(file, &self.0.path.join(MARKER_NAME))
+        file.sync()?;
+        file.rename(&self.0.path.join(MARKER_NAME))?;
+        self.0.host.sync_directory(&self.0.path)
     }
 
     fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
@@ -150,30 +168,54 @@ impl Device for Directory {
 
     fn size(&self, version: Version) -> io::Result<Option<u64>> {
         self.close(version);
-        Ok(unless_missing(fs::metadata(self.shard_path(version)))?.map(|metadata| metadata.len()))
+        Ok(unless_missing(self.find(version, |path| fs::metadata(path)))?.map(|metadata| metadata.len()))
     }
 
     fn delete(&self, version: Version) -> io::Result<()> {
-        let removed = unless_missing(self.0.host.remove(&self.shard_path(version)));
-        self.close(version);
-        // Also if there was no file: an earlier attempt may have removed it, and not lived to sync.
-        removed.and_then(|_| self.sync())
+        self.delete_all(&[version])
+    }
+
+    fn delete_all(&self, versions: &[Version]) -> io::Result<()> {
+        for &version in versions {
+            let removed = self
+                .remove_earlier(version)
+                .and_then(|()| unless_missing(self.0.host.remove(&self.shard_path(version))));
+            self.close(version);
+            removed?;
+        }
+        // Also where there was no file: an earlier attempt may have removed it, and not lived to sync.
+        let folders: BTreeSet<_> = versions.iter().map(|&version| self.0.folders.path_of(version)).collect();
+        for folder in folders {
+            unless_missing(self.0.host.sync_directory(&folder))?;
+        }
+        self.0.host.sync_directory(&self.0.path)
     }
 
     fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+        let mut folders = Vec::new();
         for entry in fs::read_dir(&self.0.path)? {
             let entry = entry?;
-            if let Some(version) = entry.file_name().to_str().and_then(parse_shard_name)
-                && let Some(metadata) = unless_missing(entry.metadata())?
+            if entry.file_name().to_str().is_some_and(is_folder_name) && entry.file_type()?.is_dir() {
+                folders.push(entry.path());
+            } else if let Some((version, size)) = shard_at(&entry)?
+                && !self.shard_path(version).try_exists()?
             {
-                visit(version, metadata.len());
+                visit(version, size);
+            }
+        }
+        for folder in folders {
+            for entry in fs::read_dir(&folder)? {
+                let is_in_place = |&(version, _): &(Version, u64)| folder.ends_with(version.folder());
+                if let Some((version, size)) = shard_at(&entry?)?.filter(is_in_place) {
+                    visit(version, size);
+                }
             }
         }
         Ok(())
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.sync()
+        self.0.host.sync_tree(&self.0.path)
     }
 
     fn discard_partial_writes(&self, age: Duration) -> io::Result<()> {
@@ -193,6 +235,12 @@ impl Device for Directory {
     }
 }
 
+/// The version and size of the shard that an entry is, if it is one.
+fn shard_at(entry: &fs::DirEntry) -> io::Result<Option<(Version, u64)>> {
+    let Some(version) = entry.file_name().to_str().and_then(parse_shard_name) else { return Ok(None) };
+    Ok(unless_missing(entry.metadata())?.map(|metadata| (version, metadata.len())))
+}
+
 struct FileWriter {
     directory: Directory,
     version: Version,
@@ -205,9 +253,11 @@ impl ShardWriter for FileWriter {
     }
 
     fn commit(self: Box<Self>) -> io::Result<()> {
-        self.directory.publish(self.file, &self.directory.shard_path(self.version))?;
-        self.directory.close(self.version);
-        Ok(())
+        let Self { directory, version, mut file } = *self;
+        file.sync()?;
+        directory.0.folders.put_in(version, || file.rename(&directory.shard_path(version)))?;
+        directory.close(version);
+        directory.remove_earlier(version)
     }
 }
 

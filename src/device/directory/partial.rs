@@ -44,7 +44,7 @@ impl PartialFile {
         self.host.sync_file(&self.path, &self.file)
     }
 
-    pub fn rename(mut self, path: &Path) -> io::Result<()> {
+    pub fn rename(&mut self, path: &Path) -> io::Result<()> {
         self.host.rename(&self.path, path)?;
         self.is_renamed = true;
         Ok(())

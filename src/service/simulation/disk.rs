@@ -22,6 +22,8 @@ pub struct Disk {
     durable: Names,
     /// What makes the visible names of the durable ones, in the order in which it happened.
     unsynced: Vec<Renaming>,
+    /// Folders that a power cut may take, with all that is in them.
+    unsynced_folders: BTreeSet<PathBuf>,
 }
 
 #[derive(Debug, Default)]
@@ -43,6 +45,11 @@ impl Renaming {
     fn apply(&self, names: &mut Names) {
         self.from.iter().for_each(|from| _ = names.remove(from));
         names.extend(self.to.clone().map(|to| (to, self.file)));
+    }
+
+    /// The directory whose sync makes it durable.
+    fn directory(&self) -> Option<&Path> {
+        self.to.as_ref().or(self.from.as_ref())?.parent()
     }
 
     fn is_in(&self, directory: &Path) -> bool {
@@ -75,15 +82,34 @@ impl Disk {
         self.unsynced.push(renaming);
     }
 
+    pub fn create_directory(&mut self, path: &Path) {
+        self.unsynced_folders.insert(path.into());
+    }
+
+    /// A file's earlier names go with the one that is synced, wherever they were.
     pub fn sync_directory(&mut self, directory: &Path) {
+        let here =
+            self.unsynced.iter().enumerate().filter(|(_, renaming)| renaming.directory() == Some(directory));
+        let last: BTreeMap<usize, usize> = here.map(|(index, renaming)| (renaming.file, index)).collect();
+        for (index, renaming) in std::mem::take(&mut self.unsynced).into_iter().enumerate() {
+            match last.get(&renaming.file) {
+                Some(&last) if index <= last => renaming.apply(&mut self.durable),
+                _ => self.unsynced.push(renaming),
+            }
+        }
+        self.unsynced_folders.retain(|folder| folder.parent() != Some(directory));
+    }
+
+    pub fn sync_tree(&mut self, directory: &Path) {
         for renaming in self.unsynced.extract_if(.., |renaming| renaming.is_in(directory)) {
             renaming.apply(&mut self.durable);
         }
+        self.unsynced_folders.retain(|folder| !folder.starts_with(directory));
     }
 
     /// Syncs all that is in a directory, as unmounting does.
     pub fn flush(&mut self, directory: &Path) {
-        self.sync_directory(directory);
+        self.sync_tree(directory);
         for (_, &file) in self.visible.iter().filter(|(path, _)| path.starts_with(directory)) {
             self.files[file].synced = self.files[file].bytes.len();
         }
@@ -112,6 +138,9 @@ impl Disk {
         for renaming in self.unsynced.drain(..).filter(|_| random.random_bool(survival)) {
             renaming.apply(&mut self.durable);
         }
+        let mut lost = std::mem::take(&mut self.unsynced_folders);
+        lost.retain(|_| !random.random_bool(survival));
+        self.durable.retain(|path, _| path.parent().is_none_or(|folder| !lost.contains(folder)));
         let torn: BTreeSet<_> = (0..self.files.len()).filter(|&file| self.files[file].tear(random)).collect();
         let differs = |other: &Names, path: &Path, file| torn.contains(file) || other.get(path) != Some(file);
         for (path, _) in self.visible.iter().filter(|(path, file)| differs(&self.durable, path, file)) {
@@ -122,6 +151,7 @@ impl Disk {
             self.durable.iter().filter(|(path, file)| differs(&self.visible, path, file)).collect();
         back.sort_by_key(|(_, file)| **file);
         back.into_iter().for_each(|(path, &file)| fs::write(path, &self.files[file].bytes).unwrap());
+        lost.iter().for_each(|folder| _ = fs::remove_dir(folder));
         self.visible = self.durable.clone();
     }
 
@@ -158,4 +188,13 @@ impl Contents {
 
 pub fn shard_name(version: Version) -> String {
     format!("{version}.shard")
+}
+
+/// The names of the real files in a directory and its folders.
+pub fn file_names(directory: &Path) -> Vec<String> {
+    let names = |entry: fs::DirEntry| match entry.path().is_dir() {
+        true => file_names(&entry.path()),
+        false => vec![entry.file_name().into_string().unwrap()],
+    };
+    fs::read_dir(directory).unwrap().flat_map(|entry| names(entry.unwrap())).collect()
 }

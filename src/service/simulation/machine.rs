@@ -149,6 +149,14 @@ impl Host for Machine {
         self.step(|| RealHost.remove(path), |disk| disk.rename(path, None))
     }
 
+    fn create_directory(&self, path: &Path) -> io::Result<()> {
+        self.step(|| RealHost.create_directory(path), |disk| disk.create_directory(path))
+    }
+
+    fn sync_tree(&self, path: &Path) -> io::Result<()> {
+        self.step(|| fs::metadata(path).map(drop), |disk| disk.sync_tree(path))
+    }
+
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
         self.step(|| fs::metadata(path).map(drop), |disk| disk.sync_directory(path))
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 
 use super::Random;
-use super::disk::shard_name;
+use super::disk::{file_names, shard_name};
 use super::machine::{Mishap, Plan};
 use super::model::{Ignorance, Promise, Reading, Remnant};
 use super::store::{DEVICES, Store};
@@ -405,9 +405,7 @@ impl World {
         expected.push(".tannery-device".into());
         expected.sort();
         for device in 0..DEVICES {
-            let entries = std::fs::read_dir(self.store.device(device)).unwrap();
-            let mut names: Vec<_> =
-                entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+            let mut names = file_names(&self.store.device(device));
             names.sort();
             assert_eq!(names, expected, "files have leaked on device {device}");
         }

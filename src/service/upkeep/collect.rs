@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::catalog::{BlobRow, BlobState, CatalogError, Condition, Outcome, PendingUpload};
-use crate::device::{Version, Work};
+use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::limits::data_directory::DataDirectory;
 use crate::service::names::index::Index;
@@ -171,12 +171,7 @@ impl Collector {
 
     async fn delete_shards(&self, version: Version) -> Result<bool> {
         let devices = self.index.devices.clone();
-        let delete = move || {
-            devices.call_each(0..devices.count(), (Work::Delete, Some(version), usize::MAX), move |device| {
-                device.delete(version)
-            })
-        };
-        Ok(blocking(delete).await?.iter().all(|deleted| deleted.is_ok()))
+        blocking(move || devices.delete_all(&[version]) == [version]).await
     }
 
     /// Runs a change that leads to freeing space, giving up the reserve if the catalog's disk is full.

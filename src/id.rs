@@ -1,6 +1,7 @@
 //! The names that users give to messages.
 
 use std::fmt;
+use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -37,7 +38,7 @@ impl MessageId {
     pub fn as_object(&self) -> Option<(&str, &str)> {
         // Neither XML nor PostgreSQL can carry a NUL.
         self.0.split_once('/').filter(|(bucket, key)| {
-            s3s::path::check_bucket_name(bucket) && key.len() <= Self::MAX_KEY_BYTES && !key.contains('\0')
+            is_bucket_name(bucket) && key.len() <= Self::MAX_KEY_BYTES && !key.contains('\0')
         })
     }
 
@@ -48,6 +49,18 @@ impl MessageId {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+}
+
+/// S3's rules. Which ids are valid depends on them, so they must not change with a dependency.
+fn is_bucket_name(name: &str) -> bool {
+    let is_plain = |character: char| character.is_ascii_lowercase() || character.is_ascii_digit();
+    (3..=63).contains(&name.len())
+        && name.chars().all(|character| is_plain(character) || ".-".contains(character))
+        && name.starts_with(is_plain)
+        && name.ends_with(is_plain)
+        && !name.contains("..")
+        && !name.starts_with("xn--")
+        && name.parse::<Ipv4Addr>().is_err()
 }
 
 impl TryFrom<String> for MessageId {

@@ -14,6 +14,8 @@ mod catalog;
 pub mod cli;
 pub mod code;
 #[cfg(feature = "service")]
+mod conditions;
+#[cfg(feature = "service")]
 mod config;
 #[cfg(feature = "service")]
 mod device;

@@ -8,6 +8,8 @@ use std::str::FromStr;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use url::Url;
 
+use super::postgres;
+
 #[derive(Clone, PartialEq, Eq)]
 pub enum CatalogAddress {
     Sqlite(PathBuf),
@@ -49,52 +51,22 @@ impl fmt::Debug for CatalogAddress {
 }
 
 impl CatalogAddress {
-    /// As the database driver takes it.
-    pub(super) fn url(&self) -> String {
+    /// As the database driver takes it, in each way in which it is to be tried.
+    pub(super) fn attempts(&self) -> Result<Vec<String>, String> {
         match self {
             Self::Sqlite(path) => {
                 // With the dot, SQLite cannot take a relative path for a URI or for `:memory:`.
                 let path = PathBuf::from(".").join(path);
-                format!("sqlite:{}?mode=rwc", percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC))
+                Ok(vec![format!(
+                    "sqlite:{}?mode=rwc",
+                    percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC)
+                )])
             }
-            Self::Postgres(url) => verifying(url, |name| std::env::var(name).ok()).into(),
+            Self::Postgres(url) => {
+                postgres::warn_of_ignored_parameters(url);
+                let urls = postgres::attempts(url, |name| std::env::var(name).ok())?;
+                Ok(urls.into_iter().map(String::from).collect())
+            }
         }
-    }
-}
-
-/// For libpq, `sslmode=require` with a root certificate means `verify-ca`. The driver would verify nothing.
-fn verifying(url: &Url, variable: impl Fn(&str) -> Option<String>) -> Url {
-    let setting = |names: &[&str], fallback: &str| {
-        let given = url.query_pairs().filter(|(name, _)| names.contains(&&**name)).last();
-        given.map(|(_, value)| value.into_owned()).or_else(|| variable(fallback))
-    };
-    let is_required = setting(&["sslmode", "ssl-mode"], "PGSSLMODE")
-        .is_some_and(|mode| mode.eq_ignore_ascii_case("require"));
-    let mut url = url.clone();
-    if is_required && setting(&["sslrootcert", "ssl-root-cert", "ssl-ca"], "PGSSLROOTCERT").is_some() {
-        url.query_pairs_mut().append_pair("sslmode", "verify-ca");
-    }
-    url
-}
-
-#[cfg(test)]
-mod tests {
-    use sqlx::ConnectOptions;
-    use sqlx::postgres::PgConnectOptions;
-
-    use super::*;
-
-    #[test]
-    fn a_root_certificate_makes_require_verify() {
-        let mode = |query: &str, certificate: Option<&str>| {
-            let url = format!("postgres://user@localhost/db?{query}").parse().unwrap();
-            let url =
-                verifying(&url, |name| certificate.filter(|_| name == "PGSSLROOTCERT").map(String::from));
-            format!("{:?}", PgConnectOptions::from_url(&url).unwrap().get_ssl_mode())
-        };
-        assert_eq!(mode("sslmode=require&sslrootcert=ca.pem", None), "VerifyCa");
-        assert_eq!(mode("sslmode=require", Some("ca.pem")), "VerifyCa");
-        assert_eq!(mode("sslmode=require", None), "Require");
-        assert_eq!(mode("sslmode=verify-full&sslrootcert=ca.pem", None), "VerifyFull");
     }
 }

@@ -195,8 +195,10 @@ async fn migrates(address: &CatalogAddress, steps: migrations::Migrations) {
     )
     .unwrap();
     let mut fixture =
-        AnyConnection::connect(&CatalogAddress::Sqlite(copy.path().join("db")).url()).await.unwrap();
-    let mut old = AnyConnection::connect(&address.url()).await.unwrap();
+        AnyConnection::connect(&CatalogAddress::Sqlite(copy.path().join("db")).attempts().unwrap()[0])
+            .await
+            .unwrap();
+    let mut old = AnyConnection::connect(address.attempts().unwrap().last().unwrap()).await.unwrap();
     migrations::migrator(&steps[..1]).run(&mut old).await.unwrap();
     let select =
         sqlx::query_as("SELECT id, version, manifest, faults, size, stored_bytes FROM messages ORDER BY id");

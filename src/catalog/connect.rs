@@ -5,6 +5,7 @@
 
 use std::str::FromStr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -15,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::change::Writers;
 use super::migrations::{self, migrator};
-use super::{Catalog, CatalogAddress, CatalogError, Result, Shared};
+use super::{Catalog, CatalogAddress, CatalogError, Result, Shared, postgres, vet};
 use crate::host::Host;
 
 /// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
@@ -26,7 +27,8 @@ const CONNECT_RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
 pub(super) struct Pool {
-    options: AnyConnectOptions,
+    /// There is at least one.
+    attempts: Vec<AnyConnectOptions>,
     is_postgres: bool,
     /// How long a connection is tried for, which covers a quick restart of PostgreSQL.
     patience: Duration,
@@ -82,7 +84,7 @@ impl Pool {
     }
 
     async fn connect_once(&self) -> Result<AnyConnection> {
-        let mut connection = AnyConnection::connect_with(&self.options).await?;
+        let mut connection = self.dial().await?;
         let setup = match self.is_postgres {
             true => "SET statement_timeout = '30s'; SET client_min_messages = warning".into(),
             false => format!(
@@ -92,6 +94,19 @@ impl Pool {
         };
         connection.execute(sqlx::AssertSqlSafe(setup)).await?;
         Ok(connection)
+    }
+
+    async fn dial(&self) -> sqlx::Result<AnyConnection> {
+        let first = AnyConnection::connect_with(&self.attempts[0]).await;
+        let (Err(refusal), Some(other)) = (&first, self.attempts.get(1)) else { return first };
+        if !postgres::calls_for_another_attempt(refusal) {
+            return first;
+        }
+        // That the server has no TLS is the less telling of two failures.
+        match AnyConnection::connect_with(other).await {
+            Err(_) if !matches!(refusal, sqlx::Error::Tls(_)) => first,
+            second => second,
+        }
     }
 
     pub fn forget_idle(&self) {
@@ -111,9 +126,12 @@ impl Catalog {
     pub async fn open(address: &CatalogAddress, time_limit: Duration, host: Arc<dyn Host>) -> Result<Self> {
         sqlx::any::install_default_drivers();
         let is_postgres = matches!(address, CatalogAddress::Postgres(_));
-        let options = AnyConnectOptions::from_str(&address.url())?.disable_statement_logging();
+        let mut attempts = Vec::new();
+        for url in address.attempts().map_err(CatalogError::Unfit)? {
+            attempts.push(AnyConnectOptions::from_str(&url)?.disable_statement_logging());
+        }
         let pool = |connections: usize| Pool {
-            options: options.clone(),
+            attempts: attempts.clone(),
             is_postgres,
             patience: time_limit * 2 / 3,
             turns: Semaphore::new(connections),
@@ -122,13 +140,15 @@ impl Catalog {
         let readers = pool(if is_postgres { 8 } else { 4 });
         let first = timeout(time_limit, readers.connect_once()).await;
         let mut first = first.map_err(|_| CatalogError::TimedOut(time_limit))??;
-        // These take as long as the catalog is large, and so have no time limit.
-        if is_postgres {
-            vet_postgres(&mut first).await?
-        } else {
-            vet_sqlite(&mut first).await?
-        }
         let migrator = migrator(if is_postgres { migrations::POSTGRES } else { migrations::SQLITE });
+        let latest = migrator.iter().map(|migration| migration.version).max().unwrap_or(0);
+        let is_vetted_now = is_postgres || vet::is_due_before_use(&mut first, latest).await?;
+        // Before a migration these take as long as the catalog is large, and so have no time limit.
+        if is_postgres {
+            vet::postgres(&mut first).await?
+        } else if is_vetted_now {
+            vet::sqlite(&mut first).await?
+        }
         migrator
             .run_direct(None, &mut first, false)
             .await
@@ -136,33 +156,33 @@ impl Catalog {
         if !is_postgres {
             readers.idle.lock().push((first, Instant::now()));
         }
-        Ok(Self(Arc::new(Shared {
+        let catalog = Self(Arc::new(Shared {
             readers,
             writers: Writers::new(pool(8)),
             host,
             timeout: time_limit,
             has_shown_damage: false.into(),
             has_failed_change: false.into(),
-        })))
+        }));
+        if !is_vetted_now {
+            catalog.vet_in_background(pool(1));
+        }
+        Ok(catalog)
     }
-}
 
-async fn vet_sqlite(connection: &mut AnyConnection) -> Result<()> {
-    match sqlx::query_scalar::<_, String>("PRAGMA quick_check(1)").fetch_one(connection).await? {
-        verdict if verdict == "ok" => Ok(()),
-        verdict => Err(CatalogError::Damaged(verdict.replace('\n', " "))),
+    /// Until it ends, damage is noticed only by the queries that meet it.
+    fn vet_in_background(&self, pool: Pool) {
+        let shared = Arc::downgrade(&self.0);
+        tokio::spawn(async move {
+            let verdict = async { vet::sqlite(&mut pool.connect().await?).await };
+            match (verdict.await, shared.upgrade()) {
+                (Err(error), Some(shared)) if error.is_damage() => {
+                    shared.has_shown_damage.store(true, Ordering::Relaxed);
+                    tracing::error!(%error, "the catalog failed its check");
+                }
+                (Err(error), _) => tracing::warn!(%error, "the catalog could not be checked"),
+                (Ok(()), _) => tracing::info!("the catalog passed its check"),
+            }
+        });
     }
-}
-
-async fn vet_postgres(connection: &mut AnyConnection) -> Result<()> {
-    connection
-        .execute("SET statement_timeout = 0; SET default_transaction_isolation = 'read committed'")
-        .await?;
-    let settings =
-        sqlx::query_as("SELECT current_setting('transaction_read_only'), current_setting('fsync')");
-    let (read_only, fsync): (String, String) = settings.fetch_one(connection).await?;
-    if fsync == "off" {
-        tracing::warn!("PostgreSQL runs with fsync off, so a power cut there can lose the catalog");
-    }
-    if read_only == "on" { Err(CatalogError::ReadOnly) } else { Ok(()) }
 }

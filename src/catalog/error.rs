@@ -11,6 +11,8 @@ pub enum CatalogError {
     Database(Arc<sqlx::Error>),
     #[error("it is damaged ({0}); {REBUILD}")]
     Damaged(String),
+    #[error("{0}")]
+    Unfit(String),
     #[error("it did not answer within catalog_timeout, which is {0:?}")]
     TimedOut(Duration),
     #[error("it is read-only, as a standby is; point the catalog setting at the primary")]

@@ -17,11 +17,13 @@ mod error;
 mod listing;
 mod messages;
 mod migrations;
+mod postgres;
 mod profiles;
 mod settings;
 mod strays;
 mod upkeep;
 mod uploads;
+mod vet;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -153,8 +153,11 @@ fn start_log(config: &Config) -> anyhow::Result<WorkerGuard> {
         }
         LogFormat::Json => lines.json().flatten_event(true).with_span_list(false).boxed(),
     };
-    // That crate logs whole requests and the signatures that it expects. The service logs its own line for each.
-    let no_secrets = tracing_subscriber::filter::filter_fn(|line| !line.target().starts_with("s3s"));
+    // `s3s` logs whole requests, and `sqlx` the lines of `.pgpass` that it cannot parse.
+    let no_secrets = tracing_subscriber::filter::filter_fn(|event| {
+        let quotes_passwords = event.target().ends_with("::pgpass") && event.fields().field("line").is_some();
+        !event.target().starts_with("s3s") && !quotes_passwords
+    });
     tracing_subscriber::registry().with(lines).with(filter).with(no_secrets).try_init()?;
     Ok(guard)
 }

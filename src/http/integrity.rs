@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use ring::digest;
 
 use super::Problem;
-use super::conditions::joined;
 use crate::blob::Metadata;
+use crate::conditions::joined;
 use crate::service::{Inspector, ServiceError};
 
 /// Those of RFC 1864, RFC 9530 and RFC 3230.

@@ -10,7 +10,6 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
-use super::conditions::{self, Conditions, Selection};
 use super::extract::{NoParams, Params, Route};
 use super::headers::INERT_BYTES;
 use super::integrity::{Digests, check_framing};
@@ -20,6 +19,7 @@ use super::{Problem, State};
 use crate::blob::CodeChoice;
 use crate::catalog::Head;
 use crate::code::{CodeError, GraphKind, Plane};
+use crate::conditions::{self, Conditions, Selection, Validators};
 use crate::id::MessageId;
 use crate::service::{MessageInfo, MessagePage, ServiceError, Upload};
 
@@ -148,7 +148,7 @@ async fn store(
         },
         seal,
         size,
-        condition: Box::new(move |current| conditions.allow_change(current)),
+        condition: Box::new(move |current| conditions.allow_change(current.map(Validators::native))),
         body: Box::pin(bytes),
         inspector: Box::new(digests),
     };
@@ -159,7 +159,7 @@ async fn store(
         stored.info.warning = Some(format!("{FORM_WARNING}{others}"));
     }
     let status = if stored.replaced { StatusCode::OK } else { StatusCode::CREATED };
-    Ok((status, [(LOCATION, location), (ETAG, conditions::etag(&stored.info.blake3))], Json(stored.info))
+    Ok((status, [(LOCATION, location), (ETAG, Validators::native(&stored.head).etag)], Json(stored.info))
         .into_response())
 }
 
@@ -184,18 +184,20 @@ pub async fn get(
     if is_not_modified(&headers, &message.head)? {
         return Ok((StatusCode::NOT_MODIFIED, described).into_response());
     }
-    let (status, content_range, range) = match conditions::selection(&headers, &message.head) {
-        Selection::Whole => (StatusCode::OK, None, 0..size),
-        Selection::Part(range) => {
-            let content_range = format!("bytes {}-{}/{size}", range.start, range.end - 1);
-            (StatusCode::PARTIAL_CONTENT, Some([(CONTENT_RANGE, content_range)]), range)
-        }
-        Selection::Unsatisfiable => {
-            let detail = format!("the range holds none of the message's {size} bytes");
-            let problem = Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, "range_not_satisfiable", detail);
-            return Err(problem.with_header(CONTENT_RANGE, format!("bytes */{size}")));
-        }
-    };
+    let (status, content_range, range) =
+        match conditions::selection(&headers, &Validators::native(&message.head), size) {
+            Selection::Whole => (StatusCode::OK, None, 0..size),
+            Selection::Part(range) => {
+                let content_range = format!("bytes {}-{}/{size}", range.start, range.end - 1);
+                (StatusCode::PARTIAL_CONTENT, Some([(CONTENT_RANGE, content_range)]), range)
+            }
+            Selection::Unsatisfiable => {
+                let detail = format!("the range holds none of the message's {size} bytes");
+                let problem =
+                    Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, "range_not_satisfiable", detail);
+                return Err(problem.with_header(CONTENT_RANGE, format!("bytes */{size}")));
+            }
+        };
     let length = [(CONTENT_LENGTH, range.end - range.start)];
     let download = app.service.downloads.start(message, range).await?;
     let pieces = stream::unfold((download, admission), async |(mut download, admission)| {
@@ -222,9 +224,10 @@ pub async fn head(
 }
 
 fn describe(current: &Head) -> [(HeaderName, String); 4] {
+    let Validators { etag, modified } = Validators::native(current);
     [
-        (ETAG, conditions::etag(&current.blake3)),
-        (LAST_MODIFIED, httpdate::fmt_http_date(conditions::last_modified(current))),
+        (ETAG, etag),
+        (LAST_MODIFIED, httpdate::fmt_http_date(modified)),
         (ACCEPT_RANGES, "bytes".into()),
         (CACHE_CONTROL, "no-cache".into()),
     ]
@@ -233,8 +236,8 @@ fn describe(current: &Head) -> [(HeaderName, String); 4] {
 fn is_not_modified(headers: &HeaderMap, current: &Head) -> Result<bool, ServiceError> {
     let conditions = Conditions::new(headers);
     conditions
-        .is_as_expected(Some(current))
-        .then(|| conditions.is_cached(current))
+        .is_as_expected(Some(Validators::native(current)))
+        .then(|| conditions.is_cached(Validators::native(current)))
         .ok_or(ServiceError::PreconditionFailed)
 }
 
@@ -250,7 +253,10 @@ pub async fn delete(
     let conditions = Conditions::new(&headers);
     app.service
         .collector
-        .delete(route.id()?, Box::new(move |current| conditions.allow_change(current)))
+        .delete(
+            route.id()?,
+            Box::new(move |current| conditions.allow_change(current.map(Validators::native))),
+        )
         .await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -265,7 +271,7 @@ pub async fn info(
     headers: HeaderMap,
 ) -> Result<Json<MessageInfo>, Problem> {
     let message = app.service.index.find(&route.id()?).await?;
-    if !Conditions::new(&headers).is_as_expected(Some(&message.head)) {
+    if !Conditions::new(&headers).is_as_expected(Some(Validators::native(&message.head))) {
         return Err(ServiceError::PreconditionFailed.into());
     }
     Ok(Json(app.service.health.info(&message)))

@@ -2,7 +2,6 @@
 
 mod access;
 mod admin;
-mod conditions;
 mod connection;
 mod extract;
 mod headers;

@@ -5,12 +5,12 @@ use axum::http::header::{ACCEPT, CACHE_CONTROL};
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use axum::response::{IntoResponse, Response};
 
-use super::conditions::Conditions;
 use super::extract::{Params, Route};
 use super::headers::{INERT_BYTES, QUERIES};
 use super::openapi::{Binary, IdPath};
 use super::{Problem, State};
 use crate::catalog::Head;
+use crate::conditions::{Conditions, Validators};
 use crate::service::{Address, ReadOptions, SymbolRead, blocking};
 
 const CODEWORD_LENGTH: HeaderName = HeaderName::from_static("tannery-codeword-length");
@@ -61,7 +61,8 @@ async fn read(
     options: ReadOptions,
     request: &HeaderMap,
 ) -> Result<Response, Problem> {
-    let is_as_expected = |head: &Head| Conditions::new(request).is_as_expected(Some(head));
+    let is_as_expected =
+        |head: &Head| Conditions::new(request).is_as_expected(Some(Validators::native(head)));
     let read = app.service.local_reads.read(&route.id()?, address, options, is_as_expected).await?;
     let headers = [
         (QUERIES, read.queries.into()),

@@ -1,20 +1,14 @@
-//! Conditional requests, on S3's ETags.
-
-use std::time::SystemTime;
+//! Conditional requests, on S3's ETags and with its errors.
 
 use s3s::{S3Result, s3_error};
 
 use super::error::Refusal;
-use super::metadata::{etag_text, time};
+use super::metadata::etag_text;
 use super::request::Exchange;
 use crate::catalog::{Condition, Head};
+use crate::conditions::{self, Validators};
 
-pub struct Conditions {
-    if_match: Option<String>,
-    if_none_match: Option<String>,
-    if_modified_since: Option<SystemTime>,
-    if_unmodified_since: Option<SystemTime>,
-}
+pub struct Conditions(conditions::Conditions);
 
 impl Conditions {
     /// Those on the object that the request is for.
@@ -28,33 +22,21 @@ impl Conditions {
     }
 
     fn with_prefix(exchange: &Exchange, prefix: &str) -> Self {
-        let text = |name: &str| exchange.header(&format!("{prefix}{name}")).filter(|text| !text.is_empty());
-        let date = |name: &str| httpdate::parse_http_date(&text(name)?).ok();
-        Self {
-            if_match: text("if-match"),
-            if_none_match: text("if-none-match"),
-            if_modified_since: date("if-modified-since"),
-            if_unmodified_since: date("if-unmodified-since"),
-        }
+        let header = |name: &str| exchange.header(&format!("{prefix}{name}")).filter(|text| !text.is_empty());
+        Self(conditions::Conditions::from_fields(header))
     }
 
     /// Fails unless the client's view of the object, if it stated one, is still true.
     pub fn check_expectation(&self, current: &Head) -> S3Result<()> {
-        let holds = match &self.if_match {
-            Some(tags) => lists(tags, current),
-            None => self.if_unmodified_since.is_none_or(|since| time(current.modified) <= since),
-        };
-        holds
-            .then_some(())
-            .ok_or_else(|| s3_error!(PreconditionFailed, "the object is not the one that was expected"))
+        match self.0.is_as_expected(Some(validators(current))) {
+            true => Ok(()),
+            false => Err(s3_error!(PreconditionFailed, "the object is not the one that was expected")),
+        }
     }
 
     /// Whether the client has the object already.
     pub fn is_cached(&self, current: &Head) -> bool {
-        match &self.if_none_match {
-            Some(tags) => lists(&tags.replace("W/", ""), current),
-            None => self.if_modified_since.is_some_and(|since| time(current.modified) <= since),
-        }
+        self.0.is_cached(validators(current))
     }
 
     /// As the service tests them within a commit.
@@ -65,17 +47,21 @@ impl Conditions {
 
     fn check_change(&self, current: Option<&Head>) -> S3Result<()> {
         match current {
-            None if self.if_match.is_some() => Err(s3_error!(NoSuchKey, "there is no such key")),
-            None => Ok(()),
-            Some(current) if self.if_none_match.is_some() && self.is_cached(current) => {
+            _ if self.0.allow_change(current.map(validators)) => Ok(()),
+            None => Err(s3_error!(NoSuchKey, "there is no such key")),
+            Some(current) => {
+                self.check_expectation(current)?;
                 Err(s3_error!(PreconditionFailed, "the object exists already"))
             }
-            Some(current) => self.check_expectation(current),
         }
     }
 }
 
+pub fn validators(current: &Head) -> Validators {
+    Validators::new(&etag_text(current), current.modified)
+}
+
 pub fn lists(tags: &str, current: &Head) -> bool {
-    let own = etag_text(current);
-    tags.split(',').map(|tag| tag.trim().trim_matches('"')).any(|tag| tag == "*" || tag == own)
+    conditions::Conditions::from_fields(|name| (name == "if-match").then(|| tags.into()))
+        .is_as_expected(Some(validators(current)))
 }

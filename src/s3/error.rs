@@ -29,10 +29,7 @@ impl From<ServiceError> for S3Error {
             Conflict(_) => S3ErrorCode::OperationAborted,
             Busy(_) => S3ErrorCode::SlowDown,
             StorageFull(_) => {
-                let mut full =
-                    Self::with_message(S3ErrorCode::Custom("InsufficientStorage".into()), error.to_string());
-                full.set_status_code(StatusCode::INSUFFICIENT_STORAGE);
-                return full;
+                return custom(StatusCode::INSUFFICIENT_STORAGE, "InsufficientStorage", &error.to_string());
             }
             _ if error.is_passing() => S3ErrorCode::ServiceUnavailable,
             _ => S3ErrorCode::InternalError,
@@ -42,6 +39,13 @@ impl From<ServiceError> for S3Error {
         }
         Self::with_message(code, error.to_string())
     }
+}
+
+/// An error with a code that `s3s` may not know.
+pub fn custom(status: StatusCode, code: &'static str, message: &str) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message.to_owned());
+    error.set_status_code(status);
+    error
 }
 
 /// Why a body was turned down. The service learns only that it was, and the client gets this.

@@ -1,9 +1,10 @@
 //! The S3 interface. The object `key` in `bucket` is the message `bucket/key`, and the bucket is
 //! the empty message `bucket/`.
 //!
-//! The `s3s` crate routes a request, checks the signature of its head, and reads and writes the XML.
+//! The `s3s` crate routes a request, and reads and writes the XML.
 //! It never sees an object's bytes, because it would buffer a chunk whole and hash on the async threads.
 
+mod answer;
 mod checksum;
 mod conditions;
 mod door;
@@ -19,6 +20,9 @@ use anyhow::bail;
 pub use door::Door;
 
 use crate::config::{Config, Token};
+
+/// The name under which everything is owned, since there is one pair of keys.
+const OWNER: &str = "tannery";
 
 #[derive(Debug, Clone)]
 pub struct Settings {

@@ -27,3 +27,17 @@ pub fn check_version(version: Option<&str>) -> S3Result<()> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_router_and_the_ids_agree_on_what_a_bucket_is() {
+        let long = "a".repeat(64);
+        let names = "ab abc a.b a..b a-b -ab ab- .ab ab. aBc a_b a/b xn--a 1.2.3.4 1.2.3 1.2.3.400 äbc";
+        for name in names.split(' ').chain([&long[1..], &long]) {
+            assert_eq!(bucket_id(name).is_ok(), s3s::path::check_bucket_name(name), "{name}");
+        }
+    }
+}

@@ -115,3 +115,23 @@ fn a_read_only_database_is_not_ready() {
     catalog.set_default("default_transaction_read_only = on");
     assert!(server.try_restart().unwrap_err().contains("point the catalog setting at the primary"));
 }
+
+#[test]
+fn a_large_catalog_is_checked_after_the_start() {
+    let mut server = Server::start(&[("DEVICES", "4")]);
+    server.put("m", "bytes");
+    server.stop();
+    let ballast = "CREATE TABLE ballast AS WITH RECURSIVE counter(n) AS \
+        (SELECT 1 UNION ALL SELECT n + 1 FROM counter WHERE n < 4000) SELECT zeroblob(1000) FROM counter";
+    Database::of(&server).run(&format!("{ballast}; PRAGMA wal_checkpoint(TRUNCATE)"));
+    server.restart();
+    eventually("the check has ended", || server.log().contains("the catalog passed its check").then_some(()));
+    assert_eq!(server.call("GET /readyz").status, 200);
+    server.stop();
+
+    // No query of the server's meets this page.
+    edit(&server.data().join("catalog.db"), |file| file[2 << 20..][..4096].fill(0));
+    server.restart();
+    eventually("the damage is logged", || server.log().contains("tannery rebuild-catalog").then_some(()));
+    server.call("GET /readyz").assert_problem(503, "not_ready", "tannery rebuild-catalog");
+}

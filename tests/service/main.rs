@@ -16,6 +16,7 @@ mod limits;
 mod messages;
 mod newcomer;
 mod operations;
+mod postgres;
 mod proxy;
 mod reads;
 mod s3;

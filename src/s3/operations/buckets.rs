@@ -9,6 +9,7 @@ use crate::blob::{CodeChoice, Metadata};
 use crate::catalog::end_of_prefix;
 use crate::s3::metadata::timestamp;
 use crate::s3::names::bucket_id;
+use crate::s3::request::PATH_STYLE_HOST;
 use crate::service::{ServiceError, Upload};
 
 /// The entry of a bucket's metadata that has the region it was made for. Nothing depends on it.
@@ -32,7 +33,12 @@ pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBu
         ));
     }
     let is_named = !["", DEFAULT_REGION].contains(&region);
-    let metadata = Metadata::from_iter(is_named.then(|| (LOCATION.into(), region.into())));
+    let mut metadata = Metadata::from_iter(is_named.then(|| (LOCATION.into(), region.into())));
+    if call.service.config.s3_domain.is_none() {
+        metadata.extend(
+            call.exchange.host.resembling(&input.bucket).map(|host| (PATH_STYLE_HOST.into(), host.into())),
+        );
+    }
     let upload = Upload {
         id: bucket_id(&input.bucket)?,
         choice: CodeChoice::default(),

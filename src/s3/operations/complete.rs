@@ -7,7 +7,7 @@ use md5::{Digest, Md5};
 use s3s::dto::{CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart};
 use s3s::{S3Result, s3_error};
 
-use super::{Answer, Call, answer, multipart};
+use super::{Answer, Call, answer, encryption, multipart};
 use crate::blob::Metadata;
 use crate::catalog::{BlobEntry, Head, PendingUpload};
 use crate::s3::checksum::{self, ALGORITHM_FIELD, Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
@@ -31,12 +31,21 @@ pub async fn complete(
         Ok(head) => head,
         Err(error) => completed_before(&call, &input, &tags).await?.ok_or(error)?,
     };
+    // Its first parts may be older than the server's key.
+    let is_sealed = call.encryption().is_some()
+        && call
+            .service
+            .index
+            .find(&head.id)
+            .await
+            .is_ok_and(|object| object.head == head && object.is_sealed());
     answer(with_checksums!(
         &head.metadata,
         CompleteMultipartUploadOutput {
             e_tag: etag(&head),
             checksum_type: head.metadata.get(TYPE_FIELD).cloned().map(Into::into),
             location: Some(call.exchange.location.clone()),
+            server_side_encryption: encryption(is_sealed),
             bucket: Some(input.bucket),
             key: Some(input.key),
         }

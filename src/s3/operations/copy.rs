@@ -25,10 +25,15 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
     let wanted = call.exchange.header(ALGORITHM_FIELD).map(|name| Algorithm::named(&name)).transpose()?;
     let mut metadata = source.head.metadata.clone();
     let algorithm = wanted.or(Algorithm::ALL.into_iter().find(|had| had.value_in(&metadata).is_some()));
+    let is_change =
+        wanted.is_some() || input.server_side_encryption.is_some() || input.storage_class.is_some();
     match input.metadata_directive.as_ref().map_or(MetadataDirective::COPY, |directive| directive.as_str()) {
         MetadataDirective::REPLACE => metadata = described_by(&call.exchange)?,
-        MetadataDirective::COPY if source.head.id == id && wanted.is_none() => {
-            return Err(s3_error!(InvalidRequest, "a copy of an object to itself must replace its metadata"));
+        MetadataDirective::COPY if source.head.id == id && !is_change => {
+            return Err(s3_error!(
+                InvalidRequest,
+                "a copy of an object to itself must replace its metadata, or name an encryption or a storage class"
+            ));
         }
         MetadataDirective::COPY => metadata.retain(|name, _| is_descriptive(name)),
         _ => return Err(s3_error!(InvalidArgument, "the metadata directive must be COPY or REPLACE")),
@@ -40,7 +45,11 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
         &head.metadata,
         CopyObjectResult { e_tag: etag(&head), last_modified: timestamp(head.modified) }
     );
-    answer(CopyObjectOutput { copy_object_result: Some(result), ..Default::default() })
+    answer(CopyObjectOutput {
+        copy_object_result: Some(result),
+        server_side_encryption: call.encryption(),
+        ..Default::default()
+    })
 }
 
 pub async fn part(call: Call<'_>, input: UploadPartCopyInput) -> Answer<UploadPartCopyOutput> {
@@ -52,7 +61,11 @@ pub async fn part(call: Call<'_>, input: UploadPartCopyInput) -> Answer<UploadPa
     let part = multipart::stage(&call, upload, input.part_number, payload, &refusal).await?;
     let (e_tag, written) = (part_etag(&part.metadata), timestamp(part.created / 1_000_000));
     let result = with_checksums!(&part.metadata, CopyPartResult { e_tag: e_tag, last_modified: written });
-    answer(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
+    answer(UploadPartCopyOutput {
+        copy_part_result: Some(result),
+        server_side_encryption: call.encryption(),
+        ..Default::default()
+    })
 }
 
 async fn open_source(call: &Call<'_>, source: &CopySource) -> S3Result<Arc<OpenMessage>> {

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, utf8_percent_encode};
 use s3s::dto::*;
 use s3s::{S3Result, s3_error};
 
@@ -10,8 +10,9 @@ use super::page::{self, Page, Query};
 use super::{Answer, Call, answer, initiator, owner};
 use crate::catalog::{Head, PendingUpload};
 use crate::s3::metadata::{etag, timestamp};
+use crate::s3::request;
 
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
+const ESCAPED: &AsciiSet = &request::ESCAPED.remove(b'/');
 
 const STORAGE_CLASS: &str = "STANDARD";
 
@@ -33,6 +34,16 @@ impl Encoding {
 
     fn text(self, text: &str) -> String {
         if self.is_url { utf8_percent_encode(text, ESCAPED).to_string() } else { text.into() }
+    }
+
+    /// Encodes only what XML cannot carry or decoding would change, for what boto3 does not decode and others do.
+    fn sparingly(self, text: &str) -> String {
+        let is_fragile = |character: char| character < ' ' || "%+\u{fffe}\u{ffff}".contains(character);
+        let encode = |character: char| match is_fragile(character) {
+            true => self.text(character.encode_utf8(&mut [0; 4])),
+            false => character.into(),
+        };
+        text.chars().map(encode).collect()
     }
 
     fn optional(self, text: Option<&str>) -> Option<String> {
@@ -77,10 +88,8 @@ pub async fn objects(call: Call<'_>, input: ListObjectsInput) -> Answer<ListObje
     let query =
         query(&call, &input.bucket, [&input.prefix, &input.delimiter, &input.marker], input.max_keys).await?;
     let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
-    // Here alone boto3 does not decode the prefix, so it is encoded only if XML cannot carry it.
-    let is_carried = query.prefix.chars().all(|character| character >= ' ' || "\t\n\r".contains(character));
     answer(ListObjectsOutput {
-        prefix: Some(if is_carried { query.prefix.into() } else { encoding.text(query.prefix) }),
+        prefix: Some(encoding.sparingly(query.prefix)),
         delimiter: encoding.optional(query.delimiter),
         marker: Some(encoding.text(query.after)),
         max_keys: Some(query.limit as i32),

@@ -8,6 +8,7 @@ mod list;
 mod multipart;
 mod page;
 mod read;
+mod settings;
 mod write;
 
 use std::sync::Arc;
@@ -15,13 +16,11 @@ use std::sync::Arc;
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
+use super::OWNER;
 use super::names::{bucket_id, object_id};
 use super::request::Exchange;
 use crate::id::MessageId;
 use crate::service::{OpenMessage, Service, ServiceError};
-
-/// The name under which everything is owned, since there is one pair of keys.
-const OWNER: &str = "tannery";
 
 pub struct Operations {
     pub service: Arc<Service>,
@@ -71,9 +70,42 @@ operations! {
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
     complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete;
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
+    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = settings::policy;
+    get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = settings::cors;
+    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = settings::lifecycle;
+    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = settings::lock;
+    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = settings::tags;
+    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = settings::website;
+    get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = settings::replication;
+    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = settings::ownership;
+    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = settings::public_access;
+    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = settings::retention;
+    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = settings::legal_hold;
+    get_bucket_notification_configuration(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput = settings::notification;
+    get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = settings::logging;
+    get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput = settings::acceleration;
+    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = settings::delete_policy;
+    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = settings::delete_cors;
+    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = settings::delete_lifecycle;
+    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = settings::delete_tags;
+    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = settings::delete_website;
+    delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = settings::delete_replication;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = settings::acl;
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = settings::set_acl;
+    get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput = settings::payer;
+    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = settings::policy_status;
+    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = settings::encryption;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = settings::object_acl;
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = settings::set_object_acl;
+    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = settings::delete_object_tags;
 }
 
 impl Call<'_> {
+    /// That of what is written now.
+    fn encryption(&self) -> Option<ServerSideEncryption> {
+        encryption(self.service.config.key_file.is_some())
+    }
+
     /// The id of a bucket that exists.
     async fn bucket(&self, bucket: &str) -> S3Result<MessageId> {
         let id = bucket_id(bucket)?;
@@ -93,6 +125,10 @@ impl Call<'_> {
 
 fn answer<Output>(output: Output) -> Answer<Output> {
     Ok(S3Response::new(output))
+}
+
+fn encryption(is_sealed: bool) -> Option<ServerSideEncryption> {
+    is_sealed.then(|| ServerSideEncryption::from_static(ServerSideEncryption::AES256))
 }
 
 fn owner() -> Option<Owner> {

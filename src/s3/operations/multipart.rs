@@ -39,6 +39,7 @@ pub async fn create(
         bucket: Some(input.bucket),
         key: Some(input.key),
         upload_id: Some(upload.name.into()),
+        server_side_encryption: call.encryption(),
         checksum_algorithm: upload.metadata.get(ALGORITHM_FIELD).cloned().map(Into::into),
         checksum_type: upload.metadata.get(TYPE_FIELD).cloned().map(Into::into),
         ..Default::default()
@@ -50,7 +51,10 @@ pub async fn upload_part(call: Call<'_>, input: UploadPartInput) -> Answer<Uploa
         (find(&call, &input.bucket, &input.key, &input.upload_id).await?, Refusal::default());
     let payload = Payload::of(&call.exchange, digests(&upload, &refusal)?, true)?;
     let part = stage(&call, upload, input.part_number, payload, &refusal).await?;
-    answer(with_checksums!(&part.metadata, UploadPartOutput { e_tag: part_etag(&part.metadata) }))
+    answer(with_checksums!(
+        &part.metadata,
+        UploadPartOutput { e_tag: part_etag(&part.metadata), server_side_encryption: call.encryption() }
+    ))
 }
 
 pub async fn list_parts(call: Call<'_>, input: ListPartsInput) -> Answer<ListPartsOutput> {

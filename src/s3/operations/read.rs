@@ -11,12 +11,13 @@ use s3s::dto::{
     GetObjectInput, GetObjectOutput, GetObjectTaggingInput, GetObjectTaggingOutput, HeadObjectInput,
     HeadObjectOutput, StreamingBlob,
 };
-use s3s::{S3Response, S3Result, s3_error};
+use s3s::{S3Error, S3Response, S3Result, s3_error};
 
-use super::{Answer, Call, answer};
+use super::{Answer, Call, answer, encryption};
+use crate::conditions::{Selection, selection};
 use crate::s3::checksum::{FULL_OBJECT, TYPE_FIELD};
-use crate::s3::conditions::Conditions;
-use crate::s3::metadata::{CONTENT_HEADERS, etag_text, is_checksum, is_descriptive, time};
+use crate::s3::conditions::{Conditions, validators};
+use crate::s3::metadata::{CONTENT_HEADERS, is_checksum, is_descriptive};
 use crate::s3::names::check_version;
 use crate::s3::request::Exchange;
 use crate::service::{Message, OpenMessage, ServiceError};
@@ -24,7 +25,7 @@ use crate::service::{Message, OpenMessage, ServiceError};
 pub async fn get(call: Call<'_>, input: GetObjectInput) -> Answer<GetObjectOutput> {
     check_version(input.version_id.as_deref())?;
     let object = call.open(&input.bucket, &input.key).await?;
-    let (range, headers) = select(&call.exchange, &object, input.range, input.part_number)?;
+    let (range, headers) = select(&call.exchange, &object, input.part_number)?;
     let body = StreamingBlob::wrap(bytes(&call, object, range).await?);
     Ok(S3Response::with_headers(GetObjectOutput { body: Some(body), ..Default::default() }, headers))
 }
@@ -32,7 +33,7 @@ pub async fn get(call: Call<'_>, input: GetObjectInput) -> Answer<GetObjectOutpu
 pub async fn head(call: Call<'_>, input: HeadObjectInput) -> Answer<HeadObjectOutput> {
     check_version(input.version_id.as_deref())?;
     let object = call.open(&input.bucket, &input.key).await?;
-    let (_, headers) = select(&call.exchange, &object, input.range, input.part_number)?;
+    let (_, headers) = select(&call.exchange, &object, input.part_number)?;
     Ok(S3Response::with_headers(HeadObjectOutput::default(), headers))
 }
 
@@ -58,24 +59,24 @@ pub async fn bytes(
 }
 
 /// The bytes that a request is for, and the headers of its answer.
-fn select(
-    exchange: &Exchange,
-    object: &Message,
-    range: Option<s3s::dto::Range>,
-    part: Option<i32>,
-) -> S3Result<(Range<u64>, HeaderMap)> {
-    let (head, conditions, mut headers) = (&object.head, Conditions::on_target(exchange), HeaderMap::new());
-    let etag = format!("\"{}\"", etag_text(head));
+fn select(exchange: &Exchange, object: &Message, part: Option<i32>) -> S3Result<(Range<u64>, HeaderMap)> {
+    let head = &object.head;
+    let conditions = Conditions::on_target(exchange);
     conditions.check_expectation(head)?;
-    set(&mut headers, ETAG, &etag);
-    set(&mut headers, LAST_MODIFIED, httpdate::fmt_http_date(time(head.modified)));
+    let validators = validators(head);
+    let mut headers = HeaderMap::new();
+    set(&mut headers, ETAG, &validators.etag);
+    set(&mut headers, LAST_MODIFIED, httpdate::fmt_http_date(validators.modified));
+    if let Some(encryption) = encryption(object.is_sealed()) {
+        set(&mut headers, "x-amz-server-side-encryption", encryption.as_str());
+    }
     set(&mut headers, ACCEPT_RANGES, "bytes");
     set(&mut headers, CONTENT_TYPE, "binary/octet-stream");
     for (name, value) in head.metadata.iter().filter(|(name, _)| is_descriptive(name)) {
         set(&mut headers, name, value);
     }
     for name in CONTENT_HEADERS {
-        if let Some(value) = exchange.parameter(&format!("response-{name}")) {
+        if let Some(value) = exchange.query.get(&format!("response-{name}")) {
             set(&mut headers, name, value);
         }
     }
@@ -85,15 +86,12 @@ fn select(
         return Err(error);
     }
 
-    // Only an ETag satisfies If-Range: two versions can share a second.
-    let range = range.filter(|_| exchange.header("if-range").is_none_or(|tag| tag == etag));
-    let portion = match (range, part) {
-        (Some(_), Some(_)) => {
-            return Err(s3_error!(InvalidRequest, "ask for a range or for a part, not both"));
-        }
-        (Some(range), None) => Some(satisfy(range, head.size)?),
-        (None, Some(number)) => part_range(object, number, &mut headers)?,
-        (None, None) => None,
+    let portion = match (selection(&exchange.headers, &validators, head.size), part) {
+        (Selection::Whole, None) => None,
+        (Selection::Whole, Some(number)) => part_range(object, number, &mut headers)?,
+        (_, Some(_)) => return Err(s3_error!(InvalidRequest, "ask for a range or for a part, not both")),
+        (Selection::Part(range), None) => Some(range),
+        (Selection::Unsatisfiable, None) => return Err(unsatisfiable(head.size)),
     };
     match &portion {
         Some(Range { start, end }) => {
@@ -116,14 +114,12 @@ fn select(
     Ok((range, headers))
 }
 
-fn satisfy(range: s3s::dto::Range, size: u64) -> S3Result<Range<u64>> {
-    range.check(size).ok().filter(|range| !range.is_empty()).ok_or_else(|| {
-        let (mut error, mut headers) =
-            (s3_error!(InvalidRange, "the range holds none of the object's {size} bytes"), HeaderMap::new());
-        set(&mut headers, CONTENT_RANGE, format!("bytes */{size}"));
-        error.set_headers(headers);
-        error
-    })
+fn unsatisfiable(size: u64) -> S3Error {
+    let mut error = s3_error!(InvalidRange, "the range holds none of the object's {size} bytes");
+    let mut headers = HeaderMap::new();
+    set(&mut headers, CONTENT_RANGE, format!("bytes */{size}"));
+    error.set_headers(headers);
+    error
 }
 
 /// Parts are counted from 1 as they lie in the object. One that came whole is its own only part.

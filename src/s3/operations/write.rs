@@ -20,7 +20,10 @@ pub async fn put(call: Call<'_>, input: PutObjectInput) -> Answer<PutObjectOutpu
     let digests = Digests::new(described_by(&call.exchange)?, None, &refusal);
     let payload = Payload::of(&call.exchange, digests, true)?;
     let head = store(&call, (call.bucket(&input.bucket).await?, id), payload, &refusal).await?;
-    answer(with_checksums!(&head.metadata, PutObjectOutput { e_tag: etag(&head) }))
+    answer(with_checksums!(
+        &head.metadata,
+        PutObjectOutput { e_tag: etag(&head), server_side_encryption: call.encryption() }
+    ))
 }
 
 pub async fn store(

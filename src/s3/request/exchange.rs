@@ -1,79 +1,84 @@
-//! What travels with a request through `s3s`, which gets a stand-in for the body.
+//! A request whose signature has been checked.
 
-use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
-use std::task::{Context, Poll};
+use std::time::SystemTime;
 
 use axum::body::Body;
 use axum::extract::Request;
-use axum::http::{Extensions, HeaderMap, HeaderName, HeaderValue};
-use bytes::Bytes;
-use futures_util::Stream;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{Extensions, HeaderMap, Method};
 use parking_lot::Mutex;
-use s3s::stream::{ByteStream, DynByteStream, RemainingLength};
-use s3s::{HttpRequest, S3Result, StdError, s3_error};
+use s3s::{S3Result, s3_error};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::signature::Signature;
-use crate::config::Token;
-use crate::s3::metadata;
+use super::host::Host;
+use super::query::Query;
+use super::signature::{Chain, Unverified};
+use crate::conditions::joined;
+use crate::s3::{Settings, metadata};
 
 pub struct Exchange {
+    pub method: Method,
+    pub host: Host,
     /// With those that a presigned URL carries in its query.
     pub headers: HeaderMap,
-    pub query: Vec<(String, String)>,
+    pub query: Query,
     /// The path as it was sent.
     pub location: String,
-    /// Known once the signature has been checked.
+    /// The same in path style.
+    pub(super) path: String,
+    /// Known once `s3s` has routed it.
     pub operation: OnceLock<String>,
-    pub(super) signature: Signature,
-    /// Its place under `max_requests`, and the key that has signed it. A transfer keeps the
-    /// exchange until its last byte.
-    pub(super) admission: OnceLock<(OwnedSemaphorePermit, Token)>,
-    pub(super) body: Mutex<Body>,
-    /// A body that is XML, once it has been read and checked.
-    pub(super) document: Mutex<Option<Bytes>>,
+    pub(super) chain: Option<Chain>,
+    /// Its place under `max_requests`. A transfer keeps the exchange until its last byte.
+    pub(super) admission: OnceLock<OwnedSemaphorePermit>,
+    /// Until someone takes it.
+    pub(super) body: Mutex<Option<Body>>,
 }
 
-/// Gives `s3s` the document, if there is one.
-struct StandIn(Arc<Exchange>);
-
 impl Exchange {
-    /// Refuses what `s3s` would accept and should not, and otherwise returns the request for it.
-    pub fn begin(request: Request) -> S3Result<(Arc<Self>, HttpRequest)> {
-        let (mut head, body) = request.into_parts();
-        let query: Vec<_> =
-            form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
-        let signature = Signature::of(&head, &query)?;
-        let mut headers = head.headers.clone();
-        // Some SDKs presign the checksum of an empty body, whatever will be sent.
-        for (name, value) in
-            query.iter().filter(|(name, _)| name.starts_with("x-amz-") && !metadata::is_checksum(name))
+    /// Under the `domain`, buckets are hosts.
+    pub fn begin(request: Request, keys: &Settings, domain: Option<&str>) -> S3Result<Arc<Self>> {
+        let (head, body) = request.into_parts();
+        let is_form = |kind: String| kind.trim().to_ascii_lowercase().starts_with("multipart/form-data");
+        let query = Query::parse(&head.uri)?;
+        if head.method == Method::POST
+            && query.proper().next().is_none()
+            && joined(&head.headers, CONTENT_TYPE).is_some_and(is_form)
         {
-            let field = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
-            let (name, value) = field.ok_or_else(|| {
-                s3_error!(InvalidArgument, "the parameter {name:?} is not fit for a header")
-            })?;
-            if !headers.contains_key(&name) {
-                headers
-                    .try_insert(name, value)
-                    .map_err(|_| s3_error!(InvalidArgument, "there are too many parameters"))?;
+            return Err(s3_error!(
+                NotImplemented,
+                "uploads from forms are not supported; use a presigned PUT"
+            ));
+        }
+        let host = Host::of(&head)?;
+        let hosted_bucket = host.bucket_under(domain)?;
+        let mut headers = query.merged_into(&head.headers)?;
+        let now = SystemTime::now();
+        let chain = Unverified { head: &head, query: &query, headers: &headers, hosted_bucket, keys, now }
+            .verify()?;
+        if let Some(name) = query.placeholder_checksum().filter(|name| !head.headers.contains_key(name)) {
+            headers.remove(name);
+        }
+        for (name, value) in headers.iter().filter(|(name, _)| metadata::is_descriptive(name.as_str())) {
+            if str::from_utf8(value.as_bytes()).is_err() {
+                return Err(s3_error!(InvalidArgument, "the header {name} is not UTF-8"));
             }
         }
-        let (operation, admission, document) = Default::default();
-        let exchange = Arc::new(Self {
+        let location = head.uri.path().to_owned();
+        let path = hosted_bucket.map_or(location.clone(), |bucket| format!("/{bucket}{location}"));
+        Ok(Arc::new(Self {
+            method: head.method,
+            host,
             headers,
             query,
-            location: head.uri.path().into(),
-            operation,
-            signature,
-            admission,
-            body: Mutex::new(body),
-            document,
-        });
-        head.extensions.insert(exchange.clone());
-        let stand_in: DynByteStream = Box::pin(StandIn(exchange.clone()));
-        Ok((exchange, HttpRequest::from_parts(head, stand_in.into())))
+            location,
+            path,
+            operation: OnceLock::new(),
+            chain,
+            admission: OnceLock::new(),
+            body: Mutex::new(Some(body)),
+        }))
     }
 
     pub fn of(extensions: &Extensions) -> Arc<Self> {
@@ -82,30 +87,16 @@ impl Exchange {
 
     /// All values of a header, as one list.
     pub fn header(&self, name: &str) -> Option<String> {
-        let values: Vec<_> = self
-            .headers
-            .get_all(name)
-            .iter()
-            .map(|value| String::from_utf8_lossy(value.as_bytes()))
-            .collect();
-        (!values.is_empty()).then(|| values.join(","))
+        joined(&self.headers, name)
     }
 
-    pub fn parameter(&self, name: &str) -> Option<&str> {
-        self.query.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
-    }
-}
-
-impl Stream for StandIn {
-    type Item = Result<Bytes, StdError>;
-
-    fn poll_next(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        Poll::Ready(self.0.document.lock().take().map(Ok))
-    }
-}
-
-impl ByteStream for StandIn {
-    fn remaining_length(&self) -> RemainingLength {
-        RemainingLength::new_exact(self.0.document.lock().as_ref().map_or(0, Bytes::len))
+    /// Whether its body is not an object's bytes, and is to be read before the operation begins.
+    pub(super) fn has_document(&self) -> bool {
+        let path = percent_encoding::percent_decode_str(&self.path).decode_utf8_lossy();
+        let has_key = path.splitn(3, '/').nth(2).is_some_and(|key| !key.is_empty());
+        let is_setting =
+            ["acl", "legal-hold", "retention", "tagging"].iter().any(|name| self.query.get(name).is_some());
+        let is_upload = self.method == Method::PUT && has_key && !is_setting;
+        !self.method.is_safe() && !is_upload
     }
 }

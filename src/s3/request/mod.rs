@@ -3,10 +3,21 @@
 mod chunked;
 mod exchange;
 mod gate;
+mod host;
 mod payload;
+mod query;
 mod signature;
+mod stand_in;
 mod unsupported;
+mod xml;
 
 pub use exchange::Exchange;
-pub use gate::{Gate, MAX_DOCUMENT_BYTES};
+pub use gate::Gate;
+pub use host::PATH_STYLE_HOST;
 pub use payload::{Digests, Payload};
+pub use query::ESCAPED;
+pub use stand_in::{Routed, stand_in};
+
+/// The header that has the body's SHA-256, or says how else the signature covers it.
+const PAYLOAD_HASH: &str = "x-amz-content-sha256";
+const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use axum::body::{BodyDataStream, HttpBody};
+use axum::http::StatusCode;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
@@ -11,15 +12,17 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
 use ring::digest;
-use s3s::{S3Error, S3ErrorCode, S3Result, s3_error};
+use s3s::{S3Result, s3_error};
 
-use super::Exchange;
 use super::chunked::{Decoder, Framing, SignedChunks};
+use super::{Exchange, PAYLOAD_HASH, UNSIGNED_PAYLOAD};
 use crate::blob::Metadata;
 use crate::s3::checksum::{self, Algorithm, Hasher};
-use crate::s3::error::Refusal;
+use crate::s3::error::{Refusal, custom};
 use crate::s3::metadata::ETAG;
 use crate::service::{Body, Inspector, ServiceError};
+
+const DECODED_LENGTH: &str = "x-amz-decoded-content-length";
 
 pub struct Payload {
     pub size: Option<u64>,
@@ -52,6 +55,37 @@ enum Signed {
     InChunks(Box<SignedChunks>),
 }
 
+/// How the bytes are framed.
+enum Coding {
+    Plain,
+    Chunks,
+    SignedChunks,
+}
+
+impl Coding {
+    fn of(exchange: &Exchange, hash: &str, is_empty: bool) -> S3Result<Self> {
+        let codings = exchange.header("content-encoding").unwrap_or_default();
+        let names_chunks = codings.split(',').any(|coding| coding.trim().eq_ignore_ascii_case("aws-chunked"));
+        let has_decoded_length = exchange.headers.contains_key(DECODED_LENGTH);
+        match hash {
+            "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => {
+                Ok(Self::SignedChunks)
+            }
+            "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => Ok(Self::Chunks),
+            UNSIGNED_PAYLOAD if names_chunks && !is_empty => Ok(Self::Chunks),
+            UNSIGNED_PAYLOAD => Ok(Self::Plain),
+            _ if hash.len() != 64 || !hash.bytes().all(|digit| digit.is_ascii_hexdigit()) => {
+                Err(s3_error!(InvalidArgument, "{PAYLOAD_HASH} is neither a SHA-256 nor a known word"))
+            }
+            _ if names_chunks && has_decoded_length => Err(s3_error!(
+                InvalidRequest,
+                "aws-chunked needs a {PAYLOAD_HASH} that begins with STREAMING"
+            )),
+            _ => Ok(Self::Plain),
+        }
+    }
+}
+
 impl Payload {
     /// Takes the request's body. Without `has_checksums`, its checksum headers are about something else.
     pub fn of(exchange: &Arc<Exchange>, mut digests: Digests, has_checksums: bool) -> S3Result<Self> {
@@ -63,30 +97,32 @@ impl Payload {
         if has_checksums {
             digests.expect_checksum(exchange)?;
         }
-        let body = std::mem::take(&mut *exchange.body.lock());
-        let hash = exchange.header("x-amz-content-sha256").unwrap_or_else(|| "UNSIGNED-PAYLOAD".into());
-        let Some(streaming) = hash.strip_prefix("STREAMING-") else {
-            if hash != "UNSIGNED-PAYLOAD" {
-                digests.signed = Signed::Whole(Box::new(digest::Context::new(&digest::SHA256)), hash);
+        let body = exchange.body.lock().take();
+        let body = body.ok_or_else(|| s3_error!(InvalidRequest, "the request names two operations"))?;
+        let hash = exchange.header(PAYLOAD_HASH).unwrap_or_else(|| UNSIGNED_PAYLOAD.into());
+        let is_signed = match Coding::of(exchange, &hash, body.is_end_stream())? {
+            Coding::SignedChunks => true,
+            Coding::Chunks => false,
+            Coding::Plain => {
+                if hash != UNSIGNED_PAYLOAD {
+                    digests.signed = Signed::Whole(Box::new(digest::Context::new(&digest::SHA256)), hash);
+                }
+                let size = body.size_hint().exact();
+                let exchange = exchange.clone();
+                let body = body.into_data_stream().map_err(move |error| {
+                    let _admitted = &exchange;
+                    io::Error::other(error)
+                });
+                return Ok(Self { size, body: Box::pin(body), digests });
             }
-            let (size, exchange) = (body.size_hint().exact(), exchange.clone());
-            let body = body.into_data_stream().map_err(move |error| {
-                let _admitted = &exchange;
-                io::Error::other(error)
-            });
-            return Ok(Self { size, body: Box::pin(body), digests });
         };
-        let is_signed = streaming != "UNSIGNED-PAYLOAD-TRAILER";
         if is_signed {
-            let (_, secret_key) = exchange.admission.get().expect("only an admitted request's body is read");
-            let chain = exchange
-                .signature
-                .chain(&secret_key.clone().reveal(), &exchange.header("x-amz-date").unwrap_or_default());
+            let chain = exchange.chain.clone();
+            let chain = chain.ok_or_else(|| s3_error!(InvalidRequest, "signed chunks need Signature V4"))?;
             digests.signed = Signed::InChunks(Box::new(SignedChunks::new(chain, digests.framing.clone())));
         }
-        let size = exchange.header("x-amz-decoded-content-length").and_then(|size| size.parse().ok());
-        let size =
-            size.ok_or_else(|| s3_error!(MissingContentLength, "chunks need x-amz-decoded-content-length"))?;
+        let size = exchange.header(DECODED_LENGTH).and_then(|size| size.parse().ok());
+        let size = size.ok_or_else(|| s3_error!(MissingContentLength, "chunks need {DECODED_LENGTH}"))?;
         let decoder = Decoder::new(is_signed, digests.framing.clone());
         let body = decoded(body.into_data_stream(), decoder, digests.refusal.clone(), exchange.clone());
         Ok(Self { size: Some(size), body, digests })
@@ -157,13 +193,8 @@ impl Digests {
             Signed::InChunks(chunks) => chunks.finish()?,
             Signed::Whole(hasher, claimed) => {
                 if !hex::encode(hasher.finish()).eq_ignore_ascii_case(&claimed) {
-                    let code = S3ErrorCode::Custom("XAmzContentSHA256Mismatch".into());
-                    let mut error = S3Error::with_message(
-                        code,
-                        "the body does not match its x-amz-content-sha256; nothing was stored",
-                    );
-                    error.set_status_code(axum::http::StatusCode::BAD_REQUEST);
-                    return Err(error);
+                    let message = "the body does not match its x-amz-content-sha256; nothing was stored";
+                    return Err(custom(StatusCode::BAD_REQUEST, "XAmzContentSHA256Mismatch", message));
                 }
             }
         }

@@ -1,25 +1,41 @@
 //! Refusing what a request asks for and would not get.
 
+use axum::http::Method;
 use s3s::{S3Result, s3_error};
 
 use super::Exchange;
+use crate::s3::OWNER;
 
-/// By the beginning of their names: headers that ask for what is lacking, unless they have one of these values.
-const HEADERS: [(&str, &[&str], &str); 14] = [
-    ("x-amz-acl", &["private", "bucket-owner-full-control", "bucket-owner-read"], "ACLs"),
-    ("x-amz-grant-", &[], "ACLs"),
-    ("x-amz-object-lock-", &[], "object locks"),
-    ("x-amz-bucket-object-lock-", &["false"], "object locks"),
-    ("x-amz-server-side-encryption-", &[], "customers' and managed keys"),
-    ("x-amz-copy-source-server-side-encryption", &[], "customers' keys"),
-    ("x-amz-storage-class", &["STANDARD"], "storage classes"),
-    ("x-amz-tagging", &["COPY", "REPLACE"], "tags"),
-    ("x-amz-website-", &[], "websites"),
-    ("x-amz-write-offset-", &[], "appends"),
-    ("x-amz-if-match-", &[], "conditions on sizes and times"),
-    ("x-amz-mfa", &[], "second factors"),
-    ("x-amz-expected-bucket-owner", &[], "accounts"),
-    ("x-amz-source-expected-bucket-owner", &[], "accounts"),
+/// Headers that ask for what is lacking.
+struct Lack {
+    /// The name, or if this ends in a hyphen, the beginning of the names.
+    header: &'static str,
+    /// The values that ask for nothing.
+    harmless: &'static [&'static str],
+    feature: &'static str,
+}
+
+const fn lack(header: &'static str, harmless: &'static [&'static str], feature: &'static str) -> Lack {
+    Lack { header, harmless, feature }
+}
+
+/// These describe what is written. Reads and deletions ignore them, as S3's do.
+const IN_WRITES: [Lack; 8] = [
+    lack("x-amz-acl", &["private", "bucket-owner-full-control", "bucket-owner-read"], "ACLs"),
+    lack("x-amz-grant-", &[], "ACLs"),
+    lack("x-amz-object-lock-", &["OFF"], "object locks"),
+    lack("x-amz-bucket-object-lock-", &["false"], "object locks"),
+    lack("x-amz-storage-class", &["STANDARD"], "storage classes"),
+    lack("x-amz-tagging", &[], "tags"),
+    lack("x-amz-website-", &[], "websites"),
+    lack("x-amz-write-offset-", &[], "appends"),
+];
+
+const ANYWHERE: [Lack; 4] = [
+    lack("x-amz-server-side-encryption-", &["false"], "customers' and managed keys"),
+    lack("x-amz-copy-source-server-side-encryption-", &[], "customers' keys"),
+    lack("x-amz-if-match-", &[], "conditions on sizes and times"),
+    lack("x-amz-mfa", &[], "second factors"),
 ];
 
 /// The parameters that a listing may have without a value.
@@ -36,31 +52,39 @@ const LISTING_PARAMETERS: [&str; 8] = [
 
 /// With `seals`, new objects are encrypted.
 pub fn check(exchange: &Exchange, operation: &str, seals: bool) -> S3Result<()> {
+    let is_write = [Method::PUT, Method::POST].contains(&exchange.method);
     for (name, value) in exchange.headers.iter().filter(|(_, value)| !value.is_empty()) {
+        let name = name.as_str();
         let is = |text: &&str| value.as_bytes().eq_ignore_ascii_case(text.as_bytes());
-        let asks = |(prefix, harmless, _): &&(&str, &[&str], &str)| {
-            name.as_str().starts_with(prefix) && !harmless.iter().any(is)
+        let asks = |lack: &&Lack| {
+            let is_named = name == lack.header || lack.header.ends_with('-') && name.starts_with(lack.header);
+            is_named && !lack.harmless.iter().any(is)
         };
-        if let Some((.., feature)) = HEADERS.iter().find(asks) {
+        if let Some(Lack { feature, .. }) =
+            ANYWHERE.iter().chain(IN_WRITES.iter().filter(|_| is_write)).find(asks)
+        {
             return Err(s3_error!(
                 NotImplemented,
                 "{feature} are not supported, so the header {name} cannot be honoured"
             ));
         }
-        if name == "x-amz-server-side-encryption" && !(seals && is(&"AES256")) {
+        if name.ends_with("-expected-bucket-owner") && !is(&OWNER) {
+            return Err(s3_error!(AccessDenied, "the owner of every bucket is {OWNER}"));
+        }
+        if is_write && name == "x-amz-server-side-encryption" && !(seals && is(&"AES256")) {
             return Err(s3_error!(
                 NotImplemented,
                 "the only encryption is AES256, on a server that has a key_file"
             ));
         }
-        if name == "content-range" {
+        if is_write && name == "content-range" {
             return Err(s3_error!(
                 NotImplemented,
                 "an object is written whole; send it without Content-Range"
             ));
         }
     }
-    match exchange.query.iter().find(|(name, value)| names_another_resource(operation, name, value)) {
+    match exchange.query.proper().find(|(name, value)| names_another_resource(operation, name, value)) {
         Some((name, _)) => Err(s3_error!(NotImplemented, "the parameter {name:?} is not supported here")),
         None => Ok(()),
     }
@@ -68,13 +92,13 @@ pub fn check(exchange: &Exchange, operation: &str, seals: bool) -> S3Result<()> 
 
 /// `s3s` ignores a subresource that it does not know, and so would delete a bucket when asked to delete a setting of it.
 fn names_another_resource(operation: &str, name: &str, value: &str) -> bool {
-    let is_general = name == "x-id" || name.to_ascii_lowercase().starts_with("x-amz-");
     match operation {
-        _ if is_general => false,
+        _ if name == "x-id" => false,
         "CreateBucket" | "DeleteBucket" | "PutObject" | "CopyObject" => true,
         "DeleteObject" => name != "versionId",
         "ListObjects" | "ListObjectsV2" => value.is_empty() && !LISTING_PARAMETERS.contains(&name),
-        "GetObject" => value.is_empty() && !name.starts_with("response-"),
+        // A number is how a link gets past a cache.
+        "GetObject" => value.is_empty() && !name.starts_with("response-") && name.parse::<f64>().is_err(),
         _ => false,
     }
 }

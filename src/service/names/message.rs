@@ -106,7 +106,7 @@ impl Message {
         self.extents.iter().map(|extent| extent.blob.layout.codewords()).sum()
     }
 
-    pub(in crate::service) fn is_sealed(&self) -> bool {
+    pub fn is_sealed(&self) -> bool {
         self.extents.iter().all(|extent| extent.blob.manifest.key.is_some())
     }
 

@@ -17,6 +17,7 @@ pub const WITH_S3: [(&str, &str); 3] =
 pub struct S3 {
     pub host: String,
     pub secret_key: &'static str,
+    pub region: &'static str,
     client: Client,
 }
 
@@ -30,6 +31,10 @@ pub struct Signature {
 
 pub fn sha256(bytes: &[u8]) -> String {
     hex::encode(digest::digest(&digest::SHA256, bytes))
+}
+
+fn now() -> String {
+    humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':'], "")
 }
 
 impl Signature {
@@ -51,42 +56,64 @@ impl S3 {
     pub fn of(server: &Server) -> Self {
         let log = server.log();
         let host = log.split_once("serving S3 on http://").unwrap().1.split_whitespace().next().unwrap();
-        Self { host: host.into(), secret_key: SECRET_KEY, client: server.client.clone() }
+        Self { host: host.into(), secret_key: SECRET_KEY, region: "us-east-1", client: server.client.clone() }
     }
 
     /// Signs a line such as `GET /bucket?prefix=a`, whose path and query are already encoded.
     pub fn sign(&self, line: &str, headers: &[(&str, &str)]) -> Signature {
+        let time = now();
+        let usual =
+            [("host", &*self.host), ("x-amz-date", &time), ("x-amz-content-sha256", "UNSIGNED-PAYLOAD")];
+        let headers: BTreeMap<String, String> =
+            usual.iter().chain(headers).map(|&(name, value)| (name.into(), value.into())).collect();
+        let names = Vec::from_iter(headers.keys().cloned()).join(";");
+        let mut signature = self.signature(line, headers, &time);
+        let authorization = format!(
+            "AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/{}, SignedHeaders={names}, Signature={}",
+            self.scope(&time),
+            signature.latest
+        );
+        signature.headers.insert("authorization".into(), authorization);
+        signature
+    }
+
+    /// The request of a presigned URL. The line must have a query.
+    pub fn presigned(&self, line: &str) -> RequestBuilder {
+        let time = now();
+        let line = format!(
+            "{line}&X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={ACCESS_KEY}%2F{}&X-Amz-Date={time}\
+             &X-Amz-Expires=600&X-Amz-SignedHeaders=host",
+            self.scope(&time).replace('/', "%2F")
+        );
+        let signature = self.signature(&line, [("host".into(), self.host.clone())].into(), &time);
+        self.signed(&format!("{line}&X-Amz-Signature={}", signature.latest), &signature)
+    }
+
+    fn scope(&self, time: &str) -> String {
+        format!("{}/{}/s3/aws4_request", &time[..8], self.region)
+    }
+
+    fn signature(&self, line: &str, headers: BTreeMap<String, String>, time: &str) -> Signature {
         let (method, target) = line.split_once(' ').unwrap();
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let parameters: BTreeMap<&str, &str> =
             query.split_terminator('&').map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
         let query =
             Vec::from_iter(parameters.iter().map(|(name, value)| format!("{name}={value}"))).join("&");
-
-        let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':'], "");
-        let usual =
-            [("host", &*self.host), ("x-amz-date", &time), ("x-amz-content-sha256", "UNSIGNED-PAYLOAD")];
-        let headers: BTreeMap<String, String> =
-            usual.iter().chain(headers).map(|&(name, value)| (name.into(), value.into())).collect();
-        let lines: String = headers.iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
+        let lines: String =
+            headers.iter().map(|(name, value)| format!("{name}:{}\n", value.replace("  ", " "))).collect();
         let names = Vec::from_iter(headers.keys().cloned()).join(";");
-        let canonical =
-            format!("{method}\n{path}\n{query}\n{lines}\n{names}\n{}", headers["x-amz-content-sha256"]);
+        let payload = headers.get("x-amz-content-sha256").map_or("UNSIGNED-PAYLOAD", String::as_str);
+        let canonical = format!("{method}\n{path}\n{query}\n{lines}\n{names}\n{payload}");
 
-        let scope = format!("{}/us-east-1/s3/aws4_request", &time[..8]);
+        let scope = self.scope(time);
         let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
         let root = key(format!("AWS4{}", self.secret_key).as_bytes());
         let key =
             scope.split('/').fold(root, |parent, step| key(hmac::sign(&parent, step.as_bytes()).as_ref()));
         let mut signature =
             Signature { headers, key, time_and_scope: format!("{time}\n{scope}"), latest: String::new() };
-        let value = signature.next("", &sha256(canonical.as_bytes()));
-        signature.headers.insert(
-            "authorization".into(),
-            format!(
-                "AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/{scope}, SignedHeaders={names}, Signature={value}"
-            ),
-        );
+        signature.next("", &sha256(canonical.as_bytes()));
         signature
     }
 

@@ -2,8 +2,10 @@
 
 mod client;
 mod guards;
+mod manners;
 mod multipart;
 mod objects;
+mod targets;
 
 use client::*;
 

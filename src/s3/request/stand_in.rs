@@ -1,0 +1,59 @@
+//! What `s3s` is given in place of a request: in path style, unsigned, and with only what it is to parse.
+
+use std::sync::Arc;
+
+use axum::http::Request;
+use bytes::Bytes;
+use percent_encoding::utf8_percent_encode;
+use s3s::access::{S3Access, S3AccessContext};
+use s3s::{HttpRequest, S3Result, s3_error};
+
+use super::query::ESCAPED;
+use super::{Exchange, unsupported};
+
+/// By the beginning of their names, the `x-amz-` headers that we read ourselves, as we do all others.
+const WITHHELD: [&str; 5] =
+    ["checksum-", "content-sha256", "copy-source-if-", "decoded-content-length", "meta-"];
+
+/// Called by `s3s` once it knows which operation a request is for.
+pub struct Routed {
+    /// Whether new objects are encrypted.
+    pub seals: bool,
+}
+
+/// Marks a request that is routed only to learn its operation's name.
+#[derive(Clone)]
+struct Refused;
+
+/// Without a document, which may be empty, the operation is named and not carried out.
+pub fn stand_in(exchange: &Arc<Exchange>, document: Option<Bytes>) -> S3Result<HttpRequest> {
+    let escape = |text| utf8_percent_encode(text, ESCAPED);
+    let parameters = exchange.query.proper().filter(|(name, _)| !name.starts_with("response-"));
+    let query = Vec::from_iter(parameters.map(|(name, value)| format!("{}={}", escape(name), escape(value))));
+    let mut request = Request::builder()
+        .method(&exchange.method)
+        .uri(format!("{}?{}", exchange.path, query.join("&")))
+        .extension(exchange.clone());
+    for (name, value) in &exchange.headers {
+        let rest = name.as_str().strip_prefix("x-amz-");
+        if rest.is_some_and(|rest| !WITHHELD.iter().any(|withheld| rest.starts_with(withheld))) {
+            request = request.header(name, value);
+        }
+    }
+    if document.is_none() {
+        request = request.extension(Refused);
+    }
+    request.body(document.unwrap_or_default().into()).map_err(|error| s3_error!(InvalidURI, "{error}"))
+}
+
+#[async_trait::async_trait]
+impl S3Access for Routed {
+    async fn check(&self, context: &mut S3AccessContext<'_>) -> S3Result<()> {
+        let exchange = Exchange::of(context.extensions_mut());
+        let operation = exchange.operation.get_or_init(|| context.s3_op().name().into());
+        if context.extensions_mut().get::<Refused>().is_some() {
+            return Err(s3_error!(AccessDenied));
+        }
+        unsupported::check(&exchange, operation, self.seals)
+    }
+}

@@ -8,7 +8,7 @@ use axum::http::header::{AsHeaderName, IF_RANGE, RANGE};
 use axum::http::{HeaderMap, HeaderValue};
 use headers::{ETag, Header, IfMatch, IfModifiedSince, IfNoneMatch, IfUnmodifiedSince};
 
-use crate::catalog::Head;
+use crate::catalog::{Condition, Head};
 
 /// What a client knows a version by.
 #[derive(Debug)]
@@ -54,6 +54,21 @@ impl Validators {
 }
 
 impl Conditions {
+    pub fn are_none(&self) -> bool {
+        self.if_match.is_none()
+            && self.if_none_match.is_none()
+            && self.if_modified_since.is_none()
+            && self.if_unmodified_since.is_none()
+    }
+
+    /// As the gate tests them on a change through the native port.
+    pub fn for_native_change(self) -> Condition {
+        match self.are_none() {
+            true => Condition::default(),
+            false => Condition::new(move |current| self.allow_change(current.map(Validators::native))),
+        }
+    }
+
     pub fn new(headers: &HeaderMap) -> Self {
         Self::from_fields(|name| joined(headers, name))
     }

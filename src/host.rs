@@ -23,6 +23,11 @@ pub trait Host: Debug + Send + Sync {
         Version::for_new_blob()
     }
 
+    /// Comes before and after each call to the catalog, where a simulation lets other requests run.
+    fn interlude(&self) -> Option<futures_util::future::BoxFuture<'_, ()>> {
+        None
+    }
+
     /// Whether devices are called one after the other on the caller's thread, so that a run can be replayed.
     fn is_sequential(&self) -> bool {
         false

@@ -51,9 +51,33 @@ pub struct Manifest {
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     /// Some of the bytes. It is part of a message only if an index says so.
-    Part { upload: Version, number: u32 },
+    Part { upload: UploadId, number: u32 },
     /// An empty blob, which has the message's sequence and metadata, and lists its parts in order.
-    Index { upload: Version, parts: Vec<Version> },
+    Index {
+        upload: UploadId,
+        parts: Vec<Version>,
+        /// Under a sealed index: the parts that came before there was a key. No other may be unsealed.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        unsealed: Vec<Version>,
+    },
+}
+
+/// The name of an upload in parts. It is written as a version is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UploadId(pub Version);
+
+impl std::fmt::Display for UploadId {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl std::str::FromStr for UploadId {
+    type Err = hex::FromHexError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        text.parse().map(Self)
+    }
 }
 
 impl Manifest {

@@ -26,10 +26,10 @@ mod writer;
 use std::sync::Arc;
 
 pub use format::{Format, Trailer, TrailerError};
-pub use framing::{Framing, check_framing};
+pub use framing::{BadFraming, check_framing};
 pub use keys::{Key, KeyId, Keys, MissingKey};
 pub use layout::{CHUNK_BYTES, CodeChoice, CodewordSpan, Layout, Sizing};
-pub use manifest::{ChunkHash, Manifest, Metadata, Role, Run, ShardSet};
+pub use manifest::{ChunkHash, Manifest, Metadata, Role, Run, ShardSet, UploadId};
 pub use placement::{MAX_SHARDS, losses_tolerated};
 pub use range::{Care, read_range};
 pub use reader::CodewordReader;

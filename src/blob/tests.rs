@@ -41,8 +41,8 @@ impl Device for Counting {
     fn delete(&self, version: Version) -> io::Result<()> {
         self.0.delete(version)
     }
-    fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
-        self.0.list(visit)
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+        self.0.list(prefix, visit)
     }
 }
 

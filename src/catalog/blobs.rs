@@ -1,4 +1,4 @@
-//! The life of a blob: announced, live, retired, forgotten.
+//! The rows of blobs, and the hashes that vouch for their bytes.
 
 use std::ops::Range;
 use std::str::FromStr;
@@ -6,39 +6,47 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use sqlx::Row;
 use sqlx::any::AnyRow;
+use utoipa::ToSchema;
 
 use super::change::Change;
-use super::{Catalog, CatalogError, PAGE, Result, StrayReason, from_json, number, parsed};
+use super::error::{CatalogError, Result};
+use super::profiles::{BlobProfile, Damage, Finding, NewProfiles};
+use super::rows::{PAGE, cursor, from_json, list_of, number, parsed, with_list};
+use super::{Catalog, Query};
 use crate::blob::{ChunkHash, Manifest, ShardSet};
 use crate::device::Version;
-use crate::id::MessageId;
 
 const HASHES_PER_PAGE: usize = 256;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum BlobState {
-    /// Announced by an upload, before any shard of it exists.
+    /// Announced by its writer, before any shard of it exists.
     Writing,
-    /// A part of an upload that is not yet complete.
-    Staged,
-    /// Part of a message.
+    /// An extent or an unfinished upload refers to it.
     Live,
     /// Replaced, deleted, purged or given up by its writer. Its shards are to go.
     Retired,
+    /// Retired, and gone from all devices but some that could not be reached.
+    Lingering,
     /// It has shards, and nothing says that they may go.
     Stray(StrayReason),
 }
 
-/// What reads and repairs have found of a blob.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// Why a version is unaccounted for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Finding {
-    #[default]
-    Sound,
-    /// Some records are bad, and a repair is due.
-    Damaged,
-    /// A codeword could not be recovered although no device was away.
-    Destroyed,
+#[schema(as = UnaccountedReason)]
+pub enum StrayReason {
+    /// It is complete, and the catalog saw its upload begin but not end.
+    Unacknowledged,
+    /// It is complete, and shows that the catalog is older than the devices.
+    Unknown,
+    /// Its message has a later version.
+    Superseded,
+    /// Too few of its shards can be found to read it.
+    Incomplete,
+    /// Its key is missing, its format is newer, its trailers are lost, or its devices failed to answer.
+    Unreadable,
 }
 
 /// A live blob.
@@ -46,8 +54,7 @@ pub enum Finding {
 pub struct BlobEntry {
     pub manifest: Manifest,
     pub stored_bytes: u64,
-    pub missing: ShardSet,
-    pub finding: Finding,
+    pub damage: Damage,
 }
 
 /// A blob whose shards are durable.
@@ -62,21 +69,50 @@ pub struct NewBlob {
 pub struct BlobRow {
     pub version: Version,
     pub state: BlobState,
-    /// The version of the message, or the upload, that it is or was part of.
-    pub owner: Option<Version>,
     pub keep_until: i64,
-    pub claimed_until: i64,
     /// Only while it is live.
     pub entry: Option<BlobEntry>,
 }
 
+/// A blob's row, which nobody else can change until the change ends.
+pub(super) struct LockedBlob {
+    pub state: BlobState,
+    pub was_ever_live: bool,
+    /// The column of that name.
+    pub replaces: String,
+}
+
+impl StrayReason {
+    const ALL: [Self; 5] =
+        [Self::Unacknowledged, Self::Unknown, Self::Superseded, Self::Incomplete, Self::Unreadable];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Unacknowledged => "unacknowledged",
+            Self::Unknown => "unknown",
+            Self::Superseded => "superseded",
+            Self::Incomplete => "incomplete",
+            Self::Unreadable => "unreadable",
+        }
+    }
+}
+
 impl BlobState {
+    pub fn is_retired(self) -> bool {
+        matches!(self, Self::Retired | Self::Lingering)
+    }
+
+    /// Whether nothing has been decided about it.
+    pub(super) fn is_open(self) -> bool {
+        matches!(self, Self::Writing | Self::Stray(_))
+    }
+
     pub(super) fn as_str(self) -> &'static str {
         match self {
             Self::Writing => "writing",
-            Self::Staged => "staged",
             Self::Live => "live",
             Self::Retired => "retired",
+            Self::Lingering => "lingering",
             Self::Stray(reason) => reason.as_str(),
         }
     }
@@ -86,87 +122,37 @@ impl FromStr for BlobState {
     type Err = String;
 
     fn from_str(text: &str) -> std::result::Result<Self, String> {
-        let mut states = [Self::Writing, Self::Staged, Self::Live, Self::Retired]
+        let mut states = [Self::Live, Self::Writing, Self::Retired, Self::Lingering]
             .into_iter()
             .chain(StrayReason::ALL.map(Self::Stray));
         states.find(|state| state.as_str() == text).ok_or_else(|| format!("{text:?} is no state"))
     }
 }
 
+impl BlobEntry {
+    pub fn version(&self) -> Version {
+        self.manifest.version
+    }
+
+    pub fn profile(&self) -> BlobProfile {
+        BlobProfile::new(&self.manifest, self.damage)
+    }
+}
+
 impl Catalog {
-    /// Announces a blob for the message `id`, and returns its sequence: at least `floor`, and above
-    /// that of every other version of the message that may have shards.
-    pub async fn announce(
-        &self,
-        version: Version,
-        id: &MessageId,
-        floor: u64,
-        keep_until: i64,
-    ) -> Result<u64> {
-        self.in_time(async {
-            let mut change = self.begin().await?;
-            let latest = sqlx::query("SELECT COALESCE(MAX(sequence), 0) AS latest FROM blobs WHERE message = $1");
-            let sequence = floor.max(1 + number(&change.fetch(latest.bind(id.as_str())).await?[0], "latest")?);
-            let insert = sqlx::query(
-                "INSERT INTO blobs (version, state, message, sequence, keep_until) VALUES ($1, 'writing', $2, $3, $4)",
-            );
-            change.execute(insert.bind(version.to_string()).bind(id.as_str()).bind(sequence as i64).bind(keep_until)).await?;
-            change.commit(sequence).await
-        })
-        .await
-    }
-
-    /// Retires a blob at its writer's wish, and says so, unless it has become live after all.
-    pub async fn abort(&self, version: Version) -> Result<bool> {
-        let upsert = sqlx::query(
-            "INSERT INTO blobs (version, state, message, sequence) VALUES ($1, 'retired', '', 0)
-             ON CONFLICT (version) DO UPDATE SET state = 'retired', keep_until = 0 WHERE blobs.owner = ''",
-        );
-        self.execute(upsert.bind(version.to_string())).await
-    }
-
-    /// Extends the lease on these uploads and messages, where they are not live.
-    pub async fn keep(&self, versions: &[Version], keep_until: i64) -> Result<()> {
-        self.in_time(async {
-            let mut change = self.begin().await?;
-            for version in versions {
-                let update = sqlx::query(
-                    "UPDATE blobs SET keep_until = $1
-                     WHERE (version = $2 OR owner = $2) AND state IN ('writing', 'retired') AND keep_until < $1",
-                );
-                change.execute(update.bind(keep_until).bind(version.to_string())).await?;
-            }
-            change.commit(()).await
-        })
-        .await
-    }
-
-    /// Drops the last trace of a blob that has no shards, if it is still in this state.
-    pub async fn forget(&self, version: Version, state: BlobState) -> Result<()> {
-        assert_ne!(state, BlobState::Live);
-        self.in_time(async {
-            let mut change = self.begin().await?;
-            let delete = sqlx::query("DELETE FROM blobs WHERE version = $1 AND state = $2");
-            if change.execute(delete.bind(version.to_string()).bind(state.as_str())).await? {
-                change
-                    .execute(
-                        sqlx::query("DELETE FROM chunk_hashes WHERE version = $1").bind(version.to_string()),
-                    )
-                    .await?;
-            }
-            change.commit(()).await
-        })
-        .await
-    }
-
     pub async fn blob(&self, version: Version) -> Result<Option<BlobRow>> {
         let select = sqlx::query("SELECT * FROM blobs WHERE version = $1").bind(version.to_string());
-        self.fetch(select).await?.first().map(blob_row).transpose()
+        Ok(self.blob_rows(select).await?.pop())
     }
 
-    /// The blobs of a message's version, whether it is current or not.
-    pub async fn blobs_of(&self, owner: Version) -> Result<Vec<BlobRow>> {
-        self.blob_rows(sqlx::query("SELECT * FROM blobs WHERE owner = $1").bind(owner.to_string())).await
+    /// Those of these blobs that have rows, in the order of their versions.
+    pub async fn some_blobs(&self, versions: &[Version]) -> Result<Vec<BlobRow>> {
+        let select = with_list!(
+            self,
+            "SELECT * FROM blobs WHERE version IN (SELECT value ->> 0 FROM",
+            ") ORDER BY version"
+        );
+        self.blob_rows(select.bind(list_of(versions))).await
     }
 
     /// A page of all blobs, in the order of their versions.
@@ -177,17 +163,28 @@ impl Catalog {
 
     /// The same for the blobs in one state other than live.
     pub async fn blobs_in(&self, state: BlobState, after: Option<Version>) -> Result<Vec<BlobRow>> {
+        assert_ne!(state, BlobState::Live);
         let select = sqlx::query(
             "SELECT * FROM blobs WHERE state <> 'live' AND state = $1 AND version > $2 ORDER BY version LIMIT $3",
         );
         self.blob_rows(select.bind(state.as_str()).bind(cursor(after)).bind(PAGE)).await
     }
 
-    pub(super) async fn blob_rows(&self, select: super::Query<'_>) -> Result<Vec<BlobRow>> {
+    pub(super) async fn blob_rows(&self, select: Query<'_>) -> Result<Vec<BlobRow>> {
         self.fetch(select).await?.iter().map(blob_row).collect()
     }
 
-    /// The hashes of some chunks of a blob that has not been forgotten.
+    /// Extends the lease on those of these blobs that are being written or are retired.
+    pub async fn keep(&self, versions: &[Version], keep_until: i64) -> Result<()> {
+        let update = with_list!(
+            self,
+            "UPDATE blobs SET keep_until = $2 WHERE version IN (SELECT value ->> 0 FROM",
+            ") AND state IN ('writing', 'retired') AND keep_until < $2"
+        );
+        self.execute(update.bind(list_of(versions)).bind(keep_until)).await.map(drop)
+    }
+
+    /// The hashes of some chunks of a blob that has not been collected.
     pub async fn hashes(&self, version: Version, chunks: Range<usize>) -> Result<Vec<ChunkHash>> {
         let select = sqlx::query(
             "SELECT hashes FROM chunk_hashes WHERE version = $1 AND page >= $2 AND page < $3 ORDER BY page",
@@ -209,31 +206,42 @@ impl Catalog {
 }
 
 impl Change<'_> {
-    /// The state of a blob, which nobody else can change until this change ends.
-    pub async fn lock_blob(&mut self, version: Version) -> Result<Option<BlobState>> {
-        let lock = sqlx::query("UPDATE blobs SET extent = extent WHERE version = $1 RETURNING state");
-        self.fetch(lock.bind(version.to_string())).await?.first().map(|row| parsed(row, "state")).transpose()
+    pub(super) async fn lock_blob(&mut self, version: Version) -> Result<Option<LockedBlob>> {
+        let lock = sqlx::query(match self.is_shared() {
+            true => "SELECT state, manifest, replaces FROM blobs WHERE version = $1 FOR UPDATE",
+            false => "SELECT state, manifest, replaces FROM blobs WHERE version = $1",
+        });
+        let Some(row) = self.fetch(lock.bind(version.to_string())).await?.pop() else { return Ok(None) };
+        Ok(Some(LockedBlob {
+            state: parsed(&row, "state")?,
+            was_ever_live: !row.try_get::<&str, _>("manifest")?.is_empty(),
+            replaces: row.try_get("replaces")?,
+        }))
     }
 
-    /// Makes a blob a live extent of the message whose version is `owner`, or a staged part of that upload.
-    pub async fn place(
+    /// Makes a locked blob live. The same change must make an extent or a part refer to it.
+    pub async fn make_live(
         &mut self,
         blob: &NewBlob,
-        state: BlobState,
-        (owner, extent): (Version, usize),
         sequence: u64,
-        now: i64,
+        profiles: &mut NewProfiles,
     ) -> Result<()> {
-        let BlobEntry { manifest, stored_bytes, missing, .. } = &blob.entry;
-        let update = sqlx::query(
-            "UPDATE blobs SET state = $10, message = $2, sequence = $3, owner = $4, extent = $5, manifest = $6,
-             stored_bytes = $7, missing_shards = $8, finding = 0, scrubbed_at = $9, audited_at = $9 WHERE version = $1",
-        );
+        let BlobEntry { manifest, stored_bytes, damage } = &blob.entry;
         let version = manifest.version.to_string();
-        let update =
-            update.bind(&version).bind(manifest.id.as_str()).bind(sequence as i64).bind(owner.to_string());
-        let update = update.bind(extent as i64).bind(manifest.to_json()).bind(*stored_bytes as i64);
-        self.execute(update.bind(i64::from(missing.0)).bind(now).bind(state.as_str())).await?;
+        let update = sqlx::query(
+            "UPDATE blobs SET state = 'live', message = $2, sequence = $3, manifest = $4, stored_bytes = $5,
+             missing_shards = $6, finding = $7, profile = $8, scrubbed_at = $9, audited_at = $9 WHERE version = $1",
+        )
+        .bind(&version)
+        .bind(manifest.id.as_str())
+        .bind(sequence as i64)
+        .bind(manifest.to_json())
+        .bind(*stored_bytes as i64)
+        .bind(i64::from(damage.missing.0))
+        .bind(damage.finding as i64)
+        .bind(profiles.name([blob.entry.profile()]).0)
+        .bind(self.now());
+        assert!(self.execute(update).await?, "a locked blob has a row");
         for (page, hashes) in (0i64..).zip(blob.hashes.chunks(HASHES_PER_PAGE)) {
             let insert = sqlx::query(
                 "INSERT INTO chunk_hashes (version, page, hashes) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
@@ -244,28 +252,28 @@ impl Change<'_> {
     }
 }
 
-pub(super) fn cursor(after: Option<Version>) -> String {
-    after.map(String::from).unwrap_or_default()
-}
-
 fn blob_row(row: &AnyRow) -> Result<BlobRow> {
     let state = parsed(row, "state")?;
     Ok(BlobRow {
         version: parsed(row, "version")?,
         state,
-        owner: parsed(row, "owner").ok(),
         keep_until: row.try_get("keep_until")?,
-        claimed_until: row.try_get("claimed_until")?,
         entry: (state == BlobState::Live).then(|| blob_entry(row)).transpose()?,
     })
 }
 
 pub(super) fn blob_entry(row: &AnyRow) -> Result<BlobEntry> {
-    let finding =
-        [Finding::Sound, Finding::Damaged, Finding::Destroyed].get(number(row, "finding")? as usize);
     Ok(BlobEntry {
         manifest: from_json(row, "manifest")?,
         stored_bytes: number(row, "stored_bytes")?,
+        damage: damage(row)?,
+    })
+}
+
+pub(super) fn damage(row: &AnyRow) -> Result<Damage> {
+    let finding =
+        [Finding::Sound, Finding::Damaged, Finding::Destroyed].get(number(row, "finding")? as usize);
+    Ok(Damage {
         missing: ShardSet(number(row, "missing_shards")? as u16),
         finding: *finding.ok_or_else(|| CatalogError::Damaged("a row's finding is out of range".into()))?,
     })

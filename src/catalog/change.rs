@@ -6,7 +6,7 @@
 //!
 //! The futures are boxed, because every change would otherwise be compiled with a copy of each.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
@@ -15,7 +15,8 @@ use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::connect::{Lent, Pool};
-use super::{Catalog, CatalogError, Query, Result};
+use super::error::{CatalogError, Result};
+use super::{Catalog, Query};
 
 /// Whatever the database's defaults, and whichever session a pooler lends: the isolation that
 /// compare-and-swap needs, a durable commit, and no locks held for ever by a front end that died.
@@ -30,6 +31,9 @@ const BEGIN_SQLITE: &str = "BEGIN IMMEDIATE";
 pub(super) struct Writers {
     pool: Pool,
     single: Mutex<Single>,
+    /// How many calls have timed out, and how many of those are known to have ended since.
+    abandoned: AtomicU64,
+    ended: AtomicU64,
 }
 
 #[derive(Debug, Default)]
@@ -61,7 +65,11 @@ struct Turn<'a> {
 
 impl Writers {
     pub fn new(pool: Pool) -> Self {
-        Self { pool, single: Mutex::default() }
+        Self { pool, single: Mutex::default(), abandoned: 0.into(), ended: 0.into() }
+    }
+
+    pub fn note_abandoned(&self) {
+        self.abandoned.fetch_add(1, Ordering::SeqCst);
     }
 
     pub async fn close(&self) {
@@ -78,6 +86,40 @@ impl Writers {
 }
 
 impl Catalog {
+    /// Whether rows change only while a call of this process to change them runs. Only then may they
+    /// be cached. SQLite goes on with a commit whose caller has given up, and that may yet succeed.
+    pub fn is_at_rest(&self) -> bool {
+        let writers = &self.0.writers;
+        !self.is_shared() && writers.ended.load(Ordering::SeqCst) == writers.abandoned.load(Ordering::SeqCst)
+    }
+
+    /// Waits for the commits that were given up on.
+    pub async fn come_to_rest(&self) -> Result<()> {
+        if self.is_shared() || self.is_at_rest() {
+            return Ok(());
+        }
+        self.in_time(async { self.begin().await?.commit(()).await }).await
+    }
+
+    /// Lets SQLite write over its log from the start, which takes no new space.
+    pub async fn recycle_log(&self) -> Result<()> {
+        if self.is_shared() {
+            return Ok(());
+        }
+        self.in_time(async {
+            loop {
+                // With the turn and no transaction open, this process writes nothing meanwhile.
+                let single = self.0.writers.single.lock().await;
+                if single.ending.is_none() {
+                    return self.fetch(sqlx::query("PRAGMA wal_checkpoint(RESTART)")).await.map(drop);
+                }
+                drop(single);
+                self.begin().await?.commit(()).await?;
+            }
+        })
+        .await
+    }
+
     pub(super) fn begin(&self) -> BoxFuture<'_, Result<Change<'_>>> {
         Box::pin(self.begin_or_join())
     }
@@ -94,7 +136,10 @@ impl Catalog {
             turn.single.connection = Some(writers.pool.connect().await?);
         }
         if turn.single.ending.is_none() {
+            let abandoned = writers.abandoned.load(Ordering::SeqCst);
             turn.connection().execute(BEGIN_SQLITE).await?;
+            // This transaction has the one lock, so all earlier ones are over.
+            writers.ended.fetch_max(abandoned, Ordering::SeqCst);
             turn.single.ending = Some(Ending::default());
         }
         Ok(Change { catalog: self, writer: Writer::Joined(turn) })
@@ -110,8 +155,12 @@ impl Catalog {
 
 impl Change<'_> {
     /// Whether other changes run beside this one, so that rows must be locked.
-    pub fn is_concurrent(&self) -> bool {
+    pub fn is_shared(&self) -> bool {
         matches!(self.writer, Writer::Own(_))
+    }
+
+    pub fn now(&self) -> i64 {
+        self.catalog.now()
     }
 
     pub fn fetch<'q>(&'q mut self, query: Query<'q>) -> BoxFuture<'q, Result<Vec<AnyRow>>> {

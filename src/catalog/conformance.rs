@@ -1,16 +1,17 @@
 //! What a catalog must do, on either database.
 
+use std::result::Result;
+
 use futures_util::future::join_all;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection, Executor};
 
+use super::gate::Outcome;
 use super::*;
 use crate::blob::faults::{Amount, Injection};
 use crate::blob::{Manifest, ShardSet};
 use crate::device::Version;
 use crate::host::RealHost;
 use crate::id::MessageId;
-
-const UPLOAD: Origin = Origin::Upload { keep_until: 200 };
 
 fn id(text: &str) -> MessageId {
     text.parse().unwrap()
@@ -20,24 +21,56 @@ async fn open(address: &CatalogAddress) -> Catalog {
     Catalog::open(address, Duration::from_secs(120), Arc::new(RealHost)).await.unwrap()
 }
 
-async fn announced(catalog: &Catalog, name: &str, version: u128) -> NewBlob {
-    let sequence = Some(catalog.announce(Version(version), &id(name), 0, 100).await.unwrap());
+async fn announced_if(
+    catalog: &Catalog,
+    name: &str,
+    version: u128,
+    condition: &Condition,
+) -> Option<NewBlob> {
+    let announcement =
+        Announcement { blob: Version(version), id: &id(name), condition, floor: 0, keep_until: 100 };
+    let sequence = Some(catalog.announce(announcement).await.unwrap()?);
     let manifest = Manifest { sequence, ..Manifest::example(name, Version(version)) };
-    NewBlob {
-        entry: BlobEntry { manifest, stored_bytes: 50, missing: ShardSet(0), finding: Finding::Sound },
+    Some(NewBlob {
+        entry: BlobEntry { manifest, stored_bytes: 50, damage: Damage::default() },
         hashes: (0..600u32).map(|chunk| blake3::hash(&chunk.to_le_bytes()).into()).collect(),
-    }
+    })
 }
 
-async fn commit(catalog: &Catalog, blob: &NewBlob, condition: &Condition, origin: Origin) -> Outcome {
-    catalog
-        .commit(&Head::of(&blob.entry.manifest), std::slice::from_ref(blob), condition, origin)
+async fn announced(catalog: &Catalog, name: &str, version: u128) -> NewBlob {
+    announced_if(catalog, name, version, &Condition::default()).await.unwrap()
+}
+
+/// The blobs that the change retires.
+async fn change(
+    catalog: &Catalog,
+    name: &str,
+    condition: Condition,
+    effect: Effect,
+) -> Result<Vec<u128>, Denial> {
+    let outcome: Outcome = catalog
+        .change_name(&NameChange { id: id(name), condition, folder: None, effect }, 200)
         .await
-        .unwrap()
+        .unwrap();
+    outcome.map(|changed| changed.retired.iter().map(|version| version.0).collect())
 }
 
-async fn put(catalog: &Catalog, name: &str, version: u128) -> Outcome {
-    commit(catalog, &announced(catalog, name, version).await, &|_| true, UPLOAD).await
+async fn commit(catalog: &Catalog, blob: &NewBlob, condition: Condition) -> Result<Vec<u128>, Denial> {
+    let effect = Effect::Write { parts: Vec::new(), last: blob.clone() };
+    change(catalog, blob.entry.manifest.id.as_str(), condition, effect).await
+}
+
+async fn restore(catalog: &Catalog, blob: &NewBlob, found: StrayReason) -> Result<Vec<u128>, Denial> {
+    let effect = Effect::Restore { parts: Vec::new(), last: blob.clone(), found };
+    change(catalog, blob.entry.manifest.id.as_str(), Condition::default(), effect).await
+}
+
+async fn put(catalog: &Catalog, name: &str, version: u128) -> Vec<u128> {
+    commit(catalog, &announced(catalog, name, version).await, Condition::default()).await.unwrap()
+}
+
+async fn delete(catalog: &Catalog, name: &str, condition: Condition) -> Result<Vec<u128>, Denial> {
+    change(catalog, name, condition, Effect::Delete { floor: 0 }).await
 }
 
 async fn state(catalog: &Catalog, version: u128) -> Option<BlobState> {
@@ -55,25 +88,35 @@ async fn counts(catalog: &Catalog) -> Vec<(u64, u64)> {
 async fn versions_replace_each_other(catalog: &Catalog) {
     let first = announced(catalog, "m", 1).await;
     assert_eq!(catalog.get(&id("m")).await.unwrap(), None);
-    assert_eq!(commit(catalog, &first, &|current| current.is_some(), UPLOAD).await, Outcome::ConditionFailed);
-    assert_eq!(commit(catalog, &first, &|current| current.is_none(), UPLOAD).await, Outcome::Done(None));
-    assert_eq!(catalog.get(&id("m")).await.unwrap().unwrap().blobs, std::slice::from_ref(&first.entry));
-    assert!(
-        !catalog.abort(Version(1)).await.unwrap(),
+    assert_eq!(commit(catalog, &first, Condition::unchanged(None)).await, Ok(vec![]));
+    assert_eq!(
+        catalog.get(&id("m")).await.unwrap().unwrap().extents,
+        [ExtentEntry::whole(first.entry.clone())]
+    );
+    assert!(announced_if(catalog, "m", 2, &Condition::unchanged(None)).await.is_none());
+    catalog.abort(Version(1)).await.unwrap();
+    assert_eq!(
+        state(catalog, 1).await,
+        Some(BlobState::Live),
         "a writer that missed the answer cannot undo its commit"
     );
 
-    assert_eq!(put(catalog, "m", 2).await, Outcome::Done(Some(Version(1))));
+    let stamp = catalog.stamp(&id("m"));
+    assert_eq!(stamp.is_none(), catalog.is_shared());
+    assert!(stamp.is_none_or(|stamp| catalog.is_unchanged_since(stamp)));
+    assert_eq!(put(catalog, "m", 2).await, [1]);
+    assert!(stamp.is_none_or(|stamp| !catalog.is_unchanged_since(stamp)));
     assert_eq!(catalog.get(&id("m")).await.unwrap().unwrap().head.sequence, 2);
     assert_eq!(catalog.hashes(Version(1), 250..520).await.unwrap(), first.hashes[250..520]);
-    assert_eq!(catalog.delete(&id("m"), &|_| false, 200).await.unwrap(), Outcome::ConditionFailed);
-    assert_eq!(catalog.delete(&id("m"), &|_| true, 200).await.unwrap(), Outcome::Done(Some(Version(2))));
-    assert_eq!(catalog.delete(&id("m"), &|_| true, 200).await.unwrap(), Outcome::Done(None));
+    assert_eq!(delete(catalog, "m", Condition::new(|_| false)).await, Err(Denial::ConditionFailed));
+    assert_eq!(delete(catalog, "m", Condition::default()).await, Ok(vec![2]));
+    assert_eq!(delete(catalog, "m", Condition::default()).await, Ok(vec![]));
+    assert_eq!(catalog.deleted_at(&id("m")).await.unwrap(), 4);
 }
 
 async fn only_evidence_retires_a_blob(catalog: &Catalog) {
     let upload = announced(catalog, "m", 3).await;
-    assert_eq!(upload.entry.manifest.sequence(), 3, "deleted versions count while they may have shards");
+    assert_eq!(upload.entry.manifest.sequence(), 5, "it comes after every deletion");
     for until in [300, 150] {
         catalog.keep(&[Version(2), Version(3)], until).await.unwrap();
     }
@@ -82,13 +125,18 @@ async fn only_evidence_retires_a_blob(catalog: &Catalog) {
         retired.iter().map(|row| (row.version.0, row.keep_until)).collect::<Vec<_>>(),
         [(1, 200), (2, 300)]
     );
-    catalog.forget(Version(3), BlobState::Retired).await.unwrap();
+    catalog.note_collected(&[Version(3)]).await.unwrap();
     assert_eq!(state(catalog, 3).await, Some(BlobState::Writing));
-    assert!(catalog.abort(Version(3)).await.unwrap());
-    assert_eq!(commit(catalog, &upload, &|_| true, UPLOAD).await, Outcome::TooLate);
+    assert!(!catalog.was_collected(Version(3)).await.unwrap());
+    catalog.abort(Version(3)).await.unwrap();
+    assert_eq!(commit(catalog, &upload, Condition::default()).await, Err(Denial::TooLate));
     for version in [1, 2, 3] {
-        catalog.forget(Version(version), BlobState::Retired).await.unwrap();
+        catalog.note_collected(&[Version(version)]).await.unwrap();
         assert_eq!(state(catalog, version).await, None);
+    }
+    catalog.trim_memory(2).await.unwrap();
+    for (version, is_remembered) in [(1, false), (2, true), (3, true)] {
+        assert_eq!(catalog.was_collected(Version(version)).await.unwrap(), is_remembered);
     }
     assert!(catalog.hashes(Version(1), 0..1).await.is_err());
 }
@@ -112,15 +160,44 @@ async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
     assert!(!catalog.note_stray(&stray(4, Unknown), None).await.unwrap());
     assert_eq!(catalog.strays(None).await.unwrap(), [stray(5, Unacknowledged), stray(6, Unknown)]);
 
-    assert_eq!(commit(catalog, &lost, &|_| true, Origin::Rebuild(Unknown)).await, Outcome::TooLate);
-    assert_eq!(
-        commit(catalog, &lost, &|_| true, Origin::Rebuild(Unacknowledged)).await,
-        Outcome::Done(Some(Version(4)))
-    );
+    assert_eq!(restore(catalog, &lost, Unknown).await, Err(Denial::TooLate));
+    assert_eq!(restore(catalog, &lost, Unacknowledged).await, Ok(vec![]));
+
     put(catalog, "s", 7).await;
-    assert_eq!(catalog.count_strays().await.unwrap(), [(Superseded, 2, 59)]);
-    catalog.delete(&id("s"), &|_| true, 0).await.unwrap();
+    let counts = catalog.count_strays().await.unwrap();
+    assert_eq!(
+        counts.iter().map(|count| (count.reason, count.blobs, count.stored_bytes)).collect::<Vec<_>>(),
+        [(Superseded, 2, 59)]
+    );
+    delete(catalog, "s", Condition::default()).await.unwrap();
     assert_eq!(catalog.blobs_in(BlobState::Retired, None).await.unwrap().len(), 4);
+}
+
+async fn a_rebuild_heeds_the_condition_of_a_stalled_writer(catalog: &Catalog) {
+    let stalled = announced_if(catalog, "c", 30, &Condition::unchanged(None)).await.unwrap();
+    put(catalog, "c", 31).await;
+    let reason = StrayReason::Unacknowledged;
+    let stray = Stray {
+        version: Version(30),
+        reason,
+        id: Some(id("c")),
+        sequence: 1,
+        stored_bytes: 9,
+        found_at: Duration::ZERO,
+    };
+    assert!(catalog.note_stray(&stray, Some(BlobState::Writing)).await.unwrap());
+    assert_eq!(restore(catalog, &stalled, reason).await, Err(Denial::ConditionFailed));
+    assert_eq!(commit(catalog, &stalled, Condition::unchanged(None)).await, Err(Denial::ConditionFailed));
+    assert_eq!(state(catalog, 30).await, Some(BlobState::Retired));
+    delete(catalog, "c", Condition::default()).await.unwrap();
+}
+
+async fn only_an_empty_bucket_is_deleted(catalog: &Catalog) {
+    put(catalog, "bucket/", 40).await;
+    put(catalog, "bucket/key", 41).await;
+    assert_eq!(delete(catalog, "bucket/", Condition::default()).await, Err(Denial::NotEmpty));
+    assert_eq!(delete(catalog, "bucket/key", Condition::default()).await, Ok(vec![41]));
+    assert_eq!(delete(catalog, "bucket/", Condition::default()).await, Ok(vec![40]));
 }
 
 async fn ids_are_text_in_byte_order(catalog: &Catalog) {
@@ -134,13 +211,19 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
     assert_eq!(listed("", 100).await, ids.map(id));
     assert_eq!(listed("B", 2).await, [id("a"), id("a b")]);
 
-    catalog.note_condition((Version(10), Version(10)), &|missing, _| *missing = ShardSet(5)).await.unwrap();
+    catalog.note_damage(Version(10), &|_| Damage::missing(ShardSet(5))).await.unwrap();
+    let unwell = catalog.tallies().await.unwrap().iter().find(|tally| tally.blobs == 1).unwrap().profile;
+    let (mut walk, mut on_device) = (catalog.walk_device(0).await.unwrap(), 0);
+    while let Some(page) = catalog.next_on_device(&mut walk).await.unwrap() {
+        on_device += page.len();
+    }
+    assert_eq!(on_device, ids.len());
     assert_eq!(counts(catalog).await, [(1, 50), (5, 250)]);
-    assert_eq!(catalog.unwell(None).await.unwrap()[0].version, Version(10));
+    assert_eq!(catalog.unclaimed_with(unwell, None).await.unwrap()[0].version, Version(10));
     let claims = join_all((0..4).map(|_| catalog.claim(Version(10), catalog.now() + 600))).await;
     assert_eq!(claims.into_iter().filter(|claim| *claim.as_ref().unwrap()).count(), 1);
     assert!(
-        catalog.unwell(None).await.unwrap().is_empty()
+        catalog.unclaimed_with(unwell, None).await.unwrap().is_empty()
             && catalog.next_due(Chore::Scrub, 1).await.unwrap().is_none()
     );
     catalog.note_done(Chore::Scrub, Version(10), 1).await.unwrap();
@@ -150,13 +233,11 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
 
 async fn racing_writers_lose_nothing(catalog: &Catalog) {
     let outcomes = join_all((100..240).map(|version| put(catalog, "race", version))).await;
-    let current = catalog.get(&id("race")).await.unwrap().unwrap().head.version;
-    let displaced = outcomes
-        .into_iter()
-        .filter_map(|outcome| if let Outcome::Done(version) = outcome { version } else { None });
-    let mut accounted: Vec<Version> = displaced.chain([current]).collect();
+    let Entry { head: current, extents, .. } = catalog.get(&id("race")).await.unwrap().unwrap();
+    let mut accounted = [outcomes.concat(), vec![extents[0].blob.version().0]].concat();
     accounted.sort();
-    assert_eq!(accounted, (100..240).map(Version).collect::<Vec<_>>());
+    assert_eq!(accounted, (100..240).collect::<Vec<_>>());
+
     catalog.sum_up_tallies().await.unwrap();
     assert_eq!(catalog.fetch(sqlx::query("SELECT * FROM tallies")).await.unwrap().len(), 2);
 
@@ -166,7 +247,7 @@ async fn racing_writers_lose_nothing(catalog: &Catalog) {
             faults.push(Injection { kind, mask, pattern, seed, codeword: None, amount: Amount::Rate(0.1) });
             true
         };
-        catalog.change_faults(current, &add).await.unwrap()
+        catalog.change_faults(&current, &add).await.unwrap()
     };
     assert_eq!(join_all((0..10).map(inject)).await, [true; 10]);
     assert_eq!(catalog.get(&id("race")).await.unwrap().unwrap().faults.len(), 10);
@@ -177,6 +258,8 @@ async fn conforms(address: &CatalogAddress) {
     versions_replace_each_other(&catalog).await;
     only_evidence_retires_a_blob(&catalog).await;
     strays_are_kept_taken_back_and_aged(&catalog).await;
+    a_rebuild_heeds_the_condition_of_a_stalled_writer(&catalog).await;
+    only_an_empty_bucket_is_deleted(&catalog).await;
     ids_are_text_in_byte_order(&catalog).await;
     racing_writers_lose_nothing(&catalog).await;
     catalog.close().await;
@@ -229,22 +312,18 @@ async fn migrates(address: &CatalogAddress, steps: migrations::Migrations) {
     let catalog = open(address).await;
     for ((name, _, manifest, faults, _, stored), missing) in rows.iter().zip([0, 2]) {
         let manifest: Manifest = serde_json::from_str(manifest).unwrap();
-        let blob = BlobEntry {
-            manifest,
-            stored_bytes: *stored as u64,
-            missing: ShardSet(missing),
-            finding: Finding::Sound,
-        };
+        let blob =
+            BlobEntry { manifest, stored_bytes: *stored as u64, damage: Damage::missing(ShardSet(missing)) };
         let tallies = catalog.tallies().await.unwrap();
         assert!(
             tallies
                 .iter()
-                .any(|tally| tally.name == profiles::profile_of([&blob].into_iter()) && tally.messages == 1)
+                .any(|tally| tally.kinds == [blob.profile()] && tally.blobs == 1 && tally.messages == 1)
         );
         let expected = Entry {
-            head: Head::of(&blob.manifest),
+            head: Head::of(&blob.manifest, &[]),
             faults: serde_json::from_str(faults).unwrap(),
-            blobs: vec![blob],
+            extents: vec![ExtentEntry::whole(blob)],
         };
         assert_eq!(catalog.get(&id(name)).await.unwrap(), Some(expected));
     }

@@ -161,6 +161,7 @@ impl Catalog {
             writers: Writers::new(pool(8)),
             host,
             timeout: time_limit,
+            stamps: super::stamps::Stamps::new(),
             has_shown_damage: false.into(),
             has_failed_change: false.into(),
         }));

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+pub type Result<T> = std::result::Result<T, CatalogError>;
+
 const REBUILD: &str = "stop the server, move the catalog away, and run `tannery rebuild-catalog`";
 
 #[derive(Debug, Clone, thiserror::Error)]

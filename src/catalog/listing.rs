@@ -1,10 +1,44 @@
 //! Stretches of ids, found by index. A folder is a message whose id ends with a slash, and holds
 //! the messages whose ids begin with its own.
 
+use sqlx::any::AnyRow;
+
+use super::Catalog;
 use super::change::Change;
-use super::messages::head;
-use super::{Catalog, Head, Result};
+use super::error::Result;
+use super::messages::{Head, head, head_columns};
+use super::profiles::{BlobProfile, ProfileId, description};
+use super::rows::{from_json, number};
+use crate::blob::Manifest;
 use crate::id::MessageId;
+
+/// What a listing says of a message. It takes the same few rows however many extents there are.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Summary {
+    pub head: Head,
+    pub stored_bytes: u64,
+    pub codewords: usize,
+    /// Empty unless it came in parts.
+    pub part_sizes: Vec<u64>,
+    pub kinds: Vec<BlobProfile>,
+    pub first_blob: Manifest,
+}
+
+/// The summaries of the messages that `$selection` picks from their table.
+macro_rules! summaries {
+    ($selection:literal) => {
+        sqlx::query(concat!(
+            "SELECT ",
+            head_columns!(),
+            ", m.stored_bytes, m.codewords, m.part_sizes,
+                 (SELECT description FROM profiles WHERE profile = m.profile) AS description,
+                 (SELECT manifest FROM blobs WHERE version =
+                     (SELECT blob FROM extents WHERE version = m.version AND number = 0)) AS manifest
+             FROM messages AS m ",
+            $selection,
+        ))
+    };
+}
 
 /// The first text after all that begin with `prefix`, if there is one.
 pub fn end_of_prefix(prefix: &str) -> Option<String> {
@@ -15,29 +49,54 @@ pub fn end_of_prefix(prefix: &str) -> Option<String> {
 }
 
 impl Catalog {
+    /// Messages in the order of their ids' bytes.
+    pub async fn list(&self, after: &str, limit: usize) -> Result<Vec<Summary>> {
+        let select = summaries!("WHERE id > $1 ORDER BY id LIMIT $2").bind(after).bind(limit as i64);
+        self.fetch(select).await?.iter().map(summary).collect()
+    }
+
+    /// The same for the messages with one profile.
+    pub async fn list_with(&self, profile: ProfileId, after: &str, limit: usize) -> Result<Vec<Summary>> {
+        let select = summaries!("WHERE profile = $1 AND id > $2 ORDER BY id LIMIT $3");
+        self.fetch(select.bind(profile.0).bind(after).bind(limit as i64)).await?.iter().map(summary).collect()
+    }
+
     /// The messages with `from <= id < to`, in the order of their ids' bytes.
     pub async fn heads(&self, from: &str, to: &str, limit: usize) -> Result<Vec<Head>> {
-        let select = sqlx::query(
-            "SELECT id, version, sequence, size, blake3, created, modified, metadata FROM messages
-             WHERE id >= $1 AND id < $2 ORDER BY id LIMIT $3",
-        );
+        let select = sqlx::query(concat!(
+            "SELECT ",
+            head_columns!(),
+            " FROM messages AS m WHERE id >= $1 AND id < $2 ORDER BY id LIMIT $3",
+        ));
         self.fetch(select.bind(from).bind(to).bind(limit as i64)).await?.iter().map(head).collect()
     }
 
     /// The outermost folders, from an id on.
     pub async fn folders(&self, from: &str, limit: usize) -> Result<Vec<Head>> {
-        let select = sqlx::query(
-            "SELECT id, version, sequence, size, blake3, created, modified, metadata FROM messages
-             WHERE id LIKE '%/' AND id NOT LIKE '%/%/' AND id >= $1 ORDER BY id LIMIT $2",
-        );
+        let select = sqlx::query(concat!(
+            "SELECT ",
+            head_columns!(),
+            " FROM messages AS m WHERE id LIKE '%/' AND id NOT LIKE '%/%/' AND id >= $1 ORDER BY id LIMIT $2",
+        ));
         self.fetch(select.bind(from).bind(limit as i64)).await?.iter().map(head).collect()
     }
+}
+
+fn summary(row: &AnyRow) -> Result<Summary> {
+    Ok(Summary {
+        head: head(row)?,
+        stored_bytes: number(row, "stored_bytes")?,
+        codewords: number(row, "codewords")? as usize,
+        part_sizes: from_json(row, "part_sizes")?,
+        kinds: description(row)?,
+        first_blob: from_json(row, "manifest")?,
+    })
 }
 
 impl Change<'_> {
     /// Says whether the folder exists. If so, it does until this change ends.
     pub async fn keep_folder(&mut self, folder: &MessageId) -> Result<bool> {
-        let select = sqlx::query(match self.is_concurrent() {
+        let select = sqlx::query(match self.is_shared() {
             true => "SELECT id FROM messages WHERE id = $1 FOR KEY SHARE",
             false => "SELECT id FROM messages WHERE id = $1",
         });
@@ -46,7 +105,7 @@ impl Change<'_> {
 
     /// Says whether the folder is empty. If so, nobody who keeps it can add to it until this change ends.
     pub async fn lock_if_empty(&mut self, folder: &MessageId) -> Result<bool> {
-        if self.is_concurrent() {
+        if self.is_shared() {
             self.fetch(sqlx::query("SELECT id FROM messages WHERE id = $1 FOR UPDATE").bind(folder.as_str()))
                 .await?;
         }

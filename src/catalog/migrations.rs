@@ -13,6 +13,7 @@ macro_rules! migrations {
             ("catalog", include_str!(concat!("../../migrations/", $dialect, "/0001_catalog.sql"))),
             ("blobs", include_str!(concat!("../../migrations/", $dialect, "/0002_blobs.sql"))),
             ("uploads", include_str!(concat!("../../migrations/", $dialect, "/0003_uploads.sql"))),
+            ("extents", include_str!(concat!("../../migrations/", $dialect, "/0004_extents.sql"))),
         ]
     };
 }

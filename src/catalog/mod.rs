@@ -1,11 +1,11 @@
-//! The catalog: the messages, the blobs that they consist of, and the hashes that vouch for those.
+//! The catalog: name, version, extent, blob, shard. `migrations/*/0004_extents.sql` explains the tables.
 //!
-//! The same SQL runs on SQLite and PostgreSQL. Changes are compare-and-swap, so that front ends
-//! which share a catalog need no other coordination.
+//! The same SQL runs on SQLite and PostgreSQL. Every change of a name passes [`gate`], so that
+//! front ends which share a catalog need no other coordination.
 //!
 //! Fault model: a transaction is atomic and durable, but the caller may never learn that it
 //! committed, and an operator may put an older catalog in this one's place. So no shard is deleted
-//! for want of a row, only because its row says `retired`.
+//! for want of a row, only because a record says that it is retired.
 
 mod address;
 mod blobs;
@@ -14,13 +14,18 @@ mod change;
 mod conformance;
 mod connect;
 mod error;
+mod gate;
 mod listing;
 mod messages;
 mod migrations;
 mod postgres;
 mod profiles;
+mod retired;
+mod rows;
 mod settings;
+mod stamps;
 mod strays;
+mod tallies;
 mod upkeep;
 mod uploads;
 mod vet;
@@ -30,29 +35,26 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub use address::CatalogAddress;
-pub use blobs::{BlobEntry, BlobRow, BlobState, Finding, NewBlob};
+pub use blobs::{BlobEntry, BlobRow, BlobState, NewBlob, StrayReason};
 pub use error::CatalogError;
-use futures_util::future::BoxFuture;
-pub use listing::end_of_prefix;
-pub use messages::{Condition, Entry, Head, Origin, Outcome};
-pub use profiles::{BlobProfile, Tally};
+use error::Result;
+use futures_util::future::{BoxFuture, OptionFuture};
+pub use gate::{Announcement, Changed, Condition, Denial, Effect, NameChange};
+pub use listing::{Summary, end_of_prefix};
+pub use messages::{Entry, ExtentEntry, Head};
+pub use profiles::{BlobProfile, Damage, Finding};
+pub use retired::REMEMBERED;
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::{Any, Row};
-pub use strays::{Stray, StrayReason};
+pub use stamps::Stamp;
+pub use strays::Stray;
+pub use tallies::Tally;
 pub use upkeep::Chore;
-pub use uploads::{PendingUpload, Staging};
+pub use uploads::{PendingUpload, StagedPart, Staging};
 
 use crate::host::Host;
 
-type Result<T> = std::result::Result<T, CatalogError>;
-
 type Query<'a> = sqlx::query::Query<'a, Any, AnyArguments>;
-
-/// A compare-and-swap is given up after losing this many races.
-const MAX_ATTEMPTS: usize = 200;
-
-/// The rows in a page of any listing that the service walks through.
-const PAGE: i64 = 512;
 
 /// A cheap handle. Every call ends within the time-out that it was opened with.
 #[derive(Debug, Clone)]
@@ -64,6 +66,7 @@ struct Shared {
     writers: change::Writers,
     host: Arc<dyn Host>,
     timeout: Duration,
+    stamps: stamps::Stamps,
     has_shown_damage: AtomicBool,
     has_failed_change: AtomicBool,
 }
@@ -136,33 +139,18 @@ impl Catalog {
     }
 
     async fn boxed_in_time<T>(&self, call: BoxFuture<'_, Result<T>>) -> Result<T> {
+        OptionFuture::from(self.0.host.interlude()).await;
         let timed_out = Err(CatalogError::TimedOut(self.0.timeout));
         let result = tokio::time::timeout(self.0.timeout, call).await.unwrap_or(timed_out);
         match &result {
+            Err(CatalogError::TimedOut(_)) => self.0.writers.note_abandoned(),
             Err(error) if error.is_corruption() => self.0.has_shown_damage.store(true, Ordering::Relaxed),
             Err(error) if error.is_refusal_to_write() => {
                 self.0.has_failed_change.store(true, Ordering::Relaxed)
             }
             _ => {}
         }
+        OptionFuture::from(self.0.host.interlude()).await;
         result
     }
-}
-
-fn number(row: &AnyRow, column: &str) -> Result<u64> {
-    Ok(row.try_get::<i64, _>(column)? as u64)
-}
-
-fn parsed<T: std::str::FromStr<Err: std::fmt::Display>>(row: &AnyRow, column: &str) -> Result<T> {
-    let text: &str = row.try_get(column)?;
-    text.parse().map_err(|error| CatalogError::Damaged(format!("a row's {column}: {error}")))
-}
-
-fn from_json<T: serde::de::DeserializeOwned>(row: &AnyRow, column: &str) -> Result<T> {
-    serde_json::from_str(row.try_get(column)?)
-        .map_err(|error| CatalogError::Damaged(format!("a row's {column}: {error}")))
-}
-
-fn to_json(value: &impl serde::Serialize) -> String {
-    serde_json::to_string(value).expect("the catalog's values have only text and numbers")
 }

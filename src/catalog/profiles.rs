@@ -1,4 +1,7 @@
-//! Counting messages by how they fare when devices go, so that the store's health takes no scan.
+//! How blobs and messages fare when devices go.
+//!
+//! Most of them share a few profiles. So the store's health, the blobs that need healing and a
+//! device's shards are all found through the profiles, at a cost that does not grow with the store.
 
 use std::collections::BTreeMap;
 
@@ -6,134 +9,153 @@ use serde::{Deserialize, Serialize};
 use sqlx::Row;
 use sqlx::any::AnyRow;
 
-use super::blobs::blob_entry;
-use super::{BlobEntry, Catalog, Finding, Result, from_json, to_json};
+use super::change::Change;
+use super::error::Result;
+use super::rows::{from_json, to_json, with_list};
 use crate::blob::{KeyId, Manifest, ShardSet};
 use crate::code::{GraphKind, Plane};
-use crate::device::Version;
 
-/// The tallies are summed up once they have this many rows to spare.
-const SPARE_TALLIES: i64 = 256;
+/// A message with more kinds of blobs has those merged that differ only in their damage, which errs
+/// on the side of trouble.
+const MAX_EXACT_KINDS: usize = 32;
+
+/// What reads and repairs have found of a blob.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Finding {
+    #[default]
+    Sound,
+    /// Some records are bad, and a repair is due.
+    Damaged,
+    /// A codeword could not be recovered although no device was away.
+    Destroyed,
+}
+
+/// What is on record as wrong with a blob.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Damage {
+    pub missing: ShardSet,
+    pub finding: Finding,
+}
 
 /// All that decides whether a blob can be read with the devices and keys at hand.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BlobProfile {
     pub inner: Plane,
     pub graph: GraphKind,
+    /// The device that holds each shard.
     pub devices: Vec<usize>,
-    pub missing: u16,
-    pub finding: Finding,
+    missing: u16,
+    finding: Finding,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<KeyId>,
 }
 
-/// The messages that share a profile.
-#[derive(Debug, Clone)]
-pub struct Tally {
-    /// The profile as the catalog has it.
-    pub name: String,
-    pub blobs: Vec<BlobProfile>,
-    pub messages: u64,
-    pub size: u64,
-    pub stored_bytes: u64,
+/// The name of a stored profile, which is that of a blob or those of a message's blobs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ProfileId(pub(super) i64);
+
+impl Damage {
+    pub fn missing(missing: ShardSet) -> Self {
+        Self { missing, finding: Finding::Sound }
+    }
+
+    pub fn with(self, other: Self) -> Self {
+        Self { missing: self.missing.with(other.missing), finding: self.finding.max(other.finding) }
+    }
+
+    pub fn is_none(self) -> bool {
+        self == Self::default()
+    }
 }
 
 impl BlobProfile {
-    pub fn new(manifest: &Manifest, missing: ShardSet, finding: Finding) -> Self {
-        let (inner, graph, key) = (manifest.inner, manifest.graph, manifest.key);
-        Self { inner, graph, devices: manifest.devices.clone(), missing: missing.0, finding, key }
-    }
-}
-
-/// A message's profile. Blobs that differ only in what they lack are merged, which errs on the side
-/// of trouble and keeps the profile short.
-pub(super) fn profile_of<'a>(blobs: impl Iterator<Item = &'a BlobEntry>) -> String {
-    let mut merged: BTreeMap<String, BlobProfile> = BTreeMap::new();
-    for profile in blobs.map(|blob| BlobProfile::new(&blob.manifest, blob.missing, blob.finding)) {
-        let shape = to_json(&BlobProfile { missing: 0, finding: Finding::Sound, ..profile.clone() });
-        let (missing, finding) = (profile.missing, profile.finding);
-        let all = merged.entry(shape).or_insert(profile);
-        (all.missing, all.finding) = (all.missing | missing, all.finding.max(finding));
-    }
-    to_json(&merged.into_values().collect::<Vec<_>>())
-}
-
-impl Catalog {
-    pub async fn tallies(&self) -> Result<Vec<Tally>> {
-        let select = sqlx::query(
-            "SELECT profile, CAST(SUM(messages) AS BIGINT) AS messages, CAST(SUM(size) AS BIGINT) AS size,
-             CAST(SUM(stored_bytes) AS BIGINT) AS stored_bytes FROM tallies GROUP BY profile HAVING SUM(messages) > 0",
-        );
-        let tally = |row: &AnyRow| {
-            let [messages, size, stored_bytes] = sums(row)?.map(|sum| sum as u64);
-            Ok(Tally {
-                name: row.try_get("profile")?,
-                blobs: from_json(row, "profile")?,
-                messages,
-                size,
-                stored_bytes,
-            })
-        };
-        self.fetch(select).await?.iter().map(tally).collect()
-    }
-
-    /// Replaces the rows that writers have added to the tallies by their sums.
-    pub async fn sum_up_tallies(&self) -> Result<()> {
-        let spare = self.fetch(sqlx::query("SELECT COUNT(*) - COUNT(DISTINCT profile) FROM tallies")).await?;
-        if spare[0].try_get::<i64, _>(0)? < SPARE_TALLIES {
-            return Ok(());
+    pub fn new(manifest: &Manifest, damage: Damage) -> Self {
+        Self {
+            inner: manifest.inner,
+            graph: manifest.graph,
+            devices: manifest.devices.clone(),
+            missing: damage.missing.0,
+            finding: damage.finding,
+            key: manifest.key,
         }
-        self.in_time(async {
-            let (mut change, mut totals) = (self.begin().await?, BTreeMap::<String, [i64; 3]>::new());
-            for row in change.fetch(sqlx::query("DELETE FROM tallies RETURNING *")).await? {
-                let total = totals.entry(row.try_get("profile")?).or_default();
-                total.iter_mut().zip(sums(&row)?).for_each(|(total, sum)| *total += sum);
-            }
-            for (profile, total) in totals.into_iter().filter(|(_, total)| *total != [0; 3]) {
-                let insert = sqlx::query("INSERT INTO tallies VALUES ($1, $2, $3, $4)").bind(profile);
-                change.execute(total.into_iter().fold(insert, |insert, sum| insert.bind(sum))).await?;
-            }
-            change.commit(()).await
-        })
-        .await
     }
 
-    /// Changes what is on record about a blob of the message `owner`, if that is still current.
-    pub async fn note_condition(
-        &self,
-        (owner, version): (Version, Version),
-        edit: &(dyn Fn(&mut ShardSet, &mut Finding) + Sync),
-    ) -> Result<()> {
-        self.in_time(async {
-            let mut change = self.begin().await?;
-            if change.lock_message(owner).await?.is_none() {
-                return change.commit(()).await;
-            }
-            let rows = change
-                .fetch(sqlx::query("SELECT * FROM blobs WHERE owner = $1").bind(owner.to_string()))
-                .await?;
-            let mut blobs: Vec<BlobEntry> = rows.iter().map(blob_entry).collect::<Result<_>>()?;
-            if let Some(blob) = blobs.iter_mut().find(|blob| blob.manifest.version == version) {
-                edit(&mut blob.missing, &mut blob.finding);
-                let update =
-                    sqlx::query("UPDATE blobs SET missing_shards = $1, finding = $2 WHERE version = $3");
-                change
-                    .execute(
-                        update
-                            .bind(i64::from(blob.missing.0))
-                            .bind(blob.finding as i64)
-                            .bind(version.to_string()),
-                    )
-                    .await?;
-            }
-            let update = sqlx::query("UPDATE messages SET profile = $1 WHERE version = $2 AND profile <> $1");
-            change.execute(update.bind(profile_of(blobs.iter())).bind(owner.to_string())).await?;
-            change.commit(()).await
-        })
-        .await
+    pub fn damage(&self) -> Damage {
+        Damage { missing: ShardSet(self.missing), finding: self.finding }
+    }
+
+    fn with_damage(self, damage: Damage) -> Self {
+        Self { missing: damage.missing.0, finding: damage.finding, ..self }
     }
 }
 
-fn sums(row: &AnyRow) -> Result<[i64; 3]> {
-    Ok([row.try_get("messages")?, row.try_get("size")?, row.try_get("stored_bytes")?])
+impl ProfileId {
+    pub(super) fn of(row: &AnyRow) -> Result<Self> {
+        Ok(Self(row.try_get("profile")?))
+    }
+}
+
+/// The profiles that one change refers to. Their names are hashes, so naming one takes no statement.
+#[derive(Debug, Default)]
+pub(super) struct NewProfiles(BTreeMap<ProfileId, Vec<BlobProfile>>);
+
+impl NewProfiles {
+    pub fn name(&mut self, blobs: impl IntoIterator<Item = BlobProfile>) -> ProfileId {
+        let kinds = distinct(blobs);
+        let hash = blake3::hash(to_json(&kinds).as_bytes());
+        let id = ProfileId(i64::from_le_bytes(std::array::from_fn(|index| hash.as_bytes()[index])));
+        self.0.insert(id, kinds);
+        id
+    }
+
+    /// The last step of a change. Two that bring the same new profile then wait for nothing else.
+    pub async fn store(self, change: &mut Change<'_>) -> Result<()> {
+        for (ProfileId(id), kinds) in self.0 {
+            let insert = sqlx::query("INSERT INTO profiles VALUES ($1, $2) ON CONFLICT DO NOTHING");
+            let is_new = change.execute(insert.bind(id).bind(to_json(&kinds))).await?;
+            if let (true, [blob]) = (is_new, &kinds[..]) {
+                let homes: Vec<(usize, &usize)> = blob.devices.iter().enumerate().collect();
+                let insert = with_list!(
+                    change,
+                    "INSERT INTO shards SELECT CAST(value ->> 1 AS BIGINT), $2, CAST(value ->> 0 AS BIGINT) FROM",
+                    ""
+                );
+                change.execute(insert.bind(to_json(&homes)).bind(id)).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn distinct(blobs: impl IntoIterator<Item = BlobProfile>) -> Vec<BlobProfile> {
+    let exact: BTreeMap<String, BlobProfile> = blobs.into_iter().map(|blob| (to_json(&blob), blob)).collect();
+    if exact.len() <= MAX_EXACT_KINDS {
+        return exact.into_values().collect();
+    }
+    let mut merged: BTreeMap<String, BlobProfile> = BTreeMap::new();
+    for blob in exact.into_values() {
+        let shape = to_json(&blob.clone().with_damage(Damage::default()));
+        let damage = merged.get(&shape).map(BlobProfile::damage).unwrap_or_default().with(blob.damage());
+        merged.insert(shape, blob.with_damage(damage));
+    }
+    merged.into_values().collect()
+}
+
+pub(super) fn description(row: &AnyRow) -> Result<Vec<BlobProfile>> {
+    from_json(row, "description")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::Version;
+
+    #[test]
+    fn a_profile_is_exact_until_it_would_grow_long() {
+        let manifest = Manifest::example("m", Version(1));
+        let lacking = |shards| BlobProfile::new(&manifest, Damage::missing(ShardSet(shards)));
+        assert_eq!(distinct([2, 1, 2].map(lacking)), [1, 2].map(lacking));
+        assert_eq!(distinct((0..64).map(lacking)), [lacking(63)]);
+    }
 }

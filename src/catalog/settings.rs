@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::{Catalog, Result, parsed};
+use super::Catalog;
+use super::error::Result;
+use super::rows::parsed;
 
 impl Catalog {
     pub async fn settings(&self) -> Result<HashMap<String, String>> {

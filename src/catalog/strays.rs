@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use sqlx::Row;
 use sqlx::any::AnyRow;
-use utoipa::ToSchema;
 
-use super::blobs::cursor;
+use super::Catalog;
+use super::blobs::{BlobState, StrayReason};
 use super::change::Change;
-use super::{BlobState, Catalog, PAGE, Result, number, parsed};
+use super::error::Result;
+use super::retired::is_unused;
+use super::rows::{PAGE, all_parsed, cursor, list_of, number, parsed, with_list};
 use crate::device::Version;
 use crate::id::MessageId;
 
@@ -26,23 +27,6 @@ macro_rules! sql {
     };
 }
 
-/// Why a version is unaccounted for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-#[schema(as = UnaccountedReason)]
-pub enum StrayReason {
-    /// It is complete, and the catalog saw its upload begin but not end.
-    Unacknowledged,
-    /// It is complete, and shows that the catalog is older than the devices.
-    Unknown,
-    /// Its message has a later version.
-    Superseded,
-    /// Too few of its shards can be found to read it.
-    Incomplete,
-    /// Its key is missing, its format is newer, or its devices failed to answer.
-    Unreadable,
-}
-
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Stray {
     pub version: Version,
@@ -54,25 +38,18 @@ pub struct Stray {
     pub found_at: Duration,
 }
 
-impl StrayReason {
-    pub const ALL: [Self; 5] =
-        [Self::Unacknowledged, Self::Unknown, Self::Superseded, Self::Incomplete, Self::Unreadable];
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Unacknowledged => "unacknowledged",
-            Self::Unknown => "unknown",
-            Self::Superseded => "superseded",
-            Self::Incomplete => "incomplete",
-            Self::Unreadable => "unreadable",
-        }
-    }
+/// The strays that have one reason.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct StrayCount {
+    pub reason: StrayReason,
+    pub blobs: u64,
+    pub stored_bytes: u64,
 }
 
 impl Catalog {
     /// Records a stray, if its blob still has the state `before`, or still no row. Its `found_at` is ignored.
     pub async fn note_stray(&self, stray: &Stray, before: Option<BlobState>) -> Result<bool> {
-        assert!(!matches!(before, Some(BlobState::Staged | BlobState::Live | BlobState::Retired)));
+        assert!(before.is_none_or(BlobState::is_open));
         let note = sqlx::query(match before {
             None => concat!(
                 "INSERT INTO blobs (version, state, message, sequence, stored_bytes, found_at) VALUES ($1, $2, $3, $4, $5, ",
@@ -113,23 +90,35 @@ impl Catalog {
         self.fetch(select.bind(id.as_str())).await?.iter().map(stray).collect()
     }
 
-    /// For each reason that any stray has: their number, and the size of their shards.
-    pub async fn count_strays(&self) -> Result<Vec<(StrayReason, u64, u64)>> {
+    pub async fn count_strays(&self) -> Result<Vec<StrayCount>> {
         let select = sqlx::query(concat!(
             "SELECT state, COUNT(*) AS versions, CAST(SUM(stored_bytes) AS BIGINT) AS bytes FROM blobs WHERE ",
             sql!(is_stray),
             " GROUP BY state",
         ));
-        let count = |row: &AnyRow| Ok((reason(row)?, number(row, "versions")?, number(row, "bytes")?));
+        let count = |row: &AnyRow| {
+            Ok(StrayCount {
+                reason: reason(row)?,
+                blobs: number(row, "versions")?,
+                stored_bytes: number(row, "bytes")?,
+            })
+        };
         self.fetch(select).await?.iter().map(count).collect()
     }
 
-    /// Lets a stray's shards go, if it still has this reason.
-    pub async fn retire_stray(&self, version: Version, reason: StrayReason) -> Result<bool> {
-        let update = sqlx::query(
-            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE version = $1 AND state = $2",
-        );
-        self.execute(update.bind(version.to_string()).bind(reason.as_str())).await
+    /// Drops the row of a stray that has no shards, if it still has this reason. Nothing is remembered,
+    /// since nothing has retired it.
+    pub async fn forget_stray(&self, version: Version, reason: StrayReason) -> Result<()> {
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            let delete = sqlx::query("DELETE FROM blobs WHERE version = $1 AND state = $2");
+            if change.execute(delete.bind(version.to_string()).bind(reason.as_str())).await? {
+                let delete = sqlx::query("DELETE FROM chunk_hashes WHERE version = $1");
+                change.execute(delete.bind(version.to_string())).await?;
+            }
+            change.commit(()).await
+        })
+        .await
     }
 
     /// The store's own clock, by which strays age. It moves only when a running server moves it,
@@ -146,24 +135,26 @@ impl Catalog {
 }
 
 impl Change<'_> {
-    /// Keeps the blobs of a version that lost to another in a rebuild.
-    pub async fn set_aside(&mut self, owner: Version) -> Result<()> {
-        let update = sqlx::query(concat!(
-            "UPDATE blobs SET state = 'superseded', owner = '', found_at = ",
-            sql!(clock),
-            " WHERE owner = $1"
-        ));
-        self.execute(update.bind(owner.to_string())).await.map(drop)
+    /// Makes strays of those of these live blobs that nothing refers to any more.
+    pub async fn set_aside(&mut self, versions: &[Version], reason: StrayReason) -> Result<()> {
+        let update = with_list!(
+            self,
+            concat!(
+                "UPDATE blobs SET state = $2, found_at = ",
+                sql!(clock),
+                " WHERE version IN (SELECT value ->> 0 FROM"
+            ),
+            concat!(") AND ", is_unused!())
+        );
+        self.execute(update.bind(list_of(versions)).bind(reason.as_str())).await.map(drop)
     }
 
-    /// Keeps the parts of an upload that has ended, because a message may yet turn out to need them.
-    pub async fn set_parts_aside(&mut self, upload: Version) -> Result<()> {
-        let update = sqlx::query(concat!(
-            "UPDATE blobs SET state = 'unacknowledged', owner = '', found_at = ",
-            sql!(clock),
-            " WHERE owner = $1 AND state = 'staged'"
-        ));
-        self.execute(update.bind(upload.to_string())).await.map(drop)
+    /// Whether a stray of this message may be a write that the catalog has lost.
+    pub async fn may_have_lost(&mut self, id: &MessageId) -> Result<bool> {
+        let select = sqlx::query(
+            "SELECT version FROM blobs WHERE message = $1 AND state <> 'live' AND state IN ('unknown', 'unacknowledged') LIMIT 1",
+        );
+        Ok(!self.fetch(select.bind(id.as_str())).await?.is_empty())
     }
 
     /// Keeps a rebuild from preferring a message's strays to the version that was just written.
@@ -177,13 +168,14 @@ impl Change<'_> {
         self.execute(update.bind(id.as_str())).await.map(drop)
     }
 
-    /// Lets a deleted message's strays go with its version `owner`.
-    pub async fn retire_strays(&mut self, id: &MessageId, owner: Version) -> Result<()> {
+    /// Retires a deleted message's strays, and returns them.
+    pub async fn retire_strays(&mut self, id: &MessageId) -> Result<Vec<Version>> {
         let update = sqlx::query(concat!(
-            "UPDATE blobs SET state = 'retired', keep_until = 0, owner = $2 WHERE message = $1 AND ",
+            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE message = $1 AND ",
             sql!(is_stray),
+            " RETURNING version",
         ));
-        self.execute(update.bind(id.as_str()).bind(owner.to_string())).await.map(drop)
+        all_parsed(&self.fetch(update.bind(id.as_str())).await?, "version")
     }
 }
 

@@ -2,37 +2,47 @@
 //!
 //! Whatever changes an upload's parts locks the upload's row first.
 
-use std::collections::BTreeSet;
+use std::collections::HashMap;
 
 use sqlx::any::AnyRow;
 
-use super::blobs::blob_entry;
+use super::Catalog;
+use super::blobs::{BlobEntry, NewBlob, StrayReason, blob_entry, damage};
 use super::change::Change;
-use super::{BlobEntry, BlobState, Catalog, NewBlob, PAGE, Result, from_json, number, parsed, to_json};
-use crate::blob::Metadata;
+use super::error::Result;
+use super::profiles::{Damage, NewProfiles};
+use super::rows::{PAGE, all_parsed, from_json, number, parsed, to_json};
+use crate::blob::{Metadata, UploadId};
 use crate::device::Version;
 use crate::id::MessageId;
 
 /// An upload that has begun, and is neither complete nor given up.
 #[derive(Debug, Clone, PartialEq)]
 pub struct PendingUpload {
-    pub name: Version,
+    pub name: UploadId,
     pub id: MessageId,
     /// Seconds since 1970.
     pub created: u64,
-    /// Whether its parts are sealed: all are, or none.
+    /// Whether it began on a server with a key, and so takes only sealed parts.
     pub is_sealed: bool,
     pub metadata: Metadata,
 }
 
+#[derive(Debug, Clone, PartialEq)]
+pub struct StagedPart {
+    pub number: u32,
+    pub blob: BlobEntry,
+}
+
 /// What offering a part came to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Staging {
+    /// With the part that had its number, if any.
     Done {
-        has_replaced: bool,
+        retired: Vec<Version>,
     },
     NoSuchUpload,
-    /// The blob was retired or forgotten meanwhile, so its shards may be gone.
+    /// The blob was retired meanwhile, so its shards may be gone.
     TooLate,
 }
 
@@ -44,7 +54,7 @@ impl Catalog {
         self.execute(insert.bind(i64::from(upload.is_sealed)).bind(to_json(&upload.metadata))).await.map(drop)
     }
 
-    pub async fn upload(&self, name: Version) -> Result<Option<PendingUpload>> {
+    pub async fn upload(&self, name: UploadId) -> Result<Option<PendingUpload>> {
         let select = sqlx::query("SELECT * FROM uploads WHERE upload = $1").bind(name.to_string());
         self.fetch(select).await?.first().map(pending_upload).transpose()
     }
@@ -66,54 +76,66 @@ impl Catalog {
     }
 
     /// An upload's parts with numbers above `after`, in order.
-    pub async fn parts(&self, upload: Version, after: u32, limit: usize) -> Result<Vec<(u32, BlobEntry)>> {
+    pub async fn parts(&self, upload: UploadId, after: u32, limit: usize) -> Result<Vec<StagedPart>> {
         let select = sqlx::query(
-            "SELECT * FROM blobs WHERE owner = $1 AND extent > $2 AND state = 'staged' ORDER BY extent LIMIT $3",
+            "SELECT number, b.* FROM parts JOIN blobs AS b ON version = blob
+             WHERE upload = $1 AND number > $2 ORDER BY number LIMIT $3",
         );
-        let rows =
-            self.fetch(select.bind(upload.to_string()).bind(i64::from(after)).bind(limit as i64)).await?;
-        rows.iter().map(|row| Ok((number(row, "extent")? as u32, blob_entry(row)?))).collect()
+        let select = select.bind(upload.to_string()).bind(i64::from(after)).bind(limit as i64);
+        let part =
+            |row: &AnyRow| Ok(StagedPart { number: number(row, "number")? as u32, blob: blob_entry(row)? });
+        self.fetch(select).await?.iter().map(part).collect()
     }
 
     /// Makes an announced blob a part of an upload, and retires the part that had its number.
-    pub async fn stage(&self, upload: Version, part: u32, blob: &NewBlob) -> Result<Staging> {
+    pub async fn stage(
+        &self,
+        upload: UploadId,
+        part: u32,
+        blob: &NewBlob,
+        keep_until: i64,
+    ) -> Result<Staging> {
         self.in_time(async {
-            let (mut change, manifest) = (self.begin().await?, &blob.entry.manifest);
-            if !change.touch_upload(upload, self.now()).await? {
+            let mut change = self.begin().await?;
+            if !change.touch_upload(upload).await? {
                 return change.commit(Staging::NoSuchUpload).await;
             }
-            if !matches!(change.lock_blob(manifest.version).await?, Some(BlobState::Writing | BlobState::Stray(_))) {
+            if !change.lock_blob(blob.entry.version()).await?.is_some_and(|locked| locked.state.is_open()) {
                 return change.commit(Staging::TooLate).await;
             }
-            let retire = sqlx::query(
-                "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE owner = $1 AND extent = $2 AND state = 'staged'",
-            );
-            let has_replaced = change.execute(retire.bind(upload.to_string()).bind(i64::from(part))).await?;
-            change.place(blob, BlobState::Staged, (upload, part as usize), manifest.sequence(), self.now()).await?;
-            change.commit(Staging::Done { has_replaced }).await
+            let name = upload.to_string();
+            let delete = sqlx::query("DELETE FROM parts WHERE upload = $1 AND number = $2 RETURNING blob");
+            let replaced =
+                all_parsed(&change.fetch(delete.bind(&name).bind(i64::from(part))).await?, "blob")?;
+            let retired = change.release(&replaced, keep_until).await?;
+            let insert = sqlx::query("INSERT INTO parts VALUES ($1, $2, $3)").bind(&name);
+            change.execute(insert.bind(i64::from(part)).bind(blob.entry.version().to_string())).await?;
+            let mut profiles = NewProfiles::default();
+            change.make_live(blob, blob.entry.manifest.sequence(), &mut profiles).await?;
+            profiles.store(&mut change).await?;
+            change.commit(Staging::Done { retired }).await
         })
         .await
     }
 
-    /// Ends an upload that has had no part since a time, retires its parts, and says whether there was one.
+    /// Ends an upload that has had no part since a time, if there is one, and returns the parts that it retires.
     ///
     /// A stray of the same message may be the index of a completion that the catalog has lost. Then
     /// the parts become strays too, so that a rebuild still finds them.
-    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<bool> {
+    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<Option<Vec<Version>>> {
         self.in_time(async {
-            let (mut change, name) = (self.begin().await?, upload.name.to_string());
+            let mut change = self.begin().await?;
             let delete = sqlx::query("DELETE FROM uploads WHERE upload = $1 AND touched_at < $2");
-            if !change.execute(delete.bind(&name).bind(idle_since)).await? {
-                return change.commit(false).await;
+            if !change.execute(delete.bind(upload.name.to_string()).bind(idle_since)).await? {
+                return change.commit(None).await;
             }
-            let doubts = sqlx::query(
-                "SELECT version FROM blobs WHERE message = $1 AND state IN ('unknown', 'unacknowledged') LIMIT 1",
-            );
-            match change.fetch(doubts.bind(upload.id.as_str())).await?.is_empty() {
-                true => change.retire(upload.name, 0).await?,
-                false => change.set_parts_aside(upload.name).await?,
+            let parts = change.end_upload(upload.name).await?;
+            if change.may_have_lost(&upload.id).await? {
+                change.set_aside(&parts, StrayReason::Unacknowledged).await?;
+                return change.commit(Some(Vec::new())).await;
             }
-            change.commit(true).await
+            let retired = change.release(&parts, 0).await?;
+            change.commit(Some(retired)).await
         })
         .await
     }
@@ -121,51 +143,33 @@ impl Catalog {
 
 impl Change<'_> {
     /// Says whether the upload exists. If so, nobody else can change it until this change ends.
-    async fn touch_upload(&mut self, upload: Version, now: i64) -> Result<bool> {
+    async fn touch_upload(&mut self, upload: UploadId) -> Result<bool> {
         let update = sqlx::query("UPDATE uploads SET touched_at = $1 WHERE upload = $2");
-        self.execute(update.bind(now).bind(upload.to_string())).await
+        self.execute(update.bind(self.now()).bind(upload.to_string())).await
     }
 
-    /// Locks an upload, and returns its parts besides `wanted`, unless it or any of those has gone.
-    pub async fn spare_parts(
-        &mut self,
-        upload: Version,
-        wanted: &[Version],
-        now: i64,
-    ) -> Result<Option<Vec<Version>>> {
-        if !self.touch_upload(upload, now).await? {
-            return Ok(None);
+    /// Locks an upload and its parts, and returns those with their damage. One that has ended has none.
+    pub async fn lock_parts(&mut self, upload: UploadId) -> Result<HashMap<Version, Damage>> {
+        self.touch_upload(upload).await?;
+        macro_rules! select {
+            () => {
+                "SELECT blob, missing_shards, finding FROM parts JOIN blobs ON version = blob WHERE upload = $1"
+            };
         }
-        let select = sqlx::query("SELECT version FROM blobs WHERE owner = $1 AND state = 'staged'");
-        let rows = self.fetch(select.bind(upload.to_string())).await?;
-        let mut staged: BTreeSet<Version> =
-            rows.iter().map(|row| parsed(row, "version")).collect::<Result<_>>()?;
-        Ok(wanted.iter().all(|part| staged.remove(part)).then(|| staged.into_iter().collect()))
+        let lock = sqlx::query(if self.is_shared() {
+            concat!(select!(), " FOR UPDATE OF blobs")
+        } else {
+            select!()
+        });
+        let rows = self.fetch(lock.bind(upload.to_string())).await?;
+        rows.iter().map(|row| Ok((parsed(row, "blob")?, damage(row)?))).collect()
     }
 
-    /// Ends a locked upload: the spare parts are retired, and the others go to the message `owner`.
-    pub async fn adopt_parts(
-        &mut self,
-        upload: Version,
-        spare: &[Version],
-        owner: Version,
-        sequence: u64,
-    ) -> Result<()> {
-        for part in spare {
-            let retire = sqlx::query("UPDATE blobs SET state = 'retired', keep_until = 0 WHERE version = $1");
-            self.execute(retire.bind(part.to_string())).await?;
-        }
-        let adopt = sqlx::query(
-            "UPDATE blobs SET state = 'live', owner = $2, sequence = $3 WHERE owner = $1 AND state = 'staged'",
-        );
-        self.execute(adopt.bind(upload.to_string()).bind(owner.to_string()).bind(sequence as i64)).await?;
-        self.forget_upload(upload).await
-    }
-
-    pub async fn forget_upload(&mut self, upload: Version) -> Result<()> {
-        self.execute(sqlx::query("DELETE FROM uploads WHERE upload = $1").bind(upload.to_string()))
-            .await
-            .map(drop)
+    /// Returns its parts, which the same change must release or set aside.
+    pub async fn end_upload(&mut self, upload: UploadId) -> Result<Vec<Version>> {
+        self.execute(sqlx::query("DELETE FROM uploads WHERE upload = $1").bind(upload.to_string())).await?;
+        let delete = sqlx::query("DELETE FROM parts WHERE upload = $1 RETURNING blob");
+        all_parsed(&self.fetch(delete.bind(upload.to_string())).await?, "blob")
     }
 }
 

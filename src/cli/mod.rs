@@ -65,7 +65,7 @@ enum Command {
     Keygen(Local<sealing::KeygenArgs>),
     /// Rebuild a lost or outdated catalog from the shards, while the server is stopped
     #[command(after_help = "Example:\n  tannery rebuild-catalog --data-dir /var/lib/tannery")]
-    RebuildCatalog(Local<serve::ConfigArgs>),
+    RebuildCatalog(Local<serve::RebuildArgs>),
     Lab(lab::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(tannery completions bash)")]

@@ -116,13 +116,24 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
     result
 }
 
-pub fn rebuild_catalog(source: &ConfigArgs, output: Output) -> anyhow::Result<()> {
-    let config = source.load()?;
+#[derive(Debug, clap::Args)]
+pub struct RebuildArgs {
+    #[command(flatten)]
+    source: ConfigArgs,
+    /// Restore what can be read although some versions lack their key. A message may then get an older version
+    #[arg(long)]
+    ignore_missing_keys: bool,
+}
+
+pub fn rebuild_catalog(args: &RebuildArgs, output: Output) -> anyhow::Result<()> {
+    let config = args.source.load()?;
+    let missing_keys =
+        if args.ignore_missing_keys { service::MissingKeys::GoOn } else { service::MissingKeys::Wait };
     let _log = start_log(&config)?;
     config.instruction_set.map(InstructionSet::force).transpose()?;
     let runtime = tokio::runtime::Runtime::new()?;
     let progress = service::Progress::default();
-    let rebuild = service::rebuild_catalog(&config, Arc::new(RealHost), progress.clone());
+    let rebuild = service::rebuild_catalog(&config, Arc::new(RealHost), missing_keys, progress.clone());
     let rebuilt =
         Meter::start("Reading the shards").follow(|| Some(progress.share()), || runtime.block_on(rebuild));
     runtime.shutdown_timeout(BLOCKING_GRACE);

@@ -19,7 +19,7 @@ fn started(device: &dyn Device, version: Version, bytes: &[u8]) -> Box<dyn Shard
 
 fn listed(device: &dyn Device) -> Vec<(Version, u64)> {
     let mut shards = Vec::new();
-    device.list(&mut |version, size| shards.push((version, size))).unwrap();
+    device.list("", &mut |version, size| shards.push((version, size))).unwrap();
     shards.sort();
     shards
 }

@@ -101,8 +101,8 @@ pub trait Device: Debug + Send + Sync {
         versions.iter().try_for_each(|&version| self.delete(version))
     }
 
-    /// Calls `visit` with every shard and its size.
-    fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()>;
+    /// Calls `visit` with every shard whose version begins with these hex digits, and its size.
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()>;
 
     /// Makes durable all that can be seen. A writer that died or failed at its last step leaves a
     /// marker or shard that looks finished, and that a power cut would take.

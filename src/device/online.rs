@@ -97,8 +97,8 @@ impl OnlineDevice {
         size.map_or_else(|| self.confirm().map(|()| None), |size| Ok(Some(size)))
     }
 
-    pub fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
-        self.confirmed(Work::Scan, || self.backend().list(visit))
+    pub fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+        self.confirmed(Work::Scan, || self.backend().list(prefix, visit))
     }
 
     /// Returns those of the shards that are certainly gone. One that is still being written is left out,

@@ -375,7 +375,7 @@ impl Devices {
         for (location, (name, sighting)) in self.0.locations.iter().zip(self.sightings()) {
             let mut has_shards = false;
             if sighting == Sighting::Unmarked {
-                super::unless_missing(location.device.list(&mut |_, _| has_shards = true))?;
+                super::unless_missing(location.device.list("", &mut |_, _| has_shards = true))?;
             }
             if has_shards {
                 return Ok(Some(name));

@@ -83,7 +83,7 @@ pub async fn repair(
     Params(query): Params<RepairOptions>,
     JsonBody(body): JsonBody<RepairOptions, true>,
 ) -> Result<Json<RepairReport>, Problem> {
-    Ok(Json(app.service.repairs.repair(route.id()?, query.dry_run || body.dry_run).await?))
+    Ok(Json(app.service.checks.repair(route.id()?, query.dry_run || body.dry_run).await?))
 }
 
 /// Audit a message
@@ -93,7 +93,7 @@ pub async fn repair(
 #[utoipa::path(post, path = "/v1/admin/messages/{id}/audit", tag = "Faults and repair", params(IdPath),
     responses((status = 200, description = "The verdict", body = AuditReport)))]
 pub async fn audit(app: State, route: Route, _: Params<NoParams>) -> Result<Json<AuditReport>, Problem> {
-    Ok(Json(app.service.audits.audit(&route.id()?).await?))
+    Ok(Json(app.service.checks.audit(&route.id()?).await?))
 }
 
 /// Show the progress of repairs and replacements
@@ -102,7 +102,7 @@ pub async fn audit(app: State, route: Route, _: Params<NoParams>) -> Result<Json
 #[utoipa::path(get, path = "/v1/admin/tasks", tag = "Faults and repair",
     responses((status = 200, description = "The tasks", body = TaskList)))]
 pub async fn tasks(app: State, _: Params<NoParams>) -> Json<TaskList> {
-    Json(app.service.repairs.tasks.list())
+    Json(app.service.checks.tasks())
 }
 
 /// List the devices

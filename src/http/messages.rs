@@ -148,7 +148,7 @@ async fn store(
         },
         seal,
         size,
-        condition: Box::new(move |current| conditions.allow_change(current.map(Validators::native))),
+        condition: conditions.for_native_change(),
         body: Box::pin(bytes),
         inspector: Box::new(digests),
     };
@@ -251,13 +251,7 @@ pub async fn delete(
     headers: HeaderMap,
 ) -> Result<StatusCode, Problem> {
     let conditions = Conditions::new(&headers);
-    app.service
-        .collector
-        .delete(
-            route.id()?,
-            Box::new(move |current| conditions.allow_change(current.map(Validators::native))),
-        )
-        .await?;
+    app.service.gate.delete(route.id()?, conditions.for_native_change()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

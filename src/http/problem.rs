@@ -88,6 +88,7 @@ impl From<ServiceError> for Problem {
             OutOfRange(_) => (StatusCode::NOT_FOUND, "out_of_range"),
             Stalled(_) => (StatusCode::REQUEST_TIMEOUT, "stalled"),
             Conflict(_) => (StatusCode::CONFLICT, "conflict"),
+            NotEmpty(_) | PartDestroyed(_) => (StatusCode::CONFLICT, "conflict"),
             PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
             TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             MissingKey(_) => (StatusCode::INTERNAL_SERVER_ERROR, "missing_key"),

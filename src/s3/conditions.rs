@@ -40,9 +40,12 @@ impl Conditions {
     }
 
     /// As the service tests them within a commit.
-    pub fn for_change(self, refusal: &Refusal) -> Box<Condition> {
+    pub fn for_change(self, refusal: &Refusal) -> Condition {
+        if self.0.are_none() {
+            return Condition::default();
+        }
         let refusal = refusal.clone();
-        Box::new(move |current| self.check_change(current).map_err(|error| refusal.note(error)).is_ok())
+        Condition::new(move |current| self.check_change(current).map_err(|error| refusal.note(error)).is_ok())
     }
 
     fn check_change(&self, current: Option<&Head>) -> S3Result<()> {

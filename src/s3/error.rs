@@ -21,6 +21,8 @@ impl From<ServiceError> for S3Error {
                 _ => return Self::with_message(S3ErrorCode::NoSuchKey, "there is no such key"),
             },
             NoSuchUpload => S3ErrorCode::NoSuchUpload,
+            NotEmpty(_) => S3ErrorCode::BucketNotEmpty,
+            PartDestroyed(_) => S3ErrorCode::InvalidPart,
             PreconditionFailed => S3ErrorCode::PreconditionFailed,
             TooLarge(_) => S3ErrorCode::EntityTooLarge,
             Stalled(_) => S3ErrorCode::RequestTimeout,

@@ -1,4 +1,4 @@
-//! The service's recurring tasks. Each has a loop of its own, so that one which waits stops no other.
+//! The service's recurring crew. Each has a loop of its own, so that one which waits stops no other.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,12 +10,12 @@ use tokio::time::{sleep, timeout};
 
 use super::account::Accounting;
 use super::admin::device_admin::DeviceAdmin;
+use super::blobs::Blobs;
+use super::blobs::collect::{Collector, LEASE_RENEWAL};
 use super::limits::capacity::Capacity;
-use super::names::index::Index;
-use super::upkeep::collect::{Collector, LEASE_RENEWAL};
 use super::upkeep::healing::Healer;
 use super::{Result, blocking};
-use crate::catalog::Chore;
+use crate::catalog::{Chore, REMEMBERED};
 use crate::config::Config;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
@@ -43,12 +43,12 @@ const LONGEST_REST: Duration = Duration::from_secs(10);
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone)]
-pub struct Background(pub(super) Arc<Tasks>);
+pub struct Background(pub(super) Arc<Crew>);
 
 #[derive(Debug)]
-pub(super) struct Tasks {
+pub(super) struct Crew {
     pub config: Arc<Config>,
-    pub index: Arc<Index>,
+    pub blobs: Blobs,
     pub capacity: Arc<Capacity>,
     pub collector: Arc<Collector>,
     pub accounting: Arc<Accounting>,
@@ -61,39 +61,39 @@ impl Background {
     /// The tasks end when the set is dropped.
     pub fn start(&self) -> JoinSet<()> {
         let (mut set, config) = (JoinSet::new(), &self.0.config);
-        self.repeat(&mut set, "probing devices", Tasks::probe);
-        self.repeat(&mut set, "following simulated states", async |tasks| {
+        self.repeat(&mut set, "probing devices", Crew::probe);
+        self.repeat(&mut set, "following simulated states", async |crew| {
             sleep(PROBE_INTERVAL).await;
-            tasks.devices.follow_simulations().await
+            crew.devices.follow_simulations().await
         });
-        self.repeat(&mut set, "examining devices", async |tasks| {
-            _ = timeout(PROBE_INTERVAL, tasks.index.devices.suspicion()).await;
-            blocking(move || tasks.index.devices.examine()).await?;
+        self.repeat(&mut set, "examining devices", async |crew| {
+            _ = timeout(PROBE_INTERVAL, crew.blobs.devices.suspicion()).await;
+            blocking(move || crew.blobs.devices.examine()).await?;
             sleep(EXAMINATION_PAUSE).await;
             Ok(())
         });
-        self.repeat(&mut set, "collecting shards", async |tasks| {
-            tasks.collect().await?;
+        self.repeat(&mut set, "collecting shards", async |crew| {
+            crew.collect().await?;
             _ = timeout(
-                TIDY_INTERVAL.min(tasks.config.grace_period.max(POLL)),
-                tasks.index.holds.released.notified(),
+                TIDY_INTERVAL.min(crew.config.grace_period.max(POLL)),
+                crew.blobs.holds.released.notified(),
             )
             .await;
             Ok(())
         });
-        self.repeat(&mut set, "tidying", Tasks::tidy);
-        self.repeat(&mut set, "checking the latest writes", Tasks::spot_check);
-        self.repeat(&mut set, "surveying the devices", Tasks::survey);
-        if self.0.index.catalog.is_shared() {
-            self.repeat(&mut set, "renewing leases", async |tasks| {
+        self.repeat(&mut set, "tidying", Crew::tidy);
+        self.repeat(&mut set, "checking the latest writes", Crew::spot_check);
+        self.repeat(&mut set, "surveying the devices", Crew::survey);
+        if self.0.blobs.catalog.is_shared() {
+            self.repeat(&mut set, "renewing leases", async |crew| {
                 sleep(LEASE_RENEWAL).await;
-                tasks.collector.renew_leases().await
+                crew.collector.renew_leases().await
             });
         }
         if config.scrub || config.repair_on_read {
-            self.repeat(&mut set, "mending", async |tasks| {
+            self.repeat(&mut set, "mending", async |crew| {
                 let started = Instant::now();
-                tasks.healer.mend_unwell().await?;
+                crew.healer.mend_unwell().await?;
                 sleep((4 * started.elapsed()).clamp(POLL, LONGEST_REST)).await;
                 Ok(())
             });
@@ -101,9 +101,9 @@ impl Background {
         for (task, chore) in
             [("scrubbing", Chore::Scrub), ("auditing", Chore::Audit)].into_iter().filter(|_| config.scrub)
         {
-            self.repeat(&mut set, task, move |tasks| async move {
+            self.repeat(&mut set, task, move |crew| async move {
                 sleep(POLL).await;
-                tasks.healer.catch_up(chore).await
+                crew.healer.catch_up(chore).await
             });
         }
         set
@@ -121,21 +121,21 @@ impl Background {
 
     /// Flushes and closes the catalog.
     pub async fn stop(&self) {
-        self.0.index.catalog.close().await;
+        self.0.blobs.catalog.close().await;
     }
 
     fn repeat<Step>(
         &self,
         set: &mut JoinSet<()>,
         task: &'static str,
-        step: impl Fn(Arc<Tasks>) -> Step + Send + 'static,
+        step: impl Fn(Arc<Crew>) -> Step + Send + 'static,
     ) where
         Step: Future<Output = Result<()>> + Send,
     {
-        let tasks = self.0.clone();
+        let crew = self.0.clone();
         let endless: BoxFuture<()> = Box::pin(async move {
             loop {
-                let step = step(tasks.clone());
+                let step = step(crew.clone());
                 if let Err(error) = step.await {
                     tracing::warn!(task, %error, "a background task failed, and will try again");
                     sleep(RETRY_DELAY).await;
@@ -146,14 +146,14 @@ impl Background {
     }
 }
 
-impl Tasks {
+impl Crew {
     /// When a device returns, it is owed the deletions that it missed, and may have come back changed.
     async fn probe(self: Arc<Self>) -> Result<()> {
         sleep(PROBE_INTERVAL).await;
-        let devices = self.index.devices.clone();
+        let devices = self.blobs.devices.clone();
         blocking(move || devices.probe(false)).await?;
-        if self.index.devices.take_recovery() {
-            self.index.holds.released.notify_one();
+        if self.blobs.devices.take_recovery() {
+            self.blobs.holds.released.notify_one();
             self.survey_wanted.notify_one();
         }
         Ok(())
@@ -167,18 +167,17 @@ impl Tasks {
 
     async fn tidy(self: Arc<Self>) -> Result<()> {
         sleep(TIDY_INTERVAL).await;
-        self.index.devices.tidy();
-        let tasks = self.clone();
-        blocking(move || {
-            tasks.capacity.tidy();
-            tasks.collector.data_directory.restore_reserve();
-        })
-        .await?;
-        Ok(self.index.catalog.sum_up_tallies().await?)
+        self.blobs.devices.tidy();
+        let crew = self.clone();
+        blocking(move || crew.capacity.tidy()).await?;
+        self.collector.reserve.restore().await?;
+        self.blobs.catalog.come_to_rest().await?;
+        self.blobs.catalog.trim_memory(REMEMBERED).await?;
+        Ok(self.blobs.catalog.sum_up_tallies().await?)
     }
 
     async fn spot_check(self: Arc<Self>) -> Result<()> {
-        sleep(if self.index.devices.are_remote() { REMOTE_SPOT_CHECK_INTERVAL } else { SPOT_CHECK_INTERVAL })
+        sleep(if self.blobs.devices.are_remote() { REMOTE_SPOT_CHECK_INTERVAL } else { SPOT_CHECK_INTERVAL })
             .await;
         if self.accounting.has_gone_back().await? {
             self.survey_wanted.notify_one();
@@ -196,7 +195,7 @@ impl Tasks {
         let started = Instant::now();
         self.take_stock().await.inspect_err(|_| self.survey_wanted.notify_one())?;
         // The start has missed those on the devices that were away then.
-        let devices = self.index.devices.clone();
+        let devices = self.blobs.devices.clone();
         blocking(move || devices.discard_partial_writes(ABANDONED_FILE_AGE)).await?;
         // A device that comes and goes must not keep a large store listing all the time.
         sleep(4 * started.elapsed()).await;

@@ -20,6 +20,10 @@ pub enum ServiceError {
     OutOfRange(String),
     #[error("the message does not meet the request's conditions; fetch its current ETag and try again")]
     PreconditionFailed,
+    #[error("the bucket {0} still has objects; delete them first")]
+    NotEmpty(MessageId),
+    #[error("part {0} is damaged beyond recovery, so nothing was changed; upload it again")]
+    PartDestroyed(u32),
     #[error("{0}")]
     TooLarge(String),
     #[error("the client sent nothing for {0:?}, which is the idle_timeout; nothing was stored")]
@@ -94,6 +98,14 @@ impl ServiceError {
         }
     }
 
+    pub(super) fn catalog_full() -> Self {
+        Self::StorageFull("the catalog's disk is full; delete messages or free space".into())
+    }
+
+    pub(super) fn stalled_upload() -> Self {
+        Self::Busy("time for an upload that stalls")
+    }
+
     /// For an index that is not below `count`.
     pub(super) fn past_the_end(what: &str, index: u64, count: u64) -> Self {
         Self::OutOfRange(match count {
@@ -118,9 +130,7 @@ impl From<CodeError> for ServiceError {
 impl From<CatalogError> for ServiceError {
     fn from(error: CatalogError) -> Self {
         match error {
-            error if error.is_full() => {
-                Self::StorageFull("the catalog's disk is full; delete messages or free space".into())
-            }
+            error if error.is_full() => Self::catalog_full(),
             CatalogError::Contended => Self::Busy("writers to one message"),
             error => Self::Catalog(error),
         }

@@ -1,6 +1,17 @@
 //! What Tannery does, apart from how it is asked: it joins the catalog and the blobs.
 //!
-//! Each part holds the parts below it that it needs, and none knows the [`Service`] that gathers them.
+//! Imports run one way, from the top of this list to its bottom:
+//!
+//! | Module | Its business |
+//! |---|---|
+//! | `startup`, `recovery` | Opening a store, and putting the parts together |
+//! | `background` | The recurring tasks |
+//! | `admin` | What operators ask for |
+//! | `write`, `read` | What clients ask for |
+//! | `names` | Messages: their names, versions and extents |
+//! | `upkeep`, `account` | Keeping blobs whole, and the catalog true to the devices |
+//! | `blobs` | Opening, holding, decoding and collecting a blob |
+//! | `limits`, `meters` | What is rationed, and what is counted |
 
 mod account;
 mod admin;
@@ -11,6 +22,7 @@ mod limits;
 mod meters;
 mod names;
 mod read;
+mod recovery;
 #[cfg(test)]
 mod simulation;
 mod startup;
@@ -20,8 +32,8 @@ mod write;
 
 use std::sync::Arc;
 
-pub use account::{Purged, UnaccountedPage, UnaccountedVersion, rebuild_catalog};
-pub use admin::device_admin::{DeviceReport, Replacement};
+pub use account::{MissingKeys, Purged, UnaccountedPage, UnaccountedVersion};
+pub use admin::device_admin::DeviceReport;
 pub use admin::inject::{Corrupted, Corruption, FaultList};
 pub use admin::monitor::{Readiness, Status};
 pub use error::{Cause, ServiceError};
@@ -29,10 +41,12 @@ pub use meters::progress::{Progress, TaskKind, TaskList};
 pub use names::health::{MessageInfo, MessagePage, Totals};
 pub use names::message::{Address, Message, OpenMessage};
 pub use read::local_read::{ReadOptions, SymbolRead};
+pub use recovery::rebuild_catalog;
 pub use tasks::blocking;
 use tasks::uncancellable;
 pub use upkeep::audit::{AuditReport, Verdict};
 pub use upkeep::repair::RepairReport;
+pub use upkeep::replace::Replacement;
 pub use write::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
 
 use crate::config::Config;
@@ -49,14 +63,14 @@ pub struct Service {
     pub uploads: Arc<write::Uploads>,
     pub downloads: read::download::Downloads,
     pub local_reads: read::local_read::LocalReads,
-    pub collector: Arc<upkeep::collect::Collector>,
+    pub gate: Arc<names::gate::Gate>,
     pub injector: admin::inject::Injector,
-    pub repairs: upkeep::repair::Repairs,
-    pub audits: upkeep::audit::Audits,
+    pub checks: admin::checks::Checks,
     pub devices: Arc<admin::device_admin::DeviceAdmin>,
     pub accounting: Arc<account::Accounting>,
     pub monitor: admin::monitor::Monitor,
     pub background: background::Background,
+    _data_directory: limits::data_directory::DataDirectory,
 }
 
 /// A seed that JavaScript can hold exactly.

@@ -6,21 +6,25 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 
 use super::account::Accounting;
+use super::admin::checks::Checks;
 use super::admin::device_admin::DeviceAdmin;
 use super::admin::inject::Injector;
 use super::admin::monitor::Monitor;
-use super::background::{ABANDONED_FILE_AGE, Background, Tasks};
+use super::background::{ABANDONED_FILE_AGE, Background, Crew};
+use super::blobs::Blobs;
+use super::blobs::collect::Collector;
 use super::blobs::findings::Findings;
 use super::blobs::recover::Recovery;
 use super::limits::capacity::Capacity;
 use super::limits::data_directory::DataDirectory;
+use super::limits::reserve::Reserve;
 use super::meters::metrics::Metrics;
+use super::names::gate::Gate;
 use super::names::health::Health;
 use super::names::index::Index;
 use super::read::download::Downloads;
 use super::read::local_read::LocalReads;
 use super::upkeep::audit::Audits;
-use super::upkeep::collect::Collector;
 use super::upkeep::healing::Healer;
 use super::upkeep::repair::Repairs;
 use super::write::Uploads;
@@ -35,7 +39,8 @@ use crate::host::Host;
 pub(super) const STORE_KEY: &str = "store";
 pub(super) const MARKED_KEY: &str = "devices_marked";
 
-/// A larger store starts serving while its first survey goes on.
+/// A larger or slower store starts serving while its first survey goes on.
+const SMALL_STORE_BLOBS: u64 = 1000;
 const CLEAR_UP_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The catalog and the devices, before it is known that they belong together.
@@ -88,10 +93,16 @@ impl Foundation {
         })
     }
 
-    pub fn index_and_collector(&self) -> (Arc<Index>, Arc<Collector>) {
-        let index = Arc::new(Index::new(self.catalog.clone(), self.devices.clone(), self.keys.clone()));
-        let data_directory = self.data_directory.clone();
-        (index.clone(), Arc::new(Collector { index, data_directory, unreported_aborts: Default::default() }))
+    pub fn blobs_and_collector(&self) -> (Blobs, Arc<Collector>) {
+        let Self { catalog, devices, keys, data_directory } = self;
+        let blobs = Blobs {
+            catalog: catalog.clone(),
+            devices: devices.clone(),
+            keys: keys.clone(),
+            holds: Arc::default(),
+        };
+        let reserve = Reserve::new(catalog.clone(), data_directory.reserve.clone());
+        (blobs.clone(), Arc::new(Collector::new(blobs, reserve)))
     }
 
     /// Makes sure that the devices are the catalog's, and marks them if the store is new.
@@ -171,11 +182,13 @@ impl Service {
 
     fn assemble(config: Arc<Config>, host: Arc<dyn Host>, foundation: &Foundation) -> Self {
         let Foundation { catalog, devices, keys, .. } = foundation;
-        let (index, collector) = foundation.index_and_collector();
+        let (blobs, collector) = foundation.blobs_and_collector();
+        let index = Arc::new(Index::new(blobs.clone()));
+        let gate = Arc::new(Gate::new(catalog.clone(), collector.clone(), host.clone()));
         let (metrics, capacity) = (Arc::new(Metrics::new()), Arc::new(Capacity::new(&config)));
         let health = Health { catalog: catalog.clone(), devices: devices.clone(), keys: keys.clone() };
         let findings = Findings {
-            index: index.clone(),
+            blobs: blobs.clone(),
             repair_delay: config.repair_delay,
             heals_injected_faults: config.heal_injected_faults,
         };
@@ -186,46 +199,50 @@ impl Service {
             findings,
         };
         let repairs = Repairs {
-            index: index.clone(),
+            blobs: blobs.clone(),
             recovery: recovery.clone(),
             tasks: Arc::default(),
             progress: Default::default(),
         };
-        let audits = Audits { index: index.clone(), recovery: recovery.clone() };
+        let audits = Audits { blobs: blobs.clone(), recovery: recovery.clone() };
         let uploads = Arc::new(Uploads {
             config: config.clone(),
             host,
-            index: index.clone(),
+            blobs: blobs.clone(),
             health: health.clone(),
             capacity: capacity.clone(),
             collector: collector.clone(),
-            last_sequence: Default::default(),
+            gate: gate.clone(),
+            audits: audits.clone(),
+            repairs: repairs.clone(),
             last_stored: Default::default(),
         });
         let accounting = Arc::new(Accounting::new(
-            index.clone(),
+            blobs.clone(),
             collector.clone(),
             config.grace_period,
             uploads.last_stored.clone(),
         ));
         let device_admin = Arc::new(DeviceAdmin {
             can_simulate: config.fault_injection,
-            index: index.clone(),
+            blobs: blobs.clone(),
             capacity: capacity.clone(),
             repairs: repairs.clone(),
             simulation_order: Default::default(),
         });
+        let checks = Checks { index: index.clone(), repairs: repairs.clone(), audits: audits.clone() };
         let healer = Healer {
+            injected: config.heal_injected_faults.then(|| Arc::new(checks.clone()) as _),
             config: config.clone(),
-            index: index.clone(),
+            blobs: blobs.clone(),
             metrics: metrics.clone(),
             repairs: repairs.clone(),
             audits: audits.clone(),
         };
         Self {
-            background: Background(Arc::new(Tasks {
+            background: Background(Arc::new(Crew {
                 config: config.clone(),
-                index: index.clone(),
+                blobs: blobs.clone(),
                 capacity: capacity.clone(),
                 collector: collector.clone(),
                 accounting: accounting.clone(),
@@ -252,30 +269,30 @@ impl Service {
             index,
             health,
             uploads,
-            collector,
-            repairs,
-            audits,
+            gate,
+            checks,
+            _data_directory: foundation.data_directory.clone(),
             accounting,
         }
     }
 
     /// Removes what a crash left behind, and finds out what the catalog does not know.
     async fn clear_up(&self) -> anyhow::Result<()> {
-        let age = if self.index.catalog.is_shared() { ABANDONED_FILE_AGE } else { Duration::ZERO };
-        let (devices, collector) = (self.index.devices.clone(), self.collector.clone());
-        blocking(move || {
-            devices.discard_partial_writes(age);
-            collector.data_directory.restore_reserve();
-        })
-        .await?;
-        let tasks = self.background.0.clone();
+        let crew = self.background.0.clone();
+        let age = if crew.blobs.catalog.is_shared() { ABANDONED_FILE_AGE } else { Duration::ZERO };
+        let devices = crew.blobs.devices.clone();
+        blocking(move || devices.discard_partial_writes(age)).await?;
+        crew.collector.reserve.restore().await?;
+        let blobs: u64 = crew.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
         let first_pass = tokio::spawn(async move {
-            if let Err(error) = tasks.collector.collect_all().await.and(tasks.take_stock().await) {
+            if let Err(error) = crew.collector.collect_all().await.and(crew.take_stock().await) {
                 tracing::warn!(%error, "could not compare the devices with the catalog yet");
-                tasks.survey_wanted.notify_one();
+                crew.survey_wanted.notify_one();
             }
         });
-        _ = tokio::time::timeout(CLEAR_UP_PATIENCE, first_pass).await;
+        if blobs <= SMALL_STORE_BLOBS {
+            _ = tokio::time::timeout(CLEAR_UP_PATIENCE, first_pass).await;
+        }
         Ok(())
     }
 }

@@ -39,38 +39,14 @@ impl Server {
         self.put(&format!("{id}?{SMALL}"), bytes.to_vec());
     }
 
-    fn remove_catalog(&mut self) {
-        self.kill();
-        for name in ["catalog.db", "catalog.db-wal", "catalog.db-shm"] {
-            _ = fs::remove_file(self.data().join(name));
-        }
-    }
-
-    /// Stops the server, rebuilds, and starts it again. Returns the rebuild's report.
-    #[track_caller]
-    fn rebuild(&mut self) -> Value {
-        self.kill();
-        let (code, report, log) = self.run(&["rebuild-catalog", "--json"]);
-        assert_eq!(code, 0, "{log}");
-        self.restart();
-        serde_json::from_str(&report).unwrap()
-    }
-
-    /// The id and reason of each unaccounted version.
-    fn unaccounted(&self) -> Vec<String> {
-        let page = self.call("GET /v1/admin/unaccounted").ok();
-        let describe = |version: &Value| format!("{} {}", version["id"], version["reason"]).replace('"', "");
-        let mut all: Vec<_> = page["versions"].as_array().unwrap().iter().map(describe).collect();
-        all.sort();
-        all
-    }
-
     /// Leaves what a crash does that comes between an upload's last shard and its commit.
     fn leave_cut_off_upload(&mut self, id: &str) {
         self.store(id, id.as_bytes());
         self.kill();
         Database::of(self).run(&format!(
-            "DELETE FROM messages WHERE id = '{id}'; UPDATE blobs SET state = 'writing', owner = '' WHERE message = '{id}'"
+            "DELETE FROM extents WHERE version IN (SELECT version FROM messages WHERE id = '{id}');
+             DELETE FROM messages WHERE id = '{id}';
+             UPDATE blobs SET state = 'writing', manifest = '' WHERE message = '{id}'"
         ));
         self.restart();
     }
@@ -155,6 +131,8 @@ fn a_superseded_version_does_not_expire_if_the_current_one_has_vanished() {
     let (new, reason) = (server.files(), |server: &Server| {
         server.call("GET /v1/admin/unaccounted").ok()["versions"][0]["reason"].take()
     });
+    server.kill();
+    Database::of(&server).run("DELETE FROM collected");
     old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
     server.restart();
     assert_eq!(reason(&server), "superseded");

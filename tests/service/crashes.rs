@@ -1,6 +1,7 @@
 //! Full disks, vanishing clients, races and SIGTERM. Kills and power cuts are in `src/service/simulation`.
 
 use std::io::{Read, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
 use rustix::process::Signal;
@@ -21,17 +22,48 @@ fn simulated_full_devices_refuse_writes_and_allow_deletes() {
 }
 
 #[test]
-fn a_really_full_disk_leaks_nothing_and_still_deletes() {
+fn a_full_disk_deletes_although_writers_keep_trying() {
+    let Some(server) = on_a_small_disk() else { return };
+    let write = |name: String| send(server.request(&format!("PUT /v1/messages/{name}")).body("x")).status;
+    let stored = (0..).take_while(|number| write(format!("m{number}")) == 201).count();
+    assert!(stored > 20);
+    let is_done = AtomicBool::new(false);
+    let refusals: Vec<u16> = std::thread::scope(|scope| {
+        for writer in 0..8 {
+            let (write, is_done) = (&write, &is_done);
+            scope.spawn(move || {
+                for number in (0..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
+                    write(format!("w{writer}-{number}"));
+                }
+            });
+        }
+        let statuses =
+            (0..stored).map(|number| server.call(&format!("DELETE /v1/messages/m{number}")).status);
+        let refusals = statuses.filter(|&status| status != 204).collect();
+        is_done.store(true, Ordering::Relaxed);
+        refusals
+    });
+    assert_eq!(refusals, [0; 0]);
+}
+
+fn on_a_small_disk() -> Option<Server> {
     let mut server = Server::stopped(&[("ADMIN_TOKEN", "secret")]);
     let script = "mkdir -p data && mount -t tmpfs -o size=12m tmpfs data && exec \"$@\"";
     server.wrapper =
         ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh"].map(String::from).into();
     if !server.command(&["--version"]).output().is_ok_and(|output| output.status.success()) {
-        return report_skipped(
-            "the test on a really full disk, because this user cannot mount a tmpfs with unshare",
+        report_skipped(
+            "the tests on a really full disk, because this user cannot mount a tmpfs with unshare",
         );
+        return None;
     }
     server.restart();
+    Some(server)
+}
+
+#[test]
+fn a_really_full_disk_leaks_nothing_and_still_deletes() {
+    let Some(server) = on_a_small_disk() else { return };
     let data = format!("/proc/{}/cwd/data", server.pid());
     let files =
         || (0..16).flat_map(|device| files_in(format!("{data}/devices/{device:02}").as_ref())).count();

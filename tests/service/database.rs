@@ -1,35 +1,14 @@
 //! A server's catalog as a database, for tests that look into it or tamper with it.
 
-use sqlx::{AnyConnection, AssertSqlSafe, Connection, Executor, Row};
 use url::Url;
 
+pub use crate::session::Session;
 use crate::support::*;
 
 pub struct Database {
     pub url: String,
     /// For PostgreSQL, the server's URL and the name of the database that was made on it.
     made: Option<(Url, String)>,
-}
-
-/// A connection that stays open, and so can hold locks.
-pub struct Session(AnyConnection, tokio::runtime::Runtime);
-
-impl Session {
-    pub fn open(url: &str) -> sqlx::Result<Self> {
-        sqlx::any::install_default_drivers();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        Ok(Self(runtime.block_on(AnyConnection::connect(url))?, runtime))
-    }
-
-    /// The first column of the rows, where it is text.
-    pub fn run(&mut self, sql: &str) -> sqlx::Result<Vec<String>> {
-        let rows = self.1.block_on(self.0.fetch_all(AssertSqlSafe(sql)))?;
-        Ok(rows.iter().filter_map(|row| row.try_get(0).ok()).collect())
-    }
-
-    pub fn close(self) {
-        self.1.block_on(self.0.close()).unwrap();
-    }
 }
 
 impl Database {
@@ -80,7 +59,9 @@ impl Database {
         let begin = if self.made.is_some() { "BEGIN" } else { "BEGIN IMMEDIATE" };
         self.run(&format!(
             "{begin}; {} COMMIT",
-            ["messages", "blobs", "chunk_hashes"].map(for_table).concat()
+            ["messages", "extents", "blobs", "chunk_hashes", "collected", "deletions"]
+                .map(for_table)
+                .concat()
         ));
     }
 }

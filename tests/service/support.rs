@@ -14,6 +14,32 @@ pub use crate::server::*;
 pub const NO_HEALING: [(&str, &str); 2] = [("SCRUB", "false"), ("REPAIR_ON_READ", "false")];
 
 impl Server {
+    pub fn remove_catalog(&mut self) {
+        self.kill();
+        for name in ["catalog.db", "catalog.db-wal", "catalog.db-shm"] {
+            _ = std::fs::remove_file(self.data().join(name));
+        }
+    }
+
+    /// Stops the server, rebuilds, and starts it again. Returns the rebuild's report.
+    #[track_caller]
+    pub fn rebuild(&mut self) -> Value {
+        self.kill();
+        let (code, report, log) = self.run(&["rebuild-catalog", "--json"]);
+        assert_eq!(code, 0, "{log}");
+        self.restart();
+        serde_json::from_str(&report).unwrap()
+    }
+
+    /// The id and reason of each unaccounted version.
+    pub fn unaccounted(&self) -> Vec<String> {
+        let page = self.call("GET /v1/admin/unaccounted").ok();
+        let describe = |version: &Value| format!("{} {}", version["id"], version["reason"]).replace('"', "");
+        let mut all: Vec<_> = page["versions"].as_array().unwrap().iter().map(describe).collect();
+        all.sort();
+        all
+    }
+
     #[track_caller]
     pub fn assert_holds(&self, id: &str, expected: &[u8]) {
         let answer = self.call(&format!("GET /v1/messages/{id}"));

@@ -191,10 +191,22 @@ impl Device for Directory {
         self.0.host.sync_directory(&self.0.path)
     }
 
-    fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+        // A folder's name may be shorter than the prefix.
+        let may_match = |entry: &fs::DirEntry| {
+            entry
+                .file_name()
+                .as_encoded_bytes()
+                .iter()
+                .zip(prefix.as_bytes())
+                .all(|(digit, wanted)| digit == wanted)
+        };
         let mut folders = Vec::new();
         for entry in fs::read_dir(&self.0.path)? {
             let entry = entry?;
+            if !may_match(&entry) {
+                continue;
+            }
             if entry.file_name().to_str().is_some_and(is_folder_name) && entry.file_type()?.is_dir() {
                 folders.push(entry.path());
             } else if let Some((version, size)) = shard_at(&entry)?
@@ -206,7 +218,10 @@ impl Device for Directory {
         for folder in folders {
             for entry in fs::read_dir(&folder)? {
                 let is_in_place = |&(version, _): &(Version, u64)| folder.ends_with(version.folder());
-                if let Some((version, size)) = shard_at(&entry?)?.filter(is_in_place) {
+                let entry = entry?;
+                if may_match(&entry)
+                    && let Some((version, size)) = shard_at(&entry)?.filter(is_in_place)
+                {
                     visit(version, size);
                 }
             }

@@ -128,13 +128,15 @@ impl S3Device {
 
     async fn list_page(
         &self,
+        digits: &str,
         page_token: Option<String>,
         max_keys: Option<usize>,
     ) -> object_store::Result<PaginatedListResult> {
-        let prefix = Some(format!("{}/", self.address.prefix)).filter(|prefix| prefix != "/");
+        let prefix = format!("{}/{digits}", self.address.prefix);
+        let prefix = Some(prefix.strip_prefix('/').unwrap_or(&prefix)).filter(|prefix| !prefix.is_empty());
         let options =
             PaginatedListOptions { page_token, max_keys, delimiter: Some("/".into()), ..Default::default() };
-        self.store.list_paginated(prefix.as_deref(), options).await
+        self.store.list_paginated(prefix, options).await
     }
 }
 
@@ -163,7 +165,7 @@ impl Device for S3Device {
             Err(error) if error.kind() == io::ErrorKind::FileTooLarge => Ok(Some(Vec::new())),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 // Some servers also say "no such key" when it is the bucket that is missing.
-                self.runtime.block_on(self.caller.probe(LIST_PAGE, || self.list_page(None, Some(1))))?;
+                self.runtime.block_on(self.caller.probe(LIST_PAGE, || self.list_page("", None, Some(1))))?;
                 Ok(None)
             }
             Err(error) => Err(error),
@@ -193,10 +195,10 @@ impl Device for S3Device {
         unless_missing(self.wait(Expected::SMALL, || self.store.delete(&path))).map(drop)
     }
 
-    fn list(&self, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
         let mut page_token = None;
         loop {
-            let page = self.wait(LIST_PAGE, || self.list_page(page_token.clone(), None))?;
+            let page = self.wait(LIST_PAGE, || self.list_page(prefix, page_token.clone(), None))?;
             for object in page.result.objects {
                 if let Some(version) = object.location.filename().and_then(parse_shard_name) {
                     visit(version, object.size);

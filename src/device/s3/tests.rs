@@ -144,7 +144,7 @@ fn refusals_keep_their_meaning_and_quote_no_key() {
             device.size(SHARD).unwrap_err(),
             device.delete(SHARD).unwrap_err(),
             device.read_marker().unwrap_err(),
-            device.list(&mut |_, _| {}).unwrap_err(),
+            device.list("", &mut |_, _| {}).unwrap_err(),
         ] {
             assert_eq!(error.kind(), kind, "{error}");
             assert!(error.to_string().contains(words) && !format!("{error:?}").contains("AKIA"), "{error}");

@@ -6,7 +6,7 @@ use s3s::s3_error;
 
 use super::{Answer, Call, answer, owner};
 use crate::blob::{CodeChoice, Metadata};
-use crate::catalog::end_of_prefix;
+use crate::catalog::{Condition, end_of_prefix};
 use crate::s3::metadata::timestamp;
 use crate::s3::names::bucket_id;
 use crate::s3::request::PATH_STYLE_HOST;
@@ -44,7 +44,7 @@ pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBu
         choice: CodeChoice::default(),
         seal: None,
         size: Some(0),
-        condition: Box::new(|current| current.is_none()),
+        condition: Condition::unchanged(None),
         body: Box::pin(stream::empty()),
         inspector: Box::new(metadata),
     };
@@ -119,12 +119,7 @@ pub async fn list(call: Call<'_>, input: ListBucketsInput) -> Answer<ListBuckets
 /// Its unfinished uploads go with it. Any that are left after a failure expire.
 pub async fn delete(call: Call<'_>, input: DeleteBucketInput) -> Answer<DeleteBucketOutput> {
     let (id, uploads) = (call.bucket(&input.bucket).await?, &call.service.uploads);
-    match call.service.collector.delete_folder(id.clone()).await {
-        Err(ServiceError::PreconditionFailed) => {
-            return Err(s3_error!(BucketNotEmpty, "the bucket still has objects"));
-        }
-        deleted => deleted?,
-    }
+    call.service.gate.delete(id.clone(), Condition::default()).await?;
     let end = end_of_prefix(id.as_str()).unwrap_or_default();
     while let page @ [_, ..] = &uploads.all_pending((id.as_str(), ""), &end, 100).await?[..] {
         for upload in page {

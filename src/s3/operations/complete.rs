@@ -9,7 +9,7 @@ use s3s::{S3Result, s3_error};
 
 use super::{Answer, Call, answer, encryption, multipart};
 use crate::blob::Metadata;
-use crate::catalog::{BlobEntry, Head, PendingUpload};
+use crate::catalog::{Head, PendingUpload, StagedPart};
 use crate::s3::checksum::{self, ALGORITHM_FIELD, Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
 use crate::s3::conditions::Conditions;
 use crate::s3::error::Refusal;
@@ -59,14 +59,19 @@ async fn attempt(
 ) -> S3Result<Head> {
     let (uploads, refusal) = (&call.service.uploads, Refusal::default());
     let upload = multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?;
-    let staged = uploads.parts(&upload, 0, MAX_PARTS as usize).await?.into_iter().collect();
+    let staged = uploads
+        .parts(&upload, 0, MAX_PARTS as usize)
+        .await?
+        .into_iter()
+        .map(|part| (part.number, part))
+        .collect();
     let (exchange, described) = (Arc::clone(&call.exchange), upload.clone());
     // Combining thousands of CRCs takes a while.
     let check = move || {
         choose(staged, &listed).and_then(|parts| Ok((describe(&exchange, described, &parts)?, parts)))
     };
     let (metadata, parts) = blocking(check).await??;
-    let size: u64 = parts.iter().map(|part| part.manifest.size).sum();
+    let size: u64 = parts.iter().map(|part| part.blob.manifest.size).sum();
     if input.mpu_object_size.is_some_and(|claimed| claimed != size as i64) {
         return Err(s3_error!(
             InvalidRequest,
@@ -98,7 +103,7 @@ fn tag_of(part: &CompletedPart) -> &str {
 }
 
 /// The staged parts that the client lists.
-fn choose(mut staged: BTreeMap<u32, BlobEntry>, listed: &[CompletedPart]) -> S3Result<Vec<BlobEntry>> {
+fn choose(mut staged: BTreeMap<u32, StagedPart>, listed: &[CompletedPart]) -> S3Result<Vec<StagedPart>> {
     if !listed.is_sorted_by(|first, second| first.part_number < second.part_number) {
         return Err(s3_error!(InvalidPartOrder, "the parts must be listed once each, in ascending order"));
     }
@@ -106,12 +111,12 @@ fn choose(mut staged: BTreeMap<u32, BlobEntry>, listed: &[CompletedPart]) -> S3R
     for wanted in listed {
         let number = wanted.part_number.unwrap_or(0);
         let part = u32::try_from(number).ok().and_then(|number| staged.remove(&number));
-        let part = part.filter(|part| is_as_listed(&part.manifest.metadata, wanted));
+        let part = part.filter(|part| is_as_listed(&part.blob.manifest.metadata, wanted));
         parts.push(part.ok_or_else(|| {
             s3_error!(InvalidPart, "there is no part {number} with that ETag and checksum")
         })?);
     }
-    if parts.iter().rev().skip(1).any(|part| part.manifest.size < MIN_PART_BYTES) {
+    if parts.iter().rev().skip(1).any(|part| part.blob.manifest.size < MIN_PART_BYTES) {
         return Err(s3_error!(EntityTooSmall, "every part but the last must have at least 5 MiB"));
     }
     Ok(parts)
@@ -133,11 +138,13 @@ fn is_as_listed(metadata: &Metadata, listed: &CompletedPart) -> bool {
 }
 
 /// The object's metadata, with the ETag and the checksum that follow from its parts.
-fn describe(exchange: &Exchange, upload: PendingUpload, parts: &[BlobEntry]) -> S3Result<Metadata> {
+fn describe(exchange: &Exchange, upload: PendingUpload, parts: &[StagedPart]) -> S3Result<Metadata> {
     let (mut algorithm, mut metadata) = (multipart::algorithm_of(&upload)?, upload.metadata);
     metadata.remove(ALGORITHM_FIELD);
-    metadata
-        .insert(ETAG.into(), combined_etag(parts.iter().filter_map(|part| part.manifest.metadata.get(ETAG))));
+    metadata.insert(
+        ETAG.into(),
+        combined_etag(parts.iter().filter_map(|part| part.blob.manifest.metadata.get(ETAG))),
+    );
     for name in exchange.headers.keys() {
         if let Some(claimed) = checksum::carried_by(name.as_str())?
             && *algorithm.get_or_insert(claimed) != claimed
@@ -151,8 +158,9 @@ fn describe(exchange: &Exchange, upload: PendingUpload, parts: &[BlobEntry]) -> 
     if claimed_kind.is_some_and(|claimed| claimed != *kind) {
         return Err(s3_error!(BadDigest, "the upload's checksum has the type {kind}"));
     }
-    let checksum_of =
-        |part: &BlobEntry| Some((algorithm.value_in(&part.manifest.metadata)?, part.manifest.size));
+    let checksum_of = |part: &StagedPart| {
+        Some((algorithm.value_in(&part.blob.manifest.metadata)?, part.blob.manifest.size))
+    };
     let whole = parts
         .iter()
         .map(checksum_of)

@@ -11,6 +11,7 @@ use s3s::dto::{
 use s3s::{S3Result, s3_error};
 
 use super::{Answer, Call, answer, multipart, read, write};
+use crate::catalog::Condition;
 use crate::s3::checksum::{ALGORITHM_FIELD, Algorithm, with_checksums};
 use crate::s3::conditions::Conditions;
 use crate::s3::error::Refusal;
@@ -38,9 +39,12 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
         MetadataDirective::COPY => metadata.retain(|name, _| is_descriptive(name)),
         _ => return Err(s3_error!(InvalidArgument, "the metadata directive must be COPY or REPLACE")),
     }
+    let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
+    let undisturbed = call.service.index.undisturbed(&id, &source.head).await?;
+    let condition = condition.and(explained(undisturbed, refusal.clone()));
     let (whole, digests) = (0..source.head.size, Digests::new(metadata, algorithm, &refusal));
     let payload = payload(&call, source, whole, digests, &refusal).await?;
-    let head = write::store(&call, (bucket, id), payload, &refusal).await?;
+    let head = write::store(&call, (bucket, id), payload, condition, &refusal).await?;
     let result = with_checksums!(
         &head.metadata,
         CopyObjectResult { e_tag: etag(&head), last_modified: timestamp(head.modified) }
@@ -65,6 +69,20 @@ pub async fn part(call: Call<'_>, input: UploadPartCopyInput) -> Answer<UploadPa
         copy_part_result: Some(result),
         server_side_encryption: call.encryption(),
         ..Default::default()
+    })
+}
+
+/// Tells the client why, if the target has changed.
+fn explained(unchanged: Condition, refusal: Refusal) -> Condition {
+    Condition::new(move |current| {
+        let holds = unchanged.holds(current);
+        if !holds {
+            refusal.note(s3_error!(
+                OperationAborted,
+                "the target changed while it was being copied to; try again"
+            ));
+        }
+        holds
     })
 }
 

@@ -59,7 +59,7 @@ async fn remove_listed(
             return Err(s3_error!(NotImplemented, "conditions on sizes and times are not supported"));
         }
         let tag = object.e_tag.clone();
-        let condition: Box<Condition> = Box::new(move |current| {
+        let condition = Condition::new(move |current| {
             tag.as_ref().zip(current).is_none_or(|(tag, current)| lists(tag.value(), current))
         });
         remove(call, bucket, &object.key, condition).await
@@ -68,8 +68,8 @@ async fn remove_listed(
     (object, outcome)
 }
 
-async fn remove(call: &Call<'_>, bucket: &str, key: &str, condition: Box<Condition>) -> S3Result<()> {
-    match call.service.collector.delete(object_id(bucket, key)?, condition).await {
+async fn remove(call: &Call<'_>, bucket: &str, key: &str, condition: Condition) -> S3Result<()> {
+    match call.service.gate.delete(object_id(bucket, key)?, condition).await {
         Ok(()) | Err(ServiceError::NoSuchMessage(_)) => Ok(()),
         Err(error) => Err(error.into()),
     }

@@ -173,7 +173,7 @@ pub async fn uploads(call: Call<'_>, input: ListMultipartUploadsInput) -> Answer
     let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
     let describe = |(key, upload): &(String, PendingUpload)| MultipartUpload {
         key: Some(encoding.text(key)),
-        upload_id: Some(upload.name.into()),
+        upload_id: Some(upload.name.to_string()),
         initiated: timestamp(upload.created),
         initiator: initiator(),
         owner: owner(),
@@ -191,7 +191,7 @@ pub async fn uploads(call: Call<'_>, input: ListMultipartUploadsInput) -> Answer
         next_upload_id_marker: page
             .next
             .as_ref()
-            .map(|_| page.rows.last().map(|(_, last)| last.name.into()).unwrap_or_default()),
+            .map(|_| page.rows.last().map(|(_, last)| last.name.to_string()).unwrap_or_default()),
         uploads: Some(uploads),
         common_prefixes: encoding.prefixes(&page),
         bucket: Some(input.bucket),

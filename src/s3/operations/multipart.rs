@@ -5,7 +5,7 @@ use s3s::{S3Result, s3_error};
 
 use super::{Answer, Call, answer, initiator, owner, page};
 use crate::blob::{Manifest, Metadata};
-use crate::catalog::{BlobEntry, PendingUpload};
+use crate::catalog::{BlobEntry, PendingUpload, StagedPart};
 use crate::s3::checksum::{ALGORITHM_FIELD, Algorithm, TYPE_FIELD, with_checksums};
 use crate::s3::error::Refusal;
 use crate::s3::metadata::{described_by, part_etag, timestamp};
@@ -38,7 +38,7 @@ pub async fn create(
     answer(CreateMultipartUploadOutput {
         bucket: Some(input.bucket),
         key: Some(input.key),
-        upload_id: Some(upload.name.into()),
+        upload_id: Some(upload.name.to_string()),
         server_side_encryption: call.encryption(),
         checksum_algorithm: upload.metadata.get(ALGORITHM_FIELD).cloned().map(Into::into),
         checksum_type: upload.metadata.get(TYPE_FIELD).cloned().map(Into::into),
@@ -63,7 +63,7 @@ pub async fn list_parts(call: Call<'_>, input: ListPartsInput) -> Answer<ListPar
     let mut parts = call.service.uploads.parts(&upload, after as u32, limit + 1).await?;
     let is_truncated = parts.len() > limit && limit > 0;
     parts.truncate(limit);
-    let describe = |(number, BlobEntry { manifest, .. }): &(u32, BlobEntry)| {
+    let describe = |StagedPart { number, blob: BlobEntry { manifest, .. } }: &StagedPart| {
         with_checksums!(
             &manifest.metadata,
             Part {
@@ -79,7 +79,7 @@ pub async fn list_parts(call: Call<'_>, input: ListPartsInput) -> Answer<ListPar
         key: Some(input.key),
         upload_id: Some(input.upload_id),
         part_number_marker: Some(after),
-        next_part_number_marker: parts.last().map(|(number, _)| *number as i32),
+        next_part_number_marker: parts.last().map(|part| part.number as i32),
         max_parts: Some(limit as i32),
         is_truncated: Some(is_truncated),
         parts: Some(parts.iter().map(describe).collect()),

@@ -83,7 +83,7 @@ impl Listed for PendingUpload {
     }
 
     fn following(&self) -> Cursor {
-        (self.id().into(), self.name.into())
+        (self.id().into(), self.name.to_string())
     }
 }
 

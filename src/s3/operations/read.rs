@@ -134,8 +134,8 @@ fn part_range(object: &Message, number: i32, headers: &mut HeaderMap) -> S3Resul
 }
 
 /// Leaves out what no header can carry, which only a shard made by others could have brought here.
-fn set(headers: &mut HeaderMap, name: impl TryInto<HeaderName>, value: impl TryInto<HeaderValue>) {
-    if let (Ok(name), Ok(value)) = (name.try_into(), value.try_into()) {
+fn set(headers: &mut HeaderMap, name: impl TryInto<HeaderName>, value: impl ToString) {
+    if let (Ok(name), Ok(value)) = (name.try_into(), HeaderValue::from_bytes(value.to_string().as_bytes())) {
         _ = headers.try_insert(name, value);
     }
 }

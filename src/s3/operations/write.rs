@@ -5,7 +5,7 @@ use s3s::dto::*;
 
 use super::{Answer, Call, answer};
 use crate::blob::CodeChoice;
-use crate::catalog::Head;
+use crate::catalog::{Condition, Head};
 use crate::id::MessageId;
 use crate::s3::checksum::with_checksums;
 use crate::s3::conditions::Conditions;
@@ -19,7 +19,8 @@ pub async fn put(call: Call<'_>, input: PutObjectInput) -> Answer<PutObjectOutpu
     let (id, refusal) = (object_id(&input.bucket, &input.key)?, Refusal::default());
     let digests = Digests::new(described_by(&call.exchange)?, None, &refusal);
     let payload = Payload::of(&call.exchange, digests, true)?;
-    let head = store(&call, (call.bucket(&input.bucket).await?, id), payload, &refusal).await?;
+    let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
+    let head = store(&call, (call.bucket(&input.bucket).await?, id), payload, condition, &refusal).await?;
     answer(with_checksums!(
         &head.metadata,
         PutObjectOutput { e_tag: etag(&head), server_side_encryption: call.encryption() }
@@ -30,9 +31,9 @@ pub async fn store(
     call: &Call<'_>,
     (bucket, id): (MessageId, MessageId),
     Payload { size, body, digests }: Payload,
+    condition: Condition,
     refusal: &Refusal,
 ) -> S3Result<Head> {
-    let condition = Conditions::on_target(&call.exchange).for_change(refusal);
     let upload = Upload {
         id,
         choice: CodeChoice::default(),

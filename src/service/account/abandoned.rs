@@ -9,8 +9,8 @@ impl Accounting {
     /// To be called right after a survey: an upload may look idle only because the catalog has lost
     /// its completion, and then the survey has found its index on the devices.
     pub(in crate::service) async fn expire_uploads(&self, expiry: Duration) -> Result<()> {
-        let catalog = &self.index.catalog;
-        let are_all_online = self.index.devices.health().iter().all(|health| health.is_online());
+        let catalog = &self.blobs.catalog;
+        let are_all_online = self.blobs.devices.health().iter().all(|health| health.is_online());
         if !are_all_online || self.summary().await?.catalog_behind {
             return Ok(());
         }

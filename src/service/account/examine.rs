@@ -1,20 +1,12 @@
 //! Finding out what one blob without a message is.
 
 use super::Accounting;
-use crate::blob::{Blob, Keys, Role, ShardSet, Trailer, TrailerError, read_trailer};
-use crate::catalog::{BlobEntry, BlobState, Finding, NewBlob, Stray, StrayReason};
-use crate::device::{Devices, Version, Work};
+use super::evidence::{Evidence, FoundBlob};
+use crate::blob::{Blob, Keys, Manifest, Role, TrailerError};
+use crate::catalog::{BlobEntry, BlobState, Entry, Stray, StrayReason};
+use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::{Result, blocking};
-
-/// What the devices have of a blob.
-pub(super) struct Evidence {
-    /// The devices that have a shard, each with its size.
-    shards: Vec<(usize, u64)>,
-    pub all_answered: bool,
-    /// The blob, and whether enough of its shards are there to read it.
-    pub blob: std::result::Result<(NewBlob, bool), TrailerError>,
-}
 
 /// What a stray was found to be.
 #[derive(Debug, Clone, Copy)]
@@ -24,53 +16,44 @@ pub(super) struct Found {
     pub is_conclusive: bool,
 }
 
-impl Evidence {
-    fn gather(devices: &Devices, keys: &std::sync::Arc<Keys>, version: Version) -> Self {
-        let sizes = devices.call_each(0..devices.count(), (Work::Scan, None, usize::MAX), move |device| {
-            device.size(version)
-        });
-        let all_answered = sizes.iter().all(|size| size.is_ok());
-        let shards: Vec<_> =
-            sizes.into_iter().enumerate().filter_map(|(number, size)| Some((number, size.ok()??))).collect();
-        let blob = read_trailer(devices, keys, version, &shards).and_then(|Trailer { manifest, hashes }| {
-            let blob = Blob::new(manifest, keys).map_err(|error| TrailerError::Damaged(error.to_string()))?;
-            let missing: ShardSet = blob.shards_on(|home| shards.iter().all(|(number, _)| *number != home));
-            let (stored_bytes, is_complete) = (blob.stored_bytes(), missing.len() <= blob.tolerance);
-            let entry = BlobEntry { manifest: blob.manifest, stored_bytes, missing, finding: Finding::Sound };
-            Ok((NewBlob { entry, hashes }, is_complete))
-        });
-        Self { shards, all_answered, blob }
-    }
-}
-
 impl Accounting {
-    pub(super) async fn evidence(&self, version: Version) -> Result<Evidence> {
-        let (devices, keys) = (self.index.devices.clone(), self.index.keys.clone());
-        blocking(move || Evidence::gather(&devices, &keys, version)).await
-    }
-
-    /// Looks at a blob that nobody is writing, and that had this state or no row, and records it as a
-    /// stray. There is no finding if it has no shards, or if its state has changed meanwhile.
+    /// Looks at a blob that nobody is writing, and that had this state or no row, and records it as a stray.
+    /// There is no finding if it has no shards, is known to be retired, or has changed its state meanwhile.
     pub(super) async fn account_for(
         &self,
         version: Version,
         before: Option<BlobState>,
     ) -> Result<Option<Found>> {
-        let (catalog, evidence) = (&self.index.catalog, self.evidence(version).await?);
-        if evidence.shards.is_empty() {
-            if let Some(state) = before.filter(|_| evidence.all_answered) {
-                catalog.forget(version, state).await?;
+        let catalog = &self.blobs.catalog;
+        if before.is_none() && catalog.was_collected(version).await? {
+            return self.retire(version, before).await.map(|()| None);
+        }
+        let evidence = self.evidence(version).await?;
+        let Some(stored_bytes) = evidence.stored_bytes else {
+            match before.filter(|_| evidence.all_answered) {
+                Some(BlobState::Stray(reason)) => catalog.forget_stray(version, reason).await?,
+                // A device may yet store a shard of it late, so it is remembered.
+                Some(state) => self.retire(version, Some(state)).await?,
+                None => {}
             }
             return Ok(None);
+        };
+        let manifest = evidence.blob.as_ref().ok().map(|found| &found.blob.entry.manifest);
+        // A write that the catalog saw begin may have run beside the deletion, and have ended after it.
+        let is_first_sight = matches!(before, None | Some(BlobState::Stray(StrayReason::Unreadable)));
+        if let Some(manifest) = manifest
+            && is_first_sight
+            && self.is_deleted(manifest).await?
+        {
+            return self.retire(version, before).await.map(|()| None);
         }
         let reason = self.judge(&evidence, before).await?;
-        let manifest = evidence.blob.as_ref().ok().map(|(blob, _)| &blob.entry.manifest);
         let stray = Stray {
             version,
             reason,
             id: manifest.map(|manifest| manifest.id.clone()),
-            sequence: manifest.map_or(0, |manifest| manifest.sequence()),
-            stored_bytes: evidence.shards.iter().map(|(_, size)| size).sum(),
+            sequence: manifest.map_or(0, Manifest::sequence),
+            stored_bytes,
             found_at: Default::default(),
         };
         if before != Some(BlobState::Stray(reason)) {
@@ -85,11 +68,25 @@ impl Accounting {
         Ok(Some(Found { reason, is_conclusive }))
     }
 
+    /// Whether its name was deleted after it was begun.
+    pub(super) async fn is_deleted(&self, manifest: &Manifest) -> Result<bool> {
+        Ok(manifest.sequence() <= self.blobs.catalog.deleted_at(&manifest.id).await?)
+    }
+
+    async fn retire(&self, version: Version, before: Option<BlobState>) -> Result<()> {
+        match before {
+            Some(state) => self.blobs.catalog.retire(version, state).await?,
+            None => self.blobs.catalog.retire_unlisted(version).await?,
+        };
+        self.collector.collect(&[version]).await;
+        Ok(())
+    }
+
     async fn judge(&self, evidence: &Evidence, before: Option<BlobState>) -> Result<StrayReason> {
         use StrayReason::*;
         let earlier = if let Some(BlobState::Stray(reason)) = before { Some(reason) } else { None };
         let manifest = match &evidence.blob {
-            Ok((blob, true)) => &blob.entry.manifest,
+            Ok(FoundBlob { blob, is_complete: true }) => &blob.entry.manifest,
             _ if earlier == Some(Superseded) => return Ok(Superseded),
             Err(error) if error.is_inconclusive() => {
                 return Ok(earlier.filter(|earlier| *earlier != Incomplete).unwrap_or(Unreadable));
@@ -99,41 +96,62 @@ impl Accounting {
         // A part's sequence says nothing: the index that needs it is written later.
         let current = match manifest.role {
             Some(Role::Part { .. }) => None,
-            _ => self.index.catalog.get(&manifest.id).await?,
+            _ if self.is_deleted(manifest).await? => return Ok(Superseded),
+            _ => self.blobs.catalog.get(&manifest.id).await?,
         };
         let was_announced = before == Some(BlobState::Writing) || earlier == Some(Unacknowledged);
         Ok(match current {
             // Only a commit that the catalog has lost could have let the current version's shards go.
-            Some(current) if self.has_vanished(&current.blobs).await? => Unknown,
+            Some(current) if self.has_vanished(&current).await? => Unknown,
             _ if earlier == Some(Superseded) => Superseded,
-            Some(current) if current.head.sequence >= manifest.sequence() => Superseded,
+            Some(current) if Rank::of_current(&current, manifest) >= Rank::of(manifest) => Superseded,
             _ if was_announced => Unacknowledged,
             _ => Unknown,
         })
     }
 
     /// Whether a version cannot be read because its shards are absent, not merely away.
-    pub(super) async fn has_vanished(&self, blobs: &[BlobEntry]) -> Result<bool> {
-        for blob in blobs.iter().filter(|blob| !matches!(blob.manifest.role, Some(Role::Index { .. }))) {
-            if self.lacks_shards(blob).await? {
-                return Ok(true);
+    pub(super) async fn has_vanished(&self, version: &Entry) -> Result<bool> {
+        for blob in version.extents.iter().map(|extent| &extent.blob) {
+            if !matches!(blob.manifest.role, Some(Role::Index { .. })) && self.lacks_shards(blob).await? {
+                // A version that was replaced and collected meanwhile has not vanished.
+                return Ok(self
+                    .blobs
+                    .catalog
+                    .blob(blob.version())
+                    .await?
+                    .is_some_and(|row| row.entry.is_some()));
             }
         }
         Ok(false)
     }
 
     async fn lacks_shards(&self, blob: &BlobEntry) -> Result<bool> {
-        let (devices, manifest, missing) = (self.index.devices.clone(), blob.manifest.clone(), blob.missing);
-        blocking(move || {
-            let (version, homes) = (manifest.version, manifest.devices.clone());
-            let sizes =
-                devices.call_each(homes, (Work::Scan, None, usize::MAX), move |device| device.size(version));
-            // A device that does not answer is taken to have its shard, unless it is on record as lacking it.
-            let is_absent =
-                |&shard: &usize| sizes[shard].as_ref().map_or(missing.contains(shard), Option::is_none);
-            let absent = (0..sizes.len()).filter(is_absent).collect();
-            Ok(Blob::new(manifest, &Keys::default())?.is_hopeless_without(absent))
-        })
-        .await?
+        let manifest = blob.manifest.clone();
+        let attendance = self.blobs.look_for(&manifest, (0..manifest.devices.len()).collect()).await?;
+        // A device that does not answer is taken to have its shard, unless it is on record as lacking it.
+        let absent = attendance.absent.with(attendance.unanswered.within(blob.damage.missing));
+        blocking(move || Ok(Blob::new(manifest, &Keys::default())?.is_hopeless_without(absent))).await?
+    }
+}
+
+/// The order in which versions of one message are believed. Anyone can write an unsealed shard, so
+/// on the word of its shards alone none is preferred to a sealed one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    pub is_vouched_for: bool,
+    pub sequence: u64,
+}
+
+impl Rank {
+    pub fn of(last: &Manifest) -> Self {
+        Self { is_vouched_for: last.key.is_some(), sequence: last.sequence() }
+    }
+
+    /// That of the catalog's version, against a rival. If its own writer committed it, it needs no seal.
+    pub fn of_current(current: &Entry, rival: &Manifest) -> Self {
+        let is_sealed = current.extents.last().is_some_and(|last| last.blob.manifest.key.is_some());
+        let is_vouched_for = rival.key.is_some() && (is_sealed || !current.head.is_rebuilt);
+        Self { is_vouched_for, sequence: current.head.sequence }
     }
 }

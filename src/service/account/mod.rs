@@ -5,6 +5,7 @@
 //! apart, so they are kept for a grace period, and shown.
 
 mod abandoned;
+mod evidence;
 mod examine;
 mod rebuild;
 mod survey;
@@ -13,19 +14,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-pub use rebuild::rebuild_catalog;
+pub use rebuild::{MissingKeys, Rebuilt};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::catalog::{BlobState, Stray, StrayReason};
 use crate::device::Version;
-use crate::service::names::index::Index;
-use crate::service::upkeep::collect::Collector;
+use crate::service::blobs::Blobs;
+use crate::service::blobs::collect::Collector;
 use crate::service::{Result, ServiceError, uncancellable};
 
 #[derive(Debug)]
 pub struct Accounting {
-    index: Arc<Index>,
+    blobs: Blobs,
     collector: Arc<Collector>,
     grace: Duration,
     /// The latest version that this process acknowledged.
@@ -87,26 +88,26 @@ impl Unaccounted {
 
 impl Accounting {
     pub(super) fn new(
-        index: Arc<Index>,
+        blobs: Blobs,
         collector: Arc<Collector>,
         grace: Duration,
         last_stored: Arc<Mutex<Option<Version>>>,
     ) -> Self {
-        Self { index, collector, grace, last_stored, clock: Mutex::default() }
+        Self { blobs, collector, grace, last_stored, clock: Mutex::default() }
     }
 
     pub(super) async fn summary(&self) -> Result<Unaccounted> {
         let mut all = Unaccounted::default();
-        for (reason, versions, bytes) in self.index.catalog.count_strays().await? {
-            all.unaccounted_versions += versions;
-            all.unaccounted_bytes += bytes;
-            all.catalog_behind |= reason == StrayReason::Unknown;
+        for count in self.blobs.catalog.count_strays().await? {
+            all.unaccounted_versions += count.blobs;
+            all.unaccounted_bytes += count.stored_bytes;
+            all.catalog_behind |= count.reason == StrayReason::Unknown;
         }
         Ok(all)
     }
 
     pub async fn list(&self, after: Option<Version>) -> Result<UnaccountedPage> {
-        let (clock, is_behind) = (self.index.catalog.clock().await?, self.summary().await?.catalog_behind);
+        let (clock, is_behind) = (self.blobs.catalog.clock().await?, self.summary().await?.catalog_behind);
         let describe = |stray: Stray| UnaccountedVersion {
             version: stray.version.into(),
             expires_in_seconds: self
@@ -117,7 +118,7 @@ impl Accounting {
             reason: stray.reason,
             stored_bytes: stray.stored_bytes,
         };
-        let versions: Vec<_> = self.index.catalog.strays(after).await?.into_iter().map(describe).collect();
+        let versions: Vec<_> = self.blobs.catalog.strays(after).await?.into_iter().map(describe).collect();
         Ok(UnaccountedPage { next: versions.last().map(|last| last.version.clone()), versions })
     }
 
@@ -132,7 +133,7 @@ impl Accounting {
         uncancellable(async move {
             let mut purged = 0;
             match only {
-                Some(version) => match accounting.index.catalog.blob(version).await?.map(|row| row.state) {
+                Some(version) => match accounting.blobs.catalog.blob(version).await?.map(|row| row.state) {
                     Some(BlobState::Stray(reason)) => {
                         purged += u64::from(accounting.discard(version, reason).await?)
                     }
@@ -144,7 +145,7 @@ impl Accounting {
                 },
                 None => {
                     let mut after = None;
-                    while let page @ [.., last] = &accounting.index.catalog.strays(after).await?[..] {
+                    while let page @ [.., last] = &accounting.blobs.catalog.strays(after).await?[..] {
                         after = Some(last.version);
                         for stray in page {
                             purged += u64::from(accounting.discard(stray.version, stray.reason).await?);
@@ -158,11 +159,14 @@ impl Accounting {
     }
 
     async fn discard(&self, version: Version, reason: StrayReason) -> Result<bool> {
-        let is_retired =
-            self.collector.even_if_full(|| self.index.catalog.retire_stray(version, reason)).await?;
+        let is_retired = self
+            .collector
+            .reserve
+            .even_if_full(|| self.blobs.catalog.retire(version, BlobState::Stray(reason)))
+            .await?;
         if is_retired {
             tracing::warn!(%version, reason = reason.as_str(), "deleting an unaccounted version");
-            self.collector.remove(version).await?;
+            self.collector.collect(&[version]).await;
         }
         Ok(is_retired)
     }
@@ -176,7 +180,7 @@ impl Accounting {
             return Ok(());
         }
         let (clock, mut after) = (self.advance_clock().await?, None);
-        while let page @ [.., last] = &self.index.catalog.strays(after).await?[..] {
+        while let page @ [.., last] = &self.blobs.catalog.strays(after).await?[..] {
             after = Some(last.version);
             for stray in page.iter().filter(|stray| self.time_left(stray, clock) == Some(Duration::ZERO)) {
                 let found = self.account_for(stray.version, Some(BlobState::Stray(stray.reason))).await?;
@@ -190,7 +194,7 @@ impl Accounting {
 
     /// Adds the time for which the clock has been seen standing, so that many front ends move it no faster than one.
     async fn advance_clock(&self) -> Result<Duration> {
-        let catalog = &self.index.catalog;
+        let catalog = &self.blobs.catalog;
         let (reading, seen) = (catalog.clock().await?, *self.clock.lock());
         if let Some((_, since)) = seen.filter(|(seen, _)| *seen == reading) {
             catalog.advance_clock(reading, since.elapsed()).await?;

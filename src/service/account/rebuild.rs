@@ -3,28 +3,38 @@
 //! A survey records every blob without a message, and then each message takes its latest complete
 //! version in one transaction. Nothing is deleted, so a rebuild can be killed and run again.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use serde::Serialize;
 
 use super::Accounting;
+use super::evidence::FoundBlob;
+use super::examine::Rank;
 use super::survey::{ALL_VERSIONS, versions_below};
-use crate::blob::Role;
-use crate::catalog::{BlobState, Head, NewBlob, Origin, Outcome, Stray, StrayReason};
-use crate::config::Config;
-use crate::host::Host;
+use crate::blob::{Manifest, Role, TrailerError};
+use crate::catalog::{
+    BlobState, Condition, Denial, Effect, ExtentEntry, NameChange, NewBlob, Stray, StrayReason,
+};
 use crate::id::MessageId;
-use crate::service::startup::{Foundation, MARKED_KEY, STORE_KEY};
-use crate::service::{Progress, Result, blocking};
+use crate::service::meters::progress::Progress;
+use crate::service::{Result, ServiceError};
 
 /// A running front end commits within this time of its last shard, or else counts as stalled.
 const COMMIT_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Beyond this many, the versions that were left alone are only counted.
 const MAX_SKIPPED_LINES: usize = 1000;
+
+/// What a rebuild does on meeting versions whose key it lacks. They could be the latest of any message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum MissingKeys {
+    /// It restores nothing.
+    Wait,
+    /// It restores what it can read. A later rebuild that has the key corrects its choices.
+    GoOn,
+}
 
 #[derive(Debug, Default, Serialize)]
 pub struct Rebuilt {
@@ -49,61 +59,39 @@ impl Rebuilt {
     }
 }
 
-/// Adds to the catalog each message whose shards are complete enough to read.
-pub async fn rebuild_catalog(
-    config: &Config,
-    host: Arc<dyn Host>,
-    progress: Progress,
-) -> anyhow::Result<Rebuilt> {
-    let foundation = Foundation::open(config, host).await?;
-    let rebuilt = rebuild(config, &foundation, &progress).await;
-    foundation.catalog.close().await;
-    rebuilt
-}
-
-async fn rebuild(config: &Config, foundation: &Foundation, progress: &Progress) -> anyhow::Result<Rebuilt> {
-    let (catalog, stores) = (&foundation.catalog, foundation.marked_stores());
-    let commonest = stores.iter().max_by_key(|store| stores.iter().filter(|other| other == store).count());
-    let store = commonest.with_context(|| match foundation.doubtful_location() {
-        Some(doubt) => format!("no device's marker could be read, so nothing was done: {doubt}"),
-        None => "no device has a marker, so there is nothing to rebuild from; check the data directory and the devices".into(),
-    })?;
-    let is_ours = catalog.settings().await?.get(STORE_KEY).is_none_or(|own| own == store);
-    anyhow::ensure!(is_ours, "the catalog belongs to another store; move it away first");
-    foundation.devices.belong_to(store);
-    // A device that cannot sync is failing, which is no reason to leave the store without a catalog.
-    let devices = foundation.devices.clone();
-    _ = blocking(move || devices.flush(0..devices.count())).await?;
-
-    let (index, collector) = foundation.index_and_collector();
-    let rebuilt =
-        Accounting::new(index, collector, config.grace_period, Arc::default()).rebuild(progress).await?;
-    // These come last, so that no server starts on a new catalog that is half done.
-    catalog.set(MARKED_KEY, "true").await?;
-    catalog.set(STORE_KEY, store).await?;
-    Ok(rebuilt)
-}
-
 impl Accounting {
-    async fn rebuild(&self, progress: &Progress) -> Result<Rebuilt> {
-        let catalog = &self.index.catalog;
+    pub(in crate::service) async fn rebuild(
+        &self,
+        missing_keys: MissingKeys,
+        progress: &Progress,
+    ) -> Result<Rebuilt> {
+        let catalog = &self.blobs.catalog;
         progress.expect(2 * ALL_VERSIONS);
         let survey = self.survey_all(true, progress).await?;
-        if catalog.is_shared()
-            && catalog.count_strays().await?.iter().any(|(reason, ..)| *reason == StrayReason::Unacknowledged)
-        {
+        let has_strays = async |reason| {
+            Ok::<_, ServiceError>(catalog.count_strays().await?.iter().any(|count| count.reason == reason))
+        };
+        if catalog.is_shared() && has_strays(StrayReason::Unacknowledged).await? {
             tokio::time::sleep(COMMIT_PATIENCE).await;
         }
         let mut rebuilt =
             Rebuilt { known: survey.known, superseded: survey.superseded, ..Rebuilt::default() };
-        let health = self.index.devices.health();
+        let health = self.blobs.devices.health();
         for device in survey.silent {
             let cause = health[device].problem().unwrap_or_else(|| "it could not be listed".into());
             rebuilt.skipped.push(format!("device {device}: {cause}"));
         }
         // A part whose index cannot be read just now must not begin to expire.
-        let releases_parts =
-            catalog.count_strays().await?.iter().all(|(reason, ..)| *reason != StrayReason::Unreadable);
+        let releases_parts = !has_strays(StrayReason::Unreadable).await?;
+        if missing_keys == MissingKeys::Wait
+            && !releases_parts
+            && let Some(error) = self.missing_key().await?
+        {
+            rebuilt.skip(format!(
+                "every message, since versions that cannot be opened may be later ones: {error}. Run this again with the key, or with --ignore-missing-keys if it is lost"
+            ));
+            return Ok(rebuilt);
+        }
         let (mut after, mut visited) = (None, HashSet::new());
         while let page @ [.., last] = &catalog.strays(after).await?[..] {
             after = Some(last.version);
@@ -132,17 +120,32 @@ impl Accounting {
         Ok(rebuilt)
     }
 
+    /// The error of the first stray that lacks its key.
+    async fn missing_key(&self) -> Result<Option<TrailerError>> {
+        let mut after = None;
+        let state = BlobState::Stray(StrayReason::Unreadable);
+        while let page @ [.., last] = &self.blobs.catalog.blobs_in(state, after).await?[..] {
+            after = Some(last.version);
+            for row in page {
+                if let Err(error @ TrailerError::Key(_)) = self.evidence(row.version).await?.blob {
+                    return Ok(Some(error));
+                }
+            }
+        }
+        Ok(None)
+    }
+
     /// Makes the best of a message's strays current if it beats the current version, and sets the others
     /// aside. Returns how many it had.
     async fn restore(&self, id: &MessageId, releases_parts: bool, rebuilt: &mut Rebuilt) -> Result<usize> {
-        let catalog = &self.index.catalog;
+        let catalog = &self.blobs.catalog;
         let current = catalog.get(id).await?;
         let has_vanished = match &current {
-            Some(current) => self.has_vanished(&current.blobs).await?,
+            Some(current) => self.has_vanished(current).await?,
             None => false,
         };
         // Whether the current version has vanished may show only when all devices are back.
-        let is_in_doubt = !self.index.devices.health().iter().all(|health| health.is_online());
+        let is_in_doubt = !self.blobs.devices.health().iter().all(|health| health.is_online());
         let (strays, mut candidates, mut parts) = (catalog.strays_of(id).await?, Vec::new(), Vec::new());
         let count = strays.len();
         for stray in strays {
@@ -151,51 +154,61 @@ impl Accounting {
                 StrayReason::Superseded => has_vanished,
                 StrayReason::Incomplete | StrayReason::Unreadable => false,
             };
-            if is_eligible && let Ok((blob, true)) = self.evidence(stray.version).await?.blob {
+            if is_eligible && let Some(blob) = self.evidence(stray.version).await?.into_complete() {
                 match blob.entry.manifest.role {
                     Some(Role::Part { .. }) => parts.push(stray),
+                    _ if self.is_deleted(&blob.entry.manifest).await? => {}
                     _ => candidates.push((stray, blob)),
                 }
             }
         }
-        // Anyone can write an unsealed shard, so none is preferred to a sealed one.
-        let rank = |blob: &crate::catalog::BlobEntry, sequence: u64| (blob.manifest.key.is_some(), sequence);
-        candidates.sort_by_key(|(stray, blob)| std::cmp::Reverse(rank(&blob.entry, stray.sequence)));
-        let mut standing = current
-            .as_ref()
-            .filter(|_| !has_vanished)
-            .map(|current| rank(&current.blobs[0], current.head.sequence));
+        let rank = |stray: &Stray, blob: &NewBlob| Rank {
+            sequence: stray.sequence,
+            ..Rank::of(&blob.entry.manifest)
+        };
+        candidates.sort_by_key(|(stray, blob)| Reverse(rank(stray, blob)));
+        let rival = current.as_ref().filter(|_| !has_vanished);
+        let is_sealed = |last: &ExtentEntry| last.blob.manifest.key.is_some();
+        let is_rival_sealed = rival.and_then(|rival| rival.extents.last()).is_some_and(is_sealed);
+        // The sequence of the version that this visit has restored.
+        let mut restored = None;
         for (stray, blob) in candidates {
-            let own_rank = rank(&blob.entry, stray.sequence);
-            if standing.is_none_or(|standing| standing < own_rank) {
-                let expected = current.as_ref().map(|current| current.head.version);
-                let is_unchanged = move |now: Option<&Head>| now.map(|head| head.version) == expected;
-                let Some((head, blobs)) = self.assemble(blob).await? else {
-                    rebuilt
-                        .skip(format!("version {}: a part of message {id} is not to be had", stray.version));
-                    continue;
-                };
-                let Outcome::Done(displaced) =
-                    catalog.commit(&head, &blobs, &is_unchanged, Origin::Rebuild(stray.reason)).await?
-                else {
-                    return Ok(count);
-                };
-                rebuilt.restored += 1;
-                rebuilt.unsealed += u64::from(!own_rank.0 && self.index.keys.newest().is_some());
-                rebuilt.superseded += u64::from(displaced.is_some() && !has_vanished);
-                standing = Some(own_rank);
-            } else if is_in_doubt && standing.is_some_and(|(_, sequence)| sequence < stray.sequence) {
-                rebuilt.skip(format!(
-                    "version {}: it is later than the sealed version of {id}, but not sealed; run this again with all devices",
-                    stray.version
-                ));
-            } else if stray.reason != StrayReason::Superseded {
-                let before = BlobState::Stray(stray.reason);
-                rebuilt.superseded += u64::from(
-                    catalog
-                        .note_stray(&Stray { reason: StrayReason::Superseded, ..stray }, Some(before))
-                        .await?,
-                );
+            let own = rank(&stray, &blob);
+            let is_beaten = restored.is_some()
+                || is_rival_sealed && !own.is_vouched_for
+                || rival.is_some_and(|rival| Rank::of_current(rival, &blob.entry.manifest) >= own);
+            if is_beaten {
+                let standing = restored.or(rival.map(|rival| rival.head.sequence));
+                if is_in_doubt && standing < Some(stray.sequence) {
+                    rebuilt.skip(format!(
+                        "version {}: it is later than the sealed version of {id}, but not sealed; run this again with all devices",
+                        stray.version
+                    ));
+                } else {
+                    self.supersede(stray, rebuilt).await?;
+                }
+                continue;
+            }
+            let Some(parts) = self.parts_of(&blob.entry.manifest).await? else {
+                rebuilt.skip(format!("version {}: a part of message {id} is not to be had", stray.version));
+                continue;
+            };
+            let request = NameChange {
+                id: id.clone(),
+                condition: Condition::unchanged(current.as_ref().map(|current| current.head.version)),
+                folder: None,
+                effect: Effect::Restore { parts, last: blob, found: stray.reason },
+            };
+            match catalog.change_name(&request, 0).await? {
+                Ok(changed) => {
+                    rebuilt.restored += 1;
+                    rebuilt.unsealed += u64::from(!own.is_vouched_for && self.blobs.keys.newest().is_some());
+                    rebuilt.superseded += u64::from(changed.had_version && !has_vanished);
+                    restored = Some(own.sequence);
+                }
+                // Its writer asked for a condition, and another write has come between.
+                Err(Denial::ConditionFailed) => self.supersede(stray, rebuilt).await?,
+                Err(_) => return Ok(count),
             }
         }
         // The parts that no index has claimed are those of unfinished uploads or of older versions.
@@ -206,36 +219,41 @@ impl Accounting {
         Ok(count)
     }
 
-    /// The message that a blob is, or is the index of, unless a part is unreadable or not what the index means.
-    async fn assemble(&self, last: NewBlob) -> Result<Option<(Head, Vec<NewBlob>)>> {
-        let index = &last.entry.manifest;
-        let Some(Role::Index { upload, parts }) = &index.role else {
-            return Ok(Some((Head::of(index), vec![last])));
-        };
+    async fn supersede(&self, stray: Stray, rebuilt: &mut Rebuilt) -> Result<()> {
+        if stray.reason != StrayReason::Superseded {
+            let before = Some(BlobState::Stray(stray.reason));
+            let superseded = Stray { reason: StrayReason::Superseded, ..stray };
+            rebuilt.superseded += u64::from(self.blobs.catalog.note_stray(&superseded, before).await?);
+        }
+        Ok(())
+    }
+
+    /// The parts that a blob lists if it is an index, unless one is unreadable or not what the index means.
+    async fn parts_of(&self, index: &Manifest) -> Result<Option<Vec<NewBlob>>> {
+        let Some(Role::Index { upload, parts, unsealed }) = &index.role else { return Ok(Some(Vec::new())) };
+        let unsealed: HashSet<_> = unsealed.iter().collect();
         let (mut blobs, mut previous) = (Vec::new(), 0);
-        for &version in parts {
-            let state = self.index.catalog.blob(version).await?.map(|row| row.state);
-            let Ok((part, true)) = self.evidence(version).await?.blob else { return Ok(None) };
+        for version in parts {
+            let state = self.blobs.catalog.blob(*version).await?.map(|row| row.state);
+            let Some(part) = self.evidence(*version).await?.into_complete() else { return Ok(None) };
             let manifest = &part.entry.manifest;
             let Some(Role::Part { upload: own, number }) = manifest.role else { return Ok(None) };
             let belongs = own == *upload && manifest.id == index.id && number > previous;
             // Anyone could have planted an unsealed part under a sealed index.
-            let is_trusted = manifest.key.is_some() == index.key.is_some();
-            if !belongs || !is_trusted || !matches!(state, Some(BlobState::Stray(_) | BlobState::Staged)) {
+            let is_trusted = manifest.key.is_some() == (index.key.is_some() && !unsealed.contains(version));
+            if !belongs || !is_trusted || !matches!(state, Some(BlobState::Stray(_) | BlobState::Live)) {
                 return Ok(None);
             }
             previous = number;
             blobs.push(part);
         }
-        let head = Head::of_parts(index, blobs.iter().map(|part| &part.entry.manifest));
-        blobs.push(last);
-        Ok(Some((head, blobs)))
+        Ok(Some(blobs))
     }
 
     async fn excuse(&self, stray: &Stray) -> Result<String> {
         let cause = match self.evidence(stray.version).await?.blob {
-            Ok((blob, _)) => {
-                let (manifest, missing) = (&blob.entry.manifest, blob.entry.missing.len());
+            Ok(FoundBlob { blob, .. }) => {
+                let (manifest, missing) = (&blob.entry.manifest, blob.entry.damage.missing.len());
                 format!(
                     "message {} lacks {missing} of its {} shards, which is too many",
                     manifest.id,

@@ -5,12 +5,12 @@ use std::ops::RangeInclusive;
 
 use super::Accounting;
 use crate::blob::ShardSet;
-use crate::catalog::{BlobEntry, BlobRow, BlobState, StrayReason};
+use crate::catalog::{BlobEntry, BlobRow, BlobState, Damage, StrayReason};
 use crate::device::{Devices, OnlineDevice, Version, Work};
 use crate::service::{Progress, Result, blocking};
 
-/// The versions are surveyed in slices that have about this many shards on a device, which bounds the memory.
-const SHARDS_PER_SLICE: usize = 1 << 18;
+/// The versions are surveyed in slices that have at most this many shards on a device, which bounds the memory.
+const SHARDS_PER_SLICE: usize = 1 << 15;
 
 /// Versions are random, so how many have been dealt with shows in how far through their range the work is.
 pub(super) const ALL_VERSIONS: u64 = versions_below(u128::MAX);
@@ -32,25 +32,47 @@ pub(super) struct Survey {
     pub silent: Vec<usize>,
 }
 
+/// The versions that begin with some hex digits. A device lists them without looking at the others.
+#[derive(Debug, Clone, Default)]
+struct Slice(String);
+
+impl Slice {
+    fn versions(&self) -> RangeInclusive<Version> {
+        let filled = |digit: &str| {
+            (self.0.clone() + &digit.repeat(32 - self.0.len())).parse().expect("these are 32 hex digits")
+        };
+        filled("0")..=filled("f")
+    }
+
+    fn split(&self) -> impl DoubleEndedIterator<Item = Self> {
+        (0..16).map(|digit| Self(format!("{}{digit:x}", self.0)))
+    }
+
+    /// How many of a store's blobs it should have.
+    fn share_of(&self, blobs: u64) -> u64 {
+        blobs.checked_shr(4 * self.0.len() as u32).unwrap_or(0)
+    }
+}
+
 /// For each device that could be listed, its versions in a slice, ascending.
 struct Listing(Vec<Option<Vec<Version>>>);
 
 impl Listing {
-    /// Fails with a device's number of shards in the slice if that is too many.
-    fn take(devices: &Devices, slice: RangeInclusive<u128>) -> std::result::Result<Self, usize> {
+    /// There is none if a device has too many shards in the slice.
+    fn take(devices: &Devices, slice: Slice) -> Option<Self> {
         let list = move |device: &OnlineDevice| {
-            let (mut versions, mut count) = (Vec::new(), 0);
-            device.list(&mut |version, _| {
-                count += usize::from(slice.contains(&version.0));
-                if slice.contains(&version.0) && count <= 2 * SHARDS_PER_SLICE {
+            let mut versions = Vec::new();
+            device.list(&slice.0, &mut |version, _| {
+                if versions.len() <= SHARDS_PER_SLICE {
                     versions.push(version);
                 }
             })?;
             versions.sort_unstable();
-            Ok(if count > versions.len() { Err(count) } else { Ok(versions) })
+            Ok(versions)
         };
         let lists = devices.call_each(0..devices.count(), (Work::Scan, None, usize::MAX), list);
-        lists.into_iter().map(|list| list.ok().transpose()).collect::<std::result::Result<_, _>>().map(Self)
+        let lists: Vec<_> = lists.into_iter().map(std::io::Result::ok).collect();
+        lists.iter().flatten().all(|versions| versions.len() <= SHARDS_PER_SLICE).then_some(Self(lists))
     }
 
     fn lacks(&self, device: usize, version: Version) -> bool {
@@ -78,22 +100,16 @@ impl Accounting {
     /// With `takes_leased`, an upload counts as cut off although its lease has not run out.
     /// The progress ends at [`ALL_VERSIONS`].
     pub(super) async fn survey_all(&self, takes_leased: bool, progress: &Progress) -> Result<Survey> {
-        let (mut survey, mut slices) = (Survey::default(), vec![0..=u128::MAX]);
+        let blobs: u64 = self.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
+        let (mut survey, mut slices) = (Survey::default(), vec![Slice::default()]);
         while let Some(slice) = slices.pop() {
-            let (devices, listed) = (self.index.devices.clone(), slice.clone());
-            match blocking(move || Listing::take(&devices, listed)).await? {
-                Ok(listing) => {
-                    self.survey_slice(&listing, slice, takes_leased, &mut survey, progress).await?
-                }
-                Err(count) => {
-                    let width = (slice.end() - slice.start()) / (count / SHARDS_PER_SLICE) as u128 + 1;
-                    let starts =
-                        std::iter::successors(Some(*slice.start()), |start| start.checked_add(width));
-                    let starts = starts.take_while(|start| start <= slice.end());
-                    slices.extend(
-                        starts.map(|start| start..=start.saturating_add(width - 1).min(*slice.end())),
-                    );
-                }
+            let (devices, listed) = (self.blobs.devices.clone(), slice.clone());
+            if slice.share_of(blobs) <= SHARDS_PER_SLICE as u64
+                && let Some(listing) = blocking(move || Listing::take(&devices, listed)).await?
+            {
+                self.survey_slice(&listing, slice.versions(), takes_leased, &mut survey, progress).await?;
+            } else {
+                slices.extend(slice.split().rev());
             }
         }
         survey.silent.sort_unstable();
@@ -106,7 +122,7 @@ impl Accounting {
     async fn survey_slice(
         &self,
         listing: &Listing,
-        slice: RangeInclusive<u128>,
+        slice: RangeInclusive<Version>,
         takes_leased: bool,
         survey: &mut Survey,
         progress: &Progress,
@@ -114,24 +130,19 @@ impl Accounting {
         survey.silent.extend((0..listing.0.len()).filter(|&device| listing.0[device].is_none()));
         let mut open: BTreeMap<Version, Option<BlobState>> =
             listing.0.iter().flatten().flatten().map(|&version| (version, None)).collect();
-        let mut after = slice.start().checked_sub(1).map(Version);
+        let mut after = slice.start().0.checked_sub(1).map(Version);
         loop {
-            let mut rows = self.index.catalog.blobs(after).await?;
-            rows.retain(|row| slice.contains(&row.version.0));
+            let mut rows = self.blobs.catalog.blobs(after).await?;
+            rows.retain(|row| slice.contains(&row.version));
             let Some(last) = rows.last() else { break };
             after = Some(last.version);
             for row in rows {
                 let has_shards = open.remove(&row.version).is_some();
                 match row.state {
-                    BlobState::Staged
-                    | BlobState::Live
-                    | BlobState::Retired
-                    | BlobState::Stray(StrayReason::Superseded)
-                        if has_shards =>
-                    {
-                        survey.known += 1
+                    BlobState::Live | BlobState::Retired | BlobState::Lingering => {
+                        survey.known += u64::from(has_shards)
                     }
-                    BlobState::Staged | BlobState::Live | BlobState::Retired => {}
+                    BlobState::Stray(StrayReason::Superseded) if has_shards => survey.known += 1,
                     BlobState::Writing if !self.is_cut_off(&row, takes_leased && has_shards) => {}
                     state => _ = open.insert(row.version, Some(state)),
                 }
@@ -142,10 +153,8 @@ impl Accounting {
                 }
             }
         }
-        // The slices are taken from the top down, and each from its bottom up.
-        let above = u128::MAX - slice.end();
         for (version, state) in open {
-            progress.reach(versions_below(above + (version.0 - slice.start())));
+            progress.reach(versions_below(version.0));
             let found = self.account_for(version, state).await?;
             survey.superseded +=
                 u64::from(found.is_some_and(|found| found.reason == StrayReason::Superseded));
@@ -154,15 +163,15 @@ impl Accounting {
     }
 
     fn is_cut_off(&self, row: &BlobRow, ignores_lease: bool) -> bool {
-        let catalog = &self.index.catalog;
+        let catalog = &self.blobs.catalog;
         let is_leased = catalog.is_shared() && row.keep_until > catalog.now() && !ignores_lease;
-        !is_leased && !self.index.holds.is_held(row.version)
+        !is_leased && !self.blobs.holds.is_held(row.version)
     }
 
     /// Accounts for the uploads whose writers are gone.
     pub(in crate::service) async fn settle_uploads(&self) -> Result<()> {
         let mut after = None;
-        while let page @ [.., last] = &self.index.catalog.blobs_in(BlobState::Writing, after).await?[..] {
+        while let page @ [.., last] = &self.blobs.catalog.blobs_in(BlobState::Writing, after).await?[..] {
             after = Some(last.version);
             for row in page.iter().filter(|row| self.is_cut_off(row, false)) {
                 if self.account_for(row.version, Some(row.state)).await?.is_some() {
@@ -175,7 +184,7 @@ impl Accounting {
 
     /// Whether a survey is called for, because the catalog or a device lacks one of the latest writes.
     pub(in crate::service) async fn has_gone_back(&self) -> Result<bool> {
-        let (catalog, last_stored) = (&self.index.catalog, *self.last_stored.lock());
+        let (catalog, last_stored) = (&self.blobs.catalog, *self.last_stored.lock());
         let mut latest = Vec::from_iter(catalog.latest_blob().await?);
         if let Some(version) = last_stored.filter(|version| latest.iter().all(|row| row.version != *version))
         {
@@ -197,30 +206,17 @@ impl Accounting {
 
     /// Looks for some shards of a live blob, and records and returns those that are newly found absent.
     async fn note_absent(&self, blob: &BlobEntry, suspects: ShardSet) -> Result<ShardSet> {
-        let (suspects, version) = (suspects.without(blob.missing), blob.manifest.version);
+        let (suspects, version) = (suspects.without(blob.damage.missing), blob.manifest.version);
         if suspects.is_empty() {
             return Ok(suspects);
         }
-        let Some((message, _)) = self.index.open_blob(&blob.manifest.id, version).await? else {
+        let absent = self.blobs.look_for(&blob.manifest, suspects).await?.absent;
+        // It may have been collected since its row was read.
+        if absent.is_empty() || self.blobs.catalog.blob(version).await?.is_none_or(|row| row.entry.is_none())
+        {
             return Ok(ShardSet::default());
-        };
-        let (devices, homes): (_, Vec<_>) =
-            (self.index.devices.clone(), suspects.iter().map(|shard| blob.manifest.devices[shard]).collect());
-        let sizes = blocking(move || {
-            devices.call_each(homes, (Work::Scan, None, usize::MAX), move |device| device.size(version))
-        })
-        .await?;
-        let absent: ShardSet = suspects
-            .iter()
-            .zip(sizes)
-            .filter(|(_, size)| matches!(size, Ok(None)))
-            .map(|(shard, _)| shard)
-            .collect();
-        if !absent.is_empty() {
-            self.index
-                .note_condition(&message.head, version, move |missing, _| *missing = missing.with(absent))
-                .await?;
         }
+        self.blobs.note_damage(version, move |known| known.with(Damage::missing(absent))).await?;
         Ok(absent)
     }
 }

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use crate::blob::CodewordReader;
 use crate::blob::faults::{Amount, FaultKind, Injection, Mask, Pattern};
-use crate::catalog::Finding;
+use crate::catalog::{Damage, Finding};
 use crate::code::{CodeError, attack};
 use crate::id::MessageId;
 use crate::service::limits::capacity::Capacity;
@@ -107,7 +107,7 @@ impl Injector {
         let message = self.index.open(id).await?;
         let located = codeword.map(|codeword| message.codeword(codeword)).transpose()?;
         let mapped = located
-            .map(|(extent, span)| Ok::<_, ServiceError>((message.source(extent, true)?, span)))
+            .map(|(extent, span)| Ok::<_, ServiceError>((message.source(extent)?, span)))
             .transpose()?;
         let worker = self.capacity.worker().await?;
         blocking(move || {
@@ -133,10 +133,10 @@ impl Injector {
         let message = self.index.find(id).await?;
         if self.index.change_faults(&message.head, |faults| !std::mem::take(faults).is_empty()).await? {
             // The faults may be all that destroyed it. If not, the next read finds out.
-            for extent in message.extents.iter().filter(|extent| extent.finding == Finding::Destroyed) {
-                self.index
-                    .note_condition(&message.head, extent.version(), |_, finding| *finding = Finding::Sound)
-                    .await?;
+            for extent in message.extents.iter().filter(|extent| extent.damage.finding == Finding::Destroyed)
+            {
+                let revive = |damage| Damage { finding: Finding::Sound, ..damage };
+                self.index.blobs.note_damage(extent.version(), revive).await?;
             }
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! What an operator asks for.
 
+pub mod checks;
 pub mod device_admin;
 pub mod inject;
 pub mod monitor;

@@ -1,4 +1,4 @@
-//! The versions that this process is reading or writing, whose shards must stay.
+//! The blobs that this process is reading or writing, whose shards must stay.
 
 use std::sync::Arc;
 
@@ -24,13 +24,16 @@ struct Held {
 #[derive(Debug)]
 pub(in crate::service) struct Hold {
     holds: Arc<Holds>,
-    version: Version,
+    versions: Arc<[Version]>,
 }
 
 impl Holds {
-    pub fn hold(self: &Arc<Self>, version: Version) -> Hold {
-        self.held.lock().entry(version).or_default().holders += 1;
-        Hold { holds: self.clone(), version }
+    pub fn hold(self: &Arc<Self>, versions: Arc<[Version]>) -> Hold {
+        let mut held = self.held.lock();
+        for &version in versions.iter() {
+            held.entry(version).or_default().holders += 1;
+        }
+        Hold { holds: self.clone(), versions }
     }
 
     /// Returns whether the version is held. If so, its release will be signalled.
@@ -50,10 +53,12 @@ impl Holds {
 impl Drop for Hold {
     fn drop(&mut self) {
         let mut all = self.holds.held.lock();
-        let Some(held) = all.get_mut(&self.version) else { return };
-        held.holders -= 1;
-        if held.holders == 0 && all.remove(&self.version).is_some_and(|held| held.is_awaited) {
-            self.holds.released.notify_one();
+        for version in self.versions.iter() {
+            let held = all.get_mut(version).expect("a hold is counted while it lives");
+            held.holders -= 1;
+            if held.holders == 0 && all.remove(version).is_some_and(|held| held.is_awaited) {
+                self.holds.released.notify_one();
+            }
         }
     }
 }

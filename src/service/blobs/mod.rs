@@ -1,5 +1,82 @@
-//! What every user of a stored blob needs.
+//! Blobs as they lie on the devices. Nothing here knows of messages.
 
+pub mod collect;
 pub mod findings;
 pub mod holds;
+pub mod live;
 pub mod recover;
+
+use std::sync::Arc;
+
+use holds::Holds;
+use live::{HeldBlob, LiveBlob, OpenBlob};
+
+use crate::blob::{Keys, Manifest, ShardSet, Trailer};
+use crate::catalog::{Catalog, Damage};
+use crate::device::{Devices, Version, Work};
+use crate::service::{Result, blocking, uncancellable};
+
+/// All that it takes to reach a blob. It is a cheap handle.
+#[derive(Debug, Clone)]
+pub(in crate::service) struct Blobs {
+    pub catalog: Catalog,
+    pub devices: Devices,
+    pub keys: Arc<Keys>,
+    pub holds: Arc<Holds>,
+}
+
+/// What the devices say of a blob's shards. The others are there.
+#[derive(Debug, Clone, Copy, Default)]
+pub(in crate::service) struct Attendance {
+    pub absent: ShardSet,
+    pub unanswered: ShardSet,
+}
+
+impl Blobs {
+    /// Keeps a blob from being collected, unless it is no longer live.
+    pub async fn open(&self, version: Version) -> Result<Option<HeldBlob>> {
+        // The hold comes first: it is good only if the blob was still live after it was taken.
+        let hold = self.holds.hold([version].into());
+        let Some(entry) = self.catalog.blob(version).await?.and_then(|row| row.entry) else {
+            return Ok(None);
+        };
+        let keys = self.keys.clone();
+        let live = blocking(move || LiveBlob::new(entry, &keys)).await??;
+        Ok(Some(HeldBlob::new(live.open(&self.devices)?, hold)))
+    }
+
+    /// The bytes with which each of a blob's shards should end.
+    pub async fn trailer(&self, blob: &OpenBlob) -> Result<Arc<[u8]>> {
+        let hashes = self.catalog.hashes(blob.version(), 0..blob.blob.layout.chunks()).await?;
+        let (format, manifest) = (blob.format.clone(), blob.blob.manifest.clone());
+        blocking(move || format.write_trailer(&Trailer { manifest, hashes }).into()).await
+    }
+
+    /// Changes what is on record as wrong with a blob.
+    pub async fn note_damage(
+        &self,
+        version: Version,
+        edit: impl Fn(Damage) -> Damage + Send + Sync + 'static,
+    ) -> Result<()> {
+        let catalog = self.catalog.clone();
+        uncancellable(async move { Ok(catalog.note_damage(version, &edit).await?) }).await
+    }
+
+    /// Asks the devices whether they have some of a blob's shards.
+    pub async fn look_for(&self, manifest: &Manifest, shards: ShardSet) -> Result<Attendance> {
+        let (devices, version) = (self.devices.clone(), manifest.version);
+        let homes: Vec<usize> = shards.iter().map(|shard| manifest.devices[shard]).collect();
+        let ask = move || {
+            devices.call_each(homes, (Work::Scan, None, usize::MAX), move |device| device.size(version))
+        };
+        let mut attendance = Attendance::default();
+        for (shard, size) in shards.iter().zip(blocking(ask).await?) {
+            match size {
+                Ok(Some(_)) => {}
+                Ok(None) => attendance.absent.insert(shard),
+                Err(_) => attendance.unanswered.insert(shard),
+            }
+        }
+        Ok(attendance)
+    }
+}

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::findings::{Findings, Observation};
-use crate::blob::{self, CodewordSpan, Goal, Loss, Recovered, Source};
+use super::live::OpenBlob;
+use crate::blob::{self, CodewordSpan, Goal, Loss, Recovered};
 use crate::catalog::Catalog;
 use crate::code::Codeword;
 use crate::service::limits::capacity::Capacity;
 use crate::service::meters::metrics::Metrics;
-use crate::service::names::message::OpenMessage;
 use crate::service::{Result, ServiceError, blocking};
 
 #[derive(Debug, Clone)]
@@ -20,11 +20,11 @@ pub(in crate::service) struct Recovery {
 }
 
 impl Recovery {
-    /// Recovers a codeword of one of the message's extents, and calls `then` with it on the worker.
+    /// Recovers a codeword, and calls `then` with it on the worker.
     pub async fn recover<T: Send + 'static>(
         &self,
-        (message, extent): (&OpenMessage, usize),
-        (source, span): (&Source, &CodewordSpan),
+        source: &OpenBlob,
+        span: &CodewordSpan,
         goal: Goal,
         then: impl FnOnce(&Codeword) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
@@ -42,9 +42,7 @@ impl Recovery {
         };
         let (codeword, queries, is_destroyed) =
             (source.first_codeword + span.number, traffic.queries, awaited.is_empty());
-        self.findings
-            .note(message, extent, Observation { traffic, is_destroyed, ..Observation::default() })
-            .await;
+        self.findings.note(source, Observation { traffic, is_destroyed, ..Observation::default() }).await;
         if !is_destroyed {
             return Err(ServiceError::DevicesAway {
                 codeword,
@@ -59,17 +57,17 @@ impl Recovery {
     /// The same for a client's read, which is counted and has its findings recorded.
     pub async fn recover_for_client<T: Send + 'static>(
         &self,
-        (message, extent): (&OpenMessage, usize),
-        codeword: (&Source, &CodewordSpan),
+        source: &OpenBlob,
+        span: &CodewordSpan,
         goal: Goal,
         then: impl FnOnce(&Codeword) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
-        let (taken, recovered) = self.recover((message, extent), codeword, goal, then).await?;
+        let (taken, recovered) = self.recover(source, span, goal, then).await?;
         let Recovered { traffic, lies, .. } = recovered;
         self.metrics.note_traffic(traffic);
         self.metrics.codewords_decoded.inc();
         self.findings
-            .note(message, extent, Observation { traffic, lies, was_corrected: true, is_destroyed: false })
+            .note(source, Observation { traffic, lies, was_corrected: true, is_destroyed: false })
             .await;
         Ok((taken, recovered))
     }

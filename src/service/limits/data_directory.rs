@@ -1,7 +1,6 @@
-//! The data directory: its lock, and the space that is kept for a full disk.
+//! The data directory, and its lock.
 
-use std::fs::{self, File, TryLockError};
-use std::io::Write;
+use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,14 +10,11 @@ use crate::catalog::CatalogAddress;
 use crate::config::Config;
 use crate::device::create_directory;
 
-const RESERVE_BYTES: usize = 1 << 20;
-
 /// The data directory, locked for this process.
 #[derive(Debug, Clone)]
 pub(in crate::service) struct DataDirectory {
-    /// A file beside the SQLite catalog that is given up on a full disk, so that deletions can
-    /// still be recorded.
-    reserve: Option<PathBuf>,
+    /// Where a SQLite catalog has its [`super::reserve`].
+    pub reserve: Option<PathBuf>,
     _locks: Arc<Vec<File>>,
 }
 
@@ -36,21 +32,6 @@ impl DataDirectory {
             reserve = Some(catalog.with_extension("reserve"));
         }
         Ok(Self { reserve, _locks: Arc::new(locks) })
-    }
-
-    pub fn release_reserve(&self) {
-        if self.reserve.as_ref().is_some_and(|path| fs::remove_file(path).is_ok()) {
-            tracing::warn!("the catalog's disk is full; gave up its reserve");
-        }
-    }
-
-    pub fn restore_reserve(&self) {
-        let Some(path) = self.reserve.as_ref().filter(|path| !path.exists()) else { return };
-        // Random, so that a compressing file system really sets the space aside.
-        let filler: Vec<u8> = rand::random_iter().take(RESERVE_BYTES).collect();
-        if File::create(path).and_then(|mut file| file.write_all(&filler)).is_err() {
-            _ = fs::remove_file(path);
-        }
     }
 }
 

@@ -4,3 +4,4 @@ pub mod budget;
 pub mod buffer;
 pub mod capacity;
 pub mod data_directory;
+pub mod reserve;

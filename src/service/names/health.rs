@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::message::Message;
-use crate::blob::{Keys, ShardSet, losses_tolerated};
-use crate::catalog::{BlobProfile, Catalog, Entry, Finding, Tally};
+use crate::blob::{Blob, Keys, losses_tolerated};
+use crate::catalog::{BlobProfile, Catalog, Damage, Finding, Summary, Tally};
 use crate::code::{CodeInfo, CodeSpec, StoredCode};
 use crate::device::Devices;
 use crate::service::{Result, blocking};
@@ -81,7 +81,7 @@ pub struct Health {
 }
 
 /// How a message fares, which is as the worst of its blobs does.
-struct Condition {
+struct Fitness {
     missing_devices: BTreeSet<usize>,
     losses_tolerated: usize,
     is_degraded: bool,
@@ -90,32 +90,54 @@ struct Condition {
 
 impl Health {
     pub fn info(&self, message: &Message) -> MessageInfo {
-        let blobs = message.extents.iter().map(|extent| {
-            (BlobProfile::new(&extent.blob.manifest, extent.missing, extent.finding), extent.blob.tolerance)
-        });
-        let (head, condition) = (&message.head, self.assess(blobs));
+        let first = &message.extents[0].blob;
+        let summary = Summary {
+            head: message.head.clone(),
+            stored_bytes: message.extents.iter().map(|extent| extent.stored_bytes).sum(),
+            codewords: message.codewords(),
+            part_sizes: message
+                .parts()
+                .into_iter()
+                .flat_map(|(_, parts)| parts)
+                .map(|part| part.end - part.start)
+                .collect(),
+            kinds: message.extents.iter().map(|extent| extent.profile()).collect(),
+            first_blob: first.manifest.clone(),
+        };
+        let tolerances = message.extents.iter().map(|extent| extent.blob.tolerance);
+        let fitness = self.assess(summary.kinds.iter().zip(tolerances));
+        Self::describe(summary, first, fitness)
+    }
+
+    /// Blocks, since a code may have to be built.
+    fn info_of(&self, summary: Summary) -> Result<MessageInfo> {
+        let first = Blob::new(summary.first_blob.clone(), &Keys::default())?;
+        let fitness = self.fitness_of(&summary.kinds)?;
+        Ok(Self::describe(summary, &first, fitness))
+    }
+
+    fn describe(summary: Summary, first: &Blob, fitness: Fitness) -> MessageInfo {
+        let Summary { head, stored_bytes, codewords, part_sizes, kinds, .. } = summary;
+        let symbol_size = first.manifest.symbol_size;
         MessageInfo {
             id: head.id.as_str().to_owned(),
             size: head.size,
-            stored_bytes: message.extents.iter().map(|extent| extent.stored_bytes).sum(),
-            blake3: head.blake3.clone(),
-            part_sizes: match message.parts() {
-                Some((_, parts)) if parts.len() > 1 => parts.map(|part| part.end - part.start).collect(),
-                _ => Vec::new(),
-            },
+            stored_bytes,
+            blake3: head.blake3,
+            part_sizes: if part_sizes.len() > 1 { part_sizes } else { Vec::new() },
             created: humantime::format_rfc3339_seconds(
                 SystemTime::UNIX_EPOCH + Duration::from_micros(head.created),
             )
             .to_string(),
-            symbol_size: message.symbol_size(),
-            symbols: message.symbols(),
-            sealed: message.is_sealed(),
-            readable: condition.is_readable,
-            device_losses_tolerated: condition.losses_tolerated,
-            degraded: condition.is_degraded,
-            missing_devices: condition.missing_devices.into_iter().collect(),
-            codewords: message.codewords(),
-            code: message.extents[0].blob.layout.code().info(),
+            symbol_size,
+            symbols: head.size.div_ceil(symbol_size as u64),
+            sealed: kinds.iter().all(|kind| kind.key.is_some()),
+            readable: fitness.is_readable,
+            device_losses_tolerated: fitness.losses_tolerated,
+            degraded: fitness.is_degraded,
+            missing_devices: fitness.missing_devices.into_iter().collect(),
+            codewords,
+            code: first.layout.code().info(),
             warning: None,
         }
     }
@@ -128,16 +150,16 @@ impl Health {
         };
         let (has_more, health) = (entries.len() > limit, self.clone());
         entries.truncate(limit);
-        let describe = move |entry| Ok(health.info(&Message::new(entry, &health.keys)?));
+        let describe = move |summary| health.info_of(summary);
         let messages = blocking(|| entries.into_iter().map(describe).collect::<Result<Vec<_>>>()).await??;
         Ok(MessagePage { next: messages.last().filter(|_| has_more).map(|last| last.id.clone()), messages })
     }
 
-    async fn entries_in_trouble(&self, after: &str, limit: usize) -> Result<Vec<Entry>> {
+    async fn entries_in_trouble(&self, after: &str, limit: usize) -> Result<Vec<Summary>> {
         let mut entries = Vec::new();
-        for (tally, condition) in self.tallies().await? {
-            if condition.is_degraded || !condition.is_readable {
-                entries.extend(self.catalog.list_with_profile(&tally.name, after, limit).await?);
+        for (tally, fitness) in self.tallies().await? {
+            if tally.messages > 0 && (fitness.is_degraded || !fitness.is_readable) {
+                entries.extend(self.catalog.list_with(tally.profile, after, limit).await?);
                 entries.sort_by(|first, second| first.head.id.cmp(&second.head.id));
                 // A message whose profile changed meanwhile comes twice.
                 entries.dedup_by(|first, second| first.head.id == second.head.id);
@@ -149,44 +171,44 @@ impl Health {
 
     pub(in crate::service) async fn totals(&self) -> Result<Totals> {
         let mut totals = Totals::default();
-        for (tally, condition) in self.tallies().await? {
+        for (tally, fitness) in self.tallies().await? {
             totals.messages += tally.messages;
-            totals.degraded += tally.messages * u64::from(condition.is_degraded);
-            totals.unreadable += tally.messages * u64::from(!condition.is_readable);
+            totals.degraded += tally.messages * u64::from(fitness.is_degraded);
+            totals.unreadable += tally.messages * u64::from(!fitness.is_readable);
             totals.message_bytes += tally.size;
             totals.stored_bytes += tally.stored_bytes;
         }
         Ok(totals)
     }
 
-    async fn tallies(&self) -> Result<Vec<(Tally, Condition)>> {
+    async fn tallies(&self) -> Result<Vec<(Tally, Fitness)>> {
         let (tallies, health) = (self.catalog.tallies().await?, self.clone());
-        let with_tolerance = |profile: &BlobProfile| {
-            let (inner, graph) = (profile.inner, profile.graph);
-            let code = StoredCode::get(CodeSpec {
-                inner,
-                graph,
-                vertices: *CodeSpec::vertex_limits(inner, graph).start(),
-            })?;
-            Ok((profile.clone(), losses_tolerated(&code, profile.devices.len())))
-        };
-        let assess = move |tally: Tally| {
-            let blobs = tally.blobs.iter().map(with_tolerance).collect::<Result<Vec<_>>>()?;
-            Ok((tally, health.assess(blobs.into_iter())))
-        };
+        let assess = move |tally: Tally| health.fitness_of(&tally.kinds).map(|fitness| (tally, fitness));
         blocking(|| tallies.into_iter().map(assess).collect()).await?
     }
 
-    fn assess(&self, blobs: impl Iterator<Item = (BlobProfile, usize)>) -> Condition {
-        let mut all = Condition {
+    /// Blocks, since a code may have to be built.
+    fn fitness_of(&self, kinds: &[BlobProfile]) -> Result<Fitness> {
+        let tolerance = |&BlobProfile { inner, graph, ref devices, .. }: &BlobProfile| {
+            let vertices = *CodeSpec::vertex_limits(inner, graph).start();
+            let code = StoredCode::get(CodeSpec { inner, graph, vertices })?;
+            Ok(losses_tolerated(&code, devices.len()))
+        };
+        let tolerances = kinds.iter().map(tolerance).collect::<Result<Vec<_>>>()?;
+        Ok(self.assess(kinds.iter().zip(tolerances)))
+    }
+
+    fn assess<'a>(&self, blobs: impl Iterator<Item = (&'a BlobProfile, usize)>) -> Fitness {
+        let mut all = Fitness {
             missing_devices: BTreeSet::new(),
             losses_tolerated: usize::MAX,
             is_degraded: false,
             is_readable: true,
         };
-        for (BlobProfile { devices, missing, finding, key, .. }, tolerance) in blobs {
+        for (profile @ BlobProfile { devices, key, .. }, tolerance) in blobs {
+            let Damage { missing, finding } = profile.damage();
             let is_lost = |&(shard, &number): &(usize, &usize)| {
-                ShardSet(missing).contains(shard) || self.devices.get(number).is_err()
+                missing.contains(shard) || self.devices.get(number).is_err()
             };
             let lost: Vec<usize> =
                 devices.iter().enumerate().filter(is_lost).map(|(_, &number)| number).collect();

@@ -1,16 +1,14 @@
 //! A message with its blobs opened, and where its bytes, symbols and codewords lie in them.
 
-use std::collections::BTreeMap;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use crate::blob::faults::Injection;
-use crate::blob::{Blob, CodewordSpan, Keys, Role, ShardSet, Source};
-use crate::catalog::{BlobEntry, CatalogError, Entry, Finding, Head};
+use crate::blob::{CodewordSpan, Keys, Role, UploadId};
+use crate::catalog::{CatalogError, Entry, Head};
 use crate::device::{Devices, Version};
 use crate::service::blobs::holds::Hold;
+use crate::service::blobs::live::{LiveBlob, OpenBlob};
 use crate::service::{Result, ServiceError};
 
 #[derive(Debug)]
@@ -19,6 +17,8 @@ pub struct Message {
     pub(in crate::service) faults: Arc<[Injection]>,
     /// There is at least one.
     pub(in crate::service) extents: Vec<Extent>,
+    /// Those of the extents, as a reader must hold them.
+    pub(super) blobs: Arc<[Version]>,
 }
 
 /// One blob, as a stretch of a message.
@@ -26,10 +26,7 @@ pub struct Message {
 pub(in crate::service) struct Extent {
     pub start: u64,
     pub first_codeword: usize,
-    pub blob: Arc<Blob>,
-    pub stored_bytes: u64,
-    pub missing: ShardSet,
-    pub finding: Finding,
+    pub live: Arc<LiveBlob>,
 }
 
 /// A message whose shards stay in place while this exists.
@@ -37,8 +34,6 @@ pub(in crate::service) struct Extent {
 pub struct OpenMessage {
     pub(in crate::service) message: Arc<Message>,
     pub(in crate::service) devices: Devices,
-    /// For each extent, what this reader has put on record, so that it does so once.
-    pub(in crate::service) reported: Mutex<BTreeMap<usize, (ShardSet, Finding)>>,
     pub(in crate::service) _hold: Hold,
 }
 
@@ -60,9 +55,11 @@ pub(in crate::service) struct Target {
     pub wanted: Range<usize>,
 }
 
-impl Extent {
-    pub fn version(&self) -> Version {
-        self.blob.manifest.version
+impl Deref for Extent {
+    type Target = LiveBlob;
+
+    fn deref(&self) -> &LiveBlob {
+        &self.live
     }
 }
 
@@ -70,12 +67,10 @@ impl Message {
     /// Blocks, since a code may have to be built.
     pub(in crate::service) fn new(entry: Entry, keys: &Keys) -> Result<Self> {
         let (mut extents, mut start, mut first_codeword) = (Vec::new(), 0, 0);
-        for BlobEntry { manifest, stored_bytes, missing, finding } in entry.blobs {
-            let blob = Arc::new(
-                Blob::new(manifest, keys).map_err(|error| CatalogError::Damaged(error.to_string()))?,
-            );
-            let (size, codewords) = (blob.manifest.size, blob.layout.codewords());
-            extents.push(Extent { start, first_codeword, blob, stored_bytes, missing, finding });
+        for extent in entry.extents {
+            let live = LiveBlob::new(extent.blob, keys)?;
+            let (size, codewords) = (live.blob.manifest.size, live.blob.layout.codewords());
+            extents.push(Extent { start, first_codeword, live });
             (start, first_codeword) = (start + size, first_codeword + codewords);
         }
         if extents.is_empty() || start != entry.head.size {
@@ -83,11 +78,12 @@ impl Message {
                 CatalogError::Damaged(format!("the blobs of {} do not add up to it", entry.head.id)).into()
             );
         }
-        Ok(Self { head: entry.head, faults: entry.faults.into(), extents })
+        let blobs = extents.iter().map(|extent| extent.version()).collect();
+        Ok(Self { head: entry.head, faults: entry.faults.into(), extents, blobs })
     }
 
     /// If it came in parts: the upload, and the bytes of each part.
-    pub fn parts(&self) -> Option<(Version, impl ExactSizeIterator<Item = Range<u64>>)> {
+    pub fn parts(&self) -> Option<(UploadId, impl ExactSizeIterator<Item = Range<u64>>)> {
         let (index, parts) = self.extents.split_last()?;
         let Some(Role::Index { upload, .. }) = index.blob.manifest.role else { return None };
         Some((upload, parts.iter().map(|part| part.start..part.start + part.blob.manifest.size)))
@@ -108,6 +104,11 @@ impl Message {
 
     pub fn is_sealed(&self) -> bool {
         self.extents.iter().all(|extent| extent.blob.manifest.key.is_some())
+    }
+
+    /// Fails unless every key that it is sealed under is at hand.
+    pub fn check_keys(&self) -> Result<()> {
+        Ok(self.extents.iter().try_for_each(|extent| extent.blob.format().map(drop))?)
     }
 
     /// Every codeword, with its number in the message.
@@ -178,17 +179,10 @@ impl Message {
 }
 
 impl OpenMessage {
-    /// An extent's blob on its devices, through the fault simulator if that is to be `simulated`.
-    pub(in crate::service) fn source(&self, extent: usize, simulated: bool) -> Result<Source> {
-        let Extent { blob, missing, first_codeword, .. } = &self.extents[extent];
-        Ok(Source {
-            devices: self.devices.clone(),
-            format: blob.format()?.clone(),
-            blob: blob.clone(),
-            missing: *missing,
-            faults: simulated.then(|| self.faults.clone()),
-            first_codeword: *first_codeword,
-        })
+    /// An extent's blob on its devices, seen through the fault simulator.
+    pub(in crate::service) fn source(&self, extent: usize) -> Result<OpenBlob> {
+        let Extent { live, first_codeword, .. } = &self.extents[extent];
+        Ok(live.open(&self.devices)?.with_faults(self.faults.clone(), *first_codeword))
     }
 }
 

@@ -12,9 +12,10 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::Instrument;
 
-use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Source, Traffic, read_range};
+use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Traffic, read_range};
 use crate::code::Codeword;
 use crate::service::blobs::findings::Observation;
+use crate::service::blobs::live::OpenBlob;
 use crate::service::blobs::recover::Recovery;
 use crate::service::limits::budget::Reservation;
 use crate::service::names::message::OpenMessage;
@@ -57,6 +58,7 @@ impl AsRef<[u8]> for Reserved {
 impl Downloads {
     /// Returns once the first piece is verified, so that most failures can still get a status.
     pub async fn start(&self, message: Arc<OpenMessage>, range: Range<u64>) -> Result<Download> {
+        message.check_keys()?;
         let (sender, mut rest) = mpsc::channel(1);
         // Checking every record costs a little, and pays only if a short read would have to be repeated.
         let care = if range.end - range.start <= PIECE_BYTES as u64 { Care::Mending } else { Care::Hasty };
@@ -88,8 +90,7 @@ type Part = (usize, CodewordSpan, Range<usize>);
 
 /// What every read of one codeword needs.
 struct StoredCodeword {
-    extent: usize,
-    source: Source,
+    source: OpenBlob,
     span: CodewordSpan,
     hashes: Vec<ChunkHash>,
 }
@@ -130,8 +131,8 @@ impl Transfer {
 
     /// Starts to read a sealed codeword at once, if that pays and memory is ample.
     fn start_sealed(&self, (extent, span, wanted): &Part) -> Option<WholeRead> {
-        let source = self.message.source(*extent, true).ok().filter(|source| source.format.is_sealed())?;
-        let codeword = StoredCodeword { extent: *extent, source, span: span.clone(), hashes: Vec::new() };
+        let source = self.message.source(*extent).ok().filter(|source| source.format.is_sealed())?;
+        let codeword = StoredCodeword { source, span: span.clone(), hashes: Vec::new() };
         codeword.is_worth_one_read(wanted).then_some(())?;
         let memory = self.recovery.capacity.memory.reserve_if_ample(2 * span.size())?;
         Some(WholeRead::start(Arc::new(codeword), wanted.clone(), memory))
@@ -144,7 +145,7 @@ impl Transfer {
     }
 
     async fn send_codeword(&mut self, (extent, span, mut wanted): Part) -> Result<()> {
-        let source = self.message.source(extent, true)?;
+        let source = self.message.source(extent)?;
         let hashes = match source.format.is_sealed() {
             true => Vec::new(),
             false => self.recovery.catalog.hashes(source.blob.manifest.version, span.chunks()).await?,
@@ -154,7 +155,7 @@ impl Transfer {
         if self.has_lost_shards || source.format.is_sealed() {
             self.care = Care::Mending;
         }
-        let codeword = Arc::new(StoredCodeword { extent, source, span, hashes });
+        let codeword = Arc::new(StoredCodeword { source, span, hashes });
         while !wanted.is_empty() && !self.sender.is_closed() {
             let care = self.care;
             let is_readable = match self.has_lost_shards && codeword.is_worth_one_read(&wanted) {
@@ -207,9 +208,9 @@ impl Transfer {
     async fn send_decoded(&mut self, codeword: &StoredCodeword, wanted: Range<usize>) -> Result<()> {
         self.has_decoded = true;
         let memory = self.recovery.capacity.memory.reserve(wanted.len()).await?;
-        let (message, stored) = ((&*self.message, codeword.extent), (&codeword.source, &codeword.span));
         let copy = |decoded: &Codeword| decoded.message()[wanted].to_vec();
-        let (bytes, _) = self.recovery.recover_for_client(message, stored, Goal::Message, copy).await?;
+        let (bytes, _) =
+            self.recovery.recover_for_client(&codeword.source, &codeword.span, Goal::Message, copy).await?;
         _ = self.sender.send(Ok(Bytes::from_owner(Reserved(bytes.into(), memory)))).await;
         Ok(())
     }
@@ -220,7 +221,7 @@ impl Transfer {
         }
         self.recovery.metrics.note_traffic(traffic);
         let observation = Observation { traffic, was_corrected: true, ..Observation::default() };
-        self.recovery.findings.note(&self.message, codeword.extent, observation).await;
+        self.recovery.findings.note(&codeword.source, observation).await;
     }
 }
 

@@ -7,16 +7,17 @@ use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::blob::{CodewordReader, CodewordSpan, Goal, Source, Traffic};
+use crate::blob::{CodewordReader, CodewordSpan, Goal, Traffic};
 use crate::catalog::Head;
 use crate::code::decode::paper::Depths;
 use crate::code::decode::{DecoderName, TraceNode};
 use crate::code::{Codeword, Decoder, LocalRead, Reading, Refusal};
 use crate::id::MessageId;
 use crate::service::blobs::findings::Observation;
+use crate::service::blobs::live::OpenBlob;
 use crate::service::blobs::recover::Recovery;
 use crate::service::names::index::Index;
-use crate::service::names::message::{Address, OpenMessage, Target};
+use crate::service::names::message::{Address, Target};
 use crate::service::{Result, ServiceError, blocking, fresh_seed};
 
 /// A read that may hold more than this reserves buffer memory for it.
@@ -167,12 +168,12 @@ impl LocalReads {
             bytes: Vec::new(),
         };
         for target in targets {
-            let (source, mut spent) = (message.source(target.extent, true)?, Traffic::default());
+            let (source, mut spent) = (message.source(target.extent)?, Traffic::default());
             let answer = match self.read_at_once(&source, &target, (decoder, &read), &mut spent) {
                 Some(answer) => answer,
                 // Boxed, so that the reads above need not carry its large state around.
                 None => {
-                    let (stored, how) = ((&*message, &source, &target), (decoder, read, options.fallback));
+                    let (stored, how) = ((&source, &target), (decoder, read, options.fallback));
                     Box::pin(self.read_position(stored, how, memory, spent)).await?
                 }
             };
@@ -224,7 +225,7 @@ impl LocalReads {
     /// cost more than all its other work.
     fn read_at_once(
         &self,
-        source: &Source,
+        source: &OpenBlob,
         target: &Target,
         (decoder, read): (DecoderName, &LocalRead),
         spent: &mut Traffic,
@@ -238,7 +239,7 @@ impl LocalReads {
 
     async fn read_position(
         &self,
-        (message, source, target): (&OpenMessage, &Source, &Target),
+        (source, target): (&OpenBlob, &Target),
         (decoder, read, falls_back): (DecoderName, LocalRead, bool),
         memory: usize,
         spent: Traffic,
@@ -253,24 +254,24 @@ impl LocalReads {
                 seed: read.seed,
                 away,
             };
-            return if falls_back {
-                self.read_globally(message, source, target, traffic).await
-            } else {
-                Err(refused)
-            };
+            return if falls_back { self.read_globally(source, target, traffic).await } else { Err(refused) };
         };
         let is_corrected = value.is_ok() && value.as_ref().ok() != stored.as_ref();
         self.recovery.metrics.note_local_read(decoder, traffic, value.is_ok(), is_corrected);
         let mut observation = Observation { traffic, was_corrected: is_corrected, ..Observation::default() };
-        if is_corrected && stored.is_some() && decoder == DecoderName::Adaptive && message.faults.is_empty() {
+        if is_corrected
+            && stored.is_some()
+            && decoder == DecoderName::Adaptive
+            && !source.has_injected_faults()
+        {
             observation.lies[target.span.placement.place(target.span.code.slot(target.position)).shard] = 1;
         }
-        self.recovery.findings.note(message, target.extent, observation).await;
+        self.recovery.findings.note(source, observation).await;
         let trace = tree.map(|tree| Trace { positions, tree });
         match value {
             Ok(symbol) => Ok(Answer { symbol, traffic, rounds, is_corrected, is_local: true, trace }),
             Err(_) if falls_back => {
-                let whole = self.read_globally(message, source, target, traffic).await?;
+                let whole = self.read_globally(source, target, traffic).await?;
                 Ok(Answer { rounds: rounds + whole.rounds, trace, ..whole })
             }
             Err(refusal) => {
@@ -283,7 +284,7 @@ impl LocalReads {
     /// All rounds run in one blocking task. There is no reading if too many shards are out for one to succeed.
     async fn read_locally(
         &self,
-        source: &Source,
+        source: &OpenBlob,
         target: &Target,
         read: LocalRead,
         memory: usize,
@@ -310,13 +311,7 @@ impl LocalReads {
     }
 
     /// Decodes the whole codeword, after a local read that has `spent` something in vain.
-    async fn read_globally(
-        &self,
-        message: &OpenMessage,
-        source: &Source,
-        target: &Target,
-        spent: Traffic,
-    ) -> Result<Answer> {
+    async fn read_globally(&self, source: &OpenBlob, target: &Target, spent: Traffic) -> Result<Answer> {
         let (span, slot) = (&target.span, target.span.code.slot(target.position));
         let goal = if (slot + 1) * span.symbol_size <= span.size() { Goal::Message } else { Goal::Codeword };
         let pick = move |codeword: &Codeword| match goal {
@@ -327,8 +322,7 @@ impl LocalReads {
                 codeword.slot(slot).expect("a codeword that was encoded has no erasures").to_vec()
             }
         };
-        let (symbol, recovered) =
-            self.recovery.recover_for_client((message, target.extent), (source, span), goal, pick).await?;
+        let (symbol, recovered) = self.recovery.recover_for_client(source, span, goal, pick).await?;
         let traffic = Traffic { queries: recovered.traffic.queries, ..recovered.traffic.and(spent) };
         let is_corrected = recovered.bad_slots.binary_search(&slot).is_ok();
         Ok(Answer { symbol, traffic, rounds: 1, is_corrected, is_local: false, trace: None })

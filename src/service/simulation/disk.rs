@@ -24,6 +24,15 @@ pub struct Disk {
     unsynced: Vec<Renaming>,
     /// Folders that a power cut may take, with all that is in them.
     unsynced_folders: BTreeSet<PathBuf>,
+    /// Every shard that was ever put in place.
+    pub past_shards: Vec<PastShard>,
+}
+
+/// A shard as it once was.
+#[derive(Debug, Clone)]
+pub struct PastShard {
+    pub path: PathBuf,
+    file: usize,
 }
 
 #[derive(Debug, Default)]
@@ -74,6 +83,9 @@ impl Disk {
 
     /// Without `to`, it is a removal.
     pub fn rename(&mut self, from: &Path, to: Option<&Path>) {
+        let shard =
+            to.filter(|to| is_shard(to)).map(|to| PastShard { path: to.into(), file: self.visible[from] });
+        self.past_shards.extend(shard);
         self.change(Renaming { file: self.visible[from], from: Some(from.into()), to: to.map(Into::into) });
     }
 
@@ -124,6 +136,20 @@ impl Disk {
         self.unsynced.retain(|renaming| !renaming.is_in(target));
     }
 
+    /// The shards that are in a directory now.
+    pub fn snapshot(&self, directory: &Path) -> Vec<PastShard> {
+        let shards = self.visible.iter().filter(|(path, _)| path.starts_with(directory) && is_shard(path));
+        shards.map(|(path, &file)| PastShard { path: path.clone(), file }).collect()
+    }
+
+    /// Stores a shard again, durably and behind the service's back.
+    pub fn put_back(&mut self, PastShard { path, file }: &PastShard) {
+        let folder = path.parent().expect("a shard is in a folder");
+        fs::create_dir_all(folder).and_then(|()| fs::write(path, &self.files[*file].bytes)).unwrap();
+        self.change(Renaming { file: *file, from: None, to: Some(path.clone()) });
+        self.flush(folder.parent().expect("a folder is on a device"));
+    }
+
     /// Damages a file for good.
     pub fn rot(&mut self, path: &Path, random: &mut Random) {
         let file = &mut self.files[self.visible[path]];
@@ -163,7 +189,7 @@ impl Disk {
 
     /// The shards that exist now, each with whether it is as it was written.
     pub fn shards(&self) -> Vec<(PathBuf, bool)> {
-        let shards = self.visible.iter().filter(|(path, _)| path.extension() == Some("shard".as_ref()));
+        let shards = self.visible.iter().filter(|(path, _)| is_shard(path));
         shards.map(|(path, &file)| (path.clone(), !self.files[file].is_damaged)).collect()
     }
 }
@@ -184,6 +210,10 @@ impl Contents {
         self.synced = self.bytes.len();
         synced < length
     }
+}
+
+fn is_shard(path: &Path) -> bool {
+    path.extension() == Some("shard".as_ref())
 }
 
 pub fn shard_name(version: Version) -> String {

@@ -13,6 +13,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::Random;
 use super::disk::Disk;
+use super::turns::Turns;
 use crate::device::Version;
 use crate::host::{Host, RealHost};
 
@@ -40,7 +41,10 @@ pub struct Backup {
 }
 
 #[derive(Debug)]
-pub struct Machine(Mutex<State>);
+pub struct Machine {
+    state: Mutex<State>,
+    pub turns: Turns,
+}
 
 #[derive(Debug)]
 pub struct State {
@@ -76,11 +80,12 @@ impl Machine {
     pub fn new(seed: u64) -> Self {
         let (disk, catalog, backup, versions, steps, plan) = Default::default();
         let (clock, names) = (Duration::from_secs(2_000_000_000), Random::seed_from_u64(seed));
-        Self(Mutex::new(State { disk, clock, catalog, backup, versions, steps, plan, names }))
+        let state = Mutex::new(State { disk, clock, catalog, backup, versions, steps, plan, names });
+        Self { state, turns: Turns::default() }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock()
+        self.state.lock()
     }
 
     pub fn begin(&self, plan: Plan) {
@@ -123,6 +128,10 @@ impl Host for Machine {
         let version = Version(state.names.random());
         state.versions.push(version);
         version
+    }
+
+    fn interlude(&self) -> Option<futures_util::future::BoxFuture<'_, ()>> {
+        Some(Box::pin(self.turns.pause()))
     }
 
     fn is_sequential(&self) -> bool {

@@ -1,7 +1,10 @@
-//! The crash simulation: the real service, directories and SQLite catalog, stopped at chosen steps.
+//! The simulation: the real service, directories and SQLite catalog, stopped at chosen steps.
 //!
 //! A step is a call to the [`crate::host::Host`]: each change to a file, and each side of a commit.
-//! SQLite itself is trusted to keep what it has committed. [`model`] says what must hold.
+//! SQLite itself is trusted to keep what it has committed.
+//!
+//! There are two kinds of schedule. In [`schedule`], one client meets lost and outdated catalogs, and
+//! [`model`] says what must hold. In [`traffic`], several clients run at once, and their history must be linearizable.
 //!
 //! `TANNERY_CRASH_SCHEDULES` runs that many schedules on fresh seeds, and `TANNERY_CRASH_SEED` starts from a given one.
 
@@ -11,6 +14,8 @@ mod machine;
 mod model;
 mod schedule;
 mod store;
+mod traffic;
+mod turns;
 mod world;
 
 use std::panic::catch_unwind;
@@ -21,6 +26,16 @@ const USUAL_SCHEDULES: u64 = 200;
 
 #[test]
 fn no_crash_breaks_the_promise() {
+    run_schedules("no_crash", |seed| schedule::run(seed).crashes);
+}
+
+#[test]
+fn every_history_is_linearizable() {
+    run_schedules("linearizable", |seed| traffic::run(seed).crashes);
+}
+
+/// `run` returns how many crashes a schedule had.
+fn run_schedules(test: &str, run: fn(u64) -> usize) {
     let variable = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().expect(name));
     let (first, count) = match (variable("TANNERY_CRASH_SEED"), variable("TANNERY_CRASH_SCHEDULES")) {
         (None, None) => (0, USUAL_SCHEDULES),
@@ -28,9 +43,9 @@ fn no_crash_breaks_the_promise() {
     };
     let mut crashes = 0;
     for (number, seed) in (1..=count).zip(first..) {
-        crashes += catch_unwind(|| schedule::run(seed).crashes).unwrap_or_else(|_| {
+        crashes += catch_unwind(|| run(seed)).unwrap_or_else(|_| {
             panic!(
-                "schedule {number} failed; replay it with TANNERY_CRASH_SEED={seed} cargo test --lib no_crash"
+                "schedule {number} failed; replay it with TANNERY_CRASH_SEED={seed} cargo test --lib {test}"
             )
         });
     }
@@ -41,5 +56,6 @@ fn no_crash_breaks_the_promise() {
 fn a_seed_replays_step_for_step() {
     for seed in 0..6 {
         assert_eq!(schedule::run(seed).story, schedule::run(seed).story);
+        assert_eq!(traffic::run(seed).story, traffic::run(seed).story);
     }
 }

@@ -17,7 +17,10 @@ use crate::code::Plane;
 use crate::config::{Config, DeviceList};
 use crate::host::RealHost;
 use crate::id::MessageId;
-use crate::service::{Inspector, Progress, Result, Service, ServiceError, Upload, rebuild_catalog};
+use crate::service::{
+    Body, Inspector, MissingKeys, OpenMessage, Progress, Result, Service, ServiceError, Upload,
+    rebuild_catalog,
+};
 
 /// With `ag8`, any one of them holds enough of a message.
 pub const DEVICES: usize = 4;
@@ -65,12 +68,9 @@ fn runtime() -> Runtime {
 impl Store {
     pub fn new(seed: u64, has_key: bool) -> Self {
         let (root, patience) = (scratch_directory(), Duration::from_secs(600));
-        let key_file = has_key.then(|| root.path().join("key"));
-        key_file.iter().for_each(|path| _ = Key::generate(path).unwrap());
         let config = Config {
             data_dir: root.path().into(),
             devices: DeviceList::Count(DEVICES),
-            key_file,
             scrub_rate: u64::MAX,
             device_timeout: patience,
             catalog_timeout: patience,
@@ -79,7 +79,17 @@ impl Store {
         let mut store =
             Self { machine: Arc::new(Machine::new(seed)), config, catalogs: 0, process: None, root };
         store.replace_catalog(None);
+        if has_key {
+            store.set_key();
+        }
         store
+    }
+
+    /// It counts from the next start.
+    pub fn set_key(&mut self) {
+        let path = self.root.path().join("key");
+        Key::generate(&path).unwrap();
+        self.config.key_file = Some(path);
     }
 
     pub fn config(&self) -> &Config {
@@ -135,7 +145,14 @@ impl Store {
 
     pub fn rebuild(&mut self) -> anyhow::Result<()> {
         self.stop();
-        runtime().block_on(rebuild_catalog(&self.config, self.machine.clone(), Progress::default())).map(drop)
+        runtime()
+            .block_on(rebuild_catalog(
+                &self.config,
+                self.machine.clone(),
+                MissingKeys::Wait,
+                Progress::default(),
+            ))
+            .map(drop)
     }
 
     pub fn call<T>(&self, call: impl AsyncFnOnce(&Service) -> T) -> T {
@@ -145,18 +162,9 @@ impl Store {
 
     pub fn put(&self, id: &MessageId, bytes: &[u8], seal: bool, matches_digest: bool) -> Result<()> {
         let upload = Upload {
-            id: id.clone(),
-            choice: CodeChoice {
-                inner: Plane::Ag8,
-                vertices: Some(16),
-                symbol_size: Some(4),
-                ..CodeChoice::default()
-            },
             seal: Some(seal),
-            size: Some(bytes.len() as u64),
-            condition: Box::new(|_| true),
-            body: Box::pin(stream::iter([Ok(Bytes::copy_from_slice(bytes))])),
             inspector: Box::new(Digest { matches: matches_digest }),
+            ..upload(id, bytes)
         };
         self.call(async |service| service.uploads.store(upload).await.map(drop))
     }
@@ -164,21 +172,15 @@ impl Store {
     pub fn get(&self, id: &MessageId) -> Result<Vec<u8>> {
         self.call(async |service| {
             // An open file would hide what was done to it for a time that differs from run to run.
-            service.index.devices.tidy();
-            let message = service.index.open(id).await?;
-            let (all, mut bytes) = (0..message.head.size, Vec::new());
-            let mut download = service.downloads.start(message, all).await?;
-            while let Some(piece) = download.next().await {
-                bytes.extend(piece?);
-            }
-            Ok(bytes)
+            service.index.blobs.devices.tidy();
+            download(service, service.index.open(id).await?).await
         })
     }
 
     /// One pass of every background task, after the service has run for this long.
     pub fn work_in_background(&self, elapsed: Duration) -> Result<()> {
         self.call(async |service| {
-            let (catalog, devices) = (&service.index.catalog, &service.index.devices);
+            let (catalog, devices) = (&service.index.blobs.catalog, &service.index.blobs.devices);
             devices.probe(true);
             devices.examine();
             if !elapsed.is_zero() {
@@ -188,6 +190,36 @@ impl Store {
             service.background.run_once().await
         })
     }
+}
+
+pub fn upload(id: &MessageId, bytes: &[u8]) -> Upload {
+    Upload {
+        id: id.clone(),
+        choice: CodeChoice {
+            inner: Plane::Ag8,
+            vertices: Some(16),
+            symbol_size: Some(4),
+            ..CodeChoice::default()
+        },
+        seal: None,
+        size: Some(bytes.len() as u64),
+        condition: Default::default(),
+        body: body(bytes),
+        inspector: Box::new(Metadata::new()),
+    }
+}
+
+pub fn body(bytes: &[u8]) -> Body {
+    Box::pin(stream::iter([Ok(Bytes::copy_from_slice(bytes))]))
+}
+
+pub async fn download(service: &Service, message: Arc<OpenMessage>) -> Result<Vec<u8>> {
+    let (all, mut bytes) = (0..message.head.size, Vec::new());
+    let mut download = service.downloads.start(message, all).await?;
+    while let Some(piece) = download.next().await {
+        bytes.extend(piece?);
+    }
+    Ok(bytes)
 }
 
 fn away(device: &Path) -> PathBuf {

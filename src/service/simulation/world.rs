@@ -177,10 +177,11 @@ impl World {
                 stored?
             }
             Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,
-            Operation::Delete { id } => store
-                .call(async |service| service.collector.delete(message_id(id), Box::new(|_| true)).await)?,
+            Operation::Delete { id } => {
+                store.call(async |service| service.gate.delete(message_id(id), Default::default()).await)?
+            }
             Operation::Repair { id } => {
-                _ = store.call(async |service| service.repairs.repair(message_id(id), false).await)?
+                _ = store.call(async |service| service.checks.repair(message_id(id), false).await)?
             }
             Operation::Background => store.work_in_background(Duration::ZERO)?,
             Operation::Heal => {
@@ -216,7 +217,7 @@ impl World {
             Operation::Recover => match self.outage.expect("a device is out") {
                 (device, Harm::Unmount) => {
                     store.mount(device);
-                    store.call(async |service| service.index.devices.probe(true));
+                    store.call(async |service| service.index.blobs.devices.probe(true));
                     self.outage = None;
                 }
                 (device, _) => {
@@ -400,7 +401,7 @@ impl World {
         }
 
         let mut expected: Vec<_> = self.current_shards().collect();
-        let rows = self.store.call(async |service| service.index.catalog.blobs(None).await).unwrap();
+        let rows = self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
         assert_eq!(rows.len(), expected.len(), "rows have leaked: {rows:?}");
         expected.push(".tannery-device".into());
         expected.sort();

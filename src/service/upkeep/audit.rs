@@ -1,17 +1,13 @@
-//! Vouching for a whole message from a small sample of each codeword.
-
-use std::ops::Range;
-use std::sync::Arc;
+//! Vouching for whole blobs from a small sample of each codeword.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::blob::audit;
-use crate::id::MessageId;
+use crate::blob::{BadFraming, Traffic, audit, check_framing};
+use crate::service::blobs::Blobs;
 use crate::service::blobs::findings::Observation;
+use crate::service::blobs::live::OpenBlob;
 use crate::service::blobs::recover::Recovery;
-use crate::service::names::index::Index;
-use crate::service::names::message::OpenMessage;
 use crate::service::{Result, blocking};
 
 const SEALED_ASSUMPTIONS: &str = "The key is secret and the catalog intact. The devices may do anything, but the verdict is about what they return now. A codeword with a fifth or more of its records bad passes with probability at most 2^-40; that one with less decodes is measured, not proven.";
@@ -22,7 +18,7 @@ const UNSEALED_ASSUMPTIONS: &str = "The message is not sealed, so the damage mus
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
-    /// Less than a fifth of every codeword is bad.
+    /// Less than a fifth of every codeword is bad, and enough trailers are whole to rebuild the catalog.
     Recoverable,
     /// The sample could not show that. A repair settles it.
     Uncertain,
@@ -41,6 +37,9 @@ pub struct AuditReport {
     pub queries: usize,
     /// Those of them that were unreadable or failed their check.
     pub failures: usize,
+    /// Shards that are absent, or whose size, header or trailer is wrong. Every shard is checked for that.
+    #[serde(default)]
+    pub damaged_shards: usize,
     /// No codeword has this share of bad records or more, but for a chance of 2^-40 each.
     pub damage_bound: f64,
     /// The devices that were offline or failing for now. Their records count as failures.
@@ -51,70 +50,111 @@ pub struct AuditReport {
     pub assumes: String,
 }
 
+/// An audit's report, and whether it met damage that a repair could mend.
+#[derive(Debug)]
+pub(in crate::service) struct Audited {
+    pub report: AuditReport,
+    pub has_damage: bool,
+}
+
 #[derive(Debug, Clone)]
-pub struct Audits {
-    pub(in crate::service) index: Arc<Index>,
-    pub(in crate::service) recovery: Recovery,
+pub(in crate::service) struct Audits {
+    pub blobs: Blobs,
+    pub recovery: Recovery,
 }
 
 impl Audits {
-    pub async fn audit(&self, id: &MessageId) -> Result<AuditReport> {
-        let message = self.index.open(id).await?;
-        Ok(self.audit_extents(&message, 0..message.extents.len(), true).await?.0)
+    /// Audits some blobs, at least one, and counts that as one audit.
+    pub async fn audit(&self, blobs: &[OpenBlob]) -> Result<Audited> {
+        let mut audited = Audited::new(blobs);
+        for blob in blobs {
+            let framing = self.check_framing(blob).await?;
+            let broken = framing.broken();
+            audited.report.damaged_shards += broken.len();
+            audited.has_damage |= !broken.is_empty();
+            if broken.len() > blob.blob.tolerance {
+                audited.report.verdict = Verdict::Uncertain;
+            }
+            self.sample(blob, &mut audited).await?;
+        }
+        let (metrics, report) = (&self.recovery.metrics, &audited.report);
+        metrics.audits.inc();
+        metrics.audit_queries.inc_by(report.queries as u64);
+        metrics.audit_failures.inc_by(report.failures as u64);
+        if report.verdict == Verdict::Uncertain {
+            metrics.uncertain_audits.inc();
+            let id = &blobs[0].blob.manifest.id;
+            tracing::warn!(%id, failures = report.failures, "an audit could not vouch for a message");
+        }
+        Ok(audited)
     }
 
-    /// Also says whether it met damage that a repair could mend.
-    pub(in crate::service) async fn audit_extents(
-        &self,
-        message: &OpenMessage,
-        extents: Range<usize>,
-        simulated: bool,
-    ) -> Result<(AuditReport, bool)> {
-        let (sealed, mut has_damage) = (message.is_sealed(), false);
-        let mut report = AuditReport {
-            id: message.head.id.as_str().into(),
+    /// Whether a blob can be read now, as far as a quick look can tell. What it finds goes on record.
+    pub async fn vouches_for(&self, blob: &OpenBlob) -> Result<bool> {
+        let framing = self.check_framing(blob).await?;
+        let lost = framing.broken().with(framing.unknown);
+        // A sample says little once whole shards are lost, and costs a request a record on remote devices.
+        if !lost.is_empty() || blob.devices.are_remote() {
+            return Ok(lost.len() <= blob.blob.tolerance);
+        }
+        let mut audited = Audited::new(std::slice::from_ref(blob));
+        self.sample(blob, &mut audited).await?;
+        Ok(audited.report.verdict == Verdict::Recoverable)
+    }
+
+    async fn check_framing(&self, blob: &OpenBlob) -> Result<BadFraming> {
+        let (source, trailer) = (blob.clone(), self.blobs.trailer(blob).await?);
+        let framing = blocking(move || check_framing(&source, &trailer)).await?;
+        let traffic = Traffic { absent: framing.absent, damaged: framing.damaged, ..Traffic::default() };
+        self.recovery.findings.note(blob, Observation { traffic, ..Observation::default() }).await;
+        Ok(framing)
+    }
+
+    async fn sample(&self, blob: &OpenBlob, audited: &mut Audited) -> Result<()> {
+        let Audited { report, has_damage } = audited;
+        for span in blob.blob.layout.spans() {
+            let (turn, source) = (self.recovery.capacity.local_read().await?, blob.clone());
+            let (_, (sample, traffic)) = blocking(move || (turn, audit::audit(&source, &span))).await?;
+            report.codewords += 1;
+            if !sample.is_recoverable {
+                report.uncertain_codewords += 1;
+                report.verdict = Verdict::Uncertain;
+            }
+            report.queries += traffic.queries;
+            report.failures += sample.failures;
+            report.damage_bound = report.damage_bound.max(sample.damage_bound);
+            report.away_devices.extend(blob.blob.devices_of(traffic.away));
+            report.away_devices.sort_unstable();
+            report.away_devices.dedup();
+            report.storage_requests += traffic.requests;
+            report.bytes_read += traffic.bytes;
+            *has_damage |= !traffic.damaged.is_empty() || sample.failures > 0 && traffic.away.is_empty();
+            let observation =
+                Observation { traffic, was_corrected: sample.failures > 0, ..Observation::default() };
+            self.recovery.findings.note(blob, observation).await;
+        }
+        Ok(())
+    }
+}
+
+impl Audited {
+    fn new(blobs: &[OpenBlob]) -> Self {
+        let sealed = blobs.iter().all(|blob| blob.format.is_sealed());
+        let report = AuditReport {
+            id: blobs[0].blob.manifest.id.as_str().into(),
             verdict: Verdict::Recoverable,
             sealed,
             codewords: 0,
             uncertain_codewords: 0,
             queries: 0,
             failures: 0,
+            damaged_shards: 0,
             damage_bound: 0.0,
             away_devices: Vec::new(),
             storage_requests: 0,
             bytes_read: 0,
             assumes: if sealed { SEALED_ASSUMPTIONS } else { UNSEALED_ASSUMPTIONS }.into(),
         };
-        for extent in extents {
-            let source = message.source(extent, simulated)?;
-            for span in source.blob.layout.spans() {
-                let (turn, sampled) = (self.recovery.capacity.local_read().await?, source.clone());
-                let (_, (sample, traffic)) = blocking(move || (turn, audit::audit(&sampled, &span))).await?;
-                report.codewords += 1;
-                report.uncertain_codewords += usize::from(!sample.is_recoverable);
-                report.queries += traffic.queries;
-                report.failures += sample.failures;
-                report.damage_bound = report.damage_bound.max(sample.damage_bound);
-                report.away_devices.extend(source.blob.devices_of(traffic.away));
-                report.away_devices.sort_unstable();
-                report.away_devices.dedup();
-                report.storage_requests += traffic.requests;
-                report.bytes_read += traffic.bytes;
-                has_damage |= !traffic.damaged.is_empty() || sample.failures > 0 && traffic.away.is_empty();
-                let observation =
-                    Observation { traffic, was_corrected: sample.failures > 0, ..Observation::default() };
-                self.recovery.findings.note(message, extent, observation).await;
-            }
-        }
-        let metrics = &self.recovery.metrics;
-        metrics.audits.inc();
-        metrics.audit_queries.inc_by(report.queries as u64);
-        metrics.audit_failures.inc_by(report.failures as u64);
-        if report.uncertain_codewords > 0 {
-            report.verdict = Verdict::Uncertain;
-            metrics.uncertain_audits.inc();
-            tracing::warn!(id = %message.head.id, failures = report.failures, "an audit could not vouch for a message");
-        }
-        Ok((report, has_damage))
+        Self { report, has_damage: false }
     }
 }

@@ -1,6 +1,6 @@
-//! Keeping blobs sound, and deleting those that are retired.
+//! Keeping blobs whole. Everything here takes a blob, and never opens a message.
 
 pub mod audit;
-pub mod collect;
 pub mod healing;
 pub mod repair;
+pub mod replace;

@@ -8,9 +8,9 @@ use tokio::task::JoinHandle;
 use super::intake::{Inflow, Inspector, Intake};
 use crate::blob::{
     Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, MAX_SHARDS, Manifest, Role, Run, ShardWriters,
-    Sizing, Trailer, losses_tolerated,
+    Sizing, Trailer, UploadId, losses_tolerated,
 };
-use crate::catalog::{BlobEntry, Finding, NewBlob};
+use crate::catalog::{BlobEntry, Damage, NewBlob};
 use crate::device::{Devices, Version, is_full};
 use crate::host::Host;
 use crate::id::MessageId;
@@ -49,11 +49,11 @@ impl Blueprint {
         choice: CodeChoice,
         key: Option<&Key>,
         write_margin: usize,
-        family: Option<Version>,
+        family: Option<UploadId>,
     ) -> Result<Self> {
         let sizing = Sizing::new(choice, key.is_some())?;
         let tolerance = losses_tolerated(sizing.largest(), devices.count().min(MAX_SHARDS));
-        let start = (family.unwrap_or(version).0 % devices.count() as u128) as usize;
+        let start = (family.map_or(version, |upload| upload.0).0 % devices.count() as u128) as usize;
         let mut blueprint = Self {
             version,
             devices: devices.clone(),
@@ -201,7 +201,7 @@ impl Blueprint {
         let Trailer { manifest, hashes } = trailer;
         let stored_bytes = Blob::new(manifest.clone(), &Keys::default())?.stored_bytes();
         Ok(NewBlob {
-            entry: BlobEntry { manifest, stored_bytes, missing: writers.failed(), finding: Finding::Sound },
+            entry: BlobEntry { manifest, stored_bytes, damage: Damage::missing(writers.failed()) },
             hashes,
         })
     }

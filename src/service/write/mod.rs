@@ -8,7 +8,6 @@ mod intake;
 mod parts;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use blob::{Blueprint, Label};
 use intake::Inflow;
@@ -16,18 +15,21 @@ pub use intake::{Body, Inspector};
 use parking_lot::Mutex;
 pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part};
 
-use crate::blob::CodeChoice;
-use crate::catalog::{BlobEntry, Condition, Entry, Head, NewBlob, Origin, Outcome};
+use super::blobs::Blobs;
+use super::blobs::collect::Collector;
+use super::limits::capacity::Capacity;
+use super::names::gate::Gate;
+use super::names::health::{Health, MessageInfo};
+use super::names::message::Message;
+use super::upkeep::audit::Audits;
+use super::upkeep::repair::Repairs;
+use super::{Result, ServiceError, blocking, uncancellable};
+use crate::blob::{CodeChoice, UploadId};
+use crate::catalog::{BlobEntry, Condition, Effect, Entry, ExtentEntry, Head, NameChange, NewBlob};
 use crate::config::Config;
 use crate::device::Version;
 use crate::host::Host;
 use crate::id::MessageId;
-use crate::service::limits::capacity::Capacity;
-use crate::service::names::health::Health;
-use crate::service::names::index::Index;
-use crate::service::names::message::Message;
-use crate::service::upkeep::collect::Collector;
-use crate::service::{MessageInfo, Result, ServiceError, blocking, uncancellable};
 
 pub struct Upload {
     pub id: MessageId,
@@ -37,7 +39,7 @@ pub struct Upload {
     /// The size that the client announced, if any.
     pub size: Option<u64>,
     /// Must hold of the message that the upload replaces, or of there being none.
-    pub condition: Box<Condition>,
+    pub condition: Condition,
     pub body: Body,
     pub inspector: Box<dyn Inspector>,
 }
@@ -53,13 +55,14 @@ pub struct Stored {
 pub struct Uploads {
     pub(super) config: Arc<Config>,
     pub(super) host: Arc<dyn Host>,
-    pub(super) index: Arc<Index>,
+    pub(super) blobs: Blobs,
+    pub(super) gate: Arc<Gate>,
+    pub(super) audits: Audits,
+    pub(super) repairs: Repairs,
     pub(super) health: Health,
     pub(super) capacity: Arc<Capacity>,
     pub(super) collector: Arc<Collector>,
-    /// The greatest sequence that this process has used. It outlasts a catalog that is rolled back.
-    pub(super) last_sequence: AtomicU64,
-    /// The latest version that was acknowledged, by which such a catalog is noticed.
+    /// The latest version that was acknowledged, by which a catalog that has lost it is noticed.
     pub(super) last_stored: Arc<Mutex<Option<Version>>>,
 }
 
@@ -79,13 +82,8 @@ impl Uploads {
         let Upload { id, choice, seal, size, condition, body, inspector } = upload;
         let inflow = self.inflow(body, size)?;
         let blueprint = self.draw_up(choice, seal, None).await?;
-        if !condition(self.index.catalog.get(&id).await?.as_ref().map(|entry| &entry.head)) {
-            return Err(ServiceError::PreconditionFailed);
-        }
-        self.write_then(blueprint, Label { id, role: None }, (inflow, inspector), async |blob| {
-            self.commit(Head::of(&blob.entry.manifest), (Vec::new(), blob), &condition, folder.as_ref()).await
-        })
-        .await
+        let settle = async |blob| self.commit(Vec::new(), blob, condition.clone(), folder).await;
+        self.write_then(blueprint, Label { id, role: None }, &condition, (inflow, inspector), settle).await
     }
 
     fn inflow(&self, body: Body, announced: Option<u64>) -> Result<Inflow> {
@@ -100,12 +98,13 @@ impl Uploads {
         &self,
         blueprint: Arc<Blueprint>,
         label: Label,
+        condition: &Condition,
         (mut inflow, inspector): (Inflow, Box<dyn Inspector>),
         settle: impl AsyncFnOnce(NewBlob) -> Result<T>,
     ) -> Result<T> {
         let (version, mut may_be_live) = (blueprint.version, false);
-        let hold = self.index.holds.hold(version);
-        let sequence = self.announce(version, &label.id).await?;
+        let hold = self.blobs.holds.hold([version].into());
+        let sequence = self.gate.announce(version, &label.id, condition).await?;
         let settled = async {
             let blob = blueprint
                 .write((label, sequence), (&mut inflow, inspector), &self.capacity, &*self.host)
@@ -125,11 +124,11 @@ impl Uploads {
         &self,
         choice: CodeChoice,
         seal: Option<bool>,
-        family: Option<Version>,
+        family: Option<UploadId>,
     ) -> Result<Arc<Blueprint>> {
-        let (index, margin, version) =
-            (self.index.clone(), self.config.write_margin, self.host.new_version());
-        if seal == Some(true) && index.keys.newest().is_none() {
+        let (blobs, margin, version) =
+            (self.blobs.clone(), self.config.write_margin, self.host.new_version());
+        if seal == Some(true) && blobs.keys.newest().is_none() {
             return Err(ServiceError::Invalid(
                 "seal=true needs a key, and this server has none; make one with `tannery keygen`, and set key_file".into(),
             ));
@@ -137,9 +136,9 @@ impl Uploads {
         let draw = move || {
             Blueprint::new(
                 version,
-                &index.devices,
+                &blobs.devices,
                 choice,
-                index.keys.newest().filter(|_| seal != Some(false)),
+                blobs.keys.newest().filter(|_| seal != Some(false)),
                 margin,
                 family,
             )
@@ -147,40 +146,24 @@ impl Uploads {
         blocking(draw).await?.map(Arc::new)
     }
 
-    /// The clock only keeps sequences apart where nothing else does. No order rests on it.
-    async fn announce(&self, version: Version, id: &MessageId) -> Result<u64> {
-        let floor =
-            (self.host.since_1970().as_micros() as u64).max(self.last_sequence.load(Ordering::Relaxed) + 1);
-        let sequence = self.index.catalog.announce(version, id, floor, self.collector.keep_until()).await?;
-        self.last_sequence.fetch_max(sequence, Ordering::Relaxed);
-        Ok(sequence)
-    }
-
     /// Makes any staged parts, and a last blob whose shards are durable, the current version of a message.
     async fn commit(
         &self,
-        head: Head,
-        (mut blobs, last): (Vec<BlobEntry>, NewBlob),
-        condition: &Condition,
-        folder: Option<&MessageId>,
+        parts: Vec<BlobEntry>,
+        last: NewBlob,
+        condition: Condition,
+        folder: Option<MessageId>,
     ) -> Result<Stored> {
-        let (changing, origin) =
-            (self.index.changing(&head.id), Origin::Upload { keep_until: self.collector.keep_until() });
-        let new_blobs = (&blobs[..], std::slice::from_ref(&last));
-        let outcome = self.index.catalog.commit_in(folder, &head, new_blobs, condition, origin).await?;
-        drop(changing);
-        let replaced = match outcome {
-            Outcome::Done(replaced) => replaced,
-            Outcome::ConditionFailed => return Err(ServiceError::PreconditionFailed),
-            Outcome::NoFolder => return Err(ServiceError::NoSuchMessage(folder.unwrap_or(&head.id).clone())),
-            Outcome::TooLate => return Err(ServiceError::Busy("time for an upload that stalls")),
-        };
-        *self.last_stored.lock() = Some(head.version);
-        if let Some(version) = replaced {
-            self.collector.collect_message(version).await;
-        }
-        blobs.push(last.entry);
-        let entry = Entry { head: head.clone(), faults: Vec::new(), blobs };
+        let (id, version) = (last.entry.manifest.id.clone(), last.entry.version());
+        let extents = parts.iter().chain([&last.entry]).cloned().map(ExtentEntry::whole).collect();
+        let changed = self
+            .gate
+            .change(&NameChange { id, condition, folder, effect: Effect::Write { parts, last } })
+            .await?;
+        *self.last_stored.lock() = Some(version);
+
+        let head = changed.head.expect("a write leaves a version");
+        let entry = Entry { head: head.clone(), faults: Vec::new(), extents };
         let health = self.health.clone();
         let mut info =
             blocking(move || Message::new(entry, &health.keys).map(|message| health.info(&message)))
@@ -198,6 +181,6 @@ impl Uploads {
                 format!("devices {missing_devices:?} have no shard of this message, so it can lose {risk} until they are back")
             });
         }
-        Ok(Stored { head, info, replaced: replaced.is_some() })
+        Ok(Stored { head, info, replaced: changed.had_version })
     }
 }

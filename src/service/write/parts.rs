@@ -5,21 +5,23 @@
 
 use std::sync::Arc;
 
-use futures_util::stream;
+use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::blob::{Blueprint, Label};
 use super::intake::{Body, Inspector};
 use super::{Stored, Uploads};
-use crate::blob::{CodeChoice, Manifest, Metadata, Role, Sizing};
-use crate::catalog::{BlobEntry, Condition, Head, PendingUpload, Staging};
+use crate::blob::{CodeChoice, Manifest, Metadata, Role, Sizing, UploadId};
+use crate::catalog::{BlobEntry, Condition, Finding, PendingUpload, StagedPart, Staging};
 use crate::device::Version;
 use crate::id::MessageId;
+use crate::service::upkeep::repair::RepairMode;
 use crate::service::{Result, ServiceError, blocking, uncancellable};
 
 /// Only a message's last part may be smaller. That bounds the share of padding.
 pub const MIN_PART_BYTES: u64 = 5 << 20;
 
 pub const MAX_PARTS: u32 = 10_000;
+const PARTS_CHECKED_AT_ONCE: usize = 4;
 
 pub struct Part {
     /// From 1 to [`MAX_PARTS`].
@@ -32,9 +34,9 @@ pub struct Part {
 /// What turns an upload into a message.
 pub struct Completion {
     /// Staged parts, at least one, in the order of their numbers.
-    pub parts: Vec<BlobEntry>,
+    pub parts: Vec<StagedPart>,
     pub metadata: Metadata,
-    pub condition: Box<Condition>,
+    pub condition: Condition,
     /// A message that must exist at the moment of the commit.
     pub folder: MessageId,
 }
@@ -44,19 +46,19 @@ impl Uploads {
         let now = self.host.since_1970();
         let upload = PendingUpload {
             // The time comes first, so that a message's uploads are listed in the order they began.
-            name: Version(now.as_micros() << 72 | rand::random::<u128>() >> 56),
+            name: UploadId(Version(now.as_micros() << 72 | self.host.new_version().0 & u128::MAX >> 56)),
             id,
             created: now.as_secs(),
-            is_sealed: self.index.keys.newest().is_some(),
+            is_sealed: self.blobs.keys.newest().is_some(),
             metadata,
         };
-        let (catalog, begun) = (self.index.catalog.clone(), upload.clone());
+        let (catalog, begun) = (self.blobs.catalog.clone(), upload.clone());
         uncancellable(async move { Ok(catalog.begin_upload(&begun).await?) }).await?;
         Ok(upload)
     }
 
-    pub async fn pending(&self, id: &MessageId, name: Version) -> Result<PendingUpload> {
-        self.index
+    pub async fn pending(&self, id: &MessageId, name: UploadId) -> Result<PendingUpload> {
+        self.blobs
             .catalog
             .upload(name)
             .await?
@@ -71,17 +73,12 @@ impl Uploads {
         to: &str,
         limit: usize,
     ) -> Result<Vec<PendingUpload>> {
-        Ok(self.index.catalog.uploads(after, to, limit).await?)
+        Ok(self.blobs.catalog.uploads(after, to, limit).await?)
     }
 
     /// The parts with numbers above `after`, in order.
-    pub async fn parts(
-        &self,
-        upload: &PendingUpload,
-        after: u32,
-        limit: usize,
-    ) -> Result<Vec<(u32, BlobEntry)>> {
-        Ok(self.index.catalog.parts(upload.name, after, limit).await?)
+    pub async fn parts(&self, upload: &PendingUpload, after: u32, limit: usize) -> Result<Vec<StagedPart>> {
+        Ok(self.blobs.catalog.parts(upload.name, after, limit).await?)
     }
 
     /// Returns the part's manifest once it is durable.
@@ -95,17 +92,17 @@ impl Uploads {
         let inflow = self.inflow(body, size)?;
         // All parts have the symbols of a long message, unless this one can only be the whole of it.
         let is_alone = number == 1 && size.is_some_and(|size| size < MIN_PART_BYTES);
-        let sizing = blocking(move || Sizing::new(CodeChoice::default(), upload.is_sealed)).await??;
+        let is_sealed = self.blobs.keys.newest().is_some();
+        let sizing = blocking(move || Sizing::new(CodeChoice::default(), is_sealed)).await??;
         let symbol_size = (!is_alone).then(|| sizing.symbol_size(None));
         let blueprint =
             self.draw_up_for(&upload, CodeChoice { symbol_size, ..CodeChoice::default() }).await?;
         let label = Label { id: upload.id, role: Some(Role::Part { upload: upload.name, number }) };
-        self.write_then(blueprint, label, (inflow, inspector), async |blob| {
-            match self.index.catalog.stage(upload.name, number, &blob).await? {
-                Staging::Done { has_replaced: true } => self.collector.collect_message(upload.name).await,
-                Staging::Done { has_replaced: false } => {}
+        self.write_then(blueprint, label, &Condition::default(), (inflow, inspector), async |blob| {
+            match self.blobs.catalog.stage(upload.name, number, &blob, 0).await? {
+                Staging::Done { retired } => self.collector.collect(&retired).await,
                 Staging::NoSuchUpload => return Err(ServiceError::NoSuchUpload),
-                Staging::TooLate => return Err(ServiceError::Busy("time for an upload that stalls")),
+                Staging::TooLate => return Err(ServiceError::stalled_upload()),
             }
             Ok(blob.entry.manifest)
         })
@@ -121,17 +118,35 @@ impl Uploads {
     async fn complete_or_abort(&self, upload: PendingUpload, completion: Completion) -> Result<Stored> {
         let Completion { parts, metadata, condition, folder } = completion;
         let inflow = self.inflow(Box::pin(stream::empty()), Some(0))?;
-        inflow.check_size(parts.iter().map(|part| part.manifest.size).sum())?;
+        inflow.check_size(parts.iter().map(|part| part.blob.manifest.size).sum())?;
         let blueprint = self.draw_up_for(&upload, CodeChoice::default()).await?;
-        let versions = parts.iter().map(|part| part.manifest.version).collect();
-        let label = Label { id: upload.id, role: Some(Role::Index { upload: upload.name, parts: versions }) };
-        let stored = self.write_then(blueprint, label, (inflow, Box::new(metadata)), async |index| {
-            let head = Head::of_parts(&index.entry.manifest, parts.iter().map(|part| &part.manifest));
-            self.commit(head, (parts, index), &condition, Some(&folder)).await
-        });
-        let stored = stored.await?;
-        self.collector.collect_message(upload.name).await;
-        Ok(stored)
+        let at_once = if self.host.is_sequential() { 1 } else { PARTS_CHECKED_AT_ONCE };
+        let checked = stream::iter(parts).map(|part| self.check_part(part)).buffered(at_once);
+        let parts: Vec<BlobEntry> = checked.try_collect().await?;
+
+        let has_key = self.blobs.keys.newest().is_some();
+        let unsealed = parts.iter().filter(|part| has_key && part.manifest.key.is_none());
+        let role = Role::Index {
+            upload: upload.name,
+            parts: parts.iter().map(BlobEntry::version).collect(),
+            unsealed: unsealed.map(BlobEntry::version).collect(),
+        };
+        let label = Label { id: upload.id, role: Some(role) };
+        let settle = async |index| self.commit(parts, index, condition.clone(), Some(folder)).await;
+        self.write_then(blueprint, label, &condition, (inflow, Box::new(metadata)), settle).await
+    }
+
+    /// Makes sure that a part can be read, since it may replace an object that can. Returns it as it is now.
+    async fn check_part(&self, part: StagedPart) -> Result<BlobEntry> {
+        let version = part.blob.version();
+        let blob = self.blobs.open(version).await?.ok_or(ServiceError::NoSuchUpload)?;
+        if blob.live.damage.finding == Finding::Destroyed || !self.audits.vouches_for(&blob).await? {
+            match self.repairs.repair_one(&blob, RepairMode::default()).await {
+                Err(ServiceError::Destroyed { .. }) => return Err(ServiceError::PartDestroyed(part.number)),
+                repaired => repaired?,
+            };
+        }
+        self.blobs.catalog.blob(version).await?.and_then(|row| row.entry).ok_or(ServiceError::NoSuchUpload)
     }
 
     /// Ends an upload, and deletes its parts.
@@ -142,7 +157,8 @@ impl Uploads {
     }
 
     /// An upload's blobs go to the same devices, so that the message can lose as many as any of them.
+    /// Each is sealed if there is a key by then.
     async fn draw_up_for(&self, upload: &PendingUpload, choice: CodeChoice) -> Result<Arc<Blueprint>> {
-        self.draw_up(choice, Some(upload.is_sealed), Some(upload.name)).await
+        self.draw_up(choice, upload.is_sealed.then_some(true), Some(upload.name)).await
     }
 }

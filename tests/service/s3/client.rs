@@ -120,7 +120,10 @@ impl S3 {
     pub fn signed(&self, line: &str, signature: &Signature) -> RequestBuilder {
         let (method, target) = line.split_once(' ').unwrap();
         let request = self.client.request(method.parse().unwrap(), format!("http://{}{target}", self.host));
-        signature.headers.iter().fold(request, |request, (name, value)| request.header(name, value))
+        signature
+            .headers
+            .iter()
+            .fold(request, |request, (name, value)| request.header(name, value.as_bytes()))
     }
 
     pub fn send(&self, line: &str, headers: &[(&str, &str)], body: impl Into<Body>) -> Answer {

@@ -1,10 +1,11 @@
 //! The S3 port. `tests/clients` tries it with real clients.
 
-mod client;
+pub mod client;
 mod guards;
 mod manners;
 mod multipart;
 mod objects;
+mod races;
 mod targets;
 
 use client::*;

@@ -38,13 +38,8 @@ fn assert_symbols_line_up(server: &Server, whole: &[u8]) {
 }
 
 fn rebuild(server: &mut Server) {
-    server.kill();
-    for name in ["catalog.db", "catalog.db-wal", "catalog.db-shm"] {
-        _ = std::fs::remove_file(server.data().join(name));
-    }
-    let (code, _, errors) = server.run(&["rebuild-catalog"]);
-    assert_eq!(code, 0, "{errors}");
-    server.restart();
+    server.remove_catalog();
+    server.rebuild();
 }
 
 #[test]
@@ -146,4 +141,73 @@ fn front_ends_share_an_upload() {
     });
     [one, two].iter().for_each(|s3| s3.assert_holds(PATH, &parts.concat()));
     assert_symbols_line_up(&second, &parts.concat());
+}
+
+#[test]
+fn parts_are_rebuilt_with_their_devices() {
+    let (server, s3) = start(&NO_HEALING);
+    let part = random_bytes(100_000, 1);
+    let (upload, tags) = stage(&s3, std::slice::from_ref(&part));
+    for device in 0..10 {
+        std::fs::remove_dir_all(server.device(device))
+            .and_then(|()| std::fs::create_dir(server.device(device)))
+            .unwrap();
+        assert_eq!(server.call(&format!("POST /v1/admin/devices/{device}/replace")).ok()["rebuilt"], 2);
+    }
+    assert_eq!(s3.complete((PATH, &upload), &tags).status, 200);
+    s3.assert_holds(PATH, &part);
+}
+
+#[test]
+fn a_completion_looks_at_its_parts() {
+    let (server, s3) = start(&NO_HEALING);
+    let part = random_bytes(100_000, 1);
+    let stage_and_harm = |devices: usize, harm: fn(&std::path::Path)| {
+        let before = server.files();
+        let staged = stage(&s3, std::slice::from_ref(&part));
+        server.files().iter().filter(|path| !before.contains(path)).take(devices).for_each(|path| harm(path));
+        s3.complete((PATH, &staged.0), &staged.1)
+    };
+    let remove = |path: &std::path::Path| std::fs::remove_file(path).unwrap();
+    let blank_the_records = |path: &std::path::Path| {
+        edit(path, |bytes| {
+            let end = bytes.len() * 3 / 4;
+            bytes[100..end].fill(0)
+        })
+    };
+    s3.put(PATH, "good");
+    let whole = number(&server.call(&format!("GET /v1/messages/{ID}/info")).ok()["device_losses_tolerated"]);
+    for harm in [remove, blank_the_records] {
+        stage_and_harm(16, harm).assert_s3_error(400, "InvalidPart");
+        s3.assert_holds(PATH, b"good");
+    }
+    assert_eq!(stage_and_harm(2, remove).status, 200);
+    assert_eq!(
+        server.call(&format!("GET /v1/messages/{ID}/info")).ok()["device_losses_tolerated"],
+        whole - 2
+    );
+    s3.assert_holds(PATH, &part);
+}
+
+#[test]
+fn a_key_seals_the_parts_that_follow_it_and_is_missed_before_any_byte_is_sent() {
+    let ((mut server, s3), parts) = (start(&[]), parts());
+    let (upload, mut tags) = stage(&s3, &parts[..1]);
+    assert_eq!(server.run(&["keygen", "key"]).0, 0);
+    server.settings.push(("KEY_FILE".into(), "key".into()));
+    server.restart();
+    let (s3, secret) = (S3::of(&server), b"a secret line. ".repeat(1000));
+    tags.push(s3.put_part((PATH, &upload), 2, secret.clone()));
+    assert_eq!(s3.complete((PATH, &upload), &tags).status, 200);
+    s3.put("/box/empty", "");
+    let shows_secret = |path| std::fs::read(path).unwrap().windows(15).any(|window| window == &secret[..15]);
+    assert!(!server.files().into_iter().any(shows_secret));
+    rebuild(&mut server);
+    S3::of(&server).assert_holds(PATH, &[&parts[0][..], &secret].concat());
+
+    server.settings.pop();
+    server.restart();
+    for path in [PATH, "/box/empty"] {
+        assert!(S3::of(&server).call(&format!("GET {path}")).status >= 500, "{path}");
+    }
 }

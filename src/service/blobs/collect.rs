@@ -1,0 +1,172 @@
+//! Deleting the shards of retired blobs. Nothing else deletes a shard.
+//!
+//! A process never collects what it holds. Where several share a catalog, each also keeps renewing
+//! a lease on what it holds, and a replaced version starts out with one.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::Blobs;
+use crate::catalog::{BlobRow, BlobState, PendingUpload};
+use crate::device::Version;
+use crate::service::limits::reserve::Reserve;
+use crate::service::{Result, blocking};
+
+const LEASE_SECONDS: i64 = 120;
+pub(in crate::service) const LEASE_RENEWAL: Duration = Duration::from_secs(20);
+/// Beyond this many, aborted uploads that the catalog has not heard of are left to their grace period.
+const MAX_UNREPORTED_ABORTS: usize = 65_536;
+/// A request leaves any more blobs than this to the background task.
+const COLLECTED_AT_ONCE: usize = 256;
+
+#[derive(Debug)]
+pub(in crate::service) struct Collector {
+    blobs: Blobs,
+    pub reserve: Reserve,
+    unreported_aborts: Mutex<Vec<Version>>,
+    /// Whoever has the turn deletes all that are waiting by then, so that they share the devices' syncs.
+    waiting: Mutex<Batch>,
+    turn: tokio::sync::Mutex<()>,
+}
+
+#[derive(Debug, Default)]
+struct Batch {
+    versions: Vec<Version>,
+    /// Those that are certainly gone, ascending.
+    gone: Arc<OnceLock<Vec<Version>>>,
+}
+
+impl Collector {
+    pub fn new(blobs: Blobs, reserve: Reserve) -> Self {
+        Self {
+            blobs,
+            reserve,
+            unreported_aborts: Mutex::default(),
+            waiting: Mutex::default(),
+            turn: Default::default(),
+        }
+    }
+
+    /// When a lease taken now ends.
+    pub fn keep_until(&self) -> i64 {
+        if self.blobs.catalog.is_shared() { self.blobs.catalog.now() + LEASE_SECONDS } else { 0 }
+    }
+
+    pub async fn renew_leases(&self) -> Result<()> {
+        let held = self.blobs.holds.versions();
+        if !held.is_empty() {
+            self.blobs.catalog.keep(&held, self.keep_until()).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends an upload that has had no part since a time, and says whether there was one.
+    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<bool> {
+        let retired = self.reserve.even_if_full(|| self.blobs.catalog.give_up(upload, idle_since)).await?;
+        self.collect(retired.as_deref().unwrap_or_default()).await;
+        Ok(retired.is_some())
+    }
+
+    /// Collects some retired blobs now if they are free to go. Otherwise the background task will.
+    pub async fn collect(&self, retired: &[Version]) {
+        if retired.is_empty() {
+            return;
+        }
+        if retired.len() > COLLECTED_AT_ONCE {
+            self.blobs.holds.released.notify_one();
+        }
+        let batch = &retired[..retired.len().min(COLLECTED_AT_ONCE)];
+        let sweep = async { self.sweep(&self.blobs.catalog.some_blobs(batch).await?).await };
+        if let Err(error) = sweep.await {
+            tracing::warn!(blobs = batch.len(), %error, "could not collect retired blobs yet");
+        }
+    }
+
+    /// Collects every retired blob that is free to go. Those that wait for a device cost nothing while it is away.
+    pub async fn collect_all(&self) -> Result<()> {
+        let unreported = self.unreported_aborts.lock().clone();
+        for version in unreported {
+            self.reserve.even_if_full(|| self.blobs.catalog.abort(version)).await?;
+            self.unreported_aborts.lock().retain(|other| *other != version);
+        }
+        if self.blobs.devices.health().iter().all(|health| health.can_delete()) {
+            self.sweep_all(BlobState::Lingering).await?;
+        }
+        self.sweep_all(BlobState::Retired).await
+    }
+
+    /// Undoes this process's own failed upload. If it `may_be_live`, because its commit was never
+    /// answered, only the catalog can say whether the shards may go.
+    pub async fn abort(&self, version: Version, may_be_live: bool) {
+        // First, since these shards may be what has filled the catalog's disk.
+        if !may_be_live {
+            _ = self.delete_shards(&[version]).await;
+        }
+        match self.blobs.catalog.abort(version).await {
+            Ok(()) => self.collect(&[version]).await,
+            Err(error) => {
+                tracing::warn!(%version, %error, "could not clear up a failed upload yet");
+                let mut unreported = self.unreported_aborts.lock();
+                if unreported.len() < MAX_UNREPORTED_ABORTS {
+                    unreported.push(version);
+                }
+            }
+        }
+    }
+
+    async fn sweep_all(&self, state: BlobState) -> Result<()> {
+        let mut after = None;
+        while let page @ [.., last] = &self.blobs.catalog.blobs_in(state, after).await?[..] {
+            after = Some(last.version);
+            self.sweep(page).await?;
+        }
+        Ok(())
+    }
+
+    /// A blob's row stays for as long as any device might still have a shard.
+    async fn sweep(&self, rows: &[BlobRow]) -> Result<()> {
+        let catalog = &self.blobs.catalog;
+        let mut free: Vec<Version> =
+            rows.iter().filter(|row| self.is_free(row)).map(|row| row.version).collect();
+        if free.is_empty() {
+            return Ok(());
+        }
+        let gone = self.delete_shards(&free).await?;
+        free.retain(|version| gone.binary_search(version).is_err());
+        if !gone.is_empty() {
+            self.reserve.even_if_full(|| catalog.note_collected(&gone)).await?;
+        }
+        if !free.is_empty() {
+            catalog.note_lingering(&free).await?;
+        }
+        Ok(())
+    }
+
+    fn is_free(&self, row: &BlobRow) -> bool {
+        let is_leased = self.blobs.catalog.is_shared() && row.keep_until > self.blobs.catalog.now();
+        row.state.is_retired() && !is_leased && !self.blobs.holds.defers_collection(row.version)
+    }
+
+    /// Returns those of the blobs that are certainly gone, ascending.
+    async fn delete_shards(&self, versions: &[Version]) -> Result<Vec<Version>> {
+        let outcome = {
+            let mut waiting = self.waiting.lock();
+            waiting.versions.extend(versions);
+            waiting.gone.clone()
+        };
+        let _turn = self.turn.lock().await;
+        if Arc::ptr_eq(&outcome, &self.waiting.lock().gone) {
+            let (batch, devices) = (std::mem::take(&mut *self.waiting.lock()), self.blobs.devices.clone());
+            let mut gone = blocking(move || devices.delete_all(&batch.versions)).await?;
+            gone.sort_unstable();
+            outcome.get_or_init(|| gone);
+        }
+        let all_gone = outcome.get().map_or(&[][..], Vec::as_slice);
+        let mut gone: Vec<Version> =
+            versions.iter().copied().filter(|version| all_gone.binary_search(version).is_ok()).collect();
+        gone.sort_unstable();
+        Ok(gone)
+    }
+}

@@ -1,0 +1,251 @@
+//! What one client can ask, and how each answer goes into the history.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use super::history::{Act, Call, Value};
+use crate::blob::Metadata;
+use crate::catalog::{Condition, Head, PendingUpload};
+use crate::id::MessageId;
+use crate::service::account::Accounting;
+use crate::service::blobs::Blobs;
+use crate::service::simulation::store::{body, download, upload};
+use crate::service::{
+    Completion, MissingKeys, OpenMessage, Part, Progress, Result, Service, ServiceError, Upload,
+};
+
+pub const NAMES: usize = 2;
+pub const FOLDER: &str = "bucket/";
+const WRITE_FIELD: &str = "write";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Request {
+    Get(usize),
+    /// Finds the name in a listing, which no cache answers.
+    List(usize),
+    Put(usize),
+    /// With `If-None-Match: *`.
+    Create(usize),
+    /// Reads, and then writes with `If-Match`.
+    Update(usize),
+    Delete(usize),
+    Copy {
+        from: usize,
+        to: usize,
+    },
+    /// Begins an upload, and sends its parts.
+    SendParts {
+        name: usize,
+        parts: u32,
+    },
+    /// Completes the oldest upload that has its parts.
+    Complete,
+    GiveUp,
+    Repair(usize),
+    Background,
+    /// As from another process, to which every running upload looks cut off.
+    Rebuild,
+}
+
+/// What all clients have done.
+#[derive(Default)]
+pub struct Record {
+    pub calls: [RefCell<Vec<Call>>; NAMES],
+    /// The bytes of each write.
+    writes: RefCell<Vec<Vec<u8>>>,
+    pub uploads: RefCell<Vec<ReadyUpload>>,
+    time: Cell<usize>,
+    /// The failures that only a mishap can excuse.
+    pub failures: RefCell<Vec<String>>,
+}
+
+pub struct ReadyUpload {
+    name: usize,
+    pending: PendingUpload,
+    bytes: Vec<u8>,
+}
+
+pub struct Client<'a> {
+    pub service: &'a Service,
+    pub record: &'a Record,
+}
+
+impl Record {
+    fn now(&self) -> usize {
+        self.time.replace(self.time.get() + 1)
+    }
+
+    fn answered(&self, name: usize, began: usize, act: Act) {
+        self.calls[name].borrow_mut().push(Call { act, began, ended: Some(self.now()) });
+    }
+
+    /// Bytes that nobody else sends.
+    fn fresh_bytes(&self) -> Vec<u8> {
+        format!("bytes of time {}", self.now()).into_bytes()
+    }
+
+    fn new_write(&self, bytes: &[u8]) -> (usize, Metadata) {
+        let mut writes = self.writes.borrow_mut();
+        writes.push(bytes.into());
+        (writes.len() - 1, [(WRITE_FIELD.into(), (writes.len() - 1).to_string())].into())
+    }
+
+    /// Puts a change into the history, by its answer.
+    fn changed(&self, name: usize, began: usize, act: Act, answer: Result<()>) -> Result<()> {
+        match (&answer, act) {
+            (Ok(()), _) => self.answered(name, began, act),
+            (Err(ServiceError::PreconditionFailed), Act::Set { only_from: Some(from), .. }) => {
+                self.answered(name, began, Act::SawOther(from))
+            }
+            // These are refusals, which must never take effect.
+            (Err(ServiceError::PreconditionFailed | ServiceError::Busy(_)), _) => {}
+            (Err(_), _) => {
+                self.calls[name].borrow_mut().push(Call { act, began, ended: None });
+                return answer;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Client<'_> {
+    pub async fn ask(&self, request: Request) {
+        match self.try_to(request).await {
+            // A rebuild has taken its part for one that was cut off.
+            Ok(()) | Err(ServiceError::Busy(_)) => {}
+            Err(error) => self.record.failures.borrow_mut().push(format!("{request:?}: {error}")),
+        }
+    }
+
+    async fn try_to(&self, request: Request) -> Result<()> {
+        let Self { service, record } = self;
+        match request {
+            Request::Get(name) => _ = self.get(name).await,
+            Request::List(name) => {
+                let (began, id) = (record.now(), id_of(name));
+                let heads = service.index.heads(id.as_str(), &format!("{}!", id.as_str()), 1).await?;
+                record.answered(name, began, Act::Saw(value_of(heads.first())));
+            }
+            Request::Put(name) => self.put(name, &record.fresh_bytes(), None, Condition::default()).await?,
+            Request::Create(name) => self.put_if(name, None).await?,
+            Request::Update(name) => {
+                let seen = self.get(name).await.and_then(|(message, _)| value_of(Some(&message.head)));
+                self.put_if(name, seen).await?
+            }
+            Request::Delete(name) => self.delete(name).await?,
+            Request::Copy { from, to } => {
+                let Some((source, bytes)) = self.get(from).await else { return Ok(()) };
+                let condition = service.index.undisturbed(&id_of(to), &source.head).await?;
+                // A copy onto itself changes only the metadata, and so is one step.
+                let only_from = (from == to).then(|| value_of(Some(&source.head)));
+                self.put(to, &bytes, only_from, condition).await?
+            }
+            Request::SendParts { name, parts } => self.send_parts(name, parts).await?,
+            Request::Complete => self.complete().await?,
+            Request::GiveUp => {
+                let Some(upload) = record.uploads.borrow_mut().pop() else { return Ok(()) };
+                service.uploads.give_up(upload.pending).await?
+            }
+            Request::Repair(name) => match service.checks.repair(id_of(name), false).await {
+                Err(ServiceError::NoSuchMessage(_)) => {}
+                repaired => _ = repaired?,
+            },
+            Request::Background => service.background.run_once().await?,
+            Request::Rebuild => {
+                let blobs = Blobs { holds: Arc::default(), ..service.index.blobs.clone() };
+                let collector = service.background.0.collector.clone();
+                let outsider = Accounting::new(blobs, collector, service.config.grace_period, Arc::default());
+                outsider.rebuild(MissingKeys::Wait, &Progress::default()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// No mishap excuses a read that fails.
+    async fn get(&self, name: usize) -> Option<(Arc<OpenMessage>, Vec<u8>)> {
+        let began = self.record.now();
+        let message = match self.service.index.open(&id_of(name)).await {
+            Err(ServiceError::NoSuchMessage(_)) => None,
+            opened => Some(opened.unwrap()),
+        };
+        let value = value_of(message.as_ref().map(|message| &message.head));
+        self.record.answered(name, began, Act::Saw(value));
+        let bytes = download(self.service, message.clone()?).await.expect("a message is unreadable");
+        assert_eq!(bytes, self.record.writes.borrow()[value?]);
+        Some((message?, bytes))
+    }
+
+    async fn put_if(&self, name: usize, expected: Value) -> Result<()> {
+        let condition = Condition::new(move |current| value_of(current) == expected);
+        self.put(name, &self.record.fresh_bytes(), Some(expected), condition).await
+    }
+
+    async fn put(
+        &self,
+        name: usize,
+        bytes: &[u8],
+        only_from: Option<Value>,
+        condition: Condition,
+    ) -> Result<()> {
+        let (began, (write, metadata)) = (self.record.now(), self.record.new_write(bytes));
+        let upload = Upload { condition, inspector: Box::new(metadata), ..upload(&id_of(name), bytes) };
+        let answer = self.service.uploads.store(upload).await.map(drop);
+        self.record.changed(name, began, Act::Set { to: Some(write), only_from }, answer)
+    }
+
+    async fn delete(&self, name: usize) -> Result<()> {
+        let began = self.record.now();
+        match self.service.gate.delete(id_of(name), Condition::default()).await {
+            Err(ServiceError::NoSuchMessage(_)) => self.record.changed(name, began, Act::Saw(None), Ok(())),
+            answer => self.record.changed(name, began, Act::Removed, answer),
+        }
+    }
+
+    async fn send_parts(&self, name: usize, parts: u32) -> Result<()> {
+        let pending = self.service.uploads.begin(id_of(name), Metadata::new()).await?;
+        let mut upload = ReadyUpload { name, pending, bytes: Vec::new() };
+        for number in 1..=parts {
+            self.send_part(&mut upload, number).await?;
+        }
+        self.record.uploads.borrow_mut().push(upload);
+        Ok(())
+    }
+
+    async fn send_part(&self, upload: &mut ReadyUpload, number: u32) -> Result<()> {
+        let bytes = self.record.fresh_bytes();
+        let part = Part {
+            number,
+            size: Some(bytes.len() as u64),
+            body: body(&bytes),
+            inspector: Box::new(Metadata::new()),
+        };
+        let manifest = self.service.uploads.stage(upload.pending.clone(), part).await?;
+        assert_eq!(manifest.key.is_some(), self.service.config.key_file.is_some(), "a part is not sealed");
+        upload.bytes.extend(bytes);
+        Ok(())
+    }
+
+    async fn complete(&self) -> Result<()> {
+        let Self { service, record } = self;
+        let Some(mut upload) = record.uploads.borrow_mut().extract_if(.., |_| true).next() else {
+            return Ok(());
+        };
+        if !upload.pending.is_sealed && service.config.key_file.is_some() {
+            self.send_part(&mut upload, 9).await?;
+        }
+        let (began, (write, metadata)) = (record.now(), record.new_write(&upload.bytes));
+        let parts = service.uploads.parts(&upload.pending, 0, 9).await?;
+        let completion =
+            Completion { parts, metadata, condition: Condition::default(), folder: FOLDER.parse().unwrap() };
+        let answer = service.uploads.complete(upload.pending, completion).await.map(drop);
+        record.changed(upload.name, began, Act::Set { to: Some(write), only_from: None }, answer)
+    }
+}
+
+fn id_of(name: usize) -> MessageId {
+    format!("{FOLDER}{name}").parse().unwrap()
+}
+
+fn value_of(head: Option<&Head>) -> Value {
+    head.map(|head| head.metadata[WRITE_FIELD].parse().unwrap())
+}

@@ -10,7 +10,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use crate::device::Version;
+use crate::version::Version;
 
 pub trait Host: Debug + Send + Sync {
     /// The wall clock, which may jump either way.

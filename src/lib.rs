@@ -31,6 +31,8 @@ mod lab;
 mod s3;
 #[cfg(feature = "service")]
 mod service;
+#[cfg(feature = "service")]
+mod version;
 
 /// Must precede the making of any HTTP client. Later calls change nothing.
 #[cfg(feature = "service")]

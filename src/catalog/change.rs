@@ -14,8 +14,8 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Mutex, MutexGuard};
 
-use super::connect::{Lent, Pool};
 use super::error::{CatalogError, Result};
+use super::pool::{Lent, Pool};
 use super::{Catalog, Query};
 
 /// Whatever the database's defaults, and whichever session a pooler lends: the isolation that

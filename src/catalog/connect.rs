@@ -1,125 +1,20 @@
-//! Opening a catalog, and keeping connections to it.
-//!
-//! The driver's own pool waits without limit on a connection that a firewall has silently dropped,
-//! and hides why a new one could not be made.
+//! Opening a catalog.
 
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
+use sqlx::ConnectOptions;
 use sqlx::any::AnyConnectOptions;
-use sqlx::{AnyConnection, ConnectOptions, Connection, Executor};
-use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::change::Writers;
 use super::migrations::{self, migrator};
-use super::{Catalog, CatalogAddress, CatalogError, Result, Shared, postgres, vet};
+use super::{Catalog, CatalogAddress, CatalogError, Result, Shared, vet};
 use crate::host::Host;
 
-/// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
-const TRUSTED_IDLENESS: Duration = Duration::from_millis(200);
-const PING_TIMEOUT: Duration = Duration::from_secs(1);
-
-const CONNECT_RETRY: Duration = Duration::from_millis(250);
-
-#[derive(Debug)]
-pub(super) struct Pool {
-    /// There is at least one.
-    attempts: Vec<AnyConnectOptions>,
-    is_postgres: bool,
-    /// How long a connection is tried for, which covers a quick restart of PostgreSQL.
-    patience: Duration,
-    turns: Semaphore,
-    /// With the time of their last use, the latest last.
-    idle: Mutex<Vec<(AnyConnection, Instant)>>,
-}
-
-/// A connection that is closed unless it is given back, since a call may have left it in any state.
-pub(super) struct Lent<'a> {
-    pool: &'a Pool,
-    connection: AnyConnection,
-    _turn: SemaphorePermit<'a>,
-}
-
-impl Lent<'_> {
-    pub fn connection(&mut self) -> &mut AnyConnection {
-        &mut self.connection
-    }
-
-    pub fn give_back(self) {
-        self.pool.idle.lock().push((self.connection, Instant::now()));
-    }
-}
-
-impl Pool {
-    pub fn is_postgres(&self) -> bool {
-        self.is_postgres
-    }
-
-    pub async fn lend(&self) -> Result<Lent<'_>> {
-        let turn = self.turns.acquire().await.expect("the semaphore is never closed");
-        let latest = self.idle.lock().pop();
-        if let Some((mut connection, used)) = latest {
-            let is_trusted = !self.is_postgres || used.elapsed() < TRUSTED_IDLENESS;
-            if is_trusted || matches!(timeout(PING_TIMEOUT, connection.ping()).await, Ok(Ok(()))) {
-                return Ok(Lent { pool: self, connection, _turn: turn });
-            }
-            // The others have been idle for longer still.
-            self.forget_idle();
-        }
-        Ok(Lent { pool: self, connection: self.connect().await?, _turn: turn })
-    }
-
-    pub async fn connect(&self) -> Result<AnyConnection> {
-        let started = Instant::now();
-        loop {
-            match self.connect_once().await {
-                Err(_) if self.is_postgres && started.elapsed() < self.patience => sleep(CONNECT_RETRY).await,
-                result => return result,
-            }
-        }
-    }
-
-    async fn connect_once(&self) -> Result<AnyConnection> {
-        let mut connection = self.dial().await?;
-        let setup = match self.is_postgres {
-            true => "SET statement_timeout = '30s'; SET client_min_messages = warning".into(),
-            false => format!(
-                "PRAGMA busy_timeout = {}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL",
-                self.patience.as_millis().min(i32::MAX as u128)
-            ),
-        };
-        connection.execute(sqlx::AssertSqlSafe(setup)).await?;
-        Ok(connection)
-    }
-
-    async fn dial(&self) -> sqlx::Result<AnyConnection> {
-        let first = AnyConnection::connect_with(&self.attempts[0]).await;
-        let (Err(refusal), Some(other)) = (&first, self.attempts.get(1)) else { return first };
-        if !postgres::calls_for_another_attempt(refusal) {
-            return first;
-        }
-        // That the server has no TLS is the less telling of two failures.
-        match AnyConnection::connect_with(other).await {
-            Err(_) if !matches!(refusal, sqlx::Error::Tls(_)) => first,
-            second => second,
-        }
-    }
-
-    pub fn forget_idle(&self) {
-        self.idle.lock().clear();
-    }
-
-    pub async fn close(&self) {
-        let idle = std::mem::take(&mut *self.idle.lock());
-        for (connection, _) in idle {
-            _ = connection.close().await;
-        }
-    }
-}
+use super::pool::Pool;
 
 impl Catalog {
     /// Checks the database, and brings its schema up to date.
@@ -130,13 +25,8 @@ impl Catalog {
         for url in address.attempts().map_err(CatalogError::Unfit)? {
             attempts.push(AnyConnectOptions::from_str(&url)?.disable_statement_logging());
         }
-        let pool = |connections: usize| Pool {
-            attempts: attempts.clone(),
-            is_postgres,
-            patience: time_limit * 2 / 3,
-            turns: Semaphore::new(connections),
-            idle: Mutex::default(),
-        };
+        let pool =
+            |connections: usize| Pool::new(attempts.clone(), is_postgres, time_limit * 2 / 3, connections);
         let readers = pool(if is_postgres { 8 } else { 4 });
         let first = timeout(time_limit, readers.connect_once()).await;
         let mut first = first.map_err(|_| CatalogError::TimedOut(time_limit))??;
@@ -154,7 +44,7 @@ impl Catalog {
             .await
             .map_err(|error| sqlx::Error::Migrate(error.into()))?;
         if !is_postgres {
-            readers.idle.lock().push((first, Instant::now()));
+            readers.keep(first);
         }
         let catalog = Self(Arc::new(Shared {
             readers,

@@ -18,6 +18,7 @@ mod gate;
 mod listing;
 mod messages;
 mod migrations;
+mod pool;
 mod postgres;
 mod profiles;
 mod retired;
@@ -62,7 +63,7 @@ pub struct Catalog(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    readers: connect::Pool,
+    readers: pool::Pool,
     writers: change::Writers,
     host: Arc<dyn Host>,
     timeout: Duration,

@@ -15,7 +15,7 @@ use tokio::sync::mpsc;
 use url::{Host, Url};
 
 use super::exit::{Exit, Failure};
-use super::serve::ConfigArgs;
+use super::settings::ConfigArgs;
 use crate::config::Token;
 use crate::http::ProblemBody;
 

@@ -16,6 +16,7 @@ mod put;
 mod repair;
 mod sealing;
 mod serve;
+mod settings;
 mod unaccounted;
 
 use std::io::Write;

@@ -1,7 +1,6 @@
 //! Commands that work on the data directory itself: `serve` and `rebuild-catalog`.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,8 +11,9 @@ use tracing_subscriber::prelude::*;
 
 use super::output::{Output, complain, say};
 use super::progress::Meter;
+use super::settings::ConfigArgs;
 use crate::code::InstructionSet;
-use crate::config::{Config, ConfigError, LogFormat};
+use crate::config::{Config, LogFormat};
 use crate::host::RealHost;
 use crate::http::Server;
 use crate::service;
@@ -23,30 +23,6 @@ const QUEUED_LOG_LINES: usize = 16_384;
 
 /// Blocking work still running after the drain, such as a repair, is abandoned as in a crash.
 const BLOCKING_GRACE: Duration = Duration::from_millis(200);
-
-/// Where the settings come from.
-#[derive(Debug, Clone, clap::Args)]
-pub struct ConfigArgs {
-    /// A TOML file of settings; each can also be a TANNERY_* variable
-    #[arg(long, value_name = "FILE", env = "TANNERY_CONFIG", global = true)]
-    config: Option<PathBuf>,
-    /// Holds the catalog, the admin token and the default devices [default: ./data]
-    #[arg(long, value_name = "DIR", global = true)]
-    data_dir: Option<PathBuf>,
-}
-
-impl ConfigArgs {
-    pub fn load(&self) -> Result<Config, ConfigError> {
-        let variable = |name: &str| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned());
-        let mut config = Config::load(self.config.as_deref(), variable)?;
-        match self.data_dir.as_deref().map(|path| (path, path.to_str())) {
-            Some((_, Some(text))) => config.set("data_dir", &[text.into()], "--data-dir".into())?,
-            Some((path, None)) => config.data_dir = path.into(),
-            None => {}
-        }
-        Ok(config)
-    }
-}
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:

@@ -15,13 +15,13 @@ mod registry;
 mod s3;
 mod seating;
 mod simulated;
-mod version;
 
 use std::fmt::Debug;
 use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
+pub use crate::version::Version;
 pub use directory::{Directory, create_directory};
 pub use health::{DeviceHealth, DeviceState, Failure};
 pub use location::Work;
@@ -32,7 +32,6 @@ pub use s3::{S3Address, S3Endpoints, S3Settings};
 pub use seating::MAX_DEVICES;
 use simulated::Simulated;
 pub use simulated::{SimulatedState, Simulation};
-pub use version::Version;
 
 const MARKER_NAME: &str = ".tannery-device";
 

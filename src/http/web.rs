@@ -64,6 +64,8 @@ const ASSETS: &[Asset] = &[
     asset!(SCRIPT, "schema.js"),
     asset!(SCRIPT, "state.js"),
     asset!(SCRIPT, "status.js"),
+    asset!(SCRIPT, "totals.js"),
+    asset!(SCRIPT, "health.js"),
     asset!(SCRIPT, "tiling.js"),
     asset!(SCRIPT, "tree.js"),
     asset!(SCRIPT, "trials.js"),

@@ -6,9 +6,9 @@ use s3s::dto::{ETag, Timestamp};
 use s3s::{S3Result, s3_error};
 
 use super::checksum;
-use super::request::Exchange;
 use crate::blob::Metadata;
 use crate::catalog::Head;
+use crate::conditions::joined;
 
 /// The entry that has the ETag, without its quotes.
 pub const ETAG: &str = "etag";
@@ -38,10 +38,10 @@ pub fn is_checksum(name: &str) -> bool {
 }
 
 /// The description that a request gives.
-pub fn described_by(exchange: &Exchange) -> S3Result<Metadata> {
-    let names = exchange.headers.keys().map(|name| name.as_str()).filter(|name| is_descriptive(name));
+pub fn described_by(headers: &axum::http::HeaderMap) -> S3Result<Metadata> {
+    let names = headers.keys().map(|name| name.as_str()).filter(|name| is_descriptive(name));
     let mut metadata: Metadata =
-        names.filter_map(|name| Some((name.to_owned(), exchange.header(name)?))).collect();
+        names.filter_map(|name| Some((name.to_owned(), joined(headers, name)?))).collect();
     if let Some(codings) = metadata.get_mut("content-encoding") {
         // That coding was for the way here only.
         let kept = codings.split(',').filter(|coding| !coding.trim().eq_ignore_ascii_case("aws-chunked"));

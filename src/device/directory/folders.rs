@@ -8,8 +8,8 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::sync::SharedSync;
-use crate::device::version::{FOLDER_DIGITS, Version};
 use crate::host::Host;
+use crate::version::{FOLDER_DIGITS, Version};
 
 /// New blobs come in runs that share a folder, so few folders are in use at a time.
 const REMEMBERED_FOLDERS: usize = 16;

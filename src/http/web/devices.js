@@ -6,7 +6,7 @@ import { requestJson } from "./api.js";
 import { element, fill, part, quiet } from "./dom.js";
 import { count, percent, size } from "./format.js";
 import { state, update, watch } from "./state.js";
-import { loadHealth } from "./status.js";
+import { loadHealth } from "./health.js";
 
 /** @type {Promise<void> | null} */
 let loading = null;

@@ -8,7 +8,7 @@ import { fill, find, input, part, select } from "./dom.js";
 import { count } from "./format.js";
 import { chosenSymbol } from "./read.js";
 import { chosenMessage, state, update, watch } from "./state.js";
-import { loadHealth } from "./status.js";
+import { loadHealth } from "./health.js";
 
 /** @type {Record<string, string>} */
 const HINTS = {

@@ -13,7 +13,8 @@ import { loadMessages, setUpMessages } from "./messages.js";
 import { setUpPicture } from "./picture.js";
 import { setUpRead } from "./read.js";
 import { state, watch } from "./state.js";
-import { loadStatus, setUpStatus } from "./status.js";
+import { setUpStatus } from "./status.js";
+import { loadStatus } from "./totals.js";
 import { setUpTree } from "./tree.js";
 import { setUpUpload } from "./upload.js";
 

@@ -8,7 +8,7 @@ import { confirmAction } from "./dialogs.js";
 import { element, fill, part } from "./dom.js";
 import { count, healthOf, size } from "./format.js";
 import { state, watch } from "./state.js";
-import { loadStatus } from "./status.js";
+import { loadStatus } from "./totals.js";
 
 const PAGE_SIZE = 50;
 const MAX_PAGE_SIZE = 1000;

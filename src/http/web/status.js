@@ -1,36 +1,13 @@
 // The server's health, which the page follows while it is in view.
 
-import { isProblem, messagePath, requestJson } from "./api.js";
 import { loadDevices } from "./devices.js";
 import { element, fill, part } from "./dom.js";
 import { count, number, sentence } from "./format.js";
-import { reloadMessages } from "./messages.js";
-import { state, update, watch } from "./state.js";
+import { loadHealth } from "./health.js";
+import { state, watch } from "./state.js";
+import { loadStatus } from "./totals.js";
 
 const POLL_MILLISECONDS = 10_000;
-
-/** Returns whether anything has changed. */
-export async function loadStatus(mayAsk = true) {
-  const status = await requestJson("v1/status", { mayAsk });
-  const hasChanged = JSON.stringify(status) !== JSON.stringify(state.status);
-  if (hasChanged) update({ status });
-  return hasChanged;
-}
-
-/** Fetches anew all that follows the devices: the status, the list, and the chosen message's health. */
-export async function loadHealth() {
-  const { message } = state;
-  const gone = (/** @type {unknown} */ error) => {
-    if (!isProblem(error, "no_such_message")) throw error;
-    return null;
-  };
-  const [health] = await Promise.all([
-    message && requestJson(`${messagePath(message.id)}/info`).catch(gone),
-    loadStatus(),
-    reloadMessages(),
-  ]);
-  if (state.message === message) update({ health });
-}
 
 async function poll() {
   try {

@@ -9,7 +9,7 @@ import { find, input, part, select } from "./dom.js";
 import { sentence, size } from "./format.js";
 import { findListed, loadMessages } from "./messages.js";
 import { state, watch } from "./state.js";
-import { loadStatus } from "./status.js";
+import { loadStatus } from "./totals.js";
 
 /**
  * Stores a message and shows it. Replaces another only if the user agrees.

@@ -29,7 +29,7 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
     let is_change =
         wanted.is_some() || input.server_side_encryption.is_some() || input.storage_class.is_some();
     match input.metadata_directive.as_ref().map_or(MetadataDirective::COPY, |directive| directive.as_str()) {
-        MetadataDirective::REPLACE => metadata = described_by(&call.exchange)?,
+        MetadataDirective::REPLACE => metadata = described_by(&call.exchange.headers)?,
         MetadataDirective::COPY if source.head.id == id && !is_change => {
             return Err(s3_error!(
                 InvalidRequest,

@@ -18,7 +18,7 @@ pub async fn create(
     input: CreateMultipartUploadInput,
 ) -> Answer<CreateMultipartUploadOutput> {
     call.bucket(&input.bucket).await?;
-    let mut metadata = described_by(&call.exchange)?;
+    let mut metadata = described_by(&call.exchange.headers)?;
     match (call.exchange.header(ALGORITHM_FIELD), call.exchange.header(TYPE_FIELD)) {
         (None, None) => {}
         (None, Some(_)) => return Err(s3_error!(InvalidRequest, "a checksum's type needs its algorithm")),

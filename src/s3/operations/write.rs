@@ -17,7 +17,7 @@ use crate::service::Upload;
 
 pub async fn put(call: Call<'_>, input: PutObjectInput) -> Answer<PutObjectOutput> {
     let (id, refusal) = (object_id(&input.bucket, &input.key)?, Refusal::default());
-    let digests = Digests::new(described_by(&call.exchange)?, None, &refusal);
+    let digests = Digests::new(described_by(&call.exchange.headers)?, None, &refusal);
     let payload = Payload::of(&call.exchange, digests, true)?;
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
     let head = store(&call, (call.bucket(&input.bucket).await?, id), payload, condition, &refusal).await?;

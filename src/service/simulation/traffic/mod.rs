@@ -66,8 +66,11 @@ impl Traffic {
         self.store.config().key_file.is_some()
     }
 
-    fn draw_request(&mut self) -> Request {
+    fn draw_request(&mut self, is_contest: bool) -> Request {
         use Request::*;
+        if is_contest {
+            return *[Create(0), Update(0), Update(0), Rebuild, Rebuild].choose(&mut self.random).unwrap();
+        }
         // Most requests go to one name, so that they meet.
         let name = self.random.random_range(0..2 * NAMES).saturating_sub(NAMES);
         let has_upload = u32::from(!self.record.uploads.borrow().is_empty());
@@ -90,8 +93,10 @@ impl Traffic {
     }
 
     fn run_round(&mut self) {
+        // In some rounds, conditional writes and rebuilds are all that happens.
+        let is_contest = self.random.random_bool(0.2);
         let scripts: Vec<Vec<Request>> = (0..self.random.random_range(2..5))
-            .map(|_| (0..self.random.random_range(1..3)).map(|_| self.draw_request()).collect())
+            .map(|_| (0..self.random.random_range(1..3)).map(|_| self.draw_request(is_contest)).collect())
             .collect();
         let mishap = *[Mishap::Error, Mishap::Kill, Mishap::PowerCut].choose(&mut self.random).unwrap();
         let mishap = self.random.random_bool(0.3).then(|| (self.random.random_range(0..ROUND_STEPS), mishap));

@@ -9,7 +9,7 @@ use ring::rand::SystemRandom;
 use serde::{Deserialize, Serialize};
 
 /// How many of a version's first hex digits name its folder on a device.
-pub(super) const FOLDER_DIGITS: usize = 3;
+pub const FOLDER_DIGITS: usize = 3;
 
 /// This many new blobs in a row share a folder, so that those written at once share its sync.
 const BLOBS_IN_A_RUN: u64 = 256;

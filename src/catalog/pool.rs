@@ -1,0 +1,128 @@
+//! Keeping connections to a catalog.
+//!
+//! The driver's own pool waits without limit on a connection that a firewall has silently dropped,
+//! and hides why a new one could not be made.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use sqlx::any::AnyConnectOptions;
+use sqlx::{AnyConnection, Connection, Executor};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{sleep, timeout};
+
+use super::{Result, postgres};
+
+/// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
+const TRUSTED_IDLENESS: Duration = Duration::from_millis(200);
+const PING_TIMEOUT: Duration = Duration::from_secs(1);
+const CONNECT_RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Debug)]
+pub(super) struct Pool {
+    /// There is at least one.
+    attempts: Vec<AnyConnectOptions>,
+    is_postgres: bool,
+    /// How long a connection is tried for, which covers a quick restart of PostgreSQL.
+    patience: Duration,
+    turns: Semaphore,
+    /// With the time of their last use, the latest last.
+    idle: Mutex<Vec<(AnyConnection, Instant)>>,
+}
+
+/// A connection that is closed unless it is given back, since a call may have left it in any state.
+pub(super) struct Lent<'a> {
+    pool: &'a Pool,
+    connection: AnyConnection,
+    _turn: SemaphorePermit<'a>,
+}
+
+impl Lent<'_> {
+    pub fn connection(&mut self) -> &mut AnyConnection {
+        &mut self.connection
+    }
+
+    pub fn give_back(self) {
+        self.pool.idle.lock().push((self.connection, Instant::now()));
+    }
+}
+
+impl Pool {
+    pub fn new(
+        attempts: Vec<AnyConnectOptions>,
+        is_postgres: bool,
+        patience: Duration,
+        connections: usize,
+    ) -> Self {
+        Self { attempts, is_postgres, patience, turns: Semaphore::new(connections), idle: Mutex::default() }
+    }
+
+    pub fn keep(&self, connection: AnyConnection) {
+        self.idle.lock().push((connection, Instant::now()));
+    }
+
+    pub fn is_postgres(&self) -> bool {
+        self.is_postgres
+    }
+
+    pub async fn lend(&self) -> Result<Lent<'_>> {
+        let turn = self.turns.acquire().await.expect("the semaphore is never closed");
+        let latest = self.idle.lock().pop();
+        if let Some((mut connection, used)) = latest {
+            let is_trusted = !self.is_postgres || used.elapsed() < TRUSTED_IDLENESS;
+            if is_trusted || matches!(timeout(PING_TIMEOUT, connection.ping()).await, Ok(Ok(()))) {
+                return Ok(Lent { pool: self, connection, _turn: turn });
+            }
+            // The others have been idle for longer still.
+            self.forget_idle();
+        }
+        Ok(Lent { pool: self, connection: self.connect().await?, _turn: turn })
+    }
+
+    pub async fn connect(&self) -> Result<AnyConnection> {
+        let started = Instant::now();
+        loop {
+            match self.connect_once().await {
+                Err(_) if self.is_postgres && started.elapsed() < self.patience => sleep(CONNECT_RETRY).await,
+                result => return result,
+            }
+        }
+    }
+
+    pub async fn connect_once(&self) -> Result<AnyConnection> {
+        let mut connection = self.dial().await?;
+        let setup = match self.is_postgres {
+            true => "SET statement_timeout = '30s'; SET client_min_messages = warning".into(),
+            false => format!(
+                "PRAGMA busy_timeout = {}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL",
+                self.patience.as_millis().min(i32::MAX as u128)
+            ),
+        };
+        connection.execute(sqlx::AssertSqlSafe(setup)).await?;
+        Ok(connection)
+    }
+
+    async fn dial(&self) -> sqlx::Result<AnyConnection> {
+        let first = AnyConnection::connect_with(&self.attempts[0]).await;
+        let (Err(refusal), Some(other)) = (&first, self.attempts.get(1)) else { return first };
+        if !postgres::calls_for_another_attempt(refusal) {
+            return first;
+        }
+        // That the server has no TLS is the less telling of two failures.
+        match AnyConnection::connect_with(other).await {
+            Err(_) if !matches!(refusal, sqlx::Error::Tls(_)) => first,
+            second => second,
+        }
+    }
+
+    pub fn forget_idle(&self) {
+        self.idle.lock().clear();
+    }
+
+    pub async fn close(&self) {
+        let idle = std::mem::take(&mut *self.idle.lock());
+        for (connection, _) in idle {
+            _ = connection.close().await;
+        }
+    }
+}

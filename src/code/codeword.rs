@@ -177,6 +177,21 @@ impl Codeword {
         &mut self.slots.as_flattened_mut()[slots.start * self.symbol_size..slots.end * self.symbol_size]
     }
 
+    /// All slots, to be written. Those that are erased stay so until they are [marked](Self::mark_readable).
+    pub(super) fn all_bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.slots.as_flattened_mut()[..self.erased.len() * self.symbol_size]
+    }
+
+    #[inline]
+    pub(super) fn mark_readable(&mut self, slot: usize) {
+        self.erased[slot] = false;
+    }
+
+    /// For each slot, whether it is erased.
+    pub(super) fn erased(&self) -> &[bool] {
+        &self.erased
+    }
+
     pub(crate) fn erase_slots(&mut self, slots: Range<usize>) {
         self.bytes_mut(slots.clone()).fill(0);
         self.erased[slots].fill(true);

@@ -1,8 +1,8 @@
 //! A stored code on a Cayley graph, seen as columns.
 //!
-//! A *column* is the n symbols that share a left label, in the order of their left vertices. They
-//! lie in consecutive slots. Every vertex has the same checks on the same labels, and a right
-//! vertex sees each column moved along its generator.
+//! A *column* is the n symbols that share a left label, in the order of their left vertices. Every
+//! vertex has the same checks on the same labels, and a right vertex sees each column moved along
+//! its generator.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,18 +13,32 @@ use super::{Codeword, Graph};
 use crate::code::algebra::BitMatrix;
 use crate::code::cpu::simd::xor_into;
 
+/// How the message's slots are ordered, and then the parity's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Order {
+    /// Each column lies in consecutive slots.
+    ByLabel,
+    /// The edges of each left vertex do, so that a range of the message has its lines to itself.
+    ByVertex,
+}
+
 #[derive(Debug)]
 pub(super) struct Columns {
+    order: Order,
     graph: Arc<Cayley>,
     /// The independent checks of a left vertex and then those of a right one, as left labels.
     checks: Vec<Vec<usize>>,
 }
 
 impl Columns {
-    pub fn new(lines: &LineCode, graph: Arc<Cayley>) -> Self {
+    pub fn new(lines: &LineCode, graph: Arc<Cayley>, order: Order) -> Self {
         let left = lines.basis().map(<[usize]>::to_vec);
         let right = lines.basis().map(|line| line.iter().map(|&point| graph.left_labels()[point]).collect());
-        Self { checks: left.chain(right).collect(), graph }
+        Self { order, checks: left.chain(right).collect(), graph }
+    }
+
+    pub fn order(&self) -> Order {
+        self.order
     }
 
     pub fn graph(&self) -> &Cayley {
@@ -57,11 +71,66 @@ impl Columns {
         self.checks.len()..self.graph.degree()
     }
 
-    #[inline]
-    pub fn slots(&self, label: usize) -> Range<usize> {
+    /// The slot of the edge with this label at this left vertex.
+    #[inline(always)]
+    pub fn slot(&self, label: usize, vertex: usize) -> usize {
         let message = self.message_labels();
-        let first = label.checked_sub(message.start).unwrap_or(label + message.len()) * self.vertices();
+        let (first_slot, part) = match label < message.start {
+            true => (message.len() * self.vertices(), 0..message.start),
+            false => (0, message),
+        };
+        match self.order {
+            Order::ByLabel => first_slot + (label - part.start) * self.vertices() + vertex,
+            Order::ByVertex => first_slot + vertex * part.len() + label - part.start,
+        }
+    }
+
+    /// The position of the edge in a slot.
+    pub fn position(&self, slot: usize) -> usize {
+        let message = self.message_labels();
+        let (rank, part) = match slot.checked_sub(message.len() * self.vertices()) {
+            Some(rank) => (rank, 0..message.start),
+            None => (slot, message),
+        };
+        let (vertex, label) = match self.order {
+            Order::ByLabel => (rank % self.vertices(), rank / self.vertices()),
+            Order::ByVertex => (rank / part.len(), rank % part.len()),
+        };
+        vertex * self.labels().len() + part.start + label
+    }
+
+    /// The slots of a column, by vertex.
+    pub fn slots(&self, label: usize) -> impl Iterator<Item = usize> + '_ {
+        (0..self.vertices()).map(move |vertex| self.slot(label, vertex))
+    }
+
+    /// The same as a range, for a code that is ordered by label.
+    #[inline]
+    pub fn run(&self, label: usize) -> Range<usize> {
+        debug_assert_eq!(self.order, Order::ByLabel);
+        let first = self.slot(label, 0);
         first..first + self.vertices()
+    }
+
+    /// The symbols of a column, with zeros for the erased ones.
+    pub fn symbols<'a>(&'a self, codeword: &'a Codeword, label: usize) -> impl Iterator<Item = &'a [u8]> {
+        self.slots(label).map(|slot| codeword.bytes(slot..slot + 1))
+    }
+
+    /// For each label, how many symbols of its column are erased.
+    pub fn erasures(&self, codeword: &Codeword) -> Vec<usize> {
+        if self.order == Order::ByLabel {
+            return self.labels().map(|label| codeword.erasures(self.run(label))).collect();
+        }
+        let mut counts = vec![0u32; self.labels().len()];
+        let (parity, message) = counts.split_at_mut(self.checks.len());
+        let (in_message, in_parity) = codeword.erased().split_at(message.len() * self.vertices());
+        for (counts, erased) in [(message, in_message), (parity, in_parity)] {
+            for vertex in erased.chunks_exact(counts.len()) {
+                counts.iter_mut().zip(vertex).for_each(|(count, &erased)| *count += u32::from(erased));
+            }
+        }
+        counts.into_iter().map(|count| count as usize).collect()
     }
 
     /// Adds to `sum` the syndrome of a check at a vertex of the check's side.
@@ -69,7 +138,7 @@ impl Columns {
         let is_left = check < self.left_checks().len();
         for &label in &self.checks[check] {
             let left_vertex = if is_left { vertex } else { vertex ^ self.graph.generators()[label] };
-            let slot = self.slots(label).start + left_vertex;
+            let slot = self.slot(label, left_vertex);
             xor_into(sum, codeword.bytes(slot..slot + 1));
         }
     }

@@ -47,7 +47,7 @@ pub use decode::{Decoder, LocalRead, Reading, Refusal, SymbolSource, Symbols};
 pub use encode::{EliminationEncoder, Encoder};
 pub use error::CodeError;
 pub use graph::{Graph, Side, Vertex};
-pub use inner::{InnerCode, Plane};
+pub use inner::{ArrayShape, InnerCode, Plane};
 pub use restore::Sharding;
 pub use stored::{CodeInfo, CodeSpec, GraphKind, StoredCode};
 pub use tanner::TannerCode;

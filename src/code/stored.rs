@@ -7,12 +7,12 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::columns::Columns;
-use super::encode::{LiftSolver, Machine, ProductEncoder};
+use super::columns::{Columns, Order};
+use super::encode::{LiftSolver, Machine, ProductEncoder, Solver};
 use super::graph::{Cayley, Complete};
 use super::inner::LineCode;
 use super::pinned::PinnedRandom;
-use super::{CodeError, Codeword, Graph, InnerCode, Plane, Side, TannerCode, Vertex};
+use super::{ArrayShape, CodeError, Codeword, Graph, InnerCode, Plane, Side, TannerCode, Vertex};
 use crate::code::algebra::BitMatrix;
 use crate::code::error::assert_below;
 
@@ -51,6 +51,7 @@ impl CodeSpec {
     pub(crate) fn vertex_limits(inner: Plane, graph: GraphKind) -> RangeInclusive<usize> {
         let order = inner.order();
         match graph {
+            _ if inner.as_array().is_some() => 16..=4096,
             GraphKind::Ramanujan => 16..=order.pow(3).min(4096),
             GraphKind::Complete => order * order - 1..=order * order - 1,
         }
@@ -94,7 +95,7 @@ pub struct StoredCode {
 
 #[derive(Debug)]
 enum Shape {
-    Lifted { columns: Columns, encoder: Box<LiftSolver> },
+    Lifted { columns: Columns, encoder: Solver },
     Product { encoder: ProductEncoder },
 }
 
@@ -107,7 +108,8 @@ impl StoredCode {
     /// # Errors
     ///
     /// If the graph does not exist in that size. The Ramanujan graphs have a power of two from 16 to
-    /// 4,096 vertices a side (512 with `ag8`), and the complete graph has d.
+    /// 4,096 vertices a side (512 with `ag8`), and the complete graph has d. An array code
+    /// exists only on the Ramanujan graphs.
     pub fn get(spec: CodeSpec) -> Result<Arc<Self>, CodeError> {
         static BUILT: LazyLock<Mutex<HashMap<CodeSpec, Arc<StoredCode>>>> = LazyLock::new(Mutex::default);
         if let Some(code) = BUILT.lock().get(&spec) {
@@ -120,14 +122,24 @@ impl StoredCode {
     fn build(spec: CodeSpec) -> Result<Self, CodeError> {
         CodeError::check("vertices", spec.vertices, CodeSpec::vertex_limits(spec.inner, spec.graph))?;
         let lines = Arc::new(spec.inner.code()?);
-        let (graph, shape): (Arc<dyn Graph>, Shape) = match spec.graph {
-            GraphKind::Ramanujan => {
-                let graph = Arc::new(scrambled_cayley(spec, &lines)?);
-                let columns = Columns::new(&lines, graph.clone());
-                let encoder = Box::new(LiftSolver::for_parity(spec.inner, &lines, &columns));
+        let (graph, shape): (Arc<dyn Graph>, Shape) = match (spec.graph, spec.inner.as_array()) {
+            (GraphKind::Ramanujan, Some(array)) => {
+                let graph = Arc::new(mirrored_cayley(array, spec.vertices)?);
+                let columns = Columns::new(&lines, graph.clone(), Order::ByVertex);
+                let encoder = Solver::for_labels(&columns, &Vec::from_iter(0..columns.checks().len()))
+                    .expect("the checks determine as many strips as there are slopes");
                 (graph, Shape::Lifted { columns, encoder })
             }
-            GraphKind::Complete => {
+            (GraphKind::Complete, Some(_)) => {
+                return Err(CodeError::Impossible("an array code needs the graph ramanujan".into()));
+            }
+            (GraphKind::Ramanujan, None) => {
+                let graph = Arc::new(scrambled_cayley(spec, &lines)?);
+                let columns = Columns::new(&lines, graph.clone(), Order::ByLabel);
+                let encoder = Solver::Lift(LiftSolver::for_parity(spec.inner, &lines, &columns).into());
+                (graph, Shape::Lifted { columns, encoder })
+            }
+            (GraphKind::Complete, None) => {
                 let encoder = ProductEncoder::new(spec.inner, &lines);
                 (Arc::new(Complete::new(lines.length())), Shape::Product { encoder })
             }
@@ -238,11 +250,8 @@ impl StoredCode {
     pub fn position_of_symbol(&self, index: usize) -> usize {
         assert_below("the index of a symbol", index, self.length());
         let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
-        let (vertex, label) = match self.shape {
-            Shape::Lifted { .. } => {
-                let vertices = self.spec.vertices;
-                (index % vertices, (index / vertices + 2 * redundancy) % degree)
-            }
+        let (vertex, label) = match &self.shape {
+            Shape::Lifted { columns, .. } => return columns.position(index),
             Shape::Product { .. } => {
                 let side = degree - redundancy;
                 if index < side * side {
@@ -268,6 +277,7 @@ impl StoredCode {
             Plane::Ag8 => position / 63,
             Plane::Ag16 => position / 255,
             Plane::Ag32 => position / 1023,
+            Plane::Array(_) => position / self.lines.length(),
         };
         self.slot_of_edge(vertex, position - vertex * self.lines.length())
     }
@@ -293,11 +303,8 @@ impl StoredCode {
     fn slot_of_edge(&self, vertex: usize, label: usize) -> usize {
         let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
         let side = degree - redundancy;
-        match self.shape {
-            Shape::Lifted { .. } => {
-                let column = label.checked_sub(2 * redundancy).unwrap_or(label + side - redundancy);
-                column * self.spec.vertices + vertex
-            }
+        match &self.shape {
+            Shape::Lifted { columns, .. } => columns.slot(label, vertex),
             Shape::Product { .. } if vertex < redundancy => (side + vertex) * degree + label,
             Shape::Product { .. } if label < redundancy => {
                 side * side + (vertex - redundancy) * redundancy + label
@@ -317,9 +324,10 @@ impl StoredCode {
         }
     }
 
-    /// How many consecutive slots always share a class: a power of two.
+    /// How many consecutive slots always share a shard: a power of two.
     pub(crate) fn class_run(&self) -> usize {
         match self.shape {
+            Shape::Lifted { .. } if self.spec.inner.as_array().is_some() => ArrayShape::STRIP,
             Shape::Lifted { .. } => self.spec.vertices,
             Shape::Product { .. } => 1,
         }
@@ -334,6 +342,16 @@ impl StoredCode {
         });
         [self.lines.check_matrix(degree, |point| point), right]
     }
+}
+
+/// The generators (a, b, a·b) for a below the width, in a shuffle. A right vertex sees the grid mirrored.
+fn mirrored_cayley(array: ArrayShape, vertices: usize) -> Result<Cayley, CodeError> {
+    let degree = array.width() * ArrayShape::STRIP;
+    let product_last = |generator: &usize| (generator % 256) << 4 | generator >> 8;
+    let mut generators: Vec<usize> =
+        Cayley::quadric_generators(16)?[..degree].iter().map(product_last).collect();
+    PinnedRandom::new(degree as u64).shuffle(&mut generators);
+    Cayley::new(vertices, &generators, (0..degree).map(ArrayShape::mirror).collect())
 }
 
 /// Deals the generators to the left labels, and draws right labels until the first 2·redundancy

@@ -250,6 +250,12 @@ pub(crate) fn xor_into(sum: &mut [u8], term: &[u8]) {
     run(XorInto { sum, term });
 }
 
+/// The same, with no wider instructions than `widest`.
+#[inline]
+pub(crate) fn xor_into_with(widest: InstructionSet, sum: &mut [u8], term: &[u8]) {
+    run_with(widest, XorInto { sum, term });
+}
+
 struct XorInto<'a> {
     sum: &'a mut [u8],
     term: &'a [u8],

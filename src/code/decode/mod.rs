@@ -10,7 +10,9 @@ mod evidence;
 mod fingerprint;
 mod name;
 pub mod paper;
+mod peeling;
 mod queries;
+mod search;
 #[cfg(test)]
 mod tests;
 mod trace;
@@ -23,6 +25,7 @@ use queries::Queries;
 pub use queries::{SymbolSource, Symbols};
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
+use search::Trust;
 pub use trace::{TraceLine, TraceNode};
 
 use super::inner::LineCode;
@@ -32,7 +35,7 @@ use super::{CodeError, TannerCode};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Decoder {
-    /// Grows the paper's tree to depth two, as far as the evidence demands. It trusts no symbol
+    /// Grows the paper's tree as far as the evidence demands. It trusts no symbol
     /// merely because it is readable.
     Adaptive,
     /// Believes any readable symbol, and rebuilds an unreadable one from readable ones.
@@ -128,6 +131,10 @@ impl LocalRead {
         let mut tree = self.trace.then(|| TraceNode::leaf(position));
         let trace = tree.as_mut();
         let value = match self.decoder {
+            Decoder::Adaptive | Decoder::Checksum if lines(code)?.is_sparse() => {
+                let trust = if self.decoder == Decoder::Adaptive { Trust::Vouched } else { Trust::Readable };
+                search::read(lines(code)?, code.graph(), &mut queries, position, trust, &mut random, trace)
+            }
             Decoder::Adaptive => {
                 adaptive::read(lines(code)?, code.graph(), &mut queries, position, &mut random, trace)
             }

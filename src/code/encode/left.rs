@@ -42,12 +42,12 @@ pub(in crate::code) fn solve_message(
             for &source in &step.sources {
                 let term = match tile_of.get(source) {
                     Some(&Some(tile)) => &earlier[tile * TILE_BYTES..],
-                    _ => &codeword.bytes(columns.slots(source))[start..],
+                    _ => &codeword.bytes(columns.run(source))[start..],
                 };
                 xor_into(sum, &term[..size]);
             }
             if wanted.contains(&step.target) {
-                codeword.bytes_mut(columns.slots(step.target))[start..][..size].copy_from_slice(sum);
+                codeword.bytes_mut(columns.run(step.target))[start..][..size].copy_from_slice(sum);
             }
         }
     }

@@ -1,9 +1,10 @@
-//! Systematic encoders: `lift` and `product` for the stored codes, and `elimination` for any code.
+//! Systematic encoders: `lift`, `halving` and `product` for the stored codes, and `elimination` for any code.
 //!
 //! A symbol is many binary codewords side by side, so the stored codes' encoders work on 64 bytes of every
 //! symbol at a time, and do nothing but XOR. They are lent some *room*, and leave the parity at its start.
 
 mod elimination;
+mod halving;
 pub(super) mod left;
 mod lift;
 mod product;
@@ -11,6 +12,7 @@ mod program;
 #[cfg(test)]
 mod reference;
 mod schedule;
+mod solver;
 mod stripe;
 #[cfg(test)]
 mod tests;
@@ -20,9 +22,11 @@ mod upcoming;
 use std::sync::Arc;
 
 pub use elimination::EliminationEncoder;
+use halving::HalvingSolver;
 pub(super) use lift::LiftSolver;
 pub(super) use product::ProductEncoder;
 pub(super) use schedule::Machine;
+pub(super) use solver::Solver;
 
 use super::{CodeError, Codeword, StoredCode};
 use crate::code::cpu::Lanes;

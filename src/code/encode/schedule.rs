@@ -18,7 +18,7 @@ const REGISTERS: usize = (1 << u16::BITS) * OFFSET_UNIT / LANE_BYTES + 1;
 const ZERO: usize = REGISTERS - 2;
 
 /// The numbers of sources for which there is an unrolled loop.
-const ARITIES: [usize; 6] = [2, 8, 12, 15, 16, MAX_ARITY];
+const ARITIES: [usize; 8] = [2, 4, 6, 8, 12, 15, 16, MAX_ARITY];
 
 const MAX_ARITY: usize = 20;
 
@@ -142,6 +142,8 @@ impl Kernel for Run<'_, '_> {
             (steps, rest) = rest.split_at(count * (arity + 1));
             match arity {
                 2 => run_steps::<V, 3>(steps, registers, &mut trickle),
+                4 => run_steps::<V, 5>(steps, registers, &mut trickle),
+                6 => run_steps::<V, 7>(steps, registers, &mut trickle),
                 8 => run_steps::<V, 9>(steps, registers, &mut trickle),
                 12 => run_steps::<V, 13>(steps, registers, &mut trickle),
                 15 => run_steps::<V, 16>(steps, registers, &mut trickle),
@@ -160,7 +162,7 @@ fn run_steps<V: Vector, const OPERANDS: usize>(
     trickle: &mut Trickle,
 ) {
     for step in steps.as_chunks::<OPERANDS>().0 {
-        if OPERANDS > 3 {
+        if OPERANDS > 7 {
             trickle.fetch(1);
         }
         let mut sum = V::load(step[1].among(registers));

@@ -3,15 +3,19 @@ use expect_test::expect_file;
 use super::lift::vertex::{left_parity, right_parity};
 use super::product::inner_encoding;
 use super::program::{Program, Step};
-use super::{LiftSolver, reference};
+use super::{Solver, reference};
 use crate::code::algebra::{BitMatrix, ones};
 use crate::code::cpu::simd::{InstructionSet, xor_into};
 use crate::code::pinned::PinnedRandom;
-use crate::code::{CodeSpec, Codeword, GraphKind, Plane, Side, StoredCode, Vertex};
+use crate::code::{ArrayShape, CodeSpec, Codeword, GraphKind, Plane, Side, StoredCode, Vertex};
 
 fn spec(inner: Plane, vertices: usize) -> CodeSpec {
     let graph = if vertices.is_power_of_two() { GraphKind::Ramanujan } else { GraphKind::Complete };
     CodeSpec { inner, graph, vertices }
+}
+
+fn array(data: usize, parity: usize) -> Plane {
+    Plane::Array(ArrayShape::new(data, parity).unwrap())
 }
 
 fn encoded(spec: CodeSpec, symbol_size: usize) -> Codeword {
@@ -61,6 +65,11 @@ fn every_line_at_every_vertex_sums_to_zero() {
         (Plane::Ag16, 1024, 8),
         (Plane::Ag16, 255, 7),
         (Plane::Ag32, 32, 2),
+        (array(12, 4), 4096, 1),
+        (array(12, 4), 256, 256),
+        (array(14, 2), 16, 171),
+        (array(9, 6), 64, 600),
+        (array(2, 14), 32, 64),
     ];
     for (inner, vertices, symbol_size) in cases {
         assert!(meets_every_check(&encoded(spec(inner, vertices), symbol_size)), "{inner:?} on {vertices}");
@@ -88,16 +97,28 @@ fn agrees_with_gaussian_elimination() {
 #[test]
 fn every_instruction_set_agrees_with_the_reference_encoder() {
     let sets = InstructionSet::to_test("the encoders");
-    let cases = [(Plane::Ag8, 512, 3), (Plane::Ag16, 16, 200), (Plane::Ag16, 512, 70), (Plane::Ag32, 32, 65)];
+    let cases = [
+        (Plane::Ag8, 512, 3),
+        (Plane::Ag16, 16, 200),
+        (Plane::Ag16, 512, 70),
+        (Plane::Ag32, 32, 65),
+        (array(12, 4), 512, 70),
+        (array(12, 4), 16, 450),
+        (array(8, 2), 64, 3),
+        (array(8, 8), 32, 129),
+    ];
     for (inner, vertices, symbol_size) in cases {
         let mut codeword = encoded(spec(inner, vertices), symbol_size);
         let code = codeword.code().clone();
         let (columns, parity) = (code.columns().unwrap(), code.dimension()..code.length());
-        let symbols: Vec<Vec<u8>> = codeword.message().chunks(symbol_size).map(<[u8]>::to_vec).collect();
-        let message: Vec<Vec<Vec<u8>>> = symbols.chunks(vertices).map(<[_]>::to_vec).collect();
-        let expected = reference::parity(columns, &message).concat().concat();
+        let column = |label: usize| columns.symbols(&codeword, label).map(<[u8]>::to_vec).collect();
+        let message: Vec<Vec<Vec<u8>>> = columns.message_labels().map(column).collect();
+        let plain = reference::parity(columns, &message);
+        let degree = columns.labels().len();
+        let positions = parity.clone().map(|slot| columns.position(slot));
+        let expected: Vec<u8> = positions.flat_map(|at| plain[at % degree][at / degree].clone()).collect();
         // The solver that decodes has programs of its own, and the parity labels suit it too.
-        let solver = LiftSolver::for_labels(columns, &Vec::from_iter(0..columns.checks().len())).unwrap();
+        let solver = Solver::for_labels(columns, &Vec::from_iter(0..columns.checks().len())).unwrap();
         for &set in &sets {
             codeword.erase_slots(parity.clone());
             codeword.encode_with(set);
@@ -171,8 +192,8 @@ fn the_unrolled_programs_are_up_to_date() {
 
 #[test]
 fn slots_and_positions_are_inverse() {
-    for vertices in [16, 63] {
-        let code = StoredCode::get(spec(Plane::Ag8, vertices)).unwrap();
+    for (inner, vertices) in [(Plane::Ag8, 16), (Plane::Ag8, 63), (array(9, 6), 32)] {
+        let code = StoredCode::get(spec(inner, vertices)).unwrap();
         assert!((0..code.length()).all(|slot| code.slot(code.position_of_symbol(slot)) == slot));
     }
 }
@@ -188,6 +209,11 @@ fn golden_codewords() {
         (Plane::Ag16, 255, "03d5989326736ece"),
         (Plane::Ag32, 2048, "89874d993cb40865"),
         (Plane::Ag32, 1023, "924798347312abca"),
+        (array(12, 4), 256, "df9013a35b84b7a1"),
+        (array(12, 4), 4096, "8e6ccccbb85d844b"),
+        (array(14, 2), 16, "2a66f68fa9c860bb"),
+        (array(9, 6), 64, "c10485dcb375a260"),
+        (array(8, 8), 512, "1fc27f1d188f2008"),
     ];
     let hashes = cases.map(|(inner, vertices, _)| {
         blake3::hash(&by_position(&encoded(spec(inner, vertices), 1))).to_hex()[..16].to_owned()

@@ -9,14 +9,16 @@ use crate::code::{Alphabet, CodeError};
 
 /// A binary code in which every line sums to zero.
 ///
-/// All lines have one size, all points lie on equally many, and two lines share at most one
-/// point. So the lines through a point are independent witnesses of its value.
+/// Two lines share at most one point, so the lines through a point are independent witnesses of its
+/// value. Except in [array codes](super::ArrayShape), all lines have one size, and all points lie on
+/// equally many.
 #[derive(Debug, Clone)]
 pub struct LineCode {
     name: String,
     lines: Vec<Vec<usize>>,
     lines_through: Vec<Vec<usize>>,
     basis: Vec<usize>,
+    is_sparse: bool,
 }
 
 impl LineCode {
@@ -41,7 +43,31 @@ impl LineCode {
         check_geometry(&lines, &lines_through)?;
         let basis =
             BitMatrix::from_supports(lines.len(), lines_through.iter().cloned()).eliminate(0, 0..lines.len());
-        Ok(Self { name: name.to_owned(), lines, lines_through, basis })
+        Ok(Self { name: name.to_owned(), lines, lines_through, basis, is_sparse: false })
+    }
+
+    /// A code with only a few lines through each point. They must be independent, and may differ in size.
+    pub(super) fn sparse(name: &str, length: usize, lines: Vec<Vec<usize>>) -> Self {
+        let mut lines_through = vec![Vec::new(); length];
+        for (index, line) in lines.iter().enumerate() {
+            line.iter().for_each(|&point| lines_through[point].push(index));
+        }
+        Self {
+            name: name.to_owned(),
+            basis: (0..lines.len()).collect(),
+            lines,
+            lines_through,
+            is_sparse: true,
+        }
+    }
+
+    /// Whether a point lies on too few lines for them to vote on its value.
+    pub(crate) fn is_sparse(&self) -> bool {
+        self.is_sparse
+    }
+
+    fn fewest_lines_through(&self) -> usize {
+        self.lines_through.iter().map(Vec::len).min().unwrap_or(0)
     }
 
     /// Every line, as its points.
@@ -108,15 +134,19 @@ impl InnerCode for LineCode {
 
     /// A non-zero point needs another one on each line through it.
     fn distance(&self) -> usize {
-        self.lines_through[0].len() + 1
+        self.fewest_lines_through() + 1
     }
 
     fn queries(&self) -> usize {
-        self.lines[0].len() - 1
+        let mut sizes = self.lines.iter().map(Vec::len);
+        let largest = if self.is_sparse { sizes.max() } else { sizes.next() };
+        largest.unwrap_or(1) - 1
     }
 
     fn smoothness(&self) -> usize {
-        self.queries() * self.lines_through[0].len()
+        let others =
+            |point: usize| self.lines_through(point).iter().map(|&line| self.lines[line].len() - 1).sum();
+        (0..self.length()).map(others).min().unwrap_or(0).max(1)
     }
 
     fn parity_checks(&self) -> Vec<ParityCheck> {
@@ -126,11 +156,15 @@ impl InnerCode for LineCode {
     fn reconstruction(&self, point: usize, random: &mut dyn Rng) -> Vec<Term> {
         assert_below("a point", point, self.length());
         let through = self.lines_through(point);
+        if through.is_empty() {
+            return vec![Term { point, weight: Weight::IDENTITY }];
+        }
         let line = through[random.random_range(0..through.len())];
         let mut terms: Vec<Term> =
             self.others(line, point).map(|point| Term { point, weight: Weight::IDENTITY }).collect();
         // Smoothness is asked of each query by itself, so no point may be tied to one place.
-        terms.rotate_left(random.random_range(0..self.queries()));
+        let turn = random.random_range(0..terms.len());
+        terms.rotate_left(turn);
         terms
     }
 

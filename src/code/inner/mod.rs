@@ -1,6 +1,7 @@
 //! Inner codes: the short code that the edges at every vertex must form.
 
 mod affine;
+mod array;
 mod lines;
 mod multiplicity;
 mod plane;
@@ -11,6 +12,7 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 pub use affine::AffineCode;
+pub use array::ArrayShape;
 pub use lines::LineCode;
 pub use multiplicity::MultiplicityCode;
 pub use plane::Plane;

@@ -1,17 +1,18 @@
-//! The service's inner codes: affine planes without their origin.
+//! The service's inner codes: affine planes without their origin, and array codes.
 
 use serde::{Deserialize, Serialize};
 
-use super::LineCode;
+use super::{ArrayShape, LineCode};
 use crate::code::CodeError;
 use crate::code::algebra::Field;
 
-/// The paper's A*(1, 2, h) punctured at the origin, with one check for each line that misses it.
+/// An inner code of the service, whose checks are lines in a plane.
 ///
-/// Puncturing takes the all-ones vector out of the dual code. With it, the checks of the graph's
+/// `Ag8` to `Ag32` are the paper's A*(1, 2, h) punctured at the origin, with one check for each line
+/// that misses it. Puncturing takes the all-ones vector out of the dual code. With it, the checks of the graph's
 /// two sides would be dependent, and the fast encoder would have no solution.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[cfg_attr(feature = "service", derive(utoipa::ToSchema, clap::ValueEnum))]
+#[cfg_attr(feature = "service", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Plane {
@@ -22,21 +23,48 @@ pub enum Plane {
     Ag16,
     /// Length 1023, dimension 781, distance 33.
     Ag32,
+    /// A few slopes of lines that fit the devices, for the rate and the tolerance of Reed-Solomon.
+    #[cfg_attr(feature = "service", value(skip))]
+    Array(ArrayShape),
 }
 
+/// Requests name only the affine planes, and ask for an array code by its parity.
+#[cfg(feature = "service")]
+impl utoipa::PartialSchema for Plane {
+    fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+        utoipa::openapi::ObjectBuilder::new()
+            .schema_type(utoipa::openapi::Type::String)
+            .description(Some("An affine plane of 8, 16 or 32 points a line."))
+            .enum_values(Some(["ag8", "ag16", "ag32"]))
+            .into()
+    }
+}
+
+#[cfg(feature = "service")]
+impl utoipa::ToSchema for Plane {}
+
 impl Plane {
-    /// h, the number of points on a line.
+    /// h, the most points on a line.
     pub fn order(self) -> usize {
         match self {
             Self::Ag8 => 8,
             Self::Ag16 => 16,
             Self::Ag32 => 32,
+            Self::Array(shape) => shape.width(),
+        }
+    }
+
+    /// The shape, if this is an array code.
+    pub fn as_array(self) -> Option<ArrayShape> {
+        match self {
+            Self::Array(shape) => Some(shape),
+            Self::Ag8 | Self::Ag16 | Self::Ag32 => None,
         }
     }
 
     /// Builds the code.
     ///
-    /// The plane is taken as GF(h²), and point `i` is the i-th power of its generator α.
+    /// An affine plane is taken as GF(h²), and point `i` is the i-th power of its generator α.
     /// Multiplying by α maps lines to lines, so the code is cyclic: any run of consecutive points
     /// as long as the redundancy can serve as parity.
     ///
@@ -44,6 +72,9 @@ impl Plane {
     ///
     /// Never for these planes. The result is that of [`LineCode::new`].
     pub fn code(self) -> Result<LineCode, CodeError> {
+        if let Self::Array(shape) = self {
+            return Ok(shape.code());
+        }
         let order = self.order();
         let length = order * order - 1;
         let field = Field::new(order * order)?;

@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use super::Effort;
 use super::scattered::{self, Erasure};
 use crate::code::Codeword;
-use crate::code::columns::Columns;
-use crate::code::encode::{LiftSolver, left};
+use crate::code::columns::{Columns, Order};
+use crate::code::encode::{Solver, left};
 
 /// Columns with few erasures are given up only while this many checks stay spare. Chance then
 /// makes the other erasures unsolvable about once in 2^this.
@@ -27,7 +27,7 @@ pub(super) fn try_whole_columns(codeword: &mut Codeword, is_right: &dyn Fn(&[u8]
     if solve_columns(columns, &lost, codeword) && is_right(codeword.message()) {
         return true;
     }
-    lost.iter().for_each(|&label| codeword.erase_slots(columns.slots(label)));
+    lost.iter().flat_map(|&label| columns.slots(label)).for_each(|slot| codeword.set_slot(slot, None));
     false
 }
 
@@ -39,7 +39,7 @@ pub(super) fn solve_message(codeword: &mut Codeword, effort: &mut Effort) -> boo
     if erasures.is_empty() {
         return effort.spend_solutions(1) && solve_columns(columns, &unknown, codeword);
     }
-    let Some(solver) = LiftSolver::for_labels(columns, &unknown) else { return false };
+    let Some(solver) = Solver::for_labels(columns, &unknown) else { return false };
     if !scattered::fill(columns, &solver, &erasures, codeword, effort) {
         return false;
     }
@@ -50,15 +50,15 @@ pub(super) fn solve_message(codeword: &mut Codeword, effort: &mut Effort) -> boo
 /// Overwrites the message columns among the `unknown` labels, if the checks determine them all.
 fn solve_columns(columns: &Columns, unknown: &[usize], codeword: &mut Codeword) -> bool {
     let code = codeword.code().clone();
-    left::solve_message(code.lines(), columns, unknown, codeword)
-        || LiftSolver::for_labels(columns, unknown)
+    (columns.order() == Order::ByLabel && left::solve_message(code.lines(), columns, unknown, codeword))
+        || Solver::for_labels(columns, unknown)
             .map(|solver| solver.solve(codeword, |label| columns.message_labels().contains(&label)))
             .is_some()
 }
 
 /// The labels with erasures and how many each has, the worst first.
 fn damaged_columns(columns: &Columns, codeword: &Codeword) -> Vec<(usize, usize)> {
-    let counts = columns.labels().map(|label| (label, codeword.erasures(columns.slots(label))));
+    let counts = columns.erasures(codeword).into_iter().enumerate();
     let mut damaged: Vec<(usize, usize)> = counts.filter(|&(_, erasures)| erasures > 0).collect();
     damaged.sort_by_key(|&(_, erasures)| Reverse(erasures));
     damaged

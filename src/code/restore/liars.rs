@@ -13,7 +13,7 @@ use crate::code::Codeword;
 use crate::code::algebra::BitMatrix;
 use crate::code::columns::{Columns, subsets, transform};
 use crate::code::cpu::simd::xor_into;
-use crate::code::encode::LiftSolver;
+use crate::code::encode::Solver;
 
 /// The cost of a trial in solutions: the solution itself, and the transforms that explain it.
 const TRIAL_COST: u64 = 2;
@@ -26,7 +26,7 @@ impl Restoration<'_> {
         let mut candidates = self.candidates(self.damaged);
         while !candidates.is_empty() && self.effort.spend_solutions(TRIAL_COST) {
             let labels = sharding.classes_of(candidates.remove(0));
-            let solver = LiftSolver::for_labels(columns, &labels).expect("the set is within the tolerance");
+            let solver = Solver::for_labels(columns, &labels).expect("the set is within the tolerance");
             self.reset(0);
             solver.solve(self.codeword, |_| true);
             if self.is_accepted() {
@@ -49,7 +49,7 @@ impl Restoration<'_> {
         sets: &[Shards],
     ) -> Vec<Shards> {
         let differs = |&&label: &&usize| {
-            self.codeword.bytes(columns.slots(label)) != self.received.bytes(columns.slots(label))
+            columns.symbols(self.codeword, label).ne(columns.symbols(&self.received, label))
         };
         let corrected =
             labels.iter().filter(differs).fold(0, |set, &label| set | self.sharding.set_of(label));
@@ -66,8 +66,8 @@ impl Restoration<'_> {
         let (symbol_size, checks) = (self.codeword.symbol_size(), columns.check_matrix());
         let mut corrected = self.damaged;
         for &label in labels {
-            let mut corrections = self.codeword.bytes(columns.slots(label)).to_vec();
-            xor_into(&mut corrections, self.received.bytes(columns.slots(label)));
+            let mut corrections = columns.symbols(self.codeword, label).collect::<Vec<_>>().concat();
+            xor_into(&mut corrections, &columns.symbols(&self.received, label).collect::<Vec<_>>().concat());
             transform(&mut corrections, symbol_size);
             let correction = |coefficient: usize| &corrections[coefficient * symbol_size..][..symbol_size];
             // A coefficient depends only on those whose bits it includes.
@@ -108,7 +108,7 @@ struct Failure {
     syndromes: Vec<u8>,
 }
 
-fn first_failure(columns: &Columns, solver: &LiftSolver, solved: &Codeword) -> Option<Failure> {
+fn first_failure(columns: &Columns, solver: &Solver, solved: &Codeword) -> Option<Failure> {
     let symbol_size = solved.symbol_size();
     let coefficients_of = |&check: &usize| {
         let mut syndromes = vec![0; columns.vertices() * symbol_size];

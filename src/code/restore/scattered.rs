@@ -10,7 +10,7 @@ use super::Effort;
 use crate::code::Codeword;
 use crate::code::algebra::Equations;
 use crate::code::columns::Columns;
-use crate::code::encode::LiftSolver;
+use crate::code::encode::Solver;
 use crate::code::pinned::PinnedRandom;
 
 /// The impulses that are solved together. Their codeword is within the limit for every code.
@@ -28,7 +28,7 @@ pub(super) type Erasure = (usize, usize);
 /// Computes the `erasures`, which lie outside the solver's unknown columns.
 pub(super) fn fill(
     columns: &Columns,
-    solver: &LiftSolver,
+    solver: &Solver,
     erasures: &[Erasure],
     codeword: &mut Codeword,
     effort: &mut Effort,
@@ -65,7 +65,7 @@ pub(super) fn fill(
     }
     let Some(symbols) = equations.solve() else { return false };
     for (&(label, vertex), symbol) in erasures.iter().zip(symbols.chunks_exact(symbol_size)) {
-        codeword.set_slot(columns.slots(label).start + vertex, Some(symbol));
+        codeword.set_slot(columns.slot(label, vertex), Some(symbol));
     }
     true
 }
@@ -79,14 +79,15 @@ struct Responses {
 }
 
 impl Responses {
-    fn new(columns: &Columns, solver: &LiftSolver, labels: &[usize], like: &Codeword) -> Option<Self> {
+    fn new(columns: &Columns, solver: &Solver, labels: &[usize], like: &Codeword) -> Option<Self> {
         let (vertices, width) = (columns.vertices(), labels.len().div_ceil(8));
         let mut bits = vec![0; solver.spare_checks().len() * vertices * width];
         for (batch, labels) in labels.chunks(IMPULSES).enumerate() {
             let size = labels.len().div_ceil(8);
             let mut impulses = Codeword::zeroed(like.code().clone(), size).ok()?;
             for (plane, &label) in labels.iter().enumerate() {
-                impulses.bytes_mut(columns.slots(label))[plane / 8] = 1 << (plane % 8);
+                let slot = columns.slot(label, 0);
+                impulses.bytes_mut(slot..slot + 1)[plane / 8] = 1 << (plane % 8);
             }
             solver.solve(&mut impulses, |_| true);
             for (equation, response) in bits.chunks_exact_mut(width).enumerate() {

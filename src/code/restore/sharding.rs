@@ -1,15 +1,15 @@
 //! Which shard holds each symbol of a codeword. Part of the stored format.
 //!
-//! The code's classes are shuffled and dealt to the shards. Every vertex has one edge of each
-//! class, so every shard holds an even share of every vertex, and a lost shard erases the same
-//! pattern at all of them.
+//! The code's classes are dealt to the shards: an array code's by whole strips, and the others' in
+//! a shuffle. Every vertex has one edge of each class, so every shard holds an even share of every
+//! vertex, and a lost shard erases the same pattern at all of them.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::code::algebra::{BitMatrix, eliminate_sets, sets_of};
 use crate::code::pinned::PinnedRandom;
-use crate::code::{CodeError, Codeword, InnerCode, StoredCode, SymbolSource, Symbols};
+use crate::code::{ArrayShape, CodeError, Codeword, InnerCode, StoredCode, SymbolSource, Symbols};
 
 /// A bit for each shard.
 pub(super) type Shards = u16;
@@ -53,22 +53,14 @@ impl Sharding {
     ///
     /// # Errors
     ///
-    /// Unless `shards` is from 1 to [`Self::MAX_SHARDS`].
+    /// Unless `shards` is from 1 to [`Self::MAX_SHARDS`]. An array code's data and parity must
+    /// each fill whole shards.
     pub fn new(code: Arc<StoredCode>, shards: usize) -> Result<Self, CodeError> {
         CodeError::check("the number of shards", shards, 1..=Self::MAX_SHARDS)?;
-        // The classes that carry the message on the Cayley graphs are dealt first, so that healthy
-        // reads are spread evenly too. Dealing in the classes' own order would be a trap: geometry
-        // could then line up a codeword on few devices.
-        let degree = code.lines().length();
-        let mut classes: Vec<usize> = (0..degree).collect();
-        let (parity, message) = classes.split_at_mut(2 * code.lines().redundancy());
-        let mut random = PinnedRandom::new(degree as u64);
-        random.shuffle(message);
-        random.shuffle(parity);
-        let mut shard_of_class = vec![0; degree];
-        for (turn, &class) in message.iter().chain(&*parity).enumerate() {
-            shard_of_class[class] = turn % shards;
-        }
+        let shard_of_class = match code.spec().inner.as_array() {
+            Some(array) => deal_strips(array, shards)?,
+            None => deal_shuffled(&code, shards),
+        };
         Ok(Self { code, shards, shard_of_class })
     }
 
@@ -130,6 +122,32 @@ impl Sharding {
         let classes: Vec<Vec<usize>> = (0..self.shards).map(|shard| self.classes_of(1 << shard)).collect();
         eliminate_sets(&classes, checks, sets, visit);
     }
+}
+
+/// The classes that carry the message on the Cayley graphs are dealt first, so that healthy reads
+/// are spread evenly too. Dealing in the classes' own order would be a trap: geometry could then
+/// line up a codeword on few devices.
+fn deal_shuffled(code: &StoredCode, shards: usize) -> Vec<usize> {
+    let degree = code.lines().length();
+    let mut classes: Vec<usize> = (0..degree).collect();
+    let (parity, message) = classes.split_at_mut(2 * code.lines().redundancy());
+    let mut random = PinnedRandom::new(degree as u64);
+    random.shuffle(message);
+    random.shuffle(parity);
+    let mut shard_of_class = vec![0; degree];
+    for (turn, &class) in message.iter().chain(&*parity).enumerate() {
+        shard_of_class[class] = turn % shards;
+    }
+    shard_of_class
+}
+
+/// The first shards hold the message, and the last hold the parity, which is the first strips.
+fn deal_strips(array: ArrayShape, shards: usize) -> Result<Vec<usize>, CodeError> {
+    let strips = array.strips_per_shard(shards).ok_or_else(|| {
+        CodeError::Impossible(format!("the strips of the array code {array} do not fill {shards} shards"))
+    })?;
+    let shard = |label: usize| (label / ArrayShape::STRIP + array.data()) % array.width() / strips;
+    Ok((0..array.width() * ArrayShape::STRIP).map(shard).collect())
 }
 
 struct Sharded<'a> {

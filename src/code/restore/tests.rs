@@ -5,7 +5,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
 
 use super::Sharding;
-use crate::code::encode::LiftSolver;
+use crate::code::encode::Solver;
 use crate::code::{CodeSpec, Codeword, Decoder, GraphKind, LocalRead, Plane, StoredCode};
 
 /// What a lying shard returns.
@@ -206,10 +206,10 @@ fn a_better_supported_codeword_does_not_hide_the_true_one() {
         let agreeing = bench.sound[..5].iter().map(|shard| 1 << shard).sum();
         let free = columns.labels().filter(|&label| bench.sharding.set_of(label) & agreeing == 0);
         let unknown = columns.check_matrix().eliminate(0, free);
-        for slots in bench.sharding.classes_of(agreeing).into_iter().map(|label| columns.slots(label)) {
+        for slots in bench.sharding.classes_of(agreeing).into_iter().map(|label| columns.run(label)) {
             bench.other.bytes_mut(slots.clone()).copy_from_slice(bench.sent.bytes(slots));
         }
-        LiftSolver::for_labels(columns, &unknown).unwrap().solve(&mut bench.other, |_| true);
+        Solver::for_labels(columns, &unknown).unwrap().solve(&mut bench.other, |_| true);
         assert!(bench.other.clone().decode() && bench.other.message() != bench.sent.message());
         assert!(bench.lose(lost).lie([OtherCodeword; 6]).restores());
     }

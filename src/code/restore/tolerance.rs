@@ -15,6 +15,9 @@ type Row = [u8; Sharding::MAX_SHARDS];
 /// The losses that whole reads tolerate, and those that local reads do.
 fn table(inner: Plane, graph: GraphKind) -> [Row; 2] {
     match (inner, graph) {
+        // The lines of both sides determine the parity's worth of strips, and one side's half of that.
+        (Plane::Array(array), _) => [array.parity(), array.slopes()]
+            .map(|strips| std::array::from_fn(|index| (strips * (index + 1) / array.width()) as u8)),
         (Plane::Ag8, GraphKind::Ramanujan) => [
             [0, 1, 2, 3, 2, 4, 5, 5, 6, 5, 7, 7, 9, 8, 7, 9],
             [0, 0, 0, 1, 1, 1, 2, 2, 2, 2, 2, 2, 3, 3, 3, 3],
@@ -59,7 +62,8 @@ impl Sharding {
         table(spec.inner, spec.graph).map(|row| usize::from(row[self.shards() - 1]))
     }
 
-    /// False only if a read of this position is certain to refuse while the `lost` shards are out.
+    /// False only if a read of this position is certain to refuse while the `lost` shards are out,
+    /// or, with an array code, would have to search much of the codeword.
     pub(crate) fn could_read_locally(&self, decoder: Decoder, position: usize, lost: Shards) -> bool {
         if lost == 0 {
             return true;
@@ -74,6 +78,9 @@ impl Sharding {
         match decoder {
             Decoder::None => is_readable,
             Decoder::Checksum if is_readable => true,
+            Decoder::Checksum | Decoder::Adaptive if code.lines().is_sparse() => {
+                lost.count_ones() as usize <= self.local_losses()
+            }
             Decoder::Checksum => {
                 let has_witness = has_witness();
                 Side::BOTH.into_iter().any(|side| has_witness(position, side))

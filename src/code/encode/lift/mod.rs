@@ -57,7 +57,7 @@ impl LiftSolver {
     fn new(columns: &Columns, system: VertexSystem) -> Self {
         let (unknown, known) = system.labels.split_at(system.unknowns);
         let generator = |label: usize| columns.graph().generators()[label];
-        let first_slot = |label: usize| columns.slots(label).start;
+        let first_slot = |label: usize| columns.run(label).start;
         let halves: Vec<[usize; 2]> = unknown.iter().map(|&label| halve(generator(label))).collect();
         let as_known = |&label: &usize| Known { first_slot: first_slot(label), generator: generator(label) };
         let as_unknown = |(&label, &[half_way, _]): (&usize, &[usize; 2])| Unknown {
@@ -74,17 +74,12 @@ impl LiftSolver {
         }
     }
 
-    /// The checks that the solver does not use. A solution meets all the others at every vertex,
-    /// and these too if the known columns belong to a codeword.
+    /// The checks that the solver does not use.
     pub fn spare_checks(&self) -> &[usize] {
         &self.spare_checks
     }
 
     /// Overwrites those of the unknown columns whose labels are wanted.
-    pub fn solve(&self, codeword: &mut Codeword, is_wanted: impl Fn(usize) -> bool) {
-        self.solve_with(InstructionSet::current(), codeword, &is_wanted);
-    }
-
     pub fn solve_with(
         &self,
         widest: InstructionSet,

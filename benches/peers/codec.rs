@@ -21,7 +21,7 @@ const WIDE: (usize, usize, usize) = (30_625, 32_768, 1024);
 const SYMBOL_SIZE: usize = 128;
 
 /// Every encoder works through this much, so that none finds its input in the cache.
-const SOURCE_BYTES: usize = 200 << 20;
+pub const SOURCE_BYTES: usize = 200 << 20;
 
 const TURNS: usize = 11;
 
@@ -40,12 +40,12 @@ fn throughput(source: &[u8], size: usize, encode: impl FnMut(&[u8])) -> f64 {
 }
 
 /// Like the peer, it is lent a message and leaves the parity in its own memory.
-fn tannery(source: &[u8], code: Arc<StoredCode>, symbol_size: usize) -> impl FnMut() -> f64 + Send {
+pub fn tannery(source: &[u8], code: Arc<StoredCode>, symbol_size: usize) -> impl FnMut() -> f64 + Send {
     let (size, mut encoder) = (code.dimension() * symbol_size, Encoder::new(code));
     move || throughput(source, size, |message| _ = black_box(encoder.encode(message).unwrap()))
 }
 
-fn sparse(source: &[u8], vertices: usize) -> impl FnMut() -> f64 + Send {
+pub fn sparse(source: &[u8], vertices: usize) -> impl FnMut() -> f64 + Send {
     tannery(source, code(GraphKind::Ramanujan, vertices), SYMBOL_SIZE)
 }
 

@@ -4,9 +4,12 @@
 //! need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
 //! In `codec` and `tolerance`, further words select the rows that contain one: `-- codec avx2`.
 
+mod array;
 mod codec;
+mod growth;
 mod http;
 mod load;
+mod minio;
 mod report;
 mod s3;
 #[allow(dead_code, reason = "the tests use more of it")]
@@ -17,16 +20,21 @@ mod sealed;
 #[allow(dead_code, reason = "the tests use more of it")]
 #[path = "../../tests/service/server.rs"]
 mod server;
+#[path = "../../tests/service/session.rs"]
+mod session;
 mod small;
 mod tolerance;
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 10] = [
     ("codec", codec::run),
+    ("array", array::run),
+    ("minio", minio::run),
     ("http", http::run),
     ("small", small::run),
     ("sealed", sealed::run),
     ("s3", s3::run),
     ("scale", scale::run),
+    ("growth", growth::run),
     ("tolerance", tolerance::run),
 ];
 

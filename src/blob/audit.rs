@@ -1,6 +1,6 @@
 //! Vouching for a whole codeword from a random sample of its records. `docs/sealing.md` derives the bound.
 //!
-//! The sample doubles until it shows that less than a fifth is bad, or until the last look. Each look
+//! The sample doubles until it shows that the damage is bearable, or until the last look. Each look
 //! may err with a share of the risk, and the shares add up to 2⁻⁴⁰.
 
 use std::collections::HashMap;
@@ -9,15 +9,14 @@ use std::sync::LazyLock;
 use rand::{Rng, RngExt};
 
 use super::{CodewordReader, CodewordSpan, Source, Traffic};
+use crate::code::Plane;
 
-/// A codeword with less than this share of bad records is taken to be recoverable.
-pub const BEARABLE_DAMAGE: f64 = 0.2;
-
-/// The chance that a codeword with more passes.
+/// The chance that a codeword passes although its damage is not bearable.
 const RISK: f64 = 1.0 / (1u64 << 40) as f64;
 
-/// The records drawn by the end of each look.
-const DRAWS: [usize; 6] = [128, 256, 512, 1024, 2048, 4096];
+const LOOKS: usize = 6;
+/// The bearable damage of an array code with two slopes, with three, and of all stronger codes. `margin.rs` measures these.
+const BEARABLE_DAMAGE: [f64; 3] = [0.1, 0.15, 0.2];
 
 #[derive(Debug, Clone, Copy)]
 struct Look {
@@ -27,15 +26,30 @@ struct Look {
     allowed: usize,
 }
 
+static PLANS: LazyLock<[[Look; LOOKS]; BEARABLE_DAMAGE.len()]> = LazyLock::new(|| BEARABLE_DAMAGE.map(plan));
+
 /// Half of the risk goes to the first look, which is all that a clean codeword takes.
-static LOOKS: LazyLock<[Look; DRAWS.len()]> = LazyLock::new(|| {
-    DRAWS.map(|draws| {
-        let risk = RISK / 2.0 / if draws == DRAWS[0] { 1.0 } else { (DRAWS.len() - 1) as f64 };
-        let refused = (0..).find(|&bad| chance_of_at_most(bad, draws, BEARABLE_DAMAGE) > risk);
-        let allowed = refused.and_then(|refused: usize| refused.checked_sub(1));
-        Look { draws, risk, allowed: allowed.expect("a sample without a bad record passes") }
+fn plan(bearable: f64) -> [Look; LOOKS] {
+    let first_draws = ((RISK / 2.0).ln() / (1.0 - bearable).ln()).ceil() as usize;
+    std::array::from_fn(|number| {
+        let draws = first_draws << number;
+        let risk = RISK / 2.0 / if number == 0 { 1.0 } else { (LOOKS - 1) as f64 };
+        let counts: Vec<usize> = (0..draws).collect();
+        let passing = counts.partition_point(|&bad| chance_of_at_most(bad, draws, bearable) <= risk);
+        Look { draws, risk, allowed: passing.checked_sub(1).expect("a sample without a bad record passes") }
     })
-});
+}
+
+/// A codeword with less than this share of bad records is taken to be recoverable. An array code with
+/// one slope has no such share: a few bad records in the wrong places defeat it.
+pub fn bearable_damage(inner: Plane) -> Option<f64> {
+    strength(inner).map(|strength| BEARABLE_DAMAGE[strength])
+}
+
+fn strength(inner: Plane) -> Option<usize> {
+    let strongest = BEARABLE_DAMAGE.len() - 1;
+    inner.as_array().map_or(Some(strongest), |shape| Some(shape.slopes().checked_sub(2)?.min(strongest)))
+}
 
 /// What the sample of one codeword showed.
 #[derive(Debug, Clone, Copy)]
@@ -50,17 +64,25 @@ pub struct Sample {
 /// Samples a codeword. The draws must be unpredictable, or the devices could keep just those records.
 pub fn audit(source: &Source, span: &CodewordSpan) -> (Sample, Traffic) {
     let mut reader = CodewordReader::new(source, span, 0);
-    let sample = sample(span.code.length(), &mut rand::rng(), |slots, is_bad| {
+    let strength = strength(span.code.spec().inner);
+    // A code that can vouch for nothing is sampled all the same, to find damage.
+    let looks = &PLANS[strength.unwrap_or(0)];
+    let sample = sample(looks, span.code.length(), &mut rand::rng(), |slots, is_bad| {
         reader.read_scattered(slots, false, |index, symbol| is_bad[index] = symbol.is_none());
     });
-    (sample, reader.traffic)
+    (Sample { is_recoverable: sample.is_recoverable && strength.is_some(), ..sample }, reader.traffic)
 }
 
 /// Draws with replacement, which makes the count of bad draws binomial, and reads each slot once.
-fn sample(length: usize, random: &mut impl Rng, mut read: impl FnMut(&[usize], &mut [bool])) -> Sample {
+fn sample(
+    looks: &[Look; LOOKS],
+    length: usize,
+    random: &mut impl Rng,
+    mut read: impl FnMut(&[usize], &mut [bool]),
+) -> Sample {
     let (mut drawn, mut verdicts) = (Vec::new(), HashMap::new());
-    let (mut look, mut bad) = (LOOKS[0], 0);
-    for &next in LOOKS.iter() {
+    let (mut look, mut bad) = (looks[0], 0);
+    for &next in looks {
         let new_draws = drawn.len()..next.draws;
         drawn.resize_with(next.draws, || random.random_range(0..length));
         let mut unread = drawn[new_draws].to_vec();
@@ -69,7 +91,7 @@ fn sample(length: usize, random: &mut impl Rng, mut read: impl FnMut(&[usize], &
         read(&unread, &mut is_bad);
         verdicts.extend(unread.into_iter().zip(is_bad));
         (look, bad) = (next, drawn.iter().filter(|slot| verdicts[slot]).count());
-        if bad <= look.allowed || bad > LOOKS[DRAWS.len() - 1].allowed {
+        if bad <= look.allowed || bad > looks[LOOKS - 1].allowed {
             break;
         }
     }
@@ -104,9 +126,9 @@ mod tests {
     use super::*;
 
     /// Follows the distribution of the count of bad draws, one draw at a time, through all looks.
-    fn chance_of_passing(damage: f64) -> f64 {
+    fn chance_of_passing(looks: &[Look], damage: f64) -> f64 {
         let (mut counts, mut passed) = (vec![1.0], 0.0);
-        for look in LOOKS.iter() {
+        for look in looks {
             while counts.len() <= look.draws {
                 counts.push(0.0);
                 for bad in (0..counts.len()).rev() {
@@ -121,12 +143,17 @@ mod tests {
 
     #[test]
     fn the_rule_keeps_its_risk_and_passes_light_damage() {
-        assert_eq!(LOOKS.map(|look| look.allowed), [0, 10, 41, 116, 281, 635]);
-        for damage in [0.2, 0.21, 0.5] {
-            assert!(chance_of_passing(damage) <= 2f64.powi(-40), "{damage}");
+        assert_eq!(PLANS[2].map(|look| look.allowed), [0, 10, 41, 116, 281, 635]);
+        for (looks, bearable) in PLANS.iter().zip(BEARABLE_DAMAGE) {
+            for damage in [bearable, bearable + 0.01, 0.5] {
+                assert!(chance_of_passing(looks, damage) <= 2f64.powi(-40), "{damage}");
+            }
+            assert!(chance_of_passing(looks, bearable) > 2f64.powi(-43), "the risk is not wasted");
+            assert!(
+                chance_of_passing(looks, 0.03) > 1.0 - 1e-12
+                    && chance_of_passing(looks, 0.6 * bearable) > 0.999
+            );
         }
-        assert!(chance_of_passing(0.2) > 2f64.powi(-43), "the risk is not wasted");
-        assert!(chance_of_passing(0.03) > 1.0 - 1e-12 && chance_of_passing(0.125) > 0.999);
     }
 
     #[test]
@@ -135,14 +162,14 @@ mod tests {
         for (percent, is_recoverable) in [(0, true), (3, true), (10, true), (20, false), (100, false)] {
             for _ in 0..20 {
                 let mut read = std::collections::HashSet::new();
-                let found = sample(8000, &mut random, |slots, is_bad| {
+                let found = sample(&PLANS[2], 8000, &mut random, |slots, is_bad| {
                     assert!(slots.iter().all(|&slot| read.insert(slot)));
                     slots.iter().zip(is_bad).for_each(|(slot, is_bad)| *is_bad = slot % 100 < percent);
                 });
                 assert_eq!(found.is_recoverable, is_recoverable);
                 assert_eq!(found.failures, read.iter().filter(|&slot| slot % 100 < percent).count());
                 assert!(found.damage_bound >= percent as f64 / 100.0 && (percent > 0 || read.len() <= 128));
-                assert_eq!(found.damage_bound <= BEARABLE_DAMAGE, is_recoverable);
+                assert_eq!(found.damage_bound <= BEARABLE_DAMAGE[2], is_recoverable);
             }
         }
     }

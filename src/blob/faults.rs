@@ -231,7 +231,7 @@ mod tests {
     #[test]
     fn every_pattern_hits_exactly_its_count_and_always_changes_the_symbol() {
         let span = Layout::new(&Manifest::example("m", Version(1))).unwrap().span(0).unwrap();
-        let format = <dyn Format>::new(Version(1), None);
+        let format = <dyn Format>::new(Version(1), None, Default::default());
         let records = format.records(0);
         for pattern in [Pattern::Uniform, Pattern::Burst] {
             for (rate, count) in [(0.0, 0), (0.05, 408), (0.999, 8152), (1.0, 8160)] {

@@ -6,98 +6,10 @@ use std::sync::Arc;
 use super::format::{HEADER_BYTES, check_bytes};
 use super::placement::{MAX_SHARDS, Place, Placement};
 use super::{Manifest, Run};
-use crate::code::{CodeError, CodeSpec, Codeword, GraphKind, Plane, StoredCode};
+use crate::code::{CodeError, CodeSpec, Codeword, Sharding, StoredCode};
 
 /// The unit of verification. Chunks are counted from the start of each codeword's message bytes.
 pub const CHUNK_BYTES: usize = 256 << 10;
-
-/// Smaller symbols spend over 6% on checksums and leave vector lanes partly empty; larger ones
-/// only make a codeword, and so an upload, take more memory.
-const DEFAULT_SYMBOL_SIZES: Range<usize> = 64..128;
-
-const DEFAULT_VERTICES: Range<usize> = 32..1024;
-
-/// A tag is four times a checksum, so sealed symbols are twice as large, in codewords of half as many.
-const SEALED_SYMBOL_SIZES: Range<usize> = 128..256;
-const SEALED_VERTICES: Range<usize> = 32..512;
-
-/// The last codeword is split into smaller ones if padding it would add more than one part in
-/// this many to the message.
-const PADDING_SHARE: u64 = 48;
-
-/// What a writer asks for. Tannery chooses the rest.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct CodeChoice {
-    pub inner: Plane,
-    pub graph: GraphKind,
-    pub vertices: Option<usize>,
-    pub symbol_size: Option<usize>,
-}
-
-/// Chooses the symbol size and the codewords of a message.
-#[derive(Debug, Clone)]
-pub struct Sizing {
-    /// The codes to choose from, smallest first.
-    codes: Vec<Arc<StoredCode>>,
-    symbol_size: Option<usize>,
-    default_sizes: Range<usize>,
-}
-
-impl Sizing {
-    pub fn new(choice: CodeChoice, is_sealed: bool) -> Result<Self, CodeError> {
-        let (default_sizes, default_vertices) = match is_sealed {
-            true => (SEALED_SYMBOL_SIZES, SEALED_VERTICES),
-            false => (DEFAULT_SYMBOL_SIZES, DEFAULT_VERTICES),
-        };
-        let CodeChoice { inner, graph, vertices, symbol_size } = choice;
-        let limits = CodeSpec::vertex_limits(inner, graph);
-        let sizes: Vec<usize> = match (vertices, graph) {
-            (Some(vertices), _) => vec![vertices],
-            (None, GraphKind::Complete) => vec![*limits.start()],
-            (None, GraphKind::Ramanujan) => {
-                let bits = default_vertices.start.ilog2()..=default_vertices.end.ilog2();
-                bits.map(|bits| 1 << bits).filter(|vertices| limits.contains(vertices)).collect()
-            }
-        };
-        let codes = sizes.into_iter().map(|vertices| StoredCode::get(CodeSpec { inner, graph, vertices }));
-        let mut codes = codes.collect::<Result<Vec<_>, _>>()?;
-        if let Some(size) = symbol_size {
-            CodeError::check("symbol_size", size, 1..=Codeword::max_symbol_size(&codes[0]))?;
-            codes.retain(|code| size <= Codeword::max_symbol_size(code));
-        }
-        Ok(Self { codes, symbol_size, default_sizes })
-    }
-
-    pub fn largest(&self) -> &Arc<StoredCode> {
-        &self.codes[self.codes.len() - 1]
-    }
-
-    /// The symbol size for a message of this size, or for a long one of unknown size.
-    pub fn symbol_size(&self, size: Option<u64>) -> usize {
-        let most = self.default_sizes.end.min(Codeword::max_symbol_size(self.largest()));
-        let (None, Some(size)) = (self.symbol_size, size) else {
-            return self.symbol_size.unwrap_or(most);
-        };
-        let is_filled =
-            |code: &&Arc<StoredCode>| size >= (code.dimension() * self.default_sizes.start) as u64;
-        let dimension = self.codes.iter().rfind(is_filled).unwrap_or(&self.codes[0]).dimension() as u64;
-        let codewords = size.div_ceil(dimension * most as u64).max(1);
-        size.div_ceil(dimension * codewords).max(1) as usize
-    }
-
-    /// The code for the next codeword, when `remaining` bytes of a message of `size` are left.
-    pub fn next_code(&self, symbol_size: usize, remaining: usize, size: u64) -> &Arc<StoredCode> {
-        let capacity = |code: &StoredCode| code.dimension() * symbol_size;
-        match self.codes.iter().position(|code| capacity(code) >= remaining) {
-            None => self.largest(),
-            Some(0) => &self.codes[0],
-            Some(fitting) => {
-                let padding = (capacity(&self.codes[fitting]) - remaining) as u64;
-                &self.codes[if padding <= size / PADDING_SHARE { fitting } else { fitting - 1 }]
-            }
-        }
-    }
-}
 
 /// The codewords of a blob.
 #[derive(Debug)]
@@ -134,6 +46,9 @@ impl Layout {
         for &Run { vertices, codewords } in &manifest.runs {
             let code = StoredCode::get(CodeSpec { inner, graph, vertices })?;
             CodeError::check("symbol_size", symbol_size, 1..=Codeword::max_symbol_size(&code))?;
+            if inner.as_array().is_some() {
+                Sharding::new(code.clone(), shards)?;
+            }
             let mut first =
                 CodewordSpan::first(code, shards, symbol_size, check_bytes(manifest.key.is_some()));
             if let Some((before, count)) = runs.last() {
@@ -261,6 +176,7 @@ impl CodewordSpan {
 mod tests {
     use super::*;
     use crate::blob::{Blob, Key, Keys};
+    use crate::blob::{CodeChoice, Sizing};
     use crate::device::Version;
 
     /// The size of the shards of a message with a long id, when its size is or is not known beforehand.

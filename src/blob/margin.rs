@@ -1,4 +1,4 @@
-//! How far above an audit's fifth every stored code decodes.
+//! How far above an audit's bearable damage every stored code decodes.
 //!
 //! Someone without the key can choose only how much of each shard's two parts to destroy. So the
 //! erasures are random within a few shards, within all, or within one part of all.
@@ -11,7 +11,7 @@ use super::ShardSet;
 use super::placement::Placement;
 use crate::code::{CodeSpec, GraphKind, Plane, StoredCode};
 
-const PERCENTAGES: [usize; 8] = [20, 21, 22, 23, 25, 28, 30, 35];
+const PERCENTAGES: [usize; 13] = [10, 12, 15, 16, 18, 20, 21, 22, 23, 25, 28, 30, 35];
 
 /// The greatest percentage, up to `most`, at which the codeword was restored however the erasures were spread.
 fn margin(spec: CodeSpec, most: usize) -> Option<usize> {
@@ -21,7 +21,7 @@ fn margin(spec: CodeSpec, most: usize) -> Option<usize> {
     let message: Vec<u8> = (0..dimension).map(|_| rand::RngExt::random(&mut random)).collect();
     let sent = code.encode(&message, 1).unwrap();
     let mut levels: Vec<usize> = PERCENTAGES.into_iter().filter(|&percent| percent <= most).collect();
-    let by_shards = [16, 12, 10, 8, 6, 5, 4].map(|shards| (shards, 0..length));
+    let by_shards = [16, 12, 10, 9, 8, 7, 6, 5, 4].map(|shards| (shards, 0..length));
     for (shards, part) in by_shards.into_iter().chain([(16, 0..dimension), (16, dimension..length)]) {
         let mut chosen: Vec<usize> = (0..16).collect();
         chosen.shuffle(&mut random);
@@ -68,5 +68,17 @@ fn every_code_decodes_with_a_fifth_bad() {
         let found = margin(spec, if spec.inner == Plane::Ag32 { 25 } else { 35 });
         println!("{spec:?}: {found:?}");
         assert!(found >= Some(20));
+    }
+}
+
+#[test]
+fn array_codes_decode_above_what_their_audits_assume() {
+    for (parity, vertices) in
+        [4, 6, 8].into_iter().flat_map(|parity| [32, 128].map(|vertices| (parity, vertices)))
+    {
+        let inner = Plane::Array(crate::code::ArrayShape::for_devices(16, parity).unwrap());
+        let found = margin(CodeSpec { inner, vertices, ..CodeSpec::default() }, 30).unwrap_or(0);
+        println!("{inner:?} on {vertices} vertices: {found}%");
+        assert!(found as f64 / 100.0 >= super::audit::bearable_damage(inner).unwrap());
     }
 }

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::peel::peel;
 use super::{CodewordReader, CodewordSpan, ShardSet};
 use crate::code::{Side, Vertex};
 
@@ -73,10 +74,13 @@ impl<'a> Patch<'a> {
 
     /// Fills the holes, or says that lines are not the way.
     pub fn mend(&mut self, reader: &mut CodewordReader) -> bool {
+        self.holes.sort_unstable();
+        if self.span.code.spec().inner.as_array().is_some() {
+            return peel(reader, self.span, self.slots.clone(), &mut self.symbols, &self.holes);
+        }
         let (size, length) = (self.span.symbol_size, self.span.code.length());
         let mut known = vec![Known::Unasked; length];
         self.slots.clone().zip(0..).for_each(|(slot, index)| known[slot] = Known::At(index));
-        self.holes.sort_unstable();
         self.holes.iter().for_each(|&hole| known[hole] = Known::Bad);
         let mut ranges = 0;
         for _ in 0..ROUNDS {

@@ -13,10 +13,12 @@ mod manifest;
 #[cfg(test)]
 mod margin;
 mod mend;
+mod peel;
 mod placement;
 mod range;
 mod reader;
 mod recover;
+mod sizing;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -28,12 +30,13 @@ use std::sync::Arc;
 pub use format::{Format, Trailer, TrailerError};
 pub use framing::{BadFraming, check_framing};
 pub use keys::{Key, KeyId, Keys, MissingKey};
-pub use layout::{CHUNK_BYTES, CodeChoice, CodewordSpan, Layout, Sizing};
+pub use layout::{CHUNK_BYTES, CodewordSpan, Layout};
 pub use manifest::{ChunkHash, Manifest, Metadata, Role, Run, ShardSet, UploadId};
-pub use placement::{MAX_SHARDS, losses_tolerated};
+pub use placement::{MAX_SHARDS, losses_tolerated, protection};
 pub use range::{Care, read_range};
 pub use reader::CodewordReader;
 pub use recover::{Goal, Loss, Recovered, recover};
+pub use sizing::{CodeChoice, CodeRequest, Sizing};
 pub use source::{Source, Traffic};
 pub use trailer::read_trailer;
 pub use writer::{ShardBuffers, ShardWriters};
@@ -57,7 +60,7 @@ impl Blob {
         let key = manifest.key.map(|id| keys.find(id)).transpose();
         Ok(Self {
             tolerance: losses_tolerated(layout.code(), manifest.devices.len()),
-            format: key.map(|key| <dyn Format>::new(manifest.version, key)),
+            format: key.map(|key| <dyn Format>::new(manifest.version, key, manifest.inner)),
             manifest,
             layout,
         })

@@ -10,6 +10,7 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 
 use super::ShardSet;
+use crate::code::InnerCode;
 use crate::code::{CodeSpec, Codeword, Decoder, Sharding, StoredCode};
 
 /// A message is spread over at most this many devices.
@@ -119,6 +120,21 @@ impl Placement {
 /// How many shards may be lost, whichever they are. It is the same for every number of vertices.
 pub fn losses_tolerated(code: &StoredCode, shards: usize) -> usize {
     sharding(code, shards).losses_tolerated()
+}
+
+/// What a code costs and survives on this many devices, in plain words.
+pub fn protection(code: &StoredCode, shards: usize) -> String {
+    let (tolerance, space) = (losses_tolerated(code, shards), code.length() as f64 / code.dimension() as f64);
+    let name = match code.spec().inner.as_array() {
+        Some(_) => format!("{}+{tolerance}", shards - tolerance),
+        None => code.lines().name(),
+    };
+    let survived = match tolerance {
+        0 => "no device".into(),
+        1 => "any 1 device".into(),
+        _ => format!("any {tolerance} devices"),
+    };
+    format!("{name}: {space:.2} times the data, {survived} may fail")
 }
 
 fn sharding(code: &StoredCode, shards: usize) -> Sharding {

@@ -35,7 +35,11 @@ pub fn read_range(
     };
     let slots = verified.start / span.symbol_size..verified.end.div_ceil(span.symbol_size);
     let mut reader = CodewordReader::new(source, span, source.blob.tolerance);
-    if reader.lost().len() > MENDABLE_LOSSES && source.is_dense(span, slots.len()) {
+    let mendable = match span.code.spec().inner.as_array() {
+        Some(_) => span.placement.local_losses(),
+        None => MENDABLE_LOSSES,
+    };
+    if reader.lost().len() > mendable && source.is_dense(span, slots.len()) {
         return (None, reader.traffic);
     }
     let mut patch = Patch::read(&mut reader, span, slots.clone(), care == Care::Mending);

@@ -177,7 +177,7 @@ fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
 }
 
 pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
-    let Reply { body: Status { version, readiness, totals, warnings, .. }, json } =
+    let Reply { body: Status { version, readiness, totals, warnings, protection, .. }, json } =
         client.call(client.request(Method::GET, &["v1", "status"]))?;
     output.show(&json, || {
         say!(
@@ -191,6 +191,7 @@ pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
             readiness.devices,
             readiness.devices_needed
         )?;
+        say!("code      {protection}")?;
         let Totals { messages, degraded, unreadable, .. } = totals;
         say!(
             "messages  {}, of which {} degraded and {} unreadable",

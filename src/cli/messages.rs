@@ -181,6 +181,7 @@ pub fn info(client: &Client, args: InfoArgs, output: Output) -> anyhow::Result<(
             code.rate,
             code.lambda
         )?;
+        say!("stored as  {}", info.protection)?;
         say!("tolerates  the loss of any {}", counted(info.device_losses_tolerated, "device"))?;
         say!("sealed     {}", if info.sealed { "yes" } else { "no" })?;
         say!("readable   {}", if info.readable { "yes" } else { "no" })?;

@@ -17,6 +17,7 @@ pub use typed::parse_whole_number;
 pub use unknown::unknown_variables;
 
 use crate::catalog::CatalogAddress;
+use crate::code::Plane;
 use crate::code::{InstructionSet, LocalRead};
 use crate::device::S3Address;
 
@@ -31,7 +32,8 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub devices: DeviceList,
     pub catalog: Option<CatalogAddress>,
-    pub write_margin: usize,
+    pub parity: Option<usize>,
+    pub write_margin: Option<usize>,
     pub grace_period: Duration,
     pub key_file: Option<PathBuf>,
 
@@ -137,7 +139,8 @@ impl Default for Config {
             data_dir: "data".into(),
             devices: DeviceList::Count(16),
             catalog: None,
-            write_margin: 1,
+            parity: None,
+            write_margin: None,
             grace_period: Duration::from_secs(7 * 24 * 3600),
             key_file: None,
             admin_token: None,
@@ -198,7 +201,8 @@ const SETTINGS: &[(&str, Setter)] = {
         data_dir: path,
         devices: devices,
         catalog: catalog,
-        write_margin: count(0..=15),
+        parity: |items| count(1..=15)(items).map(Some),
+        write_margin: |items| count(0..=15)(items).map(Some),
         grace_period: duration,
         key_file: optional_path,
         admin_token: token,
@@ -274,6 +278,13 @@ impl Config {
             }
         };
         result.map_err(|cause| ConfigError { origin, cause })
+    }
+
+    /// How many devices a write may do without, if its code survives the loss of `tolerance`.
+    pub fn allowed_failures(&self, inner: Plane, tolerance: usize) -> usize {
+        // With a parity of 1, any margin would stop all writes as soon as one device fails.
+        let usual_margin = usize::from(inner.as_array().is_none() || tolerance > 1);
+        tolerance.saturating_sub(self.write_margin.unwrap_or(usual_margin))
     }
 
     pub fn device_addresses(&self) -> Vec<DeviceAddress> {

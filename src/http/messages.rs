@@ -16,7 +16,7 @@ use super::integrity::{Digests, check_framing};
 use super::observe::Admission;
 use super::openapi::{Binary, ChangeHeaders, IdPath, ReadHeaders};
 use super::{Problem, State};
-use crate::blob::CodeChoice;
+use crate::blob::CodeRequest;
 use crate::catalog::Head;
 use crate::code::{CodeError, GraphKind, Plane};
 use crate::conditions::{self, Conditions, Selection, Validators};
@@ -33,7 +33,11 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct WriteOptions {
-    /// Bytes in a symbol; by default up to 128, to fit the message
+    /// How many devices may be lost, at the space of Reed-Solomon; by default, the server's `parity`
+    #[param(minimum = 1, maximum = 15, nullable = false)]
+    #[arg(long)]
+    parity: Option<usize>,
+    /// Bytes in a symbol; by default up to 512, to fit the message
     #[param(minimum = 1, maximum = 65_536, nullable = false)]
     #[arg(long)]
     symbol_size: Option<usize>,
@@ -41,7 +45,7 @@ pub struct WriteOptions {
     #[param(minimum = 16, maximum = 4096, nullable = false)]
     #[arg(long)]
     vertices: Option<usize>,
-    /// The inner code; ag16 by default
+    /// The inner code; ag16 unless there is a parity
     #[param(inline, value_type = Plane, required = false)]
     #[arg(long)]
     inner: Option<Plane>,
@@ -134,18 +138,13 @@ async fn store(
     headers: &HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    let (WriteOptions { symbol_size, vertices, inner, graph, seal }, size) =
+    let (WriteOptions { parity, symbol_size, vertices, inner, graph, seal }, size) =
         (options, body.size_hint().exact());
     let (bytes, digests) = Digests::watch(headers, body)?;
     let location = format!("/v1/messages/{}", utf8_percent_encode(id.as_str(), ESCAPED));
     let upload = Upload {
         id,
-        choice: CodeChoice {
-            inner: inner.unwrap_or_default(),
-            graph: graph.unwrap_or_default(),
-            vertices,
-            symbol_size,
-        },
+        code: CodeRequest { parity, inner, graph: graph.unwrap_or_default(), vertices, symbol_size },
         seal,
         size,
         condition: conditions.for_native_change(),

@@ -39,9 +39,12 @@ impl FromStr for InnerSpec {
         let spec = match text.to_lowercase().split_once(':') {
             Some(("affine", list)) => numbers(list).map(Self::Affine),
             Some(("multiplicity", list)) => numbers(list).map(Self::Multiplicity),
+            Some(("array", shape)) => shape.trim().parse().ok().map(|shape| Self::Plane(Plane::Array(shape))),
             _ => <Plane as ValueEnum>::from_str(text, true).ok().map(Self::Plane),
         };
-        spec.ok_or("expected ag8, ag16, ag32, affine:r,m,h or multiplicity:m,s,q, such as affine:1,2,9")
+        spec.ok_or(
+            "expected ag8, ag16, ag32, array:12+4, affine:r,m,h or multiplicity:m,s,q, such as affine:1,2,9",
+        )
     }
 }
 
@@ -174,6 +177,10 @@ impl Family {
     fn stored_spec(&self, vertices: Option<usize>) -> Option<CodeSpec> {
         let (InnerSpec::Plane(inner), None) = (self.inner.spec, self.labels) else { return None };
         let (graph, vertices) = match self.graph {
+            GraphSpec::Cayley if inner.as_array().is_some() => {
+                (GraphKind::Ramanujan, vertices.unwrap_or(128))
+            }
+            GraphSpec::Complete if inner.as_array().is_some() => return None,
             GraphSpec::Cayley => (GraphKind::Ramanujan, vertices.unwrap_or(default_vertices(inner.order()))),
             GraphSpec::Complete => (GraphKind::Complete, self.inner.code.length()),
             GraphSpec::Random | GraphSpec::File(_) => return None,

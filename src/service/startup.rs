@@ -9,7 +9,7 @@ use super::account::Accounting;
 use super::admin::checks::Checks;
 use super::admin::device_admin::DeviceAdmin;
 use super::admin::inject::Injector;
-use super::admin::monitor::Monitor;
+use super::admin::monitor::{Monitor, UsualCode};
 use super::background::{ABANDONED_FILE_AGE, Background, Crew};
 use super::blobs::Blobs;
 use super::blobs::collect::Collector;
@@ -169,18 +169,21 @@ fn backends(
 
 impl Service {
     pub async fn start(config: Config, host: Arc<dyn Host>) -> anyhow::Result<Arc<Self>> {
+        let settings = config.clone();
+        let usual = blocking(move || UsualCode::of(&settings)).await??;
         let foundation = Foundation::open(&config, host.clone()).await?;
         if let Err(error) = foundation.join(&config).await {
             foundation.catalog.close().await;
             return Err(error);
         }
-        let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation));
+        let service = Arc::new(Self::assemble(Arc::new(config), usual, host, &foundation));
         service.devices.follow_simulations().await?;
         service.clear_up().await?;
+        tracing::info!("new messages are stored as {}", service.monitor.usual.protection);
         Ok(service)
     }
 
-    fn assemble(config: Arc<Config>, host: Arc<dyn Host>, foundation: &Foundation) -> Self {
+    fn assemble(config: Arc<Config>, usual: UsualCode, host: Arc<dyn Host>, foundation: &Foundation) -> Self {
         let Foundation { catalog, devices, keys, .. } = foundation;
         let (blobs, collector) = foundation.blobs_and_collector();
         let index = Arc::new(Index::new(blobs.clone()));
@@ -251,6 +254,7 @@ impl Service {
                 survey_wanted: Default::default(),
             })),
             monitor: Monitor {
+                usual,
                 config: config.clone(),
                 health: health.clone(),
                 metrics: metrics.clone(),

@@ -1,4 +1,4 @@
-//! Lost devices with scattered damage on top, in memory, beside Reed-Solomon 6+10 at the same overhead.
+//! Lost devices with scattered damage on top, in memory, beside Reed-Solomon at the same overhead.
 
 use std::collections::BTreeMap;
 
@@ -11,9 +11,6 @@ use crate::server::random_bytes;
 
 const DEVICES: usize = 16;
 
-/// The peer's original shards in a stripe. It has a shard on every device.
-const ORIGINALS: usize = 6;
-
 /// Of both codes.
 const SYMBOL_SIZE: usize = 128;
 
@@ -23,7 +20,21 @@ const PAGE: usize = 32;
 const TRIALS: usize = 3;
 
 /// Devices lost, the percentage of the rest that is unreadable, and in runs of how many symbols.
-const DAMAGES: [(usize, f64, usize); 9] = [
+type Damage = (usize, f64, usize);
+
+const OF_THE_ARRAY: [Damage; 9] = [
+    (4, 0.0, 1),
+    (5, 0.0, 1),
+    (4, 0.01, 1),
+    (3, 1.0, 1),
+    (3, 3.0, 1),
+    (3, 1.0, PAGE),
+    (2, 3.0, 1),
+    (0, 15.0, 1),
+    (0, 25.0, 1),
+];
+
+const OF_THE_PLANE: [Damage; 9] = [
     (9, 0.0, 1),
     (10, 0.0, 1),
     (9, 1.0, 1),
@@ -39,19 +50,25 @@ const DAMAGES: [(usize, f64, usize); 9] = [
 type Unreadable = Vec<Vec<bool>>;
 
 pub fn run() {
-    let code = StoredCode::get(CodeSpec::default()).unwrap();
+    compare(crate::array::code(128), 12, &OF_THE_ARRAY);
+    compare(StoredCode::get(CodeSpec::default()).unwrap(), 6, &OF_THE_PLANE);
+}
+
+/// The peer has this many original shards in a stripe, and a shard on every device.
+fn compare(code: std::sync::Arc<StoredCode>, originals: usize, damages: &[Damage]) {
     let message = random_bytes(code.dimension() * SYMBOL_SIZE, rand::random());
-    let (sent, peer) = (code.encode(&message, SYMBOL_SIZE).unwrap(), Stripes::new(&message));
+    let (sent, peer) = (code.encode(&message, SYMBOL_SIZE).unwrap(), Stripes::new(&message, originals));
     let sharding = Sharding::new(code.clone(), DEVICES).unwrap();
     println!(
         "\nA message of {} bytes in {SYMBOL_SIZE}-byte symbols on {DEVICES} devices, {TRIALS} times for each row.\n",
         message.len()
     );
     println!(
-        "| Damage | Tannery: messages lost | Its longest time | Reed-Solomon 6+10: messages lost | Its stripes lost |"
+        "| Damage | Tannery: messages lost | Its longest time | Reed-Solomon {originals}+{}: messages lost | Its stripes lost |",
+        DEVICES - originals
     );
     println!("|---|--:|--:|--:|--:|");
-    for (lost, percent, run) in DAMAGES {
+    for &(lost, percent, run) in damages {
         let unit = if run == PAGE { "4 KiB pages" } else { "symbols" };
         let name = format!("{lost} devices lost, and {percent}% of the other {unit}");
         if !is_selected(&name) {
@@ -96,18 +113,19 @@ fn damaged(sent: &Codeword, sharding: &Sharding, unreadable: &Unreadable) -> Cod
 
 /// The message under the peer's code. Stripe i is the i-th symbol of every device.
 struct Stripes {
+    originals: usize,
     count: usize,
     devices: Vec<Vec<u8>>,
 }
 
 impl Stripes {
-    fn new(message: &[u8]) -> Self {
-        let count = message.len().div_ceil(ORIGINALS * SYMBOL_SIZE);
+    fn new(message: &[u8], originals: usize) -> Self {
+        let count = message.len().div_ceil(originals * SYMBOL_SIZE);
         let mut padded = message.to_vec();
-        padded.resize(count * ORIGINALS * SYMBOL_SIZE, 0);
+        padded.resize(count * originals * SYMBOL_SIZE, 0);
         let mut devices: Vec<Vec<u8>> = padded.chunks(count * SYMBOL_SIZE).map(<[u8]>::to_vec).collect();
-        devices.extend(reed_solomon_simd::encode(ORIGINALS, DEVICES - ORIGINALS, &devices).unwrap());
-        Self { count, devices }
+        devices.extend(reed_solomon_simd::encode(originals, DEVICES - originals, &devices).unwrap());
+        Self { originals, count, devices }
     }
 
     /// How many stripes the peer cannot restore. Its decoder is slow to start, so stripes with the
@@ -129,9 +147,10 @@ impl Stripes {
             stripes.iter().map(symbol).collect::<Vec<_>>().concat()
         };
         let mut decoder =
-            ReedSolomonDecoder::new(ORIGINALS, DEVICES - ORIGINALS, stripes.len() * SYMBOL_SIZE).unwrap();
+            ReedSolomonDecoder::new(self.originals, DEVICES - self.originals, stripes.len() * SYMBOL_SIZE)
+                .unwrap();
         for device in (0..DEVICES).filter(|&device| !is_unreadable[device]) {
-            match device.checked_sub(ORIGINALS) {
+            match device.checked_sub(self.originals) {
                 None => decoder.add_original_shard(device, shard(device)).unwrap(),
                 Some(index) => decoder.add_recovery_shard(index, shard(device)).unwrap(),
             }

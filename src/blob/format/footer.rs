@@ -46,8 +46,10 @@ impl Footer {
         let footer = footer.ok_or(TrailerError::Absent)?;
         let [manifest, chunks, format] = [0, 1, 2].map(|word| u32::from_le_bytes(footer.as_chunks().0[word]));
         let key = match format {
-            plain::NUMBER => None,
-            sealed::NUMBER => Some(KeyId(std::array::from_fn(|index| footer[LENGTHS_BYTES + index]))),
+            _ if plain::NUMBERS.contains(&format) => None,
+            _ if sealed::NUMBERS.contains(&format) => {
+                Some(KeyId(std::array::from_fn(|index| footer[LENGTHS_BYTES + index])))
+            }
             _ => return Err(TrailerError::Format(format)),
         };
         match trailer_size(manifest.into(), chunks.into(), key.is_some()) {

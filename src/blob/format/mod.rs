@@ -22,6 +22,7 @@ use plain::Plain;
 use sealed::Sealed;
 
 use super::keys::Key;
+use crate::code::Plane;
 use crate::device::Version;
 
 /// What a record holds besides its symbol.
@@ -31,10 +32,11 @@ pub(super) fn check_bytes(is_sealed: bool) -> usize {
 
 impl dyn Format {
     #[allow(clippy::new_ret_no_self, reason = "a trait object cannot be returned bare")]
-    pub fn new(version: Version, key: Option<&Key>) -> Arc<dyn Format> {
+    pub fn new(version: Version, key: Option<&Key>, inner: Plane) -> Arc<dyn Format> {
+        let is_array = inner.as_array().is_some();
         match key {
-            Some(key) => Arc::new(Sealed::new(version, key)),
-            None => Arc::new(Plain(version)),
+            Some(key) => Arc::new(Sealed::new(version, key, sealed::NUMBERS[usize::from(is_array)])),
+            None => Arc::new(Plain { version, number: plain::NUMBERS[usize::from(is_array)] }),
         }
     }
 }

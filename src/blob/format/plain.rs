@@ -1,4 +1,4 @@
-//! Format 1: symbols as they are, each with a checksum, in slot order.
+//! Formats 1 and 3: symbols as they are, each with a checksum, in slot order.
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -8,20 +8,25 @@ use crate::blob::placement::Placement;
 use crate::code::StoredCode;
 use crate::device::Version;
 
-pub const NUMBER: u32 = 1;
+/// For an affine plane, and for an array code. A release that does not know array codes must not take
+/// their shards for damaged ones.
+pub const NUMBERS: [u32; 2] = [1, 3];
 
 pub const CHECKSUM_BYTES: usize = 4;
 
 #[derive(Debug)]
-pub struct Plain(pub Version);
+pub struct Plain {
+    pub version: Version,
+    pub number: u32,
+}
 
 impl Format for Plain {
     fn number(&self) -> u32 {
-        NUMBER
+        self.number
     }
 
     fn version(&self) -> Version {
-        self.0
+        self.version
     }
 
     fn is_sealed(&self) -> bool {
@@ -30,7 +35,7 @@ impl Format for Plain {
 
     fn records(&self, codeword: usize) -> Box<dyn Records + '_> {
         let mut place = [0; 24];
-        place[..16].copy_from_slice(&self.0.0.to_be_bytes());
+        place[..16].copy_from_slice(&self.version.0.to_be_bytes());
         place[16..].copy_from_slice(&(codeword as u64).to_le_bytes());
         Box::new(Checksums(xxh3_64(&place)))
     }
@@ -44,7 +49,7 @@ impl Format for Plain {
     }
 
     fn write_trailer(&self, trailer: &Trailer) -> Vec<u8> {
-        let Contents { mut bytes, lengths } = trailer.contents(NUMBER);
+        let Contents { mut bytes, lengths } = trailer.contents(self.number);
         bytes.extend(lengths);
         bytes.extend(blake3::hash(&bytes).as_bytes());
         bytes.extend(MAGIC);

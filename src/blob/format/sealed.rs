@@ -1,4 +1,4 @@
-//! Format 2: every record is encrypted and authenticated, and lies where only the key tells.
+//! Formats 2 and 4: every record is encrypted and authenticated, and lies where only the key tells.
 //!
 //! Each blob has keys of its own, and a record's nonce is its codeword and slot. That is safe because
 //! one place never holds two values: every write takes a new version, and a repair closes only
@@ -16,7 +16,8 @@ use crate::blob::placement::Placement;
 use crate::code::StoredCode;
 use crate::device::Version;
 
-pub const NUMBER: u32 = 2;
+/// For an affine plane, and for an array code.
+pub const NUMBERS: [u32; 2] = [2, 4];
 
 pub const TAG_BYTES: usize = 16;
 
@@ -27,6 +28,7 @@ pub const TRAILER_EXTRA_BYTES: usize = NONCE_LEN;
 const PUBLIC_BYTES: usize = FOOTER_BYTES - TAG_BYTES - MAGIC.len();
 
 pub struct Sealed {
+    number: u32,
     version: Version,
     key: Key,
     records: LessSafeKey,
@@ -34,11 +36,11 @@ pub struct Sealed {
 }
 
 impl Sealed {
-    pub fn new(version: Version, key: &Key) -> Self {
+    pub fn new(version: Version, key: &Key, number: u32) -> Self {
         let derive = |purpose| key.derive(purpose, version.0.to_be_bytes());
         let (records, shuffle) =
             (cipher(derive("Tannery format 2 records")), derive("Tannery format 2 shuffle"));
-        Self { version, key: key.clone(), records, shuffle }
+        Self { number, version, key: key.clone(), records, shuffle }
     }
 
     fn derive(&self, purpose: &'static str) -> [u8; blake3::KEY_LEN] {
@@ -62,7 +64,7 @@ impl fmt::Debug for Sealed {
 
 impl Format for Sealed {
     fn number(&self) -> u32 {
-        NUMBER
+        self.number
     }
 
     fn version(&self) -> Version {
@@ -86,7 +88,7 @@ impl Format for Sealed {
     }
 
     fn write_trailer(&self, trailer: &Trailer) -> Vec<u8> {
-        let Contents { mut bytes, lengths } = trailer.contents(NUMBER);
+        let Contents { mut bytes, lengths } = trailer.contents(self.number);
         // The nonce follows from the contents, so it would differ if they were ever written another way.
         let digest = blake3::keyed_hash(&self.derive("Tannery format 2 trailer nonce"), &bytes);
         let nonce: [u8; NONCE_LEN] = std::array::from_fn(|index| digest.as_bytes()[index]);

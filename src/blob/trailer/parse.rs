@@ -4,6 +4,7 @@ use crate::blob::format::{Footer, Format, Trailer, TrailerError};
 use crate::blob::keys::Keys;
 use crate::blob::layout::Layout;
 use crate::blob::manifest::{ChunkHash, Manifest};
+use crate::code::Plane;
 use crate::device::Version;
 
 /// The end of the year 9999, beyond which dates cannot be written.
@@ -15,7 +16,9 @@ impl Trailer {
         let damaged = |cause: &dyn std::fmt::Display| TrailerError::Damaged(cause.to_string());
         let footer = Footer::parse(end)?;
         let start = end.len().checked_sub(footer.trailer_bytes).ok_or_else(|| damaged(&"it is cut short"))?;
-        let format = <dyn Format>::new(version, footer.key.map(|id| keys.find(id)).transpose()?);
+        // Opening a trailer is the same for every code.
+        let format =
+            <dyn Format>::new(version, footer.key.map(|id| keys.find(id)).transpose()?, Plane::default());
         let contents = format.open_trailer(&end[start..]).ok_or_else(|| damaged(&"it fails its check"))?;
         let (json, hashes) = contents.split_at(footer.manifest_bytes);
         let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&error))?;
@@ -55,7 +58,7 @@ mod tests {
     }
 
     fn bytes(trailer: &Trailer) -> Vec<u8> {
-        <dyn Format>::new(VERSION, keys().newest().filter(|_| trailer.manifest.key.is_some()))
+        <dyn Format>::new(VERSION, keys().newest().filter(|_| trailer.manifest.key.is_some()), Plane::Ag16)
             .write_trailer(trailer)
     }
 
@@ -68,9 +71,11 @@ mod tests {
         for key in [None, keys().newest()] {
             let mut record =
                 [&b"symbol"[..], &vec![0; crate::blob::format::check_bytes(key.is_some())]].concat();
-            <dyn Format>::new(Version(1), key).records(2).close(3, &mut record);
+            <dyn Format>::new(Version(1), key, Plane::Ag16).records(2).close(3, &mut record);
             let opens = |(version, codeword, slot)| {
-                <dyn Format>::new(Version(version), key).records(codeword).open(slot, &mut record.clone())
+                <dyn Format>::new(Version(version), key, Plane::Ag16)
+                    .records(codeword)
+                    .open(slot, &mut record.clone())
             };
             assert_eq!([(1, 2, 3), (0, 2, 3), (1, 3, 3), (1, 2, 4)].map(opens), [true, false, false, false]);
         }
@@ -82,7 +87,7 @@ mod tests {
         let missing = MissingKey(sealed.manifest.key.unwrap());
         assert_eq!(Trailer::parse(&bytes(&sealed), VERSION, &Keys::default()), Err(missing.into()));
         assert!(Trailer::parse(&bytes(&sealed), Version(8), &keys()).is_err());
-        assert!(parse(&<dyn Format>::new(VERSION, None).write_trailer(&sealed)).is_err());
+        assert!(parse(&<dyn Format>::new(VERSION, None, Plane::Ag16).write_trailer(&sealed)).is_err());
     }
 
     proptest! {

@@ -36,7 +36,8 @@ impl Shards {
         let honest = &self.source.blob;
         let manifest = Manifest { id: "x".parse().unwrap(), key: None, ..honest.manifest.clone() };
         let forged = Trailer { manifest, hashes: vec![[1; 32]; honest.layout.chunks()] };
-        let bytes = <dyn Format>::new(honest.manifest.version, None).write_trailer(&forged);
+        let bytes =
+            <dyn Format>::new(honest.manifest.version, None, honest.manifest.inner).write_trailer(&forged);
         self.alter(shards, |trailer| trailer.clone_from(&bytes));
     }
 

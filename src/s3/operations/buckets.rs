@@ -5,7 +5,7 @@ use s3s::dto::*;
 use s3s::s3_error;
 
 use super::{Answer, Call, answer, owner};
-use crate::blob::{CodeChoice, Metadata};
+use crate::blob::{CodeRequest, Metadata};
 use crate::catalog::{Condition, end_of_prefix};
 use crate::s3::metadata::timestamp;
 use crate::s3::names::bucket_id;
@@ -41,7 +41,7 @@ pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBu
     }
     let upload = Upload {
         id: bucket_id(&input.bucket)?,
-        choice: CodeChoice::default(),
+        code: CodeRequest::default(),
         seal: None,
         size: Some(0),
         condition: Condition::unchanged(None),

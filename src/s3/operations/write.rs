@@ -4,7 +4,7 @@ use s3s::S3Result;
 use s3s::dto::*;
 
 use super::{Answer, Call, answer};
-use crate::blob::CodeChoice;
+use crate::blob::CodeRequest;
 use crate::catalog::{Condition, Head};
 use crate::id::MessageId;
 use crate::s3::checksum::with_checksums;
@@ -36,7 +36,7 @@ pub async fn store(
 ) -> S3Result<Head> {
     let upload = Upload {
         id,
-        choice: CodeChoice::default(),
+        code: CodeRequest::default(),
         seal: None,
         size,
         condition,

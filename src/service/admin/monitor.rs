@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use utoipa::ToSchema;
 
-use crate::blob::{MAX_SHARDS, losses_tolerated};
+use crate::blob::{CodeRequest, MAX_SHARDS, losses_tolerated, protection};
 use crate::code::{CodeSpec, StoredCode};
 use crate::config::Config;
 use crate::service::account::{Accounting, Unaccounted};
@@ -42,6 +42,9 @@ pub struct Status {
     pub fault_injection: bool,
     /// Whether the server has a key, and so seals new messages.
     pub sealing: bool,
+    /// What the code of new messages costs and survives, in plain words.
+    #[serde(default)]
+    pub protection: String,
     #[serde(flatten)]
     pub readiness: Readiness,
     #[serde(flatten)]
@@ -54,10 +57,35 @@ pub struct Status {
 
 #[derive(Debug)]
 pub struct Monitor {
+    pub usual: UsualCode,
     pub(in crate::service) config: Arc<Config>,
     pub(in crate::service) health: Health,
     pub(in crate::service) metrics: Arc<Metrics>,
     pub(in crate::service) accounting: Arc<Accounting>,
+}
+
+/// The code of a write that names none.
+#[derive(Debug)]
+pub struct UsualCode {
+    pub protection: String,
+    devices_needed: usize,
+}
+
+impl UsualCode {
+    /// Blocks. It fails if the settings ask for what cannot be built.
+    pub(in crate::service) fn of(config: &Config) -> anyhow::Result<Self> {
+        let shards = config.device_addresses().len().min(MAX_SHARDS);
+        let choice = CodeRequest::default().resolve(config.parity, shards)?;
+        if let (Some(parity), Some(margin)) = (config.parity, config.write_margin) {
+            anyhow::ensure!(
+                margin <= parity,
+                "write_margin is {margin}, but cannot be more than the parity of {parity}"
+            );
+        }
+        let code = StoredCode::get(CodeSpec { inner: choice.inner, graph: choice.graph, vertices: 32 })?;
+        let devices_needed = shards - config.allowed_failures(choice.inner, losses_tolerated(&code, shards));
+        Ok(Self { protection: protection(&code, shards), devices_needed })
+    }
 }
 
 impl Monitor {
@@ -66,15 +94,12 @@ impl Monitor {
             Ok(checked) => checked.err().map(|error| error.to_string()),
             Err(_) => Some("it does not answer".into()),
         };
-        let (devices, shards) = (self.health.devices.clone(), self.health.devices.count().min(MAX_SHARDS));
-        let tolerance = blocking(move || {
-            // Anyone may ask, and requests to a bucket cost money. The background probe is recent enough.
-            if !devices.are_remote() {
-                devices.probe(false);
-            }
-            StoredCode::get(CodeSpec::default()).map(|code| losses_tolerated(&code, shards))
-        });
-        let devices_needed = shards - tolerance.await??.saturating_sub(self.config.write_margin);
+        let devices = self.health.devices.clone();
+        // Anyone may ask, and requests to a bucket cost money. The background probe is recent enough.
+        if !devices.are_remote() {
+            blocking(move || devices.probe(false)).await?;
+        }
+        let devices_needed = self.usual.devices_needed;
         let health = self.health.devices.health();
         let devices_writable = health.iter().filter(|health| health.is_writable()).count();
         Ok(Readiness {
@@ -101,6 +126,7 @@ impl Monitor {
             version: env!("CARGO_PKG_VERSION").into(),
             fault_injection: self.config.fault_injection,
             sealing: self.health.keys.newest().is_some(),
+            protection: self.usual.protection.clone(),
             warnings: unaccounted.advice().into_iter().chain(unreadable).collect(),
             readiness,
             totals,

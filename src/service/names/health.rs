@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::message::Message;
-use crate::blob::{Blob, Keys, losses_tolerated};
+use crate::blob::{Blob, Keys, losses_tolerated, protection};
 use crate::catalog::{BlobProfile, Catalog, Damage, Finding, Summary, Tally};
 use crate::code::{CodeInfo, CodeSpec, StoredCode};
 use crate::device::Devices;
@@ -47,6 +47,9 @@ pub struct MessageInfo {
     pub codewords: usize,
     /// The code of the first codeword. The last few may have fewer vertices.
     pub code: CodeInfo,
+    /// What that code costs and survives when no shard is lost, in plain words.
+    #[serde(default)]
+    pub protection: String,
     /// In the answer to a write: something that the writer should know.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -138,6 +141,7 @@ impl Health {
             missing_devices: fitness.missing_devices.into_iter().collect(),
             codewords,
             code: first.layout.code().info(),
+            protection: protection(first.layout.code(), first.manifest.devices.len()),
             warning: None,
         }
     }

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
 use super::machine::{Backup, Machine};
-use crate::blob::{CodeChoice, Key, Metadata};
+use crate::blob::{CodeRequest, Key, Metadata};
 use crate::catalog::{Catalog, CatalogAddress};
 use crate::code::Plane;
 use crate::config::{Config, DeviceList};
@@ -90,6 +90,11 @@ impl Store {
         let path = self.root.path().join("key");
         Key::generate(&path).unwrap();
         self.config.key_file = Some(path);
+    }
+
+    /// For uploads in parts, which cannot name their code. It counts from the next start.
+    pub fn set_parity(&mut self, parity: Option<usize>) {
+        self.config.parity = parity;
     }
 
     pub fn config(&self) -> &Config {
@@ -195,11 +200,11 @@ impl Store {
 pub fn upload(id: &MessageId, bytes: &[u8]) -> Upload {
     Upload {
         id: id.clone(),
-        choice: CodeChoice {
-            inner: Plane::Ag8,
+        code: CodeRequest {
+            inner: Some(Plane::Ag8),
             vertices: Some(16),
             symbol_size: Some(4),
-            ..CodeChoice::default()
+            ..CodeRequest::default()
         },
         seal: None,
         size: Some(bytes.len() as u64),

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::blob::audit::bearable_damage;
 use crate::blob::{BadFraming, Traffic, audit, check_framing};
 use crate::service::blobs::Blobs;
 use crate::service::blobs::findings::Observation;
@@ -10,15 +11,17 @@ use crate::service::blobs::live::OpenBlob;
 use crate::service::blobs::recover::Recovery;
 use crate::service::{Result, blocking};
 
-const SEALED_ASSUMPTIONS: &str = "The key is secret and the catalog intact. The devices may do anything, but the verdict is about what they return now. A codeword with a fifth or more of its records bad passes with probability at most 2^-40; that one with less decodes is measured, not proven.";
+const SEALED_ASSUMPTIONS: &str = "The key is secret and the catalog intact. The devices may do anything, but the verdict is about what they return now.";
 
-const UNSEALED_ASSUMPTIONS: &str = "The message is not sealed, so the damage must be accidental: checksums must catch it, and it must not be aimed. A lying device or an attacker can pass this audit. A codeword with a fifth or more of its checksums failing passes with probability at most 2^-40; that one with less decodes is measured, not proven.";
+const UNSEALED_ASSUMPTIONS: &str = "The message is not sealed, so the damage must be accidental: checksums must catch it, and it must not be aimed. A lying device or an attacker can pass this audit.";
+
+const TOO_WEAK: &str = "Its code has so little parity that a few bad records can destroy a codeword, so no sample can vouch for it. Only a repair can.";
 
 /// What an audit concludes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
-    /// Less than a fifth of every codeword is bad, and enough trailers are whole to rebuild the catalog.
+    /// Less of every codeword is bad than its code can bear, and enough trailers are whole to rebuild the catalog.
     Recoverable,
     /// The sample could not show that. A repair settles it.
     Uncertain,
@@ -81,7 +84,8 @@ impl Audits {
         metrics.audits.inc();
         metrics.audit_queries.inc_by(report.queries as u64);
         metrics.audit_failures.inc_by(report.failures as u64);
-        if report.verdict == Verdict::Uncertain {
+        // A code that no sample can vouch for is no cause for alarm by itself.
+        if report.verdict == Verdict::Uncertain && report.failures + report.damaged_shards > 0 {
             metrics.uncertain_audits.inc();
             let id = &blobs[0].blob.manifest.id;
             tracing::warn!(%id, failures = report.failures, "an audit could not vouch for a message");
@@ -99,7 +103,7 @@ impl Audits {
         }
         let mut audited = Audited::new(std::slice::from_ref(blob));
         self.sample(blob, &mut audited).await?;
-        Ok(audited.report.verdict == Verdict::Recoverable)
+        Ok(audited.report.verdict == Verdict::Recoverable || audited.report.failures == 0)
     }
 
     async fn check_framing(&self, blob: &OpenBlob) -> Result<BadFraming> {
@@ -140,6 +144,18 @@ impl Audits {
 impl Audited {
     fn new(blobs: &[OpenBlob]) -> Self {
         let sealed = blobs.iter().all(|blob| blob.format.is_sealed());
+        let trust = if sealed { SEALED_ASSUMPTIONS } else { UNSEALED_ASSUMPTIONS };
+        let bearable = blobs.iter().map(|blob| bearable_damage(blob.blob.manifest.inner));
+        let assumes = match bearable
+            .collect::<Option<Vec<f64>>>()
+            .and_then(|all| all.into_iter().reduce(f64::max))
+        {
+            Some(share) => format!(
+                "{trust} A codeword with {:.0}% or more of its records bad passes with probability at most 2^-40; that one with less decodes is measured, not proven.",
+                100.0 * share
+            ),
+            None => TOO_WEAK.into(),
+        };
         let report = AuditReport {
             id: blobs[0].blob.manifest.id.as_str().into(),
             verdict: Verdict::Recoverable,
@@ -153,7 +169,7 @@ impl Audited {
             away_devices: Vec::new(),
             storage_requests: 0,
             bytes_read: 0,
-            assumes: if sealed { SEALED_ASSUMPTIONS } else { UNSEALED_ASSUMPTIONS }.into(),
+            assumes,
         };
         Self { report, has_damage: false }
     }

@@ -11,6 +11,7 @@ use crate::blob::{
     Sizing, Trailer, UploadId, losses_tolerated,
 };
 use crate::catalog::{BlobEntry, Damage, NewBlob};
+use crate::config::Config;
 use crate::device::{Devices, Version, is_full};
 use crate::host::Host;
 use crate::id::MessageId;
@@ -48,7 +49,7 @@ impl Blueprint {
         devices: &Devices,
         choice: CodeChoice,
         key: Option<&Key>,
-        write_margin: usize,
+        config: &Config,
         family: Option<UploadId>,
     ) -> Result<Self> {
         let sizing = Sizing::new(choice, key.is_some())?;
@@ -59,11 +60,11 @@ impl Blueprint {
             devices: devices.clone(),
             choice,
             sizing,
-            format: <dyn Format>::new(version, key),
+            format: <dyn Format>::new(version, key, choice.inner),
             key: key.map(Key::id),
             homes: choose_homes(devices, start),
             tolerance,
-            allowed_failures: tolerance.saturating_sub(write_margin),
+            allowed_failures: config.allowed_failures(choice.inner, tolerance),
         };
         if !blueprint.writers().failed().is_empty() {
             // They may be back since the last probe.

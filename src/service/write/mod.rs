@@ -24,7 +24,7 @@ use super::names::message::Message;
 use super::upkeep::audit::Audits;
 use super::upkeep::repair::Repairs;
 use super::{Result, ServiceError, blocking, uncancellable};
-use crate::blob::{CodeChoice, UploadId};
+use crate::blob::{CodeChoice, CodeRequest, UploadId};
 use crate::catalog::{BlobEntry, Condition, Effect, Entry, ExtentEntry, Head, NameChange, NewBlob};
 use crate::config::Config;
 use crate::device::Version;
@@ -33,7 +33,7 @@ use crate::id::MessageId;
 
 pub struct Upload {
     pub id: MessageId,
-    pub choice: CodeChoice,
+    pub code: CodeRequest,
     /// By default, a message is sealed if there is a key.
     pub seal: Option<bool>,
     /// The size that the client announced, if any.
@@ -79,11 +79,15 @@ impl Uploads {
     }
 
     async fn store_or_abort(&self, folder: Option<MessageId>, upload: Upload) -> Result<Stored> {
-        let Upload { id, choice, seal, size, condition, body, inspector } = upload;
+        let Upload { id, code, seal, size, condition, body, inspector } = upload;
         let inflow = self.inflow(body, size)?;
-        let blueprint = self.draw_up(choice, seal, None).await?;
+        let blueprint = self.draw_up(self.choose(code)?, seal, None).await?;
         let settle = async |blob| self.commit(Vec::new(), blob, condition.clone(), folder).await;
         self.write_then(blueprint, Label { id, role: None }, &condition, (inflow, inspector), settle).await
+    }
+
+    fn choose(&self, request: CodeRequest) -> Result<CodeChoice> {
+        Ok(request.resolve(self.config.parity, self.blobs.devices.count())?)
     }
 
     fn inflow(&self, body: Body, announced: Option<u64>) -> Result<Inflow> {
@@ -126,8 +130,7 @@ impl Uploads {
         seal: Option<bool>,
         family: Option<UploadId>,
     ) -> Result<Arc<Blueprint>> {
-        let (blobs, margin, version) =
-            (self.blobs.clone(), self.config.write_margin, self.host.new_version());
+        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_version());
         if seal == Some(true) && blobs.keys.newest().is_none() {
             return Err(ServiceError::Invalid(
                 "seal=true needs a key, and this server has none; make one with `tannery keygen`, and set key_file".into(),
@@ -139,7 +142,7 @@ impl Uploads {
                 &blobs.devices,
                 choice,
                 blobs.keys.newest().filter(|_| seal != Some(false)),
-                margin,
+                &config,
                 family,
             )
         };

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::blob::{Blueprint, Label};
 use super::intake::{Body, Inspector};
 use super::{Stored, Uploads};
-use crate::blob::{CodeChoice, Manifest, Metadata, Role, Sizing, UploadId};
+use crate::blob::{CodeChoice, CodeRequest, Manifest, Metadata, Role, Sizing, UploadId};
 use crate::catalog::{BlobEntry, Condition, Finding, PendingUpload, StagedPart, Staging};
 use crate::device::Version;
 use crate::id::MessageId;
@@ -91,12 +91,13 @@ impl Uploads {
         let Part { number, size, body, inspector } = part;
         let inflow = self.inflow(body, size)?;
         // All parts have the symbols of a long message, unless this one can only be the whole of it.
+        // An array code's would pad a part too much, so there each has those that fit it.
+        let choice = self.choose(CodeRequest::default())?;
         let is_alone = number == 1 && size.is_some_and(|size| size < MIN_PART_BYTES);
         let is_sealed = self.blobs.keys.newest().is_some();
-        let sizing = blocking(move || Sizing::new(CodeChoice::default(), is_sealed)).await??;
-        let symbol_size = (!is_alone).then(|| sizing.symbol_size(None));
-        let blueprint =
-            self.draw_up_for(&upload, CodeChoice { symbol_size, ..CodeChoice::default() }).await?;
+        let sizing = blocking(move || Sizing::new(choice, is_sealed)).await??;
+        let symbol_size = (!is_alone && choice.inner.as_array().is_none()).then(|| sizing.symbol_size(None));
+        let blueprint = self.draw_up_for(&upload, CodeChoice { symbol_size, ..choice }).await?;
         let label = Label { id: upload.id, role: Some(Role::Part { upload: upload.name, number }) };
         self.write_then(blueprint, label, &Condition::default(), (inflow, inspector), async |blob| {
             match self.blobs.catalog.stage(upload.name, number, &blob, 0).await? {
@@ -119,7 +120,7 @@ impl Uploads {
         let Completion { parts, metadata, condition, folder } = completion;
         let inflow = self.inflow(Box::pin(stream::empty()), Some(0))?;
         inflow.check_size(parts.iter().map(|part| part.blob.manifest.size).sum())?;
-        let blueprint = self.draw_up_for(&upload, CodeChoice::default()).await?;
+        let blueprint = self.draw_up_for(&upload, self.choose(CodeRequest::default())?).await?;
         let at_once = if self.host.is_sequential() { 1 } else { PARTS_CHECKED_AT_ONCE };
         let checked = stream::iter(parts).map(|part| self.check_part(part)).buffered(at_once);
         let parts: Vec<BlobEntry> = checked.try_collect().await?;

@@ -42,7 +42,8 @@ pub struct Traffic {
 
 pub fn run(seed: u64) -> Traffic {
     let mut random = Random::seed_from_u64(seed);
-    let store = Store::new(random.random(), seed.is_multiple_of(3));
+    let mut store = Store::new(random.random(), seed.is_multiple_of(3));
+    store.set_parity((!seed.is_multiple_of(4)).then_some(2));
     let mut traffic = Traffic {
         store,
         random,

@@ -44,6 +44,32 @@ pub struct Manifest {
     /// What it is, if it is not a whole message.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub role: Option<Role>,
+    #[serde(default, skip_serializing_if = "Chosen::is_nothing")]
+    pub chosen: Chosen,
+    /// If it was written to take the place of another blob, whose bytes and other fields it has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lineage: Option<Lineage>,
+}
+
+/// What a blob's writer chose against the settings. A migration leaves that alone.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chosen {
+    pub code: bool,
+    pub unsealed: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lineage {
+    /// The blob that the bytes were first written as.
+    pub origin: Version,
+    /// How often they have moved since.
+    pub generation: u32,
+}
+
+impl Chosen {
+    fn is_nothing(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// A blob's place in a message that was uploaded in parts.
@@ -85,6 +111,15 @@ impl Manifest {
         serde_json::to_string(self).expect("a manifest has only text and numbers")
     }
 
+    /// What names and indexes know it by, however often it has moved.
+    pub fn origin(&self) -> Version {
+        self.lineage.map_or(self.version, |lineage| lineage.origin)
+    }
+
+    pub fn generation(&self) -> u32 {
+        self.lineage.map_or(0, |lineage| lineage.generation)
+    }
+
     /// Of two versions of one message, the later has the greater. Version 0.1 went by the clock.
     pub fn sequence(&self) -> u64 {
         self.sequence.unwrap_or(self.created)
@@ -108,6 +143,8 @@ impl Manifest {
             metadata: Metadata::new(),
             key: None,
             role: None,
+            chosen: Chosen::default(),
+            lineage: None,
         }
     }
 }

@@ -74,7 +74,7 @@ fn every_code_decodes_with_a_fifth_bad() {
 #[test]
 fn array_codes_decode_above_what_their_audits_assume() {
     for (parity, vertices) in
-        [4, 6, 8].into_iter().flat_map(|parity| [32, 128].map(|vertices| (parity, vertices)))
+        [4, 6, 8].into_iter().flat_map(|parity| [16, 32, 128].map(|vertices| (parity, vertices)))
     {
         let inner = Plane::Array(crate::code::ArrayShape::for_devices(16, parity).unwrap());
         let found = margin(CodeSpec { inner, vertices, ..CodeSpec::default() }, 30).unwrap_or(0);

@@ -18,6 +18,7 @@ mod placement;
 mod range;
 mod reader;
 mod recover;
+mod salvage;
 mod sizing;
 mod source;
 #[cfg(test)]
@@ -27,15 +28,16 @@ mod writer;
 
 use std::sync::Arc;
 
-pub use format::{Format, Trailer, TrailerError};
+pub use format::{Format, Trailer, TrailerError, check_bytes};
 pub use framing::{BadFraming, check_framing};
 pub use keys::{Key, KeyId, Keys, MissingKey};
 pub use layout::{CHUNK_BYTES, CodewordSpan, Layout};
-pub use manifest::{ChunkHash, Manifest, Metadata, Role, Run, ShardSet, UploadId};
-pub use placement::{MAX_SHARDS, losses_tolerated, protection};
+pub use manifest::{Chosen, ChunkHash, Lineage, Manifest, Metadata, Role, Run, ShardSet, UploadId};
+pub use placement::{MAX_SHARDS, losses_tolerated, protection, tolerance_of};
 pub use range::{Care, read_range};
 pub use reader::CodewordReader;
 pub use recover::{Goal, Loss, Recovered, recover};
+pub use salvage::salvage;
 pub use sizing::{CodeChoice, CodeRequest, Sizing};
 pub use source::{Source, Traffic};
 pub use trailer::read_trailer;

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::ShardSet;
 use crate::code::InnerCode;
+use crate::code::{CodeError, GraphKind, Plane};
 use crate::code::{CodeSpec, Codeword, Decoder, Sharding, StoredCode};
 
 /// A message is spread over at most this many devices.
@@ -120,6 +121,12 @@ impl Placement {
 /// How many shards may be lost, whichever they are. It is the same for every number of vertices.
 pub fn losses_tolerated(code: &StoredCode, shards: usize) -> usize {
     sharding(code, shards).losses_tolerated()
+}
+
+/// The same for a kind of code. It blocks, since one of that kind may have to be built.
+pub fn tolerance_of(inner: Plane, graph: GraphKind, shards: usize) -> Result<usize, CodeError> {
+    let vertices = *CodeSpec::vertex_limits(inner, graph).start();
+    Ok(Sharding::new(StoredCode::get(CodeSpec { inner, graph, vertices })?, shards)?.losses_tolerated())
 }
 
 /// What a code costs and survives on this many devices, in plain words.

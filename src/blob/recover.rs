@@ -14,6 +14,8 @@ pub enum Goal {
     Message,
     /// Every symbol as it was written, and how every shard differs from that.
     Codeword,
+    /// Every symbol as it was written, from as few shards as will do, and not from these.
+    Without(ShardSet),
 }
 
 /// How the stored symbols compare with the recovered ones, as far as the goal reaches.
@@ -46,6 +48,7 @@ pub fn recover(
     let quick = match goal {
         Goal::Message => reader(source.blob.tolerance),
         Goal::Codeword => reader(0).without(source.shards_where(OnlineDevice::is_too_slow_to_change)),
+        Goal::Without(lost) => reader(0).without(dispensable(source, lost)),
     };
     let first = match attempt(quick, source, span, hashes, goal, codeword) {
         Ok(recovered) => return Ok(recovered),
@@ -65,6 +68,20 @@ pub fn recover(
         traffic.away.with(traffic.unreadable).with(source.shards_where(OnlineDevice::is_simulated_liar));
     let is_hopeless = source.blob.is_hopeless_without(traffic.absent);
     Err(Loss { traffic, awaited: if is_hopeless { ShardSet::default() } else { awaited } })
+}
+
+/// An array code needs only as many shards as hold data. Those that are left out are the troubled, and then parity.
+fn dispensable(source: &Source, lost: ShardSet) -> ShardSet {
+    let (offline, shunned) = source.trouble();
+    let mut out = lost.with(offline).with(source.missing);
+    if source.blob.manifest.inner.as_array().is_some() {
+        for shard in shunned.iter().chain((0..source.blob.manifest.devices.len()).rev()) {
+            if out.len() < source.blob.tolerance {
+                out.insert(shard);
+            }
+        }
+    }
+    out
 }
 
 /// Both attempts ask for the same positions.
@@ -88,6 +105,7 @@ fn attempt(
     let compared = match goal {
         Goal::Message => span.size() / span.symbol_size,
         Goal::Codeword => span.code.length(),
+        Goal::Without(_) => 0,
     };
     let digest = |codeword: &Codeword, slot: usize| codeword.slot(slot).map(xxh3_64);
     let as_read: Vec<Option<u64>> = (0..compared).map(|slot| digest(codeword, slot)).collect();
@@ -97,7 +115,7 @@ fn attempt(
     if !is_right(codeword.message()) && !span.placement.restore(codeword, suspects, &is_right) {
         return Err(reader.traffic);
     }
-    if goal == Goal::Codeword {
+    if goal != Goal::Message {
         // The hashes vouch for the message alone, so all else is derived from it afresh.
         codeword.message_mut()[span.size()..].fill(0);
         codeword.encode();

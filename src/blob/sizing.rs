@@ -36,6 +36,13 @@ pub struct CodeRequest {
 }
 
 impl CodeRequest {
+    pub fn names_code(&self) -> bool {
+        self.parity.is_some()
+            || self.inner.is_some()
+            || self.vertices.is_some()
+            || self.graph != GraphKind::Ramanujan
+    }
+
     /// The `usual_parity` counts unless the writer has named a code.
     pub fn resolve(self, usual_parity: Option<usize>, devices: usize) -> Result<CodeChoice, CodeError> {
         let Self { parity, inner, graph, vertices, symbol_size } = self;
@@ -88,7 +95,13 @@ impl Sizing {
             (Some(vertices), _) => vec![vertices],
             (None, GraphKind::Complete) => vec![*limits.start()],
             (None, GraphKind::Ramanujan) => {
-                let bits = default_vertices.start.ilog2()..=default_vertices.end.ilog2();
+                // With its symbol size fixed, a short message of an array code would be mostly padding.
+                let least = if inner.as_array().is_some() && symbol_size.is_some() {
+                    *limits.start()
+                } else {
+                    default_vertices.start
+                };
+                let bits = least.ilog2()..=default_vertices.end.ilog2();
                 bits.map(|bits| 1 << bits).filter(|vertices| limits.contains(vertices)).collect()
             }
         };
@@ -116,6 +129,17 @@ impl Sizing {
         let dimension = self.codes.iter().rfind(is_filled).unwrap_or(&self.codes[0]).dimension() as u64;
         let codewords = size.div_ceil(dimension * most as u64).max(1);
         size.div_ceil(dimension * codewords).max(1) as usize
+    }
+
+    /// About how much a message of this size takes on the devices.
+    pub fn stored_bytes(&self, size: u64, check_bytes: usize) -> u64 {
+        let (symbol_size, mut remaining, mut positions) = (self.symbol_size(Some(size)), size, 0);
+        while remaining > 0 || positions == 0 {
+            let code = self.next_code(symbol_size, usize::try_from(remaining).unwrap_or(usize::MAX), size);
+            remaining = remaining.saturating_sub((code.dimension() * symbol_size) as u64);
+            positions += code.length() as u64;
+        }
+        positions * (symbol_size + check_bytes) as u64
     }
 
     /// The code for the next codeword, when `remaining` bytes of a message of `size` are left.

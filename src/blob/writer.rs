@@ -11,6 +11,7 @@ use crate::code::Codeword;
 use crate::device::{Devices, Failure, OpenShard, Work};
 
 const CACHE_LINE: usize = 64;
+const COPIED_AT_ONCE: u64 = 4 << 20;
 
 /// A shard that fails is dropped and noted; the caller decides how many failures are too many.
 /// Nothing is visible on a device before [`Self::commit`], and dropping this leaves nothing behind.
@@ -63,6 +64,39 @@ impl ShardWriters {
             allowed_failures,
             codewords: 0,
         }
+    }
+
+    /// Takes up another shard from the next codeword on. Its first `kept` bytes, which end with the last
+    /// codeword, are copied from the shard that it replaces.
+    pub fn join(&mut self, shard: usize, kept: u64) {
+        if self.codewords == 0 {
+            return self.open.push((shard, None));
+        }
+        let (version, mut file) = (self.format.version(), None::<OpenShard>);
+        for start in (0..kept).step_by(COPIED_AT_ONCE as usize) {
+            let (range, mut batch) =
+                (start..kept.min(start + COPIED_AT_ONCE), self.devices.batch(Work::Append, Some(version)));
+            match self.devices.get(self.homes[shard]) {
+                Ok(device) => batch.add(device, move |device| {
+                    let bytes = device.read(version, std::slice::from_ref(&range)).into_result()?;
+                    if bytes.len() as u64 != range.end - range.start {
+                        return Err(io::ErrorKind::UnexpectedEof.into());
+                    }
+                    file.map_or_else(|| device.create(version), Ok)?.write(&bytes)
+                }),
+                Err(error) => batch.add_result(Err(error)),
+            }
+            match batch.wait(0).remove(0) {
+                Ok(longer) => file = Some(longer),
+                Err(error) => return self.fail(shard, error),
+            }
+        }
+        self.open.push((shard, file));
+    }
+
+    /// The shards that are being written, or whose writing has failed.
+    pub fn taken_up(&self) -> ShardSet {
+        self.open.iter().map(|(shard, _)| *shard).collect::<ShardSet>().with(self.failed())
     }
 
     /// Each failed shard's device, and why.

@@ -89,7 +89,7 @@ impl Head {
         let hashes: Vec<&str> = parts.iter().map(|part| part.manifest.blake3.as_str()).collect();
         Self {
             id: last.id.clone(),
-            version: MessageVersion(last.version),
+            version: MessageVersion(last.origin()),
             sequence: last.sequence(),
             size: last.size + parts.iter().map(|part| part.manifest.size).sum::<u64>(),
             blake3: match hashes[..] {

@@ -8,6 +8,7 @@
 //! for want of a row, only because a record says that it is retired.
 
 mod address;
+mod backup;
 mod blobs;
 mod change;
 #[cfg(test)]
@@ -18,6 +19,7 @@ mod gate;
 mod listing;
 mod messages;
 mod migrations;
+mod moves;
 mod pool;
 mod postgres;
 mod profiles;
@@ -43,6 +45,7 @@ use futures_util::future::{BoxFuture, OptionFuture};
 pub use gate::{Announcement, Changed, Condition, Denial, Effect, NameChange};
 pub use listing::{Summary, end_of_prefix};
 pub use messages::{Entry, ExtentEntry, Head};
+pub use moves::Succession;
 pub use profiles::{BlobProfile, Damage, Finding};
 pub use retired::REMEMBERED;
 use sqlx::any::{AnyArguments, AnyRow};

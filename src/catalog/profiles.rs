@@ -14,6 +14,7 @@ use super::error::Result;
 use super::rows::{from_json, to_json, with_list};
 use crate::blob::{KeyId, Manifest, ShardSet};
 use crate::code::{GraphKind, Plane};
+use crate::device::Devices;
 
 /// A message with more kinds of blobs has those merged that differ only in their damage, which errs
 /// on the side of trouble.
@@ -83,6 +84,12 @@ impl BlobProfile {
 
     pub fn damage(&self) -> Damage {
         Damage { missing: ShardSet(self.missing), finding: self.finding }
+    }
+
+    /// The shards that are on record as missing, or whose devices are offline.
+    pub fn lost(&self, devices: &Devices) -> ShardSet {
+        let offline = (0..self.devices.len()).filter(|&shard| devices.get(self.devices[shard]).is_err());
+        offline.collect::<ShardSet>().with(self.damage().missing)
     }
 
     fn with_damage(self, damage: Damage) -> Self {

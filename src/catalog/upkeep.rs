@@ -33,9 +33,9 @@ pub struct DeviceCursor {
 }
 
 /// A message that uses a blob.
-struct User {
-    id: MessageId,
-    version: MessageVersion,
+pub(super) struct User {
+    pub id: MessageId,
+    pub version: MessageVersion,
 }
 
 /// A statement, with the column of a chore's time between its parts.
@@ -68,6 +68,12 @@ impl Catalog {
         Ok(None)
     }
 
+    pub async fn count_due(&self, chore: Chore, due: i64) -> Result<u64> {
+        let select =
+            with_column!(chore, "SELECT COUNT(*) AS due FROM blobs WHERE state = 'live' AND ", " <= $1");
+        super::rows::number(&self.fetch(select.bind(due)).await?[0], "due")
+    }
+
     fn horizon(&self) -> i64 {
         self.now() + HORIZON_SECONDS
     }
@@ -80,6 +86,14 @@ impl Catalog {
         );
         let select = select.bind(profile.0).bind(cursor(after));
         self.blob_rows(select.bind(self.now()).bind(self.horizon()).bind(PAGE)).await
+    }
+
+    /// The same, claimed or not.
+    pub async fn blobs_with(&self, profile: ProfileId, after: Option<Version>) -> Result<Vec<BlobRow>> {
+        let select = sqlx::query(
+            "SELECT * FROM blobs WHERE state = 'live' AND profile = $1 AND version > $2 ORDER BY version LIMIT $3",
+        );
+        self.blob_rows(select.bind(profile.0).bind(cursor(after)).bind(PAGE)).await
     }
 
     /// Starts a walk that meets each blob once, however its damage changes meanwhile.
@@ -175,7 +189,7 @@ impl Catalog {
 }
 
 impl Change<'_> {
-    async fn lock_users(&mut self, blob: Version) -> Result<Vec<User>> {
+    pub(super) async fn lock_users(&mut self, blob: Version) -> Result<Vec<User>> {
         let select = sqlx::query(
             "SELECT id, m.version FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 ORDER BY id",
         );
@@ -210,7 +224,7 @@ impl Change<'_> {
 
     /// The profiles of a version's extents. It hops along an index from each to the next, and so
     /// takes no longer for ten thousand extents than for ten.
-    async fn stored_kinds(&mut self, version: MessageVersion) -> Result<Vec<BlobProfile>> {
+    pub(super) async fn stored_kinds(&mut self, version: MessageVersion) -> Result<Vec<BlobProfile>> {
         let select = sqlx::query(
             "WITH RECURSIVE used (profile) AS (
                  SELECT MIN(profile) FROM extents WHERE version = $1 AND number > 0

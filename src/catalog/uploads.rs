@@ -153,7 +153,7 @@ impl Change<'_> {
         self.touch_upload(upload).await?;
         macro_rules! select {
             () => {
-                "SELECT blob, missing_shards, finding FROM parts JOIN blobs ON version = blob WHERE upload = $1"
+                "SELECT blob, missing_shards, finding FROM parts JOIN blobs ON version = blob WHERE upload = $1 AND state = 'live'"
             };
         }
         let lock = sqlx::query(if self.is_shared() {

@@ -13,6 +13,7 @@ use super::numbers::parse_rate;
 use super::output::{Output, counted, grouped, say, table};
 use super::progress::Meter;
 use crate::blob::faults::{FaultKind, Mask, Pattern};
+use crate::device::Duty;
 use crate::device::{DeviceState, SimulatedState, Simulation};
 use crate::http::DeviceList;
 use crate::id::MessageId;
@@ -91,7 +92,9 @@ impl Client {
   tannery devices set 3 offline
   tannery devices set 3 lying
   tannery devices set 3 online --latency-ms 20 --error-rate 1%
-  tannery devices replace 3")]
+  tannery devices replace 3
+  tannery devices drain 3
+  tannery devices add")]
 pub struct DevicesArgs {
     #[command(subcommand)]
     action: Option<DeviceAction>,
@@ -111,6 +114,13 @@ enum DeviceAction {
         /// The chance that a read or a commit fails, as 1% or 0.01
         #[arg(long, default_value_t, value_parser = parse_rate)]
         error_rate: f64,
+    },
+    /// Take into use the empty directories or buckets that were added to the settings
+    Add,
+    /// Move everything off a device, so that it may be unplugged
+    Drain {
+        /// The device's number
+        device: u64,
     },
     /// Take an empty directory or bucket into use as this device, and rebuild its shards
     Replace {
@@ -132,6 +142,8 @@ pub fn devices(client: &Client, args: DevicesArgs, output: Output) -> anyhow::Re
                 client.call(request.json(&Simulation { state, latency_ms, error_rate }))?;
             output.show(&json, || show_devices(&[body]))
         }
+        Some(DeviceAction::Add) => super::moves::add(client, output),
+        Some(DeviceAction::Drain { device }) => super::moves::drain(client, device, output),
         Some(DeviceAction::Replace { device }) => {
             let request =
                 client.request(Method::POST, &["v1", "admin", "devices", &device.to_string(), "replace"]);
@@ -154,6 +166,8 @@ pub fn devices(client: &Client, args: DevicesArgs, output: Output) -> anyhow::Re
 fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
     let row = |report: &DeviceReport| {
         let mut state = match report.state {
+            _ if report.duty == Duty::Drained => "drained".into(),
+            DeviceState::Online if report.duty == Duty::Draining => "draining".into(),
             DeviceState::ReadOnly => "read-only".into(),
             state => format!("{state:?}").to_lowercase(),
         };
@@ -165,19 +179,26 @@ fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
             state,
             report.shards.map_or("-".into(), |shards| grouped(shards).to_string()),
             report.used_bytes.map_or("-".into(), |bytes| ByteSize(bytes).to_string()),
+            report.free_bytes.map_or("-".into(), |bytes| ByteSize(bytes).to_string()),
             grouped(report.read_errors + report.checksum_errors + report.write_errors).to_string(),
             grouped(report.lies).to_string(),
-            report.problem.as_ref().unwrap_or(&report.location).clone(),
+            report.zone.clone().unwrap_or("-".into()),
+            report
+                .problem
+                .as_ref()
+                .filter(|_| report.duty != Duty::Drained)
+                .unwrap_or(&report.location)
+                .clone(),
         ]
     };
     table(
-        [">DEVICE", "STATE", ">SHARDS", ">USED", ">ERRORS", ">LIES", "LOCATION"],
+        [">DEVICE", "STATE", ">SHARDS", ">USED", ">FREE", ">ERRORS", ">LIES", "ZONE", "LOCATION"],
         &devices.iter().map(row).collect::<Vec<_>>(),
     )
 }
 
 pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
-    let Reply { body: Status { version, readiness, totals, warnings, protection, .. }, json } =
+    let Reply { body: Status { version, readiness, totals, warnings, outlook, .. }, json } =
         client.call(client.request(Method::GET, &["v1", "status"]))?;
     output.show(&json, || {
         say!(
@@ -191,7 +212,8 @@ pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
             readiness.devices,
             readiness.devices_needed
         )?;
-        say!("code      {protection}")?;
+        say!("code      {}", outlook.protection)?;
+        say!("now       {}", outlook.tolerance)?;
         let Totals { messages, degraded, unreadable, .. } = totals;
         say!(
             "messages  {}, of which {} degraded and {} unreadable",
@@ -200,6 +222,35 @@ pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
             grouped(unreadable)
         )?;
         say!("size      {}, stored as {}", ByteSize(totals.message_bytes), ByteSize(totals.stored_bytes))?;
+        outlook
+            .free_bytes
+            .iter()
+            .try_for_each(|&free| say!("room      for about {} more", ByteSize(free)))?;
+        if outlook.healing_blobs > 0 {
+            let pace = outlook.healing_rate.zip(outlook.healing_seconds_left).map(|(rate, left)| {
+                format!(
+                    ", at {}/s with about {} left",
+                    ByteSize(rate),
+                    indicatif::HumanDuration(Duration::from_secs(left))
+                )
+            });
+            say!(
+                "healing   {} of {}{}",
+                counted(outlook.healing_blobs, "blob"),
+                ByteSize(outlook.healing_bytes),
+                pace.unwrap_or_default()
+            )?;
+        }
+        outlook.last_scrub.iter().try_for_each(|time| say!("scrubbed  until {time}"))?;
+        for key in &outlook.keys {
+            let age = if key.newest { "the newest" } else { "old; `tannery migrate` frees it" };
+            say!(
+                "key       {} seals {} in {} ({age})",
+                key.id,
+                counted(key.blobs, "blob"),
+                counted(key.messages, "message")
+            )?;
+        }
         readiness.catalog_problem.iter().try_for_each(|problem| say!("catalog   {problem}"))?;
         warnings.iter().try_for_each(|warning| say!("warning   {warning}"))
     })?;

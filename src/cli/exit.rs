@@ -18,7 +18,8 @@ pub const HELP: &str = "Exit codes:
   3  no such message, symbol or device
   4  the data is too damaged, a repair is incomplete, or an audit is uncertain
   5  a token is missing or wrong
-  6  the server is unreachable, busy, full or not ready, or devices are away";
+  6  the server is unreachable, busy, full or not ready, or devices are away
+  7  a salvaged file has holes";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Exit {
@@ -28,6 +29,7 @@ pub enum Exit {
     Damaged = 4,
     Denied = 5,
     Unavailable = 6,
+    Salvaged = 7,
 }
 
 /// An error that knows its exit code.

@@ -35,10 +35,17 @@ pub struct GetArgs {
     /// The same as FILE
     #[arg(short, long, value_name = "FILE", conflicts_with = "file")]
     output: Option<PathBuf>,
+    /// Write all that can be verified of a destroyed message to a new file, and list the holes
+    #[arg(long)]
+    salvage: bool,
 }
 
 pub fn get(client: &Client, args: GetArgs, output: Output) -> anyhow::Result<()> {
     let path = args.file.or(args.output).filter(|path| path != Path::new("-"));
+    if args.salvage {
+        let path = path.ok_or_else(|| Failure::new(Exit::Usage, "with --salvage, give a file"))?;
+        return super::salvage::salvage(client, &args.id, &path, output);
+    }
     if path.is_none() && output.json {
         return Err(Failure::new(Exit::Usage, "with --json, give a file for the message's bytes").into());
     }

@@ -184,6 +184,7 @@ pub fn info(client: &Client, args: InfoArgs, output: Output) -> anyhow::Result<(
         say!("stored as  {}", info.protection)?;
         say!("tolerates  the loss of any {}", counted(info.device_losses_tolerated, "device"))?;
         say!("sealed     {}", if info.sealed { "yes" } else { "no" })?;
+        info.keys.iter().try_for_each(|key| say!("key        {key}"))?;
         say!("readable   {}", if info.readable { "yes" } else { "no" })?;
         match &info.missing_devices[..] {
             [] if info.degraded => say!("degraded   some records were found damaged")?,

@@ -9,11 +9,13 @@ mod get;
 mod interrupt;
 mod lab;
 mod messages;
+mod moves;
 mod numbers;
 mod output;
 mod progress;
 mod put;
 mod repair;
+mod salvage;
 mod sealing;
 mod serve;
 mod settings;
@@ -53,7 +55,10 @@ enum Command {
     Repair(Remote<repair::RepairArgs>),
     /// Vouch for whole messages from a small sample of their records
     Audit(Remote<sealing::AuditArgs>),
-    /// Show, simulate or replace devices
+    /// Make every blob as the settings now want it: their parity, their devices, the newest key
+    #[command(after_help = "Examples:\n  tannery migrate --dry-run\n  tannery migrate")]
+    Migrate(Remote<crate::http::MigrateOptions>),
+    /// Show, add, replace, drain or simulate devices
     Devices(Remote<admin::DevicesArgs>),
     /// Show whether the server is ready, and what it holds
     #[command(after_help = "Example:\n  tannery status --url http://127.0.0.1:8081")]
@@ -67,6 +72,9 @@ enum Command {
     /// Rebuild a lost or outdated catalog from the shards, while the server is stopped
     #[command(after_help = "Example:\n  tannery rebuild-catalog --data-dir /var/lib/tannery")]
     RebuildCatalog(Local<serve::RebuildArgs>),
+    /// Write a consistent copy of the catalog to a new file, also while the server runs
+    #[command(after_help = "Example:\n  tannery backup-catalog catalog-copy.db")]
+    BackupCatalog(Local<serve::BackupArgs>),
     Lab(lab::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(tannery completions bash)")]
@@ -131,6 +139,8 @@ pub fn main() -> ExitCode {
         Command::Status(args) => args.run(|client, _, output| admin::status(client, output)),
         Command::Health(args) => args.run(|client, _, output| admin::health(client, output)),
         Command::RebuildCatalog(args) => serve::rebuild_catalog(&args.own, args.output),
+        Command::Migrate(args) => args.run(moves::migrate),
+        Command::BackupCatalog(args) => serve::backup_catalog(&args.own, args.output),
         Command::Lab(args) => lab::run(args),
         Command::Completions { shell } => print_completions(shell),
     };

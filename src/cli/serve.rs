@@ -1,4 +1,4 @@
-//! Commands that work on the data directory itself: `serve` and `rebuild-catalog`.
+//! Commands that work on the data directory itself: `serve`, `rebuild-catalog` and `backup-catalog`.
 
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -126,6 +126,33 @@ pub fn rebuild_catalog(args: &RebuildArgs, output: Output) -> anyhow::Result<()>
         }
         rebuilt.skipped.iter().try_for_each(|skipped| say!("Left alone: {skipped}"))
     })
+}
+
+#[derive(Debug, clap::Args)]
+pub struct BackupArgs {
+    /// The file to make: a SQLite database, or for PostgreSQL the output of pg_dump
+    file: std::path::PathBuf,
+    #[command(flatten)]
+    source: ConfigArgs,
+}
+
+pub fn backup_catalog(args: &BackupArgs, output: Output) -> anyhow::Result<()> {
+    let (address, target) = (args.source.load()?.catalog_address(), std::path::absolute(&args.file)?);
+    let folder = target.parent().unwrap_or(&target);
+    let copy = || -> anyhow::Result<()> {
+        anyhow::ensure!(!target.exists(), "it exists already");
+        let copy =
+            super::interrupt::temporary(|| tempfile::Builder::new().prefix(".tannery-").tempfile_in(folder))?;
+        tokio::runtime::Runtime::new()?.block_on(address.copy_to(copy.path()))?;
+        copy.as_file().sync_all()?;
+        copy.persist_noclobber(&target).map_err(|failure| failure.error)?;
+        Ok(std::fs::File::open(folder)?.sync_all()?)
+    };
+    copy().map_err(|error| {
+        error.context(format!("did not copy the catalog {address} to {}", target.display()))
+    })?;
+    let json = serde_json::json!({ "file": target.to_string_lossy() }).to_string();
+    output.show(&json, || say!("Copied the catalog to {}.", target.display()))
 }
 
 /// The log is flushed when the guard is dropped.

@@ -31,6 +31,7 @@ pub struct Config {
     pub listen: SocketAddr,
     pub data_dir: PathBuf,
     pub devices: DeviceList,
+    pub zones: Vec<String>,
     pub catalog: Option<CatalogAddress>,
     pub parity: Option<usize>,
     pub write_margin: Option<usize>,
@@ -138,6 +139,7 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 8080).into(),
             data_dir: "data".into(),
             devices: DeviceList::Count(16),
+            zones: Vec::new(),
             catalog: None,
             parity: None,
             write_margin: None,
@@ -200,6 +202,7 @@ const SETTINGS: &[(&str, Setter)] = {
         listen: socket_address,
         data_dir: path,
         devices: devices,
+        zones: zones,
         catalog: catalog,
         parity: |items| count(1..=15)(items).map(Some),
         write_margin: |items| count(0..=15)(items).map(Some),
@@ -244,7 +247,7 @@ const SETTINGS: &[(&str, Setter)] = {
 };
 
 /// Settings whose variable is a list, separated by commas or line breaks.
-const LISTS: [&str; 2] = ["devices", "allowed_hosts"];
+const LISTS: [&str; 3] = ["devices", "zones", "allowed_hosts"];
 
 impl Config {
     /// The defaults, changed by the file if there is one and then by the variables.

@@ -183,6 +183,14 @@ fn is_placeholder(secret: &str) -> bool {
         || secret.strip_prefix('$').is_some_and(is_name)
 }
 
+pub fn zones(items: &[String]) -> Parsed<Vec<String>> {
+    let is_name = |item: &str| (1..=64).contains(&item.len()) && !item.chars().any(char::is_control);
+    let zone = |item: &String| {
+        is_name(item).then(|| item.clone()).ok_or_else(|| format!("{item:?} is not a zone's name"))
+    };
+    items.iter().map(zone).collect()
+}
+
 pub fn hosts(items: &[String]) -> Parsed<Vec<String>> {
     let host = |item: &String| match url::Host::parse(item) {
         Ok(host) => Ok(host.to_string()),

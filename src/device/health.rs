@@ -26,8 +26,32 @@ pub enum DeviceState {
     Lying,
 }
 
+/// Whether an operator wants a device in the store.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Duty {
+    #[default]
+    Serving,
+    /// It gets no new blobs, and those that it has are being moved.
+    Draining,
+    /// Nothing is expected of it, so it may be unplugged.
+    Drained,
+}
+
+/// The room on the file system that a device is on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+    /// The same for devices that share one.
+    pub file_system: u64,
+}
+
 #[derive(Debug, Clone)]
 pub struct DeviceHealth {
+    pub duty: Duty,
+    pub zone: Option<String>,
+    pub space: Option<Space>,
     pub location: String,
     /// Why it is offline, unless that is simulated.
     pub absence: Option<String>,
@@ -42,6 +66,11 @@ pub struct DeviceHealth {
 impl DeviceHealth {
     pub fn is_online(&self) -> bool {
         self.absence.is_none() && self.simulation.state != SimulatedState::Offline
+    }
+
+    /// Whether it may have shards that cannot be seen now.
+    pub fn is_missed(&self) -> bool {
+        !self.is_online() && self.duty != Duty::Drained
     }
 
     pub fn is_writable(&self) -> bool {

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 pub use crate::version::Version;
 pub use directory::{Directory, create_directory};
-pub use health::{DeviceHealth, DeviceState, Failure};
+pub use health::{DeviceHealth, DeviceState, Duty, Failure, Space};
 pub use location::Work;
 pub use marker::Sighting;
 pub use online::{OnlineDevice, OpenShard};
@@ -69,6 +69,11 @@ pub trait Device: Debug + Send + Sync {
 
     /// Starts a shard, which replaces any of that version once it is committed.
     fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>>;
+
+    /// The room that it has, if that can be known.
+    fn space(&self) -> Option<Space> {
+        None
+    }
 
     /// Fails if a write certainly would. It writes nothing.
     fn check_writable(&self) -> io::Result<()> {

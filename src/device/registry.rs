@@ -13,6 +13,7 @@ use super::location::{Location, Work};
 use super::marker::{Marker, Sighting};
 use super::seating::{Whereabouts, locate};
 use super::{Device, OnlineDevice, SimulatedState, Simulation, Version};
+use super::{Duty, Space};
 
 /// Reads avoid a device for this long after it was caught lying. If it still lies, it is caught again.
 const DISTRUST: Duration = Duration::from_secs(600);
@@ -31,6 +32,9 @@ struct Shared {
     sightings: Mutex<Vec<(Sighting, Instant)>>,
     /// By device number. They outnumber the locations if a device has been left out of the settings.
     seats: RwLock<Vec<Seat>>,
+    /// Likewise by location. There are no zones, or one for each.
+    zones: OnceLock<Vec<String>>,
+    spaces: Mutex<Vec<Option<Space>>>,
     pace: Pace,
     has_recovery: AtomicBool,
     is_reporting: AtomicBool,
@@ -42,6 +46,7 @@ struct Seat {
     place: Result<usize, String>,
     whereabouts: Whereabouts,
     simulation: Simulation,
+    duty: Duty,
     last_lie: Option<Instant>,
     failures: Arc<FailureCounts>,
 }
@@ -56,6 +61,8 @@ impl Devices {
             locations: devices.into_iter().map(location).collect::<io::Result<_>>()?,
             sightings: Mutex::new(vec![(Sighting::Unreachable(SILENCE.into()), Instant::now()); count]),
             seats: RwLock::new((0..count).map(|place| Seat::new(Whereabouts::Expected(place))).collect()),
+            zones: OnceLock::new(),
+            spaces: Mutex::new(vec![None; count]),
             pace: Pace::new(timeout),
             has_recovery: AtomicBool::new(false),
             is_reporting: AtomicBool::new(false),
@@ -73,7 +80,7 @@ impl Devices {
     pub fn start_reporting(&self) {
         let seats = self.0.seats.read();
         self.0.is_reporting.store(true, Ordering::Relaxed);
-        for (number, seat) in seats.iter().enumerate() {
+        for (number, seat) in seats.iter().enumerate().filter(|(_, seat)| seat.duty != Duty::Drained) {
             _ = seat.place.as_ref().inspect_err(|cause| report_offline(number, cause));
         }
     }
@@ -81,6 +88,30 @@ impl Devices {
     /// It can grow, when a marker turns up with a higher number than any before.
     pub fn count(&self) -> usize {
         self.0.seats.read().len()
+    }
+
+    /// The numbers of the devices that may have shards.
+    pub fn in_use(&self) -> Vec<usize> {
+        self.numbers(|duty| duty != Duty::Drained)
+    }
+
+    /// The numbers of those that may get new ones.
+    pub fn serving(&self) -> Vec<usize> {
+        self.numbers(|duty| duty == Duty::Serving)
+    }
+
+    fn numbers(&self, is_wanted: impl Fn(Duty) -> bool) -> Vec<usize> {
+        let seats = self.0.seats.read();
+        (0..seats.len()).filter(|&number| is_wanted(seats[number].duty)).collect()
+    }
+
+    pub fn assign(&self, number: usize, duty: Duty) {
+        self.0.seats.write()[number].duty = duty;
+    }
+
+    /// Names the zone of each location. It is said once.
+    pub fn lie_in(&self, zones: Vec<String>) {
+        self.0.zones.get_or_init(|| zones);
     }
 
     /// Whether any is across a network.
@@ -153,6 +184,9 @@ impl Devices {
             let standing = location.map(|location| location.standing()).unwrap_or_default();
             let silence = || self.silence(location?).map(|silence| format!("{name} {silence}"));
             DeviceHealth {
+                duty: seat.duty,
+                zone: seat.whereabouts.place().and_then(|place| self.0.zones.get()?.get(place).cloned()),
+                space: seat.place.as_ref().ok().and_then(|&place| self.0.spaces.lock()[place]),
                 absence: seat.place.clone().err().or_else(silence),
                 location: name,
                 simulation: seat.simulation,
@@ -174,7 +208,7 @@ impl Devices {
     pub fn delete_all(&self, versions: &[Version]) -> Vec<Version> {
         let wanted: Arc<[Version]> = versions.into();
         let delete = move |device: &OnlineDevice| device.delete_all(&wanted);
-        let answers = self.call_each(0..self.count(), (Work::Delete, None, usize::MAX), delete);
+        let answers = self.call_each(self.in_use(), (Work::Delete, None, usize::MAX), delete);
         let is_gone = |version: &Version| {
             answers.iter().all(|gone| gone.as_ref().is_ok_and(|gone| gone.contains(version)))
         };
@@ -228,6 +262,8 @@ impl Devices {
             if location.standing().stuck_since.is_none() || patient && location.device.is_remote() {
                 let (devices, location) = (self.clone(), location.clone());
                 batch.add_at(&self.0.locations[place], move || {
+                    let space = location.device.space();
+                    devices.0.spaces.lock()[place] = space;
                     if devices.look(place).marker().is_some()
                         && let Err(error) = location.device.check_writable()
                     {
@@ -308,7 +344,7 @@ impl Devices {
                 )),
             };
             match (&seat.place, &place) {
-                _ if !self.0.is_reporting.load(Ordering::Relaxed) => {}
+                _ if !self.0.is_reporting.load(Ordering::Relaxed) || seat.duty == Duty::Drained => {}
                 (Ok(_), Err(cause)) => report_offline(number, cause),
                 (Err(_), Ok(_)) => {
                     tracing::info!(device = number, "a device came online");
@@ -406,6 +442,7 @@ impl Seat {
             place: Err(SILENCE.into()),
             whereabouts,
             simulation: Simulation::default(),
+            duty: Duty::Serving,
             last_lie: None,
             failures: Arc::default(),
         }

@@ -96,9 +96,9 @@ pub async fn audit(app: State, route: Route, _: Params<NoParams>) -> Result<Json
     Ok(Json(app.service.checks.audit(&route.id()?).await?))
 }
 
-/// Show the progress of repairs and replacements
+/// Show the progress of long tasks
 ///
-/// It lists those that were asked of this front end and are still under way.
+/// It lists what this front end is doing, on request or in the background.
 #[utoipa::path(get, path = "/v1/admin/tasks", tag = "Faults and repair",
     responses((status = 200, description = "The tasks", body = TaskList)))]
 pub async fn tasks(app: State, _: Params<NoParams>) -> Json<TaskList> {

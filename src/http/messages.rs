@@ -205,6 +205,25 @@ pub async fn get(
     Ok((status, described, INERT_BYTES, content_range, length, Body::from_stream(pieces)).into_response())
 }
 
+/// Salvage a damaged message
+///
+/// All that can still be verified, in ascending pieces. Each is its offset and its length, as little-endian
+/// numbers of 8 bytes, and then its bytes. `X-Message-Size` has the size of the whole.
+#[utoipa::path(get, path = "/v1/messages/{id}/salvage", tag = "Messages", params(IdPath),
+    responses((status = 200, description = "The pieces", body = inline(Binary), content_type = "application/octet-stream")))]
+pub async fn salvage(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    Extension(admission): Extension<Admission>,
+) -> Result<Response, Problem> {
+    let message = app.service.index.open(&route.id()?).await?;
+    let size = [("x-message-size", message.head.size)];
+    let pieces =
+        futures_util::StreamExt::inspect(app.service.downloads.salvage(message)?, move |_| _ = &admission);
+    Ok((INERT_BYTES, size, Body::from_stream(pieces)).into_response())
+}
+
 /// Check for a message
 ///
 /// The headers of a GET, without touching the devices.

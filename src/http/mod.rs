@@ -7,6 +7,7 @@ mod extract;
 mod headers;
 mod integrity;
 mod messages;
+mod moves;
 mod observe;
 mod openapi;
 mod operations;
@@ -24,6 +25,7 @@ use axum::Router;
 use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::from_fn_with_state;
 pub use messages::WriteOptions;
+pub use moves::MigrateOptions;
 use problem::Problem;
 pub use problem::ProblemBody;
 pub use server::Server;
@@ -56,6 +58,7 @@ fn router(
         .routes(routes!(messages::list, messages::create))
         .routes(routes!(messages::put, messages::get, messages::head, messages::delete))
         .routes(routes!(messages::info))
+        .routes(routes!(messages::salvage))
         .routes(routes!(symbols::symbol))
         .routes(routes!(symbols::position))
         .routes(routes!(admin::corrupt))
@@ -66,6 +69,9 @@ fn router(
         .routes(routes!(admin::devices))
         .routes(routes!(admin::simulate_device))
         .routes(routes!(admin::replace_device))
+        .routes(routes!(moves::drain))
+        .routes(routes!(moves::add))
+        .routes(routes!(moves::migrate))
         .routes(routes!(unaccounted::list_unaccounted, unaccounted::purge_all))
         .routes(routes!(unaccounted::purge))
         .routes(routes!(operations::status))

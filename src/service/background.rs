@@ -13,6 +13,7 @@ use super::admin::device_admin::DeviceAdmin;
 use super::blobs::Blobs;
 use super::blobs::collect::{Collector, LEASE_RENEWAL};
 use super::limits::capacity::Capacity;
+use super::mover::Mover;
 use super::upkeep::healing::Healer;
 use super::{Result, blocking};
 use crate::catalog::{Chore, REMEMBERED};
@@ -54,6 +55,7 @@ pub(super) struct Crew {
     pub accounting: Arc<Accounting>,
     pub devices: Arc<DeviceAdmin>,
     pub healer: Healer,
+    pub mover: Arc<Mover>,
     pub survey_wanted: Notify,
 }
 
@@ -62,9 +64,18 @@ impl Background {
     pub fn start(&self) -> JoinSet<()> {
         let (mut set, config) = (JoinSet::new(), &self.0.config);
         self.repeat(&mut set, "probing devices", Crew::probe);
-        self.repeat(&mut set, "following simulated states", async |crew| {
+        self.repeat(&mut set, "following the devices' duties and simulated states", async |crew| {
             sleep(PROBE_INTERVAL).await;
+            crew.blobs.follow_duties().await?;
             crew.devices.follow_simulations().await
+        });
+        self.repeat(&mut set, "moving blobs", async |crew| {
+            sleep(PROBE_INTERVAL).await;
+            // What it could not move will not move at once either.
+            if crew.mover.help().await? {
+                sleep(LONGEST_REST).await;
+            }
+            Ok(())
         });
         self.repeat(&mut set, "examining devices", async |crew| {
             _ = timeout(PROBE_INTERVAL, crew.blobs.devices.suspicion()).await;

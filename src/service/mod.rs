@@ -7,6 +7,7 @@
 //! | `startup`, `recovery` | Opening a store, and putting the parts together |
 //! | `background` | The recurring tasks |
 //! | `admin` | What operators ask for |
+//! | `mover` | Making blobs as the settings want them |
 //! | `write`, `read` | What clients ask for |
 //! | `names` | Messages: their names, versions and extents |
 //! | `upkeep`, `account` | Keeping blobs whole, and the catalog true to the devices |
@@ -20,6 +21,7 @@ mod blobs;
 mod error;
 mod limits;
 mod meters;
+mod mover;
 mod names;
 mod read;
 mod recovery;
@@ -33,11 +35,12 @@ mod write;
 use std::sync::Arc;
 
 pub use account::{MissingKeys, Purged, UnaccountedPage, UnaccountedVersion};
-pub use admin::device_admin::DeviceReport;
+pub use admin::device_admin::{Added, DeviceReport};
 pub use admin::inject::{Corrupted, Corruption, FaultList};
 pub use admin::monitor::{Readiness, Status};
 pub use error::{Cause, ServiceError};
 pub use meters::progress::{Progress, TaskKind, TaskList};
+pub use mover::MoveReport;
 pub use names::health::{MessageInfo, MessagePage, Totals};
 pub use names::message::{Address, Message, OpenMessage};
 pub use read::local_read::{ReadOptions, SymbolRead};
@@ -65,6 +68,7 @@ pub struct Service {
     pub local_reads: read::local_read::LocalReads,
     pub gate: Arc<names::gate::Gate>,
     pub injector: admin::inject::Injector,
+    pub mover: Arc<mover::Mover>,
     pub checks: admin::checks::Checks,
     pub devices: Arc<admin::device_admin::DeviceAdmin>,
     pub accounting: Arc<account::Accounting>,

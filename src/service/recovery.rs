@@ -44,6 +44,7 @@ async fn rebuild(
     _ = blocking(move || devices.flush(0..devices.count())).await?;
 
     let (blobs, collector) = foundation.blobs_and_collector();
+    blobs.follow_duties().await?;
     let rebuilt = Accounting::new(blobs, collector, config.grace_period, Arc::default())
         .rebuild(missing_keys, progress)
         .await?;

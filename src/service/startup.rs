@@ -9,7 +9,7 @@ use super::account::Accounting;
 use super::admin::checks::Checks;
 use super::admin::device_admin::DeviceAdmin;
 use super::admin::inject::Injector;
-use super::admin::monitor::{Monitor, UsualCode};
+use super::admin::monitor::Monitor;
 use super::background::{ABANDONED_FILE_AGE, Background, Crew};
 use super::blobs::Blobs;
 use super::blobs::collect::Collector;
@@ -19,6 +19,7 @@ use super::limits::capacity::Capacity;
 use super::limits::data_directory::DataDirectory;
 use super::limits::reserve::Reserve;
 use super::meters::metrics::Metrics;
+use super::mover::Mover;
 use super::names::gate::Gate;
 use super::names::health::Health;
 use super::names::index::Index;
@@ -49,6 +50,7 @@ pub(super) struct Foundation {
     pub devices: Devices,
     keys: Arc<Keys>,
     data_directory: DataDirectory,
+    is_sequential: bool,
 }
 
 impl Foundation {
@@ -65,14 +67,15 @@ impl Foundation {
                 owned.device_timeout,
                 device_host.is_sequential(),
             )?;
+            devices.lie_in(owned.zones.clone());
             devices.probe(true);
             anyhow::Ok((Arc::new(keys), data_directory, devices))
         })
         .await??;
-        let address = config.catalog_address();
+        let (address, is_sequential) = (config.catalog_address(), host.is_sequential());
         let catalog = Catalog::open(&address, config.catalog_timeout, host).await;
         let catalog = catalog.map_err(|error| anyhow!("cannot open the catalog {address}: {error}"))?;
-        Ok(Self { catalog, devices, keys, data_directory })
+        Ok(Self { catalog, devices, keys, data_directory, is_sequential })
     }
 
     /// The stores that the markers name, one for each marked location.
@@ -94,12 +97,13 @@ impl Foundation {
     }
 
     pub fn blobs_and_collector(&self) -> (Blobs, Arc<Collector>) {
-        let Self { catalog, devices, keys, data_directory } = self;
+        let Self { catalog, devices, keys, data_directory, is_sequential } = self;
         let blobs = Blobs {
             catalog: catalog.clone(),
             devices: devices.clone(),
             keys: keys.clone(),
             holds: Arc::default(),
+            is_sequential: *is_sequential,
         };
         let reserve = Reserve::new(catalog.clone(), data_directory.reserve.clone());
         (blobs.clone(), Arc::new(Collector::new(blobs, reserve)))
@@ -140,8 +144,23 @@ impl Foundation {
             blocking(move || devices.mark_all()).await??;
             self.catalog.set(MARKED_KEY, "true").await?;
         }
+        self.blobs_and_collector().0.follow_duties().await?;
         self.devices.start_reporting();
         Ok(())
+    }
+}
+
+/// What no one setting shows to be wrong.
+fn check_settings(config: &Config) -> anyhow::Result<()> {
+    let (zones, devices) = (config.zones.len(), config.device_addresses().len());
+    if zones > 0 && zones != devices {
+        bail!("zones has {zones} names for {devices} devices; give one for each device, in the same order");
+    }
+    match (config.parity, config.write_margin) {
+        (Some(parity), Some(margin)) if margin > parity => {
+            bail!("write_margin is {margin}, but cannot be more than the parity of {parity}")
+        }
+        _ => Ok(()),
     }
 }
 
@@ -169,21 +188,20 @@ fn backends(
 
 impl Service {
     pub async fn start(config: Config, host: Arc<dyn Host>) -> anyhow::Result<Arc<Self>> {
-        let settings = config.clone();
-        let usual = blocking(move || UsualCode::of(&settings)).await??;
+        check_settings(&config)?;
         let foundation = Foundation::open(&config, host.clone()).await?;
         if let Err(error) = foundation.join(&config).await {
             foundation.catalog.close().await;
             return Err(error);
         }
-        let service = Arc::new(Self::assemble(Arc::new(config), usual, host, &foundation));
+        let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation));
         service.devices.follow_simulations().await?;
+        tracing::info!("new messages are stored as {}", service.monitor.usual_code().await?.protection);
         service.clear_up().await?;
-        tracing::info!("new messages are stored as {}", service.monitor.usual.protection);
         Ok(service)
     }
 
-    fn assemble(config: Arc<Config>, usual: UsualCode, host: Arc<dyn Host>, foundation: &Foundation) -> Self {
+    fn assemble(config: Arc<Config>, host: Arc<dyn Host>, foundation: &Foundation) -> Self {
         let Foundation { catalog, devices, keys, .. } = foundation;
         let (blobs, collector) = foundation.blobs_and_collector();
         let index = Arc::new(Index::new(blobs.clone()));
@@ -234,6 +252,15 @@ impl Service {
             simulation_order: Default::default(),
         });
         let checks = Checks { index: index.clone(), repairs: repairs.clone(), audits: audits.clone() };
+        let mover = Arc::new(Mover {
+            config: config.clone(),
+            blobs: blobs.clone(),
+            uploads: uploads.clone(),
+            collector: collector.clone(),
+            tasks: repairs.tasks.clone(),
+            workers: blobs.at_once(2),
+            turn: Default::default(),
+        });
         let healer = Healer {
             injected: config.heal_injected_faults.then(|| Arc::new(checks.clone()) as _),
             config: config.clone(),
@@ -251,10 +278,12 @@ impl Service {
                 accounting: accounting.clone(),
                 devices: device_admin.clone(),
                 healer,
+                mover: mover.clone(),
                 survey_wanted: Default::default(),
             })),
             monitor: Monitor {
-                usual,
+                blobs: blobs.clone(),
+                tasks: repairs.tasks.clone(),
                 config: config.clone(),
                 health: health.clone(),
                 metrics: metrics.clone(),
@@ -274,6 +303,7 @@ impl Service {
             health,
             uploads,
             gate,
+            mover,
             checks,
             _data_directory: foundation.data_directory.clone(),
             accounting,

@@ -14,6 +14,7 @@ mod healing;
 mod liars;
 mod limits;
 mod messages;
+mod moves;
 mod newcomer;
 mod operations;
 mod parity;

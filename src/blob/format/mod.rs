@@ -26,7 +26,7 @@ use crate::code::Plane;
 use crate::device::Version;
 
 /// What a record holds besides its symbol.
-pub(super) fn check_bytes(is_sealed: bool) -> usize {
+pub fn check_bytes(is_sealed: bool) -> usize {
     if is_sealed { sealed::TAG_BYTES } else { plain::CHECKSUM_BYTES }
 }
 

@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use partial::PartialFile;
 use rustix::fs::{Access, StatVfsMountFlags};
 
+use super::Space;
 use super::{
     Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, Version, parse_shard_name, shard_name,
     unless_missing,
@@ -130,6 +131,15 @@ impl Device for Directory {
 
     fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
         Ok(Box::new(FileWriter { directory: self.clone(), version, file: self.partial_file()? }))
+    }
+
+    fn space(&self) -> Option<Space> {
+        let system = rustix::fs::statvfs(&self.0.path).ok().filter(|system| system.f_blocks > 0)?;
+        Some(Space {
+            total: system.f_blocks * system.f_frsize,
+            free: system.f_bavail * system.f_frsize,
+            file_system: std::os::unix::fs::MetadataExt::dev(&fs::metadata(&self.0.path).ok()?),
+        })
     }
 
     fn check_writable(&self) -> io::Result<()> {

@@ -10,7 +10,7 @@ impl Accounting {
     /// its completion, and then the survey has found its index on the devices.
     pub(in crate::service) async fn expire_uploads(&self, expiry: Duration) -> Result<()> {
         let catalog = &self.blobs.catalog;
-        let are_all_online = self.blobs.devices.health().iter().all(|health| health.is_online());
+        let are_all_online = self.blobs.devices.health().iter().all(|health| !health.is_missed());
         if !are_all_online || self.summary().await?.catalog_behind {
             return Ok(());
         }

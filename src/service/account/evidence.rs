@@ -35,12 +35,12 @@ impl Evidence {
 
     fn gather(blobs: &Blobs, version: Version) -> Self {
         let Blobs { devices, keys, .. } = blobs;
-        let sizes = devices.call_each(0..devices.count(), (Work::Scan, None, usize::MAX), move |device| {
-            device.size(version)
-        });
+        let numbers = devices.in_use();
+        let sizes = devices
+            .call_each(numbers.clone(), (Work::Scan, None, usize::MAX), move |device| device.size(version));
         let mut all_answered = sizes.iter().all(|size| size.is_ok());
         let shards: Vec<(usize, u64)> =
-            sizes.into_iter().enumerate().filter_map(|(number, size)| Some((number, size.ok()??))).collect();
+            numbers.into_iter().zip(sizes).filter_map(|(number, size)| Some((number, size.ok()??))).collect();
         let blob = read_trailer(devices, keys, version, &shards).and_then(|Trailer { manifest, hashes }| {
             let blob = Blob::new(manifest, keys).map_err(|error| TrailerError::Damaged(error.to_string()))?;
             let missing = blob.shards_on(|home| shards.iter().all(|(number, _)| *number != home));

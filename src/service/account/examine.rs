@@ -1,5 +1,7 @@
 //! Finding out what one blob without a message is.
 
+use std::collections::HashMap;
+
 use super::Accounting;
 use super::evidence::{Evidence, FoundBlob};
 use crate::blob::{Blob, Keys, Manifest, Role, TrailerError};
@@ -93,6 +95,12 @@ impl Accounting {
             }
             _ => return Ok(earlier.filter(|_| !evidence.all_answered).unwrap_or(Incomplete)),
         };
+        if manifest.lineage.is_some()
+            && let Some(twin) = self.live_blobs_beside(manifest).await?.remove(&manifest.origin())
+        {
+            // Either a move was cut off, or the catalog has lost one that went on to delete the twin.
+            return Ok(if self.is_gone(&twin).await? { Unknown } else { Superseded });
+        }
         // A part's sequence says nothing: the index that needs it is written later.
         let current = match manifest.role {
             Some(Role::Part { .. }) => None,
@@ -113,17 +121,29 @@ impl Accounting {
     /// Whether a version cannot be read because its shards are absent, not merely away.
     pub(super) async fn has_vanished(&self, version: &Entry) -> Result<bool> {
         for blob in version.extents.iter().map(|extent| &extent.blob) {
-            if !matches!(blob.manifest.role, Some(Role::Index { .. })) && self.lacks_shards(blob).await? {
-                // A version that was replaced and collected meanwhile has not vanished.
-                return Ok(self
-                    .blobs
-                    .catalog
-                    .blob(blob.version())
-                    .await?
-                    .is_some_and(|row| row.entry.is_some()));
+            if !matches!(blob.manifest.role, Some(Role::Index { .. })) && self.is_gone(blob).await? {
+                return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// A blob that was replaced and collected meanwhile does not count.
+    pub(super) async fn is_gone(&self, blob: &BlobEntry) -> Result<bool> {
+        Ok(self.lacks_shards(blob).await?
+            && self.blobs.catalog.blob(blob.version()).await?.is_some_and(|row| row.entry.is_some()))
+    }
+
+    /// The live blobs of a blob's message and of its upload, by their origins.
+    pub(super) async fn live_blobs_beside(&self, manifest: &Manifest) -> Result<HashMap<Version, BlobEntry>> {
+        let catalog = &self.blobs.catalog;
+        let current = catalog.get(&manifest.id).await?.into_iter().flat_map(|current| current.extents);
+        let mut blobs: Vec<BlobEntry> = current.map(|extent| extent.blob).collect();
+        if let Some(Role::Part { upload, .. } | Role::Index { upload, .. }) = manifest.role {
+            blobs
+                .extend(catalog.parts(upload, 0, u32::MAX as usize).await?.into_iter().map(|part| part.blob));
+        }
+        Ok(blobs.into_iter().map(|blob| (blob.manifest.origin(), blob)).collect())
     }
 
     async fn lacks_shards(&self, blob: &BlobEntry) -> Result<bool> {

@@ -4,7 +4,7 @@
 //! version in one transaction. Nothing is deleted, so a rebuild can be killed and run again.
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -14,9 +14,11 @@ use super::evidence::FoundBlob;
 use super::examine::Rank;
 use super::survey::{ALL_VERSIONS, versions_below};
 use crate::blob::{Manifest, Role, TrailerError};
+use crate::catalog::{BlobEntry, Head, Succession};
 use crate::catalog::{
     BlobState, Condition, Denial, Effect, ExtentEntry, NameChange, NewBlob, Stray, StrayReason,
 };
+use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::meters::progress::Progress;
 use crate::service::{Result, ServiceError};
@@ -139,15 +141,18 @@ impl Accounting {
     /// aside. Returns how many it had.
     async fn restore(&self, id: &MessageId, releases_parts: bool, rebuilt: &mut Rebuilt) -> Result<usize> {
         let catalog = &self.blobs.catalog;
+        self.take_back_moves(id, rebuilt).await?;
         let current = catalog.get(id).await?;
         let has_vanished = match &current {
             Some(current) => self.has_vanished(current).await?,
             None => false,
         };
         // Whether the current version has vanished may show only when all devices are back.
-        let is_in_doubt = !self.blobs.devices.health().iter().all(|health| health.is_online());
+        let is_in_doubt = !self.blobs.devices.health().iter().all(|health| !health.is_missed());
         let (strays, mut candidates, mut parts) = (catalog.strays_of(id).await?, Vec::new(), Vec::new());
         let count = strays.len();
+        // For each part, by its origin: the copy that is sealed, and else has moved most often.
+        let mut best_copies = HashMap::new();
         for stray in strays {
             let is_eligible = match stray.reason {
                 StrayReason::Unacknowledged | StrayReason::Unknown => true,
@@ -156,7 +161,15 @@ impl Accounting {
             };
             if is_eligible && let Some(blob) = self.evidence(stray.version).await?.into_complete() {
                 match blob.entry.manifest.role {
-                    Some(Role::Part { .. }) => parts.push(stray),
+                    Some(Role::Part { .. }) => {
+                        let manifest = &blob.entry.manifest;
+                        let copy = (manifest.key.is_some(), manifest.generation(), stray.version);
+                        best_copies
+                            .entry(manifest.origin())
+                            .and_modify(|best| *best = copy.max(*best))
+                            .or_insert(copy);
+                        parts.push(stray)
+                    }
                     _ if self.is_deleted(&blob.entry.manifest).await? => {}
                     _ => candidates.push((stray, blob)),
                 }
@@ -166,7 +179,9 @@ impl Accounting {
             sequence: stray.sequence,
             ..Rank::of(&blob.entry.manifest)
         };
-        candidates.sort_by_key(|(stray, blob)| Reverse(rank(stray, blob)));
+        candidates
+            .sort_by_key(|(stray, blob)| Reverse((rank(stray, blob), blob.entry.manifest.generation())));
+        let copy_of = |origin: Version| best_copies.get(&origin).map(|&(.., version)| version);
         let rival = current.as_ref().filter(|_| !has_vanished);
         let is_sealed = |last: &ExtentEntry| last.blob.manifest.key.is_some();
         let is_rival_sealed = rival.and_then(|rival| rival.extents.last()).is_some_and(is_sealed);
@@ -174,7 +189,11 @@ impl Accounting {
         let mut restored = None;
         for (stray, blob) in candidates {
             let own = rank(&stray, &blob);
+            let is_twin = current
+                .as_ref()
+                .is_some_and(|current| current.head.version == Head::of(&blob.entry.manifest, &[]).version);
             let is_beaten = restored.is_some()
+                || is_twin
                 || is_rival_sealed && !own.is_vouched_for
                 || rival.is_some_and(|rival| Rank::of_current(rival, &blob.entry.manifest) >= own);
             if is_beaten {
@@ -189,7 +208,7 @@ impl Accounting {
                 }
                 continue;
             }
-            let Some(parts) = self.parts_of(&blob.entry.manifest).await? else {
+            let Some(parts) = self.parts_of(&blob.entry.manifest, &copy_of).await? else {
                 rebuilt.skip(format!("version {}: a part of message {id} is not to be had", stray.version));
                 continue;
             };
@@ -219,6 +238,30 @@ impl Accounting {
         Ok(count)
     }
 
+    /// Where the catalog has lost a move, the successor takes the place of the blob that was deleted for it.
+    async fn take_back_moves(&self, id: &MessageId, rebuilt: &mut Rebuilt) -> Result<()> {
+        let catalog = &self.blobs.catalog;
+        // With a new catalog there is nothing to take the place of, so no shard need be read for this.
+        let next_id = format!("{}\u{1}", id.as_str());
+        if catalog.get(id).await?.is_none()
+            && catalog.uploads((id.as_str(), ""), &next_id, 1).await?.is_empty()
+        {
+            return Ok(());
+        }
+        for stray in catalog.strays_of(id).await? {
+            if let Some(blob) = self.evidence(stray.version).await?.into_complete()
+                && let manifest = &blob.entry.manifest
+                && let Some(twin) = self.live_blobs_beside(manifest).await?.remove(&manifest.origin())
+                && (manifest.key.is_some() || twin.manifest.key.is_none())
+                && self.is_gone(&twin).await?
+            {
+                rebuilt.restored +=
+                    u64::from(catalog.succeed(twin.version(), &blob, Succession::Found(stray.reason)).await?);
+            }
+        }
+        Ok(())
+    }
+
     async fn supersede(&self, stray: Stray, rebuilt: &mut Rebuilt) -> Result<()> {
         if stray.reason != StrayReason::Superseded {
             let before = Some(BlobState::Stray(stray.reason));
@@ -229,18 +272,28 @@ impl Accounting {
     }
 
     /// The parts that a blob lists if it is an index, unless one is unreadable or not what the index means.
-    async fn parts_of(&self, index: &Manifest) -> Result<Option<Vec<NewBlob>>> {
+    async fn parts_of(
+        &self,
+        index: &Manifest,
+        copy_of: &(impl Fn(Version) -> Option<Version> + Sync),
+    ) -> Result<Option<Vec<NewBlob>>> {
         let Some(Role::Index { upload, parts, unsealed }) = &index.role else { return Ok(Some(Vec::new())) };
         let unsealed: HashSet<_> = unsealed.iter().collect();
         let (mut blobs, mut previous) = (Vec::new(), 0);
-        for version in parts {
+        let live = self.live_blobs_beside(index).await?;
+        for origin in parts {
+            let version =
+                &live.get(origin).map(BlobEntry::version).or_else(|| copy_of(*origin)).unwrap_or(*origin);
             let state = self.blobs.catalog.blob(*version).await?.map(|row| row.state);
             let Some(part) = self.evidence(*version).await?.into_complete() else { return Ok(None) };
             let manifest = &part.entry.manifest;
             let Some(Role::Part { upload: own, number }) = manifest.role else { return Ok(None) };
-            let belongs = own == *upload && manifest.id == index.id && number > previous;
+            let belongs = own == *upload
+                && manifest.id == index.id
+                && number > previous
+                && manifest.origin() == *origin;
             // Anyone could have planted an unsealed part under a sealed index.
-            let is_trusted = manifest.key.is_some() == (index.key.is_some() && !unsealed.contains(version));
+            let is_trusted = manifest.key.is_some() || index.key.is_none() || unsealed.contains(origin);
             if !belongs || !is_trusted || !matches!(state, Some(BlobState::Stray(_) | BlobState::Live)) {
                 return Ok(None);
             }

@@ -70,8 +70,13 @@ impl Listing {
             versions.sort_unstable();
             Ok(versions)
         };
-        let lists = devices.call_each(0..devices.count(), (Work::Scan, None, usize::MAX), list);
-        let lists: Vec<_> = lists.into_iter().map(std::io::Result::ok).collect();
+        let (numbers, mut lists) = (devices.in_use(), Vec::new());
+        let answers = devices.call_each(numbers.clone(), (Work::Scan, None, usize::MAX), list);
+        for (number, answer) in numbers.into_iter().zip(answers) {
+            // A drained device has nothing that counts.
+            lists.resize(number, Some(Vec::new()));
+            lists.push(answer.ok());
+        }
         lists.iter().flatten().all(|versions| versions.len() <= SHARDS_PER_SLICE).then_some(Self(lists))
     }
 

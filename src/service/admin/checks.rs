@@ -31,7 +31,7 @@ impl Checks {
             Self { repairs: self.repairs.as_task(TaskKind::Repair, id.as_str().into()), ..self.clone() };
         uncancellable(async move {
             let (_turn, message) = (turn, task.index.open(&id).await?);
-            task.repairs.progress.expect(message.head.size * if dry_run { 1 } else { 2 });
+            task.repairs.progress.expect(message.extents.iter().map(|extent| extent.stored_bytes).sum());
             task.repair_message(&message, RepairMode { dry_run, rate: None }).await
         })
         .await

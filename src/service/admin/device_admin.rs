@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::monitor::CATALOG_PATIENCE;
 use crate::catalog::Tally;
 use crate::code::CodeError;
-use crate::device::{DeviceHealth, DeviceState, Devices, Failure, SimulatedState, Simulation};
+use crate::device::{DeviceHealth, DeviceState, Devices, Duty, Failure, SimulatedState, Simulation};
 use crate::service::blobs::Blobs;
 use crate::service::limits::capacity::Capacity;
 use crate::service::upkeep::repair::Repairs;
@@ -22,6 +22,13 @@ pub struct DeviceReport {
     /// Its directory or bucket.
     pub location: String,
     pub state: DeviceState,
+    #[serde(default)]
+    pub duty: Duty,
+    #[serde(default)]
+    pub zone: Option<String>,
+    /// The free space on its file system, or null if it does not say.
+    #[serde(default)]
+    pub free_bytes: Option<u64>,
     /// Why it cannot be found or written, if it cannot.
     pub problem: Option<String>,
     /// The state that is simulated, which like the next two is set through this API.
@@ -40,6 +47,12 @@ pub struct DeviceReport {
     pub write_errors: u64,
     /// Wrong symbols that it was caught returning under valid checksums.
     pub lies: u64,
+}
+
+/// The devices that were taken into use.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Added {
+    pub devices: Vec<usize>,
 }
 
 /// What the catalog has on one device.
@@ -117,6 +130,23 @@ impl DeviceAdmin {
         self.follow_simulations().await
     }
 
+    /// Takes into use each listed location that is empty and that nothing is expected on.
+    pub async fn add(self: &Arc<Self>) -> Result<Added> {
+        let (tallies, mut added) = (self.blobs.catalog.tallies().await?, Vec::new());
+        for (number, report) in self.reports().await?.into_iter().enumerate() {
+            let is_unused = Usage::of(number, &tallies).shards == 0;
+            if report.state == DeviceState::Offline
+                && report.problem.is_some()
+                && !report.location.is_empty()
+                && is_unused
+            {
+                self.replace(number as u64).await?;
+                added.push(number);
+            }
+        }
+        Ok(Added { devices: added })
+    }
+
     /// Takes an empty location into use as the device, and rebuilds its shards.
     pub async fn replace(self: &Arc<Self>, number: u64) -> Result<Replacement> {
         let number = ServiceError::check_index("device", number, self.blobs.devices.count())?;
@@ -128,6 +158,7 @@ impl DeviceAdmin {
                 ServiceError::Conflict(format!("device {number} cannot be replaced: {error}"))
             })?;
             admin.set_simulation(number, Simulation::default()).await?;
+            admin.blobs.set_duty(number, Duty::Serving).await?;
             admin.blobs.devices.pardon(number);
             admin.repairs.refill(number).await
         })
@@ -159,6 +190,9 @@ fn report(devices: &Devices, tallies: Option<&[Tally]>) -> Vec<DeviceReport> {
             device: number,
             location: health.location.clone(),
             state: health.state(),
+            duty: health.duty,
+            zone: health.zone.clone(),
+            free_bytes: health.space.map(|space| space.free),
             problem: health.problem(),
             simulated: health.simulation.state,
             latency_ms: health.simulation.latency_ms,

@@ -4,3 +4,4 @@ pub mod checks;
 pub mod device_admin;
 pub mod inject;
 pub mod monitor;
+pub mod outlook;

@@ -7,12 +7,16 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use utoipa::ToSchema;
 
-use crate::blob::{CodeRequest, MAX_SHARDS, losses_tolerated, protection};
-use crate::code::{CodeSpec, StoredCode};
+use super::outlook::{Facts, Outlook, UsualCode};
+use crate::blob::MAX_SHARDS;
 use crate::config::Config;
+use crate::device::Duty;
 use crate::service::account::{Accounting, Unaccounted};
+use crate::service::blobs::Blobs;
 use crate::service::meters::metrics::{Metrics, Snapshot};
+use crate::service::meters::progress::Tasks;
 use crate::service::names::health::{Health, Totals};
+use crate::service::upkeep::healing::LAST_SCRUB_KEY;
 use crate::service::{Result, blocking};
 
 /// Monitoring must answer while the catalog does not.
@@ -42,9 +46,8 @@ pub struct Status {
     pub fault_injection: bool,
     /// Whether the server has a key, and so seals new messages.
     pub sealing: bool,
-    /// What the code of new messages costs and survives, in plain words.
-    #[serde(default)]
-    pub protection: String,
+    #[serde(flatten)]
+    pub outlook: Outlook,
     #[serde(flatten)]
     pub readiness: Readiness,
     #[serde(flatten)]
@@ -57,35 +60,12 @@ pub struct Status {
 
 #[derive(Debug)]
 pub struct Monitor {
-    pub usual: UsualCode,
+    pub(in crate::service) blobs: Blobs,
+    pub(in crate::service) tasks: Arc<Tasks>,
     pub(in crate::service) config: Arc<Config>,
     pub(in crate::service) health: Health,
     pub(in crate::service) metrics: Arc<Metrics>,
     pub(in crate::service) accounting: Arc<Accounting>,
-}
-
-/// The code of a write that names none.
-#[derive(Debug)]
-pub struct UsualCode {
-    pub protection: String,
-    devices_needed: usize,
-}
-
-impl UsualCode {
-    /// Blocks. It fails if the settings ask for what cannot be built.
-    pub(in crate::service) fn of(config: &Config) -> anyhow::Result<Self> {
-        let shards = config.device_addresses().len().min(MAX_SHARDS);
-        let choice = CodeRequest::default().resolve(config.parity, shards)?;
-        if let (Some(parity), Some(margin)) = (config.parity, config.write_margin) {
-            anyhow::ensure!(
-                margin <= parity,
-                "write_margin is {margin}, but cannot be more than the parity of {parity}"
-            );
-        }
-        let code = StoredCode::get(CodeSpec { inner: choice.inner, graph: choice.graph, vertices: 32 })?;
-        let devices_needed = shards - config.allowed_failures(choice.inner, losses_tolerated(&code, shards));
-        Ok(Self { protection: protection(&code, shards), devices_needed })
-    }
 }
 
 impl Monitor {
@@ -99,9 +79,11 @@ impl Monitor {
         if !devices.are_remote() {
             blocking(move || devices.probe(false)).await?;
         }
-        let devices_needed = self.usual.devices_needed;
-        let health = self.health.devices.health();
-        let devices_writable = health.iter().filter(|health| health.is_writable()).count();
+        let devices_needed = self.usual_code().await?.devices_needed;
+        let mut health = self.health.devices.health();
+        health.retain(|health| health.duty != Duty::Drained);
+        let devices_writable =
+            health.iter().filter(|health| health.is_writable() && health.duty == Duty::Serving).count();
         Ok(Readiness {
             ready: catalog_problem.is_none() && devices_writable >= devices_needed,
             catalog: catalog_problem.is_none(),
@@ -113,6 +95,26 @@ impl Monitor {
         })
     }
 
+    pub(in crate::service) async fn usual_code(&self) -> Result<UsualCode> {
+        let (config, shards) = (self.config.clone(), self.blobs.devices.serving().len().min(MAX_SHARDS));
+        blocking(move || UsualCode::of(&config, shards)).await?
+    }
+
+    async fn outlook(&self) -> Result<(Outlook, Vec<String>)> {
+        let (config, blobs) = (self.config.clone(), self.blobs.clone());
+        let facts = Facts {
+            tallies: blobs.catalog.tallies().await?,
+            healing_rate: self.tasks.healing_rate(),
+            last_scrub: blobs
+                .catalog
+                .settings()
+                .await?
+                .get(LAST_SCRUB_KEY)
+                .and_then(|time| time.parse().ok()),
+        };
+        blocking(move || Outlook::of(&config, &blobs, facts)).await?
+    }
+
     pub async fn status(&self) -> Result<Status> {
         let readiness = self.readiness().await?;
         let (totals, unaccounted) = (self.health.totals().await?, self.accounting.summary().await?);
@@ -122,12 +124,13 @@ impl Monitor {
                 totals.unreadable
             )
         });
+        let (outlook, risks) = self.outlook().await?;
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             fault_injection: self.config.fault_injection,
             sealing: self.health.keys.newest().is_some(),
-            protection: self.usual.protection.clone(),
-            warnings: unaccounted.advice().into_iter().chain(unreadable).collect(),
+            outlook,
+            warnings: unaccounted.advice().into_iter().chain(unreadable).chain(risks).collect(),
             readiness,
             totals,
             unaccounted,
@@ -160,6 +163,37 @@ impl Monitor {
                 "Whether the catalog is older than its devices",
                 unaccounted.catalog_behind,
             );
+        }
+        if counted.is_some()
+            && let Ok(Ok((outlook, _))) = timeout(CATALOG_PATIENCE, self.outlook()).await
+        {
+            let last_scrub = outlook.last_scrub.and_then(|time| humantime::parse_rfc3339(&time).ok());
+            let gauges = [
+                (
+                    "device_losses_tolerated",
+                    "How many more devices the worst blob can lose",
+                    Some(outlook.device_losses_tolerated as u64),
+                ),
+                (
+                    "zone_losses_tolerated",
+                    "How many more zones the worst blob can lose",
+                    outlook.zone_losses_tolerated.map(|zones| zones as u64),
+                ),
+                ("free_bytes", "About how many more bytes of messages fit", outlook.free_bytes),
+                ("healing_blobs", "Blobs that wait to be healed", Some(outlook.healing_blobs)),
+                ("healing_bytes", "Their size on the devices", Some(outlook.healing_bytes)),
+                ("healing_bytes_per_second", "How fast this front end heals them", outlook.healing_rate),
+                ("healing_seconds_left", "How long the rest will take", outlook.healing_seconds_left),
+                (
+                    "last_scrub_timestamp_seconds",
+                    "When the scrubber last caught up",
+                    last_scrub
+                        .and_then(|time| Some(time.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs())),
+                ),
+            ];
+            for (name, help, value) in gauges {
+                value.into_iter().for_each(|value| now.gauge(name, help, value));
+            }
         }
         now.devices(&self.health.devices);
         now.render(&self.metrics)

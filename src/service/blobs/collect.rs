@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::Blobs;
 use crate::catalog::{BlobRow, BlobState, PendingUpload};
-use crate::device::Version;
+use crate::device::{Duty, Version};
 use crate::service::limits::reserve::Reserve;
 use crate::service::{Result, blocking};
 
@@ -91,10 +91,22 @@ impl Collector {
             self.reserve.even_if_full(|| self.blobs.catalog.abort(version)).await?;
             self.unreported_aborts.lock().retain(|other| *other != version);
         }
-        if self.blobs.devices.health().iter().all(|health| health.can_delete()) {
+        if self
+            .blobs
+            .devices
+            .health()
+            .iter()
+            .all(|health| health.can_delete() || health.duty == Duty::Drained)
+        {
             self.sweep_all(BlobState::Lingering).await?;
         }
         self.sweep_all(BlobState::Retired).await
+    }
+
+    /// Whether some retired blobs only wait for their lease to end.
+    pub async fn is_freeing_space(&self) -> Result<bool> {
+        let retired = self.blobs.catalog.blobs_in(BlobState::Retired, None).await?;
+        Ok(retired.iter().any(|row| row.keep_until > 0))
     }
 
     /// Undoes this process's own failed upload. If it `may_be_live`, because its commit was never

@@ -3,6 +3,7 @@
 pub mod collect;
 pub mod findings;
 pub mod holds;
+pub mod homes;
 pub mod live;
 pub mod recover;
 
@@ -13,7 +14,7 @@ use live::{HeldBlob, LiveBlob, OpenBlob};
 
 use crate::blob::{Keys, Manifest, ShardSet, Trailer};
 use crate::catalog::{Catalog, Damage};
-use crate::device::{Devices, Version, Work};
+use crate::device::{Devices, Duty, Version, Work};
 use crate::service::{Result, blocking, uncancellable};
 
 /// All that it takes to reach a blob. It is a cheap handle.
@@ -23,6 +24,8 @@ pub(in crate::service) struct Blobs {
     pub devices: Devices,
     pub keys: Arc<Keys>,
     pub holds: Arc<Holds>,
+    /// Whether one thing must happen at a time, so that a run can be replayed.
+    pub is_sequential: bool,
 }
 
 /// What the devices say of a blob's shards. The others are there.
@@ -33,6 +36,26 @@ pub(in crate::service) struct Attendance {
 }
 
 impl Blobs {
+    /// How many blobs a job may work on at once, if it would like this many.
+    pub fn at_once(&self, wanted: usize) -> usize {
+        if self.is_sequential { 1 } else { wanted }
+    }
+
+    /// Tells the devices their duties, which any front end may have changed.
+    pub async fn follow_duties(&self) -> Result<()> {
+        let settings = self.catalog.settings().await?;
+        for number in 0..self.devices.count() {
+            let duty = settings.get(&duty_key(number)).and_then(|json| serde_json::from_str(json).ok());
+            self.devices.assign(number, duty.unwrap_or_default());
+        }
+        Ok(())
+    }
+
+    pub async fn set_duty(&self, number: usize, duty: Duty) -> Result<()> {
+        self.catalog.set(&duty_key(number), &serde_json::to_string(&duty).expect("a duty is a word")).await?;
+        self.follow_duties().await
+    }
+
     /// Keeps a blob from being collected, unless it is no longer live.
     pub async fn open(&self, version: Version) -> Result<Option<HeldBlob>> {
         // The hold comes first: it is good only if the blob was still live after it was taken.
@@ -79,4 +102,8 @@ impl Blobs {
         }
         Ok(attendance)
     }
+}
+
+fn duty_key(number: usize) -> String {
+    format!("duty/{number}")
 }

@@ -26,7 +26,7 @@ impl Recovery {
         source: &OpenBlob,
         span: &CodewordSpan,
         goal: Goal,
-        then: impl FnOnce(&Codeword) -> T + Send + 'static,
+        then: impl FnOnce(&Codeword, &Recovered) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
         let hashes = self.catalog.hashes(source.blob.manifest.version, span.chunks()).await?;
         let mut worker = self.capacity.worker().await?;
@@ -34,7 +34,7 @@ impl Recovery {
         let work = move || {
             let codeword = worker.codeword(&owned_span.code, owned_span.symbol_size)?;
             let recovered = blob::recover(&owned_source, &owned_span, &hashes, goal, codeword);
-            Ok::<_, ServiceError>(recovered.map(|recovered| (then(codeword), recovered)))
+            Ok::<_, ServiceError>(recovered.map(|recovered| (then(codeword, &recovered), recovered)))
         };
         let Loss { traffic, awaited } = match blocking(work).await?? {
             Ok(recovered) => return Ok(recovered),
@@ -62,7 +62,7 @@ impl Recovery {
         goal: Goal,
         then: impl FnOnce(&Codeword) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
-        let (taken, recovered) = self.recover(source, span, goal, then).await?;
+        let (taken, recovered) = self.recover(source, span, goal, |codeword, _| then(codeword)).await?;
         let Recovered { traffic, lies, .. } = recovered;
         self.metrics.note_traffic(traffic);
         self.metrics.codewords_decoded.inc();

@@ -11,6 +11,7 @@ use prometheus_client::registry::{Metric, Registry};
 
 use crate::blob::Traffic;
 use crate::code::decode::DecoderName;
+use crate::device::Space;
 use crate::device::{DeviceHealth, Devices, Failure};
 
 const QUERY_BUCKETS: [f64; 12] = [1.0, 16.0, 64.0, 256.0, 500.0, 750.0, 1e3, 1.5e3, 3e3, 6e3, 12e3, 32_768.0];
@@ -149,6 +150,21 @@ impl Snapshot {
             ("device_lying", "Whether it was recently caught lying", |health| health.is_distrusted),
         ];
         let device = |number: usize| ("device", number.to_string());
+        type Size = fn(Space) -> u64;
+        let sizes: [(_, _, Size); 2] = [
+            ("device_free_bytes", "Free space on its file system", |space| space.free),
+            ("device_used_bytes", "Used space on its file system", |space| {
+                space.total.saturating_sub(space.free)
+            }),
+        ];
+        for (name, help, size) in sizes {
+            let family = registered(&mut self.0, name, help, Family::<Labels<1>, Gauge>::default());
+            for (number, space) in
+                health.iter().enumerate().filter_map(|(number, health)| Some((number, health.space?)))
+            {
+                family.get_or_create(&[device(number)]).set(size(space) as i64);
+            }
+        }
         for (name, help, holds) in states {
             let family = registered(&mut self.0, name, help, Family::<Labels<1>, Gauge>::default());
             for (number, health) in health.iter().enumerate() {

@@ -1,7 +1,8 @@
-//! How far the long tasks that an admin started have come.
+//! How far the long tasks have come.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -13,12 +14,14 @@ pub struct Progress(Arc<Counts>);
 
 #[derive(Debug, Default)]
 struct Counts {
+    began: OnceLock<Instant>,
     done: AtomicU64,
     total: AtomicU64,
 }
 
 impl Progress {
     pub(in crate::service) fn expect(&self, total: u64) {
+        self.0.began.get_or_init(Instant::now);
         self.0.total.store(total, Relaxed);
     }
 
@@ -29,6 +32,17 @@ impl Progress {
     /// Skips ahead, past work that turned out not to be needed.
     pub(in crate::service) fn reach(&self, done: u64) {
         self.0.done.fetch_max(done, Relaxed);
+    }
+
+    /// The work done in a second, so far.
+    pub(in crate::service) fn rate(&self) -> Option<f64> {
+        let done = Some(self.0.done.load(Relaxed)).filter(|&done| done > 0)?;
+        Some(done as f64 / self.0.began.get()?.elapsed().as_secs_f64())
+    }
+
+    fn seconds_left(&self) -> Option<u64> {
+        let left = self.0.total.load(Relaxed).saturating_sub(self.0.done.load(Relaxed));
+        Some((left as f64 / self.rate()?).ceil() as u64)
     }
 
     /// From 0 to 1.
@@ -43,16 +57,24 @@ impl Progress {
 pub enum TaskKind {
     Repair,
     Replace,
+    Migrate,
+    Drain,
+    Heal,
+    Scrub,
+    Audit,
 }
 
-/// A repair or a device replacement that is under way.
+/// Work that is under way.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct Task {
     pub kind: TaskKind,
-    /// The message's id, or the device's number.
+    /// The message's id, or the device's number, or else empty.
     pub subject: String,
     /// The share of the work that is done, from 0 to 1.
     pub done: f64,
+    /// How long the rest will take at the rate so far, once that can be said.
+    #[serde(default)]
+    pub seconds_left: Option<u64>,
 }
 
 /// The tasks on this front end, oldest first.
@@ -61,7 +83,7 @@ pub struct TaskList {
     pub tasks: Vec<Task>,
 }
 
-/// A task is listed for as long as its [`Progress`] lives. Each holds a turn to repair, which bounds them.
+/// A task is listed for as long as its [`Progress`] lives. Each holds some turn, which bounds them.
 #[derive(Debug, Default)]
 pub struct Tasks(Mutex<Vec<(TaskKind, String, Weak<Counts>)>>);
 
@@ -73,9 +95,22 @@ impl Tasks {
         progress
     }
 
+    /// The rate of all tasks that heal, in bytes of blobs a second.
+    pub(in crate::service) fn healing_rate(&self) -> Option<f64> {
+        let tasks = self.0.lock();
+        let healing = tasks.iter().filter(|(kind, ..)| matches!(kind, TaskKind::Heal | TaskKind::Replace));
+        healing.filter_map(|(.., counts)| Progress(counts.upgrade()?).rate()).reduce(|sum, rate| sum + rate)
+    }
+
     pub fn list(&self) -> TaskList {
         let describe = |(kind, subject, counts): &(TaskKind, String, Weak<Counts>)| {
-            Some(Task { kind: *kind, subject: subject.clone(), done: Progress(counts.upgrade()?).share() })
+            let progress = Progress(counts.upgrade()?);
+            Some(Task {
+                kind: *kind,
+                subject: subject.clone(),
+                done: progress.share(),
+                seconds_left: progress.seconds_left(),
+            })
         };
         TaskList { tasks: self.0.lock().iter().filter_map(describe).collect() }
     }

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::message::Message;
-use crate::blob::{Blob, Keys, losses_tolerated, protection};
-use crate::catalog::{BlobProfile, Catalog, Damage, Finding, Summary, Tally};
-use crate::code::{CodeInfo, CodeSpec, StoredCode};
+use crate::blob::{Blob, Keys, protection, tolerance_of};
+use crate::catalog::{BlobProfile, Catalog, Finding, Summary, Tally};
+use crate::code::CodeInfo;
 use crate::device::Devices;
 use crate::service::{Result, blocking};
 
@@ -36,6 +36,9 @@ pub struct MessageInfo {
     pub symbols: u64,
     /// Whether it is encrypted and authenticated under a key.
     pub sealed: bool,
+    /// The ids of the keys that it takes to read it.
+    #[serde(default)]
+    pub keys: Vec<String>,
     /// Whether enough shards are at hand to read it, and its key, and nothing has found it destroyed.
     pub readable: bool,
     /// How many more devices may be lost, whichever they are.
@@ -135,6 +138,9 @@ impl Health {
             symbol_size,
             symbols: head.size.div_ceil(symbol_size as u64),
             sealed: kinds.iter().all(|kind| kind.key.is_some()),
+            keys: BTreeSet::from_iter(kinds.iter().filter_map(|kind| Some(kind.key?.to_string())))
+                .into_iter()
+                .collect(),
             readable: fitness.is_readable,
             device_losses_tolerated: fitness.losses_tolerated,
             degraded: fitness.is_degraded,
@@ -193,12 +199,8 @@ impl Health {
 
     /// Blocks, since a code may have to be built.
     fn fitness_of(&self, kinds: &[BlobProfile]) -> Result<Fitness> {
-        let tolerance = |&BlobProfile { inner, graph, ref devices, .. }: &BlobProfile| {
-            let vertices = *CodeSpec::vertex_limits(inner, graph).start();
-            let code = StoredCode::get(CodeSpec { inner, graph, vertices })?;
-            Ok(losses_tolerated(&code, devices.len()))
-        };
-        let tolerances = kinds.iter().map(tolerance).collect::<Result<Vec<_>>>()?;
+        let tolerance = |kind: &BlobProfile| tolerance_of(kind.inner, kind.graph, kind.devices.len());
+        let tolerances = kinds.iter().map(tolerance).collect::<std::result::Result<Vec<_>, _>>()?;
         Ok(self.assess(kinds.iter().zip(tolerances)))
     }
 
@@ -210,12 +212,8 @@ impl Health {
             is_readable: true,
         };
         for (profile @ BlobProfile { devices, key, .. }, tolerance) in blobs {
-            let Damage { missing, finding } = profile.damage();
-            let is_lost = |&(shard, &number): &(usize, &usize)| {
-                missing.contains(shard) || self.devices.get(number).is_err()
-            };
-            let lost: Vec<usize> =
-                devices.iter().enumerate().filter(is_lost).map(|(_, &number)| number).collect();
+            let finding = profile.damage().finding;
+            let lost: Vec<usize> = profile.lost(&self.devices).iter().map(|shard| devices[shard]).collect();
             let spare = tolerance.checked_sub(lost.len()).filter(|_| finding != Finding::Destroyed);
             all.losses_tolerated = all.losses_tolerated.min(spare.unwrap_or(0));
             all.is_degraded |= !lost.is_empty() || finding != Finding::Sound;

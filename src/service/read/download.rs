@@ -47,7 +47,7 @@ impl Download {
 }
 
 /// Bytes that count against the buffer memory until they are sent.
-struct Reserved(Bytes, #[expect(dead_code, reason = "it is only held")] Reservation);
+pub(super) struct Reserved(pub Bytes, #[expect(dead_code, reason = "it is only held")] pub Reservation);
 
 impl AsRef<[u8]> for Reserved {
     fn as_ref(&self) -> &[u8] {

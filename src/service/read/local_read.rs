@@ -318,7 +318,7 @@ impl LocalReads {
             Goal::Message => {
                 codeword.message()[slot * codeword.symbol_size()..][..codeword.symbol_size()].to_vec()
             }
-            Goal::Codeword => {
+            Goal::Codeword | Goal::Without(_) => {
                 codeword.slot(slot).expect("a codeword that was encoded has no erasures").to_vec()
             }
         };

@@ -2,3 +2,4 @@
 
 pub mod download;
 pub mod local_read;
+mod salvage;

@@ -119,6 +119,7 @@ impl Audits {
         for span in blob.blob.layout.spans() {
             let (turn, source) = (self.recovery.capacity.local_read().await?, blob.clone());
             let (_, (sample, traffic)) = blocking(move || (turn, audit::audit(&source, &span))).await?;
+            self.recovery.metrics.note_traffic(traffic);
             report.codewords += 1;
             if !sample.is_recoverable {
                 report.uncertain_codewords += 1;

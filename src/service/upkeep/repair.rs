@@ -1,7 +1,8 @@
 //! Restoring a blob's shards to what was written.
 //!
-//! A first pass decodes every codeword of a blob and finds the damaged shards. Only if all of it
-//! matched its hashes does a second pass write those shards anew, each replacing the old at once.
+//! It takes one pass. Each codeword is decoded and checked against its hashes, and a shard is written
+//! anew from the first codeword in which it is found damaged. Only if all of the blob has matched do the
+//! new shards replace the old, each at once.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,12 +11,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::blob::{
-    CodewordSpan, Goal, MAX_SHARDS, Recovered, ShardBuffers, ShardSet, ShardWriters, Source, check_framing,
+    CodewordSpan, Goal, MAX_SHARDS, Recovered, ShardBuffers, ShardSet, ShardWriters, check_framing,
 };
 use crate::catalog::{Damage, Finding};
 use crate::code::Codeword;
 use crate::device::is_full;
 use crate::service::blobs::Blobs;
+use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
 use crate::service::blobs::recover::Recovery;
 use crate::service::meters::progress::{Progress, TaskKind, Tasks};
@@ -51,15 +53,8 @@ pub(in crate::service) struct Repairs {
     pub blobs: Blobs,
     pub recovery: Recovery,
     pub tasks: Arc<Tasks>,
-    /// Advances by the bytes of a blob in each pass.
+    /// Advances by the bytes that a blob takes on the devices.
     pub progress: Progress,
-}
-
-/// One blob under repair.
-struct Patient<'a> {
-    source: &'a OpenBlob,
-    trailer: Arc<[u8]>,
-    mode: RepairMode,
 }
 
 impl Repairs {
@@ -88,115 +83,129 @@ impl Repairs {
         self.repair(std::slice::from_ref(blob), mode).await
     }
 
-    async fn repair_blob(
+    /// Writes some shards that are known to be missing, reading as little as it can. Returns those that it could not write.
+    pub async fn rebuild_shards(
         &self,
-        source: &OpenBlob,
-        mode: RepairMode,
-        report: &mut RepairReport,
-    ) -> Result<()> {
-        let patient = Patient { source, trailer: self.blobs.trailer(source).await?, mode };
-        let (damage, mut unreachable) = self.survey(&patient, report).await?;
-        let all = patient.source.blob.shards();
-        let mut damaged =
-            all.iter().filter(|&shard| damage[shard] > 0).collect::<ShardSet>().without(unreachable);
-        if !mode.dry_run {
-            let failed = self.rewrite(&patient, damaged, report).await?;
-            if !damaged.is_empty() || !source.live.damage.is_none() {
-                self.record(&patient, unreachable, failed).await?;
-            }
-            (damaged, unreachable) = (damaged.without(failed), unreachable.with(failed));
-        }
-        report.repaired += damaged.iter().map(|shard| damage[shard]).sum::<u64>();
-        report.shards += damaged.len();
-        report.unreachable_shards += unreachable.len();
-        Ok(())
-    }
-
-    /// How much is bad in each shard, and the shards of which that is not known.
-    async fn survey(
-        &self,
-        patient: &Patient<'_>,
-        report: &mut RepairReport,
-    ) -> Result<([u64; MAX_SHARDS], ShardSet)> {
-        let (source, trailer) = (patient.source.clone(), patient.trailer.clone());
-        let framing = blocking(move || check_framing(&source, &trailer)).await?;
-        let (mut damage, mut lies, mut away) = ([0; MAX_SHARDS], [0; MAX_SHARDS], ShardSet::default());
-        for span in patient.source.blob.layout.spans() {
-            let ((), recovered) = self.recover(patient, &span, report, |_| ()).await?;
-            recovered.bad_slots.iter().for_each(|&slot| damage[span.placement.place(slot).shard] += 1);
-            lies.iter_mut().zip(recovered.lies).for_each(|(all, count)| *all += count);
-            away = away.with(recovered.traffic.away);
-        }
-        framing.broken().iter().for_each(|shard| damage[shard] = damage[shard].max(1));
-        self.recovery.findings.note_lies(patient.source, lies);
-        report.lying_devices.extend(
-            patient.source.blob.devices_of((0..MAX_SHARDS).filter(|&shard| lies[shard] > 0).collect()),
-        );
-        Ok((damage, away.without(framing.broken()).with(framing.unknown)))
-    }
-
-    /// Returns the shards that could not be written.
-    async fn rewrite(
-        &self,
-        patient: &Patient<'_>,
+        blob: &OpenBlob,
         shards: ShardSet,
-        report: &mut RepairReport,
+        mode: RepairMode,
     ) -> Result<ShardSet> {
-        if shards.is_empty() {
-            self.progress.advance(patient.source.blob.manifest.size);
-            return Ok(shards);
-        }
-        let Source { devices, format, blob, .. } = &**patient.source;
-        let mut writers =
-            ShardWriters::new(devices, format.clone(), &blob.manifest.devices, shards, MAX_SHARDS);
-        for span in blob.layout.spans() {
-            let append = move |codeword: &Codeword| {
+        let (mut writers, mut symbols) = (writers_for(blob, shards), 0);
+        for span in blob.blob.layout.spans() {
+            let append = move |codeword: &Codeword, _: &Recovered| {
                 writers.append(codeword, &mut ShardBuffers::default());
                 writers
             };
-            writers = self.recover(patient, &span, report, append).await?.0;
+            let (appended, Recovered { traffic, .. }) =
+                self.recover(blob, &span, Goal::Without(shards), mode, append).await?;
+            self.recovery.findings.note(blob, Observation { traffic, ..Observation::default() }).await;
+            writers = appended;
+            symbols += shards.iter().map(|shard| span.placement.records(shard) as u64).sum::<u64>();
         }
-        let trailer = patient.trailer.clone();
-        blocking(move || {
-            writers.commit(trailer);
-            match writers.failures().find(|(_, error)| is_full(error)) {
-                Some((device, _)) if writers.failed() == shards => Err(ServiceError::StorageFull(format!(
-                    "device {device} is full, and no shard could be rewritten; free space and repair again"
-                ))),
-                _ => Ok(writers.failed()),
-            }
-        })
-        .await?
+        let failed = commit(writers, self.blobs.trailer(blob).await?).await?;
+        let update =
+            move |known: Damage| Damage { missing: known.missing.without(shards).with(failed), ..known };
+        self.blobs.note_damage(blob.version(), update).await?;
+        if failed != shards {
+            self.recovery.metrics.note_repair(symbols);
+        }
+        Ok(failed)
+    }
+
+    async fn repair_blob(&self, blob: &OpenBlob, mode: RepairMode, report: &mut RepairReport) -> Result<()> {
+        let (source, trailer) = (blob.clone(), self.blobs.trailer(blob).await?);
+        let (framing, trailer) = blocking(move || (check_framing(&source, &trailer), trailer)).await?;
+        let mut writers =
+            writers_for(blob, if mode.dry_run { ShardSet::default() } else { framing.broken() });
+        let (mut bad_symbols, mut lies) = ([0; MAX_SHARDS], [0; MAX_SHARDS]);
+        let (mut damaged, mut away) = (framing.broken(), framing.unknown);
+        for span in blob.blob.layout.spans() {
+            let place = span.clone();
+            let append = move |codeword: &Codeword, recovered: &Recovered| {
+                let bad: ShardSet =
+                    recovered.bad_slots.iter().map(|&slot| place.placement.place(slot).shard).collect();
+                let bad = bad.without(recovered.traffic.away).without(framing.unknown);
+                if !mode.dry_run {
+                    for shard in bad.without(writers.taken_up()).iter() {
+                        writers.join(shard, place.bytes_of(shard, 0..0).start);
+                    }
+                    writers.append(codeword, &mut ShardBuffers::default());
+                }
+                (writers, bad)
+            };
+            let ((appended, bad), recovered) =
+                self.recover(blob, &span, Goal::Codeword, mode, append).await?;
+            writers = appended;
+            damaged = damaged.with(bad);
+            away = away.with(recovered.traffic.away);
+            recovered.bad_slots.iter().for_each(|&slot| bad_symbols[span.placement.place(slot).shard] += 1);
+            lies.iter_mut().zip(recovered.lies).for_each(|(all, count)| *all += count);
+            report.storage_requests += recovered.traffic.requests;
+            report.bytes_read += recovered.traffic.bytes;
+        }
+        self.recovery.findings.note_lies(blob, lies);
+        report
+            .lying_devices
+            .extend(blob.blob.devices_of((0..MAX_SHARDS).filter(|&shard| lies[shard] > 0).collect()));
+
+        let (unreachable, mut failed) = (away.without(damaged), ShardSet::default());
+        if !mode.dry_run && (!damaged.is_empty() || !blob.live.damage.is_none()) {
+            failed = commit(writers, trailer).await?;
+            self.record(blob, unreachable, failed).await?;
+        }
+        let repaired = damaged.without(failed);
+        report.repaired += repaired.iter().map(|shard| bad_symbols[shard].max(1)).sum::<u64>();
+        report.shards += repaired.len();
+        report.unreachable_shards += unreachable.with(failed).len();
+        Ok(())
     }
 
     async fn recover<T: Send + 'static>(
         &self,
-        patient: &Patient<'_>,
+        blob: &OpenBlob,
         span: &CodewordSpan,
-        report: &mut RepairReport,
-        then: impl FnOnce(&Codeword) -> T + Send + 'static,
+        goal: Goal,
+        mode: RepairMode,
+        then: impl FnOnce(&Codeword, &Recovered) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
-        let (taken, recovered) = self.recovery.recover(patient.source, span, Goal::Codeword, then).await?;
-        self.progress.advance(span.size() as u64);
-        report.storage_requests += recovered.traffic.requests;
-        report.bytes_read += recovered.traffic.bytes;
-        if let Some(rate) = patient.mode.rate {
+        let (taken, recovered) = self.recovery.recover(blob, span, goal, then).await?;
+        self.progress.advance((span.code.length() * span.record_size()) as u64);
+        self.recovery.metrics.note_traffic(recovered.traffic);
+        if let Some(rate) = mode.rate {
             tokio::time::sleep(Duration::from_secs_f64(recovered.traffic.bytes as f64 / rate as f64)).await;
         }
         Ok((taken, recovered))
     }
 
     /// A shard that could not be reached stays on record as it was.
-    async fn record(&self, patient: &Patient<'_>, unreachable: ShardSet, failed: ShardSet) -> Result<()> {
-        let version = patient.source.version();
+    async fn record(&self, blob: &OpenBlob, unreachable: ShardSet, failed: ShardSet) -> Result<()> {
         // Injected faults that this repair did not see may be what has destroyed the blob.
-        let stays_destroyed = patient.source.live.damage.finding == Finding::Destroyed
-            && patient.source.faults.is_none()
-            && !self.blobs.catalog.faulty_users(version).await?.is_empty();
+        let stays_destroyed = blob.live.damage.finding == Finding::Destroyed
+            && blob.faults.is_none()
+            && !self.blobs.catalog.faulty_users(blob.version()).await?.is_empty();
         let update = move |known: Damage| Damage {
             missing: known.missing.within(unreachable).with(failed),
             finding: if stays_destroyed { known.finding } else { Finding::Sound },
         };
-        self.blobs.note_damage(version, update).await
+        self.blobs.note_damage(blob.version(), update).await
     }
+}
+
+fn writers_for(blob: &OpenBlob, shards: ShardSet) -> ShardWriters {
+    ShardWriters::new(&blob.devices, blob.format.clone(), &blob.blob.manifest.devices, shards, MAX_SHARDS)
+}
+
+/// Returns the shards that could not be written.
+async fn commit(mut writers: ShardWriters, trailer: Arc<[u8]>) -> Result<ShardSet> {
+    blocking(move || {
+        let wanted = writers.taken_up();
+        writers.commit(trailer);
+        match writers.failures().find(|(_, error)| is_full(error)) {
+            Some((device, _)) if writers.failed() == wanted => Err(ServiceError::StorageFull(format!(
+                "device {device} is full, and no shard could be rewritten; free space and repair again"
+            ))),
+            _ => Ok(writers.failed()),
+        }
+    })
+    .await?
 }

@@ -1,16 +1,18 @@
 //! Rebuilding the shards of a device that has been replaced.
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::repair::{RepairMode, Repairs};
-use crate::blob::{Manifest, ShardSet};
-use crate::catalog::{BlobEntry, Damage, Tally};
+use crate::blob::ShardSet;
+use crate::catalog::{BlobEntry, Damage, Finding, Tally};
+use crate::device::Version;
 use crate::service::Result;
 use crate::service::meters::progress::TaskKind;
 
-/// For the estimate: what rebuilding a shard costs besides its blob's bytes.
-const SHARD_OVERHEAD_BYTES: u64 = 64 << 10;
+/// Small blobs mostly wait for their syncs, which they can share.
+const AT_ONCE: usize = 8;
 
 /// What replacing a device came to.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -25,46 +27,54 @@ impl Repairs {
     /// Rebuilds every shard that a device lacks. One that is there but damaged is left to the scrubber.
     pub async fn refill(&self, device: usize) -> Result<Replacement> {
         let (catalog, task) = (&self.blobs.catalog, self.as_task(TaskKind::Replace, device.to_string()));
-        let work = |blobs: u64, stored_bytes: u64| 2 * stored_bytes + blobs * SHARD_OVERHEAD_BYTES;
         let uses_it = |tally: &Tally| tally.blob_profile().is_some_and(|blob| blob.devices.contains(&device));
         let tallies = catalog.tallies().await?.into_iter().filter(uses_it);
-        task.progress.expect(tallies.map(|tally| work(tally.blobs, tally.blob_bytes)).sum());
+        task.progress.expect(tallies.map(|tally| tally.blob_bytes).sum());
 
         let (mut replacement, mut done) = (Replacement::default(), 0);
         let mut walk = catalog.walk_device(device).await?;
         while let Some(page) = catalog.next_on_device(&mut walk).await? {
-            for blob in &page {
-                task.rebuild_shard(device, blob, &mut replacement).await?;
-                done += work(1, blob.stored_bytes);
-                task.progress.reach(done);
+            done += page.iter().map(|blob| blob.stored_bytes).sum::<u64>();
+            let shards = stream::iter(page).map(|blob| task.rebuild_shard(device, blob));
+            for one in shards.buffer_unordered(self.blobs.at_once(AT_ONCE)).try_collect::<Vec<_>>().await? {
+                replacement.rebuilt += one.rebuilt;
+                replacement.failed += one.failed;
             }
+            task.progress.reach(done);
         }
         Ok(replacement)
     }
 
-    async fn rebuild_shard(&self, device: usize, entry: &BlobEntry, tally: &mut Replacement) -> Result<()> {
-        let manifest = &entry.manifest;
-        let shard: ShardSet = manifest.devices.iter().position(|&home| home == device).into_iter().collect();
-        if self.has_shard(manifest, shard).await? {
-            return Ok(());
+    /// A blob that was short of a shard should not wait for the healer with damage in its others.
+    async fn mend_what_showed(&self, version: Version) -> Result<()> {
+        if let Some(blob) =
+            self.blobs.open(version).await?.filter(|blob| blob.live.damage.finding != Finding::Sound)
+            && let Err(error) = self.repair_one(&blob, RepairMode::default()).await
+        {
+            tracing::error!(id = %blob.blob.manifest.id, %error, "could not repair a blob");
         }
-        let repaired = match self.blobs.open(manifest.version).await {
-            Ok(None) => return Ok(()),
-            Ok(Some(blob)) => self.repair_one(&blob, RepairMode::default()).await.map(drop),
-            Err(error) => Err(error),
-        };
-        if self.has_shard(manifest, shard).await? {
-            tally.rebuilt += 1;
-            return Ok(());
-        }
-        tally.failed += 1;
-        let error = repaired.err().map(|error| error.to_string());
-        tracing::error!(id = %manifest.id, device, error, "could not rebuild a shard");
-        self.blobs.note_damage(manifest.version, move |known| known.with(Damage::missing(shard))).await
+        Ok(())
     }
 
-    async fn has_shard(&self, manifest: &Manifest, shard: ShardSet) -> Result<bool> {
+    async fn rebuild_shard(&self, device: usize, entry: BlobEntry) -> Result<Replacement> {
+        let manifest = &entry.manifest;
+        let shard: ShardSet = manifest.devices.iter().position(|&home| home == device).into_iter().collect();
         let attendance = self.blobs.look_for(manifest, shard).await?;
-        Ok(attendance.absent.with(attendance.unanswered).is_empty())
+        if attendance.absent.with(attendance.unanswered).is_empty() {
+            return Ok(Replacement::default());
+        }
+        let failed = match self.blobs.open(manifest.version).await {
+            Ok(None) => return Ok(Replacement::default()),
+            Ok(Some(blob)) => self.rebuild_shards(&blob, shard, RepairMode::default()).await,
+            Err(error) => Err(error),
+        };
+        if failed.as_ref().is_ok_and(|failed| failed.is_empty()) {
+            self.mend_what_showed(manifest.version).await?;
+            return Ok(Replacement { rebuilt: 1, failed: 0 });
+        }
+        let error = failed.err().map(|error| error.to_string());
+        tracing::error!(id = %manifest.id, device, error, "could not rebuild a shard");
+        self.blobs.note_damage(manifest.version, move |known| known.with(Damage::missing(shard))).await?;
+        Ok(Replacement { rebuilt: 0, failed: 1 })
     }
 }

@@ -7,14 +7,17 @@ use tokio::task::JoinHandle;
 
 use super::intake::{Inflow, Inspector, Intake};
 use crate::blob::{
-    Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, MAX_SHARDS, Manifest, Role, Run, ShardWriters,
-    Sizing, Trailer, UploadId, losses_tolerated,
+    Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, Manifest, Role, Run, ShardWriters, Sizing, Trailer,
+    UploadId,
 };
+use crate::blob::{Chosen, Lineage};
 use crate::catalog::{BlobEntry, Damage, NewBlob};
+use crate::code::Sharding;
 use crate::config::Config;
 use crate::device::{Devices, Version, is_full};
 use crate::host::Host;
 use crate::id::MessageId;
+use crate::service::blobs::homes::choose_homes;
 use crate::service::limits::capacity::Capacity;
 use crate::service::{Result, ServiceError, blocking};
 
@@ -37,6 +40,15 @@ pub struct Blueprint {
 pub struct Label {
     pub id: MessageId,
     pub role: Option<Role>,
+    pub chosen: Chosen,
+    /// The blob whose place it is to take, if any.
+    pub predecessor: Option<Arc<Blob>>,
+}
+
+impl Label {
+    pub fn new(id: MessageId, role: Option<Role>) -> Self {
+        Self { id, role, chosen: Chosen::default(), predecessor: None }
+    }
 }
 
 /// The task that is appending the latest codeword, once there is one.
@@ -53,8 +65,10 @@ impl Blueprint {
         family: Option<UploadId>,
     ) -> Result<Self> {
         let sizing = Sizing::new(choice, key.is_some())?;
-        let tolerance = losses_tolerated(sizing.largest(), devices.count().min(MAX_SHARDS));
-        let start = (family.map_or(version, |upload| upload.0).0 % devices.count() as u128) as usize;
+        let start = family.map_or(version, |upload| upload.0).0;
+        let homes = choose_homes(devices, start);
+        // It fails if the devices have changed in number since the code was chosen.
+        let tolerance = Sharding::new(sizing.largest().clone(), homes.len())?.losses_tolerated();
         let mut blueprint = Self {
             version,
             devices: devices.clone(),
@@ -62,17 +76,25 @@ impl Blueprint {
             sizing,
             format: <dyn Format>::new(version, key, choice.inner),
             key: key.map(Key::id),
-            homes: choose_homes(devices, start),
+            homes,
             tolerance,
             allowed_failures: config.allowed_failures(choice.inner, tolerance),
         };
         if !blueprint.writers().failed().is_empty() {
             // They may be back since the last probe.
             devices.probe(false);
-            blueprint.homes = choose_homes(devices, start);
+            let homes = choose_homes(devices, start);
+            if homes.len() == blueprint.homes.len() {
+                blueprint.homes = homes;
+            }
             blueprint.check_failures(&blueprint.writers())?;
         }
         Ok(blueprint)
+    }
+
+    /// The same, but it fails unless every shard can be written.
+    pub fn without_failures(self) -> Self {
+        Self { allowed_failures: 0, ..self }
     }
 
     /// Returns once the shards are durable. After a failure some may be, and the caller must abort the blob.
@@ -174,7 +196,7 @@ impl Blueprint {
         let manifest = Manifest {
             id: label.id,
             version: self.version,
-            created,
+            created: label.predecessor.as_ref().map_or(created, |before| before.manifest.created),
             size,
             blake3: blake3.to_string(),
             inner: self.choice.inner,
@@ -187,6 +209,11 @@ impl Blueprint {
             metadata,
             key: self.key,
             role: label.role,
+            chosen: label.chosen,
+            lineage: label.predecessor.map(|before| Lineage {
+                origin: before.manifest.origin(),
+                generation: before.manifest.generation().saturating_add(1),
+            }),
         };
         Ok(Trailer { manifest, hashes })
     }
@@ -232,20 +259,6 @@ impl Blueprint {
             }
         })
     }
-}
-
-/// Neighbours from a random start, the healthy ones first. Few different sets then occur, which
-/// keeps the tallies short and makes it less likely that lost devices meet in one blob.
-fn choose_homes(devices: &Devices, start: usize) -> Vec<usize> {
-    let mut homes: Vec<usize> = (0..devices.count()).collect();
-    if homes.len() > MAX_SHARDS {
-        let health = devices.health();
-        homes.rotate_left(start);
-        homes.sort_by_key(|&device| (!health[device].is_writable(), health[device].is_too_slow_to_change));
-        homes.truncate(MAX_SHARDS);
-        homes.sort_unstable();
-    }
-    homes
 }
 
 async fn previous_writers(writing: &mut Writing) -> Result<Option<ShardWriters>> {

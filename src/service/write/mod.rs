@@ -6,6 +6,7 @@
 mod blob;
 mod intake;
 mod parts;
+mod successor;
 
 use std::sync::Arc;
 
@@ -14,6 +15,8 @@ use intake::Inflow;
 pub use intake::{Body, Inspector};
 use parking_lot::Mutex;
 pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part};
+
+pub(super) use successor::Destination;
 
 use super::blobs::Blobs;
 use super::blobs::collect::Collector;
@@ -24,7 +27,7 @@ use super::names::message::Message;
 use super::upkeep::audit::Audits;
 use super::upkeep::repair::Repairs;
 use super::{Result, ServiceError, blocking, uncancellable};
-use crate::blob::{CodeChoice, CodeRequest, UploadId};
+use crate::blob::{Chosen, CodeChoice, CodeRequest, UploadId};
 use crate::catalog::{BlobEntry, Condition, Effect, Entry, ExtentEntry, Head, NameChange, NewBlob};
 use crate::config::Config;
 use crate::device::Version;
@@ -82,12 +85,20 @@ impl Uploads {
         let Upload { id, code, seal, size, condition, body, inspector } = upload;
         let inflow = self.inflow(body, size)?;
         let blueprint = self.draw_up(self.choose(code)?, seal, None).await?;
+        let chosen = Chosen { code: code.names_code(), unsealed: seal == Some(false) };
         let settle = async |blob| self.commit(Vec::new(), blob, condition.clone(), folder).await;
-        self.write_then(blueprint, Label { id, role: None }, &condition, (inflow, inspector), settle).await
+        self.write_then(
+            blueprint,
+            Label { chosen, ..Label::new(id, None) },
+            &condition,
+            (inflow, inspector),
+            settle,
+        )
+        .await
     }
 
     fn choose(&self, request: CodeRequest) -> Result<CodeChoice> {
-        Ok(request.resolve(self.config.parity, self.blobs.devices.count())?)
+        Ok(request.resolve(self.config.parity, self.blobs.devices.serving().len())?)
     }
 
     fn inflow(&self, body: Body, announced: Option<u64>) -> Result<Inflow> {

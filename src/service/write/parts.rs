@@ -98,7 +98,7 @@ impl Uploads {
         let sizing = blocking(move || Sizing::new(choice, is_sealed)).await??;
         let symbol_size = (!is_alone && choice.inner.as_array().is_none()).then(|| sizing.symbol_size(None));
         let blueprint = self.draw_up_for(&upload, CodeChoice { symbol_size, ..choice }).await?;
-        let label = Label { id: upload.id, role: Some(Role::Part { upload: upload.name, number }) };
+        let label = Label::new(upload.id, Some(Role::Part { upload: upload.name, number }));
         self.write_then(blueprint, label, &Condition::default(), (inflow, inspector), async |blob| {
             match self.blobs.catalog.stage(upload.name, number, &blob, 0).await? {
                 Staging::Done { retired } => self.collector.collect(&retired).await,
@@ -121,7 +121,7 @@ impl Uploads {
         let inflow = self.inflow(Box::pin(stream::empty()), Some(0))?;
         inflow.check_size(parts.iter().map(|part| part.blob.manifest.size).sum())?;
         let blueprint = self.draw_up_for(&upload, self.choose(CodeRequest::default())?).await?;
-        let at_once = if self.host.is_sequential() { 1 } else { PARTS_CHECKED_AT_ONCE };
+        let at_once = self.blobs.at_once(PARTS_CHECKED_AT_ONCE);
         let checked = stream::iter(parts).map(|part| self.check_part(part)).buffered(at_once);
         let parts: Vec<BlobEntry> = checked.try_collect().await?;
 
@@ -129,10 +129,10 @@ impl Uploads {
         let unsealed = parts.iter().filter(|part| has_key && part.manifest.key.is_none());
         let role = Role::Index {
             upload: upload.name,
-            parts: parts.iter().map(BlobEntry::version).collect(),
-            unsealed: unsealed.map(BlobEntry::version).collect(),
+            parts: parts.iter().map(|part| part.manifest.origin()).collect(),
+            unsealed: unsealed.map(|part| part.manifest.origin()).collect(),
         };
-        let label = Label { id: upload.id, role: Some(role) };
+        let label = Label::new(upload.id, Some(role));
         let settle = async |index| self.commit(parts, index, condition.clone(), Some(folder)).await;
         self.write_then(blueprint, label, &condition, (inflow, Box::new(metadata)), settle).await
     }
@@ -140,14 +140,20 @@ impl Uploads {
     /// Makes sure that a part can be read, since it may replace an object that can. Returns it as it is now.
     async fn check_part(&self, part: StagedPart) -> Result<BlobEntry> {
         let version = part.blob.version();
-        let blob = self.blobs.open(version).await?.ok_or(ServiceError::NoSuchUpload)?;
+        // If it has moved or been replaced meanwhile, the client's next attempt finds out which.
+        let blob = self.blobs.open(version).await?.ok_or_else(ServiceError::stalled_upload)?;
         if blob.live.damage.finding == Finding::Destroyed || !self.audits.vouches_for(&blob).await? {
             match self.repairs.repair_one(&blob, RepairMode::default()).await {
                 Err(ServiceError::Destroyed { .. }) => return Err(ServiceError::PartDestroyed(part.number)),
                 repaired => repaired?,
             };
         }
-        self.blobs.catalog.blob(version).await?.and_then(|row| row.entry).ok_or(ServiceError::NoSuchUpload)
+        self.blobs
+            .catalog
+            .blob(version)
+            .await?
+            .and_then(|row| row.entry)
+            .ok_or_else(ServiceError::stalled_upload)
     }
 
     /// Ends an upload, and deletes its parts.

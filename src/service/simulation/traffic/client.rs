@@ -43,6 +43,8 @@ pub enum Request {
     GiveUp,
     Repair(usize),
     Background,
+    /// It overrides what writers chose, so that there is something to move.
+    Migrate,
     /// As from another process, to which every running upload looks cut off.
     Rebuild,
 }
@@ -151,6 +153,13 @@ impl Client<'_> {
                 repaired => _ = repaired?,
             },
             Request::Background => service.background.run_once().await?,
+            Request::Migrate => {
+                let report = service.mover.migrate(true, false).await?;
+                record
+                    .failures
+                    .borrow_mut()
+                    .extend(report.reasons.into_iter().filter(|reason| !reason.contains("would survive")));
+            }
             Request::Rebuild => {
                 let blobs = Blobs { holds: Arc::default(), ..service.index.blobs.clone() };
                 let collector = service.background.0.collector.clone();

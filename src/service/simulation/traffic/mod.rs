@@ -96,9 +96,13 @@ impl Traffic {
     fn run_round(&mut self) {
         // In some rounds, conditional writes and rebuilds are all that happens.
         let is_contest = self.random.random_bool(0.2);
-        let scripts: Vec<Vec<Request>> = (0..self.random.random_range(2..5))
+        let mut scripts: Vec<Vec<Request>> = (0..self.random.random_range(2..5))
             .map(|_| (0..self.random.random_range(1..3)).map(|_| self.draw_request(is_contest)).collect())
             .collect();
+        // A second migration would wait for the first, and nothing that waits can be given a turn.
+        if self.random.random_bool(0.3) {
+            scripts.push(vec![Request::Migrate]);
+        }
         let mishap = *[Mishap::Error, Mishap::Kill, Mishap::PowerCut].choose(&mut self.random).unwrap();
         let mishap = self.random.random_bool(0.3).then(|| (self.random.random_range(0..ROUND_STEPS), mishap));
         self.story.push(format!("{scripts:?}, {mishap:?}"));

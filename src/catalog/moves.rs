@@ -1,0 +1,87 @@
+//! Giving a blob's place to another with the same bytes. No name changes, and no version.
+
+use super::blobs::blob_entry;
+use super::profiles::NewProfiles;
+use super::{BlobEntry, BlobState, Catalog, NewBlob, Result, StrayReason};
+use crate::blob::{Manifest, Role};
+use crate::device::Version;
+
+/// Who puts a blob in another's place.
+#[derive(Debug, Clone, Copy)]
+pub enum Succession {
+    /// Its writer. The old blob is retired, with a lease for its readers.
+    Written { keep_until: i64 },
+    /// A rebuild, which found it with this reason. The old blob is only set aside.
+    Found(StrayReason),
+}
+
+impl Catalog {
+    /// Announces the successor of a blob. It has that blob's sequence, and so can never pass for a later write.
+    pub async fn announce_successor(&self, version: Version, of: &Manifest, keep_until: i64) -> Result<()> {
+        let insert = sqlx::query(
+            "INSERT INTO blobs (version, state, message, sequence, keep_until) VALUES ($1, 'writing', $2, $3, $4)",
+        );
+        let insert = insert.bind(version.to_string()).bind(of.id.as_str()).bind(of.sequence() as i64);
+        self.execute(insert.bind(keep_until)).await.map(drop)
+    }
+
+    /// Points all that refers to `old` at `new`, unless either has changed its state meanwhile.
+    pub async fn succeed(&self, old: Version, new: &NewBlob, succession: Succession) -> Result<bool> {
+        let mut changing = Vec::new();
+        self.in_time(async {
+            let (mut change, mut profiles) = (self.begin().await?, NewProfiles::default());
+            change.lock_users(old).await?;
+            if let Some(Role::Part { upload, .. }) = new.entry.manifest.role {
+                let lock = sqlx::query("UPDATE uploads SET touched_at = touched_at WHERE upload = $1");
+                change.execute(lock.bind(upload.to_string())).await?;
+            }
+            change.lock_blob(old).await?;
+            let select = sqlx::query("SELECT * FROM blobs WHERE version = $1 AND state = 'live'");
+            let before = change.fetch(select.bind(old.to_string())).await?.first().map(blob_entry).transpose()?;
+            let is_free = |state: BlobState| match succession {
+                Succession::Written { .. } => state.is_open(),
+                Succession::Found(reason) => state == BlobState::Stray(reason),
+            };
+            let is_free = change.lock_blob(new.entry.version()).await?.is_some_and(|locked| is_free(locked.state));
+            let Some(before) = before.filter(|_| is_free) else { return change.commit(false).await };
+            let (before, after) = (&before, &new.entry);
+            let content = |blob: &BlobEntry| (blob.manifest.origin(), blob.manifest.size, blob.manifest.blake3.clone());
+            if content(before) != content(after) {
+                return change.commit(false).await;
+            }
+
+            // Until the locks above, an upload could still give the blob to a message.
+            let users = change.lock_users(old).await?;
+            changing.extend(users.iter().map(|user| self.changing(&user.id)));
+            change.make_live(new, after.manifest.sequence(), &mut profiles).await?;
+            let update = sqlx::query("UPDATE parts SET blob = $2 WHERE blob = $1");
+            change.execute(update.bind(old.to_string()).bind(after.version().to_string())).await?;
+            let update = sqlx::query("UPDATE extents SET blob = $2, profile = $3 WHERE blob = $1");
+            let update = update.bind(old.to_string()).bind(after.version().to_string());
+            change.execute(update.bind(profiles.name([after.profile()]).0)).await?;
+            for user in &users {
+                let kinds = change.stored_kinds(user.version).await?.into_iter().chain([after.profile()]);
+                let update = sqlx::query(
+                    "UPDATE messages SET profile = $1, stored_bytes = stored_bytes + $2, codewords = codewords + $3
+                     WHERE version = $4",
+                )
+                .bind(profiles.name(kinds).0)
+                .bind(after.stored_bytes as i64 - before.stored_bytes as i64)
+                .bind(codewords(after) - codewords(before))
+                .bind(user.version.to_string());
+                change.execute(update).await?;
+            }
+            match succession {
+                Succession::Written { keep_until } => _ = change.release(&[old], keep_until).await?,
+                Succession::Found(_) => change.set_aside(&[old], StrayReason::Superseded).await?,
+            }
+            profiles.store(&mut change).await?;
+            change.commit(true).await
+        })
+        .await
+    }
+}
+
+fn codewords(blob: &BlobEntry) -> i64 {
+    blob.manifest.runs.iter().map(|run| run.codewords as i64).sum()
+}

@@ -1,0 +1,61 @@
+//! `migrate`, and the actions of `devices` that move data.
+
+use anyhow::ensure;
+use bytesize::ByteSize;
+use reqwest::Method;
+
+use super::client::{Client, Reply};
+use super::exit::{Exit, Failure};
+use super::output::{Output, counted, say};
+use super::progress::Meter;
+use crate::http::MigrateOptions;
+use crate::service::{Added, MoveReport, TaskKind};
+
+pub fn migrate(client: &Client, options: MigrateOptions, output: Output) -> anyhow::Result<()> {
+    let request = client.request(Method::POST, &["v1", "admin", "migrate"]).query(&options);
+    let share = || client.task_share(TaskKind::Migrate, "");
+    report(Meter::start("Moving blobs").follow(share, || client.call(request))?, None, output)
+}
+
+pub fn drain(client: &Client, device: u64, output: Output) -> anyhow::Result<()> {
+    let request = client.request(Method::POST, &["v1", "admin", "devices", &device.to_string(), "drain"]);
+    let share = || client.task_share(TaskKind::Drain, &device.to_string());
+    let farewell = format!("Device {device} may be unplugged, and taken out of `devices`.");
+    report(Meter::start("Draining").follow(share, || client.call(request))?, Some(farewell), output)
+}
+
+pub fn add(client: &Client, output: Output) -> anyhow::Result<()> {
+    let Reply::<Added> { body, json } =
+        client.call(client.request(Method::POST, &["v1", "admin", "new-devices"]))?;
+    output.show(&json, || match &body.devices[..] {
+        [] => say!("There is no new device. List its empty directory in `devices`, and restart the server."),
+        devices => {
+            say!("Devices {devices:?} are in use. `tannery migrate` spreads the older messages onto them.")
+        }
+    })
+}
+
+fn report(
+    Reply { body, json }: Reply<MoveReport>,
+    on_success: Option<String>,
+    output: Output,
+) -> anyhow::Result<()> {
+    output.show(&json, || {
+        let (blobs, freed, written) =
+            (counted(body.moved, "blob"), ByteSize(body.bytes_freed), ByteSize(body.bytes_written));
+        match body.dry_run {
+            true => say!("Would move {blobs}: read {freed}, write about {written}, and then free {freed}.")?,
+            false => say!("Moved {blobs}: wrote {written}, and freed {freed}.")?,
+        }
+        if body.left_as_chosen > 0 {
+            say!(
+                "Left {} as their writers chose; `tannery migrate --all` moves them too.",
+                counted(body.left_as_chosen, "blob")
+            )?;
+        }
+        on_success.iter().filter(|_| body.failed == 0).try_for_each(|line| say!("{line}"))
+    })?;
+    let failure = format!("{} cannot move: {}", counted(body.failed, "blob"), body.reasons.join("; "));
+    ensure!(body.failed == 0, Failure::new(Exit::Failed, failure));
+    Ok(())
+}

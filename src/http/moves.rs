@@ -1,0 +1,57 @@
+//! The routes that move data between codes, keys and devices.
+
+use axum::Json;
+use serde::{Deserialize, Serialize};
+use utoipa::IntoParams;
+
+use super::State;
+use super::extract::{NoParams, Params, Route};
+use super::problem::Problem;
+use crate::service::{Added, MoveReport};
+
+#[derive(Debug, Default, Serialize, Deserialize, IntoParams, clap::Args)]
+#[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct MigrateOptions {
+    /// Only say how much would be read, written and freed
+    #[param(required = false)]
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Also move what a write chose explicitly: its parity, its code, or to stay unsealed
+    #[param(required = false)]
+    #[arg(long)]
+    pub all: bool,
+}
+
+/// Make every blob as the settings want it
+///
+/// That is in their code, on all their devices, and under the newest key. It answers when that is done,
+/// and the work goes on if the client leaves or the server restarts.
+#[utoipa::path(post, path = "/v1/admin/migrate", tag = "Devices", params(MigrateOptions),
+    responses((status = 200, description = "What was moved, and what could not be", body = MoveReport)))]
+pub async fn migrate(
+    app: State,
+    Params(options): Params<MigrateOptions>,
+) -> Result<Json<MoveReport>, Problem> {
+    Ok(Json(app.service.mover.migrate(options.all, options.dry_run).await?))
+}
+
+/// Move everything off a device
+///
+/// If the answer has no failures, the device may be unplugged. It is refused with 409 if the other
+/// devices cannot keep the tolerance.
+#[utoipa::path(post, path = "/v1/admin/devices/{device}/drain", tag = "Devices",
+    params(("device" = u64, Path, description = "Its number, from 0", example = 0)),
+    responses((status = 200, description = "What was moved, and what could not be", body = MoveReport)))]
+pub async fn drain(app: State, route: Route, _: Params<NoParams>) -> Result<Json<MoveReport>, Problem> {
+    Ok(Json(app.service.mover.drain(route.number("device")?).await?))
+}
+
+/// Take new devices into use
+///
+/// Those are the locations in `devices` that are empty, and on which the catalog expects no shard.
+#[utoipa::path(post, path = "/v1/admin/new-devices", tag = "Devices",
+    responses((status = 200, description = "The devices that were added", body = Added)))]
+pub async fn add(app: State, _: Params<NoParams>) -> Result<Json<Added>, Problem> {
+    Ok(Json(app.service.devices.add().await?))
+}

@@ -1,0 +1,282 @@
+//! Making blobs as the settings want them: in their code, on their devices, under the newest key.
+//!
+//! What is wanted is kept in the catalog. So every front end takes part, each claiming one blob at a
+//! time, and work that was cut off goes on after a restart.
+
+mod drain;
+mod plan;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use plan::{Plan, Planner, Scope};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::blob::{Sizing, check_bytes};
+use crate::catalog::{BlobEntry, Tally};
+use crate::config::Config;
+use crate::device::Duty;
+use crate::service::blobs::Blobs;
+use crate::service::blobs::collect::Collector;
+use crate::service::blobs::homes::Roster;
+use crate::service::meters::progress::{Progress, TaskKind, Tasks};
+use crate::service::write::{Destination, Uploads};
+use crate::service::{Result, ServiceError, blocking, uncancellable};
+
+/// The setting that says that a migration is wanted: empty, `usual` or `all`.
+const MIGRATION_KEY: &str = "migration";
+const CLAIM_SECONDS: i64 = 10;
+const PAUSE: Duration = Duration::from_millis(500);
+/// A report names at most this many different reasons.
+const MAX_REASONS: usize = 10;
+
+/// What a migration or a drain did, or with `dry_run` would do.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+pub struct MoveReport {
+    /// The blobs that this front end wrote anew. An object has one, or one for each part.
+    pub moved: u64,
+    /// Their size on the devices before, all of which is read and then freed.
+    pub bytes_freed: u64,
+    /// Their size afterwards. For a dry run it is an estimate.
+    pub bytes_written: u64,
+    /// The blobs that differ from the settings only in what their writers chose.
+    pub left_as_chosen: u64,
+    /// The blobs that should have moved and did not.
+    pub failed: u64,
+    /// Why.
+    pub reasons: Vec<String>,
+    pub dry_run: bool,
+}
+
+#[derive(Debug)]
+pub struct Mover {
+    pub(in crate::service) config: Arc<Config>,
+    pub(in crate::service) blobs: Blobs,
+    pub(in crate::service) uploads: Arc<Uploads>,
+    pub(in crate::service) collector: Arc<Collector>,
+    pub(in crate::service) tasks: Arc<Tasks>,
+    /// How many blobs move at once.
+    pub(in crate::service) workers: usize,
+    /// Only one job runs in a process.
+    pub(in crate::service) turn: tokio::sync::Mutex<()>,
+}
+
+/// What became of one blob.
+enum Step {
+    Nothing,
+    Left,
+    Moved {
+        before: u64,
+        after: u64,
+    },
+    /// Somebody else is working on it, or the room for it is about to come free.
+    Later,
+    Failed(String),
+}
+
+impl Mover {
+    /// Returns when all is done that can be. With `all`, it overrides what writers chose.
+    pub async fn migrate(self: &Arc<Self>, all: bool, dry_run: bool) -> Result<MoveReport> {
+        let (mover, scope) = (self.clone(), Scope::Everything { overrides: all });
+        if dry_run {
+            return self.forecast(scope, Roster::of(&self.blobs.devices)).await;
+        }
+        uncancellable(async move {
+            let _turn = mover.turn.lock().await;
+            mover.blobs.catalog.set(MIGRATION_KEY, if all { "all" } else { "usual" }).await?;
+            let report = mover.run(scope, TaskKind::Migrate, String::new()).await?;
+            mover.blobs.catalog.set(MIGRATION_KEY, "").await?;
+            Ok(report)
+        })
+        .await
+    }
+
+    /// Joins in whatever was asked of another front end, or of this one before a restart. Says whether there was any.
+    pub(in crate::service) async fn help(&self) -> Result<bool> {
+        let Ok(_turn) = self.turn.try_lock() else { return Ok(false) };
+        let catalog = &self.blobs.catalog;
+        if let Some(wanted) =
+            catalog.settings().await?.remove(MIGRATION_KEY).filter(|wanted| !wanted.is_empty())
+        {
+            self.run(Scope::Everything { overrides: wanted == "all" }, TaskKind::Migrate, String::new())
+                .await?;
+            catalog.set_if(MIGRATION_KEY, &wanted, "").await?;
+            return Ok(true);
+        }
+        let draining = self.blobs.devices.health().iter().position(|health| health.duty == Duty::Draining);
+        if let Some(device) = draining {
+            self.run(Scope::Draining, TaskKind::Drain, device.to_string()).await?;
+        }
+        Ok(draining.is_some())
+    }
+
+    /// Makes passes until one leaves nothing for later.
+    async fn run(&self, scope: Scope, kind: TaskKind, subject: String) -> Result<MoveReport> {
+        let (progress, mut report) = (self.tasks.start(kind, subject), MoveReport::default());
+        let concerned = self.concerned(scope, &Arc::new(Roster::of(&self.blobs.devices))).await?;
+        progress.expect(concerned.iter().map(|tally| tally.blob_bytes).sum());
+        loop {
+            report = MoveReport { left_as_chosen: 0, failed: 0, reasons: Vec::new(), ..report };
+            let (roster, moved) = (Roster::of(&self.blobs.devices), report.moved);
+            let has_left_some = self.pass(scope, roster, &mut report, &progress).await?;
+            // A blob's profile may change under a pass, which then misses it.
+            if !has_left_some && report.moved == moved {
+                return Ok(report);
+            }
+            if has_left_some && report.moved == moved {
+                // One client at a time runs in a simulation, so there a claim would never end.
+                if self.blobs.is_sequential {
+                    return Ok(report);
+                }
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+
+    async fn forecast(&self, scope: Scope, roster: Roster) -> Result<MoveReport> {
+        let mut report = MoveReport { dry_run: true, ..MoveReport::default() };
+        self.pass(scope, roster, &mut report, &Progress::default()).await?;
+        Ok(report)
+    }
+
+    /// Says whether it has left any blob for later.
+    async fn pass(
+        &self,
+        scope: Scope,
+        roster: Roster,
+        report: &mut MoveReport,
+        progress: &Progress,
+    ) -> Result<bool> {
+        let (roster, dry_run, mut has_left_some) = (Arc::new(roster), report.dry_run, false);
+        for tally in self.concerned(scope, &roster).await? {
+            let mut after = None;
+            loop {
+                let rows = self.blobs.catalog.blobs_with(tally.profile, after).await?;
+                let Some(last) = rows.last() else { break };
+                after = Some(last.version);
+                let blobs: Vec<BlobEntry> = rows.into_iter().filter_map(|row| row.entry).collect();
+                let plans = self.with_planner(scope, &roster, move |planner| {
+                    blobs
+                        .into_iter()
+                        .map(|blob| Ok((planner.for_blob(&blob.profile(), &blob.manifest)?, blob)))
+                        .collect::<Result<Vec<_>>>()
+                });
+                let steps = stream::iter(plans.await?)
+                    .map(|(plan, blob)| self.carry_out(plan, blob, dry_run, progress));
+                for step in steps.buffer_unordered(self.workers).try_collect::<Vec<Step>>().await? {
+                    has_left_some |= matches!(step, Step::Later);
+                    report.add(step);
+                }
+            }
+        }
+        Ok(has_left_some)
+    }
+
+    /// The profiles that may have blobs to move.
+    async fn concerned(&self, scope: Scope, roster: &Arc<Roster>) -> Result<Vec<Tally>> {
+        let tallies = self.blobs.catalog.tallies().await?;
+        let choose = move |planner: &Planner| {
+            let mut concerned = Vec::new();
+            for tally in tallies {
+                if tally.blob_profile().map(|profile| planner.concerns(profile)).transpose()? == Some(true) {
+                    concerned.push(tally);
+                }
+            }
+            Ok(concerned)
+        };
+        self.with_planner(scope, roster, choose).await
+    }
+
+    async fn with_planner<T: Send + 'static>(
+        &self,
+        scope: Scope,
+        roster: &Arc<Roster>,
+        work: impl FnOnce(&Planner) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (roster, keys, parity) = (roster.clone(), self.blobs.keys.clone(), self.config.parity);
+        blocking(move || work(&Planner { scope, roster: &roster, keys: &keys, parity })).await?
+    }
+
+    async fn carry_out(
+        &self,
+        plan: Plan,
+        blob: BlobEntry,
+        dry_run: bool,
+        progress: &Progress,
+    ) -> Result<Step> {
+        let step = match plan {
+            Plan::Stay => Step::Nothing,
+            Plan::StayAsChosen => Step::Left,
+            Plan::Refuse(reason) => Step::Failed(reason),
+            Plan::Move(to) if dry_run => {
+                let size = blob.manifest.size;
+                let estimate = move || {
+                    Sizing::new(to.choice, to.is_sealed)
+                        .map(|sizing| sizing.stored_bytes(size, check_bytes(to.is_sealed)))
+                };
+                match blocking(estimate).await? {
+                    Ok(after) => Step::Moved { before: blob.stored_bytes, after },
+                    Err(error) => Step::Failed(error.to_string()),
+                }
+            }
+            Plan::Move(to) => self.claim_and_move(&blob, to).await?,
+        };
+        if matches!(step, Step::Moved { .. }) {
+            progress.advance(blob.stored_bytes);
+        }
+        Ok(step)
+    }
+
+    async fn claim_and_move(&self, blob: &BlobEntry, to: Destination) -> Result<Step> {
+        let (catalog, version) = (&self.blobs.catalog, blob.version());
+        if !catalog.faulty_users(version).await?.is_empty() {
+            return Ok(Step::Failed("they have injected faults; clear or repair those".into()));
+        }
+        let until = catalog.now() + CLAIM_SECONDS + (2 * blob.stored_bytes / self.config.scrub_rate) as i64;
+        if !catalog.claim(version, until).await? {
+            return Ok(Step::Later);
+        }
+        let Some(old) = self.blobs.open(version).await? else { return Ok(Step::Nothing) };
+        let moved = self.uploads.write_successor(&old, to).await;
+        drop(old);
+        let error = match moved {
+            Ok(Some(after)) => {
+                self.collector.collect(&[version]).await;
+                return Ok(Step::Moved { before: blob.stored_bytes, after });
+            }
+            Ok(None) => None,
+            Err(error) => Some(error),
+        };
+        catalog.reclaim(version, 0).await?;
+        Ok(match error {
+            None | Some(ServiceError::Busy(_)) => Step::Later,
+            Some(ServiceError::StorageFull(_)) if self.collector.is_freeing_space().await? => Step::Later,
+            Some(error) => {
+                tracing::error!(id = %blob.manifest.id, %error, "could not move a blob");
+                Step::Failed(error.to_string())
+            }
+        })
+    }
+}
+
+impl MoveReport {
+    fn add(&mut self, step: Step) {
+        match step {
+            Step::Nothing | Step::Later => {}
+            Step::Left => self.left_as_chosen += 1,
+            Step::Moved { before, after } => {
+                self.moved += 1;
+                self.bytes_freed += before;
+                self.bytes_written += after;
+            }
+            Step::Failed(reason) => {
+                self.failed += 1;
+                if self.reasons.len() < MAX_REASONS && !self.reasons.contains(&reason) {
+                    self.reasons.push(reason);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Handing out all that can still be verified of a message.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+
+use super::download::Downloads;
+use crate::blob::{self, CodewordSpan, Goal};
+use crate::service::blobs::recover::Recovery;
+use crate::service::names::message::OpenMessage;
+use crate::service::{Result, ServiceError, blocking};
+
+impl Downloads {
+    /// Pieces in ascending order, each as its offset and its length in 8 little-endian bytes, and then its bytes.
+    pub fn salvage(&self, message: Arc<OpenMessage>) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+        message.check_keys()?;
+        let recovery = self.0.clone();
+        let codewords: Vec<_> =
+            message.cover(0..message.head.size).map(|(extent, span, _)| (extent, span)).collect();
+        Ok(stream::iter(codewords)
+            .then(move |(extent, span)| pieces_of(recovery.clone(), message.clone(), extent, span)))
+    }
+}
+
+async fn pieces_of(
+    recovery: Recovery,
+    message: Arc<OpenMessage>,
+    extent: usize,
+    span: CodewordSpan,
+) -> Result<Bytes> {
+    let (source, start) = (message.source(extent)?, message.extents[extent].start + span.bytes.start);
+    let hashes = recovery.catalog.hashes(source.version(), span.chunks()).await?;
+    let memory = recovery.capacity.memory.reserve(2 * span.size()).await?;
+    let mut worker = recovery.capacity.worker().await?;
+    blocking(move || {
+        let codeword = worker.codeword(&span.code, span.symbol_size)?;
+        let right = match blob::recover(&source, &span, &hashes, Goal::Message, codeword) {
+            Ok(_) => Vec::from_iter(std::iter::once(0..span.size())),
+            Err(_) => blob::salvage(&source, &span, &hashes, codeword),
+        };
+        let mut pieces = Vec::new();
+        for range in right {
+            pieces.extend(
+                [start + range.start as u64, range.len() as u64].map(u64::to_le_bytes).as_flattened(),
+            );
+            pieces.extend(&codeword.message()[range]);
+        }
+        Ok::<_, ServiceError>(Bytes::from_owner(super::download::Reserved(pieces.into(), memory)))
+    })
+    .await?
+}

@@ -1,0 +1,96 @@
+//! Writing a blob's bytes anew, in another code, on other devices or under another key.
+//!
+//! The successor is announced, synced and committed as any blob is. So a crash leaves the one or the
+//! other, and a write or a deletion that comes between wins.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+
+use super::Uploads;
+use super::blob::{Blueprint, Label};
+use super::intake::{Body, Inflow};
+use crate::blob::{Chosen, CodeChoice, CodewordSpan, Goal, Role};
+use crate::catalog::Succession;
+use crate::service::blobs::live::OpenBlob;
+use crate::service::{Result, ServiceError, blocking};
+
+/// How a successor is to be.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::service) struct Destination {
+    pub choice: CodeChoice,
+    pub is_sealed: bool,
+    pub chosen: Chosen,
+}
+
+impl Uploads {
+    /// Returns the successor's size on the devices, unless the blob has gone meanwhile. The blob must
+    /// be held, and this must not be cancelled.
+    pub(in crate::service) async fn write_successor(
+        &self,
+        old: &OpenBlob,
+        to: Destination,
+    ) -> Result<Option<u64>> {
+        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_version());
+        let manifest = &old.blob.manifest;
+        let family =
+            manifest.role.as_ref().map(|(Role::Part { upload, .. } | Role::Index { upload, .. })| *upload);
+        let draw = move || {
+            let key = blobs.keys.newest().filter(|_| to.is_sealed);
+            Blueprint::new(version, &blobs.devices, to.choice, key, &config, family)
+                .map(Blueprint::without_failures)
+        };
+        let blueprint = Arc::new(blocking(draw).await??);
+        let mut role = manifest.role.clone();
+        if let Some(Role::Index { parts, unsealed, .. }) =
+            role.as_mut().filter(|_| to.is_sealed && manifest.key.is_none())
+        {
+            // Its parts may not have moved yet. A rebuild prefers their sealed copies once they have.
+            unsealed.clone_from(parts);
+        }
+        let label =
+            Label { id: manifest.id.clone(), role, chosen: to.chosen, predecessor: Some(old.blob.clone()) };
+        let (body, idle_timeout) =
+            (self.contents(old), self.config.idle_timeout.max(self.config.device_timeout * 4));
+        let mut inflow = Inflow { body, announced: Some(manifest.size), max_size: u64::MAX, idle_timeout };
+
+        let (catalog, hold) = (&self.blobs.catalog, self.blobs.holds.hold([version].into()));
+        self.collector.reserve.admit_writer().await?;
+        catalog.announce_successor(version, manifest, self.collector.keep_until()).await?;
+        let mut may_be_live = false;
+        let moved = async {
+            let source = (&mut inflow, Box::new(manifest.metadata.clone()) as _);
+            let new =
+                blueprint.write((label, manifest.sequence()), source, &self.capacity, &*self.host).await?;
+            if new.entry.manifest.blake3 != manifest.blake3 {
+                return Err(ServiceError::BadDigest("the bytes changed while they were moved".into()));
+            }
+            may_be_live = true;
+            let succession = Succession::Written { keep_until: self.collector.keep_until() };
+            Ok(catalog.succeed(old.version(), &new, succession).await?.then_some(new.entry.stored_bytes))
+        };
+        let moved = moved.await;
+        drop(hold);
+        if !matches!(moved, Ok(Some(_))) {
+            self.collector.abort(version, may_be_live).await;
+        }
+        moved
+    }
+
+    fn contents(&self, blob: &OpenBlob) -> Body {
+        let (recovery, blob) = (self.repairs.recovery.clone(), blob.clone());
+        let spans: Vec<CodewordSpan> = blob.blob.layout.spans().filter(|span| span.size() > 0).collect();
+        Box::pin(stream::iter(spans).then(move |span| {
+            let (recovery, blob) = (recovery.clone(), blob.clone());
+            async move {
+                let size = span.size();
+                let read = recovery.recover(&blob, &span, Goal::Message, move |codeword, _| {
+                    Bytes::copy_from_slice(&codeword.message()[..size])
+                });
+                read.await.map(|(bytes, _)| bytes).map_err(io::Error::other)
+            }
+        }))
+    }
+}

@@ -1,6 +1,6 @@
 //! Tannery beside MinIO, both on 16 directories with a parity of 4, through s5cmd.
 //!
-//! It needs `minio` and `s5cmd` on the path. conda-forge has them as `minio-server` and `s5cmd`.
+//! It needs `minio`, `mc` and `s5cmd` on the path. conda-forge has them as `minio-server`, `minio-client` and `s5cmd`.
 
 use std::fs;
 use std::net::{TcpListener, TcpStream};
@@ -12,7 +12,7 @@ use crate::report::{Target, heading, is_selected, medians, row, seconds};
 use crate::s3_client::{ACCESS_KEY, S3, SECRET_KEY, WITH_S3};
 use crate::server::{Server, eventually, random_bytes};
 
-const TURNS: usize = 5;
+const TURNS: usize = 3;
 
 struct Work {
     name: &'static str,
@@ -23,7 +23,7 @@ struct Work {
 }
 
 const WORKS: [Work; 3] = [
-    Work { name: "4 KiB", objects: 2000, size: 4 << 10, targets: [Target::None, Target::None] },
+    Work { name: "4 KiB", objects: 1000, size: 4 << 10, targets: [Target::None, Target::None] },
     Work {
         name: "1 MiB",
         objects: 256,
@@ -44,10 +44,13 @@ struct Minio {
 }
 
 pub fn run() {
-    if ["minio", "s5cmd"].iter().any(|program| Command::new(program).arg("--help").output().is_err()) {
-        return println!("Left out: it needs minio and s5cmd on the path.");
+    if ["minio", "mc", "s5cmd"].iter().any(|program| Command::new(program).arg("--help").output().is_err()) {
+        return println!("Left out: it needs minio, mc and s5cmd on the path.");
     }
     heading();
+    if is_selected("replacing") {
+        replacing();
+    }
     for Work { name, objects, size, targets } in WORKS.into_iter().filter(|work| is_selected(work.name)) {
         let server = Server::start(&[&WITH_S3[..], &QUIET, &[("PARITY", "4")]].concat());
         let minio = Minio::start(&server.root.path().join("minio"));
@@ -83,6 +86,41 @@ pub fn run() {
         });
         row(&format!("Objects of {name} out"), medians(TURNS, [&mut ours, &mut theirs]), "MB/s", targets[1]);
     }
+}
+
+/// Both lose a directory of the same objects. MinIO is asked to heal through its own client, `mc`.
+fn replacing() {
+    let (objects, size) = (64, 8 << 20);
+    let server =
+        Server::start(&[&WITH_S3[..], &QUIET, &[("PARITY", "4"), ("REPAIR_ON_READ", "false")]].concat());
+    let drives = server.root.path().join("minio");
+    let (minio, files) = (Minio::start(&drives), tempfile::tempdir_in("/dev/shm").unwrap());
+    (0..objects).for_each(|number| {
+        fs::write(files.path().join(number.to_string()), random_bytes(size, number as u64)).unwrap()
+    });
+    for address in [&S3::of(&server).host, &minio.address] {
+        eventually("a bucket is made", || s5cmd(address, &["mb", "s3://box"]).then_some(()));
+        assert!(s5cmd(address, &["cp", &format!("{}/", files.path().display()), "s3://box/"]));
+    }
+    let rate = |lost: &Path, heal: &dyn Fn()| {
+        fs::remove_dir_all(lost).and_then(|()| fs::create_dir(lost)).unwrap();
+        rustix::fs::sync();
+        (objects * size) as f64 / seconds(heal) / 1e6
+    };
+    let replace = || assert_eq!(server.call("POST /v1/admin/devices/3/replace").ok()["rebuilt"], objects + 1);
+    // It keeps its drive's own records, so its time has no wait for a new drive to be noticed.
+    let heal = || {
+        let mut command = Command::new("mc");
+        command.args(["admin", "heal", "--recursive", "--force", "--json", "peer/box"]).env("HOME", &drives);
+        command.env("MC_HOST_peer", format!("http://{ACCESS_KEY}:{SECRET_KEY}@{}", minio.address));
+        assert!(command.stdout(Stdio::null()).status().unwrap().success());
+        assert_eq!(fs::read_dir(drives.join("3/box")).unwrap().count(), objects);
+    };
+    let rates = medians(
+        TURNS,
+        [&mut || rate(&server.device(3), &replace), &mut || rate(&drives.join("3/box"), &heal)],
+    );
+    row("Objects of 8 MiB healed, when replacing a disk", rates, "MB/s", Target::AtLeast(1.0));
 }
 
 fn s5cmd(address: &str, arguments: &[&str]) -> bool {

@@ -6,8 +6,8 @@
 use crate::code::columns::Columns;
 use crate::code::cpu::simd::{self, Kernel, LANE_BYTES, Lane, Vector};
 
-/// With AVX2, the sums of this many lanes take half of the registers.
-const BAND_LANES: usize = 4;
+/// A symbol of the usual sizes is one band, and so is read from memory in one go.
+const BAND_LANES: usize = 8;
 
 const BAND_BYTES: usize = BAND_LANES * LANE_BYTES;
 
@@ -115,6 +115,10 @@ impl Kernel for SumLines<'_> {
             1 => self.sum::<V, 1>(),
             2 => self.sum::<V, 2>(),
             3 => self.sum::<V, 3>(),
+            4 => self.sum::<V, 4>(),
+            5 => self.sum::<V, 5>(),
+            6 => self.sum::<V, 6>(),
+            7 => self.sum::<V, 7>(),
             _ => self.sum::<V, BAND_LANES>(),
         }
     }

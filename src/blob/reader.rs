@@ -20,6 +20,8 @@ pub struct CodewordReader<'a> {
     /// How many more may be given up for being late.
     spare: usize,
     pub traffic: Traffic,
+    /// Once this is gone, a decoder gets no more symbols.
+    pub wanted_by: Option<std::sync::Weak<()>>,
 }
 
 /// The ranges wanted of one shard, and how many symbols they are wanted for.
@@ -59,6 +61,7 @@ impl<'a> CodewordReader<'a> {
             out,
             spare: bearable.saturating_sub(out.with(source.missing).len()),
             traffic: Traffic::default(),
+            wanted_by: None,
         }
     }
 
@@ -278,6 +281,9 @@ fn runs(records: &[(u32, u32)], merged: bool) -> impl Iterator<Item = &[(u32, u3
     records.chunk_by(move |before, after| merged && before.0 + 1 == after.0)
 }
 
+/// After this many symbols, a reader sees whether its request is still there.
+const FETCHED_AT_ONCE: usize = 4096;
+
 impl SymbolSource for CodewordReader<'_> {
     fn symbol_size(&self) -> usize {
         self.span.symbol_size
@@ -285,7 +291,12 @@ impl SymbolSource for CodewordReader<'_> {
 
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
         let slots: Vec<usize> = positions.iter().map(|&position| self.span.code.slot(position)).collect();
-        self.read_scattered(&slots, false, |index, symbol| symbols.set(index, symbol));
+        for (first, slots) in (0..).step_by(FETCHED_AT_ONCE).zip(slots.chunks(FETCHED_AT_ONCE)) {
+            match self.wanted_by.as_ref().is_none_or(|request| request.strong_count() > 0) {
+                true => self.read_scattered(slots, false, |index, symbol| symbols.set(first + index, symbol)),
+                false => (first..first + slots.len()).for_each(|index| symbols.set(index, None)),
+            }
+        }
     }
 
     fn shard(&self, position: usize) -> Option<usize> {

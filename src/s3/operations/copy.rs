@@ -118,6 +118,10 @@ async fn payload(
     refusal: &Refusal,
 ) -> S3Result<Payload> {
     let (size, refusal) = (Some(range.end - range.start), refusal.clone());
-    let body = read::bytes(call, source, range).await?.map_err(move |error| refusal.note(error.into()));
+    let turn = call.service.downloads.turn_to_copy(range.end - range.start).await?;
+    let body = read::bytes(call, source, range).await?.map_err(move |error| {
+        let _held = &turn;
+        refusal.note(error.into())
+    });
     Ok(Payload { size, body: Box::pin(body), digests })
 }

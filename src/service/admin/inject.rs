@@ -109,7 +109,7 @@ impl Injector {
         let mapped = located
             .map(|(extent, span)| Ok::<_, ServiceError>((message.source(extent)?, span)))
             .transpose()?;
-        let worker = self.capacity.worker().await?;
+        let worker = self.capacity.heavy_work().await?;
         blocking(move || {
             let _turn = worker;
             let devices = mapped.as_ref().map(|(source, span)| {

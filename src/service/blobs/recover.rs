@@ -29,7 +29,7 @@ impl Recovery {
         then: impl FnOnce(&Codeword, &Recovered) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
         let hashes = self.catalog.hashes(source.blob.manifest.version, span.chunks()).await?;
-        let mut worker = self.capacity.worker().await?;
+        let mut worker = self.capacity.worker(&span.code, span.symbol_size).await?;
         let (owned_source, owned_span) = (source.clone(), span.clone());
         let work = move || {
             let codeword = worker.codeword(&owned_span.code, owned_span.symbol_size)?;

@@ -13,6 +13,10 @@ use tokio::sync::Notify;
 
 use crate::service::{Result, ServiceError};
 
+/// One part in this many is kept for small needs, so that a few large, slow requests cannot starve the rest.
+const KEPT_SHARE: usize = 16;
+const SMALL_BYTES: usize = 2 << 20;
+
 #[derive(Debug)]
 pub(in crate::service) struct Budget {
     total: usize,
@@ -26,6 +30,8 @@ pub(in crate::service) struct Reservation {
     budget: Arc<Budget>,
     held: usize,
     most: usize,
+    /// What it must leave free.
+    spared: usize,
 }
 
 impl Budget {
@@ -33,9 +39,10 @@ impl Budget {
         Self { total, patience, free: Mutex::new(total), released: Notify::new() }
     }
 
-    /// An empty reservation that may grow. A need beyond the whole budget takes all of it, and so runs alone.
+    /// An empty reservation that may grow. A need beyond the whole budget takes all that it may, and so runs alone.
     pub fn up_to(self: &Arc<Self>, most: usize) -> Reservation {
-        Reservation { budget: self.clone(), held: 0, most: most.min(self.total) }
+        let spared = if most > SMALL_BYTES { self.total / KEPT_SHARE } else { 0 };
+        Reservation { budget: self.clone(), held: 0, most: most.min(self.total - spared), spared }
     }
 
     pub async fn reserve(self: &Arc<Self>, bytes: usize) -> Result<Reservation> {
@@ -73,7 +80,7 @@ impl Reservation {
 
     fn try_grow_to(&mut self, bytes: usize) -> bool {
         let (step, mut free) = (bytes.min(self.most).saturating_sub(self.held), self.budget.free.lock());
-        let is_granted = step == 0 || *free >= self.most - self.held;
+        let is_granted = step == 0 || *free >= self.most - self.held + self.spared;
         if is_granted {
             (*free, self.held) = (*free - step, self.held + step);
         }
@@ -110,4 +117,12 @@ mod tests {
         }
         assert_eq!(*budget.free.lock(), 100);
     }
+}
+
+#[tokio::test]
+async fn large_needs_leave_room_for_small_ones() {
+    let budget = Arc::new(Budget::new(64 << 20, Duration::ZERO));
+    let _stalled = budget.reserve(usize::MAX).await.unwrap();
+    assert!(budget.reserve(SMALL_BYTES + 1).await.is_err());
+    assert!(budget.reserve(SMALL_BYTES).await.is_ok());
 }

@@ -21,14 +21,26 @@ const LOCAL_READS: usize = 32;
 
 const REPAIRS: usize = 2;
 
+/// Codewords up to this size have workers of their own, so that they never wait behind large ones.
+const SMALL_CODEWORD_BYTES: usize = 4 << 20;
+/// About the most that a copy of a degraded object holds, for reading and for writing.
+const COPY_BYTES: u64 = 128 << 20;
+
 #[derive(Debug)]
 pub(in crate::service) struct Capacity {
     queue_timeout: Duration,
     pub memory: Arc<Budget>,
-    workers: Arc<Semaphore>,
+    /// For small codewords, and for large ones.
+    lanes: [Lane; 2],
+    copies: Arc<Semaphore>,
     local_reads: Arc<Semaphore>,
     repairs: Arc<Semaphore>,
     spare_chunks: SpareChunks,
+}
+
+#[derive(Debug)]
+struct Lane {
+    workers: Arc<Semaphore>,
     /// At most one for each idle worker.
     spare_memory: Arc<Mutex<Vec<WorkingMemory>>>,
 }
@@ -52,11 +64,14 @@ impl Capacity {
         Self {
             queue_timeout: config.queue_timeout,
             memory: Arc::new(Budget::new(config.buffer_memory as usize, config.queue_timeout)),
-            workers: Arc::new(Semaphore::new(config.workers)),
+            lanes: [2 * config.workers, config.workers].map(|workers| Lane {
+                workers: Arc::new(Semaphore::new(workers)),
+                spare_memory: Arc::default(),
+            }),
+            copies: Arc::new(Semaphore::new((config.buffer_memory / COPY_BYTES).max(1) as usize)),
             local_reads: Arc::new(Semaphore::new(LOCAL_READS)),
             repairs: Arc::new(Semaphore::new(REPAIRS)),
             spare_chunks: SpareChunks::default(),
-            spare_memory: Arc::default(),
         }
     }
 
@@ -72,20 +87,28 @@ impl Capacity {
         self.queue(&self.repairs, "concurrent repairs").await
     }
 
-    /// Waits without a time-out: the callers are already admitted, and each turn is short.
-    pub async fn worker(&self) -> Result<Worker> {
-        let turn = self.workers.clone().acquire_owned().await.map_err(|_| ServiceError::Busy("workers"))?;
-        Ok(Worker {
-            memory: self.spare_memory.lock().pop().unwrap_or_default(),
-            spare_memory: self.spare_memory.clone(),
-            _turn: turn,
-        })
+    /// A copy holds buffers for reading while it waits for others for writing. So only as many run as can have both.
+    pub async fn copy(&self) -> Result<OwnedSemaphorePermit> {
+        self.queue(&self.copies, "concurrent large copies").await
+    }
+
+    /// A worker for a codeword of this code and symbol size.
+    pub async fn worker(&self, code: &StoredCode, symbol_size: usize) -> Result<Worker> {
+        let lane = &self.lanes[usize::from(code.length() * symbol_size > SMALL_CODEWORD_BYTES)];
+        let turn = self.queue(&lane.workers, "workers").await?;
+        let memory = lane.spare_memory.lock().pop().unwrap_or_default();
+        Ok(Worker { memory, spare_memory: lane.spare_memory.clone(), _turn: turn })
+    }
+
+    /// A turn for heavy work that needs no codeword.
+    pub async fn heavy_work(&self) -> Result<OwnedSemaphorePermit> {
+        self.queue(&self.lanes[1].workers, "workers").await
     }
 
     /// Frees the memory that is kept for the next codeword.
     pub fn tidy(&self) {
         self.spare_chunks.release();
-        let memory = std::mem::take(&mut *self.spare_memory.lock());
+        let memory = self.lanes.each_ref().map(|lane| std::mem::take(&mut *lane.spare_memory.lock()));
         drop(memory);
     }
 
@@ -124,4 +147,13 @@ impl Drop for Worker {
     fn drop(&mut self) {
         self.spare_memory.lock().push(std::mem::take(&mut self.memory));
     }
+}
+
+#[tokio::test]
+async fn a_small_codeword_gets_a_worker_while_large_ones_wait_in_vain() {
+    let capacity = Capacity::new(&Config { workers: 1, queue_timeout: Duration::ZERO, ..Config::default() });
+    let code = StoredCode::get(crate::code::CodeSpec { vertices: 32, ..Default::default() }).unwrap();
+    let _stalled = capacity.worker(&code, 4096).await.unwrap();
+    assert!(matches!(capacity.worker(&code, 4096).await, Err(ServiceError::Busy("workers"))));
+    assert!(capacity.worker(&code, 64).await.is_ok());
 }

@@ -56,6 +56,14 @@ impl AsRef<[u8]> for Reserved {
 }
 
 impl Downloads {
+    /// The right to write what a download of this size gives to another message. A small one needs none.
+    pub async fn turn_to_copy(&self, bytes: u64) -> Result<Option<tokio::sync::OwnedSemaphorePermit>> {
+        match bytes > PIECE_BYTES as u64 {
+            true => self.0.capacity.copy().await.map(Some),
+            false => Ok(None),
+        }
+    }
+
     /// Returns once the first piece is verified, so that most failures can still get a status.
     pub async fn start(&self, message: Arc<OpenMessage>, range: Range<u64>) -> Result<Download> {
         message.check_keys()?;

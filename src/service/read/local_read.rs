@@ -295,6 +295,9 @@ impl LocalReads {
             if memory > UNRESERVED_BYTES { Some(capacity.memory.reserve(memory).await?) } else { None };
         let turn = capacity.local_read().await?;
         let (source, span, position) = (source.clone(), target.span.clone(), target.position);
+        // It ends with this future, as when the client goes away.
+        let request = Arc::new(());
+        let wanted_by = Arc::downgrade(&request);
         blocking(move || {
             let _held = (reserved, turn);
             let out = source.trouble().0.with(source.missing);
@@ -305,6 +308,7 @@ impl LocalReads {
             let mut reader =
                 CodewordReader::new(&source, &span, if corrects { span.placement.local_losses() } else { 0 });
             reader.traffic = spent;
+            reader.wanted_by = Some(wanted_by);
             Ok((Some(read.run(span.code.tanner(), &mut reader, position)?), reader.traffic))
         })
         .await?

@@ -32,7 +32,7 @@ async fn pieces_of(
     let (source, start) = (message.source(extent)?, message.extents[extent].start + span.bytes.start);
     let hashes = recovery.catalog.hashes(source.version(), span.chunks()).await?;
     let memory = recovery.capacity.memory.reserve(2 * span.size()).await?;
-    let mut worker = recovery.capacity.worker().await?;
+    let mut worker = recovery.capacity.worker(&span.code, span.symbol_size).await?;
     blocking(move || {
         let codeword = worker.codeword(&span.code, span.symbol_size)?;
         let right = match blob::recover(&source, &span, &hashes, Goal::Message, codeword) {

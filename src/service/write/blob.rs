@@ -156,7 +156,7 @@ impl Blueprint {
             check_codewords(codewords)?;
             let code = self.sizing.next_code(symbol_size, intake.buffer.len(), intake.received).clone();
             Run::extend(&mut runs, code.spec().vertices);
-            let mut worker = capacity.worker().await?;
+            let mut worker = capacity.worker(&code, symbol_size).await?;
             (intake, worker) = blocking(move || {
                 let codeword = worker.codeword(&code, symbol_size)?;
                 intake.hand_over(codeword.message_mut());

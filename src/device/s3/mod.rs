@@ -204,7 +204,11 @@ impl Device for S3Device {
                     visit(version, object.size);
                 }
             }
-            page_token = page.page_token;
+            if page.page_token.as_ref().is_some_and(|next| Some(next) == page_token.as_ref()) {
+                return Err(io::Error::other("the server lists the same page again and again"));
+            }
+            // Some servers end with an empty token.
+            page_token = page.page_token.filter(|next| !next.is_empty());
             if page_token.is_none() {
                 return Ok(());
             }

@@ -25,7 +25,7 @@ use crate::service::meters::progress::{Progress, TaskKind, Tasks};
 use crate::service::write::{Destination, Uploads};
 use crate::service::{Result, ServiceError, blocking, uncancellable};
 
-/// The setting that says that a migration is wanted: empty, `usual` or `all`.
+/// The setting that says that a migration is wanted, and towards what. Otherwise it is empty.
 const MIGRATION_KEY: &str = "migration";
 const CLAIM_SECONDS: i64 = 10;
 const PAUSE: Duration = Duration::from_millis(500);
@@ -85,7 +85,7 @@ impl Mover {
         }
         uncancellable(async move {
             let _turn = mover.turn.lock().await;
-            mover.blobs.catalog.set(MIGRATION_KEY, if all { "all" } else { "usual" }).await?;
+            mover.blobs.catalog.set(MIGRATION_KEY, &mover.goal(all)).await?;
             let report = mover.run(scope, TaskKind::Migrate, String::new()).await?;
             mover.blobs.catalog.set(MIGRATION_KEY, "").await?;
             Ok(report)
@@ -97,11 +97,9 @@ impl Mover {
     pub(in crate::service) async fn help(&self) -> Result<bool> {
         let Ok(_turn) = self.turn.try_lock() else { return Ok(false) };
         let catalog = &self.blobs.catalog;
-        if let Some(wanted) =
-            catalog.settings().await?.remove(MIGRATION_KEY).filter(|wanted| !wanted.is_empty())
-        {
-            self.run(Scope::Everything { overrides: wanted == "all" }, TaskKind::Migrate, String::new())
-                .await?;
+        let wanted = catalog.settings().await?.remove(MIGRATION_KEY).unwrap_or_default();
+        if let Some(overrides) = [false, true].into_iter().find(|&all| self.goal(all) == wanted) {
+            self.run(Scope::Everything { overrides }, TaskKind::Migrate, String::new()).await?;
             catalog.set_if(MIGRATION_KEY, &wanted, "").await?;
             return Ok(true);
         }
@@ -110,6 +108,12 @@ impl Mover {
             self.run(Scope::Draining, TaskKind::Drain, device.to_string()).await?;
         }
         Ok(draining.is_some())
+    }
+
+    /// A front end with other settings must not join in, or the two would undo each other's work for ever.
+    fn goal(&self, all: bool) -> String {
+        let key = self.blobs.keys.newest().map(|key| key.id());
+        serde_json::json!({ "all": all, "parity": self.config.parity, "key": key, "zones": self.config.zones }).to_string()
     }
 
     /// Makes passes until one leaves nothing for later.

@@ -131,10 +131,10 @@ impl Healer {
             Finding::Sound if shards.is_empty() => Ok(RepairReport::default()),
             Finding::Sound => {
                 let failed = self.repairs.rebuild_shards(&blob, shards, mode).await;
-                failed.map(|failed| RepairReport {
-                    unreachable_shards: failed.len(),
-                    ..RepairReport::default()
-                })
+                let id = &blob.blob.manifest.id;
+                failed.inspect_err(|error| tracing::error!(%id, %error, "a background repair failed")).map(
+                    |failed| RepairReport { unreachable_shards: failed.len(), ..RepairReport::default() },
+                )
             }
             _ => self.repair_open(&blob, mode).await,
         };

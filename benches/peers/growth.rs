@@ -160,7 +160,12 @@ fn wait_until_idle(server: &Server) {
 /// The parts are far smaller than S3 allows, so their rows are made an object directly.
 fn many_parts() {
     let [large, small] = PARTS.map(|parts| {
-        let mut server = start(&[("DEVICES", "4"), ("SCRUB", "false"), ("SCRUB_RATE", "100GiB")]);
+        let mut server = start(&[
+            ("DEVICES", "4"),
+            ("SCRUB", "false"),
+            ("REPAIR_ON_READ", "false"),
+            ("SCRUB_RATE", "100GiB"),
+        ]);
         // As many parts in all as give a steady time.
         let objects = 1000usize.div_ceil(parts);
         (0..objects).for_each(|object| store_in_parts(&server, object, parts));

@@ -155,15 +155,29 @@ fn golden_shards() {
         devices: (0..7).collect(),
         ..two_codewords()
     };
-    let hashes =
-        [two_codewords(), complete.clone(), sealed(two_codewords()), sealed(complete)].map(|manifest| {
-            let (root, ..) = written(&manifest);
-            let shard = |number| {
-                std::fs::read(root.path().join(format!("{number}/000/{}.shard", manifest.version))).unwrap()
-            };
-            blake3::hash(&manifest.devices.iter().flat_map(shard).collect::<Vec<u8>>()).to_hex()[..16]
-                .to_owned()
-        });
-    assert_eq!(hashes[..2], ["df90ea0ca5fd2850", "0898ff22c5a601e5"]);
-    assert_eq!(hashes[2..], ["228fdecd9ce59e65", "da93581474c7ac32"], "format 2");
+    let array = |data, parity, devices| Manifest {
+        inner: crate::code::Plane::Array(crate::code::ArrayShape::new(data, parity).unwrap()),
+        runs: vec![Run { vertices: 256, codewords: 1 }, Run { vertices: 64, codewords: 1 }],
+        devices: (0..devices).collect(),
+        ..two_codewords()
+    };
+    let planes = [two_codewords(), complete.clone(), sealed(two_codewords()), sealed(complete)];
+    let arrays = [array(12, 4, 16), array(10, 4, 7), sealed(array(12, 4, 16))];
+    let [planes, arrays] = [&planes[..], &arrays].map(|manifests| {
+        manifests
+            .iter()
+            .map(|manifest| {
+                let (root, ..) = written(manifest);
+                let shard = |number| {
+                    std::fs::read(root.path().join(format!("{number}/000/{}.shard", manifest.version)))
+                        .unwrap()
+                };
+                blake3::hash(&manifest.devices.iter().flat_map(shard).collect::<Vec<u8>>()).to_hex()[..16]
+                    .to_owned()
+            })
+            .collect::<Vec<_>>()
+    });
+    assert_eq!(planes[..2], ["df90ea0ca5fd2850", "0898ff22c5a601e5"]);
+    assert_eq!(planes[2..], ["228fdecd9ce59e65", "da93581474c7ac32"], "format 2");
+    assert_eq!(arrays, ["143ec9e9b3b0c712", "0af4eff7711d6f8e", "19deabf838dd8ea8"], "formats 3 and 4");
 }

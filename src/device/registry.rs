@@ -240,7 +240,9 @@ impl Devices {
         let seat = &mut self.0.seats.write()[number];
         seat.last_lie = None;
         seat.place.iter().for_each(|&place| self.0.locations[place].pardon());
-        self.0.has_recovery.store(true, Ordering::Relaxed);
+        if seat.simulation.state != SimulatedState::Offline {
+            self.0.has_recovery.store(true, Ordering::Relaxed);
+        }
     }
 
     /// Whether a device has come back since the last call.

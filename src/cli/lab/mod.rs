@@ -45,7 +45,7 @@ struct Common {
 
 #[derive(Debug, clap::Args)]
 struct FamilyArgs {
-    /// The inner code: ag8, ag16, ag32, affine:r,m,h or multiplicity:m,s,q
+    /// The inner code: ag8, ag16, ag32, array:12+4, affine:r,m,h or multiplicity:m,s,q
     #[arg(long, value_name = "SPEC", default_value = "ag16")]
     inner: InnerSpec,
     /// ramanujan (the Cayley family, also called cayley), complete, random, or the path of an edge

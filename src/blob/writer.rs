@@ -24,6 +24,8 @@ pub struct ShardWriters {
     failures: Vec<(usize, io::Error)>,
     allowed_failures: usize,
     codewords: usize,
+    /// The most that a shard will take, or 0 if that is not known.
+    pub planned_bytes: u64,
 }
 
 /// Memory for a codeword's records on their way to the devices. It is worth keeping for the next
@@ -63,6 +65,7 @@ impl ShardWriters {
             failures,
             allowed_failures,
             codewords: 0,
+            planned_bytes: 0,
         }
     }
 
@@ -72,7 +75,8 @@ impl ShardWriters {
         if self.codewords == 0 {
             return self.open.push((shard, None));
         }
-        let (version, mut file) = (self.format.version(), None::<OpenShard>);
+        let (version, planned_bytes, mut file) =
+            (self.format.version(), self.planned_bytes, None::<OpenShard>);
         for start in (0..kept).step_by(COPIED_AT_ONCE as usize) {
             let (range, mut batch) =
                 (start..kept.min(start + COPIED_AT_ONCE), self.devices.batch(Work::Append, Some(version)));
@@ -82,7 +86,8 @@ impl ShardWriters {
                     if bytes.len() as u64 != range.end - range.start {
                         return Err(io::ErrorKind::UnexpectedEof.into());
                     }
-                    file.map_or_else(|| device.create(version), Ok)?.write(&bytes)
+                    file.map_or_else(|| device.create(version).map(|new| new.planned_for(planned_bytes)), Ok)?
+                        .write(&bytes)
                 }),
                 Err(error) => batch.add_result(Err(error)),
             }
@@ -110,7 +115,8 @@ impl ShardWriters {
 
     /// Appends the next codeword, which must have no erasures. Each shard is on its way while the next is made.
     pub fn append(&mut self, codeword: &Codeword, buffers: &mut ShardBuffers) {
-        let (devices, version) = (self.devices.clone(), self.format.version());
+        let (devices, version, planned_bytes) =
+            (self.devices.clone(), self.format.version(), self.planned_bytes);
         let placement = Placement::get(codeword.code(), self.homes.len());
         let (mut batch, mut shards) = (devices.batch(Work::Append, Some(version)), Vec::new());
         for (shard, file) in std::mem::take(&mut self.open) {
@@ -121,7 +127,14 @@ impl ShardWriters {
                     let mut bytes = self.lay_out(&mut buffer, codeword, &placement, shard);
                     bytes.start += if file.is_some() { HEADER_BYTES } else { 0 };
                     batch.add(device, move |device| {
-                        Ok((file.map_or_else(|| device.create(version), Ok)?.write(&buffer[bytes])?, buffer))
+                        Ok((
+                            file.map_or_else(
+                                || device.create(version).map(|new| new.planned_for(planned_bytes)),
+                                Ok,
+                            )?
+                            .write(&buffer[bytes])?,
+                            buffer,
+                        ))
                     });
                 }
                 Err(error) => batch.add_result(Err(error)),

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use toml::{Spanned, Value};
 
-use super::{Config, ConfigError, LISTS, MIB};
+use super::{Config, ConfigError, LISTS, MIB, lookalikes};
 
 pub(super) fn apply(config: &mut Config, path: &Path) -> Result<(), ConfigError> {
     let whole_file = |cause: String| ConfigError { origin: path.display().to_string(), cause };
@@ -17,17 +17,15 @@ pub(super) fn apply(config: &mut Config, path: &Path) -> Result<(), ConfigError>
         return Err(whole_file("this is over 1 MiB, so it is hardly a config file".into()));
     }
     let text = decode(&bytes);
-    let origin = |offset: usize| {
-        let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        format!("{}, line {line}", path.display())
-    };
+    let line_at = |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let origin = |offset: usize| format!("{}, line {}", path.display(), 1 + line_at(offset));
     // The parser's own rendering would quote the line, and with it perhaps a secret.
-    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| ConfigError {
-        origin: origin(error.span().map_or(0, |span| span.start)),
-        cause: format!(
-            "{}; write key = value, with text and sizes in quotes, as in \"5 GiB\"",
-            error.message().trim()
-        ),
+    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        let hidden = text.split('\n').nth(line_at(offset)).and_then(lookalikes::explain_syntax);
+        let usual = "write key = value, with text and sizes in quotes, as in \"5 GiB\"";
+        let cause = hidden.unwrap_or_else(|| format!("{}; {usual}", error.message().trim()));
+        ConfigError { origin: origin(offset), cause }
     })?;
     for (key, value) in table {
         let origin = origin(key.span().start);

@@ -1,6 +1,7 @@
 //! The server's settings. Flags beat `TANNERY_*` variables, which beat the TOML file.
 
 mod file;
+mod lookalikes;
 #[cfg(test)]
 mod tests;
 mod typed;
@@ -24,6 +25,7 @@ use crate::device::S3Address;
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
+const TIB: u64 = 1 << 40;
 
 /// `config/tannery.toml` describes each setting.
 #[derive(Debug, Clone, PartialEq)]
@@ -43,6 +45,8 @@ pub struct Config {
     pub allow_unauthenticated: bool,
     pub allowed_hosts: Vec<String>,
     pub fault_injection: bool,
+    pub tls_certificate: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
 
     pub max_message_size: u64,
     pub max_json_size: u64,
@@ -69,6 +73,7 @@ pub struct Config {
     pub s3_listen: Option<SocketAddr>,
     pub s3_access_key: Option<Token>,
     pub s3_secret_key: Option<Token>,
+    pub s3_previous_secret_key: Option<Token>,
     pub s3_domain: Option<String>,
     pub s3_upload_expiry: Duration,
 
@@ -78,6 +83,7 @@ pub struct Config {
 
     pub log: String,
     pub log_format: LogFormat,
+    pub audit_log: Option<PathBuf>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -150,7 +156,9 @@ impl Default for Config {
             allow_unauthenticated: false,
             allowed_hosts: Vec::new(),
             fault_injection: true,
-            max_message_size: 16 * GIB,
+            tls_certificate: None,
+            tls_key: None,
+            max_message_size: 5 * TIB,
             max_json_size: MIB,
             max_queries: 8 * LocalRead::DEFAULT_MAX_QUERIES,
             max_connections: 2048,
@@ -173,6 +181,7 @@ impl Default for Config {
             s3_listen: None,
             s3_access_key: None,
             s3_secret_key: None,
+            s3_previous_secret_key: None,
             s3_domain: None,
             s3_upload_expiry: Duration::from_secs(7 * 24 * 3600),
             s3_timeout: Duration::from_secs(5),
@@ -180,6 +189,7 @@ impl Default for Config {
             s3_merge_gap: 0,
             log: "info".into(),
             log_format: LogFormat::Text,
+            audit_log: None,
         }
     }
 }
@@ -213,7 +223,9 @@ const SETTINGS: &[(&str, Setter)] = {
         allow_unauthenticated: switch,
         allowed_hosts: hosts,
         fault_injection: switch,
-        max_message_size: size(0..=512 * GIB),
+        tls_certificate: optional_path,
+        tls_key: optional_path,
+        max_message_size: size(0..=5 * TIB),
         max_json_size: size(KIB..=64 * MIB),
         max_queries: count(1..=1 << 22),
         max_connections: count(1..=1 << 20),
@@ -236,6 +248,7 @@ const SETTINGS: &[(&str, Setter)] = {
         s3_listen: optional_socket_address,
         s3_access_key: access_key,
         s3_secret_key: token,
+        s3_previous_secret_key: token,
         s3_domain: domain,
         s3_upload_expiry: positive_duration,
         s3_timeout: positive_duration,
@@ -243,6 +256,7 @@ const SETTINGS: &[(&str, Setter)] = {
         s3_merge_gap: size(0..=16 * MIB),
         log: log_filter,
         log_format: log_format,
+        audit_log: optional_path,
     }
 };
 
@@ -269,15 +283,32 @@ impl Config {
                 .collect();
             config.set(key, &items, name)?;
         }
-        Ok(config)
+        let lacks = |given: &str, other: &str| ConfigError {
+            origin: given.into(),
+            cause: format!("TLS needs {other} too; set both, or neither"),
+        };
+        match (&config.tls_certificate, &config.tls_key) {
+            (Some(_), None) => Err(lacks("tls_certificate", "tls_key")),
+            (None, Some(_)) => Err(lacks("tls_key", "tls_certificate")),
+            _ => Ok(config),
+        }
     }
 
     pub fn set(&mut self, key: &str, items: &[String], origin: String) -> Result<(), ConfigError> {
         let result = match SETTINGS.iter().find(|(name, _)| *name == key) {
-            Some((_, set)) => set(self, items).map_err(|cause| format!("bad value for {key}: {cause}")),
+            Some((_, set)) => set(self, items).map_err(|cause| {
+                let hidden = items.iter().find_map(|item| lookalikes::explain(item));
+                match hidden.filter(|hidden| !cause.contains(hidden)) {
+                    Some(hidden) => format!("bad value for {key}: {hidden} ({cause})"),
+                    None => format!("bad value for {key}: {cause}"),
+                }
+            }),
             None => {
                 let known: Vec<&str> = SETTINGS.iter().map(|(name, _)| *name).collect();
-                Err(format!("unknown key {key:?}; the keys are {}", known.join(", ")))
+                Err(match lookalikes::explain(key) {
+                    Some(hidden) => format!("unknown key {key:?}: {hidden}"),
+                    None => format!("unknown key {key:?}; the keys are {}", known.join(", ")),
+                })
             }
         };
         result.map_err(|cause| ConfigError { origin, cause })

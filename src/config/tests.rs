@@ -101,6 +101,35 @@ fn ambiguous_settings_name_their_cause() {
 }
 
 #[test]
+fn characters_that_pass_for_others_are_named() {
+    for (typed, cause) in [
+        ("workers\u{a0}= 2", "a no-break space (U+00A0)"),
+        ("\u{a0}", "a no-break space"),
+        ("buffer_memory = '5\u{200b}GiB'", "an invisible character (U+200B)"),
+        ("\u{feff}workers = 2", "an invisible character (U+FEFF)"),
+        ("data_dir = 'data\u{200e}'", "an invisible character"),
+        ("api_token = 'hunter2\u{2060}'", "an invisible character"),
+        ("api_token = “hunter2”", "a typographic quote (U+201C)"),
+        ("api_token = \"hunter2”", "a typographic quote (U+201D)"),
+        ("workers ＝ 2", "a full-width character"),
+        ("s\u{441}rub = true", "a Cyrillic or Greek letter"),
+        ("data_dir = 'it’s' x # “y”", "write key = value"),
+    ] {
+        let error = load(format!("# “a\u{a0}comment”\n{typed}").as_bytes(), &[]).unwrap_err();
+        assert!(error.starts_with("FILE, line 2: ") && error.contains(cause), "{typed}: {error}");
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+    assert!(load(b"", &[("TANNERY_LISTEN", "127.0.0.1\u{ff1a}80")]).unwrap_err().contains("full-width"));
+}
+
+#[test]
+fn tls_needs_both_of_its_files() {
+    assert!(load(b"tls_key = 'k'", &[]).unwrap_err().contains("needs tls_certificate too"));
+    assert!(load(b"tls_certificate = 'c'", &[]).unwrap_err().contains("needs tls_key too"));
+    assert!(load(b"tls_certificate = 'c'", &[("TANNERY_TLS_KEY", "k")]).is_ok());
+}
+
+#[test]
 fn variables_beat_the_file() {
     let config = load(
         b"workers = 3\nscrub = false",

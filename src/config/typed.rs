@@ -50,14 +50,20 @@ pub fn expand_path(text: &str, variable: impl Fn(&str) -> Option<String>) -> Res
         expanded += &value.ok_or_else(|| format!("the path uses the variable {name}, which is not set"))?;
         expanded += rest;
     }
-    Ok(expanded.into())
+    match super::lookalikes::explain_invisible(&new_part(Path::new(&expanded))) {
+        Some(hidden) => Err(format!("{hidden}. If the name is meant so, create it first")),
+        None => Ok(expanded.into()),
+    }
 }
 
 /// Whether the part of a path that does not exist yet looks like several paths, or like a pattern for them.
 pub fn looks_like_several(path: &Path) -> bool {
+    new_part(path).contains([',', ';', ':', ' ', '\t', '*', '?', '{', '['])
+}
+
+fn new_part(path: &Path) -> std::borrow::Cow<'_, str> {
     let existing = path.ancestors().find(|ancestor| ancestor.exists()).unwrap_or(Path::new(""));
-    let new = path.strip_prefix(existing).unwrap_or(path).to_string_lossy();
-    new.contains([',', ';', ':', ' ', '\t', '*', '?', '{', '['])
+    path.strip_prefix(existing).unwrap_or(path).to_string_lossy()
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@
 use super::SETTINGS;
 
 /// Variables of the command line, the compose file and the tests.
-const OTHERS: [&str; 5] = ["url", "token", "config", "port", "s3_port"];
+const OTHERS: [&str; 6] = ["url", "token", "ca_certificate", "config", "port", "s3_port"];
 
 /// What Kubernetes and Docker links add, and what the tests read.
 const FOREIGN_PARTS: [&str; 6] = ["_service_host", "_service_port", "_tcp", "_udp", "_test_", "_simulation_"];

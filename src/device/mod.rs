@@ -125,6 +125,9 @@ pub trait Device: Debug + Send + Sync {
 
 /// Dropping a writer discards what it wrote.
 pub trait ShardWriter: Send {
+    /// Says, before the first write, that the shard may grow this large.
+    fn plan_for(&mut self, _bytes: u64) {}
+
     fn write(&mut self, bytes: &[u8]) -> io::Result<()>;
 
     /// Makes the shard visible, whole and durable.

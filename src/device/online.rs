@@ -161,6 +161,12 @@ impl OpenShard {
         self.device.clone()
     }
 
+    /// Says, before the first write, that the shard may grow this large.
+    pub fn planned_for(mut self, bytes: u64) -> Self {
+        self.writer.iter_mut().for_each(|writer| writer.plan_for(bytes));
+        self
+    }
+
     /// After a failure the shard is gone.
     pub fn write(mut self, bytes: &[u8]) -> io::Result<Self> {
         let mut writer = self.take();

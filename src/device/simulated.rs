@@ -110,6 +110,10 @@ struct SimulatedWriter {
 }
 
 impl ShardWriter for SimulatedWriter {
+    fn plan_for(&mut self, bytes: u64) {
+        self.writer.plan_for(bytes);
+    }
+
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.writer.write(bytes)
     }

@@ -47,6 +47,7 @@ pub struct S3Settings {
     /// Requests under way to one endpoint.
     pub concurrency: usize,
     pub merge_gap: u64,
+    #[expect(dead_code, reason = "the size of parts follows each shard")]
     pub largest_shard: u64,
 }
 
@@ -65,7 +66,7 @@ impl S3Endpoints {
     }
 
     pub fn device(&mut self, address: &S3Address) -> io::Result<Arc<dyn Device>> {
-        let S3Settings { timeout, concurrency, merge_gap, largest_shard } = self.settings;
+        let S3Settings { timeout, concurrency, merge_gap, .. } = self.settings;
         let (mut builder, server) = self.environment.configure(address)?;
         let endpoint = match self.endpoints.entry(server.clone()) {
             Entry::Occupied(known) => known.get().clone(),
@@ -90,7 +91,6 @@ impl S3Endpoints {
             caller: Arc::new(Caller::new(endpoint)),
             runtime: self.runtime.clone(),
             merge_gap,
-            part_size: writer::part_size(largest_shard),
             pending_aborts: Arc::new(Semaphore::new(writer::MAX_PENDING_ABORTS)),
         }))
     }
@@ -103,7 +103,6 @@ struct S3Device {
     caller: Arc<Caller>,
     runtime: Handle,
     merge_gap: u64,
-    part_size: usize,
     pending_aborts: Arc<Semaphore>,
 }
 
@@ -154,7 +153,7 @@ impl Device for S3Device {
     }
 
     fn writer_memory(&self) -> usize {
-        2 * self.part_size
+        writer::MEMORY
     }
 
     fn read_marker(&self) -> io::Result<Option<Vec<u8>>> {

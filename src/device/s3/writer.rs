@@ -19,6 +19,9 @@ use crate::device::{ShardWriter, is_passing};
 const MIN_PART_BYTES: u64 = 5 << 20;
 const MAX_PARTS: u64 = 10_000;
 
+/// Two parts of the usual size. A shard that needs larger ones has only one at a time.
+pub(super) const MEMORY: usize = 2 * MIN_PART_BYTES as usize;
+
 /// Some servers copy the parts into one file on completion, silently. This is a slow disk's rate.
 const COMPLETION_BYTES_A_SECOND: u64 = 4 << 20;
 
@@ -28,14 +31,15 @@ const MAX_ABORT_PAUSE: Duration = Duration::from_secs(60);
 pub(super) const MAX_PENDING_ABORTS: usize = 1024;
 
 /// All parts have one size, which some servers require.
-pub(super) fn part_size(largest_shard: u64) -> usize {
-    largest_shard.div_ceil(MAX_PARTS).max(MIN_PART_BYTES) as usize
+fn part_size(shard_bytes: u64) -> usize {
+    shard_bytes.div_ceil(MAX_PARTS).max(MIN_PART_BYTES) as usize
 }
 
 /// Fills one part while the one before is on its way.
 pub(super) struct S3Writer {
     device: S3Device,
     path: Path,
+    part_size: usize,
     buffer: Vec<u8>,
     upload: Option<MultipartId>,
     parts: Vec<PartId>,
@@ -44,7 +48,15 @@ pub(super) struct S3Writer {
 
 impl S3Writer {
     pub fn new(device: S3Device, path: Path) -> Self {
-        Self { device, path, buffer: Vec::new(), upload: None, parts: Vec::new(), in_flight: None }
+        Self {
+            device,
+            path,
+            part_size: part_size(0),
+            buffer: Vec::new(),
+            upload: None,
+            parts: Vec::new(),
+            in_flight: None,
+        }
     }
 
     fn send_part(&mut self) -> io::Result<()> {
@@ -95,12 +107,19 @@ impl S3Writer {
 }
 
 impl ShardWriter for S3Writer {
+    fn plan_for(&mut self, bytes: u64) {
+        self.part_size = part_size(bytes);
+    }
+
     fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
-            if self.buffer.len() == self.device.part_size {
+            if self.buffer.len() == self.part_size {
                 self.send_part()?;
+                if 2 * self.part_size > MEMORY {
+                    self.await_part()?;
+                }
             }
-            let (fitting, rest) = bytes.split_at(bytes.len().min(self.device.part_size - self.buffer.len()));
+            let (fitting, rest) = bytes.split_at(bytes.len().min(self.part_size - self.buffer.len()));
             self.buffer.extend_from_slice(fitting);
             bytes = rest;
         }
@@ -114,7 +133,7 @@ impl ShardWriter for S3Writer {
             return self.device.wait(Expected::SMALL, request).map(drop);
         };
         self.await_part()?;
-        let size = (self.parts.len() * self.device.part_size + self.buffer.len()) as u64;
+        let size = (self.parts.len() * self.part_size + self.buffer.len()) as u64;
         self.send_part()?;
         self.await_part()?;
         self.complete(&upload, size)?;

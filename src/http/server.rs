@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use axum::Router;
+use axum::extract::ConnectInfo;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -101,12 +102,15 @@ impl Server {
         protocol.timer(TokioTimer::new()).header_read_timeout(config.idle_timeout);
         let mut stop = pin!(stop);
         loop {
-            let (stream, router, place) = tokio::select! {
+            let (stream, peer, router, place) = tokio::select! {
                 accepted = accept(&native, s3.as_ref(), &places) => accepted,
                 () = &mut stop => break,
             };
             let stream = TokioIo::new(Connection::new(stream, config.idle_timeout));
-            let answer = service_fn(move |request| router.clone().oneshot(request));
+            let answer = service_fn(move |mut request: hyper::Request<_>| {
+                request.extensions_mut().insert(ConnectInfo(peer));
+                router.clone().oneshot(request)
+            });
             let connection = connections.watch(protocol.serve_connection(stream, answer));
             tokio::spawn(async move {
                 if let Err(error) = connection.await {
@@ -130,7 +134,7 @@ async fn accept(
     native: &Port,
     s3: Option<&Port>,
     places: &Arc<Semaphore>,
-) -> (TcpStream, Router, Option<OwnedSemaphorePermit>) {
+) -> (TcpStream, SocketAddr, Router, Option<OwnedSemaphorePermit>) {
     let place = places.clone().acquire_owned().await.ok();
     loop {
         let (accepted, port) = tokio::select! {
@@ -138,9 +142,9 @@ async fn accept(
             Some(both) = async { Some((s3?.listener.accept().await, s3?)) } => both,
         };
         match accepted {
-            Ok((stream, _)) => {
+            Ok((stream, peer)) => {
                 _ = stream.set_nodelay(true);
-                return (stream, port.router.clone(), place);
+                return (stream, peer, port.router.clone(), place);
             }
             Err(error) => tracing::warn!(%error, "cannot accept a connection"),
         }

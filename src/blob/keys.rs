@@ -85,11 +85,18 @@ impl Keys {
     pub fn load(path: &Path) -> io::Result<Self> {
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
-        Self::parse(&encoding_rs::UTF_8.decode(&bytes).0).map_err(io::Error::other)
+        let unmarked = match bytes[..] {
+            [0, _, ..] => encoding_rs::UTF_16BE,
+            [_, 0, ..] => encoding_rs::UTF_16LE,
+            _ => encoding_rs::UTF_8,
+        };
+        Self::parse(&unmarked.decode(&bytes).0).map_err(io::Error::other)
     }
 
     /// No error quotes the text.
     fn parse(text: &str) -> Result<Self, String> {
+        // Files that were joined may each have a byte-order mark, and line ends of their own.
+        let text = text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{feff}', "");
         let lines = (1..).zip(text.lines().map(str::trim));
         let key = |(number, line): (usize, &str)| {
             let secret =
@@ -98,6 +105,9 @@ impl Keys {
         };
         let keys = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#')).map(key);
         let keys: Vec<Key> = keys.collect::<Result<_, _>>()?;
+        if keys.is_empty() && text.contains(LINE_PREFIX) {
+            return Err("its only key is inside a comment; put the key on a line of its own".into());
+        }
         if keys.is_empty() {
             return Err("it holds no key; make one with `tannery keygen`".into());
         }

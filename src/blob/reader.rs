@@ -19,6 +19,8 @@ pub struct CodewordReader<'a> {
     out: ShardSet,
     /// How many more may be given up for being late.
     spare: usize,
+    /// Shards for whose failures their devices have been blamed.
+    blamed: ShardSet,
     pub traffic: Traffic,
     /// Once this is gone, a decoder gets no more symbols.
     pub wanted_by: Option<std::sync::Weak<()>>,
@@ -60,6 +62,7 @@ impl<'a> CodewordReader<'a> {
             orders: Default::default(),
             out,
             spare: bearable.saturating_sub(out.with(source.missing).len()),
+            blamed: ShardSet::default(),
             traffic: Traffic::default(),
             wanted_by: None,
         }
@@ -266,13 +269,24 @@ impl<'a> CodewordReader<'a> {
                 return Some(&bytes[..self.span.symbol_size]);
             }
         }
-        if !is_simulated {
-            self.source.devices.failures(self.source.blob.manifest.devices[shard]).add(kind, 1);
+        if !is_simulated && !self.blamed.contains(shard) {
+            self.blame(shard, kind);
         }
         if !is_simulated && !is_falsified && failure != Some(Excuse::Passing) {
             self.traffic.damaged.insert(shard);
         }
         None
+    }
+
+    /// A device is not to blame for lacking a shard that it has yet to be given.
+    fn blame(&mut self, shard: usize, kind: Failure) {
+        self.blamed.insert(shard);
+        let manifest = &self.source.blob.manifest;
+        let failures = self.source.devices.failures(manifest.devices[shard]);
+        let is_awaited = self.source.missing.contains(shard) || failures.are_absences_excused();
+        if !(is_awaited && self.traffic.absent.contains(shard)) {
+            failures.add_shard(kind, manifest.version);
+        }
     }
 }
 

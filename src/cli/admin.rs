@@ -172,7 +172,9 @@ fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
             state => format!("{state:?}").to_lowercase(),
         };
         if report.latency_ms > 0 || report.error_rate > 0.0 {
-            state += &format!(" (+{} ms, fails {})", report.latency_ms, report.error_rate);
+            state += &format!(" (simulated: +{} ms, fails {})", report.latency_ms, report.error_rate);
+        } else if report.simulated != SimulatedState::Online {
+            state += if report.absent { " (real, and simulated)" } else { " (simulated)" };
         }
         [
             report.device.to_string(),
@@ -183,18 +185,20 @@ fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
             grouped(report.read_errors + report.checksum_errors + report.write_errors).to_string(),
             grouped(report.lies).to_string(),
             report.zone.clone().unwrap_or("-".into()),
-            report
-                .problem
-                .as_ref()
-                .filter(|_| report.duty != Duty::Drained)
-                .unwrap_or(&report.location)
-                .clone(),
+            report.location.clone(),
         ]
     };
     table(
         [">DEVICE", "STATE", ">SHARDS", ">USED", ">FREE", ">ERRORS", ">LIES", "ZONE", "LOCATION"],
         &devices.iter().map(row).collect::<Vec<_>>(),
-    )
+    )?;
+    for report in devices {
+        // A server of an earlier release gives only the problem.
+        let problem =
+            report.problem.iter().filter(|_| report.warnings.is_empty() && report.duty != Duty::Drained);
+        report.warnings.iter().chain(problem).try_for_each(|warning| say!("warning: {warning}"))?;
+    }
+    Ok(())
 }
 
 pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {

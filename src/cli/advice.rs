@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use clap::CommandFactory;
 
 /// Their flags set the server up, so a refusal that names one means the setting.
-const SERVER_COMMANDS: [&str; 3] = ["serve", "rebuild-catalog", "lab"];
+const SERVER_COMMANDS: [&str; 4] = ["init", "serve", "rebuild-catalog", "lab"];
 
 const PHRASES: [(&str, &str); 7] = [
     ("GET /v1/admin/devices", "`tannery devices`"),

@@ -6,6 +6,7 @@ mod client;
 mod demo;
 mod exit;
 mod get;
+mod init;
 mod interrupt;
 mod lab;
 mod messages;
@@ -31,10 +32,12 @@ use output::Output;
 /// Storage on locally correctable expander codes: read any symbol correctly from a small part of
 /// a damaged codeword.
 #[derive(Debug, Parser)]
-#[command(name = "tannery", version, after_help = format!("Start with `tannery demo`.\n\n{}", exit::HELP))]
+#[command(name = "tannery", version, after_help = format!("Start with `tannery demo`, or with `tannery init DISK...` for a real store.\n\n{}", exit::HELP))]
 enum Command {
     /// Write, corrupt, read and repair a message on a temporary server
     Demo(Local<demo::DemoArgs>),
+    /// Set up a store on real disks: its settings, keys and tokens
+    Init(Local<init::InitArgs>),
     /// Run the storage service
     Serve(serve::ServeArgs),
     /// Store files, a folder or a pipe
@@ -123,6 +126,7 @@ pub fn main() -> ExitCode {
     }
     let result = match command {
         Command::Demo(args) => demo::run(args.own, args.output),
+        Command::Init(args) => init::init(&args.own, args.output),
         Command::Serve(args) => serve::serve(args),
         Command::Put(args) => args.run(put::put),
         Command::Get(args) => args.run(get::get),

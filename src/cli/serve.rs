@@ -172,7 +172,8 @@ fn start_log(config: &Config) -> anyhow::Result<WorkerGuard> {
         let quotes_passwords = event.target().ends_with("::pgpass") && event.fields().field("line").is_some();
         !event.target().starts_with("s3s") && !quotes_passwords
     });
-    tracing_subscriber::registry().with(lines).with(filter).with(no_secrets).try_init()?;
+    let lines = lines.with_filter(filter).with_filter(no_secrets);
+    tracing_subscriber::registry().with(lines).with(service::EventList::layer()).try_init()?;
     Ok(guard)
 }
 

@@ -1,12 +1,20 @@
 //! How a device is doing, as its operators see it.
 
 use std::io::ErrorKind;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
+use hashlink::LinkedHashMap;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{SimulatedState, Simulation};
+use super::{SimulatedState, Simulation, Version};
+
+/// A shard that keeps failing counts again after this long, or once this many others have failed.
+const RECOUNT_AFTER: Duration = Duration::from_secs(3600);
+const REMEMBERED_SHARDS: usize = 4096;
 
 /// What a device does, whether really or by simulation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -102,11 +110,11 @@ impl DeviceHealth {
 }
 
 /// The ways in which a device can fail.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Failure {
-    /// A record was not delivered.
+    /// A shard was not delivered, or only in part.
     Read,
-    /// A record failed its checksum or tag.
+    /// A record of a shard failed its checksum or tag.
     Checksum,
     /// A shard could not be written.
     Write,
@@ -119,16 +127,48 @@ impl Failure {
         [(Self::Read, "read"), (Self::Checksum, "checksum"), (Self::Write, "write"), (Self::Lie, "lie")];
 }
 
-/// Since the process started.
+/// Since the process started, or the disk was replaced.
 #[derive(Debug, Default)]
-pub struct FailureCounts([AtomicU64; Failure::NAMED.len()]);
+pub struct FailureCounts {
+    counts: [AtomicU64; Failure::NAMED.len()],
+    counted: Mutex<LinkedHashMap<(Version, Failure), Instant>>,
+    /// Each holder of a clone is refilling the device.
+    refills: Arc<()>,
+}
 
 impl FailureCounts {
     pub fn add(&self, failure: Failure, count: u64) {
-        self.0[failure as usize].fetch_add(count, Ordering::Relaxed);
+        self.counts[failure as usize].fetch_add(count, Ordering::Relaxed);
+    }
+
+    /// Counts a shard once, however many of its records fail and however many readers meet them.
+    pub fn add_shard(&self, failure: Failure, version: Version) {
+        let mut counted = self.counted.lock();
+        if counted.get(&(version, failure)).is_none_or(|time| time.elapsed() > RECOUNT_AFTER) {
+            counted.insert((version, failure), Instant::now());
+            if counted.len() > REMEMBERED_SHARDS {
+                counted.pop_front();
+            }
+            self.add(failure, 1);
+        }
+    }
+
+    /// While the result lives, the device is not blamed for shards that it lacks.
+    pub fn excuse_absences(&self) -> Arc<()> {
+        self.refills.clone()
+    }
+
+    pub fn are_absences_excused(&self) -> bool {
+        Arc::strong_count(&self.refills) > 1
+    }
+
+    /// A new disk starts with a clean record.
+    pub fn forget(&self) {
+        self.counted.lock().clear();
+        self.counts.iter().for_each(|count| count.store(0, Ordering::Relaxed));
     }
 
     pub fn get(&self, failure: Failure) -> u64 {
-        self.0[failure as usize].load(Ordering::Relaxed)
+        self.counts[failure as usize].load(Ordering::Relaxed)
     }
 }

@@ -10,7 +10,8 @@ use super::openapi::IdPath;
 use super::{Problem, State};
 use crate::device::Simulation;
 use crate::service::{
-    AuditReport, Corrupted, Corruption, DeviceReport, FaultList, RepairReport, Replacement, TaskList,
+    AuditReport, Corrupted, Corruption, DeviceReport, EventList, FaultList, RepairReport, Replacement,
+    TaskList,
 };
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -103,6 +104,16 @@ pub async fn audit(app: State, route: Route, _: Params<NoParams>) -> Result<Json
     responses((status = 200, description = "The tasks", body = TaskList)))]
 pub async fn tasks(app: State, _: Params<NoParams>) -> Json<TaskList> {
     Json(app.service.checks.tasks())
+}
+
+/// List the recent events
+///
+/// They are this front end's warnings and errors, and what it did about devices, healing and moves. No
+/// request is among them, and a restart empties the list.
+#[utoipa::path(get, path = "/v1/admin/events", tag = "Operations",
+    responses((status = 200, description = "The events, newest first", body = EventList)))]
+pub async fn events(_: Params<NoParams>) -> Json<EventList> {
+    Json(EventList::recent())
 }
 
 /// List the devices

@@ -66,6 +66,7 @@ fn router(
         .routes(routes!(admin::repair))
         .routes(routes!(admin::audit))
         .routes(routes!(admin::tasks))
+        .routes(routes!(admin::events))
         .routes(routes!(admin::devices))
         .routes(routes!(admin::simulate_device))
         .routes(routes!(admin::replace_device))

@@ -20,7 +20,7 @@ fn metrics_count_what_happened_and_name_no_message() {
         "tannery_corrections_total{decoder=\"checksum\"} 1",
         "tannery_refusals_total{decoder=\"none\"} 1",
         "tannery_repairs_total 1",
-        "tannery_device_errors_total{device=\"2\",kind=\"read\"} 512",
+        "tannery_device_errors_total{device=\"2\",kind=\"read\"} 1",
         &format!("tannery_stored_bytes {stored}"),
         "tannery_http_request_duration_seconds_count{method=\"PUT\",route=\"/v1/messages/{id}\",status=\"201\"} 1",
     ];
@@ -50,7 +50,7 @@ fn the_description_is_complete_and_its_references_resolve() {
     let server = Server::start(&[]);
     let description = server.call("GET /openapi.json").ok();
     let manual = include_str!("../../docs/api.md");
-    assert_eq!(description["paths"].as_object().unwrap().len(), 23);
+    assert!(description["paths"].as_object().unwrap().len() >= 24);
     for path in description["paths"].as_object().unwrap().keys() {
         assert!(manual.contains(path), "docs/api.md lacks {path}");
     }

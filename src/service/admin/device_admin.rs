@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::device_advice::device_advice;
 use super::monitor::CATALOG_PATIENCE;
 use crate::catalog::Tally;
 use crate::code::CodeError;
@@ -29,8 +30,17 @@ pub struct DeviceReport {
     /// The free space on its file system, or null if it does not say.
     #[serde(default)]
     pub free_bytes: Option<u64>,
+    /// The size of that file system.
+    #[serde(default)]
+    pub total_bytes: Option<u64>,
     /// Why it cannot be found or written, if it cannot.
     pub problem: Option<String>,
+    /// Whether it is really missing, unreachable or hung, whatever is simulated.
+    #[serde(default)]
+    pub absent: bool,
+    /// What the status says of it: each fault, and what to do.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// The state that is simulated, which like the next two is set through this API.
     pub simulated: SimulatedState,
     pub latency_ms: u64,
@@ -39,9 +49,10 @@ pub struct DeviceReport {
     pub shards: Option<u64>,
     /// Their size, taking a blob's shards to be equally large.
     pub used_bytes: Option<u64>,
-    /// Symbols that it failed to deliver since this server started, injected faults aside.
+    /// Shards that it failed to deliver since this server started or it was replaced, injected faults aside.
+    /// A shard counts at most once an hour, and not while it is known to be lacking.
     pub read_errors: u64,
-    /// Symbols that failed their checksum, counted likewise.
+    /// Shards with a record that failed its checksum, counted likewise.
     pub checksum_errors: u64,
     /// Shards that could not be written to it.
     pub write_errors: u64,
@@ -121,6 +132,12 @@ impl DeviceAdmin {
         }
         let admin = self.clone();
         uncancellable(async move { admin.set_simulation(number, simulation).await }).await?;
+        match simulation == Simulation::default() {
+            true => tracing::info!(device = number, "the simulation of a device has ended"),
+            false => {
+                tracing::info!(device = number, state = ?simulation.state, "a device is being simulated")
+            }
+        }
         Ok(self.reports().await?.swap_remove(number))
     }
 
@@ -153,10 +170,20 @@ impl DeviceAdmin {
         let (turn, admin) = (self.capacity.repair().await?, self.clone());
         uncancellable(async move {
             let (_turn, devices) = (turn, admin.blobs.devices.clone());
-            let adopted = blocking(move || devices.adopt(number)).await?;
-            adopted.map_err(|error| {
+            let failures = devices.failures(number);
+            let _refilling = failures.excuse_absences();
+            let adopt = move || {
+                devices.probe(true);
+                let is_new = devices.health()[number].absence.is_some();
+                devices.adopt(number).map(|()| is_new)
+            };
+            let is_new = blocking(adopt).await?.map_err(|error| {
                 ServiceError::Conflict(format!("device {number} cannot be replaced: {error}"))
             })?;
+            if is_new {
+                failures.forget();
+                tracing::info!(device = number, "an empty disk was taken into use");
+            }
             admin.set_simulation(number, Simulation::default()).await?;
             admin.blobs.set_duty(number, Duty::Serving).await?;
             admin.blobs.devices.pardon(number);
@@ -193,7 +220,10 @@ fn report(devices: &Devices, tallies: Option<&[Tally]>) -> Vec<DeviceReport> {
             duty: health.duty,
             zone: health.zone.clone(),
             free_bytes: health.space.map(|space| space.free),
+            total_bytes: health.space.map(|space| space.total),
             problem: health.problem(),
+            absent: health.absence.is_some(),
+            warnings: device_advice(number, health),
             simulated: health.simulation.state,
             latency_ms: health.simulation.latency_ms,
             error_rate: health.simulation.error_rate,

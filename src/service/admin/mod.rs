@@ -2,6 +2,7 @@
 
 pub mod checks;
 pub mod device_admin;
+mod device_advice;
 pub mod inject;
 pub mod monitor;
 pub mod outlook;

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::device_advice::device_advice;
 use crate::blob::{CodeRequest, protection, tolerance_of};
 use crate::catalog::{Finding, Tally};
 use crate::code::{CodeSpec, StoredCode};
@@ -25,6 +26,8 @@ pub struct Outlook {
     pub device_losses_tolerated: usize,
     /// Null unless the settings name zones.
     pub zone_losses_tolerated: Option<usize>,
+    /// Whether there are several devices, which all fail together because they share one file system.
+    pub on_one_file_system: bool,
     /// About how many more bytes of large messages fit, or null if the devices do not say.
     pub free_bytes: Option<u64>,
     /// The blobs that are on record as lacking a shard or as damaged, and their size on the devices.
@@ -52,12 +55,12 @@ pub struct KeyUse {
 
 /// The code of a write that names none.
 #[derive(Debug)]
-pub(in crate::service) struct UsualCode {
+pub struct UsualCode {
     pub protection: String,
     pub devices_needed: usize,
-    tolerance: usize,
+    pub tolerance: usize,
     allowed_failures: usize,
-    rate: f64,
+    pub rate: f64,
 }
 
 impl UsualCode {
@@ -92,7 +95,9 @@ impl Outlook {
         let (usual, spread) = (UsualCode::of(config, roster.shards())?, roster.best_spread());
         let mut worst = None;
         let mut outlook = Self {
-            free_bytes: free_bytes(&roster, usual.rate),
+            free_bytes: spaces(&roster)
+                .and_then(|spaces| room_for_messages(&spaces, roster.shards(), usual.rate)),
+            on_one_file_system: is_on_one_file_system(&roster),
             keys: key_uses(&facts.tallies, blobs),
             ..Self::default()
         };
@@ -146,13 +151,12 @@ fn sentence(devices: usize, zones: usize, all_zones: usize) -> String {
 }
 
 fn warnings(roster: &Roster, usual: &UsualCode) -> Vec<String> {
-    let (mut warnings, spread) = (Vec::new(), roster.best_spread());
+    let faults = roster.0.iter().enumerate().flat_map(|(number, health)| device_advice(number, health));
+    let (mut warnings, spread) = (faults.collect::<Vec<_>>(), roster.best_spread());
     if usual.tolerance == 0 {
         warnings.push("there are too few devices to survive the loss of one; list more in `devices`".into());
     }
-    let systems: Option<BTreeSet<u64>> =
-        spaces(roster).map(|spaces| spaces.iter().map(|space| space.file_system).collect());
-    if spread.len() > 1 && systems.is_some_and(|systems| systems.len() == 1) {
+    if is_on_one_file_system(roster) {
         warnings.push("all devices are on one file system, and fail with it; list a directory on each disk in `devices`".into());
     }
     if roster.zones() > 1 && roster.zones_survived(&spread, usual.tolerance) == 0 {
@@ -175,6 +179,11 @@ fn warnings(roster: &Roster, usual: &UsualCode) -> Vec<String> {
     warnings
 }
 
+fn is_on_one_file_system(roster: &Roster) -> bool {
+    let spaces = spaces(roster).unwrap_or_default();
+    spaces.len() > 1 && spaces.iter().all(|space| space.file_system == spaces[0].file_system)
+}
+
 /// Of the serving devices that are online, if they all say.
 fn spaces(roster: &Roster) -> Option<Vec<Space>> {
     let online =
@@ -182,18 +191,18 @@ fn spaces(roster: &Roster) -> Option<Vec<Space>> {
     online.map(|health| health.space).collect()
 }
 
-fn free_bytes(roster: &Roster, rate: f64) -> Option<u64> {
-    let spaces = spaces(roster)?;
+/// About how many bytes of large messages fit on these devices, in blobs of `width` shards.
+pub fn room_for_messages(spaces: &[Space], width: usize, rate: f64) -> Option<u64> {
     let sharers =
         |space: &Space| spaces.iter().filter(|other| other.file_system == space.file_system).count() as u64;
     let mut free: Vec<u64> = spaces.iter().map(|space| space.free / sharers(space)).collect();
     free.sort_unstable();
     // Each shard of a blob needs its own device, so the largest devices may never fill.
-    let shards = roster.shards().min(free.len());
+    let shards = width.min(free.len());
     let without_largest =
         |left_out: usize| free[..free.len() - left_out].iter().sum::<u64>() / (shards - left_out) as u64;
     let of_each_shard = (0..shards).map(without_largest).min()?;
-    Some((of_each_shard as f64 * roster.shards() as f64 * rate) as u64)
+    Some((of_each_shard as f64 * width as f64 * rate) as u64)
 }
 
 fn key_uses(tallies: &[Tally], blobs: &Blobs) -> Vec<KeyUse> {

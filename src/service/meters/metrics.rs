@@ -12,7 +12,7 @@ use prometheus_client::registry::{Metric, Registry};
 use crate::blob::Traffic;
 use crate::code::decode::DecoderName;
 use crate::device::Space;
-use crate::device::{DeviceHealth, Devices, Failure};
+use crate::device::{DeviceHealth, Devices, Duty, Failure, Simulation};
 
 const QUERY_BUCKETS: [f64; 12] = [1.0, 16.0, 64.0, 256.0, 500.0, 750.0, 1e3, 1.5e3, 3e3, 6e3, 12e3, 32_768.0];
 
@@ -143,8 +143,15 @@ impl Snapshot {
     pub fn devices(&mut self, devices: &Devices) {
         let health = devices.health();
         type Holds = fn(&DeviceHealth) -> bool;
-        let states: [(_, _, Holds); 4] = [
+        let states: [(_, _, Holds); 7] = [
             ("device_online", "Whether a device is online", DeviceHealth::is_online),
+            ("device_absent", "Whether it is really offline, and not drained", |health| {
+                health.absence.is_some() && health.duty != Duty::Drained
+            }),
+            ("device_simulated", "Whether a fault of it is simulated", |health| {
+                health.simulation != Simulation::default()
+            }),
+            ("device_drained", "Whether it may be unplugged", |health| health.duty == Duty::Drained),
             ("device_writable", "Whether it takes writes", DeviceHealth::is_writable),
             ("device_slow", "Whether requests go on without it", |health| health.is_slow),
             ("device_lying", "Whether it was recently caught lying", |health| health.is_distrusted),
@@ -174,7 +181,7 @@ impl Snapshot {
         let errors = registered(
             &mut self.0,
             "device_errors",
-            "Failures of a device",
+            "Shards that a device failed to read, check or write, and symbols that it lied about",
             Family::<Labels<2>, Counter>::default(),
         );
         for number in 0..health.len() {

@@ -1,4 +1,5 @@
 //! Counts of what the other parts do.
 
+pub mod events;
 pub mod metrics;
 pub mod progress;

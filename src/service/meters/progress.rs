@@ -14,9 +14,29 @@ pub struct Progress(Arc<Counts>);
 
 #[derive(Debug, Default)]
 struct Counts {
+    /// The kind and subject of a listed task.
+    task: Option<(TaskKind, String)>,
     began: OnceLock<Instant>,
     done: AtomicU64,
     total: AtomicU64,
+}
+
+/// The end of a task that moved data is an event.
+impl Drop for Counts {
+    fn drop(&mut self) {
+        let Some((kind, subject)) = self.task.as_ref().filter(|_| self.done.load(Relaxed) > 0) else {
+            return;
+        };
+        let seconds = self.began.get().map(|began| began.elapsed().as_secs());
+        let device = subject.parse::<u64>().ok();
+        match kind {
+            TaskKind::Replace => tracing::info!(device, seconds, "the rebuilding of a device has ended"),
+            TaskKind::Drain => tracing::info!(device, seconds, "a round of draining has ended"),
+            TaskKind::Migrate => tracing::info!(seconds, "a migration has ended"),
+            TaskKind::Heal => tracing::info!(seconds, "a round of healing has ended"),
+            TaskKind::Repair | TaskKind::Scrub | TaskKind::Audit => {}
+        }
+    }
 }
 
 impl Progress {
@@ -89,7 +109,9 @@ pub struct Tasks(Mutex<Vec<(TaskKind, String, Weak<Counts>)>>);
 
 impl Tasks {
     pub(in crate::service) fn start(&self, kind: TaskKind, subject: String) -> Progress {
-        let (progress, mut tasks) = (Progress::default(), self.0.lock());
+        let (began, done, total) = Default::default();
+        let counts = Counts { task: Some((kind, subject.clone())), began, done, total };
+        let (progress, mut tasks) = (Progress(Arc::new(counts)), self.0.lock());
         tasks.retain(|(.., counts)| counts.strong_count() > 0);
         tasks.push((kind, subject, Arc::downgrade(&progress.0)));
         progress

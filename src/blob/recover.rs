@@ -48,7 +48,10 @@ pub fn recover(
     let quick = match goal {
         Goal::Message => reader(source.blob.tolerance),
         Goal::Codeword => reader(0).without(source.shards_where(OnlineDevice::is_too_slow_to_change)),
-        Goal::Without(lost) => reader(0).without(dispensable(source, lost)),
+        Goal::Without(lost) if source.blob.manifest.inner.as_array().is_some() => {
+            reader(0).without(dispensable(source, lost))
+        }
+        Goal::Without(lost) => reader(source.blob.tolerance).without(lost.with(source.missing)),
     };
     let first = match attempt(quick, source, span, hashes, goal, codeword) {
         Ok(recovered) => return Ok(recovered),
@@ -74,11 +77,9 @@ pub fn recover(
 fn dispensable(source: &Source, lost: ShardSet) -> ShardSet {
     let (offline, shunned) = source.trouble();
     let mut out = lost.with(offline).with(source.missing);
-    if source.blob.manifest.inner.as_array().is_some() {
-        for shard in shunned.iter().chain((0..source.blob.manifest.devices.len()).rev()) {
-            if out.len() < source.blob.tolerance {
-                out.insert(shard);
-            }
+    for shard in shunned.iter().chain((0..source.blob.manifest.devices.len()).rev()) {
+        if out.len() < source.blob.tolerance {
+            out.insert(shard);
         }
     }
     out

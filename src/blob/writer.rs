@@ -12,6 +12,7 @@ use crate::device::{Devices, Failure, OpenShard, Work};
 
 const CACHE_LINE: usize = 64;
 const COPIED_AT_ONCE: u64 = 4 << 20;
+const TRAILER_ALLOWANCE: u64 = 128 << 20;
 
 /// A shard that fails is dropped and noted; the caller decides how many failures are too many.
 /// Nothing is visible on a device before [`Self::commit`], and dropping this leaves nothing behind.
@@ -24,8 +25,8 @@ pub struct ShardWriters {
     failures: Vec<(usize, io::Error)>,
     allowed_failures: usize,
     codewords: usize,
-    /// The most that a shard will take, or 0 if that is not known.
-    pub planned_bytes: u64,
+    /// How many codewords there will be, or 0 if that is not known. Without it, a shard on S3 ends at 48 GiB.
+    pub planned_codewords: usize,
 }
 
 /// Memory for a codeword's records on their way to the devices. It is worth keeping for the next
@@ -65,7 +66,7 @@ impl ShardWriters {
             failures,
             allowed_failures,
             codewords: 0,
-            planned_bytes: 0,
+            planned_codewords: 0,
         }
     }
 
@@ -76,7 +77,7 @@ impl ShardWriters {
             return self.open.push((shard, None));
         }
         let (version, planned_bytes, mut file) =
-            (self.format.version(), self.planned_bytes, None::<OpenShard>);
+            (self.format.version(), self.planned_bytes(kept / self.codewords as u64), None::<OpenShard>);
         for start in (0..kept).step_by(COPIED_AT_ONCE as usize) {
             let (range, mut batch) =
                 (start..kept.min(start + COPIED_AT_ONCE), self.devices.batch(Work::Append, Some(version)));
@@ -115,8 +116,7 @@ impl ShardWriters {
 
     /// Appends the next codeword, which must have no erasures. Each shard is on its way while the next is made.
     pub fn append(&mut self, codeword: &Codeword, buffers: &mut ShardBuffers) {
-        let (devices, version, planned_bytes) =
-            (self.devices.clone(), self.format.version(), self.planned_bytes);
+        let (devices, version) = (self.devices.clone(), self.format.version());
         let placement = Placement::get(codeword.code(), self.homes.len());
         let (mut batch, mut shards) = (devices.batch(Work::Append, Some(version)), Vec::new());
         for (shard, file) in std::mem::take(&mut self.open) {
@@ -125,6 +125,7 @@ impl ShardWriters {
                 Ok(device) => {
                     let mut buffer = buffers.0.pop().unwrap_or_default();
                     let mut bytes = self.lay_out(&mut buffer, codeword, &placement, shard);
+                    let planned_bytes = self.planned_bytes(bytes.len() as u64);
                     bytes.start += if file.is_some() { HEADER_BYTES } else { 0 };
                     batch.add(device, move |device| {
                         Ok((
@@ -209,6 +210,10 @@ impl ShardWriters {
             batch.add(file.device(), move |_| end(file));
         }
         shards.into_iter().zip(batch.wait(spare)).collect()
+    }
+
+    fn planned_bytes(&self, of_a_codeword: u64) -> u64 {
+        self.planned_codewords as u64 * of_a_codeword + TRAILER_ALLOWANCE
     }
 
     fn spare(&self) -> usize {

@@ -4,14 +4,14 @@
 //! that slows all of them makes none late.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
 use super::Version;
-use super::location::{Location, Work};
+use super::location::{Location, Standing, Work};
 
 /// A call is late after this long, plus a multiple of what its peers took.
 const LATE_AFTER: Duration = Duration::from_millis(250);
@@ -20,6 +20,39 @@ const LATE_MULTIPLE: u32 = 3;
 /// Giving up on a change leaves work behind, so a device in good standing gets far longer.
 const WRITE_GRACE: Duration = Duration::from_secs(5);
 const WRITE_MULTIPLE: u32 = 8;
+
+/// A disk may pause for seconds and be well, but a network that does so is narrow.
+const REMOTE_WRITE_GRACE: Duration = Duration::from_secs(2);
+const PROBATION_GRACE: Duration = Duration::from_secs(1);
+
+/// A remote call ends by itself once it falls silent or only trickles, so one that is needed is left to do so.
+const UNTIL_IT_ENDS: Duration = Duration::from_secs(24 * 3600);
+
+/// A batch that takes longer than this counts among the [`long_waits`].
+pub const LONG_WAIT: Duration = Duration::from_millis(250);
+
+static LONG_WAITS: AtomicUsize = AtomicUsize::new(0);
+
+/// How many reads and appends are being kept waiting by devices.
+pub fn long_waits() -> usize {
+    LONG_WAITS.load(Ordering::Relaxed)
+}
+
+/// Counts in [`LONG_WAITS`] while it lives.
+struct LongWait;
+
+impl LongWait {
+    fn start() -> Self {
+        LONG_WAITS.fetch_add(1, Ordering::Relaxed);
+        Self
+    }
+}
+
+impl Drop for LongWait {
+    fn drop(&mut self) {
+        LONG_WAITS.fetch_sub(1, Ordering::Relaxed);
+    }
+}
 
 /// A listing may take this many time-outs, since its time grows with the store.
 const SCAN_TIMEOUTS: u32 = 20;
@@ -69,7 +102,7 @@ struct Running {
     location: Arc<Location>,
     number: u64,
     started: Instant,
-    is_in_good_standing: bool,
+    standing: Standing,
 }
 
 impl<'a, T: Send + 'static> Batch<'a, T> {
@@ -88,18 +121,12 @@ impl<'a, T: Send + 'static> Batch<'a, T> {
         call: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) {
         let (index, started) = (self.results.len(), Instant::now());
-        let is_in_good_standing = location.standing().late_changes == 0;
+        let standing = location.standing();
         let sender = self.channel.get_or_insert_with(mpsc::channel).0.clone();
         let deliver = move |result| _ = sender.send((index, result, Instant::now()));
         match location.start(self.work, self.version, call, deliver) {
             Ok(number) => {
-                self.running.push(Running {
-                    index,
-                    location: location.clone(),
-                    number,
-                    started,
-                    is_in_good_standing,
-                });
+                self.running.push(Running { index, location: location.clone(), number, started, standing });
                 self.results.push(None);
             }
             Err(error) => self.add_result(Err(error)),
@@ -111,10 +138,19 @@ impl<'a, T: Send + 'static> Batch<'a, T> {
     pub fn wait(mut self, spare: usize) -> Vec<io::Result<T>> {
         if let Some((_, receiver)) = self.channel.take() {
             let (mut answered, mut last_news) = (Vec::new(), Instant::now());
+            let (began, mut long_wait) = (last_news, None);
             while !self.running.is_empty() {
+                if began.elapsed() >= LONG_WAIT && matches!(self.work, Work::Read | Work::Append) {
+                    long_wait.get_or_insert_with(LongWait::start);
+                }
+                // The deadline moves while the peers' parts are under way, so it is worked out anew.
                 let patience =
                     self.deadline(spare, &answered, last_news).saturating_duration_since(Instant::now());
-                let Ok((index, result, ended)) = receiver.recv_timeout(patience) else { break };
+                let (index, result, ended) = match receiver.recv_timeout(patience.min(LONG_WAIT)) {
+                    Ok(answer) => answer,
+                    Err(mpsc::RecvTimeoutError::Timeout) if !patience.is_zero() => continue,
+                    Err(_) => break,
+                };
                 let place = self.running.iter().position(|call| call.index == index);
                 let call = self.running.swap_remove(place.expect("each call answers once"));
                 if result.is_ok() {
@@ -135,15 +171,18 @@ impl<'a, T: Send + 'static> Batch<'a, T> {
         let deadline = |call: &Running| {
             let is_remote = call.location.device.is_remote();
             match (self.work, usual) {
-                // A remote device ends its own silences, and sends its parts whenever they are full.
-                (Work::Append, _) | (_, None) if is_remote => last_news + Duration::from_secs(24 * 3600),
+                (_, None) if is_remote => last_news + UNTIL_IT_ENDS,
                 (Work::Scan, None) => last_news + SCAN_TIMEOUTS * self.pace.timeout,
                 (_, None) => last_news + self.pace.timeout,
                 (Work::Scan, Some(_)) => call.started + self.pace.timeout + WRITE_MULTIPLE * slowest,
-                (Work::Append | Work::Commit | Work::Delete | Work::Discard, Some(_))
-                    if call.is_in_good_standing =>
+                (Work::Append | Work::Commit | Work::Delete | Work::Discard, Some(usual))
+                    if call.standing.late_changes == 0 =>
                 {
-                    call.started + WRITE_GRACE + WRITE_MULTIPLE * slowest
+                    let grace = if is_remote { REMOTE_WRITE_GRACE } else { WRITE_GRACE };
+                    match call.standing.is_on_probation() {
+                        true => call.started + PROBATION_GRACE + LATE_MULTIPLE * usual,
+                        false => call.started + grace + WRITE_MULTIPLE * slowest.max(usual),
+                    }
                 }
                 (_, Some(usual)) => call.started + late_after(usual),
             }
@@ -153,7 +192,12 @@ impl<'a, T: Send + 'static> Batch<'a, T> {
 
     /// What the work takes on a device that is well, if there is anything to go by.
     fn usual(&self, answered: &[(Duration, Running)]) -> Option<Duration> {
-        let mut times: Vec<Duration> = answered.iter().map(|(took, _)| *took).collect();
+        // An append to a remote device takes no time until it has to wait for the part before.
+        let time = |(took, call): &(Duration, Running)| match self.work {
+            Work::Append => call.location.device.part_time().max(*took),
+            _ => *took,
+        };
+        let mut times: Vec<Duration> = answered.iter().map(time).collect();
         times.sort_unstable();
         let median = times.get(times.len() / 2).copied();
         match self.work {
@@ -168,10 +212,16 @@ impl<'a, T: Send + 'static> Batch<'a, T> {
     fn judge(&self, answered: &[(Duration, Running)]) {
         self.running.iter().for_each(|call| call.location.abandon(call.number));
         let Some(limit) = self.usual(answered).map(late_after) else { return };
-        let timed = answered.iter().map(|(took, call)| (call, *took > limit));
-        for (call, is_late) in timed.chain(self.running.iter().map(|call| (call, true))) {
-            if self.work != Work::Append || !call.location.device.is_remote() {
-                call.location.judge(self.work, call.started, is_late);
+        let ended = answered.iter().map(|(took, call)| (call, *took, false));
+        let given_up = self.running.iter().map(|call| (call, call.started.elapsed(), true));
+        for (call, took, is_given_up) in ended.chain(given_up) {
+            // Waiting for a part now and then is what a remote device does when it is well.
+            let is_excused = self.work == Work::Append && call.location.device.is_remote();
+            let is_late = is_given_up || took > limit && !is_excused;
+            call.location.judge(self.work, call.started, is_late);
+            let held_up = is_given_up || took > limit + PROBATION_GRACE;
+            if is_late && held_up && matches!(self.work, Work::Append | Work::Commit) {
+                call.location.put_on_probation();
             }
             if is_late && !matches!(self.work, Work::Probe | Work::Scan | Work::Discard) {
                 self.pace.suspicion.notify_one();

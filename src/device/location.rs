@@ -26,6 +26,10 @@ const LATE_CHANGES_TO_SKIP: u8 = 2;
 /// A location that has owed an answer for this long counts as slow, whatever the call was.
 const STUCK_AFTER: Duration = Duration::from_secs(1);
 
+/// A location that kept a change waiting gets less grace for this long, whatever it does meanwhile. An
+/// examination cannot clear it, since a narrow link passes a small write as quickly as a wide one.
+const PROBATION: Duration = Duration::from_secs(60);
+
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// What kind of call is made, which decides how long it may take.
@@ -82,6 +86,8 @@ struct Call {
 pub(super) struct Standing {
     pub is_late_to_read: bool,
     pub late_changes: u8,
+    /// When it last kept a change waiting.
+    held_up: Option<Instant>,
     /// When the oldest call began that nobody waits for any more.
     pub stuck_since: Option<Instant>,
     /// Why the last attempt to write failed.
@@ -93,6 +99,10 @@ impl Standing {
         self.is_late_to_read
             || self.late_changes > 0
             || self.stuck_since.is_some_and(|since| since.elapsed() > STUCK_AFTER)
+    }
+
+    pub fn is_on_probation(self) -> bool {
+        self.held_up.is_some_and(|since| since.elapsed() < PROBATION)
     }
 
     pub fn is_too_slow_to_change(self) -> bool {
@@ -196,6 +206,10 @@ impl Location {
             (true, false) => tracing::info!(location = self.device.location(), "a device is quick again"),
             _ => {}
         }
+    }
+
+    pub fn put_on_probation(&self) {
+        self.record.lock().standing.held_up = Some(Instant::now());
     }
 
     pub fn note_write(&self, failure: Option<io::ErrorKind>) {

@@ -22,6 +22,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 pub use crate::version::Version;
+pub use batch::{LONG_WAIT, long_waits};
 pub use directory::{Directory, create_directory};
 pub use health::{DeviceHealth, DeviceState, Duty, Failure, Space};
 pub use location::Work;
@@ -60,6 +61,11 @@ pub trait Device: Debug + Send + Sync {
     /// The most memory that one of its writers holds.
     fn writer_memory(&self) -> usize {
         0
+    }
+
+    /// How long it now takes over a part of a shard, if its writers send those in the background. This never blocks.
+    fn part_time(&self) -> Duration {
+        Duration::ZERO
     }
 
     fn read_marker(&self) -> io::Result<Option<Vec<u8>>>;

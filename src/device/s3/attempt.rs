@@ -1,4 +1,4 @@
-//! One HTTP exchange with an S3 server, which ends when it has been silent for too long.
+//! One HTTP exchange with an S3 server, which ends when it has been silent for too long, or only trickles.
 //!
 //! `object_store` builds, signs and parses requests. It sends them through [`Transport`], which finds
 //! the [`Attempt`] in a task-local variable, since most of its calls have no way to pass one along.
@@ -37,6 +37,10 @@ const MAX_BUFFERED_BYTES: f64 = (8 << 20) as f64;
 /// The first bytes of a body fit in local buffers even if the server is gone.
 const LOCALLY_BUFFERED_BYTES: usize = 512 << 10;
 
+/// An exchange may take this many time-outs, and what its bytes need at this many a second.
+const FREE_TIMEOUTS: u32 = 4;
+const SLOWEST_EXCHANGE: f64 = 4096.0;
+
 const MAX_REFUSAL_BYTES: usize = 16 << 10;
 
 /// Requests with a large body under way. All servers count, since they may be behind one link.
@@ -52,13 +56,14 @@ pub(super) struct Expected {
     pub max_answer_bytes: u64,
     /// How long the server may work in silence, beyond the time-out.
     pub work: Duration,
+    pub is_listing: bool,
 }
 
 impl Expected {
     pub const SMALL: Self = Self::bytes(64 << 10);
 
     pub const fn bytes(max_answer_bytes: u64) -> Self {
-        Self { max_answer_bytes, work: Duration::ZERO }
+        Self { max_answer_bytes, work: Duration::ZERO, is_listing: false }
     }
 }
 
@@ -75,6 +80,8 @@ struct Progress {
     latest: Instant,
     /// How many bytes may still be on their way to the server.
     buffered: f64,
+    /// The bytes so far, in both directions.
+    moved: usize,
 }
 
 impl Attempt {
@@ -88,7 +95,7 @@ impl Attempt {
             endpoint: endpoint.clone(),
             expected,
             needs_new_connection,
-            progress: Mutex::new(Progress { latest: Instant::now(), buffered: 0.0 }),
+            progress: Mutex::new(Progress { latest: Instant::now(), buffered: 0.0, moved: 0 }),
             failure: Mutex::new(None),
         });
         // Only the transport's verdict may say "not found", or that the failure will pass.
@@ -96,15 +103,22 @@ impl Attempt {
         result.map_err(|error| attempt.failure.lock().take().unwrap_or_else(|| io::Error::other(error)))
     }
 
-    /// Returns once the exchange has been silent for too long.
+    /// Returns once the exchange has been silent for too long, or has moved too little for its time.
     async fn silence(&self) -> io::Error {
         let (tick, limit) = (self.endpoint.timeout / 4, self.endpoint.timeout + self.expected.work);
-        let mut silent = Duration::ZERO;
+        let (mut silent, mut taken) = (Duration::ZERO, Duration::ZERO);
         while silent < limit {
             // Counting ticks, not time, spares a request when this process is what stood still.
             let start = Instant::now();
             tokio::time::sleep(tick).await;
             let mut progress = self.progress.lock();
+            taken += tick;
+            if taken
+                > limit * FREE_TIMEOUTS + Duration::from_secs_f64(progress.moved as f64 / SLOWEST_EXCHANGE)
+            {
+                let cause = format!("the S3 server moved only {} bytes in {taken:.1?}", progress.moved);
+                return io::Error::new(io::ErrorKind::TimedOut, cause);
+            }
             let has_moved = progress.latest > start + tick / 2;
             silent = if progress.latest > start || progress.buffered > 0.0 {
                 Duration::ZERO
@@ -120,8 +134,9 @@ impl Attempt {
         io::Error::new(io::ErrorKind::TimedOut, format!("the S3 server was silent for {limit:.1?}"))
     }
 
-    fn note_answer(&self) {
-        *self.progress.lock() = Progress { latest: Instant::now(), buffered: 0.0 };
+    fn note_answer(&self, bytes: usize) {
+        let mut progress = self.progress.lock();
+        *progress = Progress { latest: Instant::now(), buffered: 0.0, moved: progress.moved + bytes };
         self.endpoint.note_answer();
     }
 
@@ -137,12 +152,12 @@ impl Attempt {
             request = request.body(reqwest::Body::wrap(body));
         }
         let mut response = request.send().await.map_err(disconnected)?;
-        self.note_answer();
+        self.note_answer(0);
 
         let status = response.status();
         let mut body = Vec::new();
         while let Some(piece) = response.chunk().await.map_err(disconnected)? {
-            self.note_answer();
+            self.note_answer(piece.len());
             body.extend_from_slice(&piece);
             if !status.is_success() && body.len() > MAX_REFUSAL_BYTES {
                 break;
@@ -154,6 +169,9 @@ impl Attempt {
         // The completion of a multipart upload can fail after its status has been sent.
         if !status.is_success() || is_post && body.windows(7).any(|window| window == b"<Error>") {
             return Err(Refusal::new(status, &body).into());
+        }
+        if self.expected.is_listing {
+            body = super::listing::without_foreign_keys(&body)?;
         }
         let mut answer = HttpResponse::new(body.into());
         *answer.status_mut() = status;
@@ -210,6 +228,7 @@ impl Body for WatchedBody {
         let piece = self.piece.split_to(length);
         let mut progress = self.attempt.progress.lock();
         progress.latest = Instant::now();
+        progress.moved += length;
         progress.buffered = MAX_BUFFERED_BYTES.min(progress.buffered + length as f64);
         Poll::Ready(Some(Ok(Frame::data(piece))))
     }

@@ -5,6 +5,8 @@ mod attempt;
 mod endpoint;
 mod environment;
 mod failure;
+mod listing;
+mod part_times;
 mod read;
 mod retry;
 #[cfg(test)]
@@ -27,6 +29,7 @@ use object_store::aws::{AmazonS3, AmazonS3ConfigKey};
 use object_store::list::{PaginatedListOptions, PaginatedListResult, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{ObjectStoreExt, RetryConfig};
+use part_times::PartTimes;
 use retry::Caller;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
@@ -38,7 +41,8 @@ use super::{
 use crate::device::Version;
 
 /// A page lists a thousand objects, which takes a busy server a while.
-const LIST_PAGE: Expected = Expected { max_answer_bytes: 16 << 20, work: Duration::from_secs(5) };
+const LIST_PAGE: Expected =
+    Expected { max_answer_bytes: 16 << 20, work: Duration::from_secs(5), is_listing: true };
 
 #[derive(Debug, Clone, Copy)]
 pub struct S3Settings {
@@ -91,6 +95,7 @@ impl S3Endpoints {
             caller: Arc::new(Caller::new(endpoint)),
             runtime: self.runtime.clone(),
             merge_gap,
+            part_times: PartTimes::default(),
             pending_aborts: Arc::new(Semaphore::new(writer::MAX_PENDING_ABORTS)),
         }))
     }
@@ -103,6 +108,7 @@ struct S3Device {
     caller: Arc<Caller>,
     runtime: Handle,
     merge_gap: u64,
+    part_times: PartTimes,
     pending_aborts: Arc<Semaphore>,
 }
 
@@ -127,11 +133,11 @@ impl S3Device {
 
     async fn list_page(
         &self,
-        digits: &str,
+        start: &str,
         page_token: Option<String>,
         max_keys: Option<usize>,
     ) -> object_store::Result<PaginatedListResult> {
-        let prefix = format!("{}/{digits}", self.address.prefix);
+        let prefix = format!("{}/{start}", self.address.prefix);
         let prefix = Some(prefix.strip_prefix('/').unwrap_or(&prefix)).filter(|prefix| !prefix.is_empty());
         let options =
             PaginatedListOptions { page_token, max_keys, delimiter: Some("/".into()), ..Default::default() };
@@ -156,6 +162,10 @@ impl Device for S3Device {
         writer::MEMORY
     }
 
+    fn part_time(&self) -> Duration {
+        self.part_times.current()
+    }
+
     fn read_marker(&self) -> io::Result<Option<Vec<u8>>> {
         let path = self.path(MARKER_NAME);
         let request = || async { self.store.get(&path).await?.bytes().await };
@@ -164,7 +174,8 @@ impl Device for S3Device {
             Err(error) if error.kind() == io::ErrorKind::FileTooLarge => Ok(Some(Vec::new())),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 // Some servers also say "no such key" when it is the bucket that is missing.
-                self.runtime.block_on(self.caller.probe(LIST_PAGE, || self.list_page("", None, Some(1))))?;
+                self.runtime
+                    .block_on(self.caller.probe(LIST_PAGE, || self.list_page(MARKER_NAME, None, Some(1))))?;
                 Ok(None)
             }
             Err(error) => Err(error),
@@ -195,19 +206,17 @@ impl Device for S3Device {
     }
 
     fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
-        let mut page_token = None;
+        let (mut pages, mut page_token) = (listing::Pages::default(), None);
         loop {
             let page = self.wait(LIST_PAGE, || self.list_page(prefix, page_token.clone(), None))?;
             for object in page.result.objects {
-                if let Some(version) = object.location.filename().and_then(parse_shard_name) {
+                if let Some(version) = object.location.filename().and_then(parse_shard_name)
+                    && object.location == self.path(&shard_name(version))
+                {
                     visit(version, object.size);
                 }
             }
-            if page.page_token.as_ref().is_some_and(|next| Some(next) == page_token.as_ref()) {
-                return Err(io::Error::other("the server lists the same page again and again"));
-            }
-            // Some servers end with an empty token.
-            page_token = page.page_token.filter(|next| !next.is_empty());
+            page_token = pages.follow(page.page_token)?;
             if page_token.is_none() {
                 return Ok(());
             }

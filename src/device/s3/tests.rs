@@ -185,6 +185,88 @@ fn transfers_may_outlast_the_time_out_while_they_move() {
 }
 
 #[test]
+fn a_transfer_that_only_trickles_is_ended() {
+    // It sends a byte more often than the time-out asks, and would take an hour.
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = format!("s3://k:s@b?endpoint=http://{}", listener.local_addr().unwrap());
+    let trickle = |mut client: std::net::TcpStream| -> io::Result<()> {
+        use std::io::{Read, Write};
+        _ = client.read(&mut [0; 4096])?;
+        client.write_all(b"HTTP/1.1 206 Partial\r\nContent-Length: 100000\r\n\r\n")?;
+        loop {
+            client.write_all(b"x")?;
+            thread::sleep(Duration::from_millis(40));
+        }
+    };
+    thread::spawn(move || {
+        listener.incoming().flatten().for_each(|client| _ = thread::spawn(move || trickle(client)))
+    });
+    let runtime = Runtime::new().unwrap();
+    let device = endpoints(&runtime, 1, &[]).device(&address.parse().unwrap()).unwrap();
+    let error = fetch(&device, SHARD, vec![0..100_000]).failure.unwrap();
+    assert!(is_passing(&error) && error.to_string().contains("moved only"), "{error}");
+}
+
+fn page(keys: &[&str], more: &str) -> Fault {
+    let object = |key| {
+        format!(
+            "<Contents><Key>{key}</Key><Size>1</Size><LastModified>2020-01-01T00:00:00Z</LastModified></Contents>"
+        )
+    };
+    let objects: String = keys.iter().map(object).collect();
+    Fault::Answer(200, format!("<ListBucketResult>{objects}{more}</ListBucketResult>"))
+}
+
+fn listed(device: &Arc<dyn Device>) -> io::Result<Vec<Version>> {
+    let mut versions = Vec::new();
+    device.list("", &mut |version, _| versions.push(version)).map(|()| versions)
+}
+
+#[test]
+fn foreign_keys_are_no_shards_and_hide_none() {
+    let Some(Bench { proxy, url, runtime, .. }) = bench(30) else { return };
+    let device = endpoints(&runtime, 30, &[]).device(&url.replacen('?', "/00?", 1).parse().unwrap()).unwrap();
+    let [own, nested] =
+        [("00", SHARD), ("00/x", Version(2))].map(|(at, shard)| format!("{at}/{}", shard_name(shard)));
+    let folders = "<CommonPrefixes><Prefix>00//</Prefix></CommonPrefixes>";
+    proxy.intercept(
+        "list-type",
+        1,
+        page(&["00//x", "00/..", "00/&#1;", &own, "00/a&amp;b", &nested], folders),
+    );
+    assert_eq!(listed(&device).unwrap(), [SHARD]);
+}
+
+#[test]
+fn a_listing_ends_whatever_its_tokens_and_is_never_taken_for_whole_when_cut() {
+    let Some(Bench { proxy, devices, runtime: _runtime, .. }) = bench(30) else { return };
+    let next = |token: &str, is_truncated: bool| {
+        let token = format!("<NextContinuationToken>{token}</NextContinuationToken>");
+        page(&[], &format!("<IsTruncated>{is_truncated}</IsTruncated>{token}"))
+    };
+    proxy.intercept("list-type", ALWAYS, next("", false));
+    assert_eq!((listed(&devices[0]).unwrap(), proxy.seen("list-type")), (Vec::new(), 1));
+    for (after_b, cause) in [("", "no way to go on"), ("b", "again and again"), ("a", "again and again")] {
+        proxy.mend();
+        proxy.intercept("continuation-token=a", ALWAYS, next("b", true));
+        proxy.intercept("continuation-token=b", ALWAYS, next(after_b, true));
+        proxy.intercept("list-type", ALWAYS, next("a", true));
+        let error = listed(&devices[0]).unwrap_err();
+        assert!(error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_shard_that_is_planned_to_be_huge_gets_larger_parts() {
+    let Some(Bench { proxy, devices, runtime: _runtime, .. }) = bench(30) else { return };
+    let mut writer = devices[0].create(SHARD).unwrap();
+    writer.plan_for(10_000 * (6 << 20));
+    writer.write(&vec![0; 11 << 20]).unwrap();
+    writer.commit().unwrap();
+    assert_eq!((proxy.seen("PUT partNumber"), devices[0].size(SHARD).unwrap()), (2, Some(11 << 20)));
+}
+
+#[test]
 fn a_failed_upload_is_aborted_once_the_server_is_back() {
     let Some(Bench { proxy, devices, runtime: _runtime, .. }) = bench(2) else { return };
     let mut writer = devices[0].create(SHARD).unwrap();

@@ -76,7 +76,9 @@ impl S3Writer {
         };
         let (device, path, number) = (self.device.clone(), self.path.clone(), self.parts.len());
         let part = Bytes::from(std::mem::take(&mut self.buffer));
+        let timing = device.part_times.start();
         self.in_flight = Some(self.device.runtime.spawn(async move {
+            let _timing = timing;
             let request = || device.store.put_part(&path, &upload, number, part.clone().into());
             device.caller.call(Expected::SMALL, request).await
         }));

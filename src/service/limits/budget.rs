@@ -3,13 +3,18 @@
 //! An upload's reservation grows with the bytes that arrive, so a slow client holds little. A step
 //! is granted only while all that the holder may still ask for is free. It could then finish, and
 //! so could the others after it, which rules out a deadlock. Nobody waits behind a larger request.
+//!
+//! What a read reserves stays until its client has taken it, which may be minutes. So reads together get only
+//! a share, and one gets more before it has given back the last only while memory is plentiful.
 
+use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::task;
 
 use crate::service::{Result, ServiceError};
 
@@ -17,12 +22,23 @@ use crate::service::{Result, ServiceError};
 const KEPT_SHARE: usize = 16;
 const SMALL_BYTES: usize = 2 << 20;
 
+/// Large reads leave one part in this many to writes. They read ahead only while as little is in use.
+const WRITERS_SHARE: usize = 4;
+
 #[derive(Debug)]
 pub(in crate::service) struct Budget {
     total: usize,
     patience: Duration,
-    free: Mutex<usize>,
+    ledger: Mutex<Ledger>,
     released: Notify,
+}
+
+#[derive(Debug, Default)]
+struct Ledger {
+    free: usize,
+    held_by_reads: usize,
+    /// How many reservations each task has for reading. A download is one task.
+    readers: HashMap<task::Id, usize>,
 }
 
 #[derive(Debug)]
@@ -32,30 +48,76 @@ pub(in crate::service) struct Reservation {
     most: usize,
     /// What it must leave free.
     spared: usize,
+    is_large_read: bool,
+    reader: Option<task::Id>,
 }
 
 impl Budget {
     pub fn new(total: usize, patience: Duration) -> Self {
-        Self { total, patience, free: Mutex::new(total), released: Notify::new() }
+        let ledger = Mutex::new(Ledger { free: total, ..Ledger::default() });
+        Self { total, patience, ledger, released: Notify::new() }
     }
 
     /// An empty reservation that may grow. A need beyond the whole budget takes all that it may, and so runs alone.
     pub fn up_to(self: &Arc<Self>, most: usize) -> Reservation {
         let spared = if most > SMALL_BYTES { self.total / KEPT_SHARE } else { 0 };
-        Reservation { budget: self.clone(), held: 0, most: most.min(self.total - spared), spared }
+        let most = most.min(self.total - spared);
+        Reservation { budget: self.clone(), held: 0, most, spared, is_large_read: false, reader: None }
     }
 
+    /// Memory for a read.
     pub async fn reserve(self: &Arc<Self>, bytes: usize) -> Result<Reservation> {
-        let mut reservation = self.up_to(bytes);
+        let mut reservation = self.for_reading(bytes);
+        let reader = task::try_id().filter(|_| reservation.is_large_read);
+        if let Some(reader) = reader {
+            // This waits for the client, whose connection has its own time-out.
+            self.until(|| {
+                let ledger = self.ledger.lock();
+                !ledger.readers.contains_key(&reader) || self.total - ledger.free < self.total / WRITERS_SHARE
+            })
+            .await;
+        }
         reservation.grow_to(bytes).await?;
+        if let Some(reader) = reader {
+            *self.ledger.lock().readers.entry(reader).or_default() += 1;
+            reservation.reader = Some(reader);
+        }
         Ok(reservation)
     }
 
-    /// For work that can do without: a reservation, if half of the budget would still be free.
+    /// For a read that can do without: a reservation, if half of the budget would still be free.
     pub fn reserve_if_ample(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
-        let is_ample = *self.free.lock() >= bytes + self.total / 2;
-        let mut reservation = self.up_to(bytes);
+        let is_ample = self.ledger.lock().free >= bytes + self.total / 2;
+        let mut reservation = self.for_reading(bytes);
         (is_ample && reservation.try_grow_to(bytes)).then_some(reservation)
+    }
+
+    /// All of `bytes`, if they are free now.
+    pub(super) fn reserve_at_once(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
+        let mut reservation = self.up_to(bytes);
+        (reservation.most == bytes && reservation.try_grow_to(bytes)).then_some(reservation)
+    }
+
+    fn for_reading(self: &Arc<Self>, bytes: usize) -> Reservation {
+        let mut reservation = self.up_to(bytes.min(self.readers_share()));
+        reservation.is_large_read = bytes > SMALL_BYTES;
+        reservation
+    }
+
+    fn readers_share(&self) -> usize {
+        self.total - self.total / WRITERS_SHARE
+    }
+
+    /// Tests again whenever memory is released.
+    async fn until(&self, mut is_done: impl FnMut() -> bool) {
+        loop {
+            let mut released = pin!(self.released.notified());
+            released.as_mut().enable();
+            if is_done() {
+                return;
+            }
+            released.await;
+        }
     }
 }
 
@@ -65,32 +127,34 @@ impl Reservation {
             return Ok(());
         }
         let budget = self.budget.clone();
-        let granted = async {
-            loop {
-                let mut released = pin!(budget.released.notified());
-                released.as_mut().enable();
-                if self.try_grow_to(bytes) {
-                    return;
-                }
-                released.await;
-            }
-        };
+        let granted = budget.until(|| self.try_grow_to(bytes));
         tokio::time::timeout(budget.patience, granted).await.map_err(|_| ServiceError::Busy("buffer_memory"))
     }
 
     fn try_grow_to(&mut self, bytes: usize) -> bool {
-        let (step, mut free) = (bytes.min(self.most).saturating_sub(self.held), self.budget.free.lock());
-        let is_granted = step == 0 || *free >= self.most - self.held + self.spared;
+        let (step, mut ledger) = (bytes.min(self.most).saturating_sub(self.held), self.budget.ledger.lock());
+        let held_by_reads = ledger.held_by_reads + if self.is_large_read { step } else { 0 };
+        let is_granted = step == 0
+            || ledger.free >= self.most - self.held + self.spared
+                && held_by_reads <= self.budget.readers_share();
         if is_granted {
-            (*free, self.held) = (*free - step, self.held + step);
+            (ledger.free, ledger.held_by_reads) = (ledger.free - step, held_by_reads);
+            self.held += step;
         }
         is_granted
     }
 
     pub fn shrink_to(&mut self, bytes: usize) {
-        let released = self.held.saturating_sub(bytes);
+        let (released, mut ledger) = (self.held.saturating_sub(bytes), self.budget.ledger.lock());
         self.held -= released;
-        *self.budget.free.lock() += released;
+        ledger.free += released;
+        ledger.held_by_reads -= if self.is_large_read { released } else { 0 };
+        if let Some(reader) = self.reader.take_if(|_| bytes == 0)
+            && let Some(count @ 2..) = ledger.readers.remove(&reader)
+        {
+            ledger.readers.insert(reader, count - 1);
+        }
+        drop(ledger);
         self.budget.released.notify_waiters();
     }
 }
@@ -115,14 +179,15 @@ mod tests {
         while !uploads.is_empty() {
             assert!(uploads.remove(0).try_grow_to(40));
         }
-        assert_eq!(*budget.free.lock(), 100);
+        assert_eq!(budget.ledger.lock().free, 100);
     }
 }
 
 #[tokio::test]
 async fn large_needs_leave_room_for_small_ones() {
     let budget = Arc::new(Budget::new(64 << 20, Duration::ZERO));
-    let _stalled = budget.reserve(usize::MAX).await.unwrap();
+    let mut stalled = budget.up_to(usize::MAX);
+    stalled.grow_to(usize::MAX).await.unwrap();
     assert!(budget.reserve(SMALL_BYTES + 1).await.is_err());
     assert!(budget.reserve(SMALL_BYTES).await.is_ok());
 }

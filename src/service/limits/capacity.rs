@@ -1,18 +1,17 @@
 //! Bounds on memory and processor time.
 //!
-//! Buffer memory is always reserved before a worker is taken, and a worker never waits for a
+//! Buffer memory is never waited for while a worker is held, and a worker never waits for a
 //! client. So work queues, but cannot deadlock.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::budget::Budget;
 use super::buffer::{Buffer, SpareChunks};
-use crate::blob::{ShardBuffers, ShardWriters};
-use crate::code::{CodeError, Codeword, StoredCode};
+use super::workers::{Lane, Worker};
+use crate::code::StoredCode;
 use crate::config::Config;
 use crate::service::{Result, ServiceError};
 
@@ -38,36 +37,12 @@ pub(in crate::service) struct Capacity {
     spare_chunks: SpareChunks,
 }
 
-#[derive(Debug)]
-struct Lane {
-    workers: Arc<Semaphore>,
-    /// At most one for each idle worker.
-    spare_memory: Arc<Mutex<Vec<WorkingMemory>>>,
-}
-
-/// The right to work on one codeword, and the memory for it.
-#[derive(Debug)]
-pub(in crate::service) struct Worker {
-    memory: WorkingMemory,
-    spare_memory: Arc<Mutex<Vec<WorkingMemory>>>,
-    _turn: OwnedSemaphorePermit,
-}
-
-#[derive(Debug, Default)]
-struct WorkingMemory {
-    codeword: Option<Codeword>,
-    shard_buffers: ShardBuffers,
-}
-
 impl Capacity {
     pub fn new(config: &Config) -> Self {
         Self {
             queue_timeout: config.queue_timeout,
             memory: Arc::new(Budget::new(config.buffer_memory as usize, config.queue_timeout)),
-            lanes: [2 * config.workers, config.workers].map(|workers| Lane {
-                workers: Arc::new(Semaphore::new(workers)),
-                spare_memory: Arc::default(),
-            }),
+            lanes: [2 * config.workers, config.workers].map(Lane::new),
             copies: Arc::new(Semaphore::new((config.buffer_memory / COPY_BYTES).max(1) as usize)),
             local_reads: Arc::new(Semaphore::new(LOCAL_READS)),
             repairs: Arc::new(Semaphore::new(REPAIRS)),
@@ -94,58 +69,29 @@ impl Capacity {
 
     /// A worker for a codeword of this code and symbol size.
     pub async fn worker(&self, code: &StoredCode, symbol_size: usize) -> Result<Worker> {
-        let lane = &self.lanes[usize::from(code.length() * symbol_size > SMALL_CODEWORD_BYTES)];
-        let turn = self.queue(&lane.workers, "workers").await?;
-        let memory = lane.spare_memory.lock().pop().unwrap_or_default();
-        Ok(Worker { memory, spare_memory: lane.spare_memory.clone(), _turn: turn })
+        let bytes = code.length() * symbol_size;
+        let worker = self.lanes[usize::from(bytes > SMALL_CODEWORD_BYTES)].worker(&self.memory, bytes);
+        tokio::time::timeout(self.queue_timeout, worker)
+            .await
+            .ok()
+            .flatten()
+            .ok_or(ServiceError::Busy("workers"))
     }
 
     /// A turn for heavy work that needs no codeword.
     pub async fn heavy_work(&self) -> Result<OwnedSemaphorePermit> {
-        self.queue(&self.lanes[1].workers, "workers").await
+        self.queue(&self.lanes[1].turns, "workers").await
     }
 
     /// Frees the memory that is kept for the next codeword.
     pub fn tidy(&self) {
         self.spare_chunks.release();
-        let memory = self.lanes.each_ref().map(|lane| std::mem::take(&mut *lane.spare_memory.lock()));
-        drop(memory);
+        self.lanes.iter().for_each(Lane::tidy);
     }
 
     async fn queue(&self, semaphore: &Arc<Semaphore>, limit: &'static str) -> Result<OwnedSemaphorePermit> {
         let permit = tokio::time::timeout(self.queue_timeout, semaphore.clone().acquire_owned());
         permit.await.ok().and_then(|permit| permit.ok()).ok_or(ServiceError::Busy(limit))
-    }
-}
-
-impl Worker {
-    /// A codeword of this shape, holding whatever was last put in it.
-    pub fn codeword(
-        &mut self,
-        code: &Arc<StoredCode>,
-        symbol_size: usize,
-    ) -> std::result::Result<&mut Codeword, CodeError> {
-        let fitting = self
-            .memory
-            .codeword
-            .take()
-            .filter(|kept| kept.code().spec() == code.spec() && kept.symbol_size() == symbol_size);
-        Ok(self.memory.codeword.insert(match fitting {
-            Some(kept) => kept,
-            None => Codeword::zeroed(code.clone(), symbol_size)?,
-        }))
-    }
-
-    /// Appends the codeword that it holds to a blob's shards.
-    pub fn append_to(&mut self, writers: &mut ShardWriters) {
-        let codeword = self.memory.codeword.as_ref().expect("the worker has encoded a codeword");
-        writers.append(codeword, &mut self.memory.shard_buffers);
-    }
-}
-
-impl Drop for Worker {
-    fn drop(&mut self) {
-        self.spare_memory.lock().push(std::mem::take(&mut self.memory));
     }
 }
 

@@ -5,3 +5,4 @@ pub mod buffer;
 pub mod capacity;
 pub mod data_directory;
 pub mod reserve;
+mod workers;

@@ -1,7 +1,10 @@
 //! The client side of the HTTP API.
 
+mod trust;
+
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -10,13 +13,14 @@ use bytes::Bytes;
 use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::AUTHORIZATION;
 use reqwest::{Method, StatusCode};
+use rustls::ClientConfig;
 use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
 use url::{Host, Url};
 
 use super::exit::{Exit, Failure};
 use super::settings::ConfigArgs;
-use crate::config::Token;
+use crate::config::{Config, Token};
 use crate::http::ProblemBody;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,6 +35,10 @@ pub struct Connection {
     /// machine <data-dir>/admin-token]
     #[arg(long, env = "TANNERY_TOKEN", hide_env_values = true, global = true)]
     token: Option<String>,
+    /// A PEM file of the authorities to trust for https, or the server's own certificate [default: the
+    /// machine's, or the local settings' tls_certificate for the server that they describe]
+    #[arg(long, value_name = "FILE", env = "TANNERY_CA_CERTIFICATE", global = true)]
+    ca_certificate: Option<std::ffi::OsString>,
     #[command(flatten)]
     source: ConfigArgs,
 }
@@ -62,7 +70,16 @@ impl Connection {
             )
             .into());
         }
-        let url = self.url.clone().map_or_else(|| local_url(config.listen), Ok)?;
+        let mut own_url = local_url(config.listen)?;
+        if config.tls_certificate.is_some() {
+            own_url = Url::parse(&format!(
+                "https://{}:{}",
+                own_url.host_str().unwrap_or_default(),
+                config.listen.port()
+            ))?;
+        }
+        let url = self.url.clone().unwrap_or(own_url);
+        let trust = self.trust(&config, &url)?;
         // The file's token is never offered to another machine.
         let stored = std::fs::read_to_string(config.admin_token_path()).ok().filter(|_| is_loopback(&url));
         let admin = given
@@ -70,8 +87,33 @@ impl Connection {
             .or(config.admin_token.map(Token::reveal))
             .or(stored.map(|token| token.trim().to_owned()));
         let api = given.or(config.api_token.map(Token::reveal)).or(admin.clone());
-        Client::new(url, api, admin)
+        Client::trusting(trust, url, api, admin)
     }
+
+    fn trust(&self, config: &Config, url: &Url) -> anyhow::Result<Trust> {
+        if url.scheme() != "https" {
+            return Ok(Trust::Machine);
+        }
+        if let Some(file) = self.ca_certificate.as_ref().filter(|file| !file.is_empty()).map(PathBuf::from) {
+            let unusable =
+                Failure::new(Exit::Usage, format!("cannot use the CA certificate {}", file.display()));
+            return trust::in_authorities(&file).map(Trust::Given).map_err(|error| unusable.because(error));
+        }
+        let is_own = self.url.is_none()
+            || is_loopback(url) && url.port_or_known_default() == Some(config.listen.port());
+        Ok(match &config.tls_certificate {
+            Some(file) if is_own => Trust::OwnServer(trust::in_own_certificate(file).ok()),
+            _ => Trust::Machine,
+        })
+    }
+}
+
+enum Trust {
+    /// The machine's authorities.
+    Machine,
+    Given(ClientConfig),
+    /// The certificate that the local settings name, if it can be read.
+    OwnServer(Option<ClientConfig>),
 }
 
 pub fn local_url(mut listen: SocketAddr) -> Result<Url, url::ParseError> {
@@ -90,15 +132,16 @@ fn is_loopback(url: &Url) -> bool {
     }
 }
 
-fn builder_for(url: &Url) -> reqwest::ClientBuilder {
+fn builder_for(url: &Url, trust: &Trust) -> reqwest::ClientBuilder {
     let mut builder = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT);
     if is_loopback(url) {
         builder = builder.no_proxy();
     }
-    if url.scheme() == "http" {
-        builder = builder.tls_certs_only([]);
+    match trust {
+        Trust::Given(tls) | Trust::OwnServer(Some(tls)) => builder.tls_backend_preconfigured(tls.clone()),
+        _ if url.scheme() == "http" => builder.tls_certs_only([]),
+        _ => builder,
     }
-    builder
 }
 
 pub struct Client {
@@ -106,6 +149,7 @@ pub struct Client {
     /// Made at the first upload.
     uploader: OnceLock<(tokio::runtime::Runtime, reqwest::Client)>,
     pub url: Url,
+    trust: Trust,
     api_token: Option<String>,
     admin_token: Option<String>,
 }
@@ -119,9 +163,19 @@ pub struct Reply<T> {
 
 impl Client {
     pub fn new(url: Url, api_token: Option<String>, admin_token: Option<String>) -> anyhow::Result<Self> {
+        Self::trusting(Trust::Machine, url, api_token, admin_token)
+    }
+
+    fn trusting(
+        trust: Trust,
+        url: Url,
+        api_token: Option<String>,
+        admin_token: Option<String>,
+    ) -> anyhow::Result<Self> {
         crate::install_tls_provider();
-        let http = reqwest::blocking::ClientBuilder::from(builder_for(&url)).timeout(None).build()?;
-        Ok(Self { http, uploader: OnceLock::new(), url, api_token, admin_token })
+        let builder = builder_for(&url, &trust);
+        let http = reqwest::blocking::ClientBuilder::from(builder).timeout(None).build()?;
+        Ok(Self { http, uploader: OnceLock::new(), url, trust, api_token, admin_token })
     }
 
     /// Each of `segments` is percent-encoded.
@@ -139,9 +193,17 @@ impl Client {
 
     /// Turns an error status into an error with the server's own words.
     pub fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let request = request.build()?;
+        let (mut request, mut http) = (request.build()?, self.http.clone());
+        // A server that has kept its certificate, because the files now hold a bad one, is alive. Failing
+        // its check would have it restarted on those files. So the check tells no secret, and verifies nothing.
+        if matches!(self.trust, Trust::OwnServer(_)) && request.url().path() == "/healthz" {
+            request.headers_mut().remove(AUTHORIZATION);
+            let unverified =
+                builder_for(&self.url, &Trust::Machine).no_proxy().tls_danger_accept_invalid_certs(true);
+            http = reqwest::blocking::ClientBuilder::from(unverified).build()?;
+        }
         let has_token = request.headers().contains_key(AUTHORIZATION);
-        let response = self.http.execute(request).map_err(|error| self.unanswered(error))?;
+        let response = http.execute(request).map_err(|error| self.unanswered(error))?;
         match response.status() {
             status if status.is_success() => Ok(response),
             status => Err(self.refusal(status, &response.text().unwrap_or_default(), has_token)),
@@ -165,7 +227,7 @@ impl Client {
                 // A thread of its own notices when the server closes a connection between two uploads.
                 let runtime =
                     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-                let http = builder_for(&self.url).build()?;
+                let http = builder_for(&self.url, &self.trust).build()?;
                 self.uploader.get_or_init(|| (runtime, http))
             }
         };
@@ -195,6 +257,13 @@ impl Client {
             std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
         let is_own_body = causes.any(|cause| cause.downcast_ref().is_some_and(hyper::Error::is_user));
         let (exit, message) = match error.is_connect() {
+            true if is_about_tls(&error) => (
+                Exit::Unavailable,
+                format!(
+                    "no TLS connection to {}; see that it speaks TLS under this name, and give its authority with --ca-certificate",
+                    self.url
+                ),
+            ),
             true => (
                 Exit::Unavailable,
                 format!("cannot reach {}; start `tannery serve`, or give --url", self.url),
@@ -227,4 +296,10 @@ impl Client {
         };
         Failure::new(Exit::Denied, message).into()
     }
+}
+
+/// An `io::Error` does not give what it wraps as its source, so that is unwrapped by hand.
+fn is_about_tls(error: &(dyn std::error::Error + 'static)) -> bool {
+    let wrapped = error.downcast_ref().and_then(io::Error::get_ref).map(|wrapped| wrapped as _);
+    error.is::<rustls::Error>() || wrapped.or(error.source()).is_some_and(is_about_tls)
 }

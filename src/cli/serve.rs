@@ -71,10 +71,11 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
             server = Server::start(config) => server?,
             () = &mut stop => return Ok(()),
         };
+        let scheme = server.scheme();
         if let Some(address) = server.s3_address()? {
-            tracing::info!("serving S3 on http://{address}");
+            tracing::info!("serving S3 on {scheme}://{address}");
         }
-        tracing::info!(admin_token_file = token_file, "listening on http://{}", server.address()?);
+        tracing::info!(admin_token_file = token_file, "listening on {scheme}://{}", server.address()?);
         // Whatever is not a terminal is a log, or feeds one.
         if std::io::stdout().is_terminal()
             && std::io::stderr().is_terminal()

@@ -45,6 +45,15 @@ impl Connection {
         Self { stream, idle_timeout, sent: 0, busy_until: Instant::now(), stalled: None, lingering: None }
     }
 
+    /// Waits for the first byte, and leaves it to be read.
+    pub async fn first_byte(&self) -> io::Result<u8> {
+        let mut byte = [0];
+        match self.stream.peek(&mut byte).await? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            _ => Ok(byte[0]),
+        }
+    }
+
     fn note_sent(&mut self, bytes: u64) {
         self.stalled = None;
         self.sent += bytes;

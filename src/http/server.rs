@@ -1,5 +1,7 @@
 //! Starting the server, accepting connections, and draining them.
 
+mod tls;
+
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::net::SocketAddr;
@@ -15,8 +17,10 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
+use tls::Tls;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tower::ServiceExt;
 
 use super::connection::Connection;
@@ -29,8 +33,16 @@ use crate::service::{Service, blocking};
 /// Accepting fails when descriptors run out, and retrying at once would spin.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
+/// Or `idle_timeout`, if that is shorter.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
+
 #[derive(Debug)]
 pub struct Server {
+    tls: Option<Arc<Tls>>,
     native: Port,
     s3: Option<Port>,
     service: Arc<Service>,
@@ -55,6 +67,7 @@ impl Server {
             );
         }
         let s3_settings = s3::Settings::of(&config)?;
+        let tls = Tls::of(&config).await?;
         let (given_token, token_path) = (config.admin_token.clone(), config.admin_token_path());
         let service = Service::start(config, Arc::new(RealHost)).await?;
         let admin_token = match given_token {
@@ -68,19 +81,24 @@ impl Server {
             (Arc::<SignIn>::default(), Arc::new(Semaphore::new(service.config.max_requests)));
         let router = super::router(service.clone(), admin_token, sign_in.clone(), requests.clone());
         let native = Port { listener, router };
-        let Some(settings) = s3_settings else { return Ok(Self { native, s3: None, service, sign_in }) };
+        let Some(settings) = s3_settings else { return Ok(Self { tls, native, s3: None, service, sign_in }) };
         let listener = TcpListener::bind(settings.listen)
             .await
             .with_context(|| format!("cannot listen on {}; choose another s3_listen", settings.listen))?;
         let door = s3::Door::new(service.clone(), settings, requests);
         let router = Router::new().fallback(super::observe::handle_s3).with_state((service.clone(), door));
-        Ok(Self { native, s3: Some(Port { listener, router }), service, sign_in })
+        Ok(Self { tls, native, s3: Some(Port { listener, router }), service, sign_in })
     }
 
     /// A link that signs the page in as the admin, once. A server that other machines can reach has none.
     pub fn sign_in_link(&self) -> Option<String> {
         let address = self.address().ok().filter(|address| address.ip().to_canonical().is_loopback())?;
-        Some(format!("http://{address}/#sign-in={}", self.sign_in.invite()))
+        Some(format!("{}://{address}/#sign-in={}", self.scheme(), self.sign_in.invite()))
+    }
+
+    /// It is the same for both ports.
+    pub fn scheme(&self) -> &'static str {
+        if self.tls.is_some() { "https" } else { "http" }
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -93,9 +111,15 @@ impl Server {
 
     /// Serves until `stop`, then gives requests in progress the shutdown time-out to finish.
     pub async fn run(self, stop: impl Future<Output = ()>) {
-        let Self { native, s3, service, .. } = self;
+        let Self { tls, native, s3, service, .. } = self;
         let config = &service.config;
-        let background = service.background.start();
+        let mut background = service.background.start();
+        if let Some(tls) = &tls {
+            background.spawn(tls.clone().follow_files());
+        }
+        // Dropping the sender ends the handshakes, which have no request to finish.
+        let (accepting, handshake_timeout) =
+            (watch::Sender::new(()), config.idle_timeout.min(HANDSHAKE_TIMEOUT));
         let (connections, places) =
             (GracefulShutdown::new(), Arc::new(Semaphore::new(config.max_connections)));
         let mut protocol = http1::Builder::new();
@@ -106,26 +130,45 @@ impl Server {
                 accepted = accept(&native, s3.as_ref(), &places) => accepted,
                 () = &mut stop => break,
             };
-            let stream = TokioIo::new(Connection::new(stream, config.idle_timeout));
+            let connection = Connection::new(stream, config.idle_timeout);
             let answer = service_fn(move |mut request: hyper::Request<_>| {
                 request.extensions_mut().insert(ConnectInfo(peer));
                 router.clone().oneshot(request)
             });
-            let connection = connections.watch(protocol.serve_connection(stream, answer));
+            let (tls, protocol, watcher) = (tls.clone(), protocol.clone(), connections.watcher());
+            let accepting = accepting.subscribe();
             tokio::spawn(async move {
-                if let Err(error) = connection.await {
+                let _place = place;
+                let stream = match secure(connection, tls, handshake_timeout, accepting).await {
+                    Ok(stream) => TokioIo::new(stream),
+                    Err(error) => return tracing::debug!(%peer, %error, "a TLS handshake failed"),
+                };
+                if let Err(error) = watcher.watch(protocol.serve_connection(stream, answer)).await {
                     tracing::debug!(?error, "a connection ended early");
                 }
-                drop(place);
             });
         }
-        drop((native, s3));
+        drop((native, s3, accepting));
         tracing::info!(connections = connections.count(), "draining");
         if tokio::time::timeout(config.shutdown_timeout, connections.shutdown()).await.is_err() {
             tracing::warn!("shutdown_timeout passed; cutting off the remaining requests");
         }
         drop(background);
         service.background.stop().await;
+    }
+}
+
+/// The connection inside TLS, if that is on.
+async fn secure(
+    connection: Connection,
+    tls: Option<Arc<Tls>>,
+    timeout: Duration,
+    mut accepting: watch::Receiver<()>,
+) -> io::Result<Box<dyn Transport>> {
+    let Some(tls) = tls else { return Ok(Box::new(connection)) };
+    tokio::select! {
+        stream = tokio::time::timeout(timeout, Box::pin(tls.handshake(connection))) => Ok(Box::new(stream??)),
+        _ = accepting.changed() => Err(io::Error::other("the server is stopping")),
     }
 }
 

@@ -1,5 +1,9 @@
 //! Configured limits, and overload.
 
+mod memory;
+#[path = "tls.rs"]
+mod tls;
+
 use std::io::{Cursor, Write};
 
 use reqwest::blocking::Body;

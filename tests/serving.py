@@ -41,7 +41,7 @@ def serve(binary: Path, directory: Path, **variables: str) -> Iterator[Server]:
     ):
         try:
             deadline = time.monotonic() + 30
-            while not (found := re.search(r"listening on (http://[\d.:]+)\s", log.read_text())):
+            while not (found := re.search(r"listening on (https?://[\d.:]+)\s", log.read_text())):
                 assert child.poll() is None, f"the server ended: {log.read_text()}"
                 assert time.monotonic() < deadline, f"the server did not start: {log.read_text()}"
                 time.sleep(0.02)

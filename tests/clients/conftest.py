@@ -7,6 +7,7 @@ import pytest
 
 from serving import serve
 from store import ACCESS_KEY, BUCKET, SECRET_KEY, Store
+from tls import certify
 
 AWKWARD_NAMES = [
     "with space/and+plus.txt",
@@ -21,8 +22,18 @@ AWKWARD_NAMES = [
 
 
 @pytest.fixture
-def store(binary: Path, tmp_path: Path) -> Iterator[Store]:
+def scheme() -> str:
+    """A test asks for TLS by giving this parameter the value "https"."""
+    return "http"
+
+
+@pytest.fixture
+def store(binary: Path, tmp_path: Path, scheme: str) -> Iterator[Store]:
     """A server that seals, and has one bucket."""
+    certificate, tls = None, {}
+    if scheme == "https":
+        certificate, key = certify(tmp_path)
+        tls = {"TANNERY_TLS_CERTIFICATE": str(certificate), "TANNERY_TLS_KEY": str(key)}
     with serve(
         binary,
         tmp_path,
@@ -30,8 +41,9 @@ def store(binary: Path, tmp_path: Path) -> Iterator[Store]:
         TANNERY_S3_LISTEN="127.0.0.1:0",
         TANNERY_S3_ACCESS_KEY=ACCESS_KEY,
         TANNERY_S3_SECRET_KEY=SECRET_KEY,
+        **tls,
     ) as server:
-        store = Store(server, tmp_path)
+        store = Store(server, tmp_path, certificate)
         store.boto3().create_bucket(Bucket=BUCKET)
         yield store
 

@@ -20,6 +20,7 @@ BUCKET = "backups"
 class Store:
     server: Server
     home: Path
+    certificate: Path | None
 
     @property
     def url(self) -> str:
@@ -27,6 +28,7 @@ class Store:
         return self.server.s3_url
 
     def boto3(self, url: str | None = None, certificate: Path | None = None) -> Any:
+        certificate = certificate or self.certificate
         return boto3.client(
             "s3",
             endpoint_url=url or self.url,
@@ -56,7 +58,11 @@ class Store:
             "RCLONE_CONFIG_TANNERY_SECRET_ACCESS_KEY": SECRET_KEY,
             "RESTIC_REPOSITORY": f"s3:{self.url}/{BUCKET}/restic",
             "RESTIC_PASSWORD": "a password for tests",
+            "MC_HOST_tannery": self.url.replace("://", f"://{ACCESS_KEY}:{SECRET_KEY}@"),
+            "S3_ENDPOINT_URL": self.url,
         }
+        if self.certificate:
+            environment["SSL_CERT_FILE"] = str(self.certificate)
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout + done.stderr

@@ -2,33 +2,30 @@ import io
 import random
 import urllib.request
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import pytest
 from botocore.exceptions import ClientError
 
 from store import BUCKET, Store
-from tls import terminate_tls
 
 LARGE = random.Random(1).randbytes(17_000_001)
 
 KEYS = ["a//b", "/lead", "a/./b", "a/../b", "..", "dir/", "a+b c%2F", "\x01\r\n\u202e", "<&>", "é" * 512]
 
+over_both = pytest.mark.parametrize("scheme", ["http", "https"])
 
-@pytest.fixture(params=["http", "https"])
-def client(request: pytest.FixtureRequest, store: Store, tmp_path: Path) -> Iterator[Any]:
+
+@pytest.fixture
+def client(store: Store, scheme: str) -> Iterator[Any]:
     """Over TLS, boto3 sends its checksums in trailers."""
-    if request.param == "http":
-        yield store.boto3()
-        return
-    with terminate_tls(store.url, tmp_path) as (url, certificate):
-        client, sent = store.boto3(url, certificate), set()
-        client.meta.events.register("before-send", lambda request, **_: sent.update(request.headers))
-        yield client
-        assert "X-Amz-Trailer" in sent
+    client, sent = store.boto3(), set()
+    client.meta.events.register("before-send", lambda request, **_: sent.update(request.headers))
+    yield client
+    assert ("X-Amz-Trailer" in sent) == (scheme == "https")
 
 
+@over_both
 def test_every_legal_key_is_kept_as_it_is(client: Any) -> None:
     for key in KEYS:
         client.put_object(Bucket=BUCKET, Key=key, Body=key.encode())
@@ -39,6 +36,7 @@ def test_every_legal_key_is_kept_as_it_is(client: Any) -> None:
         assert client.get_object(Bucket=BUCKET, Key=key)["Body"].read() == key.encode()
 
 
+@over_both
 @pytest.mark.parametrize("size", [0, 1000, len(LARGE)])
 def test_a_transfer_keeps_bytes_checksum_and_metadata(client: Any, size: int) -> None:
     described = {"ContentType": "text/plain", "ContentEncoding": "br", "Metadata": {"note": "<a> & 'b'"}}

@@ -1,6 +1,8 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 from store import BUCKET, Store, contents
 
 
@@ -37,3 +39,19 @@ def test_restic_restores_after_nine_devices_are_removed(store: Store, tree: Path
     assert "no errors were found" in store.run("restic", "--no-lock", "--no-cache", "check", "--read-data")
     store.run("restic", "--no-lock", "--no-cache", "restore", "latest", "--target", tmp_path / "back")
     assert contents(tmp_path / "back" / tree.relative_to("/")) == contents(tree)
+
+
+@pytest.mark.skipif(not shutil.which("s5cmd"), reason="s5cmd is not installed")
+@pytest.mark.parametrize("scheme", ["http", "https"])
+def test_s5cmd_syncs_copies_and_empties(store: Store, tree: Path, tmp_path: Path) -> None:
+    # It downloads under a longer name first, which the file system would refuse.
+    shutil.rmtree(tree / "long")
+    s5cmd = ["s5cmd", "--retry-count=0", "--numworkers=8"]
+    store.run(*s5cmd, "sync", "--part-size=8", f"{tree}/", f"s3://{BUCKET}/tree/")
+    assert store.run(*s5cmd, "sync", f"{tree}/", f"s3://{BUCKET}/tree/") == ""
+    store.run(*s5cmd, "cp", f"s3://{BUCKET}/tree/large", f"s3://{BUCKET}/copy")
+    store.run(*s5cmd, "cp", f"s3://{BUCKET}/*", f"{tmp_path}/back/")
+    assert contents(tmp_path / "back" / "tree") == contents(tree)
+    assert (tmp_path / "back" / "copy").read_bytes() == (tree / "large").read_bytes()
+    store.run(*s5cmd, "rm", f"s3://{BUCKET}/*")
+    assert store.boto3().list_objects_v2(Bucket=BUCKET)["KeyCount"] == 0

@@ -10,6 +10,9 @@ mod growth;
 mod http;
 mod load;
 mod minio;
+mod mixed;
+#[path = "../../tests/service/proxy.rs"]
+mod proxy;
 mod report;
 mod s3;
 #[allow(dead_code, reason = "the tests use more of it")]
@@ -25,7 +28,7 @@ mod session;
 mod small;
 mod tolerance;
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 11] = [
     ("codec", codec::run),
     ("array", array::run),
     ("minio", minio::run),
@@ -34,6 +37,7 @@ const PARTS: [(&str, fn()); 10] = [
     ("sealed", sealed::run),
     ("s3", s3::run),
     ("scale", scale::run),
+    ("mixed", mixed::run),
     ("growth", growth::run),
     ("tolerance", tolerance::run),
 ];

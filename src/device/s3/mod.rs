@@ -44,6 +44,9 @@ use crate::device::Version;
 const LIST_PAGE: Expected =
     Expected { max_answer_bytes: 16 << 20, work: Duration::from_secs(5), is_listing: true };
 
+/// Listing from this start asks only whether the bucket is there, and so needs no paging.
+const NO_KEY: &str = "no-such-key";
+
 #[derive(Debug, Clone, Copy)]
 pub struct S3Settings {
     /// How long a request may be silent.
@@ -175,7 +178,7 @@ impl Device for S3Device {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 // Some servers also say "no such key" when it is the bucket that is missing.
                 self.runtime
-                    .block_on(self.caller.probe(LIST_PAGE, || self.list_page(MARKER_NAME, None, Some(1))))?;
+                    .block_on(self.caller.probe(LIST_PAGE, || self.list_page(NO_KEY, None, Some(1))))?;
                 Ok(None)
             }
             Err(error) => Err(error),

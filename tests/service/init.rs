@@ -20,7 +20,7 @@ fn init(server: &Server, flags: &[&str]) -> (i32, String, String) {
 #[test]
 fn init_makes_a_sealed_and_guarded_store_that_survives_its_parity() {
     let mut server = machine();
-    let (code, printed, warnings) = init(&server, &["--dir", "data", "--zones", "x,x,y,y"]);
+    let (code, printed, warnings) = init(&server, &["--dir", "a/../data", "--zones", "x,x,y,y"]);
     assert!(code == 0 && warnings.contains("are on one file system"), "{warnings}");
     assert!(printed.contains("The store is 2+2: ") && printed.contains("restic init"), "{printed}");
     let mode = |name: &str| fs::metadata(server.data().join(name)).unwrap().permissions().mode() & 0o777;
@@ -28,6 +28,7 @@ fn init_makes_a_sealed_and_guarded_store_that_survives_its_parity() {
     assert_eq!(files.map(mode), [0o700, 0o600, 0o600, 0o600, 0o600, 0o600]);
 
     let settings = fs::read_to_string(server.data().join("tannery.toml")).unwrap();
+    assert!(!settings.contains(".."), "the store must not need the disk a");
     let settings: toml::Table = settings.parse().unwrap();
     let [token, secret] = ["api_token", "s3_secret_key"].map(|key| settings[key].as_str().unwrap());
     assert!(!printed.contains(token) && !printed.contains(secret));

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
 use rand::{Rng, RngExt};
 
-use super::{Progress, edge_list};
+use super::{Progress, graph_file};
 use crate::code::graph::{Cayley, Complete, Explicit};
 use crate::code::inner::{self, AffineCode, MultiplicityCode};
 use crate::code::pinned::PinnedRandom;
@@ -66,7 +66,7 @@ impl FromStr for GraphSpec {
             "random" => Ok(Self::Random),
             _ if std::path::Path::new(text).exists() => Ok(Self::File(text.into())),
             _ => Err(
-                "expected ramanujan (or cayley), complete, random, or an edge list; there is no such file",
+                "expected ramanujan (or cayley), complete, random, or a graph's file; there is no such file",
             ),
         }
     }
@@ -141,7 +141,7 @@ impl Family {
                         let vertices = vertices.context("a random graph needs --vertices")?;
                         Arc::new(Explicit::random(vertices, degree, self.seed)?)
                     }
-                    GraphSpec::File(path) => Arc::new(edge_list::load(path, degree)?),
+                    GraphSpec::File(path) => Arc::new(graph_file::load(path, degree)?),
                 };
                 Construction::General(TannerCode::new(self.inner.code.clone(), graph)?)
             }

@@ -1,10 +1,9 @@
 //! Experiments: building the paper's constructions by name, and measuring them beside its theory.
 
 pub mod construction;
-pub mod edge_list;
 pub mod export;
 pub mod faults;
-mod graph_formats;
+mod graph_file;
 pub mod plan;
 pub mod plot;
 pub mod sweep;

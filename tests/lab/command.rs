@@ -107,6 +107,21 @@ fn a_sweep_replays_and_writes_its_table_and_plots() {
 }
 
 #[test]
+fn a_sweep_says_which_refusals_were_for_its_budget() {
+    let directory = tempdir().unwrap();
+    let printed = |budget: usize| {
+        let arguments =
+            format!("sweep --vertices 16 --decoders adaptive --rates 0 --trials 7 --max-queries {budget}");
+        String::from_utf8(lab(directory.path(), &arguments).output().unwrap().stdout).unwrap()
+    };
+    let starved = printed(100);
+    let row: Vec<&str> = starved.lines().nth(1).unwrap().split_whitespace().collect();
+    assert_eq!(row[5..9], ["0", "0", "7", "7"]);
+    assert!(starved.contains("7 reads refused for needing more than 100 queries"), "{starved}");
+    assert!(!printed(10_000).contains("--max-queries"));
+}
+
+#[test]
 fn adaptive_withstands_a_forgery_but_not_the_crafted_tree() {
     let sweep = json_of("sweep --decoders adaptive --patterns forged,crafted --rates 0 --trials 20");
     let [forged, crafted] = [0, 1].map(|index| &sweep["points"][index]);

@@ -49,7 +49,7 @@ struct FamilyArgs {
     #[arg(long, value_name = "SPEC", default_value = "ag16")]
     inner: InnerSpec,
     /// ramanujan (the Cayley family, also called cayley), complete, random, or the path of an edge
-    /// list [default: ramanujan]
+    /// list, adjacency lists, a matrix or graph6 [default: ramanujan]
     #[arg(long, value_name = "KIND")]
     graph: Option<GraphSpec>,
     /// How right vertices of the Cayley family label their edges [default: the service's labels for

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::output::{Bar, print, print_json, save};
 use super::{Common, FamilyArgs};
 use crate::cli::numbers::{count_in, parse_listed_rate};
-use crate::cli::output::visible;
+use crate::cli::output::{counted, grouped, visible};
 use crate::code::decode::DecoderName;
 use crate::code::decode::paper::Depths;
 use crate::code::{Alphabet, Decoder, InnerCode, LocalRead};
@@ -113,6 +113,7 @@ pub fn run(args: Args, common: Common) -> Result<()> {
     }
     print(|out| {
         write_table(out, &points)?;
+        write_budget_note(out, &points, sweep.max_queries)?;
         writeln!(out, "\nWrote {}", visible(&files.map(|path| path.display().to_string()).join(", ")))
     })
 }
@@ -131,14 +132,41 @@ fn save_all(directory: &Path, points: &[Point]) -> Result<[PathBuf; 3]> {
 }
 
 fn write_table(out: &mut dyn Write, points: &[Point]) -> io::Result<()> {
-    writeln!(out, "        N  pattern         rate   aimed  decoder     right   wrong refused   queries")?;
-    for Point { length, pattern, rate, aimed_errors, decoder, right, wrong, refused, mean_queries, .. } in
-        points
+    writeln!(
+        out,
+        "        N  pattern         rate   aimed  decoder     right   wrong refused  over budget   queries"
+    )?;
+    for Point {
+        length,
+        pattern,
+        rate,
+        aimed_errors,
+        decoder,
+        right,
+        wrong,
+        refused,
+        over_budget,
+        mean_queries,
+        ..
+    } in points
     {
         writeln!(
             out,
-            "{length:>9}  {pattern:<13}{rate:>7}{aimed_errors:>8.0}  {decoder:<9}{right:>8}{wrong:>8}{refused:>8}{mean_queries:>10.0}"
+            "{length:>9}  {pattern:<13}{rate:>7}{aimed_errors:>8.0}  {decoder:<9}{right:>8}{wrong:>8}{refused:>8}{over_budget:>13}{mean_queries:>10.0}"
         )?;
     }
     Ok(())
+}
+
+/// Such a refusal says nothing about the decoder's tolerance, so it must not pass for one that does.
+fn write_budget_note(out: &mut dyn Write, points: &[Point], budget: usize) -> io::Result<()> {
+    match points.iter().map(|point| point.over_budget).sum::<usize>() {
+        0 => Ok(()),
+        reads => writeln!(
+            out,
+            "\nOver budget: {} refused for needing more than {} queries. Raise --max-queries to let them finish.",
+            counted(reads, "read"),
+            grouped(budget)
+        ),
+    }
 }

@@ -1,16 +1,14 @@
-//! The forms in which graph tools write a graph, reduced to lines that each hold an edge.
+//! Telling the forms apart in which graph tools write a graph, and finding the lines that matter in each.
 
 use anyhow::{Result, bail, ensure};
 
 /// How formats that are not read begin, or what they hold near their start.
-const UNREAD: [(&str, &str); 8] = [
+const UNREAD: [(&str, &str); 6] = [
     ("<graphml", "GraphML"),
     ("<gexf", "GEXF"),
     ("<?xml", "XML"),
     ("graph [", "GML"),
     ("graph\n[", "GML"),
-    (">>graph6<<", "graph6"),
-    (">>sparse6<<", "sparse6"),
     ("*matrix", "a Pajek matrix"),
 ];
 
@@ -21,7 +19,7 @@ const PACKED: [(&[u8], &str); 4] = [
     (b"\x93NUMPY", "it is a NumPy array; write it with numpy.savetxt"),
 ];
 
-pub const ADVICE: &str = "write one edge on each line, such as `0,1`, as networkx.write_edgelist does";
+const ADVICE: &str = "write one edge on each line, such as `0,1`, as networkx.write_edgelist does";
 
 /// The text of a file in any common encoding, with plain line ends.
 pub fn decode(bytes: &[u8]) -> Result<String> {
@@ -38,8 +36,13 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
-    /// Two vertices on each line, perhaps under titles, a header or a line of counts.
+    /// Rows of vertices or of a matrix, perhaps under titles, a header or a line of counts.
     Plain,
+    /// A vertex, a colon, and its neighbours.
+    Lists,
+    MarketArray {
+        is_symmetric: bool,
+    },
     Dimacs,
     Dot,
     Pajek,
@@ -48,6 +51,10 @@ pub enum Format {
 impl Format {
     pub fn of(text: &str) -> Result<Self> {
         let start = text[..text.floor_char_boundary(1 << 16)].trim_start().to_lowercase();
+        let banner = start.lines().next().filter(|line| line.starts_with("%%matrixmarket"));
+        if let Some(banner) = banner.filter(|banner| banner.contains(" array")) {
+            return Ok(Self::MarketArray { is_symmetric: !banner.contains("general") });
+        }
         let lines = || start.lines().map(str::trim).filter(|line| !line.starts_with(['#', '%', '/']));
         let words = |line: &str| line.split_whitespace().map(String::from).collect::<Vec<_>>();
         let is_problem =
@@ -64,10 +71,18 @@ impl Format {
         let is_nested = first.starts_with('{') || first == "[" || first.matches(['[', '(']).count() > 2;
         ensure!(!is_nested, "it is JSON or a nested list, which is not read; {ADVICE}");
         let is_tagged_edge = |line| matches!(&words(line)[..], [tag, _, _] if tag == "e");
+        let is_list = |line: &&str| {
+            line.split_once(':').is_some_and(|(vertex, rest)| {
+                words(vertex).len() == 1
+                    && (rest.starts_with([' ', '\t', '[']) || vertex.parse::<u64>().is_ok())
+            })
+        };
+        let filled = || lines().filter(|line| !line.is_empty());
         Ok(match first {
             _ if lines().any(|line| words(line).len() == 4 && is_problem(line)) => Self::Dimacs,
             _ if is_tagged_edge(first) && lines().take(3).all(is_tagged_edge) => Self::Dimacs,
             _ if lines().any(|line| line.starts_with("*vertices")) => Self::Pajek,
+            _ if 2 * filled().filter(is_list).count() > filled().count() => Self::Lists,
             _ => Self::Plain,
         })
     }
@@ -82,7 +97,7 @@ impl Format {
         statements.filter_map(move |(line, number)| {
             let tagged = line.trim_start().split_once(char::is_whitespace);
             let edge = match self {
-                Self::Plain => line,
+                Self::Plain | Self::Lists | Self::MarketArray { .. } => line,
                 Self::Dimacs => match tagged? {
                     ("e" | "a", ends) => ends,
                     ("p", problem) => problem.trim_start_matches(|letter: char| !letter.is_ascii_digit()),

@@ -1,4 +1,4 @@
-//! The web page and the API reference, embedded in the binary.
+//! The console and the API reference, embedded in the binary.
 
 use axum::Router;
 use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY};
@@ -32,45 +32,74 @@ macro_rules! asset {
     };
 }
 
+/// A part of the console, which ends in the dialogs that both share.
+macro_rules! console {
+    ($path:literal, $name:literal) => {
+        Asset {
+            path: $path,
+            content_type: PAGE,
+            body: concat!(include_str!(concat!("web/", $name)), include_str!("web/overlays.html")),
+        }
+    };
+}
+
 const ASSETS: &[Asset] = &[
-    Asset { path: "/", content_type: PAGE, body: include_str!("web/index.html") },
+    console!("/", "index.html"),
+    console!("/lab", "lab.html"),
     Asset { path: "/docs", content_type: PAGE, body: include_str!("web/docs.html") },
     asset!(IMAGE, "favicon.svg"),
     asset!(STYLE, "base.css"),
+    asset!(STYLE, "controls.css"),
     asset!(STYLE, "docs.css"),
-    asset!(STYLE, "figures.css"),
-    asset!(STYLE, "page.css"),
+    asset!(STYLE, "lab/figures.css"),
+    asset!(STYLE, "lab/page.css"),
+    asset!(STYLE, "store/page.css"),
     asset!(SCRIPT, "actions.js"),
     asset!(SCRIPT, "api.js"),
-    asset!(SCRIPT, "audit.js"),
-    asset!(SCRIPT, "batch.js"),
-    asset!(SCRIPT, "codeword.js"),
-    asset!(SCRIPT, "devices.js"),
     asset!(SCRIPT, "dialogs.js"),
     asset!(SCRIPT, "docs.js"),
     asset!(SCRIPT, "dom.js"),
-    asset!(SCRIPT, "faults.js"),
+    asset!(SCRIPT, "download.js"),
     asset!(SCRIPT, "format.js"),
-    asset!(SCRIPT, "guide.js"),
-    asset!(SCRIPT, "main.js"),
-    asset!(SCRIPT, "marks.js"),
-    asset!(SCRIPT, "messages.js"),
-    asset!(SCRIPT, "paint.js"),
-    asset!(SCRIPT, "picture.js"),
-    asset!(SCRIPT, "plot.js"),
-    asset!(SCRIPT, "read.js"),
-    asset!(SCRIPT, "result.js"),
-    asset!(SCRIPT, "sample.js"),
+    asset!(SCRIPT, "lab.js"),
     asset!(SCRIPT, "schema.js"),
     asset!(SCRIPT, "state.js"),
-    asset!(SCRIPT, "status.js"),
-    asset!(SCRIPT, "totals.js"),
-    asset!(SCRIPT, "health.js"),
-    asset!(SCRIPT, "tiling.js"),
-    asset!(SCRIPT, "tree.js"),
-    asset!(SCRIPT, "trials.js"),
-    asset!(SCRIPT, "upload.js"),
-    asset!(SCRIPT, "verified.js"),
+    asset!(SCRIPT, "store.js"),
+    asset!(SCRIPT, "lab/audit.js"),
+    asset!(SCRIPT, "lab/batch.js"),
+    asset!(SCRIPT, "lab/codeword.js"),
+    asset!(SCRIPT, "lab/consent.js"),
+    asset!(SCRIPT, "lab/devices.js"),
+    asset!(SCRIPT, "lab/faults.js"),
+    asset!(SCRIPT, "lab/guide.js"),
+    asset!(SCRIPT, "lab/health.js"),
+    asset!(SCRIPT, "lab/marks.js"),
+    asset!(SCRIPT, "lab/messages.js"),
+    asset!(SCRIPT, "lab/paint.js"),
+    asset!(SCRIPT, "lab/picture.js"),
+    asset!(SCRIPT, "lab/plot.js"),
+    asset!(SCRIPT, "lab/read.js"),
+    asset!(SCRIPT, "lab/result.js"),
+    asset!(SCRIPT, "lab/sample.js"),
+    asset!(SCRIPT, "lab/status.js"),
+    asset!(SCRIPT, "lab/tiling.js"),
+    asset!(SCRIPT, "lab/totals.js"),
+    asset!(SCRIPT, "lab/tree.js"),
+    asset!(SCRIPT, "lab/trials.js"),
+    asset!(SCRIPT, "lab/upload.js"),
+    asset!(SCRIPT, "lab/verified.js"),
+    asset!(SCRIPT, "store/buckets.js"),
+    asset!(SCRIPT, "store/devices.js"),
+    asset!(SCRIPT, "store/events.js"),
+    asset!(SCRIPT, "store/form.js"),
+    asset!(SCRIPT, "store/health.js"),
+    asset!(SCRIPT, "store/objects.js"),
+    asset!(SCRIPT, "store/overview.js"),
+    asset!(SCRIPT, "store/place.js"),
+    asset!(SCRIPT, "store/table.js"),
+    asset!(SCRIPT, "store/upload.js"),
+    asset!(SCRIPT, "store/users.js"),
+    asset!(SCRIPT, "store/versions.js"),
 ];
 
 pub fn serves(route: &str) -> bool {

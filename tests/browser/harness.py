@@ -88,11 +88,32 @@ class Tab:
         self.page.keyboard.insert_text(token)
         self.page.keyboard.press("Enter")
 
-    def open_as_admin(self, server: Server) -> None:
-        self.open(server.url)
+    def open_lab(self, server: Server) -> None:
+        self.open(f"{server.url}/lab")
         self["#show-devices"].click()
         self.give_token(server.admin_token)
         self.settle()
+
+    def open_store(self, server: Server, view: str = "Overview") -> None:
+        self.open(server.url)
+        self["#sign-in"].click()
+        self.give_token(server.admin_token)
+        self.settle()
+        self.page.get_by_role("link", name=view, exact=True).click()
+
+    def button(self, name: str) -> Locator:
+        return self.page.get_by_role("button", name=name, exact=True)
+
+    def submit(self) -> None:
+        """Sends the form in the dialog that is open."""
+        self["dialog[open] .primary"].click()
+
+    def tab_to(self, target: Locator) -> None:
+        for _ in range(80):
+            self.page.keyboard.press("Tab")
+            if target.and_(self[":focus"]).count():
+                return
+        raise AssertionError(f"Tab never reaches {target}")
 
     def store(self, name: str, text: str) -> None:
         self["#name"].fill(name)

@@ -1,4 +1,4 @@
-"""The API reference, and the headers of both pages."""
+"""The API reference, and the headers of all pages."""
 
 import json
 
@@ -12,7 +12,7 @@ def test_the_reference_shows_the_whole_description(server: Server, tab: Tab) -> 
     description = tab.page.request.get(f"{server.url}/openapi.json").json()
     routes = {f"{method.upper()} {path}" for path, item in description["paths"].items() for method in item}
     tab.open(server.url)
-    tab.page.get_by_role("link", name="API reference").click()
+    tab.page.get_by_role("link", name="API").click()
     expect(tab["article"]).to_have_count(len(routes) + len(description["components"]["schemas"]))
     assert set(tab["code:has(.method)"].all_inner_texts()) == routes
     expect(tab["#post-v1-admin-messages-id-corrupt"]).to_contain_text("Needs the admin token")
@@ -47,7 +47,7 @@ def test_the_example_answers_have_the_fields_of_real_ones(server: Server, tab: T
 
 def test_the_pages_have_a_strict_policy(server: Server, tab: Tab) -> None:
     required = {"default-src 'none'", "frame-ancestors 'none'", "require-trusted-types-for 'script'"}
-    for path in ["/", "/docs", "/assets/main.js", "/assets/favicon.svg"]:
+    for path in ["/", "/lab", "/docs", "/assets/store.js", "/assets/favicon.svg"]:
         response = tab.page.request.get(server.url + path)
         policy = response.headers["content-security-policy"]
         assert response.status == 200

@@ -1,8 +1,8 @@
 // Running what the user asked for, and saying how it went.
 
 import { Cancelled } from "./dialogs.js";
-import { fill, part } from "./dom.js";
-import { sentence } from "./format.js";
+import { fill, part, withCode } from "./dom.js";
+import { explain } from "./format.js";
 
 const NOTICE_MILLISECONDS = 6000;
 let timer = 0;
@@ -14,7 +14,7 @@ let timer = 0;
 export function notify(news, error = "") {
   clearTimeout(timer);
   fill(part("notice-text"), news);
-  fill(part("notice-error"), error);
+  fill(part("notice-error"), ...withCode(error));
   part("dismiss").hidden = !error;
   if (news) timer = setTimeout(() => notify(""), NOTICE_MILLISECONDS);
 }
@@ -25,7 +25,7 @@ export async function reportErrors(work) {
     await work();
   } catch (error) {
     if (error instanceof Cancelled) return;
-    notify("", sentence(error instanceof Error ? error.message : String(error)));
+    notify("", explain(error));
   }
 }
 

@@ -11,6 +11,8 @@ import { update } from "./state.js";
  * @property {Record<string, string>} [headers]
  * @property {Blob} [body]
  * @property {unknown} [json]
+ * @property {AbortSignal} [signal] Its reason is thrown.
+ * @property {number} [patience] In milliseconds.
  * @property {boolean} [mayAsk] False to give up instead of asking for a token.
  */
 
@@ -70,7 +72,11 @@ export function forgetTokens() {
 }
 
 /** @param {string} id */
-export const messagePath = (id) => `v1/messages/${encodeURIComponent(id)}`;
+export function messagePath(id) {
+  // The browser would resolve these as path segments, so the server never gets to refuse them.
+  if (id === "." || id === "..") throw new Error(`“${id}” cannot be a name; choose another`);
+  return `v1/messages/${encodeURIComponent(id)}`;
+}
 
 /** @param {string} id */
 export const adminPath = (id) => `v1/admin/messages/${encodeURIComponent(id)}`;
@@ -125,7 +131,7 @@ export const requestJson = async (path, options) => (await request(path, options
  * @param {Options} options
  * @param {string | undefined} token
  */
-async function send(path, { method, query = {}, headers: given, body, json }, token) {
+async function send(path, { method, query = {}, headers: given, body, json, signal, patience }, token) {
   const url = new URL(path, document.baseURI);
   for (const [name, value] of Object.entries(query)) {
     if (value !== undefined && value !== "") url.searchParams.set(name, String(value));
@@ -134,8 +140,15 @@ async function send(path, { method, query = {}, headers: given, body, json }, to
   if (token) headers.set("Authorization", `Bearer ${token}`);
   if (json) headers.set("Content-Type", "application/json");
   try {
-    return await fetch(url, { method, headers, body: json ? JSON.stringify(json) : body, cache: "no-store" });
+    return await fetch(url, {
+      method,
+      headers,
+      body: json ? JSON.stringify(json) : body,
+      cache: "no-store",
+      signal: patience ? AbortSignal.timeout(patience) : signal,
+    });
   } catch (cause) {
+    signal?.throwIfAborted();
     throw new Error("the server did not answer; check that it is running, and try again", { cause });
   }
 }

@@ -1,6 +1,6 @@
 // The questions that the page asks.
 
-import { element, fill, find, input, part } from "./dom.js";
+import { fill, find, input, part, withCode } from "./dom.js";
 
 /** The user declined to go on, which is not an error to report. */
 export class Cancelled extends Error {}
@@ -35,20 +35,12 @@ export function confirmAction(question, verb) {
  * @param {boolean} wasRefused
  */
 export async function askForToken(role, wasRefused) {
-  const code = (/** @type {string} */ text) => element("code", {}, text);
-  const help = role === "admin"
-    ? [
-      "Faults, repair and devices are for the admin. On a terminal, ",
-      code("tannery serve"),
-      " prints a link that signs you in. The token itself is in the server’s data directory: by default, run ",
-      code("cat data/admin-token"),
-      ". If ",
-      code("TANNERY_ADMIN_TOKEN"),
-      " is set, use that.",
-    ]
-    : ["Enter the server’s ", code("TANNERY_API_TOKEN"), ", or the admin token."];
+  const help = (role === "admin" ? "" : "Enter the server’s `api_token`, or the admin token. ") +
+    "The admin token is the setting `admin_token`, or else it is in the server’s data directory: run " +
+    "`cat data/admin-token`, or `cat tannery-store/admin-token` if `tannery init` made the store. " +
+    "On a terminal, `tannery serve` prints a link that signs you in.";
   fill(part("token-title"), role === "admin" ? "This needs the admin token" : "This server needs a token");
-  fill(part("token-help"), ...help);
+  fill(part("token-help"), ...withCode(help));
   part("token-refused").hidden = !wasRefused;
   try {
     await ask("token-dialog");

@@ -56,3 +56,49 @@ export const select = (id) => find(id, HTMLSelectElement);
 
 /** @param {Child[]} children */
 export const quiet = (...children) => element("p", { class: "quiet" }, ...children);
+
+/** Code in backticks. Quoted text comes first, so that an id keeps any backticks of its own. */
+const QUOTED_OR_CODE = /("(?:[^"\\]|\\.)*"|“[^”]*”|`[^`]+`)/;
+
+/**
+ * The server marks commands with backticks.
+ * @param {string} text
+ */
+export const withCode = (text) =>
+  text.split(QUOTED_OR_CODE).map((piece, rank) =>
+    rank % 2 && piece.startsWith("`") ? element("code", {}, piece.slice(1, -1)) : piece
+  );
+
+/**
+ * Like `fill`, but leaves alone what has not changed. So the focus and a selection outlast a refresh, and a
+ * live region speaks only of news. A button that looks the same keeps its old work.
+ * @param {Element} parent
+ * @param {Child[]} children
+ */
+export const refresh = (parent, ...children) => merge(parent, element("div", {}, ...children));
+
+/**
+ * @param {Node} shown
+ * @param {Node} wanted
+ */
+function merge(shown, wanted) {
+  const [before, after] = [[...shown.childNodes], [...wanted.childNodes]];
+  before.slice(after.length).forEach((surplus) => surplus.remove());
+  after.forEach((node, rank) => {
+    const old = before[rank];
+    if (!old) shown.appendChild(node);
+    else if (isAlike(old, node)) merge(old, node);
+    else old.replaceWith(node);
+  });
+}
+
+/**
+ * Compares all but the children, and whether a button is at work.
+ * @param {Node} old
+ * @param {Node} node
+ */
+function isAlike(old, node) {
+  const shell = old.cloneNode();
+  if (shell instanceof Element) shell.ariaDisabled = null;
+  return shell.isEqualNode(node.cloneNode());
+}

@@ -16,8 +16,8 @@ export const percent = (share) =>
 /** @param {number} bytes */
 export function size(bytes) {
   if (bytes < 1024) return count(bytes, "byte");
-  const power = Math.min(4, Math.floor(Math.log2(bytes) / 10));
-  return `${(bytes / 1024 ** power).toFixed(1)} ${"KMGT"[power - 1]}iB`;
+  const power = Math.min(5, Math.floor(Math.log2(bytes) / 10));
+  return `${(bytes / 1024 ** power).toFixed(1)} ${"KMGTP"[power - 1]}iB`;
 }
 
 /** @param {Uint8Array} bytes */
@@ -55,3 +55,35 @@ export const healthOf = ({ sealed, readable, degraded }) => [
   ...sealed ? ["sealed"] : [],
   ...readable ? degraded ? ["degraded"] : [] : ["unreadable"],
 ];
+
+/** @param {unknown} error */
+export const explain = (error) => sentence(error instanceof Error ? error.message : String(error));
+
+/** @param {number} seconds */
+export function duration(seconds) {
+  if (seconds < 90) return count(Math.max(1, Math.round(seconds)), "second");
+  if (seconds < 90 * 60) return count(Math.round(seconds / 60), "minute");
+  if (seconds < 48 * 3600) return count(Math.round(seconds / 3600), "hour");
+  return count(Math.round(seconds / 86_400), "day");
+}
+
+/** @param {string} time In RFC 3339 form. */
+export const localTime = (time) =>
+  new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
+/**
+ * What is simulated of a device, or else nothing.
+ * @param {import("./types.d.ts").Device} device
+ */
+export const simulationOf = ({ simulated, latency_ms, error_rate }) =>
+  simulated !== "online" ? simulated : error_rate ? "failing" : latency_ms ? "slow" : "";
+
+/**
+ * The state of a device apart from any simulation. Beside one, only an absence is certainly real.
+ * @param {import("./types.d.ts").Device} device
+ */
+export const realStateOf = (device) =>
+  device.absent ? "offline" : simulationOf(device) ? "online" : device.state.replace("_", "-");
+
+/** @param {import("./types.d.ts").Device} device */
+export const errorsOf = (device) => device.read_errors + device.checksum_errors + device.write_errors;

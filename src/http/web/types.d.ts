@@ -4,6 +4,7 @@ export interface MessageInfo {
   id: string;
   size: number;
   blake3: string;
+  created: string;
   symbol_size: number;
   symbols: number;
   codewords: number;
@@ -28,6 +29,67 @@ export interface Status {
   unreadable: number;
   catalog_problem?: string;
   warnings: string[];
+  catalog_behind: boolean;
+  protection: string;
+  tolerance: string;
+  device_losses_tolerated: number;
+  on_one_file_system: boolean;
+  message_bytes: number;
+  stored_bytes: number;
+  free_bytes: number | null;
+  healing_blobs: number;
+  healing_bytes: number;
+  healing_rate: number | null;
+  healing_seconds_left: number | null;
+  last_scrub: string | null;
+}
+
+export interface Task {
+  kind: "repair" | "replace" | "migrate" | "drain" | "heal" | "scrub" | "audit";
+  subject: string;
+  done: number;
+  seconds_left: number | null;
+}
+
+export interface StoreEvent {
+  time: string;
+  level: "info" | "warning" | "error";
+  message: string;
+  details: Record<string, string>;
+  count: number;
+}
+
+export interface Bucket {
+  name: string;
+  objects: number;
+  bytes: number;
+  quota: number | null;
+  versioning: "off" | "enabled" | "suspended";
+  object_lock: boolean;
+  default_retention: string | null;
+  lifecycle_rules: number;
+  cors_rules: number;
+  tags: Record<string, string>;
+}
+
+export interface Version {
+  version: string;
+  size: number;
+  created: string;
+  latest: boolean;
+  delete_marker: boolean;
+  retain_until: string | null;
+  legal_hold: boolean;
+}
+
+export type Right = "read" | "write" | "delete" | "configure";
+export type Grant = { target: string } & Record<Right, boolean>;
+
+export interface User {
+  name: string;
+  /** Null for the user who stands for anonymous readers. */
+  access_key: string | null;
+  grants: Grant[];
 }
 
 export interface AuditReport {
@@ -44,6 +106,11 @@ export interface Device {
   location: string;
   state: "online" | "offline" | "full" | "read_only" | "failing" | "slow" | "lying";
   simulated: "online" | "offline" | "full" | "lying";
+  duty: "serving" | "draining" | "drained";
+  absent: boolean;
+  zone: string | null;
+  free_bytes: number | null;
+  total_bytes: number | null;
   lies: number;
   problem: string | null;
   latency_ms: number;
@@ -87,6 +154,7 @@ export interface SymbolRead {
 
 export interface Problem {
   code: string;
+  status?: number;
   detail: string;
   queries?: number;
   seed?: number;

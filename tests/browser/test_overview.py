@@ -60,8 +60,9 @@ def test_a_dead_disk_is_noticed_and_replaced_by_keyboard(server: Server, tab: Ta
     tab.settle()
     assert not (server.data / "disk1").exists(), "Enter alone must decline"
 
+    # The rebuilding must outlast the time between two refreshes.
     for device in (0, 2, 3):
-        simulate(server, tab, device, latency_ms=2000)
+        simulate(server, tab, device, latency_ms=7000)
     replace.press("Enter")
     expect(tab["#question"]).to_be_visible()
     tab["#confirm"].press("Enter")

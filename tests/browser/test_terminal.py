@@ -12,13 +12,14 @@ from urllib.request import ProxyHandler, Request, build_opener
 from serving import Server
 
 
-def on_terminal(binary: Path, *arguments: str) -> str:
+def on_terminal(binary: Path, *arguments: str, typed: bytes = b"") -> str:
     """Everything that the command sends to the screen."""
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
+    os.write(screen, typed)
     shown = b""
     with subprocess.Popen(
-        [binary, *arguments], stdout=terminal, stderr=terminal, env={"TERM": "xterm"}
+        [binary, *arguments], stdin=terminal, stdout=terminal, stderr=terminal, env={"TERM": "xterm"}
     ) as child:
         os.close(terminal)
         # Linux reports the end of a terminal as an error.
@@ -48,3 +49,13 @@ def test_a_repair_shows_an_estimate(binary: Path, server: Server) -> None:
     shown = on_terminal(binary, "repair", "m", "--url", server.url, "--token", server.admin_token)
     assert "%, about " in shown
     assert shown.endswith("Found nothing to repair.\r\n")
+
+
+def test_init_asks_for_the_parity_only_without_flags(binary: Path, tmp_path: Path) -> None:
+    disks = [str(tmp_path / name) for name in "abcd"]
+    for disk in disks:
+        os.mkdir(disk)
+    shown = on_terminal(binary, "init", *disks, "--dir", str(tmp_path / "asked"), typed=b"many\n1\n")
+    assert shown.count("Which parity? [2]") == 2
+    assert "parity = 1\n" in (tmp_path / "asked/tannery.toml").read_text()
+    assert "Which" not in on_terminal(binary, "init", *disks, "--dir", str(tmp_path / "told"), "--yes")

@@ -10,6 +10,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use futures_util::FutureExt;
+
 use crate::version::Version;
 
 pub trait Host: Debug + Send + Sync {
@@ -21,6 +23,11 @@ pub trait Host: Debug + Send + Sync {
     /// The name of a new blob. The catalog is walked in the order of these.
     fn new_version(&self) -> Version {
         Version::for_new_blob()
+    }
+
+    /// The name of a version that gets no blob of its own.
+    fn new_member(&self) -> Version {
+        Version::random()
     }
 
     /// Comes before and after each call to the catalog, where a simulation lets other requests run.
@@ -74,6 +81,18 @@ pub trait Host: Debug + Send + Sync {
     fn around_commit(&self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Waits for what another request will bring about. In a simulation, the others get their turns meanwhile.
+pub async fn patiently<T>(host: &dyn Host, event: impl Future<Output = T>) -> T {
+    let mut event = std::pin::pin!(event);
+    while let Some(interlude) = host.interlude() {
+        interlude.await;
+        if let Some(outcome) = tokio::task::unconstrained(&mut event).now_or_never() {
+            return outcome;
+        }
+    }
+    event.await
 }
 
 #[derive(Debug)]

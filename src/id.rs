@@ -8,8 +8,15 @@ use serde::{Deserialize, Serialize};
 
 /// The user's name for a message. It is data only, and never becomes part of a path.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(try_from = "String")]
+#[serde(try_from = "StoredId")]
 pub struct MessageId(String);
+
+/// An id as a manifest has it, which may be that of a blob that belongs to no one message.
+#[derive(Deserialize)]
+struct StoredId(String);
+
+const PACK: &str = ".";
+const JOURNAL: &str = "..";
 
 impl MessageId {
     pub const MAX_BYTES: usize = 1024;
@@ -40,6 +47,39 @@ impl MessageId {
         self.0.split_once('/').filter(|(bucket, key)| {
             is_bucket_name(bucket) && key.len() <= Self::MAX_KEY_BYTES && !key.contains('\0')
         })
+    }
+
+    /// The id of its bucket, if it has the form of an object's.
+    pub fn bucket(&self) -> Option<Self> {
+        self.as_object().filter(|(_, key)| !key.is_empty()).map(|(bucket, _)| Self(format!("{bucket}/")))
+    }
+
+    /// The least text that sorts after it.
+    pub fn successor(&self) -> String {
+        format!("{}\u{1}", self.0)
+    }
+
+    pub fn is_bucket(&self) -> bool {
+        matches!(self.as_object(), Some((_, "")))
+    }
+
+    /// What every pack is written for. No user can choose it.
+    pub fn pack() -> Self {
+        Self(PACK.into())
+    }
+
+    /// The same for journals.
+    pub fn journal() -> Self {
+        Self(JOURNAL.into())
+    }
+
+    pub fn is_shared(&self) -> bool {
+        [PACK, JOURNAL].contains(&self.as_str())
+    }
+
+    /// Parses what the catalog has for a blob.
+    pub fn of_blob(text: &str) -> Option<Self> {
+        StoredId(text.into()).try_into().ok()
     }
 
     pub fn random() -> Self {
@@ -75,6 +115,14 @@ impl TryFrom<String> for MessageId {
     }
 }
 
+impl TryFrom<StoredId> for MessageId {
+    type Error = String;
+
+    fn try_from(StoredId(id): StoredId) -> Result<Self, String> {
+        if [PACK, JOURNAL].contains(&id.as_str()) { Ok(Self(id)) } else { id.try_into() }
+    }
+}
+
 impl FromStr for MessageId {
     type Err = String;
 
@@ -86,6 +134,10 @@ impl FromStr for MessageId {
 /// Quoted and escaped, so that it is safe in logs and unambiguous in errors.
 impl fmt::Display for MessageId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:?}", self.0)
+        match self.as_str() {
+            PACK => formatter.write_str("(a pack)"),
+            JOURNAL => formatter.write_str("(a journal)"),
+            id => write!(formatter, "{id:?}"),
+        }
     }
 }

@@ -6,6 +6,8 @@
 //! dependencies are left out.
 
 #[cfg(feature = "service")]
+mod attributes;
+#[cfg(feature = "service")]
 mod blob;
 #[cfg(feature = "service")]
 mod catalog;

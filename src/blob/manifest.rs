@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::KeyId;
+use super::pack::MAX_SHARED_BYTES;
+use crate::attributes::{Attributes, is_default};
 use crate::code::{GraphKind, Plane};
 use crate::device::Version;
 use crate::id::MessageId;
@@ -44,11 +46,13 @@ pub struct Manifest {
     /// What it is, if it is not a whole message.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub role: Option<Role>,
-    #[serde(default, skip_serializing_if = "Chosen::is_nothing")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub chosen: Chosen,
     /// If it was written to take the place of another blob, whose bytes and other fields it has.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lineage: Option<Lineage>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub attributes: Attributes,
 }
 
 /// What a blob's writer chose against the settings. A migration leaves that alone.
@@ -66,17 +70,11 @@ pub struct Lineage {
     pub generation: u32,
 }
 
-impl Chosen {
-    fn is_nothing(&self) -> bool {
-        *self == Self::default()
-    }
-}
-
-/// A blob's place in a message that was uploaded in parts.
+/// What a blob is, if it is not one whole message.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
-    /// Some of the bytes. It is part of a message only if an index says so.
+    /// Some of the bytes of an upload. It is part of a message only if an index says so.
     Part { upload: UploadId, number: u32 },
     /// An empty blob, which has the message's sequence and metadata, and lists its parts in order.
     Index {
@@ -86,6 +84,10 @@ pub enum Role {
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         unsealed: Vec<Version>,
     },
+    /// The bytes of some small messages, and from the offset `directory` on, their list.
+    Pack { directory: u64, members: u64 },
+    /// A list of facts.
+    Journal,
 }
 
 /// The name of an upload in parts. It is written as a version is.
@@ -114,6 +116,29 @@ impl Manifest {
     /// What names and indexes know it by, however often it has moved.
     pub fn origin(&self) -> Version {
         self.lineage.map_or(self.version, |lineage| lineage.origin)
+    }
+
+    pub fn is_pack(&self) -> bool {
+        matches!(self.role, Some(Role::Pack { .. }))
+    }
+
+    /// The upload that it is a part or the index of.
+    pub fn upload(&self) -> Option<UploadId> {
+        match self.role.as_ref()? {
+            Role::Part { upload, .. } | Role::Index { upload, .. } => Some(*upload),
+            Role::Pack { .. } | Role::Journal => None,
+        }
+    }
+
+    pub(super) fn has_fitting_role(&self) -> bool {
+        let is_shared_as = |id: MessageId| self.id == id && self.size <= MAX_SHARED_BYTES;
+        match self.role {
+            Some(Role::Pack { directory, members }) => {
+                is_shared_as(MessageId::pack()) && directory < self.size && members > 0
+            }
+            Some(Role::Journal) => is_shared_as(MessageId::journal()),
+            _ => !self.id.is_shared(),
+        }
     }
 
     pub fn generation(&self) -> u32 {
@@ -145,6 +170,7 @@ impl Manifest {
             role: None,
             chosen: Chosen::default(),
             lineage: None,
+            attributes: Attributes::default(),
         }
     }
 }

@@ -13,6 +13,7 @@ mod manifest;
 #[cfg(test)]
 mod margin;
 mod mend;
+pub mod pack;
 mod peel;
 mod placement;
 mod range;
@@ -34,7 +35,7 @@ pub use keys::{Key, KeyId, Keys, MissingKey};
 pub use layout::{CHUNK_BYTES, CodewordSpan, Layout};
 pub use manifest::{Chosen, ChunkHash, Lineage, Manifest, Metadata, Role, Run, ShardSet, UploadId};
 pub use placement::{MAX_SHARDS, losses_tolerated, protection, tolerance_of};
-pub use range::{Care, read_range};
+pub use range::{Care, read_range, read_unverified};
 pub use reader::CodewordReader;
 pub use recover::{Goal, Loss, Recovered, recover};
 pub use salvage::salvage;
@@ -44,6 +45,9 @@ pub use trailer::read_trailer;
 pub use writer::{ShardBuffers, ShardWriters};
 
 use crate::code::CodeError;
+
+/// The end of the year 9999 in microseconds, beyond which dates cannot be written.
+pub const LATEST_TIME: u64 = 253_402_300_799_000_000;
 
 /// A blob's manifest, with its codes built and its key found.
 #[derive(Debug)]

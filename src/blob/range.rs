@@ -33,7 +33,20 @@ pub fn read_range(
         true => wanted.clone(),
         false => chunks.start * CHUNK_BYTES..span.size().min(chunks.end * CHUNK_BYTES),
     };
-    let slots = verified.start / span.symbol_size..verified.end.div_ceil(span.symbol_size);
+    let (bytes, traffic) = read_unverified(source, span, verified.clone(), care);
+    let is_right = |bytes: &Bytes| source.format.is_sealed() || matches_hashes(bytes, &hashes[chunks]);
+    let within = wanted.start - verified.start..wanted.end - verified.start;
+    (bytes.filter(is_right).map(|bytes| bytes.slice(within)), traffic)
+}
+
+/// Some of a codeword's bytes, if they could be read. Unless it is sealed, the caller must check them against a hash.
+pub fn read_unverified(
+    source: &Source,
+    span: &CodewordSpan,
+    wanted: Range<usize>,
+    care: Care,
+) -> (Option<Bytes>, Traffic) {
+    let slots = wanted.start / span.symbol_size..wanted.end.div_ceil(span.symbol_size);
     let mut reader = CodewordReader::new(source, span, source.blob.tolerance);
     let mendable = match span.code.spec().inner.as_array() {
         Some(_) => span.placement.local_losses(),
@@ -47,9 +60,7 @@ pub fn read_range(
         return (None, reader.traffic);
     }
     let (bytes, first) = (Bytes::from(patch.into_symbols()), slots.start * span.symbol_size);
-    let is_right = source.format.is_sealed()
-        || matches_hashes(&bytes[verified.start - first..verified.end - first], &hashes[chunks]);
-    (is_right.then(|| bytes.slice(wanted.start - first..wanted.end - first)), reader.traffic)
+    (Some(bytes.slice(wanted.start - first..wanted.end - first)), reader.traffic)
 }
 
 pub(super) fn matches_hashes(bytes: &[u8], hashes: &[ChunkHash]) -> bool {

@@ -22,7 +22,7 @@ const HASHES_PER_PAGE: usize = 256;
 pub enum BlobState {
     /// Announced by its writer, before any shard of it exists.
     Writing,
-    /// An extent or an unfinished upload refers to it.
+    /// An extent, a fact or an unfinished upload refers to it.
     Live,
     /// Replaced, deleted, purged or given up by its writer. Its shards are to go.
     Retired,
@@ -219,7 +219,7 @@ impl Change<'_> {
         }))
     }
 
-    /// Makes a locked blob live. The same change must make an extent or a part refer to it.
+    /// Makes a locked blob live. The same change must make an extent, a fact or a part refer to it.
     pub async fn make_live(
         &mut self,
         blob: &NewBlob,
@@ -230,7 +230,8 @@ impl Change<'_> {
         let version = manifest.version.to_string();
         let update = sqlx::query(
             "UPDATE blobs SET state = 'live', message = $2, sequence = $3, manifest = $4, stored_bytes = $5,
-             missing_shards = $6, finding = $7, profile = $8, scrubbed_at = $9, audited_at = $9 WHERE version = $1",
+             missing_shards = $6, finding = $7, profile = $8, scrubbed_at = $9, audited_at = $9, size = $10,
+             kept = $11 WHERE version = $1",
         )
         .bind(&version)
         .bind(manifest.id.as_str())
@@ -240,7 +241,9 @@ impl Change<'_> {
         .bind(i64::from(damage.missing.0))
         .bind(damage.finding as i64)
         .bind(profiles.name([blob.entry.profile()]).0)
-        .bind(self.now());
+        .bind(self.now())
+        .bind(manifest.size as i64)
+        .bind(i64::from(manifest.attributes.kept));
         assert!(self.execute(update).await?, "a locked blob has a row");
         for (page, hashes) in (0i64..).zip(blob.hashes.chunks(HASHES_PER_PAGE)) {
             let insert = sqlx::query(

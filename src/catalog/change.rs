@@ -163,6 +163,10 @@ impl Change<'_> {
         self.catalog.now()
     }
 
+    pub fn since_1970(&self) -> std::time::Duration {
+        self.catalog.0.host.since_1970()
+    }
+
     pub fn fetch<'q>(&'q mut self, query: Query<'q>) -> BoxFuture<'q, Result<Vec<AnyRow>>> {
         Box::pin(async move {
             let rows = query.fetch_all(self.connection()).await;

@@ -5,7 +5,6 @@ use std::result::Result;
 use futures_util::future::join_all;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection, Executor};
 
-use super::gate::Outcome;
 use super::*;
 use crate::blob::faults::{Amount, Injection};
 use crate::blob::{Manifest, ShardSet};
@@ -27,9 +26,11 @@ async fn announced_if(
     version: u128,
     condition: &Condition,
 ) -> Option<NewBlob> {
+    let id = id(name);
     let announcement =
-        Announcement { blob: Version(version), id: &id(name), condition, floor: 0, keep_until: 100 };
-    let sequence = Some(catalog.announce(announcement).await.unwrap()?);
+        Announcement { blob: Version(version), id: &id, writers: &[Writer { id: &id, condition }] };
+    let announced = catalog.announce(announcement, Terms { floor: 0, keep_until: 100 }).await.unwrap();
+    let sequence = Some(announced.replaces[0].is_ok().then_some(announced.sequence)?);
     let manifest = Manifest { sequence, ..Manifest::example(name, Version(version)) };
     Some(NewBlob {
         entry: BlobEntry { manifest, stored_bytes: 50, damage: Damage::default() },
@@ -49,7 +50,10 @@ async fn change(
     effect: Effect,
 ) -> Result<Vec<u128>, Denial> {
     let outcome: Outcome = catalog
-        .change_name(&NameChange { id: id(name), condition, folder: None, effect }, 200)
+        .change_name(
+            &NameChange { id: id(name), condition, needs_bucket: false, effect },
+            Terms { floor: 0, keep_until: 200 },
+        )
         .await
         .unwrap();
     outcome.map(|changed| changed.retired.iter().map(|version| version.0).collect())
@@ -61,7 +65,7 @@ async fn commit(catalog: &Catalog, blob: &NewBlob, condition: Condition) -> Resu
 }
 
 async fn restore(catalog: &Catalog, blob: &NewBlob, found: StrayReason) -> Result<Vec<u128>, Denial> {
-    let effect = Effect::Restore { parts: Vec::new(), last: blob.clone(), found };
+    let effect = Effect::Restore { parts: Vec::new(), last: blob.clone(), found, amendment: None };
     change(catalog, blob.entry.manifest.id.as_str(), Condition::default(), effect).await
 }
 
@@ -70,7 +74,7 @@ async fn put(catalog: &Catalog, name: &str, version: u128) -> Vec<u128> {
 }
 
 async fn delete(catalog: &Catalog, name: &str, condition: Condition) -> Result<Vec<u128>, Denial> {
-    change(catalog, name, condition, Effect::Delete { floor: 0 }).await
+    change(catalog, name, condition, Effect::Delete { marker: Version::random(), marks_absent: false }).await
 }
 
 async fn state(catalog: &Catalog, version: u128) -> Option<BlobState> {
@@ -144,14 +148,15 @@ async fn only_evidence_retires_a_blob(catalog: &Catalog) {
 async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
     use StrayReason::*;
     put(catalog, "s", 4).await;
-    catalog.advance_clock(Duration::ZERO, Duration::from_secs(5)).await.unwrap();
-    catalog.advance_clock(Duration::ZERO, Duration::from_secs(99)).await.unwrap();
+    catalog.advance_clock(Clock::Grace, Duration::ZERO, Duration::from_secs(5)).await.unwrap();
+    catalog.advance_clock(Clock::Grace, Duration::ZERO, Duration::from_secs(99)).await.unwrap();
     let lost = announced(catalog, "s", 5).await;
     let stray = |version, reason| Stray {
         version: Version(version),
         reason,
         id: Some(id("s")),
         sequence: 2,
+        is_kept: false,
         stored_bytes: 9,
         found_at: Duration::from_secs(5),
     };
@@ -182,6 +187,7 @@ async fn a_rebuild_heeds_the_condition_of_a_stalled_writer(catalog: &Catalog) {
         reason,
         id: Some(id("c")),
         sequence: 1,
+        is_kept: false,
         stored_bytes: 9,
         found_at: Duration::ZERO,
     };
@@ -209,7 +215,7 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
         catalog.list(after, limit).await.unwrap().into_iter().map(|entry| entry.head.id).collect()
     };
     assert_eq!(listed("", 100).await, ids.map(id));
-    assert_eq!(listed("B", 2).await, [id("a"), id("a b")]);
+    assert_eq!(listed("B\u{1}", 2).await, [id("a"), id("a b")]);
 
     catalog.note_damage(Version(10), &|_| Damage::missing(ShardSet(5))).await.unwrap();
     let unwell = catalog.tallies().await.unwrap().iter().find(|tally| tally.blobs == 1).unwrap().profile;

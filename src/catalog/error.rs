@@ -21,8 +21,6 @@ pub enum CatalogError {
     ReadOnly,
     #[error("a change that shared the transaction was broken off")]
     BrokenOff,
-    #[error("too many writers are changing the same message")]
-    Contended,
 }
 
 impl CatalogError {

@@ -1,63 +1,112 @@
-//! The one way in which a name changes: it is locked, the request's condition is tested on its
-//! current version, and that version is swapped for the next, all in one transaction.
+//! The one way in which a name changes: it is locked, and then the request's condition, the locks of
+//! its versions and the quota of its bucket are tested and the change is made, all in one transaction.
 //!
-//! Locks are taken in one order: the folder, the name, the upload, the blobs.
+//! Locks are taken in one order: the names, the buckets, the upload, the facts, the blobs of others.
 
 use std::sync::Arc;
 
 use super::Catalog;
-use super::blobs::{BlobEntry, BlobState, LockedBlob, NewBlob, StrayReason};
+use super::blobs::{BlobEntry, LockedBlob, NewBlob, StrayReason};
 use super::change::Change;
 use super::error::Result;
-use super::messages::{Head, MessageVersion, check_swap};
-use super::profiles::NewProfiles;
+use super::ledger::{Fate, Ledger};
+use super::messages::{Entry, ExtentEntry, Head, MessageVersion, Standing, Which};
 use super::retired::id_hash;
-use super::rows::{all_parsed, number, to_json, with_list};
-use crate::blob::{Role, UploadId};
+use super::rows::{number, to_json, with_list};
+use crate::attributes::{Attributes, Objection, Versioning};
+use crate::blob::pack::{Amendment, Marker};
 use crate::device::Version;
 use crate::id::MessageId;
 
 /// What the column `replaces` has for a name without a version.
-const NOTHING: &str = "nothing";
+pub(super) const NOTHING: &str = "nothing";
 
 type Test = dyn Fn(Option<&Head>) -> bool + Send + Sync;
 
-/// What must hold of a name's current version, or of there being none. The default always holds.
+pub type Edit = Arc<dyn Fn(&mut Attributes) + Send + Sync>;
+
+/// What must hold of a name's current version, or of there being none. A change that names another
+/// version has it tested on that. The default always holds.
 #[derive(Clone, Default)]
 pub struct Condition(Option<Arc<Test>>);
 
-/// A blob that is about to be written.
+/// What every change is given.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Terms {
+    /// The least sequence that anything new may get.
+    pub floor: u64,
+    /// The end of the lease on a blob that is announced, and on one that is retired, for its readers.
+    pub keep_until: i64,
+}
+
+/// A message that is about to be written.
+#[derive(Clone, Copy)]
+pub struct Writer<'a> {
+    pub id: &'a MessageId,
+    pub condition: &'a Condition,
+}
+
+/// A blob that is about to be written, for one message or for several.
 pub struct Announcement<'a> {
     pub blob: Version,
     pub id: &'a MessageId,
-    pub condition: &'a Condition,
-    /// The least sequence that it may get.
-    pub floor: u64,
-    pub keep_until: i64,
+    pub writers: &'a [Writer<'a>],
+}
+
+#[derive(Debug)]
+pub struct Announced {
+    /// It is above the sequence of every deletion of the messages, and of every version that may have shards.
+    pub sequence: u64,
+    /// For each writer with a condition, the version of which it holds. Unless one holds, nothing was announced.
+    pub replaces: Vec<std::result::Result<Option<String>, Denial>>,
 }
 
 pub struct NameChange {
     pub id: MessageId,
     pub condition: Condition,
-    /// A message that must exist at the moment of the change.
-    pub folder: Option<MessageId>,
+    /// Whether the name's bucket must exist at the moment of the change.
+    pub needs_bucket: bool,
     pub effect: Effect,
 }
 
 /// If `last` is an index, its upload ends and `parts` are those that it lists. Otherwise there are none.
 pub enum Effect {
-    /// A writer's. The version that it replaces is retired.
-    Write { parts: Vec<BlobEntry>, last: NewBlob },
-    /// A rebuild's, which found `last` with this reason. The version that it displaces is only set aside.
-    Restore { parts: Vec<NewBlob>, last: NewBlob, found: StrayReason },
-    /// It retires every version that a rebuild could bring back, known or not, with a sequence up to `floor` at least.
-    Delete { floor: u64 },
+    /// A writer's. The version that it replaces is retired, unless its bucket keeps it.
+    Write {
+        parts: Vec<BlobEntry>,
+        last: NewBlob,
+    },
+    /// A rebuild's, which found `last` with this reason. Its condition is on the null version, which is
+    /// only set aside if it is displaced.
+    Restore {
+        parts: Vec<NewBlob>,
+        last: NewBlob,
+        found: StrayReason,
+        amendment: Option<Amendment>,
+    },
+    /// Ends every null version that a rebuild could bring back, known or not. Where versions are kept,
+    /// it adds a delete marker instead, with `marks_absent` even to a name that has no current version.
+    Delete {
+        marker: Version,
+        marks_absent: bool,
+    },
+    /// Removes one version for good.
+    Remove {
+        which: Which,
+        bypasses_governance: bool,
+        spares_current: bool,
+    },
+    Amend {
+        which: Which,
+        edit: Edit,
+        bypasses_governance: bool,
+    },
 }
 
 /// A change that was made.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Changed {
-    /// The name's version now.
+    /// The version or the marker that it has added, amended or removed by its id.
     pub head: Option<Head>,
     pub had_version: bool,
     /// The blobs that it has retired.
@@ -70,9 +119,18 @@ pub enum Denial {
     ConditionFailed,
     /// A blob or the upload has changed its state meanwhile, so shards may be gone.
     TooLate,
-    NoFolder,
-    /// The name is that of a bucket with messages in it.
+    /// A rebuild has taken a stalled writer's pack, and decided on its members.
+    Overtaken,
+    NoBucket,
+    /// The name is that of a bucket with versions in it.
     NotEmpty,
+    NoVersion,
+    IsMarker,
+    Locked,
+    OverQuota,
+    BucketState(&'static str),
+    /// The version may be among the writes that the catalog has lost.
+    CatalogBehind,
 }
 
 pub type Outcome = std::result::Result<Changed, Denial>;
@@ -97,85 +155,116 @@ impl Condition {
 }
 
 impl Catalog {
-    /// Announces a blob, unless its condition fails already, and returns its sequence. That is above
-    /// the sequence of every deletion of the message, and of every version that may have shards.
-    pub async fn announce(&self, announcement: Announcement<'_>) -> Result<Option<u64>> {
-        let Announcement { blob, id, condition, floor, keep_until } = announcement;
+    pub async fn announce(&self, announcement: Announcement<'_>, terms: Terms) -> Result<Announced> {
+        let Announcement { blob, id, writers } = announcement;
         self.in_time(async {
             let mut change = self.begin().await?;
-            let mut replaces = String::new();
-            if condition.0.is_some() {
-                let current = change.current(id).await?;
-                if !condition.holds(current.as_ref()) {
-                    return change.commit(None).await;
+            let is_conditional = |writer: &&Writer| writer.condition.0.is_some();
+            let tested = Vec::from_iter(writers.iter().filter(is_conditional).map(|writer| writer.id));
+            let standings =
+                if tested.is_empty() { Default::default() } else { change.standings(&tested).await? };
+            let test = |writer: &Writer| {
+                let current = standings.get(writer.id).and_then(|standing| standing.current.as_ref());
+                match writer.condition.holds(current) {
+                    true => Ok(is_conditional(&writer).then(|| name_of(current))),
+                    false => Err(Denial::ConditionFailed),
                 }
-                replaces = name_of(current.as_ref());
+            };
+            let replaces = Vec::from_iter(writers.iter().map(test));
+            if !writers.is_empty() && replaces.iter().all(std::result::Result::is_err) {
+                return change.commit(Announced { sequence: 0, replaces }).await;
             }
-            let sequence = change.next_sequence(id, floor).await?;
+            let ids = Vec::from_iter(writers.iter().map(|writer| writer.id));
+            let sequence = change.next_sequence(&ids, terms.floor).await?;
+            let own = replaces.first().filter(|_| !id.is_shared()).and_then(|only| only.clone().ok()?);
             let insert = sqlx::query(
                 "INSERT INTO blobs (version, state, message, sequence, replaces, keep_until)
                  VALUES ($1, 'writing', $2, $3, $4, $5)",
             );
             let insert = insert.bind(blob.to_string()).bind(id.as_str()).bind(sequence as i64);
-            change.execute(insert.bind(replaces).bind(keep_until)).await?;
-            change.commit(Some(sequence)).await
+            change.execute(insert.bind(own.unwrap_or_default()).bind(terms.keep_until)).await?;
+            change.commit(Announced { sequence, replaces }).await
         })
         .await
     }
 
-    /// The blobs that the change retires get a lease until `keep_until`, for their readers. A writer's
-    /// blob that is denied is retired with the denial, so that no rebuild can take it.
-    pub async fn change_name(&self, request: &NameChange, keep_until: i64) -> Result<Outcome> {
+    /// A writer's blob that is denied is retired with the denial, so that no rebuild can take it.
+    pub async fn change_name(&self, request: &NameChange, terms: Terms) -> Result<Outcome> {
         let _changing = self.changing(&request.id);
+        // What is known of the whole store includes whether any bucket has locks.
+        let _store = request.id.is_bucket().then(|| self.changing(&MessageId::journal()));
         self.in_time(async {
-            let mut passage = Passage {
-                change: self.begin().await?,
-                request,
-                keep_until,
-                profiles: NewProfiles::default(),
-            };
-            let outcome = passage.pass().await?;
-            let Passage { mut change, profiles, .. } = passage;
-            if let (Err(_), Effect::Write { last, .. }) = (&outcome, &request.effect) {
-                let retire = sqlx::query(
-                    "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE version = $1 AND manifest = ''",
-                );
-                change.execute(retire.bind(last.entry.version().to_string())).await?;
+            let mut ledger = Ledger::open(self, &[&request.id], terms).await?;
+            let mut outcome = ledger.pass(request).await?;
+            match (&mut outcome, &request.effect) {
+                (Ok(changed), _) => {
+                    ledger.flush().await?;
+                    changed.retired.append(&mut ledger.retired);
+                }
+                (Err(_), Effect::Write { last, .. }) => {
+                    ledger.change.give_up_blob(last.entry.version()).await?
+                }
+                (Err(_), _) => {}
             }
-            profiles.store(&mut change).await?;
-            change.commit(outcome).await
+            ledger.commit(outcome).await
         })
         .await
     }
 }
 
-/// One request on its way through the gate. It writes nothing before it has passed every test.
-struct Passage<'a> {
-    change: Change<'a>,
-    request: &'a NameChange,
-    keep_until: i64,
-    profiles: NewProfiles,
-}
-
-impl Passage<'_> {
-    async fn pass(&mut self) -> Result<Outcome> {
-        let NameChange { id, folder, effect, .. } = self.request;
-        if let Some(folder) = folder
-            && !self.change.keep_folder(folder).await?
-        {
-            return Ok(Err(Denial::NoFolder));
+/// A request writes nothing before it has passed every test.
+impl Ledger<'_> {
+    async fn pass(&mut self, request: &NameChange) -> Result<Outcome> {
+        let NameChange { id, condition, needs_bucket, effect } = request;
+        if *needs_bucket && !self.has_bucket_of(id) {
+            return Ok(Err(Denial::NoBucket));
         }
-        self.change.lock_name(id).await?;
-        let current = self.change.current(id).await?;
+        if id.is_bucket() {
+            self.change.lock_folder(id).await?;
+        }
+        let standing = self.change.standings(&[id]).await?.remove(id).unwrap_or_default();
         match effect {
-            Effect::Write { parts, last } => self.write(current, parts, last).await,
-            Effect::Restore { parts, last, found } => self.restore(current, parts, last, *found).await,
-            Effect::Delete { floor } => self.delete(current, *floor).await,
+            Effect::Write { parts, last } => self.write(condition, standing, parts, last).await,
+            Effect::Restore { parts, last, found, amendment } => {
+                self.restore(condition, standing, (parts, last), *found, amendment.clone()).await
+            }
+            Effect::Delete { marker, marks_absent } => {
+                self.delete(request, standing, *marker, *marks_absent).await
+            }
+            &Effect::Remove { which, bypasses_governance, spares_current } => {
+                let target = self.find(id, &standing, which).await?;
+                let is_spared = spares_current && target == standing.current;
+                self.remove_version(request, target.filter(|_| !is_spared), bypasses_governance).await
+            }
+            Effect::Amend { which, edit, bypasses_governance } => {
+                let target = self.find(id, &standing, *which).await?;
+                self.amend(condition, target, edit, *bypasses_governance).await
+            }
         }
     }
 
-    async fn write(&mut self, current: Option<Head>, parts: &[BlobEntry], last: &NewBlob) -> Result<Outcome> {
-        let upload = upload_of(last);
+    pub(super) fn has_bucket_of(&self, id: &MessageId) -> bool {
+        id.bucket().is_some_and(|bucket| self.buckets.contains_key(&bucket))
+    }
+
+    async fn find(&mut self, id: &MessageId, standing: &Standing, which: Which) -> Result<Option<Head>> {
+        Ok(match which {
+            Which::Current => standing.current.clone(),
+            Which::Null => standing.null.clone(),
+            Which::Exactly(version) => {
+                self.change.heads_of(&[version.0]).await?.pop().filter(|head| head.id == *id)
+            }
+        })
+    }
+
+    async fn write(
+        &mut self,
+        condition: &Condition,
+        standing: Standing,
+        parts: &[BlobEntry],
+        last: &NewBlob,
+    ) -> Result<Outcome> {
+        let upload = last.entry.manifest.upload();
         let staged = match upload {
             Some(upload) => self.change.lock_parts(upload).await?,
             None => Default::default(),
@@ -195,181 +284,165 @@ impl Passage<'_> {
         }
         let as_recorded =
             |part: &BlobEntry| Some(BlobEntry { damage: *staged.get(&part.version())?, ..part.clone() });
-        let Some(mut blobs) = parts.iter().map(as_recorded).collect::<Option<Vec<_>>>() else {
+        let Some(blobs) = parts.iter().map(as_recorded).collect::<Option<Vec<_>>>() else {
             return Ok(Err(Denial::TooLate));
         };
-        if !self.request.condition.holds(current.as_ref()) {
+        if !condition.holds(standing.current.as_ref()) {
             return Ok(Err(Denial::ConditionFailed));
         }
-
-        let head = head.after(current.as_ref());
+        let extents = blobs.into_iter().chain([last.entry.clone()]).map(ExtentEntry::whole).collect();
+        let head = match self.place(Entry { head, faults: Vec::new(), extents }, &standing).await? {
+            Ok(head) => head,
+            Err(denial) => return Ok(Err(denial)),
+        };
         self.change.make_live(last, head.sequence, &mut self.profiles).await?;
-        blobs.push(last.entry.clone());
-        let displaced = self.swap(&head, &blobs, current.as_ref()).await?;
-        let mut retired = self.change.release(&displaced, self.keep_until).await?;
         if let Some(upload) = upload {
+            self.flush().await?;
             let parts = self.change.end_upload(upload).await?;
-            retired.extend(self.change.release(&parts, 0).await?);
+            self.retired.extend(self.change.release(&parts, 0).await?);
         }
-        self.change.supersede_strays(&head.id).await?;
-        Ok(Ok(Changed { head: Some(head), had_version: current.is_some(), retired }))
-    }
-
-    async fn restore(
-        &mut self,
-        current: Option<Head>,
-        parts: &[NewBlob],
-        last: &NewBlob,
-        found: StrayReason,
-    ) -> Result<Outcome> {
-        let upload = upload_of(last);
-        let staged = match upload {
-            Some(upload) => self.change.lock_parts(upload).await?,
-            None => Default::default(),
-        };
-        for version in parts.iter().map(|part| part.entry.version()).filter(|part| !staged.contains_key(part))
-        {
-            if !matches!(
-                self.change.lock_blob(version).await?.map(|part| part.state),
-                Some(BlobState::Stray(_))
-            ) {
-                return Ok(Err(Denial::TooLate));
-            }
-        }
-        let locked = self.change.lock_blob(last.entry.version()).await?;
-        let Some(locked) = locked.filter(|locked| locked.state == BlobState::Stray(found)) else {
-            return Ok(Err(Denial::TooLate));
-        };
-        if !self.request.condition.holds(current.as_ref()) {
-            return Ok(Err(Denial::TooLate));
-        }
-        // The writer's own condition is known to hold only of the version on which it was tested.
-        let replaces = name_of(current.as_ref());
-        if !locked.was_ever_live && !locked.replaces.is_empty() && locked.replaces != replaces {
-            return Ok(Err(Denial::ConditionFailed));
-        }
-
-        let mut blobs: Vec<BlobEntry> = parts.iter().map(|part| part.entry.clone()).collect();
-        let head =
-            Head { is_rebuilt: true, ..Head::of(&last.entry.manifest, &blobs) }.after(current.as_ref());
-        for blob in parts.iter().chain([last]) {
-            self.change.make_live(blob, head.sequence, &mut self.profiles).await?;
-        }
-        let note = sqlx::query("UPDATE blobs SET replaces = $1 WHERE version = $2");
-        self.change.execute(note.bind(replaces).bind(last.entry.version().to_string())).await?;
-        blobs.push(last.entry.clone());
-        let displaced = self.swap(&head, &blobs, current.as_ref()).await?;
-        self.change.set_aside(&displaced, StrayReason::Superseded).await?;
-        if let Some(upload) = upload {
-            // Another completion that the catalog has lost may yet turn out to need the spare parts.
-            let parts = self.change.end_upload(upload).await?;
-            self.change.set_aside(&parts, StrayReason::Unacknowledged).await?;
-        }
-        Ok(Ok(Changed { head: Some(head), had_version: current.is_some(), retired: Vec::new() }))
+        Ok(Ok(Changed { head: Some(head), had_version: standing.current.is_some(), retired: Vec::new() }))
     }
 
     /// A name without a version is deleted all the same, since the catalog may be behind its devices.
-    async fn delete(&mut self, current: Option<Head>, floor: u64) -> Result<Outcome> {
-        let NameChange { id, condition, .. } = self.request;
-        let mut changed = Changed { head: None, had_version: current.is_some(), retired: Vec::new() };
-        if !condition.holds(current.as_ref()) {
+    async fn delete(
+        &mut self,
+        request: &NameChange,
+        standing: Standing,
+        marker: Version,
+        marks_absent: bool,
+    ) -> Result<Outcome> {
+        let (id, current) = (&request.id, standing.current.as_ref());
+        let mut changed = Changed { had_version: current.is_some(), ..Changed::default() };
+        if !request.condition.holds(current) {
             return Ok(current.map_or(Ok(changed), |_| Err(Denial::ConditionFailed)));
         }
-        if matches!(id.as_object(), Some((_, ""))) && !self.change.lock_if_empty(id).await? {
+        if id.is_bucket() && !self.change.is_empty(id).await? {
             return Ok(current.map_or(Ok(changed), |_| Err(Denial::NotEmpty)));
         }
-        let sequence = self.change.next_sequence(id, floor).await?;
-        if let Some(current) = current {
-            let delete = sqlx::query("DELETE FROM messages WHERE version = $1");
-            check_swap(self.change.execute(delete.bind(current.version.to_string())).await?)?;
-            let blobs = self.drop_extents(current.version).await?;
-            changed.retired = self.change.release(&blobs, self.keep_until).await?;
+        let bucket = id.bucket().and_then(|bucket| self.buckets.get(&bucket));
+        let versioning = match bucket.map(|bucket| bucket.settings.versioning).unwrap_or_default() {
+            // Its bucket's settings have been lost, which is no reason to lose it too.
+            Versioning::Off if current.is_some_and(|current| current.attributes.kept) => Versioning::Enabled,
+            versioning => versioning,
+        };
+        let sequence = self.change.next_sequence(&[id], self.terms.floor).await?;
+        if versioning == Versioning::Off {
+            if let Some(current) = current {
+                if self.is_locked(current, false).await? {
+                    return Ok(Err(Denial::Locked));
+                }
+                self.remove(current.clone(), Fate::Ended);
+                self.settle(id);
+            }
+        } else if current.is_some() || marks_absent {
+            let described = Marker { id: id.clone(), created: self.change.since_1970().as_micros() as u64 };
+            let head = Head::of_marker(marker, described, sequence, versioning == Versioning::Enabled);
+            match self.place(Entry { head, faults: Vec::new(), extents: Vec::new() }, &standing).await? {
+                Ok(head) => changed.head = Some(head),
+                Err(denial) => return Ok(Err(denial)),
+            }
         }
-        changed.retired.extend(self.change.retire_strays(id).await?);
-        self.change.remember_deletion(id, sequence).await?;
+        if versioning == Versioning::Off || versioning == Versioning::Suspended && changed.head.is_some() {
+            self.end_null_versions(id, sequence).await?;
+        }
         Ok(Ok(changed))
     }
 
-    /// Makes whole blobs the name's version in place of `current`, and returns the blobs of that.
-    async fn swap(
+    async fn remove_version(
         &mut self,
-        head: &Head,
-        blobs: &[BlobEntry],
-        current: Option<&Head>,
-    ) -> Result<Vec<Version>> {
-        assert_eq!(head.id, self.request.id);
-        assert_eq!(head.size, blobs.iter().map(|blob| blob.manifest.size).sum::<u64>());
-        let part_sizes: Vec<u64> = blobs[..blobs.len() - 1].iter().map(|part| part.manifest.size).collect();
-        let runs = blobs.iter().flat_map(|blob| &blob.manifest.runs);
-        let swap = sqlx::query(
-            "INSERT INTO messages (id, version, sequence, size, stored_bytes, codewords, profile, rebuilt, blake3,
-                 created, modified, metadata, part_sizes)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
-             ON CONFLICT (id) DO UPDATE SET version = $2, sequence = $3, size = $4, stored_bytes = $5, codewords = $6,
-                 profile = $7, rebuilt = $8, blake3 = $9, created = $10, modified = $11, metadata = $12,
-                 part_sizes = $13, faults = '[]'
-             WHERE messages.version = $14",
-        )
-        .bind(head.id.as_str())
-        .bind(head.version.to_string())
-        .bind(head.sequence as i64)
-        .bind(head.size as i64)
-        .bind(blobs.iter().map(|blob| blob.stored_bytes as i64).sum::<i64>())
-        .bind(runs.map(|run| run.codewords as i64).sum::<i64>())
-        .bind(self.profiles.name(blobs.iter().map(BlobEntry::profile)).0)
-        .bind(i64::from(head.is_rebuilt))
-        .bind(&head.blake3)
-        .bind(head.created as i64)
-        .bind(head.modified as i64)
-        .bind(to_json(&head.metadata))
-        .bind(to_json(&part_sizes))
-        .bind(name_of(current));
-        check_swap(self.change.execute(swap).await?)?;
-
-        let extent = |(number, blob): (usize, &BlobEntry)| {
-            (number, blob.version(), blob.manifest.size, self.profiles.name([blob.profile()]).0)
+        request: &NameChange,
+        target: Option<Head>,
+        bypasses: bool,
+    ) -> Result<Outcome> {
+        let Some(target) = target else {
+            return Ok(if self.change.is_behind().await? {
+                Err(Denial::CatalogBehind)
+            } else {
+                Ok(Changed::default())
+            });
         };
-        let extents: Vec<_> = blobs.iter().enumerate().map(extent).collect();
-        let insert = with_list!(
-            self.change,
-            "INSERT INTO extents (version, number, blob, start, length, profile)
-             SELECT $2, CAST(value ->> 0 AS BIGINT), value ->> 1, 0, CAST(value ->> 2 AS BIGINT), CAST(value ->> 3 AS BIGINT) FROM",
-            ""
-        );
-        self.change.execute(insert.bind(to_json(&extents)).bind(head.version.to_string())).await?;
-        match current {
-            Some(current) => self.drop_extents(current.version).await,
-            None => Ok(Vec::new()),
+        if !request.condition.holds(Some(&target)) {
+            return Ok(Err(Denial::ConditionFailed));
         }
+        if self.is_locked(&target, bypasses).await? {
+            return Ok(Err(Denial::Locked));
+        }
+        if target.id.is_bucket() && !self.change.is_empty(&target.id).await? {
+            return Ok(Err(Denial::NotEmpty));
+        }
+        if !target.attributes.kept {
+            let sequence = self.change.next_sequence(&[&target.id], self.terms.floor).await?;
+            self.end_null_versions(&target.id, sequence).await?;
+        }
+        self.remove(target.clone(), Fate::Ended);
+        self.settle(&target.id);
+        Ok(Ok(Changed { head: Some(target), had_version: true, retired: Vec::new() }))
     }
 
-    async fn drop_extents(&mut self, version: MessageVersion) -> Result<Vec<Version>> {
-        let delete = sqlx::query("DELETE FROM extents WHERE version = $1 RETURNING blob");
-        all_parsed(&self.change.fetch(delete.bind(version.to_string())).await?, "blob")
+    /// Ends those that the catalog does not use, whether it knows of them yet or not.
+    async fn end_null_versions(&mut self, id: &MessageId, sequence: u64) -> Result<()> {
+        self.supersede(id);
+        self.retired.extend(self.change.retire_strays(id).await?);
+        self.change.remember_deletion(id, sequence).await
+    }
+
+    async fn amend(
+        &mut self,
+        condition: &Condition,
+        target: Option<Head>,
+        edit: &Edit,
+        bypasses: bool,
+    ) -> Result<Outcome> {
+        let mut head = match target {
+            None => return Ok(Err(Denial::NoVersion)),
+            Some(target) if target.is_marker => return Ok(Err(Denial::IsMarker)),
+            Some(target) if !condition.holds(Some(&target)) => return Ok(Err(Denial::ConditionFailed)),
+            Some(target) => target,
+        };
+        let mut wanted = head.attributes.clone();
+        edit(&mut wanted);
+        let attributes = match head.attributes.changed_to(wanted, self.moment().await?, bypasses) {
+            Ok(attributes) => attributes,
+            Err(Objection::Locked) => return Ok(Err(Denial::Locked)),
+            Err(Objection::BucketState(reason)) => return Ok(Err(Denial::BucketState(reason))),
+        };
+        if attributes != head.attributes {
+            head.attributes = attributes;
+            self.update(&head).await?;
+            self.note_amendment(&head);
+        }
+        Ok(Ok(Changed { head: Some(head), had_version: true, retired: Vec::new() }))
     }
 }
 
 impl Change<'_> {
-    async fn next_sequence(&mut self, id: &MessageId, floor: u64) -> Result<u64> {
-        let select = sqlx::query(
-            "SELECT COALESCE(MAX(sequence), 0) AS latest FROM (
-                 SELECT sequence FROM messages WHERE id = $1
-                 UNION ALL SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND message = $1
-                 UNION ALL SELECT MAX(sequence) FROM deletions WHERE id_hash = $2
-             ) AS known",
+    /// It is also above that of every pack whose members are not on record.
+    async fn next_sequence(&mut self, ids: &[&MessageId], floor: u64) -> Result<u64> {
+        let select = with_list!(
+            self,
+            "WITH names (name, hash) AS (SELECT value ->> 0, value ->> 1 FROM",
+            ") SELECT COALESCE(MAX(sequence), 0) AS latest FROM (
+                 SELECT (SELECT sequence FROM messages WHERE past = 0 AND id = name) AS sequence FROM names
+                 UNION ALL SELECT (SELECT MAX(sequence) FROM messages WHERE past = 1 AND id = name) FROM names
+                 UNION ALL SELECT (SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND message = name) FROM names
+                 UNION ALL SELECT (SELECT MAX(sequence) FROM deletions WHERE id_hash = hash) FROM names
+                 UNION ALL SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND message = '.'
+             ) AS known"
         );
-        let rows = self.fetch(select.bind(id.as_str()).bind(id_hash(id))).await?;
-        Ok(floor.max(number(&rows[0], "latest")? + 1))
+        let names = Vec::from_iter(ids.iter().map(|id| (id, id_hash(id))));
+        Ok(floor.max(number(&self.fetch(select.bind(to_json(&names))).await?[0], "latest")? + 1))
+    }
+
+    /// Retires a writer's blob, unless it has ever been live.
+    pub(super) async fn give_up_blob(&mut self, version: Version) -> Result<()> {
+        let retire = sqlx::query(
+            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE version = $1 AND manifest = ''",
+        );
+        self.execute(retire.bind(version.to_string())).await.map(drop)
     }
 }
 
-fn name_of(version: Option<&Head>) -> String {
+pub(super) fn name_of(version: Option<&Head>) -> String {
     version.map_or(NOTHING.into(), |head| head.version.to_string())
-}
-
-fn upload_of(last: &NewBlob) -> Option<UploadId> {
-    match last.entry.manifest.role {
-        Some(Role::Index { upload, .. }) => Some(upload),
-        _ => None,
-    }
 }

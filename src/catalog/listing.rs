@@ -8,7 +8,7 @@ use super::change::Change;
 use super::error::Result;
 use super::messages::{Head, head, head_columns};
 use super::profiles::{BlobProfile, ProfileId, description};
-use super::rows::{from_json, number};
+use super::rows::{from_json, list_of, number, with_list};
 use crate::blob::Manifest;
 use crate::id::MessageId;
 
@@ -22,6 +22,14 @@ pub struct Summary {
     pub part_sizes: Vec<u64>,
     pub kinds: Vec<BlobProfile>,
     pub first_blob: Manifest,
+}
+
+/// A version in a listing of all of them.
+#[derive(Debug, Clone, PartialEq)]
+pub struct ListedVersion {
+    pub head: Head,
+    /// Whether its name has no later one.
+    pub is_latest: bool,
 }
 
 /// The summaries of the messages that `$selection` picks from their table.
@@ -49,16 +57,17 @@ pub fn end_of_prefix(prefix: &str) -> Option<String> {
 }
 
 impl Catalog {
-    /// Messages in the order of their ids' bytes.
-    pub async fn list(&self, after: &str, limit: usize) -> Result<Vec<Summary>> {
-        let select = summaries!("WHERE id > $1 ORDER BY id LIMIT $2").bind(after).bind(limit as i64);
+    /// Messages from an id on, in the order of their ids' bytes.
+    pub async fn list(&self, from: &str, limit: usize) -> Result<Vec<Summary>> {
+        let select =
+            summaries!("WHERE past = 0 AND id >= $1 ORDER BY id LIMIT $2").bind(from).bind(limit as i64);
         self.fetch(select).await?.iter().map(summary).collect()
     }
 
-    /// The same for the messages with one profile.
-    pub async fn list_with(&self, profile: ProfileId, after: &str, limit: usize) -> Result<Vec<Summary>> {
-        let select = summaries!("WHERE profile = $1 AND id > $2 ORDER BY id LIMIT $3");
-        self.fetch(select.bind(profile.0).bind(after).bind(limit as i64)).await?.iter().map(summary).collect()
+    /// The same for the versions with one profile, current or not.
+    pub async fn list_with(&self, profile: ProfileId, from: &str, limit: usize) -> Result<Vec<Summary>> {
+        let select = summaries!("WHERE profile = $1 AND id >= $2 ORDER BY id LIMIT $3");
+        self.fetch(select.bind(profile.0).bind(from).bind(limit as i64)).await?.iter().map(summary).collect()
     }
 
     /// The messages with `from <= id < to`, in the order of their ids' bytes.
@@ -66,9 +75,43 @@ impl Catalog {
         let select = sqlx::query(concat!(
             "SELECT ",
             head_columns!(),
-            " FROM messages AS m WHERE id >= $1 AND id < $2 ORDER BY id LIMIT $3",
+            " FROM messages AS m WHERE past = 0 AND id >= $1 AND id < $2 ORDER BY id LIMIT $3",
         ));
         self.fetch(select.bind(from).bind(to).bind(limit as i64)).await?.iter().map(head).collect()
+    }
+
+    /// The versions of the names before `to`, each name's from the latest back. They begin at the
+    /// name `from`, with its versions below a sequence.
+    pub async fn versions(&self, from: (&str, u64), to: &str, limit: usize) -> Result<Vec<ListedVersion>> {
+        macro_rules! part {
+            ($latest:literal, $selection:literal) => {
+                concat!(
+                    "SELECT * FROM (SELECT ",
+                    head_columns!(),
+                    ", CAST(",
+                    $latest,
+                    " AS BIGINT) AS latest FROM messages AS m WHERE ",
+                    $selection,
+                    " LIMIT $4) AS part"
+                )
+            };
+        }
+        // Only a delete marker is latest without being current.
+        let select = sqlx::query(concat!(
+            part!("1", "past = 0 AND id >= $1 AND id < $3 AND (id > $1 OR sequence < $2) ORDER BY id"),
+            " UNION ALL ",
+            part!(
+                "CASE WHEN marker = 0 OR EXISTS (SELECT 1 FROM messages WHERE past = 0 AND id = m.id)
+                     OR EXISTS (SELECT 1 FROM messages WHERE past = 1 AND id = m.id AND sequence > m.sequence)
+                 THEN 0 ELSE 1 END",
+                "past = 1 AND id >= $1 AND id < $3 AND (id > $1 OR sequence < $2) ORDER BY id, sequence DESC"
+            ),
+            " ORDER BY id, latest DESC, sequence DESC LIMIT $4",
+        ));
+        let select = select.bind(from.0).bind(from.1.min(i64::MAX as u64) as i64).bind(to).bind(limit as i64);
+        let listed =
+            |row: &AnyRow| Ok(ListedVersion { head: head(row)?, is_latest: number(row, "latest")? != 0 });
+        self.fetch(select).await?.iter().map(listed).collect()
     }
 
     /// The outermost folders, from an id on.
@@ -76,7 +119,7 @@ impl Catalog {
         let select = sqlx::query(concat!(
             "SELECT ",
             head_columns!(),
-            " FROM messages AS m WHERE id LIKE '%/' AND id NOT LIKE '%/%/' AND id >= $1 ORDER BY id LIMIT $2",
+            " FROM messages AS m WHERE past = 0 AND id LIKE '%/' AND id NOT LIKE '%/%/' AND id >= $1 ORDER BY id LIMIT $2",
         ));
         self.fetch(select.bind(from).bind(limit as i64)).await?.iter().map(head).collect()
     }
@@ -94,23 +137,40 @@ fn summary(row: &AnyRow) -> Result<Summary> {
 }
 
 impl Change<'_> {
-    /// Says whether the folder exists. If so, it does until this change ends.
-    pub async fn keep_folder(&mut self, folder: &MessageId) -> Result<bool> {
-        let select = sqlx::query(match self.is_shared() {
-            true => "SELECT id FROM messages WHERE id = $1 FOR KEY SHARE",
-            false => "SELECT id FROM messages WHERE id = $1",
-        });
-        Ok(!self.fetch(select.bind(folder.as_str())).await?.is_empty())
+    /// Those of these folders that exist. They stay as they are until this change ends.
+    pub async fn keep_folders(&mut self, folders: &[MessageId]) -> Result<Vec<Head>> {
+        macro_rules! select {
+            ($lock:literal) => {
+                with_list!(
+                    self,
+                    concat!(
+                        "SELECT ",
+                        head_columns!(),
+                        " FROM messages AS m WHERE past = 0 AND id IN (SELECT value ->> 0 FROM"
+                    ),
+                    concat!(")", $lock)
+                )
+            };
+        }
+        let select = if self.is_shared() { select!(" FOR KEY SHARE OF m") } else { select!("") };
+        self.fetch(select.bind(list_of(folders))).await?.iter().map(head).collect()
     }
 
-    /// Says whether the folder is empty. If so, nobody who keeps it can add to it until this change ends.
-    pub async fn lock_if_empty(&mut self, folder: &MessageId) -> Result<bool> {
+    /// Waits for those who keep the folder, and lets nobody keep it until this change ends.
+    pub async fn lock_folder(&mut self, folder: &MessageId) -> Result<()> {
         if self.is_shared() {
-            self.fetch(sqlx::query("SELECT id FROM messages WHERE id = $1 FOR UPDATE").bind(folder.as_str()))
-                .await?;
+            let lock = sqlx::query("SELECT id FROM messages WHERE past = 0 AND id = $1 FOR UPDATE");
+            self.fetch(lock.bind(folder.as_str())).await?;
         }
+        Ok(())
+    }
+
+    pub async fn is_empty(&mut self, folder: &MessageId) -> Result<bool> {
         let end = end_of_prefix(folder.as_str()).unwrap_or_default();
-        let inside = sqlx::query("SELECT id FROM messages WHERE id > $1 AND id < $2 LIMIT 1");
+        let inside = sqlx::query(
+            "SELECT id FROM messages WHERE past = 0 AND id > $1 AND id < $2
+             UNION ALL SELECT id FROM messages WHERE past = 1 AND id > $1 AND id < $2 LIMIT 1",
+        );
         Ok(self.fetch(inside.bind(folder.as_str()).bind(end)).await?.is_empty())
     }
 }

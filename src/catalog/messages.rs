@@ -1,24 +1,51 @@
-//! Reading messages: a name, its current version, and that version's extents.
+//! Reading messages: a name, its versions, and their extents.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
 use super::Catalog;
 use super::blobs::{BlobEntry, blob_entry};
 use super::change::Change;
-use super::error::{CatalogError, Result};
-use super::rows::{all_parsed, from_json, number, parsed, to_json};
+use super::error::Result;
+use super::rows::{all_parsed, from_json, list_of, number, parsed, to_json, with_list};
+use crate::attributes::Attributes;
 use crate::blob::faults::Injection;
-use crate::blob::{Manifest, Metadata};
+use crate::blob::pack::{Amendment, Marker, Member};
+use crate::blob::{Manifest, Metadata, Role};
 use crate::device::Version;
 use crate::id::MessageId;
 
-/// The name of one write of a message. It is taken from the blob whose trailer describes the write.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct MessageVersion(pub(super) Version);
+/// Names share this many locks in PostgreSQL, whose table of locks would not hold one for each member of a pack.
+const NAME_LOCKS: u64 = 2048;
+
+/// The name of one write of a message. If it has a blob of its own, it is the name that this had first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct MessageVersion(pub Version);
+
+/// One of a name's versions.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Which {
+    #[default]
+    Current,
+    /// The one that was written without versioning.
+    Null,
+    Exactly(MessageVersion),
+}
+
+/// The versions of a name that a change of it must know.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Standing {
+    pub current: Option<Head>,
+    pub null: Option<Head>,
+    /// The current one, or else a delete marker.
+    pub latest: Option<Head>,
+}
 
 /// What is known of a message without looking at its blobs.
 #[derive(Debug, Clone, PartialEq)]
@@ -35,14 +62,19 @@ pub struct Head {
     pub metadata: Metadata,
     /// Whether a rebuild chose this version, rather than its writer.
     pub is_rebuilt: bool,
+    pub attributes: Attributes,
+    /// Whether it only says that the name was deleted.
+    pub is_marker: bool,
+    /// Only a member of a pack has one that is not its blob's.
+    pub symbol_size: Option<usize>,
 }
 
-/// The current version of a message.
+/// A version of a message.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Entry {
     pub head: Head,
     pub faults: Vec<Injection>,
-    /// In the order of their bytes. There is at least one. If the message came in parts, the last is its index.
+    /// In the order of their bytes. Only a delete marker has none. If the message came in parts, the last is its index.
     pub extents: Vec<ExtentEntry>,
 }
 
@@ -56,7 +88,8 @@ pub struct ExtentEntry {
 /// The columns of a [`Head`], from the table `m`.
 macro_rules! head_columns {
     () => {
-        "m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, m.rebuilt"
+        "m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, m.rebuilt,
+         m.attributes, m.marker, m.symbol_size"
     };
 }
 pub(super) use head_columns;
@@ -75,9 +108,47 @@ impl FromStr for MessageVersion {
     }
 }
 
+/// As S3 writes a version id.
+impl FromStr for Which {
+    type Err = String;
+
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        match text {
+            "null" => Ok(Self::Null),
+            _ => text.parse().map(Self::Exactly).map_err(|_| "a version id is null, or 32 hex digits".into()),
+        }
+    }
+}
+
+impl TryFrom<String> for Which {
+    type Error = String;
+
+    fn try_from(text: String) -> std::result::Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Which> for String {
+    fn from(which: Which) -> Self {
+        match which {
+            Which::Current => Self::new(),
+            Which::Null => "null".into(),
+            Which::Exactly(version) => version.to_string(),
+        }
+    }
+}
+
 impl ExtentEntry {
     pub fn whole(blob: BlobEntry) -> Self {
         Self { bytes: 0..blob.manifest.size, blob }
+    }
+
+    /// Its blob's size on the devices, or its share of that.
+    pub fn stored_bytes(&self) -> u64 {
+        let BlobEntry { manifest, stored_bytes, .. } = &self.blob;
+        let Some(Role::Pack { directory, members }) = manifest.role else { return *stored_bytes };
+        let own = self.bytes.end - self.bytes.start + (manifest.size - directory) / members;
+        stored_bytes * own / manifest.size
     }
 }
 
@@ -101,7 +172,59 @@ impl Head {
             modified: last.created / 1_000_000,
             metadata: last.metadata.clone(),
             is_rebuilt: false,
+            attributes: last.attributes.clone(),
+            is_marker: false,
+            symbol_size: None,
         }
+    }
+
+    pub fn of_member(member: &Member, pack: &Manifest) -> Self {
+        Self {
+            id: member.id.clone(),
+            version: MessageVersion(member.version),
+            sequence: member.sequence,
+            size: member.size,
+            blake3: member.blake3.clone(),
+            created: member.created,
+            modified: member.created / 1_000_000,
+            metadata: member.metadata.clone(),
+            is_rebuilt: false,
+            attributes: member.attributes.clone(),
+            is_marker: false,
+            symbol_size: Some(member.symbol_size.unwrap_or(pack.symbol_size)),
+        }
+    }
+
+    pub(super) fn of_marker(version: Version, marker: Marker, sequence: u64, is_kept: bool) -> Self {
+        Self {
+            id: marker.id,
+            version: MessageVersion(version),
+            sequence,
+            size: 0,
+            blake3: String::new(),
+            created: marker.created,
+            modified: marker.created / 1_000_000,
+            metadata: Metadata::new(),
+            is_rebuilt: false,
+            attributes: Attributes { kept: is_kept, ..Attributes::default() },
+            is_marker: true,
+            symbol_size: None,
+        }
+    }
+
+    pub fn is_packed(&self) -> bool {
+        self.symbol_size.is_some()
+    }
+
+    /// As S3 writes it.
+    pub fn version_id(&self) -> String {
+        if self.attributes.kept { self.version.to_string() } else { "null".into() }
+    }
+
+    /// All that a rebuild must know of it, besides what was stored with its bytes.
+    pub(super) fn amendment(&self) -> Amendment {
+        let marker = self.is_marker.then(|| Marker { id: self.id.clone(), created: self.created });
+        Amendment { sequence: self.sequence, attributes: self.attributes.clone(), marker }
     }
 
     /// The same, placed after the version that it replaces, whatever the clocks say.
@@ -117,34 +240,64 @@ impl Head {
     }
 }
 
+/// The versions that `$selection` picks, in a row for each extent. The long columns come with the first only.
+macro_rules! entries {
+    ($selection:literal) => {
+        sqlx::query(concat!(
+            "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.rebuilt, m.marker,
+                 m.symbol_size,
+                 CASE WHEN e.number > 0 THEN '' ELSE m.metadata END AS metadata,
+                 CASE WHEN e.number > 0 THEN '' ELSE m.attributes END AS attributes,
+                 CASE WHEN e.number > 0 THEN '' ELSE m.faults END AS faults,
+                 e.start, e.length, b.manifest, b.stored_bytes, b.missing_shards, b.finding
+             FROM messages AS m LEFT JOIN extents AS e ON e.version = m.version
+             LEFT JOIN blobs AS b ON b.version = e.blob WHERE ",
+            $selection,
+            " ORDER BY e.number"
+        ))
+    };
+}
+
 impl Catalog {
     pub async fn get(&self, id: &MessageId) -> Result<Option<Entry>> {
-        // The long columns come with the first extent only.
-        let select = sqlx::query(
-            "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.rebuilt,
-                 CASE WHEN e.number = 0 THEN m.metadata ELSE '' END AS metadata,
-                 CASE WHEN e.number = 0 THEN m.faults ELSE '' END AS faults,
-                 e.start, e.length, b.manifest, b.stored_bytes, b.missing_shards, b.finding
-             FROM messages AS m JOIN extents AS e ON e.version = m.version JOIN blobs AS b ON b.version = e.blob
-             WHERE m.id = $1 ORDER BY e.number",
-        );
-        let rows = self.fetch(select.bind(id.as_str())).await?;
-        let Some(first) = rows.first() else { return Ok(None) };
-        let extent = |row: &AnyRow| {
-            let start = number(row, "start")?;
-            Ok(ExtentEntry { blob: blob_entry(row)?, bytes: start..start + number(row, "length")? })
+        self.get_version(id, Which::Current).await
+    }
+
+    pub async fn get_version(&self, id: &MessageId, which: Which) -> Result<Option<Entry>> {
+        let select = match which {
+            Which::Current => entries!("m.past = 0 AND m.id = $1").bind(id.as_str()),
+            Which::Null => entries!(
+                "m.version IN (SELECT version FROM messages WHERE past = 0 AND id = $1 AND kept = 0
+                     UNION ALL SELECT version FROM messages WHERE past = 1 AND kept = 0 AND id = $1)"
+            )
+            .bind(id.as_str()),
+            Which::Exactly(version) => {
+                return Ok(self.entry(version).await?.filter(|entry| entry.head.id == *id));
+            }
         };
-        Ok(Some(Entry {
-            head: head(first)?,
-            faults: from_json(first, "faults")?,
-            extents: rows.iter().map(extent).collect::<Result<_>>()?,
-        }))
+        entry(&self.fetch(select).await?)
+    }
+
+    /// A version of whichever name.
+    pub async fn entry(&self, version: MessageVersion) -> Result<Option<Entry>> {
+        entry(&self.fetch(entries!("m.version = $1").bind(version.to_string())).await?)
+    }
+
+    /// The blobs of those of a name's versions that came in parts.
+    pub async fn parted_blobs(&self, id: &MessageId) -> Result<Vec<BlobEntry>> {
+        let select = sqlx::query(
+            "SELECT b.* FROM extents AS e JOIN blobs AS b ON b.version = e.blob WHERE e.version IN (
+                 SELECT version FROM messages WHERE past = 0 AND id = $1 AND part_sizes <> '[]'
+                 UNION ALL SELECT version FROM messages WHERE past = 1 AND id = $1 AND part_sizes <> '[]'
+             )",
+        );
+        self.fetch(select.bind(id.as_str())).await?.iter().map(blob_entry).collect()
     }
 
     /// The messages that use a blob and have injected faults.
     pub async fn faulty_users(&self, blob: Version) -> Result<Vec<MessageId>> {
         let select = sqlx::query(
-            "SELECT id FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 AND faults <> '[]'",
+            "SELECT id FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 AND faults <> '[]' AND past = 0",
         );
         all_parsed(&self.fetch(select.bind(blob.to_string())).await?, "id")
     }
@@ -174,18 +327,85 @@ impl Catalog {
 
 impl Change<'_> {
     /// Nobody else can change a locked name, whether it exists or not, until this change ends.
-    pub async fn lock_name(&mut self, id: &MessageId) -> Result<()> {
-        if self.is_shared() {
-            let lock = sqlx::query("SELECT 1 FROM pg_advisory_xact_lock(hashtextextended($1, 0))");
-            self.fetch(lock.bind(id.as_str())).await?;
+    pub async fn lock_names(&mut self, ids: impl IntoIterator<Item = &MessageId>) -> Result<()> {
+        self.lock_among(0, ids).await
+    }
+
+    /// The same for the usage of buckets.
+    pub async fn lock_usage(&mut self, buckets: impl IntoIterator<Item = &MessageId>) -> Result<()> {
+        self.lock_among(NAME_LOCKS, buckets).await
+    }
+
+    /// The locks are taken in their order, so that two changes never wait for each other.
+    async fn lock_among(&mut self, first: u64, ids: impl IntoIterator<Item = &MessageId>) -> Result<()> {
+        if !self.is_shared() {
+            return Ok(());
+        }
+        let lock_of =
+            |id: &MessageId| [first + xxhash_rust::xxh3::xxh3_64(id.as_str().as_bytes()) % NAME_LOCKS];
+        let locks = std::collections::BTreeSet::from_iter(ids.into_iter().map(lock_of));
+        if !locks.is_empty() {
+            let lock =
+                with_list!(self, "SELECT COUNT(pg_advisory_xact_lock(CAST(value ->> 0 AS BIGINT))) FROM", "");
+            self.fetch(lock.bind(to_json(&locks))).await?;
         }
         Ok(())
     }
 
-    pub async fn current(&mut self, id: &MessageId) -> Result<Option<Head>> {
-        let select = sqlx::query(concat!("SELECT ", head_columns!(), " FROM messages AS m WHERE id = $1"));
-        self.fetch(select.bind(id.as_str())).await?.first().map(head).transpose()
+    /// Names without any version are left out.
+    pub(super) async fn standings(&mut self, ids: &[&MessageId]) -> Result<HashMap<MessageId, Standing>> {
+        let select = with_list!(
+            self,
+            "WITH names (name) AS (SELECT value ->> 0 FROM",
+            concat!(
+                ") SELECT ",
+                head_columns!(),
+                ", m.past FROM messages AS m WHERE version IN (
+                     SELECT (SELECT version FROM messages WHERE past = 0 AND id = name) FROM names
+                     UNION ALL SELECT (SELECT version FROM messages WHERE past = 1 AND kept = 0 AND id = name LIMIT 1) FROM names
+                     UNION ALL SELECT (SELECT version FROM messages WHERE past = 1 AND id = name ORDER BY sequence DESC LIMIT 1) FROM names
+                 ) ORDER BY m.past DESC, m.sequence"
+            )
+        );
+        let mut standings: HashMap<MessageId, Standing> = HashMap::new();
+        for row in self.fetch(select.bind(list_of(ids))).await? {
+            let head = head(&row)?;
+            let standing = standings.entry(head.id.clone()).or_default();
+            if number(&row, "past")? == 0 {
+                standing.current = Some(head.clone());
+            }
+            if !head.attributes.kept {
+                standing.null = Some(head.clone());
+            }
+            standing.latest = Some(head);
+        }
+        Ok(standings)
     }
+
+    /// Those of these versions that exist.
+    pub(super) async fn heads_of(&mut self, versions: &[Version]) -> Result<Vec<Head>> {
+        let select = with_list!(
+            self,
+            concat!(
+                "SELECT ",
+                head_columns!(),
+                " FROM messages AS m WHERE version IN (SELECT value ->> 0 FROM"
+            ),
+            ")"
+        );
+        self.fetch(select.bind(list_of(versions))).await?.iter().map(head).collect()
+    }
+}
+
+fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {
+    let Some(first) = rows.first() else { return Ok(None) };
+    let head = head(first)?;
+    let extent = |row: &AnyRow| {
+        let start = number(row, "start")?;
+        Ok(ExtentEntry { blob: blob_entry(row)?, bytes: start..start + number(row, "length")? })
+    };
+    let extents = rows.iter().filter(|_| !head.is_marker).map(extent).collect::<Result<_>>()?;
+    Ok(Some(Entry { head, faults: from_json(first, "faults")?, extents }))
 }
 
 pub(super) fn head(row: &AnyRow) -> Result<Head> {
@@ -199,10 +419,8 @@ pub(super) fn head(row: &AnyRow) -> Result<Head> {
         modified: number(row, "modified")?,
         metadata: from_json(row, "metadata")?,
         is_rebuilt: number(row, "rebuilt")? != 0,
+        attributes: from_json(row, "attributes")?,
+        is_marker: number(row, "marker")? != 0,
+        symbol_size: Some(number(row, "symbol_size")? as usize).filter(|&size| size > 0),
     })
-}
-
-/// Fails unless a statement on a locked name found the version that it expected.
-pub(super) fn check_swap(has_swapped: bool) -> Result<()> {
-    has_swapped.then_some(()).ok_or(CatalogError::Contended)
 }

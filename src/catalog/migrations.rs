@@ -14,6 +14,7 @@ macro_rules! migrations {
             ("blobs", include_str!(concat!("../../migrations/", $dialect, "/0002_blobs.sql"))),
             ("uploads", include_str!(concat!("../../migrations/", $dialect, "/0003_uploads.sql"))),
             ("extents", include_str!(concat!("../../migrations/", $dialect, "/0004_extents.sql"))),
+            ("packs", include_str!(concat!("../../migrations/", $dialect, "/0005_packs.sql"))),
         ]
     };
 }

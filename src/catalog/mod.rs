@@ -1,4 +1,4 @@
-//! The catalog: name, version, extent, blob, shard. `migrations/*/0004_extents.sql` explains the tables.
+//! The catalog: name, version, extent, blob, shard. The files in `migrations` explain the tables.
 //!
 //! The same SQL runs on SQLite and PostgreSQL. Every change of a name passes [`gate`], so that
 //! front ends which share a catalog need no other coordination.
@@ -11,18 +11,24 @@ mod address;
 mod backup;
 mod blobs;
 mod change;
+mod clocks;
 #[cfg(test)]
 mod conformance;
 mod connect;
 mod error;
+mod facts;
 mod gate;
+mod ledger;
+mod leftovers;
 mod listing;
 mod messages;
 mod migrations;
 mod moves;
+mod packs;
 mod pool;
 mod postgres;
 mod profiles;
+mod restore;
 mod retired;
 mod rows;
 mod settings;
@@ -31,6 +37,7 @@ mod strays;
 mod tallies;
 mod upkeep;
 mod uploads;
+mod usage;
 mod vet;
 
 use std::sync::Arc;
@@ -39,14 +46,21 @@ use std::time::Duration;
 
 pub use address::CatalogAddress;
 pub use blobs::{BlobEntry, BlobRow, BlobState, NewBlob, StrayReason};
+pub use clocks::Clock;
 pub use error::CatalogError;
 use error::Result;
+pub use facts::KnownFact;
 use futures_util::future::{BoxFuture, OptionFuture};
-pub use gate::{Announcement, Changed, Condition, Denial, Effect, NameChange};
-pub use listing::{Summary, end_of_prefix};
-pub use messages::{Entry, ExtentEntry, Head};
+pub use gate::{
+    Announced, Announcement, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms, Writer,
+};
+pub use leftovers::Leftover;
+pub use listing::{ListedVersion, Summary, end_of_prefix};
+pub use messages::{Entry, ExtentEntry, Head, MessageVersion, Which};
 pub use moves::Succession;
+pub use packs::{Candidate, Entrant, Tenant};
 pub use profiles::{BlobProfile, Damage, Finding};
+pub use restore::Claim;
 pub use retired::REMEMBERED;
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::{Any, Row};

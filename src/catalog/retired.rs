@@ -63,9 +63,15 @@ impl Catalog {
                 "DELETE FROM blobs WHERE version IN (SELECT value ->> 0 FROM",
                 ") AND state IN ('retired', 'lingering') RETURNING version"
             );
-            let gone = list_of(&all_parsed(&change.fetch(delete.bind(list_of(versions))).await?, "version")?);
+            let gone = list_of(&all_parsed::<Version>(
+                &change.fetch(delete.bind(list_of(versions))).await?,
+                "version",
+            )?);
             let delete =
                 with_list!(self, "DELETE FROM chunk_hashes WHERE version IN (SELECT value ->> 0 FROM", ")");
+            change.execute(delete.bind(&gone)).await?;
+            let delete =
+                with_list!(self, "DELETE FROM leftovers WHERE blob IN (SELECT value ->> 0 FROM", ")");
             change.execute(delete.bind(&gone)).await?;
             let remember = with_list!(
                 self,
@@ -127,7 +133,7 @@ impl Change<'_> {
         let update = with_list!(
             self,
             "UPDATE blobs SET state = 'retired', keep_until = $2 WHERE version IN (SELECT value ->> 0 FROM",
-            concat!(") AND ", is_unused!(), " RETURNING version")
+            concat!(") AND state = 'live' AND ", is_unused!(), " RETURNING version")
         );
         all_parsed(&self.fetch(update.bind(list_of(versions)).bind(keep_until)).await?, "version")
     }
@@ -142,7 +148,8 @@ impl Change<'_> {
 macro_rules! is_unused {
     () => {
         "NOT EXISTS (SELECT 1 FROM extents WHERE blob = blobs.version)
-         AND NOT EXISTS (SELECT 1 FROM parts WHERE blob = blobs.version)"
+         AND NOT EXISTS (SELECT 1 FROM parts WHERE blob = blobs.version)
+         AND NOT EXISTS (SELECT 1 FROM facts WHERE journal = blobs.version)"
     };
 }
 pub(super) use is_unused;

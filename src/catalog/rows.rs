@@ -26,9 +26,9 @@ macro_rules! with_list {
 }
 pub(super) use with_list;
 
-/// Blobs as the `$1` of [`with_list`].
-pub fn list_of(blobs: &[Version]) -> String {
-    to_json(&blobs.iter().map(|blob| [blob]).collect::<Vec<_>>())
+/// Single values as the `$1` of [`with_list`].
+pub fn list_of(values: &[impl Serialize]) -> String {
+    to_json(&values.iter().map(|value| [value]).collect::<Vec<_>>())
 }
 
 pub fn cursor(after: Option<Version>) -> String {

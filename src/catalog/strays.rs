@@ -14,10 +14,7 @@ use super::rows::{PAGE, all_parsed, cursor, list_of, number, parsed, with_list};
 use crate::device::Version;
 use crate::id::MessageId;
 
-/// The setting that holds the store's own clock, in milliseconds.
-const CLOCK: &str = "clock";
-
-/// SQL for that clock's reading, and for being a stray.
+/// SQL for the reading of the clock by which strays age, and for being a stray.
 macro_rules! sql {
     (clock) => {
         "(SELECT COALESCE(MAX(CAST(value AS BIGINT)), 0) FROM settings WHERE name = 'clock')"
@@ -33,8 +30,10 @@ pub struct Stray {
     pub reason: StrayReason,
     pub id: Option<MessageId>,
     pub sequence: u64,
+    /// Whether it was written for a version with an id of its own.
+    pub is_kept: bool,
     pub stored_bytes: u64,
-    /// When it got this reason, by [`Catalog::clock`].
+    /// When it got this reason, by [`super::Clock::Grace`].
     pub found_at: Duration,
 }
 
@@ -52,21 +51,22 @@ impl Catalog {
         assert!(before.is_none_or(BlobState::is_open));
         let note = sqlx::query(match before {
             None => concat!(
-                "INSERT INTO blobs (version, state, message, sequence, stored_bytes, found_at) VALUES ($1, $2, $3, $4, $5, ",
+                "INSERT INTO blobs (version, state, message, sequence, stored_bytes, kept, found_at) VALUES ($1, $2, $3, $4, $5, $6, ",
                 sql!(clock),
                 ") ON CONFLICT DO NOTHING",
             ),
             Some(_) => concat!(
                 "UPDATE blobs SET state = $2, message = CASE WHEN $3 = '' THEN message ELSE $3 END,
                  sequence = CASE WHEN sequence > $4 THEN sequence ELSE $4 END, stored_bytes = $5,
+                 kept = CASE WHEN $3 = '' THEN kept ELSE $6 END,
                  found_at = CASE WHEN state = $2 THEN found_at ELSE ",
                 sql!(clock),
-                " END WHERE version = $1 AND state = $6",
+                " END WHERE version = $1 AND state = $7",
             ),
         });
         let note = note.bind(stray.version.to_string()).bind(stray.reason.as_str());
         let note = note.bind(stray.id.as_ref().map_or("", MessageId::as_str)).bind(stray.sequence as i64);
-        let note = note.bind(stray.stored_bytes as i64);
+        let note = note.bind(stray.stored_bytes as i64).bind(i64::from(stray.is_kept));
         self.execute(before.into_iter().fold(note, |note, state| note.bind(state.as_str()))).await
     }
 
@@ -113,30 +113,24 @@ impl Catalog {
             let mut change = self.begin().await?;
             let delete = sqlx::query("DELETE FROM blobs WHERE version = $1 AND state = $2");
             if change.execute(delete.bind(version.to_string()).bind(reason.as_str())).await? {
-                let delete = sqlx::query("DELETE FROM chunk_hashes WHERE version = $1");
-                change.execute(delete.bind(version.to_string())).await?;
+                for delete in
+                    ["DELETE FROM chunk_hashes WHERE version = $1", "DELETE FROM leftovers WHERE blob = $1"]
+                {
+                    change.execute(sqlx::query(delete).bind(version.to_string())).await?;
+                }
             }
             change.commit(()).await
         })
         .await
-    }
-
-    /// The store's own clock, by which strays age. It moves only when a running server moves it,
-    /// so neither a wrong date nor a week without a server uses up their grace.
-    pub async fn clock(&self) -> Result<Duration> {
-        let rows = self.fetch(sqlx::query(concat!("SELECT ", sql!(clock), " AS reading"))).await?;
-        Ok(Duration::from_millis(number(&rows[0], "reading")?))
-    }
-
-    /// Moves that clock on from `reading`, unless another server has.
-    pub async fn advance_clock(&self, reading: Duration, by: Duration) -> Result<()> {
-        self.set_if(CLOCK, &reading.as_millis().to_string(), &(reading + by).as_millis().to_string()).await
     }
 }
 
 impl Change<'_> {
     /// Makes strays of those of these live blobs that nothing refers to any more.
     pub async fn set_aside(&mut self, versions: &[Version], reason: StrayReason) -> Result<()> {
+        if versions.is_empty() {
+            return Ok(());
+        }
         let update = with_list!(
             self,
             concat!(
@@ -144,7 +138,7 @@ impl Change<'_> {
                 sql!(clock),
                 " WHERE version IN (SELECT value ->> 0 FROM"
             ),
-            concat!(") AND ", is_unused!())
+            concat!(") AND state = 'live' AND ", is_unused!())
         );
         self.execute(update.bind(list_of(versions)).bind(reason.as_str())).await.map(drop)
     }
@@ -157,21 +151,31 @@ impl Change<'_> {
         Ok(!self.fetch(select.bind(id.as_str())).await?.is_empty())
     }
 
-    /// Keeps a rebuild from preferring a message's strays to the version that was just written.
-    pub async fn supersede_strays(&mut self, id: &MessageId) -> Result<()> {
-        let update = sqlx::query(concat!(
-            "UPDATE blobs SET state = 'superseded', found_at = ",
-            sql!(clock),
-            " WHERE message = $1 AND state <> 'superseded' AND ",
-            sql!(is_stray),
-        ));
-        self.execute(update.bind(id.as_str())).await.map(drop)
+    /// Whether the devices are known to hold writes that the catalog has lost.
+    pub async fn is_behind(&mut self) -> Result<bool> {
+        let select =
+            sqlx::query("SELECT version FROM blobs WHERE state <> 'live' AND state = 'unknown' LIMIT 1");
+        Ok(!self.fetch(select).await?.is_empty())
     }
 
-    /// Retires a deleted message's strays, and returns them.
+    /// Keeps a rebuild from preferring these messages' strays to the null versions that were just written.
+    pub async fn supersede_strays(&mut self, ids: &[MessageId]) -> Result<()> {
+        let update = with_list!(
+            self,
+            concat!(
+                "UPDATE blobs SET state = 'superseded', found_at = ",
+                sql!(clock),
+                " WHERE message IN (SELECT value ->> 0 FROM"
+            ),
+            concat!(") AND kept = 0 AND state <> 'superseded' AND ", sql!(is_stray))
+        );
+        self.execute(update.bind(list_of(ids))).await.map(drop)
+    }
+
+    /// Retires the strays of a deleted null version, and returns them.
     pub async fn retire_strays(&mut self, id: &MessageId) -> Result<Vec<Version>> {
         let update = sqlx::query(concat!(
-            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE message = $1 AND ",
+            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE message = $1 AND kept = 0 AND ",
             sql!(is_stray),
             " RETURNING version",
         ));
@@ -190,8 +194,9 @@ fn stray(row: &AnyRow) -> Result<Stray> {
     Ok(Stray {
         version: parsed(row, "version")?,
         reason: reason(row)?,
-        id: row.try_get::<&str, _>("message")?.parse().ok(),
+        id: MessageId::of_blob(row.try_get("message")?),
         sequence: number(row, "sequence")?,
+        is_kept: number(row, "kept")? != 0,
         stored_bytes: number(row, "stored_bytes")?,
         found_at: Duration::from_millis(number(row, "found_at")?),
     })

@@ -195,10 +195,9 @@ impl Change<'_> {
         );
         let mut users = Vec::new();
         for row in self.fetch(select.bind(blob.to_string())).await? {
-            let user = User { id: parsed(&row, "id")?, version: parsed(&row, "version")? };
-            self.lock_name(&user.id).await?;
-            users.push(user);
+            users.push(User { id: parsed(&row, "id")?, version: parsed(&row, "version")? });
         }
+        self.lock_names(users.iter().map(|user| &user.id).collect::<Vec<_>>()).await?;
         Ok(users)
     }
 
@@ -213,6 +212,14 @@ impl Change<'_> {
         self.execute(update.bind(profile.0).bind(&version)).await?;
         let update = sqlx::query("UPDATE extents SET profile = $1 WHERE blob = $2");
         self.execute(update.bind(profile.0).bind(&version)).await?;
+        if blob.manifest.is_pack() {
+            // Its members have no other blob, and can be thousands.
+            let update = sqlx::query(
+                "UPDATE messages SET profile = $1 WHERE version IN (SELECT version FROM extents WHERE blob = $2)",
+            );
+            self.execute(update.bind(profile.0).bind(&version)).await?;
+            return profiles.store(self).await;
+        }
         for user in users {
             // The blob's own profile may not be stored yet.
             let kinds = self.stored_kinds(user.version).await?.into_iter().chain([blob.profile()]);

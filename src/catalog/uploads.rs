@@ -12,6 +12,7 @@ use super::change::Change;
 use super::error::Result;
 use super::profiles::{Damage, NewProfiles};
 use super::rows::{PAGE, all_parsed, from_json, number, parsed, to_json};
+use crate::attributes::Attributes;
 use crate::blob::{Metadata, UploadId};
 use crate::device::Version;
 use crate::id::MessageId;
@@ -26,6 +27,7 @@ pub struct PendingUpload {
     /// Whether it began on a server with a key, and so takes only sealed parts.
     pub is_sealed: bool,
     pub metadata: Metadata,
+    pub attributes: Attributes,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -44,14 +46,18 @@ pub enum Staging {
     NoSuchUpload,
     /// The blob was retired meanwhile, so its shards may be gone.
     TooLate,
+    /// With it, the upload would be larger than a message may be.
+    TooLarge,
+    OverQuota,
 }
 
 impl Catalog {
     pub async fn begin_upload(&self, upload: &PendingUpload) -> Result<()> {
-        let insert = sqlx::query("INSERT INTO uploads VALUES ($1, $2, $3, $3, $4, $5)");
+        let insert = sqlx::query("INSERT INTO uploads VALUES ($1, $2, $3, $3, $4, $5, $6)");
         let insert =
             insert.bind(upload.name.to_string()).bind(upload.id.as_str()).bind(upload.created as i64);
-        self.execute(insert.bind(i64::from(upload.is_sealed)).bind(to_json(&upload.metadata))).await.map(drop)
+        let insert = insert.bind(i64::from(upload.is_sealed)).bind(to_json(&upload.metadata));
+        self.execute(insert.bind(to_json(&upload.attributes))).await.map(drop)
     }
 
     pub async fn upload(&self, name: UploadId) -> Result<Option<PendingUpload>> {
@@ -87,18 +93,32 @@ impl Catalog {
         self.fetch(select).await?.iter().map(part).collect()
     }
 
+    /// The size of an upload's parts, but for the one with this number.
+    pub async fn size_beside(&self, upload: UploadId, part: u32) -> Result<u64> {
+        number(&self.fetch(size_beside(upload, part)).await?[0], "bytes")
+    }
+
     /// Makes an announced blob a part of an upload, and retires the part that had its number.
-    pub async fn stage(
-        &self,
-        upload: UploadId,
-        part: u32,
-        blob: &NewBlob,
-        keep_until: i64,
-    ) -> Result<Staging> {
+    pub async fn stage(&self, upload: UploadId, part: u32, blob: &NewBlob, max_size: u64) -> Result<Staging> {
         self.in_time(async {
             let mut change = self.begin().await?;
+            let (id, size) = (&blob.entry.manifest.id, blob.entry.manifest.size);
+            let buckets = change.open_buckets(&[id]).await?;
             if !change.touch_upload(upload).await? {
                 return change.commit(Staging::NoSuchUpload).await;
+            }
+            if number(&change.fetch(size_beside(upload, part)).await?[0], "bytes")? + size > max_size {
+                return change.commit(Staging::TooLarge).await;
+            }
+            if let Some(free) = buckets.values().next().and_then(|bucket| bucket.free) {
+                let select = sqlx::query(
+                    "SELECT size FROM parts JOIN blobs ON version = blob WHERE upload = $1 AND number = $2",
+                );
+                let replaced = change.fetch(select.bind(upload.to_string()).bind(i64::from(part))).await?;
+                let freed = replaced.first().map_or(Ok(0), |row| number(row, "size"))?;
+                if size.saturating_sub(freed) as i64 > free.max(0) {
+                    return change.commit(Staging::OverQuota).await;
+                }
             }
             if !change.lock_blob(blob.entry.version()).await?.is_some_and(|locked| locked.state.is_open()) {
                 return change.commit(Staging::TooLate).await;
@@ -107,7 +127,7 @@ impl Catalog {
             let delete = sqlx::query("DELETE FROM parts WHERE upload = $1 AND number = $2 RETURNING blob");
             let replaced =
                 all_parsed(&change.fetch(delete.bind(&name).bind(i64::from(part))).await?, "blob")?;
-            let retired = change.release(&replaced, keep_until).await?;
+            let retired = change.release(&replaced, 0).await?;
             let insert = sqlx::query("INSERT INTO parts VALUES ($1, $2, $3)").bind(&name);
             change.execute(insert.bind(i64::from(part)).bind(blob.entry.version().to_string())).await?;
             let mut profiles = NewProfiles::default();
@@ -173,6 +193,14 @@ impl Change<'_> {
     }
 }
 
+fn size_beside(upload: UploadId, part: u32) -> super::Query<'static> {
+    let select = sqlx::query(
+        "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) AS bytes FROM parts JOIN blobs ON version = blob
+         WHERE upload = $1 AND number <> $2",
+    );
+    select.bind(upload.to_string()).bind(i64::from(part))
+}
+
 fn pending_upload(row: &AnyRow) -> Result<PendingUpload> {
     Ok(PendingUpload {
         name: parsed(row, "upload")?,
@@ -180,5 +208,6 @@ fn pending_upload(row: &AnyRow) -> Result<PendingUpload> {
         created: number(row, "created")?,
         is_sealed: number(row, "sealed")? != 0,
         metadata: from_json(row, "metadata")?,
+        attributes: from_json(row, "attributes")?,
     })
 }

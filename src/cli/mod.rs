@@ -2,6 +2,7 @@
 
 mod admin;
 mod advice;
+mod buckets;
 mod client;
 mod demo;
 mod exit;
@@ -21,6 +22,7 @@ mod sealing;
 mod serve;
 mod settings;
 mod unaccounted;
+mod users;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -61,6 +63,13 @@ enum Command {
     /// Make every blob as the settings now want it: their parity, their devices, the newest key
     #[command(after_help = "Examples:\n  tannery migrate --dry-run\n  tannery migrate")]
     Migrate(Remote<crate::http::MigrateOptions>),
+    /// Merge small packs, and purge the bytes of deleted objects from them, now
+    #[command(after_help = "The server does this by itself as it falls due.\n\nExample:\n  tannery compact")]
+    Compact(Remote<Nothing>),
+    /// List the buckets with their usage, or set one's versioning and quota
+    Buckets(Remote<buckets::BucketsArgs>),
+    /// List, add and remove the users of the S3 port, and give them rights
+    Users(Remote<users::UsersArgs>),
     /// Show, add, replace, drain or simulate devices
     Devices(Remote<admin::DevicesArgs>),
     /// Show whether the server is ready, and what it holds
@@ -72,7 +81,7 @@ enum Command {
     Unaccounted(Remote<unaccounted::UnaccountedArgs>),
     /// Make a key for sealing messages
     Keygen(Local<sealing::KeygenArgs>),
-    /// Rebuild a lost or outdated catalog from the shards, while the server is stopped
+    /// Rebuild a lost or outdated catalog from the shards; with SQLite, stop the server first
     #[command(after_help = "Example:\n  tannery rebuild-catalog --data-dir /var/lib/tannery")]
     RebuildCatalog(Local<serve::RebuildArgs>),
     /// Write a consistent copy of the catalog to a new file, also while the server runs
@@ -144,6 +153,9 @@ pub fn main() -> ExitCode {
         Command::Health(args) => args.run(|client, _, output| admin::health(client, output)),
         Command::RebuildCatalog(args) => serve::rebuild_catalog(&args.own, args.output),
         Command::Migrate(args) => args.run(moves::migrate),
+        Command::Compact(args) => args.run(|client, _, output| moves::compact(client, output)),
+        Command::Buckets(args) => args.run(buckets::run),
+        Command::Users(args) => args.run(users::run),
         Command::BackupCatalog(args) => serve::backup_catalog(&args.own, args.output),
         Command::Lab(args) => lab::run(args),
         Command::Completions { shell } => print_completions(shell),

@@ -1,4 +1,4 @@
-//! `migrate`, and the actions of `devices` that move data.
+//! `migrate` and `compact`, and the actions of `devices` that move data.
 
 use anyhow::ensure;
 use bytesize::ByteSize;
@@ -6,15 +6,32 @@ use reqwest::Method;
 
 use super::client::{Client, Reply};
 use super::exit::{Exit, Failure};
-use super::output::{Output, counted, say};
+use super::output::{Output, counted, say, spinning};
 use super::progress::Meter;
 use crate::http::MigrateOptions;
-use crate::service::{Added, MoveReport, TaskKind};
+use crate::service::{Added, CompactReport, MoveReport, TaskKind};
 
 pub fn migrate(client: &Client, options: MigrateOptions, output: Output) -> anyhow::Result<()> {
     let request = client.request(Method::POST, &["v1", "admin", "migrate"]).query(&options);
     let share = || client.task_share(TaskKind::Migrate, "");
     report(Meter::start("Moving blobs").follow(share, || client.call(request))?, None, output)
+}
+
+pub fn compact(client: &Client, output: Output) -> anyhow::Result<()> {
+    let request = client.request(Method::POST, &["v1", "admin", "compact"]);
+    let Reply::<CompactReport> { body, json } = spinning("Compacting", || client.call(request))?;
+    output.show(&json, || {
+        let (freed, written) = (counted(body.blobs_freed, "blob"), counted(body.blobs_written, "blob"));
+        say!(
+            "Freed {} in {freed}, and wrote {} in {written}.",
+            ByteSize(body.bytes_freed),
+            ByteSize(body.bytes_written)
+        )
+    })?;
+    let failure =
+        format!("{} could not be purged: {}", counted(body.failed, "blob"), body.reasons.join("; "));
+    ensure!(body.failed == 0, Failure::new(Exit::Failed, failure));
+    Ok(())
 }
 
 pub fn drain(client: &Client, device: u64, output: Output) -> anyhow::Result<()> {

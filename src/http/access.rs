@@ -9,6 +9,27 @@ use url::Host;
 
 use super::{App, Problem};
 use crate::config::Token;
+use crate::id::MessageId;
+
+/// Who makes a request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Caller {
+    Admin,
+    /// Whoever has the API token.
+    Program,
+    Anyone,
+}
+
+impl Caller {
+    /// As the audit log has it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Admin => "admin",
+            Self::Program => "api",
+            Self::Anyone => "anonymous",
+        }
+    }
+}
 
 /// The routes besides the page's files that anyone may call, even under overload.
 const OPEN_ROUTES: [&str; 4] = ["/healthz", "/readyz", "/metrics", "/openapi.json"];
@@ -19,11 +40,11 @@ pub fn is_open(route: &str) -> bool {
 }
 
 /// Checks a request for a route that is not open.
-pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Problem> {
+pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Result<Caller, Problem> {
     let offered = bearer_token(headers);
     let is = |token: &Token| offered.is_some_and(|offered| token.matches(offered));
     if is(&app.admin_token) || app.sign_in.session().is_some_and(is) {
-        return Ok(());
+        return Ok(Caller::Admin);
     }
     let cause = match (offered, headers.contains_key(AUTHORIZATION)) {
         (Some(_), _) => "the token is wrong",
@@ -35,12 +56,32 @@ pub fn check(app: &App, method: &Method, path: &str, headers: &HeaderMap) -> Res
         _ if path.starts_with("/v1/admin") => Err(unauthorized(
             "this route needs `Authorization: Bearer <admin token>`; the token is TANNERY_ADMIN_TOKEN, or else in <data-dir>/admin-token",
         )),
-        Some(token) if is(token) => Ok(()),
+        Some(token) if is(token) => Ok(Caller::Program),
         Some(_) => Err(unauthorized(
             "this server needs `Authorization: Bearer <token>`, with TANNERY_API_TOKEN or the admin token",
         )),
-        None => refuse_foreign_pages(&app.service.config.allowed_hosts, method, headers),
+        None => {
+            refuse_foreign_pages(&app.service.config.allowed_hosts, method, headers).map(|()| Caller::Anyone)
+        }
     }
+}
+
+/// The id in the path of a route about one message.
+pub fn message_in(path: &str) -> Option<String> {
+    let rest = path.strip_prefix("/v1/messages/").or_else(|| path.strip_prefix("/v1/admin/messages/"))?;
+    Some(percent_encoding::percent_decode_str(rest.split('/').next()?).decode_utf8_lossy().into_owned())
+}
+
+/// A port without a token must be no way round the rights and locks of the S3 port.
+pub async fn guard_buckets(app: &App, path: &str) -> Result<(), Problem> {
+    // Only an escaped slash can make an id that of an object.
+    let id = path.contains('%').then(|| message_in(path)?.parse::<MessageId>().ok()).flatten();
+    if id.is_some_and(|id| id.as_object().is_some()) && app.service.users.guards_buckets().await? {
+        return Err(unauthorized(
+            "buckets have users or locks, so on this port they need a token: set TANNERY_API_TOKEN, or send the admin token",
+        ));
+    }
+    Ok(())
 }
 
 fn bearer_token(headers: &HeaderMap) -> Option<&str> {

@@ -10,18 +10,21 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
-use super::extract::{NoParams, Params, Route};
+use super::access::Caller;
+use super::extract::{Params, Route};
 use super::headers::INERT_BYTES;
 use super::integrity::{Digests, check_framing};
 use super::observe::Admission;
 use super::openapi::{Binary, ChangeHeaders, IdPath, ReadHeaders};
+use super::problem::Audited;
+use super::versions::VersionOption;
 use super::{Problem, State};
 use crate::blob::CodeRequest;
 use crate::catalog::Head;
 use crate::code::{CodeError, GraphKind, Plane};
 use crate::conditions::{self, Conditions, Selection, Validators};
 use crate::id::MessageId;
-use crate::service::{MessageInfo, MessagePage, ServiceError, Upload};
+use crate::service::{Listing, MessageInfo, MessagePage, ServiceError, Upload};
 
 const MAX_PAGE: usize = 1000;
 
@@ -57,6 +60,11 @@ pub struct WriteOptions {
     #[param(nullable = false)]
     #[arg(long, value_name = "BOOL")]
     seal: Option<bool>,
+    /// Let it share a codeword with others if it has at most 256 KiB, which saves space and time
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[param(required = false)]
+    #[arg(long)]
+    pack: bool,
 }
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -69,6 +77,9 @@ pub struct ListOptions {
     /// Start after this id.
     #[param(nullable = false)]
     after: Option<String>,
+    /// List only the ids that begin with this.
+    #[param(nullable = false)]
+    prefix: Option<String>,
     /// List only the messages that are degraded or unreadable.
     #[serde(default)]
     #[param(required = false)]
@@ -78,17 +89,22 @@ pub struct ListOptions {
 /// List messages
 #[utoipa::path(get, path = "/v1/messages", tag = "Messages", params(ListOptions),
     responses((status = 200, description = "A page of messages", body = MessagePage)))]
-pub async fn list(app: State, Params(options): Params<ListOptions>) -> Result<Json<MessagePage>, Problem> {
+pub async fn list(
+    app: State,
+    Extension(caller): Extension<Caller>,
+    Params(options): Params<ListOptions>,
+) -> Result<Json<MessagePage>, Problem> {
     let limit =
         CodeError::check("limit", options.limit.unwrap_or(100), 1..=MAX_PAGE).map_err(ServiceError::from)?;
-    let after = options.after.unwrap_or_default();
+    let [prefix, after] = [&options.prefix, &options.after].map(|text| text.as_deref().unwrap_or_default());
     // No id contains a NUL, and PostgreSQL takes none, so what follows one changes nothing.
-    Ok(Json(
-        app.service
-            .health
-            .list(after.split('\0').next().unwrap_or_default(), limit, options.in_trouble)
-            .await?,
-    ))
+    let after = after.split('\0').next().unwrap_or_default();
+    if prefix.contains('\0') {
+        return Ok(Json(MessagePage { messages: Vec::new(), next: None }));
+    }
+    let hides_buckets = caller == Caller::Anyone && app.service.users.guards_buckets().await?;
+    let listing = Listing { prefix, after, limit, in_trouble: options.in_trouble, hides_buckets };
+    Ok(Json(app.service.health.list(listing).await?))
 }
 
 /// Store a message under a new id
@@ -138,35 +154,36 @@ async fn store(
     headers: &HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
-    let (WriteOptions { parity, symbol_size, vertices, inner, graph, seal }, size) =
+    let (WriteOptions { parity, symbol_size, vertices, inner, graph, seal, pack }, size) =
         (options, body.size_hint().exact());
     let (bytes, digests) = Digests::watch(headers, body)?;
     let location = format!("/v1/messages/{}", utf8_percent_encode(id.as_str(), ESCAPED));
     let upload = Upload {
-        id,
         code: CodeRequest { parity, inner, graph: graph.unwrap_or_default(), vertices, symbol_size },
         seal,
-        size,
+        pack,
         condition: conditions.for_native_change(),
-        body: Box::pin(bytes),
         inspector: Box::new(digests),
+        ..Upload::new(id, size, Box::pin(bytes))
     };
-    let mut stored = app.service.uploads.store(upload).await?;
+    let stored = app.service.uploads.store(upload).await?;
+    let (etag, mut info) =
+        (Validators::native(&stored.entry.head).etag, app.service.health.report(stored.entry).await?);
     let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     if media_type.trim_start().to_lowercase().starts_with("multipart/form-data") {
-        let others = stored.info.warning.map(|other| format!(". Also, {other}")).unwrap_or_default();
-        stored.info.warning = Some(format!("{FORM_WARNING}{others}"));
+        let others = info.warning.map(|other| format!(". Also, {other}")).unwrap_or_default();
+        info.warning = Some(format!("{FORM_WARNING}{others}"));
     }
     let status = if stored.replaced { StatusCode::OK } else { StatusCode::CREATED };
-    Ok((status, [(LOCATION, location), (ETAG, Validators::native(&stored.head).etag)], Json(stored.info))
-        .into_response())
+    let audited = Extension(Audited { version: info.version.clone(), error: None });
+    Ok((status, audited, [(LOCATION, location), (ETAG, etag)], Json(info)).into_response())
 }
 
 /// Read a message
 ///
 /// Every byte has matched its hash before it is sent. If a later part cannot be recovered, the
 /// connection is cut short of `Content-Length`.
-#[utoipa::path(get, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, ReadHeaders),
+#[utoipa::path(get, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, VersionOption, ReadHeaders),
     responses(
         (status = 200, description = "The message", body = inline(Binary), content_type = "application/octet-stream"),
         (status = 206, description = "The range", body = inline(Binary), content_type = "application/octet-stream"),
@@ -174,11 +191,11 @@ async fn store(
 pub async fn get(
     app: State,
     route: Route,
-    _: Params<NoParams>,
+    Params(VersionOption { version }): Params<VersionOption>,
     Extension(admission): Extension<Admission>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let message = app.service.index.open(&route.id()?).await?;
+    let message = app.service.index.open_version(&route.id()?, version.unwrap_or_default()).await?;
     let (described, size) = (describe(&message.head), message.head.size);
     if is_not_modified(&headers, &message.head)? {
         return Ok((StatusCode::NOT_MODIFIED, described).into_response());
@@ -209,15 +226,15 @@ pub async fn get(
 ///
 /// All that can still be verified, in ascending pieces. Each is its offset and its length, as little-endian
 /// numbers of 8 bytes, and then its bytes. `X-Message-Size` has the size of the whole.
-#[utoipa::path(get, path = "/v1/messages/{id}/salvage", tag = "Messages", params(IdPath),
+#[utoipa::path(get, path = "/v1/messages/{id}/salvage", tag = "Messages", params(IdPath, VersionOption),
     responses((status = 200, description = "The pieces", body = inline(Binary), content_type = "application/octet-stream")))]
 pub async fn salvage(
     app: State,
     route: Route,
-    _: Params<NoParams>,
+    Params(VersionOption { version }): Params<VersionOption>,
     Extension(admission): Extension<Admission>,
 ) -> Result<Response, Problem> {
-    let message = app.service.index.open(&route.id()?).await?;
+    let message = app.service.index.open_version(&route.id()?, version.unwrap_or_default()).await?;
     let size = [("x-message-size", message.head.size)];
     let pieces =
         futures_util::StreamExt::inspect(app.service.downloads.salvage(message)?, move |_| _ = &admission);
@@ -227,15 +244,15 @@ pub async fn salvage(
 /// Check for a message
 ///
 /// The headers of a GET, without touching the devices.
-#[utoipa::path(head, path = "/v1/messages/{id}", tag = "Messages", params(IdPath),
+#[utoipa::path(head, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, VersionOption),
     responses((status = 200, description = "It exists"), (status = 304, description = "Not modified")))]
 pub async fn head(
     app: State,
     route: Route,
-    _: Params<NoParams>,
+    Params(VersionOption { version }): Params<VersionOption>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let message = app.service.index.find(&route.id()?).await?;
+    let message = app.service.index.find_version(&route.id()?, version.unwrap_or_default()).await?;
     let current = &message.head;
     let status = if is_not_modified(&headers, current)? { StatusCode::NOT_MODIFIED } else { StatusCode::OK };
     Ok((status, describe(current), INERT_BYTES, [(CONTENT_LENGTH, current.size)]).into_response())
@@ -260,29 +277,37 @@ fn is_not_modified(headers: &HeaderMap, current: &Head) -> Result<bool, ServiceE
 }
 
 /// Delete a message
-#[utoipa::path(delete, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, ChangeHeaders),
+///
+/// If its bucket keeps versions, this adds a delete marker. With `version`, it removes that version for good.
+#[utoipa::path(delete, path = "/v1/messages/{id}", tag = "Messages", params(IdPath, VersionOption, ChangeHeaders),
     responses((status = 204, description = "Deleted")))]
 pub async fn delete(
     app: State,
     route: Route,
-    _: Params<NoParams>,
+    Params(VersionOption { version }): Params<VersionOption>,
     headers: HeaderMap,
 ) -> Result<StatusCode, Problem> {
-    let conditions = Conditions::new(&headers);
-    app.service.gate.delete(route.id()?, conditions.for_native_change()).await?;
+    let (gate, condition) = (&app.service.gate, Conditions::new(&headers).for_native_change());
+    let Some(which) = version else {
+        gate.delete(route.id()?, condition).await?;
+        return Ok(StatusCode::NO_CONTENT);
+    };
+    if !gate.remove_version((route.id()?, which), condition, false).await?.had_version {
+        return Err(ServiceError::NoSuchVersion.into());
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Describe a message
-#[utoipa::path(get, path = "/v1/messages/{id}/info", tag = "Messages", params(IdPath),
+#[utoipa::path(get, path = "/v1/messages/{id}/info", tag = "Messages", params(IdPath, VersionOption),
     responses((status = 200, description = "Its size, hash and code", body = MessageInfo)))]
 pub async fn info(
     app: State,
     route: Route,
-    _: Params<NoParams>,
+    Params(VersionOption { version }): Params<VersionOption>,
     headers: HeaderMap,
 ) -> Result<Json<MessageInfo>, Problem> {
-    let message = app.service.index.find(&route.id()?).await?;
+    let message = app.service.index.find_version(&route.id()?, version.unwrap_or_default()).await?;
     if !Conditions::new(&headers).is_as_expected(Some(Validators::native(&message.head))) {
         return Err(ServiceError::PreconditionFailed.into());
     }

@@ -2,6 +2,7 @@
 
 mod access;
 mod admin;
+mod buckets;
 mod connection;
 mod extract;
 mod headers;
@@ -16,6 +17,8 @@ mod server;
 mod sign_in;
 mod symbols;
 mod unaccounted;
+mod users;
+mod versions;
 mod web;
 
 use std::sync::Arc;
@@ -30,6 +33,7 @@ use problem::Problem;
 pub use problem::ProblemBody;
 pub use server::Server;
 use tokio::sync::Semaphore;
+pub use users::NewUser;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
@@ -58,6 +62,7 @@ fn router(
         .routes(routes!(messages::list, messages::create))
         .routes(routes!(messages::put, messages::get, messages::head, messages::delete))
         .routes(routes!(messages::info))
+        .routes(routes!(versions::versions))
         .routes(routes!(messages::salvage))
         .routes(routes!(symbols::symbol))
         .routes(routes!(symbols::position))
@@ -73,6 +78,14 @@ fn router(
         .routes(routes!(moves::drain))
         .routes(routes!(moves::add))
         .routes(routes!(moves::migrate))
+        .routes(routes!(moves::compact))
+        .routes(routes!(buckets::list_buckets))
+        .routes(routes!(buckets::put_bucket, buckets::delete_bucket))
+        .routes(routes!(users::list_users, users::add_user, users::remove_users))
+        .routes(routes!(users::remove_user))
+        .routes(routes!(users::rotate))
+        .routes(routes!(users::allow))
+        .routes(routes!(users::revoke))
         .routes(routes!(unaccounted::list_unaccounted, unaccounted::purge_all))
         .routes(routes!(unaccounted::purge))
         .routes(routes!(operations::status))

@@ -7,7 +7,7 @@ use utoipa::IntoParams;
 use super::State;
 use super::extract::{NoParams, Params, Route};
 use super::problem::Problem;
-use crate::service::{Added, MoveReport};
+use crate::service::{Added, CompactReport, MoveReport};
 
 #[derive(Debug, Default, Serialize, Deserialize, IntoParams, clap::Args)]
 #[serde(default, deny_unknown_fields)]
@@ -34,6 +34,16 @@ pub async fn migrate(
     Params(options): Params<MigrateOptions>,
 ) -> Result<Json<MoveReport>, Problem> {
     Ok(Json(app.service.mover.migrate(options.all, options.dry_run).await?))
+}
+
+/// Compact the packs now
+///
+/// It merges small packs, packs the small objects of earlier releases, and purges the bytes of every packed
+/// object that has been deleted or replaced. It answers when that is done.
+#[utoipa::path(post, path = "/v1/admin/compact", tag = "Devices",
+    responses((status = 200, description = "What was written and freed", body = CompactReport)))]
+pub async fn compact(app: State, _: Params<NoParams>) -> Result<Json<CompactReport>, Problem> {
+    Ok(Json(app.service.mover.compact().await?))
 }
 
 /// Move everything off a device

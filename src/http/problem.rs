@@ -42,6 +42,13 @@ pub struct ProblemBody {
     pub devices: Vec<usize>,
 }
 
+/// What an answer tells the audit log.
+#[derive(Debug, Clone, Default)]
+pub struct Audited {
+    pub version: Option<String>,
+    pub error: Option<String>,
+}
+
 #[derive(Debug)]
 pub struct Problem {
     status: StatusCode,
@@ -85,15 +92,20 @@ impl From<ServiceError> for Problem {
             BadDigest(_) => (StatusCode::BAD_REQUEST, "bad_digest"),
             InjectionDisabled => (StatusCode::FORBIDDEN, "fault_injection_disabled"),
             NoSuchMessage(_) | NoSuchUpload => (StatusCode::NOT_FOUND, "no_such_message"),
+            NoSuchVersion | IsMarker => (StatusCode::NOT_FOUND, "no_such_version"),
+            Locked => (StatusCode::FORBIDDEN, "locked"),
+            OverQuota => (StatusCode::FORBIDDEN, "over_quota"),
             OutOfRange(_) => (StatusCode::NOT_FOUND, "out_of_range"),
             Stalled(_) => (StatusCode::REQUEST_TIMEOUT, "stalled"),
             Conflict(_) => (StatusCode::CONFLICT, "conflict"),
-            NotEmpty(_) | PartDestroyed(_) => (StatusCode::CONFLICT, "conflict"),
+            NotEmpty(_) | PartDestroyed(_) | BucketState(_) | CatalogBehind => {
+                (StatusCode::CONFLICT, "conflict")
+            }
             PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),
             TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             MissingKey(_) => (StatusCode::INTERNAL_SERVER_ERROR, "missing_key"),
             Internal(_) => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
-            Busy(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
+            Busy(_) | Unsettled(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
             Undecodable { .. } | DevicesAway { .. } | Destroyed { .. } => {
                 (StatusCode::SERVICE_UNAVAILABLE, "undecodable")
             }
@@ -127,6 +139,7 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         (
             self.status,
+            axum::Extension(Audited { version: None, error: Some(self.body.code.clone()) }),
             axum::response::AppendHeaders(self.headers),
             [(CONTENT_TYPE, CONTENT_TYPE_PROBLEM)],
             Json(self.body),

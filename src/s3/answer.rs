@@ -19,6 +19,10 @@ const REQUEST_ID: &str = "x-amz-request-id";
 const XML: &str = "application/xml";
 const DECLARATION: &[u8] = br#"<?xml version="1.0" encoding="UTF-8"?>"#;
 
+/// The code of the error that an answer carries.
+#[derive(Debug, Clone)]
+pub struct ErrorCode(pub String);
+
 pub fn refusal(error: S3Error, request_id: &str) -> Response {
     finish(error.to_http_response().ok(), request_id)
 }
@@ -44,6 +48,8 @@ pub fn finish(answer: Option<HttpResponse>, request_id: &str) -> Response {
     };
     let mut xml = escape_controls(&xml);
     if !head.status.is_success() && xml.ends_with(b"</Error>") {
+        let code = str::from_utf8(&xml).ok().and_then(|xml| xml.split_once("<Code>")?.1.split_once('<'));
+        head.extensions.insert(ErrorCode(code.map_or("", |(code, _)| code).into()));
         xml.truncate(xml.len() - "</Error>".len());
         xml.extend(format!("<RequestId>{request_id}</RequestId></Error>").bytes());
     }

@@ -2,26 +2,34 @@
 
 use std::sync::Arc;
 
-use axum::body::HttpBody;
+use axum::body::{Body, HttpBody};
 use axum::extract::Request;
 use axum::http::header::{AUTHORIZATION, CONNECTION, EXPECT};
-use axum::http::{HeaderValue, StatusCode};
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use s3s::S3Result;
 use s3s::auth::SimpleAuth;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 
+use super::cors::{self, Question};
 use super::operations::Operations;
-use super::request::{Exchange, Gate, Routed, stand_in};
+use super::request::{Exchange, Gate, Routed, Visit, form, stand_in};
 use super::{Settings, answer};
-use crate::service::Service;
+use crate::service::{Service, ServiceError};
 
 /// Those that may work for long before they can answer, and whose clients look for an error under a 200.
 const LONG_OPERATIONS: [&str; 3] = ["CopyObject", "UploadPartCopy", "CompleteMultipartUpload"];
 
 #[derive(Debug, Clone)]
-pub struct Door {
+pub struct Door(Arc<Hall>);
+
+#[derive(Debug)]
+struct Hall {
     settings: Settings,
     gate: Gate,
     router: S3Service,
@@ -34,58 +42,107 @@ impl Door {
         // It never sees a signature, but without keys to ask it would not tell which operation it has found.
         builder.set_auth(SimpleAuth::new());
         builder.set_access(Routed { seals: service.config.key_file.is_some() });
-        Self { settings, gate: Gate { service, requests }, router: builder.build() }
+        Self(Arc::new(Hall { settings, gate: Gate { service, requests }, router: builder.build() }))
     }
 
     /// Also returns the operation's name. The request's id must need no escaping.
     pub async fn answer(&self, request: Request, request_id: &str) -> (String, Response) {
         let probe = request.uri().path().strip_prefix("/minio/health/");
         if let Some(probe) = probe.filter(|_| is_anonymous_read(&request))
-            && let Some(status) = self.health(probe).await
+            && let Some(status) = self.0.health(probe).await
         {
             return ("Health".into(), status.into_response());
         }
-        let awaits_go_ahead = request.headers().contains_key(EXPECT);
-        let is_empty = request.body().is_end_stream();
-        let domain = self.gate.service.config.s3_domain.as_deref();
-        let mut operation = None;
-        let mut response = match Exchange::begin(request, &self.settings, domain) {
-            Ok(exchange) => {
-                let response = self.carry_out(&exchange, request_id).await;
-                operation = exchange.operation.get().cloned();
-                response
-            }
-            Err(error) => answer::refusal(error, request_id),
+        let (service, (head, body)) = (&self.0.gate.service, request.into_parts());
+        let (awaits_go_ahead, is_empty) = (head.headers.contains_key(EXPECT), body.is_end_stream());
+        let visit = Arc::new(Visit::new(&head, service.config.s3_domain.as_deref(), request_id));
+        let question = Question::of(&head.method, &head.headers);
+        let permission = match &question {
+            Some(question) => question.permission(service, visit.bucket.as_deref()).await,
+            None => None,
         };
+        let mut response = if head.method == Method::OPTIONS {
+            visit.operation.get_or_init(|| "Preflight".into());
+            let verdict = cors::preflight(question.as_ref(), permission.is_some());
+            verdict.map_or_else(|error| answer::refusal(error, request_id), IntoResponse::into_response)
+        } else {
+            await_or_keep_alive(self.work((head, body), &visit), &visit).await
+        };
+        response.headers_mut().extend(permission.unwrap_or_default());
+        response.headers_mut().extend([cors::vary()]);
         // These get no `100 Continue`, and botocore would then misread the connection's next answer.
         if awaits_go_ahead && (is_empty || !response.status().is_success()) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        (operation.unwrap_or_else(|| "other".into()), response)
+        (visit.operation.get().cloned().unwrap_or_else(|| "other".into()), response)
     }
 
-    async fn carry_out(&self, exchange: &Arc<Exchange>, request_id: &str) -> Response {
-        let admitted = self.gate.admit(exchange).await;
-        let request = match admitted.and_then(|document| stand_in(exchange, Some(document))) {
-            Ok(request) => request,
-            Err(error) => {
-                // The metrics count a refusal under its operation.
-                if let Ok(request) = stand_in(exchange, None) {
-                    _ = self.router.call(request).await;
-                }
-                return answer::refusal(error, request_id);
+    /// All that is done for a request, up to its lines in the audit log.
+    fn work(&self, request: (Parts, Body), visit: &Arc<Visit>) -> BoxFuture<'static, Response> {
+        let (hall, owned) = (self.0.clone(), visit.clone());
+        let work = async move {
+            let response = hall.carry_out(request, &owned).await;
+            let response = response.unwrap_or_else(|error| answer::refusal(error, &owned.request_id));
+            let log = &hall.gate.service.audit_log;
+            if let Some(lines) =
+                log.is_kept().then(|| owned.lines(&response)).filter(|lines| !lines.is_empty())
+            {
+                log.record(lines).await;
             }
+            response
         };
-        let router = self.router.clone();
-        let id = request_id.to_owned();
-        let work = async move { answer::finish(router.call(request).await.ok(), &id) };
-        let mut work = Box::pin(work.in_current_span());
+        if !visit.is_change() || !self.0.gate.service.audit_log.is_kept() {
+            return work.in_current_span().boxed();
+        }
+        // A change goes on when its client hangs up, and so must the writing of its line.
+        let id = visit.request_id.clone();
+        let failed = move |error| answer::refusal(ServiceError::from(error).into(), &id);
+        tokio::spawn(work.in_current_span()).map(|ended| ended.unwrap_or_else(failed)).boxed()
+    }
+}
+
+async fn await_or_keep_alive(mut work: BoxFuture<'static, Response>, visit: &Visit) -> Response {
+    loop {
         if let Ok(response) = tokio::time::timeout(answer::LONGEST_SILENCE, &mut work).await {
             return response;
         }
-        match exchange.operation.get().is_some_and(|name| LONG_OPERATIONS.contains(&name.as_str())) {
-            true => answer::keep_alive(work, request_id),
-            false => work.await,
+        match visit.operation.get() {
+            Some(name) if LONG_OPERATIONS.contains(&name.as_str()) => {
+                return answer::keep_alive(work, &visit.request_id);
+            }
+            Some(_) => return work.await,
+            // Its document is still arriving.
+            None => {}
+        }
+    }
+}
+
+impl Hall {
+    async fn carry_out(&self, request: (Parts, Body), visit: &Arc<Visit>) -> S3Result<Response> {
+        let service = &self.gate.service;
+        if !form::is_form(&request.0) {
+            return self.route(Exchange::begin(request, visit, service, &self.settings).await?).await;
+        }
+        // Its fields must be read before it is known who sends them.
+        let place = self.gate.place()?;
+        let (exchange, reply) = Box::pin(form::begin(request, visit, service, &self.settings)).await?;
+        drop(place);
+        Ok(reply.finish(self.route(exchange).await?, &visit.request_id))
+    }
+
+    async fn route(&self, exchange: Arc<Exchange>) -> S3Result<Response> {
+        let admitted = self.gate.admit(&exchange).await;
+        match admitted.and_then(|document| stand_in(&exchange, Some(document))) {
+            Ok(request) => {
+                Ok(answer::finish(self.router.call(request).await.ok(), &exchange.visit.request_id))
+            }
+            Err(error) => {
+                // The metrics and the audit log name a refusal by its operation.
+                if let Ok(request) = stand_in(&exchange, None) {
+                    _ = self.router.call(request).await;
+                }
+                Err(error)
+            }
         }
     }
 

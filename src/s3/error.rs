@@ -20,6 +20,11 @@ impl From<ServiceError> for S3Error {
                 }
                 _ => return Self::with_message(S3ErrorCode::NoSuchKey, "there is no such key"),
             },
+            NoSuchVersion => S3ErrorCode::NoSuchVersion,
+            IsMarker => S3ErrorCode::MethodNotAllowed,
+            Locked => S3ErrorCode::AccessDenied,
+            OverQuota => return custom(StatusCode::FORBIDDEN, "QuotaExceeded", &error.to_string()),
+            BucketState(_) => S3ErrorCode::InvalidBucketState,
             NoSuchUpload => S3ErrorCode::NoSuchUpload,
             NotEmpty(_) => S3ErrorCode::BucketNotEmpty,
             PartDestroyed(_) => S3ErrorCode::InvalidPart,
@@ -28,7 +33,7 @@ impl From<ServiceError> for S3Error {
             Stalled(_) => S3ErrorCode::RequestTimeout,
             Interrupted(_) => S3ErrorCode::IncompleteBody,
             BadDigest(_) => S3ErrorCode::BadDigest,
-            Conflict(_) => S3ErrorCode::OperationAborted,
+            Conflict(_) | CatalogBehind => S3ErrorCode::OperationAborted,
             Busy(_) => S3ErrorCode::SlowDown,
             StorageFull(_) => {
                 return custom(StatusCode::INSUFFICIENT_STORAGE, "InsufficientStorage", &error.to_string());
@@ -62,6 +67,10 @@ impl Refusal {
     }
 
     pub fn explain(&self, error: ServiceError) -> S3Error {
-        self.0.lock().take().unwrap_or_else(|| error.into())
+        self.take().unwrap_or_else(|| error.into())
+    }
+
+    pub fn take(&self) -> Option<S3Error> {
+        self.0.lock().take()
     }
 }

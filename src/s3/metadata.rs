@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use s3s::dto::{ETag, Timestamp};
+use s3s::dto::{ETag, Timestamp, TimestampFormat};
 use s3s::{S3Result, s3_error};
 
 use super::checksum;
-use crate::blob::Metadata;
+use crate::blob::{LATEST_TIME, Metadata};
 use crate::catalog::Head;
 use crate::conditions::joined;
 
@@ -74,10 +74,19 @@ pub fn part_etag(metadata: &Metadata) -> Option<ETag> {
     metadata.get(ETAG).cloned().map(ETag::Strong)
 }
 
-pub fn time(seconds: u64) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)
+/// Of milliseconds since 1970, which are cut to what a date can show.
+pub fn precise_time(milliseconds: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_millis(milliseconds.min(LATEST_TIME / 1000))
 }
 
 pub fn timestamp(seconds: u64) -> Option<Timestamp> {
-    Some(time(seconds).into())
+    Some(precise_time(seconds.saturating_mul(1000)).into())
+}
+
+/// There are none before 1970.
+pub fn milliseconds_of(time: &Timestamp) -> Option<u64> {
+    let mut text = Vec::new();
+    time.format(TimestampFormat::EpochSeconds, &mut text).ok()?;
+    let seconds: f64 = str::from_utf8(&text).ok()?.parse().ok()?;
+    (seconds >= 0.0).then(|| (seconds * 1000.0).round() as u64)
 }

@@ -7,6 +7,7 @@
 mod answer;
 mod checksum;
 mod conditions;
+mod cors;
 mod door;
 mod error;
 mod metadata;
@@ -21,7 +22,7 @@ pub use door::Door;
 
 use crate::config::{Config, Token};
 
-/// The name under which everything is owned, since there is one pair of keys.
+/// The name under which everything is owned, whichever user wrote it.
 const OWNER: &str = "tannery";
 
 #[derive(Debug, Clone)]

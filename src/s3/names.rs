@@ -2,6 +2,7 @@
 
 use s3s::{S3Result, s3_error};
 
+use crate::catalog::Which;
 use crate::id::MessageId;
 
 pub fn bucket_id(bucket: &str) -> S3Result<MessageId> {
@@ -18,14 +19,8 @@ pub fn object_id(bucket: &str, key: &str) -> S3Result<MessageId> {
         .ok_or_else(|| s3_error!(InvalidArgument, "a key cannot be empty, or contain a NUL"))
 }
 
-/// Without versioning, every object has the one version `null`.
-pub fn check_version(version: Option<&str>) -> S3Result<()> {
-    match version {
-        None | Some("null") => Ok(()),
-        Some(_) => {
-            Err(s3_error!(InvalidArgument, "buckets have no versioning, so the only version id is null"))
-        }
-    }
+pub fn which(version: Option<&str>) -> S3Result<Which> {
+    version.map_or(Ok(Which::Current), str::parse).map_err(|cause| s3_error!(InvalidArgument, "{cause}"))
 }
 
 #[cfg(test)]

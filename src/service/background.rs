@@ -14,9 +14,12 @@ use super::blobs::Blobs;
 use super::blobs::collect::{Collector, LEASE_RENEWAL};
 use super::limits::capacity::Capacity;
 use super::mover::Mover;
+use super::team::lifecycle::Lifecycle;
+use super::ticker::Ticker;
 use super::upkeep::healing::Healer;
+use super::write::Uploads;
 use super::{Result, blocking};
-use crate::catalog::{Chore, REMEMBERED};
+use crate::catalog::{Chore, Clock, REMEMBERED};
 use crate::config::Config;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
@@ -40,6 +43,21 @@ const POLL: Duration = Duration::from_secs(1);
 /// However long a pass over the unwell blobs takes, the next follows within this time.
 const LONGEST_REST: Duration = Duration::from_secs(10);
 
+const SHORTEST_WALK_REST: Duration = Duration::from_secs(5);
+
+/// Compaction rests as long as it took, so that it keeps up with writers, and takes half the time at most.
+const LONGEST_COMPACTION_REST: Duration = Duration::from_secs(20);
+
+/// A walk through the buckets with lifecycle rules rests this many times as long as it took.
+const WALK_REST: u32 = 100;
+const LONGEST_LIFECYCLE_REST: Duration = Duration::from_secs(3600);
+
+/// How often the clock of locks is noted on the devices. After a rebuild, a lock may last this much longer.
+const LOCK_CLOCK_NOTE: Duration = Duration::from_secs(3600);
+
+/// How long a stop waits for the last facts to reach the devices.
+const LAST_WRITE_PATIENCE: Duration = Duration::from_secs(3);
+
 /// A task that failed, most likely because the catalog is away, rests this long.
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
@@ -56,6 +74,9 @@ pub(super) struct Crew {
     pub devices: Arc<DeviceAdmin>,
     pub healer: Healer,
     pub mover: Arc<Mover>,
+    pub uploads: Arc<Uploads>,
+    pub lifecycle: Lifecycle,
+    pub lock_clock: Ticker,
     pub survey_wanted: Notify,
 }
 
@@ -92,6 +113,24 @@ impl Background {
             .await;
             Ok(())
         });
+        self.repeat(&mut set, "writing facts to the devices", async |crew| {
+            sleep(POLL).await;
+            crew.uploads.write_facts().await
+        });
+        self.repeat(&mut set, "compacting", async |crew| {
+            sleep(SHORTEST_WALK_REST).await;
+            let started = Instant::now();
+            crew.mover.compact_if_due().await?;
+            sleep(started.elapsed().min(LONGEST_COMPACTION_REST)).await;
+            Ok(())
+        });
+        self.repeat(&mut set, "applying lifecycle rules", async |crew| {
+            let started = Instant::now();
+            crew.lifecycle.apply_rules().await?;
+            sleep((WALK_REST * started.elapsed()).clamp(SHORTEST_WALK_REST, LONGEST_LIFECYCLE_REST)).await;
+            Ok(())
+        });
+        self.repeat(&mut set, "moving the clock of locks", Crew::count_time);
         self.repeat(&mut set, "tidying", Crew::tidy);
         self.repeat(&mut set, "checking the latest writes", Crew::spot_check);
         self.repeat(&mut set, "surveying the devices", Crew::survey);
@@ -125,9 +164,16 @@ impl Background {
     pub async fn run_once(&self) -> Result<()> {
         self.0.accounting.survey().await?;
         self.0.collect().await?;
+        self.0.uploads.write_facts().await?;
+        self.0.lifecycle.apply_rules().await?;
         self.0.healer.mend_unwell().await?;
         self.0.healer.catch_up(Chore::Audit).await?;
         self.0.healer.catch_up(Chore::Scrub).await
+    }
+
+    /// For when no more requests come: what they have changed should not wait for the next start.
+    pub async fn write_last_facts(&self) {
+        _ = timeout(LAST_WRITE_PATIENCE, self.0.uploads.try_to_write_facts()).await;
     }
 
     /// Flushes and closes the catalog.
@@ -184,7 +230,27 @@ impl Crew {
         self.collector.reserve.restore().await?;
         self.blobs.catalog.come_to_rest().await?;
         self.blobs.catalog.trim_memory(REMEMBERED).await?;
+        self.blobs.catalog.sum_up_usage().await?;
         Ok(self.blobs.catalog.sum_up_tallies().await?)
+    }
+
+    /// The clock stands while there are no locks, so that an idle store writes nothing.
+    async fn count_time(self: Arc<Self>) -> Result<()> {
+        sleep(TIDY_INTERVAL).await;
+        let (catalog, name) = (&self.blobs.catalog, Clock::Locks.name());
+        if !catalog.has_locks().await? {
+            return self.lock_clock.look(catalog).await.map(drop);
+        }
+        let (reading, noted) =
+            (self.lock_clock.tick(catalog).await?, catalog.fact(name).await?.map(|known| known.fact));
+        let before =
+            noted.as_ref().and_then(|fact| fact.value.as_ref()?.parse().ok()).map(Duration::from_secs);
+        if before.is_none_or(|before| reading >= before + LOCK_CLOCK_NOTE) {
+            self.uploads
+                .set_fact(name, reading.as_secs().to_string(), noted.map_or(0, |fact| fact.sequence))
+                .await?;
+        }
+        Ok(())
     }
 
     async fn spot_check(self: Arc<Self>) -> Result<()> {

@@ -1,26 +1,46 @@
 //! Why a request failed. Each message names the cause, and the remedy where there is one.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::blob::MissingKey;
-use crate::catalog::CatalogError;
+use crate::catalog::{CatalogError, Denial};
 use crate::code::{CodeError, Refusal};
 use crate::id::MessageId;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 pub enum ServiceError {
     #[error("{0}")]
     Invalid(String),
     #[error("there is no message {0}")]
     NoSuchMessage(MessageId),
+    #[error("the message has no such version")]
+    NoSuchVersion,
+    #[error("that version is a delete marker, which has no contents")]
+    IsMarker,
+    #[error("the version is locked by a retention period or a legal hold")]
+    Locked,
+    #[error(
+        "the bucket would exceed its quota; delete objects, old versions or unfinished uploads, or raise the quota"
+    )]
+    OverQuota,
+    #[error("{0}")]
+    BucketState(&'static str),
+    #[error("the change may or may not have been made, because {0}; try again")]
+    Unsettled(&'static str),
+    #[error(
+        "the catalog is older than its devices, and may have lost that version; run `tannery rebuild-catalog` first"
+    )]
+    CatalogBehind,
     #[error("there is no such upload; it may have been completed or aborted, or have expired")]
     NoSuchUpload,
     #[error("{0}")]
     OutOfRange(String),
     #[error("the message does not meet the request's conditions; fetch its current ETag and try again")]
     PreconditionFailed,
-    #[error("the bucket {0} still has objects; delete them first")]
+    #[error("the bucket {0} still has objects or old versions; delete them first")]
     NotEmpty(MessageId),
     #[error("part {0} is damaged beyond recovery, so nothing was changed; upload it again")]
     PartDestroyed(u32),
@@ -58,7 +78,7 @@ pub enum ServiceError {
     #[error("the catalog failed: {0}{advice}", advice = if .0.is_damage() { "" } else { "; try again" })]
     Catalog(CatalogError),
     #[error("an internal task failed: {0}")]
-    Internal(#[from] tokio::task::JoinError),
+    Internal(Arc<tokio::task::JoinError>),
 }
 
 /// Why a read could not be answered.
@@ -93,13 +113,38 @@ impl ServiceError {
         match self {
             Self::Undecodable { away, .. } => !away.is_empty(),
             Self::Catalog(error) => !error.is_damage(),
-            Self::Busy(_) | Self::DevicesAway { .. } | Self::DevicesUnavailable(_) => true,
+            Self::Busy(_) | Self::Unsettled(_) | Self::DevicesAway { .. } | Self::DevicesUnavailable(_) => {
+                true
+            }
             _ => false,
+        }
+    }
+
+    pub(super) fn denied(denial: Denial, id: &MessageId) -> Self {
+        match denial {
+            Denial::ConditionFailed => Self::PreconditionFailed,
+            Denial::TooLate => Self::stalled_upload(),
+            Denial::Overtaken => Self::Unsettled("a rebuild of the catalog overtook it"),
+            Denial::NoBucket => Self::NoSuchMessage(id.bucket().unwrap_or_else(|| id.clone())),
+            Denial::NotEmpty => Self::NotEmpty(id.clone()),
+            Denial::NoVersion => Self::NoSuchVersion,
+            Denial::IsMarker => Self::IsMarker,
+            Denial::Locked => Self::Locked,
+            Denial::OverQuota => Self::OverQuota,
+            Denial::BucketState(reason) => Self::BucketState(reason),
+            Denial::CatalogBehind => Self::CatalogBehind,
         }
     }
 
     pub(super) fn catalog_full() -> Self {
         Self::StorageFull("the catalog's disk is full; delete messages or free space".into())
+    }
+
+    pub(super) fn too_large(limit: u64) -> Self {
+        let size = bytesize::ByteSize(limit);
+        Self::TooLarge(format!(
+            "the message is larger than max_message_size, which is {size} ({limit} bytes)"
+        ))
     }
 
     pub(super) fn stalled_upload() -> Self {
@@ -121,6 +166,12 @@ impl ServiceError {
     }
 }
 
+impl From<tokio::task::JoinError> for ServiceError {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::Internal(Arc::new(error))
+    }
+}
+
 impl From<CodeError> for ServiceError {
     fn from(error: CodeError) -> Self {
         Self::Invalid(error.to_string())
@@ -131,7 +182,6 @@ impl From<CatalogError> for ServiceError {
     fn from(error: CatalogError) -> Self {
         match error {
             error if error.is_full() => Self::catalog_full(),
-            CatalogError::Contended => Self::Busy("writers to one message"),
             error => Self::Catalog(error),
         }
     }

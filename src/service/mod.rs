@@ -7,7 +7,8 @@
 //! | `startup`, `recovery` | Opening a store, and putting the parts together |
 //! | `background` | The recurring tasks |
 //! | `admin` | What operators ask for |
-//! | `mover` | Making blobs as the settings want them |
+//! | `team` | Buckets and their rules, users and their rights |
+//! | `mover` | Making blobs as the settings want them, and compacting packs |
 //! | `write`, `read` | What clients ask for |
 //! | `names` | Messages: their names, versions and extents |
 //! | `upkeep`, `account` | Keeping blobs whole, and the catalog true to the devices |
@@ -29,6 +30,8 @@ mod recovery;
 mod simulation;
 mod startup;
 mod tasks;
+mod team;
+mod ticker;
 mod upkeep;
 mod write;
 
@@ -42,13 +45,17 @@ pub use admin::outlook::{UsualCode, room_for_messages};
 pub use error::{Cause, ServiceError};
 pub use meters::events::EventList;
 pub use meters::progress::{Progress, TaskKind, TaskList};
-pub use mover::MoveReport;
-pub use names::health::{MessageInfo, MessagePage, Totals};
+pub use mover::{CompactReport, MoveReport};
+pub use names::health::{Listing, MessageInfo, MessagePage, Totals};
 pub use names::message::{Address, Message, OpenMessage};
 pub use read::local_read::{ReadOptions, SymbolRead};
 pub use recovery::rebuild_catalog;
 pub use tasks::blocking;
-use tasks::uncancellable;
+use tasks::{all_of, uncancellable};
+pub use team::audit_log::{AuditEntry, AuditLog};
+pub use team::buckets::{BucketChange, BucketInfo, BucketPage, Buckets};
+pub use team::rights::{Grant, Right};
+pub use team::users::{NewKeys, Roll, User, UserInfo, UserList};
 pub use upkeep::audit::{AuditReport, Verdict};
 pub use upkeep::repair::RepairReport;
 pub use upkeep::replace::Replacement;
@@ -75,6 +82,9 @@ pub struct Service {
     pub devices: Arc<admin::device_admin::DeviceAdmin>,
     pub accounting: Arc<account::Accounting>,
     pub monitor: admin::monitor::Monitor,
+    pub buckets: Buckets,
+    pub users: Arc<team::users::Users>,
+    pub audit_log: Arc<AuditLog>,
     pub background: background::Background,
     _data_directory: limits::data_directory::DataDirectory,
 }

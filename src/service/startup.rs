@@ -25,13 +25,18 @@ use super::names::health::Health;
 use super::names::index::Index;
 use super::read::download::Downloads;
 use super::read::local_read::LocalReads;
+use super::team::audit_log::AuditLog;
+use super::team::buckets::Buckets;
+use super::team::lifecycle::Lifecycle;
+use super::team::users::Users;
+use super::ticker::Ticker;
 use super::upkeep::audit::Audits;
 use super::upkeep::healing::Healer;
 use super::upkeep::repair::Repairs;
 use super::write::Uploads;
 use super::{Service, blocking};
 use crate::blob::{Keys, MAX_SHARDS};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Clock};
 use crate::config::{Config, DeviceAddress};
 use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
 use crate::host::Host;
@@ -190,18 +195,27 @@ impl Service {
     pub async fn start(config: Config, host: Arc<dyn Host>) -> anyhow::Result<Arc<Self>> {
         check_settings(&config)?;
         let foundation = Foundation::open(&config, host.clone()).await?;
+        let path = config.audit_log.clone();
+        let audit_log = Arc::new(blocking(move || AuditLog::open(path)).await??);
         if let Err(error) = foundation.join(&config).await {
             foundation.catalog.close().await;
             return Err(error);
         }
-        let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation));
+        let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation, audit_log));
         service.devices.follow_simulations().await?;
         tracing::info!("new messages are stored as {}", service.monitor.usual_code().await?.protection);
         service.clear_up().await?;
+        service.users.carry_over().await?;
+        service.users.warnings().await?.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(service)
     }
 
-    fn assemble(config: Arc<Config>, host: Arc<dyn Host>, foundation: &Foundation) -> Self {
+    fn assemble(
+        config: Arc<Config>,
+        host: Arc<dyn Host>,
+        foundation: &Foundation,
+        audit_log: Arc<AuditLog>,
+    ) -> Self {
         let Foundation { catalog, devices, keys, .. } = foundation;
         let (blobs, collector) = foundation.blobs_and_collector();
         let index = Arc::new(Index::new(blobs.clone()));
@@ -230,14 +244,17 @@ impl Service {
             config: config.clone(),
             host,
             blobs: blobs.clone(),
-            health: health.clone(),
+            index: index.clone(),
             capacity: capacity.clone(),
             collector: collector.clone(),
             gate: gate.clone(),
             audits: audits.clone(),
             repairs: repairs.clone(),
             last_stored: Default::default(),
+            packer: Default::default(),
+            journal_turn: Default::default(),
         });
+        let (buckets, users) = (Buckets(uploads.clone()), Arc::new(Users::new(uploads.clone())));
         let accounting = Arc::new(Accounting::new(
             blobs.clone(),
             collector.clone(),
@@ -260,6 +277,8 @@ impl Service {
             tasks: repairs.tasks.clone(),
             workers: blobs.at_once(2),
             turn: Default::default(),
+            compaction: Default::default(),
+            metrics: metrics.clone(),
         });
         let healer = Healer {
             injected: config.heal_injected_faults.then(|| Arc::new(checks.clone()) as _),
@@ -279,6 +298,9 @@ impl Service {
                 devices: device_admin.clone(),
                 healer,
                 mover: mover.clone(),
+                uploads: uploads.clone(),
+                lifecycle: Lifecycle { buckets: buckets.clone(), audit_log: audit_log.clone() },
+                lock_clock: Ticker::new(Clock::Locks),
                 survey_wanted: Default::default(),
             })),
             monitor: Monitor {
@@ -288,6 +310,7 @@ impl Service {
                 health: health.clone(),
                 metrics: metrics.clone(),
                 accounting: accounting.clone(),
+                users: users.clone(),
             },
             local_reads: LocalReads {
                 index: index.clone(),
@@ -305,6 +328,9 @@ impl Service {
             gate,
             mover,
             checks,
+            buckets,
+            users,
+            audit_log,
             _data_directory: foundation.data_directory.clone(),
             accounting,
         }
@@ -317,6 +343,7 @@ impl Service {
         let devices = crew.blobs.devices.clone();
         blocking(move || devices.discard_partial_writes(age)).await?;
         crew.collector.reserve.restore().await?;
+        crew.lock_clock.look(&crew.blobs.catalog).await?;
         let blobs: u64 = crew.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
         let first_pass = tokio::spawn(async move {
             if let Err(error) = crew.collector.collect_all().await.and(crew.take_stock().await) {

@@ -6,6 +6,7 @@
 use std::any::Any;
 
 use futures_util::future::BoxFuture;
+use futures_util::{Stream, StreamExt};
 use tracing::Instrument;
 
 use super::Result;
@@ -23,6 +24,11 @@ pub(super) fn uncancellable<T: Send + 'static>(
 ) -> impl Future<Output = Result<T>> {
     let work: BoxFuture<'static, Result<T>> = Box::pin(work);
     async { unbox(on_task(Box::pin(async { Box::new(work.await) as Outcome })).await?) }
+}
+
+/// The results of several pieces of work, or the first error. Unlike `try_collect`, it lets all of them end.
+pub(super) async fn all_of<T>(work: impl Stream<Item = Result<T>>) -> Result<Vec<T>> {
+    work.collect::<Vec<_>>().await.into_iter().collect()
 }
 
 async fn on_thread(work: Box<dyn FnOnce() -> Outcome + Send>) -> Result<Outcome> {

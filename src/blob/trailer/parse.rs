@@ -1,14 +1,12 @@
 //! Opening one trailer, and checking that it makes sense.
 
+use crate::blob::LATEST_TIME;
 use crate::blob::format::{Footer, Format, Trailer, TrailerError};
 use crate::blob::keys::Keys;
 use crate::blob::layout::Layout;
 use crate::blob::manifest::{ChunkHash, Manifest};
 use crate::code::Plane;
 use crate::device::Version;
-
-/// The end of the year 9999, beyond which dates cannot be written.
-const LATEST_TIME: u64 = 253_402_300_799_000_000;
 
 impl Trailer {
     /// Parses bytes that end where a shard of `version` ends.
@@ -31,6 +29,9 @@ impl Trailer {
         }
         if manifest.created.max(manifest.sequence()) > LATEST_TIME {
             return Err(damaged(&"its date is out of range"));
+        }
+        if !manifest.has_fitting_role() {
+            return Err(damaged(&"its role does not fit it"));
         }
         Ok(Self { manifest, hashes })
     }

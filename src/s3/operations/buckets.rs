@@ -1,16 +1,15 @@
 //! Buckets.
 
-use futures_util::stream;
 use s3s::dto::*;
 use s3s::s3_error;
 
 use super::{Answer, Call, answer, owner};
-use crate::blob::{CodeRequest, Metadata};
-use crate::catalog::{Condition, end_of_prefix};
+use crate::blob::Metadata;
+use crate::catalog::end_of_prefix;
 use crate::s3::metadata::timestamp;
 use crate::s3::names::bucket_id;
 use crate::s3::request::PATH_STYLE_HOST;
-use crate::service::{ServiceError, Upload};
+use crate::service::Right;
 
 /// The entry of a bucket's metadata that has the region it was made for. Nothing depends on it.
 const LOCATION: &str = "location";
@@ -39,25 +38,20 @@ pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBu
             call.exchange.host.resembling(&input.bucket).map(|host| (PATH_STYLE_HOST.into(), host.into())),
         );
     }
-    let upload = Upload {
-        id: bucket_id(&input.bucket)?,
-        code: CodeRequest::default(),
-        seal: None,
-        size: Some(0),
-        condition: Condition::unchanged(None),
-        body: Box::pin(stream::empty()),
-        inspector: Box::new(metadata),
+    let (id, has_lock) = (bucket_id(&input.bucket)?, input.object_lock_enabled_for_bucket == Some(true));
+    let is_new = match call.exchange.caller.require(Right::Configure, &input.bucket, "") {
+        Ok(()) => call.service.buckets.create(id, metadata, has_lock).await?,
+        // Many tools make their bucket before each use.
+        Err(denied) => call.bucket(&input.bucket).await.map(|_| false).map_err(|_| denied)?,
     };
-    match call.service.uploads.store(upload).await {
-        Ok(_) | Err(ServiceError::PreconditionFailed) => {
-            answer(CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })
-        }
-        Err(error) => Err(error.into()),
+    if has_lock && !is_new && !call.find_bucket(&input.bucket).await?.head.attributes.settings().lock {
+        return Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket exists already, and has no object lock"));
     }
+    answer(CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })
 }
 
 pub async fn head(call: Call<'_>, input: HeadBucketInput) -> Answer<HeadBucketOutput> {
-    let bucket = call.service.index.find(&bucket_id(&input.bucket)?).await?;
+    let bucket = call.find_bucket(&input.bucket).await?;
     answer(HeadBucketOutput {
         bucket_region: bucket.head.metadata.get(LOCATION).cloned(),
         ..Default::default()
@@ -65,19 +59,10 @@ pub async fn head(call: Call<'_>, input: HeadBucketInput) -> Answer<HeadBucketOu
 }
 
 pub async fn location(call: Call<'_>, input: GetBucketLocationInput) -> Answer<GetBucketLocationOutput> {
-    let bucket = call.service.index.find(&bucket_id(&input.bucket)?).await?;
+    let bucket = call.find_bucket(&input.bucket).await?;
     answer(GetBucketLocationOutput {
         location_constraint: bucket.head.metadata.get(LOCATION).cloned().map(Into::into),
     })
-}
-
-/// It has never been switched on.
-pub async fn versioning(
-    call: Call<'_>,
-    input: GetBucketVersioningInput,
-) -> Answer<GetBucketVersioningOutput> {
-    call.bucket(&input.bucket).await?;
-    answer(GetBucketVersioningOutput::default())
 }
 
 pub async fn list(call: Call<'_>, input: ListBucketsInput) -> Answer<ListBucketsOutput> {
@@ -98,7 +83,8 @@ pub async fn list(call: Call<'_>, input: ListBucketsInput) -> Answer<ListBuckets
         for folder in folders {
             let region = folder.metadata.get(LOCATION).map_or(DEFAULT_REGION, String::as_str);
             let is_wanted = input.bucket_region.as_ref().is_none_or(|wanted| wanted == region);
-            buckets.extend(folder.id.as_object().filter(|_| is_wanted).map(|(name, _)| Bucket {
+            let is_shown = |(name, _): &(&str, &str)| is_wanted && call.exchange.caller.knows(name);
+            buckets.extend(folder.id.as_object().filter(is_shown).map(|(name, _)| Bucket {
                 name: Some(name.into()),
                 creation_date: timestamp(folder.modified),
                 bucket_region: Some(region.into()),
@@ -116,18 +102,7 @@ pub async fn list(call: Call<'_>, input: ListBucketsInput) -> Answer<ListBuckets
     })
 }
 
-/// Its unfinished uploads go with it. Any that are left after a failure expire.
 pub async fn delete(call: Call<'_>, input: DeleteBucketInput) -> Answer<DeleteBucketOutput> {
-    let (id, uploads) = (call.bucket(&input.bucket).await?, &call.service.uploads);
-    call.service.gate.delete(id.clone(), Condition::default()).await?;
-    let end = end_of_prefix(id.as_str()).unwrap_or_default();
-    while let page @ [_, ..] = &uploads.all_pending((id.as_str(), ""), &end, 100).await?[..] {
-        for upload in page {
-            match uploads.give_up(upload.clone()).await {
-                Ok(()) | Err(ServiceError::NoSuchUpload) => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
-    }
+    call.service.buckets.delete(call.bucket(&input.bucket).await?).await?;
     answer(DeleteBucketOutput {})
 }

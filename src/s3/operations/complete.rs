@@ -7,14 +7,14 @@ use md5::{Digest, Md5};
 use s3s::dto::{CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart};
 use s3s::{S3Result, s3_error};
 
-use super::{Answer, Call, answer, encryption, multipart};
+use super::{Answer, Call, answer, encryption, multipart, shown_version};
 use crate::blob::Metadata;
 use crate::catalog::{Head, PendingUpload, StagedPart};
 use crate::s3::checksum::{self, ALGORITHM_FIELD, Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
 use crate::s3::conditions::Conditions;
 use crate::s3::error::Refusal;
 use crate::s3::metadata::{ETAG, etag};
-use crate::s3::names::{bucket_id, object_id};
+use crate::s3::names::object_id;
 use crate::s3::request::Exchange;
 use crate::service::{Completion, MAX_PARTS, MIN_PART_BYTES, ServiceError, blocking};
 
@@ -43,6 +43,7 @@ pub async fn complete(
         &head.metadata,
         CompleteMultipartUploadOutput {
             e_tag: etag(&head),
+            version_id: shown_version(&head),
             checksum_type: head.metadata.get(TYPE_FIELD).cloned().map(Into::into),
             location: Some(call.exchange.location.clone()),
             server_side_encryption: encryption(is_sealed),
@@ -79,8 +80,8 @@ async fn attempt(
         ));
     }
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
-    let completion = Completion { parts, metadata, condition, folder: bucket_id(&input.bucket)? };
-    Ok(uploads.complete(upload, completion).await.map_err(|error| refusal.explain(error))?.head)
+    let completion = Completion { parts, metadata, condition };
+    Ok(uploads.complete(upload, completion).await.map_err(|error| refusal.explain(error))?.entry.head)
 }
 
 /// A client that missed the answer asks again, perhaps while its first request is still running.

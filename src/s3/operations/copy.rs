@@ -6,28 +6,39 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use s3s::dto::{
     CopyObjectInput, CopyObjectOutput, CopyObjectResult, CopyPartResult, CopySource, MetadataDirective,
-    UploadPartCopyInput, UploadPartCopyOutput,
+    TaggingDirective, UploadPartCopyInput, UploadPartCopyOutput,
 };
 use s3s::{S3Result, s3_error};
 
-use super::{Answer, Call, answer, multipart, read, write};
-use crate::catalog::Condition;
+use super::{Answer, Call, answer, multipart, read, shown_version, write};
+use crate::catalog::{Condition, Which};
 use crate::s3::checksum::{ALGORITHM_FIELD, Algorithm, with_checksums};
 use crate::s3::conditions::Conditions;
 use crate::s3::error::Refusal;
 use crate::s3::metadata::{described_by, etag, is_descriptive, part_etag, timestamp};
-use crate::s3::names::{check_version, object_id};
+use crate::s3::names::{object_id, which};
 use crate::s3::request::{Digests, Payload};
-use crate::service::OpenMessage;
+use crate::service::{OpenMessage, Right};
 
 pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObjectOutput> {
-    let (bucket, id) = (call.bucket(&input.bucket).await?, object_id(&input.bucket, &input.key)?);
-    let (source, refusal) = (open_source(&call, &input.copy_source).await?, Refusal::default());
+    call.bucket(&input.bucket).await?;
+    let (id, mut attributes) = (object_id(&input.bucket, &input.key)?, call.attributes(&input.bucket).await?);
+    let ((source, which), refusal) = (open_source(&call, &input.copy_source).await?, Refusal::default());
+    match input.tagging_directive.as_ref().map_or(TaggingDirective::COPY, |directive| directive.as_str()) {
+        TaggingDirective::REPLACE => {}
+        // The public may read an object, but not its tags.
+        TaggingDirective::COPY if !may_read_tags(&call, &source) => attributes.tags.clear(),
+        TaggingDirective::COPY => attributes.tags = source.head.attributes.tags.clone(),
+        _ => return Err(s3_error!(InvalidArgument, "the tagging directive must be COPY or REPLACE")),
+    }
+    let copy_source_version_id = shown_version(&source.head);
     let wanted = call.exchange.header(ALGORITHM_FIELD).map(|name| Algorithm::named(&name)).transpose()?;
     let mut metadata = source.head.metadata.clone();
     let algorithm = wanted.or(Algorithm::ALL.into_iter().find(|had| had.value_in(&metadata).is_some()));
-    let is_change =
-        wanted.is_some() || input.server_side_encryption.is_some() || input.storage_class.is_some();
+    let is_change = wanted.is_some()
+        || input.server_side_encryption.is_some()
+        || input.storage_class.is_some()
+        || which != Which::Current;
     match input.metadata_directive.as_ref().map_or(MetadataDirective::COPY, |directive| directive.as_str()) {
         MetadataDirective::REPLACE => metadata = described_by(&call.exchange.headers)?,
         MetadataDirective::COPY if source.head.id == id && !is_change => {
@@ -40,17 +51,19 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
         _ => return Err(s3_error!(InvalidArgument, "the metadata directive must be COPY or REPLACE")),
     }
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
-    let undisturbed = call.service.index.undisturbed(&id, &source.head).await?;
+    let undisturbed = call.service.index.undisturbed(&id, &source.head, which).await?;
     let condition = condition.and(explained(undisturbed, refusal.clone()));
     let (whole, digests) = (0..source.head.size, Digests::new(metadata, algorithm, &refusal));
     let payload = payload(&call, source, whole, digests, &refusal).await?;
-    let head = write::store(&call, (bucket, id), payload, condition, &refusal).await?;
+    let head = write::store(&call, (id, attributes), payload, condition, &refusal).await?;
     let result = with_checksums!(
         &head.metadata,
         CopyObjectResult { e_tag: etag(&head), last_modified: timestamp(head.modified) }
     );
     answer(CopyObjectOutput {
         copy_object_result: Some(result),
+        version_id: shown_version(&head),
+        copy_source_version_id,
         server_side_encryption: call.encryption(),
         ..Default::default()
     })
@@ -58,8 +71,8 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
 
 pub async fn part(call: Call<'_>, input: UploadPartCopyInput) -> Answer<UploadPartCopyOutput> {
     let upload = multipart::find(&call, &input.bucket, &input.key, &input.upload_id).await?;
-    let (source, refusal) = (open_source(&call, &input.copy_source).await?, Refusal::default());
-    let size = source.head.size;
+    let ((source, _), refusal) = (open_source(&call, &input.copy_source).await?, Refusal::default());
+    let (size, copy_source_version_id) = (source.head.size, shown_version(&source.head));
     let range = input.copy_source_range.map_or(Ok(0..size), |range| source_range(&range, size))?;
     let payload = payload(&call, source, range, multipart::digests(&upload, &refusal)?, &refusal).await?;
     let part = multipart::stage(&call, upload, input.part_number, payload, &refusal).await?;
@@ -67,6 +80,7 @@ pub async fn part(call: Call<'_>, input: UploadPartCopyInput) -> Answer<UploadPa
     let result = with_checksums!(&part.metadata, CopyPartResult { e_tag: e_tag, last_modified: written });
     answer(UploadPartCopyOutput {
         copy_part_result: Some(result),
+        copy_source_version_id,
         server_side_encryption: call.encryption(),
         ..Default::default()
     })
@@ -86,17 +100,22 @@ fn explained(unchanged: Condition, refusal: Refusal) -> Condition {
     })
 }
 
-async fn open_source(call: &Call<'_>, source: &CopySource) -> S3Result<Arc<OpenMessage>> {
+fn may_read_tags(call: &Call<'_>, source: &OpenMessage) -> bool {
+    source.head.id.as_object().is_some_and(|(bucket, key)| call.exchange.caller.may(Right::Read, bucket, key))
+}
+
+async fn open_source(call: &Call<'_>, source: &CopySource) -> S3Result<(Arc<OpenMessage>, Which)> {
     let CopySource::Bucket { bucket, key, version_id } = source else {
         return Err(s3_error!(NotImplemented, "access points are not supported"));
     };
-    check_version(version_id.as_deref())?;
-    let (source, conditions) = (call.open(bucket, key).await?, Conditions::on_source(&call.exchange));
+    call.exchange.caller.require_reading(bucket, key, version_id.is_some())?;
+    let (source, conditions) =
+        (call.open(bucket, key, version_id.as_deref()).await?, Conditions::on_source(&call.exchange));
     conditions.check_expectation(&source.head)?;
     if conditions.is_cached(&source.head) {
         return Err(s3_error!(PreconditionFailed, "the source has not changed"));
     }
-    Ok(source)
+    Ok((source, which(version_id.as_deref())?))
 }
 
 fn source_range(text: &str, size: u64) -> S3Result<Range<u64>> {

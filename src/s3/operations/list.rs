@@ -1,4 +1,4 @@
-//! The listings of a bucket's objects and uploads.
+//! The listings of a bucket's objects, versions and uploads.
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
@@ -8,8 +8,9 @@ use s3s::{S3Result, s3_error};
 
 use super::page::{self, Page, Query};
 use super::{Answer, Call, answer, initiator, owner};
-use crate::catalog::{Head, PendingUpload};
+use crate::catalog::{Head, ListedVersion, PendingUpload};
 use crate::s3::metadata::{etag, timestamp};
+use crate::s3::names::{object_id, which};
 use crate::s3::request;
 
 const ESCAPED: &AsciiSet = &request::ESCAPED.remove(b'/');
@@ -79,7 +80,7 @@ async fn query<'a>(
         prefix: prefix.as_deref().unwrap_or_default(),
         delimiter: delimiter.as_deref().filter(|delimiter| !delimiter.is_empty()),
         after: after.as_deref().unwrap_or_default(),
-        after_upload: None,
+        within: None,
         limit: page::limit(limit)?,
     })
 }
@@ -131,23 +132,46 @@ pub async fn objects_v2(call: Call<'_>, input: ListObjectsV2Input) -> Answer<Lis
     })
 }
 
-/// Each object is its own only version. Tools that empty a bucket ask for these.
 pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<ListObjectVersionsOutput> {
     let query =
         query(&call, &input.bucket, [&input.prefix, &input.delimiter, &input.key_marker], input.max_keys)
             .await?;
-    let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
-    let version = |Object { key, e_tag, size, last_modified, owner, .. }| ObjectVersion {
-        key,
-        e_tag,
-        size,
-        last_modified,
-        owner,
-        is_latest: Some(true),
-        version_id: Some("null".into()),
-        storage_class: Some(ObjectVersionStorageClass::from_static(STORAGE_CLASS)),
-        ..Default::default()
+    let below = match input.version_id_marker.as_deref().filter(|marker| !marker.is_empty()) {
+        Some(marker) => {
+            let sequence = call
+                .service
+                .index
+                .sequence_of(&object_id(&input.bucket, query.after)?, which(Some(marker))?)
+                .await?;
+            // If it has been deleted, the key is listed from its latest version, so that none is missed.
+            Some(sequence.unwrap_or(u64::MAX).to_string())
+        }
+        None => None,
     };
+    let query = Query { within: below.as_deref(), ..query };
+    let (encoding, page) =
+        (Encoding::new(input.encoding_type.as_ref())?, query.page::<ListedVersion>(call.service).await?);
+    let (mut versions, mut markers) = (Vec::new(), Vec::new());
+    for (key, ListedVersion { head, is_latest }) in &page.rows {
+        let (key, version_id, is_latest) =
+            (Some(encoding.text(key)), Some(head.version_id()), Some(*is_latest));
+        let (last_modified, owner) = (timestamp(head.modified), owner());
+        match head.is_marker {
+            true => markers.push(DeleteMarkerEntry { key, version_id, is_latest, last_modified, owner }),
+            false => versions.push(ObjectVersion {
+                key,
+                version_id,
+                is_latest,
+                last_modified,
+                owner,
+                e_tag: etag(head),
+                size: Some(head.size as i64),
+                storage_class: Some(ObjectVersionStorageClass::from_static(STORAGE_CLASS)),
+                ..Default::default()
+            }),
+        }
+    }
+    let last = page.rows.last().filter(|(key, _)| Some(key) == page.next.as_ref());
     answer(ListObjectVersionsOutput {
         prefix: Some(encoding.text(query.prefix)),
         delimiter: encoding.optional(query.delimiter),
@@ -155,8 +179,9 @@ pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<
         max_keys: Some(query.limit as i32),
         is_truncated: Some(page.next.is_some()),
         next_key_marker: encoding.optional(page.next.as_deref()),
-        next_version_id_marker: page.next.as_ref().map(|_| "null".into()),
-        versions: encoding.objects(&page, true).map(|objects| objects.into_iter().map(version).collect()),
+        next_version_id_marker: last.map(|(_, last)| last.head.version_id()),
+        versions: Some(versions),
+        delete_markers: Some(markers),
         common_prefixes: encoding.prefixes(&page),
         name: Some(input.bucket),
         version_id_marker: input.version_id_marker.or(Some(String::new())),
@@ -169,7 +194,7 @@ pub async fn uploads(call: Call<'_>, input: ListMultipartUploadsInput) -> Answer
     let query =
         query(&call, &input.bucket, [&input.prefix, &input.delimiter, &input.key_marker], input.max_uploads)
             .await?;
-    let query = Query { after_upload: input.upload_id_marker.as_deref(), ..query };
+    let query = Query { within: input.upload_id_marker.as_deref(), ..query };
     let (encoding, page) = (Encoding::new(input.encoding_type.as_ref())?, query.page(call.service).await?);
     let describe = |(key, upload): &(String, PendingUpload)| MultipartUpload {
         key: Some(encoding.text(key)),

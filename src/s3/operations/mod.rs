@@ -1,26 +1,34 @@
 //! The operations that are supported. `s3s` answers every other with `NotImplemented`.
 
+mod attributes;
 mod buckets;
 mod complete;
 mod copy;
 mod delete;
+mod lacking;
+mod lifecycle;
 mod list;
+mod locks;
 mod multipart;
 mod page;
 mod read;
 mod settings;
+mod tags;
 mod write;
 
 use std::sync::Arc;
 
+use axum::http::{HeaderMap, HeaderValue};
 use s3s::dto::*;
-use s3s::{S3, S3Request, S3Response, S3Result};
+use s3s::{S3, S3Error, S3Request, S3Response, S3Result};
 
 use super::OWNER;
-use super::names::{bucket_id, object_id};
-use super::request::Exchange;
+use super::names::{bucket_id, object_id, which};
+use super::request::{Exchange, VERSION_HEADER};
+use crate::attributes::{Attributes, Versioning};
+use crate::catalog::{Edit, Head};
 use crate::id::MessageId;
-use crate::service::{OpenMessage, Service, ServiceError};
+use crate::service::{Message, OpenMessage, Right, Service, ServiceError};
 
 pub struct Operations {
     pub service: Arc<Service>,
@@ -52,12 +60,12 @@ operations! {
     list_buckets(ListBucketsInput) -> ListBucketsOutput = buckets::list;
     delete_bucket(DeleteBucketInput) -> DeleteBucketOutput = buckets::delete;
     get_bucket_location(GetBucketLocationInput) -> GetBucketLocationOutput = buckets::location;
-    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = buckets::versioning;
     put_object(PutObjectInput) -> PutObjectOutput = write::put;
     copy_object(CopyObjectInput) -> CopyObjectOutput = copy::object;
+    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = copy::part;
     get_object(GetObjectInput) -> GetObjectOutput = read::get;
     head_object(HeadObjectInput) -> HeadObjectOutput = read::head;
-    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = read::tags;
+    get_object_attributes(GetObjectAttributesInput) -> GetObjectAttributesOutput = attributes::attributes;
     delete_object(DeleteObjectInput) -> DeleteObjectOutput = delete::one;
     delete_objects(DeleteObjectsInput) -> DeleteObjectsOutput = delete::many;
     list_objects(ListObjectsInput) -> ListObjectsOutput = list::objects;
@@ -66,38 +74,50 @@ operations! {
     list_multipart_uploads(ListMultipartUploadsInput) -> ListMultipartUploadsOutput = list::uploads;
     create_multipart_upload(CreateMultipartUploadInput) -> CreateMultipartUploadOutput = multipart::create;
     upload_part(UploadPartInput) -> UploadPartOutput = multipart::upload_part;
-    upload_part_copy(UploadPartCopyInput) -> UploadPartCopyOutput = copy::part;
     list_parts(ListPartsInput) -> ListPartsOutput = multipart::list_parts;
-    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete;
     abort_multipart_upload(AbortMultipartUploadInput) -> AbortMultipartUploadOutput = multipart::abort;
-    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = settings::policy;
+    complete_multipart_upload(CompleteMultipartUploadInput) -> CompleteMultipartUploadOutput = complete::complete;
+    get_object_tagging(GetObjectTaggingInput) -> GetObjectTaggingOutput = tags::of_object;
+    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = tags::of_bucket;
+    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = tags::clear_bucket;
+    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = tags::clear_object;
+    put_object_tagging(PutObjectTaggingInput) -> PutObjectTaggingOutput = tags::set_on_object;
+    put_bucket_tagging(PutBucketTaggingInput) -> PutBucketTaggingOutput = tags::set_on_bucket;
+    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = locks::configuration;
+    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = locks::retention;
+    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = locks::legal_hold;
+    put_object_lock_configuration(PutObjectLockConfigurationInput) -> PutObjectLockConfigurationOutput = locks::configure;
+    put_object_retention(PutObjectRetentionInput) -> PutObjectRetentionOutput = locks::retain;
+    put_object_legal_hold(PutObjectLegalHoldInput) -> PutObjectLegalHoldOutput = locks::hold;
+    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = lifecycle::rules;
+    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = lifecycle::clear_rules;
+    put_bucket_lifecycle_configuration(PutBucketLifecycleConfigurationInput) -> PutBucketLifecycleConfigurationOutput = lifecycle::set_rules;
+    get_bucket_versioning(GetBucketVersioningInput) -> GetBucketVersioningOutput = settings::versioning;
     get_bucket_cors(GetBucketCorsInput) -> GetBucketCorsOutput = settings::cors;
-    get_bucket_lifecycle_configuration(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = settings::lifecycle;
-    get_object_lock_configuration(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = settings::lock;
-    get_bucket_tagging(GetBucketTaggingInput) -> GetBucketTaggingOutput = settings::tags;
-    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = settings::website;
-    get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = settings::replication;
-    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = settings::ownership;
-    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = settings::public_access;
-    get_object_retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = settings::retention;
-    get_object_legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = settings::legal_hold;
-    get_bucket_notification_configuration(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput = settings::notification;
-    get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = settings::logging;
-    get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput = settings::acceleration;
-    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = settings::delete_policy;
-    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = settings::delete_cors;
-    delete_bucket_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = settings::delete_lifecycle;
-    delete_bucket_tagging(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = settings::delete_tags;
-    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = settings::delete_website;
-    delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = settings::delete_replication;
-    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = settings::acl;
-    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = settings::set_acl;
-    get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput = settings::payer;
-    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = settings::policy_status;
-    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = settings::encryption;
-    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = settings::object_acl;
-    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = settings::set_object_acl;
-    delete_object_tagging(DeleteObjectTaggingInput) -> DeleteObjectTaggingOutput = settings::delete_object_tags;
+    delete_bucket_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = settings::clear_cors;
+    get_bucket_encryption(GetBucketEncryptionInput) -> GetBucketEncryptionOutput = settings::default_encryption;
+    put_bucket_versioning(PutBucketVersioningInput) -> PutBucketVersioningOutput = settings::set_versioning;
+    put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = settings::set_cors;
+    put_bucket_encryption(PutBucketEncryptionInput) -> PutBucketEncryptionOutput = settings::demand_encryption;
+    delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = settings::clear_encryption;
+    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = lacking::policy;
+    get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = lacking::website;
+    get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = lacking::replication;
+    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = lacking::ownership;
+    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = lacking::public_access;
+    get_bucket_notification_configuration(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput = lacking::notification;
+    get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = lacking::logging;
+    get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput = lacking::acceleration;
+    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = lacking::delete_policy;
+    delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = lacking::delete_website;
+    delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = lacking::delete_replication;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = lacking::acl;
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = lacking::set_acl;
+    get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput = lacking::payer;
+    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = lacking::policy_status;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = lacking::object_acl;
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = lacking::set_object_acl;
+    put_bucket_policy(PutBucketPolicyInput) -> PutBucketPolicyOutput = lacking::set_policy;
 }
 
 impl Call<'_> {
@@ -106,21 +126,76 @@ impl Call<'_> {
         encryption(self.service.config.key_file.is_some())
     }
 
-    /// The id of a bucket that exists.
-    async fn bucket(&self, bucket: &str) -> S3Result<MessageId> {
-        let id = bucket_id(bucket)?;
-        self.service.index.find(&id).await?;
-        Ok(id)
+    async fn find_bucket(&self, bucket: &str) -> S3Result<Arc<Message>> {
+        Ok(self.service.index.find(&bucket_id(bucket)?).await?)
     }
 
-    /// The bucket is looked up only to tell which of the two is missing.
-    async fn open(&self, bucket: &str, key: &str) -> S3Result<Arc<OpenMessage>> {
-        let opened = self.service.index.open(&object_id(bucket, key)?).await;
-        if let Err(ServiceError::NoSuchMessage(_)) = opened {
-            self.bucket(bucket).await?;
-        }
-        Ok(opened?)
+    /// The id of a bucket that exists.
+    async fn bucket(&self, bucket: &str) -> S3Result<MessageId> {
+        Ok(self.find_bucket(bucket).await?.head.id.clone())
     }
+
+    async fn open(&self, bucket: &str, key: &str, version: Option<&str>) -> S3Result<Arc<OpenMessage>> {
+        let id = object_id(bucket, key)?;
+        match self.service.index.open_version(&id, which(version)?).await {
+            Ok(object) => Ok(object),
+            Err(error) => Err(self.explain_absence(bucket, &id, error).await?),
+        }
+    }
+
+    async fn amend(&self, bucket: &str, key: &str, version: Option<&str>, edit: Edit) -> S3Result<Head> {
+        let target = (object_id(bucket, key)?, which(version)?);
+        self.bucket(bucket).await?;
+        Ok(self.service.uploads.amend(target, edit, self.bypasses_governance(bucket)).await?)
+    }
+
+    /// The tags and locks that a write asks for.
+    async fn attributes(&self, bucket: &str) -> S3Result<Attributes> {
+        Ok(Attributes { tags: tags::in_header(&self.exchange)?, ..locks::in_headers(self, bucket).await? })
+    }
+
+    fn bypasses_governance(&self, bucket: &str) -> bool {
+        let header = self.exchange.header("x-amz-bypass-governance-retention");
+        header.is_some_and(|wish| wish.eq_ignore_ascii_case("true"))
+            && self.exchange.caller.may(Right::Configure, bucket, "")
+    }
+
+    /// Tells a missing bucket from a missing key, and says whether a delete marker is in the way.
+    async fn explain_absence(&self, bucket: &str, id: &MessageId, error: ServiceError) -> S3Result<S3Error> {
+        let mut headers = HeaderMap::new();
+        let is_marker = match error {
+            ServiceError::IsMarker => true,
+            ServiceError::NoSuchVersion => self.find_bucket(bucket).await.map(|_| false)?,
+            ServiceError::NoSuchMessage(_) => {
+                let is_versioned =
+                    self.find_bucket(bucket).await?.head.attributes.settings().versioning != Versioning::Off;
+                let latest = if is_versioned {
+                    self.service.index.versions_of(id, u64::MAX, 1).await?.pop()
+                } else {
+                    None
+                };
+                let marker =
+                    latest.filter(|latest| latest.head.is_marker).map(|latest| latest.head.version_id());
+                if let Some(Ok(version)) = marker.as_ref().map(HeaderValue::try_from) {
+                    headers.insert(VERSION_HEADER, version);
+                }
+                marker.is_some()
+            }
+            _ => return Ok(error.into()),
+        };
+        headers.insert(
+            "x-amz-delete-marker",
+            HeaderValue::from_static(if is_marker { "true" } else { "false" }),
+        );
+        let mut error = S3Error::from(error);
+        error.set_headers(headers);
+        Ok(error)
+    }
+}
+
+/// An answer names a version only if it has an id of its own.
+fn shown_version(head: &Head) -> Option<String> {
+    head.attributes.kept.then(|| head.version_id())
 }
 
 fn answer<Output>(output: Output) -> Answer<Output> {

@@ -34,7 +34,11 @@ pub async fn create(
             ]);
         }
     }
-    let upload = call.service.uploads.begin(object_id(&input.bucket, &input.key)?, metadata).await?;
+    let upload = call
+        .service
+        .uploads
+        .begin(object_id(&input.bucket, &input.key)?, metadata, call.attributes(&input.bucket).await?)
+        .await?;
     answer(CreateMultipartUploadOutput {
         bucket: Some(input.bucket),
         key: Some(input.key),

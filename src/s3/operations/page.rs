@@ -2,7 +2,7 @@
 
 use s3s::{S3Result, s3_error};
 
-use crate::catalog::{Head, PendingUpload, end_of_prefix};
+use crate::catalog::{Head, ListedVersion, PendingUpload, end_of_prefix};
 use crate::id::MessageId;
 use crate::service::{Service, ServiceError};
 
@@ -20,8 +20,8 @@ pub struct Query<'a> {
     pub delimiter: Option<&'a str>,
     /// The page begins after this key or common prefix.
     pub after: &'a str,
-    /// With this, it begins at that key, with the uploads after this one.
-    pub after_upload: Option<&'a str>,
+    /// With this, it begins at that key: with the uploads after this one, or the versions below this sequence.
+    pub within: Option<&'a str>,
     pub limit: usize,
 }
 
@@ -33,7 +33,7 @@ pub struct Page<Row> {
     pub next: Option<String>,
 }
 
-/// Where a fetch begins: at an id, and among its uploads after a name.
+/// Where a fetch begins: at an id, and among its uploads or versions after one.
 type Cursor = (String, String);
 
 pub trait Listed: Sized + Send {
@@ -65,6 +65,25 @@ impl Listed for Head {
 
     fn following(&self) -> Cursor {
         (format!("{}{LEAST}", self.id()), String::new())
+    }
+}
+
+impl Listed for ListedVersion {
+    async fn fetch(
+        service: &Service,
+        from: &Cursor,
+        to: &str,
+        limit: usize,
+    ) -> Result<Vec<Self>, ServiceError> {
+        service.index.versions((&from.0, from.1.parse().unwrap_or(u64::MAX)), to, limit).await
+    }
+
+    fn id(&self) -> &str {
+        self.head.id.as_str()
+    }
+
+    fn following(&self) -> Cursor {
+        (self.id().into(), self.head.sequence.to_string())
     }
 }
 
@@ -133,7 +152,7 @@ impl Query<'_> {
     }
 
     fn start(&self) -> Cursor {
-        let [after, upload] = [self.after, self.after_upload.unwrap_or_default()]
+        let [after, upload] = [self.after, self.within.unwrap_or_default()]
             .map(|text| text.split('\0').next().unwrap_or_default());
         let bucket = self.bucket.as_str();
         let resumed = match self.common_prefix(after) {

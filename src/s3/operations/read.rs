@@ -7,40 +7,29 @@ use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_T
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use bytes::Bytes;
 use futures_util::{Stream, stream};
-use s3s::dto::{
-    GetObjectInput, GetObjectOutput, GetObjectTaggingInput, GetObjectTaggingOutput, HeadObjectInput,
-    HeadObjectOutput, StreamingBlob,
-};
+use s3s::dto::{GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput, StreamingBlob};
 use s3s::{S3Error, S3Response, S3Result, s3_error};
 
-use super::{Answer, Call, answer, encryption};
+use super::{Answer, Call, encryption, locks};
+use crate::catalog::Head;
 use crate::conditions::{Selection, selection};
 use crate::s3::checksum::{FULL_OBJECT, TYPE_FIELD};
 use crate::s3::conditions::{Conditions, validators};
-use crate::s3::metadata::{CONTENT_HEADERS, is_checksum, is_descriptive};
-use crate::s3::names::check_version;
-use crate::s3::request::Exchange;
+use crate::s3::metadata::{CONTENT_HEADERS, is_checksum, is_descriptive, precise_time};
+use crate::s3::request::{Exchange, VERSION_HEADER};
 use crate::service::{Message, OpenMessage, ServiceError};
 
 pub async fn get(call: Call<'_>, input: GetObjectInput) -> Answer<GetObjectOutput> {
-    check_version(input.version_id.as_deref())?;
-    let object = call.open(&input.bucket, &input.key).await?;
+    let object = call.open(&input.bucket, &input.key, input.version_id.as_deref()).await?;
     let (range, headers) = select(&call.exchange, &object, input.part_number)?;
     let body = StreamingBlob::wrap(bytes(&call, object, range).await?);
     Ok(S3Response::with_headers(GetObjectOutput { body: Some(body), ..Default::default() }, headers))
 }
 
 pub async fn head(call: Call<'_>, input: HeadObjectInput) -> Answer<HeadObjectOutput> {
-    check_version(input.version_id.as_deref())?;
-    let object = call.open(&input.bucket, &input.key).await?;
+    let object = call.open(&input.bucket, &input.key, input.version_id.as_deref()).await?;
     let (_, headers) = select(&call.exchange, &object, input.part_number)?;
     Ok(S3Response::with_headers(HeadObjectOutput::default(), headers))
-}
-
-/// No object can be given any. The AWS CLI asks before it copies a large one.
-pub async fn tags(call: Call<'_>, input: GetObjectTaggingInput) -> Answer<GetObjectTaggingOutput> {
-    call.open(&input.bucket, &input.key).await?;
-    answer(GetObjectTaggingOutput::default())
 }
 
 /// The request stays admitted until the stream is dropped.
@@ -70,6 +59,7 @@ fn select(exchange: &Exchange, object: &Message, part: Option<i32>) -> S3Result<
     if let Some(encryption) = encryption(object.is_sealed()) {
         set(&mut headers, "x-amz-server-side-encryption", encryption.as_str());
     }
+    describe_version(exchange, head, &mut headers);
     set(&mut headers, ACCEPT_RANGES, "bytes");
     set(&mut headers, CONTENT_TYPE, "binary/octet-stream");
     for (name, value) in head.metadata.iter().filter(|(name, _)| is_descriptive(name)) {
@@ -112,6 +102,23 @@ fn select(exchange: &Exchange, object: &Message, part: Option<i32>) -> S3Result<
     let range = portion.unwrap_or(0..head.size);
     headers.insert(CONTENT_LENGTH, (range.end - range.start).into());
     Ok((range, headers))
+}
+
+fn describe_version(exchange: &Exchange, head: &Head, headers: &mut HeaderMap) {
+    let attributes = &head.attributes;
+    if attributes.kept || exchange.query.get("versionId").is_some() {
+        set(headers, VERSION_HEADER, head.version_id());
+    }
+    if !attributes.tags.is_empty() {
+        set(headers, "x-amz-tagging-count", attributes.tags.len());
+    }
+    if let Some(retention) = attributes.retention {
+        set(headers, locks::MODE_HEADER, locks::name_of(retention.mode));
+        set(headers, locks::UNTIL_HEADER, humantime::format_rfc3339_millis(precise_time(retention.until)));
+    }
+    if let Some(is_held) = attributes.legal_hold {
+        set(headers, locks::HOLD_HEADER, locks::status_of(is_held));
+    }
 }
 
 fn unsatisfiable(size: u64) -> S3Error {

@@ -1,130 +1,164 @@
-//! The settings of buckets and objects that Tannery lacks. Each reads as S3's does before it is set, and
-//! can be deleted. Setting one is refused.
+//! A bucket's versioning, encryption and CORS rules.
 
 use s3s::dto::*;
-use s3s::{S3ErrorCode, s3_error};
+use s3s::{S3Result, s3_error};
 
-use super::{Answer, Call, OWNER, answer, owner};
-use crate::s3::error::custom;
-use crate::s3::names::check_version;
+use super::lacking::absent;
+use super::{Answer, Call, answer, encryption};
+use crate::attributes::{CorsRule, Versioning};
+use crate::s3::names::bucket_id;
 
-/// Operations on a bucket whose answer is always the same.
-macro_rules! constant {
-    ($($name:ident($input:ty) -> $output:ty = $answer:expr;)*) => {$(
-        pub async fn $name(call: Call<'_>, input: $input) -> Answer<$output> {
-            call.bucket(&input.bucket).await?;
-            $answer
-        }
-    )*};
-}
+/// Every write to a bucket reads its settings.
+const MAX_RULE_BYTES: usize = 256 << 10;
 
-constant! {
-    policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = absent("NoSuchBucketPolicy");
-    cors(GetBucketCorsInput) -> GetBucketCorsOutput = absent("NoSuchCORSConfiguration");
-    lifecycle(GetBucketLifecycleConfigurationInput) -> GetBucketLifecycleConfigurationOutput = absent("NoSuchLifecycleConfiguration");
-    lock(GetObjectLockConfigurationInput) -> GetObjectLockConfigurationOutput = absent("ObjectLockConfigurationNotFoundError");
-    tags(GetBucketTaggingInput) -> GetBucketTaggingOutput = absent("NoSuchTagSet");
-    website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = absent("NoSuchWebsiteConfiguration");
-    replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = absent("ReplicationConfigurationNotFoundError");
-    ownership(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = absent("OwnershipControlsNotFoundError");
-    public_access(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = absent("NoSuchPublicAccessBlockConfiguration");
-    retention(GetObjectRetentionInput) -> GetObjectRetentionOutput = without_locks();
-    legal_hold(GetObjectLegalHoldInput) -> GetObjectLegalHoldOutput = without_locks();
-    notification(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput = empty();
-    logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = empty();
-    acceleration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput = empty();
-    delete_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = empty();
-    delete_cors(DeleteBucketCorsInput) -> DeleteBucketCorsOutput = empty();
-    delete_lifecycle(DeleteBucketLifecycleInput) -> DeleteBucketLifecycleOutput = empty();
-    delete_tags(DeleteBucketTaggingInput) -> DeleteBucketTaggingOutput = empty();
-    delete_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = empty();
-    delete_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = empty();
-    acl(GetBucketAclInput) -> GetBucketAclOutput = answer(GetBucketAclOutput { grants: private(), owner: owner() });
-    payer(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput =
-        answer(GetBucketRequestPaymentOutput { payer: Some(Payer::from_static(Payer::BUCKET_OWNER)) });
-    policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput =
-        answer(GetBucketPolicyStatusOutput { policy_status: Some(PolicyStatus { is_public: Some(false) }) });
-}
+const MAX_CORS_RULES: usize = 100;
+const CORS_METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
 
-pub async fn set_acl(call: Call<'_>, input: PutBucketAclInput) -> Answer<PutBucketAclOutput> {
-    call.bucket(&input.bucket).await?;
-    keep_private(input.access_control_policy)
-}
-
-pub async fn encryption(
+pub async fn versioning(
     call: Call<'_>,
-    input: GetBucketEncryptionInput,
-) -> Answer<GetBucketEncryptionOutput> {
-    call.bucket(&input.bucket).await?;
-    let Some(sse_algorithm) = call.encryption() else {
-        return absent("ServerSideEncryptionConfigurationNotFoundError");
+    input: GetBucketVersioningInput,
+) -> Answer<GetBucketVersioningOutput> {
+    let status = match call.find_bucket(&input.bucket).await?.head.attributes.settings().versioning {
+        Versioning::Off => None,
+        Versioning::Enabled => Some(BucketVersioningStatus::ENABLED),
+        Versioning::Suspended => Some(BucketVersioningStatus::SUSPENDED),
     };
-    let by_default = ServerSideEncryptionByDefault { sse_algorithm, kms_master_key_id: None };
-    let rule = ServerSideEncryptionRule {
-        apply_server_side_encryption_by_default: Some(by_default),
-        ..Default::default()
-    };
-    answer(GetBucketEncryptionOutput {
-        server_side_encryption_configuration: Some(ServerSideEncryptionConfiguration { rules: vec![rule] }),
+    answer(GetBucketVersioningOutput {
+        status: status.map(BucketVersioningStatus::from_static),
+        mfa_delete: None,
     })
 }
 
-pub async fn object_acl(call: Call<'_>, input: GetObjectAclInput) -> Answer<GetObjectAclOutput> {
-    check_version(input.version_id.as_deref())?;
-    call.open(&input.bucket, &input.key).await?;
-    answer(GetObjectAclOutput { grants: private(), owner: owner(), ..Default::default() })
-}
-
-pub async fn set_object_acl(call: Call<'_>, input: PutObjectAclInput) -> Answer<PutObjectAclOutput> {
-    check_version(input.version_id.as_deref())?;
-    call.open(&input.bucket, &input.key).await?;
-    keep_private(input.access_control_policy)
-}
-
-pub async fn delete_object_tags(
+pub async fn set_versioning(
     call: Call<'_>,
-    input: DeleteObjectTaggingInput,
-) -> Answer<DeleteObjectTaggingOutput> {
-    check_version(input.version_id.as_deref())?;
-    call.open(&input.bucket, &input.key).await?;
-    empty()
+    input: PutBucketVersioningInput,
+) -> Answer<PutBucketVersioningOutput> {
+    let VersioningConfiguration { status, mfa_delete } = input.versioning_configuration;
+    if mfa_delete.is_some_and(|wanted| wanted.as_str() != MFADelete::DISABLED) {
+        return Err(s3_error!(NotImplemented, "second factors are not supported; use object lock"));
+    }
+    let versioning = match status.as_ref().map(BucketVersioningStatus::as_str) {
+        Some(BucketVersioningStatus::ENABLED) => Versioning::Enabled,
+        Some(BucketVersioningStatus::SUSPENDED) => Versioning::Suspended,
+        _ => return Err(s3_error!(MalformedXML, "the status of versioning is Enabled or Suspended")),
+    };
+    call.service
+        .buckets
+        .configure(bucket_id(&input.bucket)?, move |settings| settings.versioning = versioning)
+        .await?;
+    answer(PutBucketVersioningOutput {})
 }
 
-fn private() -> Option<Vec<Grant>> {
-    let grantee = Grantee {
-        type_: Type::from_static(Type::CANONICAL_USER),
-        id: Some(OWNER.into()),
-        display_name: Some(OWNER.into()),
-        email_address: None,
-        uri: None,
+pub async fn default_encryption(
+    call: Call<'_>,
+    input: GetBucketEncryptionInput,
+) -> Answer<GetBucketEncryptionOutput> {
+    let Some(sse_algorithm) =
+        encryption(call.find_bucket(&input.bucket).await?.head.attributes.settings().encryption)
+    else {
+        return absent("ServerSideEncryptionConfigurationNotFoundError");
     };
-    let permission = Permission::from_static(Permission::FULL_CONTROL);
-    Some(vec![Grant { grantee: Some(grantee), permission: Some(permission) }])
+    let by_default = Some(ServerSideEncryptionByDefault { sse_algorithm, kms_master_key_id: None });
+    let rules = vec![ServerSideEncryptionRule {
+        apply_server_side_encryption_by_default: by_default,
+        bucket_key_enabled: None,
+    }];
+    answer(GetBucketEncryptionOutput {
+        server_side_encryption_configuration: Some(ServerSideEncryptionConfiguration { rules }),
+    })
 }
 
-/// An ACL in the headers has been refused before, unless it is a private one.
-fn keep_private<Output: Default>(policy: Option<AccessControlPolicy>) -> Answer<Output> {
-    let is_owners = |grant: &Grant| {
-        grant.grantee.as_ref().is_some_and(|grantee| grantee.id.as_deref() == Some(OWNER))
-            && grant.permission.as_ref().is_some_and(|right| right.as_str() == Permission::FULL_CONTROL)
+pub async fn demand_encryption(
+    call: Call<'_>,
+    input: PutBucketEncryptionInput,
+) -> Answer<PutBucketEncryptionOutput> {
+    let is_offered = |rule: &ServerSideEncryptionRule| {
+        let wanted = rule.apply_server_side_encryption_by_default.as_ref();
+        wanted.is_some_and(|wanted| {
+            Some(&wanted.sse_algorithm) == call.encryption().as_ref() && wanted.kms_master_key_id.is_none()
+        })
     };
-    match policy.and_then(|policy| policy.grants).unwrap_or_default().iter().all(is_owners) {
-        true => empty(),
-        false => Err(s3_error!(NotImplemented, "the only ACL is private")),
+    if !matches!(&input.server_side_encryption_configuration.rules[..], [only] if is_offered(only)) {
+        return Err(s3_error!(
+            NotImplemented,
+            "the only encryption is AES256, on a server that has a key_file"
+        ));
+    }
+    call.service.buckets.configure(bucket_id(&input.bucket)?, |settings| settings.encryption = true).await?;
+    answer(PutBucketEncryptionOutput {})
+}
+
+pub async fn clear_encryption(
+    call: Call<'_>,
+    input: DeleteBucketEncryptionInput,
+) -> Answer<DeleteBucketEncryptionOutput> {
+    call.service.buckets.configure(bucket_id(&input.bucket)?, |settings| settings.encryption = false).await?;
+    answer(DeleteBucketEncryptionOutput {})
+}
+
+pub async fn cors(call: Call<'_>, input: GetBucketCorsInput) -> Answer<GetBucketCorsOutput> {
+    let shown = |rule: CorsRule| CORSRule {
+        id: rule.id,
+        allowed_origins: rule.origins,
+        allowed_methods: rule.methods,
+        allowed_headers: Some(rule.headers),
+        expose_headers: Some(rule.expose),
+        max_age_seconds: rule.max_age,
+    };
+    match &call.find_bucket(&input.bucket).await?.head.attributes.settings().cors[..] {
+        [] => absent("NoSuchCORSConfiguration"),
+        rules => answer(GetBucketCorsOutput { cors_rules: Some(rules.iter().cloned().map(shown).collect()) }),
     }
 }
 
-fn absent<Output>(code: &'static str) -> Answer<Output> {
-    Err(custom(axum::http::StatusCode::NOT_FOUND, code, "the bucket has no such configuration"))
+pub async fn set_cors(call: Call<'_>, input: PutBucketCorsInput) -> Answer<PutBucketCorsOutput> {
+    let rules: Vec<_> =
+        input.cors_configuration.cors_rules.into_iter().map(cors_rule).collect::<S3Result<_>>()?;
+    if !(1..=MAX_CORS_RULES).contains(&rules.len()) {
+        return Err(s3_error!(MalformedXML, "there must be 1 to {MAX_CORS_RULES} rules"));
+    }
+    check_size(&rules)?;
+    call.service
+        .buckets
+        .configure(bucket_id(&input.bucket)?, move |settings| settings.cors.clone_from(&rules))
+        .await?;
+    answer(PutBucketCorsOutput {})
 }
 
-fn without_locks<Output>() -> Answer<Output> {
-    Err(s3s::S3Error::with_message(
-        S3ErrorCode::InvalidRequest,
-        "Bucket is missing Object Lock Configuration",
-    ))
+pub async fn clear_cors(call: Call<'_>, input: DeleteBucketCorsInput) -> Answer<DeleteBucketCorsOutput> {
+    call.service.buckets.configure(bucket_id(&input.bucket)?, |settings| settings.cors.clear()).await?;
+    answer(DeleteBucketCorsOutput {})
 }
 
-fn empty<Output: Default>() -> Answer<Output> {
-    answer(Output::default())
+fn cors_rule(rule: CORSRule) -> S3Result<CorsRule> {
+    let rule = CorsRule {
+        id: rule.id,
+        origins: rule.allowed_origins,
+        methods: rule.allowed_methods,
+        headers: rule.allowed_headers.unwrap_or_default(),
+        expose: rule.expose_headers.unwrap_or_default(),
+        max_age: rule.max_age_seconds,
+    };
+    if let Some(method) = rule.methods.iter().find(|method| !CORS_METHODS.contains(&method.as_str())) {
+        return Err(s3_error!(
+            InvalidRequest,
+            "{method:?} is none of the methods {}",
+            CORS_METHODS.join(", ")
+        ));
+    }
+    let is_fit =
+        |text: &&String| text.matches('*').count() <= 1 && text.bytes().all(|byte| byte.is_ascii_graphic());
+    match rule.origins.iter().chain(&rule.headers).chain(&rule.expose).find(|text| !is_fit(text)) {
+        Some(text) => {
+            Err(s3_error!(InvalidRequest, "{text:?} must be one word of ASCII, with at most one *"))
+        }
+        None => Ok(rule),
+    }
+}
+
+pub fn check_size(rules: &impl serde::Serialize) -> S3Result<()> {
+    match serde_json::to_vec(rules).is_ok_and(|json| json.len() <= MAX_RULE_BYTES) {
+        true => Ok(()),
+        false => Err(s3_error!(MaxMessageLengthExceeded, "the rules may take {MAX_RULE_BYTES} bytes")),
+    }
 }

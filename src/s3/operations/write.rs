@@ -3,8 +3,8 @@
 use s3s::S3Result;
 use s3s::dto::*;
 
-use super::{Answer, Call, answer};
-use crate::blob::CodeRequest;
+use super::{Answer, Call, answer, shown_version};
+use crate::attributes::Attributes;
 use crate::catalog::{Condition, Head};
 use crate::id::MessageId;
 use crate::s3::checksum::with_checksums;
@@ -20,29 +20,33 @@ pub async fn put(call: Call<'_>, input: PutObjectInput) -> Answer<PutObjectOutpu
     let digests = Digests::new(described_by(&call.exchange.headers)?, None, &refusal);
     let payload = Payload::of(&call.exchange, digests, true)?;
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
-    let head = store(&call, (call.bucket(&input.bucket).await?, id), payload, condition, &refusal).await?;
+    let head =
+        store(&call, (id, call.attributes(&input.bucket).await?), payload, condition, &refusal).await?;
     answer(with_checksums!(
         &head.metadata,
-        PutObjectOutput { e_tag: etag(&head), server_side_encryption: call.encryption() }
+        PutObjectOutput {
+            e_tag: etag(&head),
+            version_id: shown_version(&head),
+            server_side_encryption: call.encryption()
+        }
     ))
 }
 
 pub async fn store(
     call: &Call<'_>,
-    (bucket, id): (MessageId, MessageId),
+    (id, attributes): (MessageId, Attributes),
     Payload { size, body, digests }: Payload,
     condition: Condition,
     refusal: &Refusal,
 ) -> S3Result<Head> {
+    let inspector = Box::new(digests);
     let upload = Upload {
-        id,
-        code: CodeRequest::default(),
-        seal: None,
-        size,
+        pack: true,
         condition,
-        body,
-        inspector: Box::new(digests),
+        needs_bucket: true,
+        attributes,
+        inspector,
+        ..Upload::new(id, size, body)
     };
-    let stored = call.service.uploads.store_in(Some(bucket), upload).await;
-    Ok(stored.map_err(|error| refusal.explain(error))?.head)
+    Ok(call.service.uploads.store(upload).await.map_err(|error| refusal.explain(error))?.entry.head)
 }

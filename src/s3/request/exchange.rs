@@ -4,9 +4,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use axum::body::Body;
-use axum::extract::Request;
-use axum::http::header::CONTENT_TYPE;
-use axum::http::{Extensions, HeaderMap, Method};
+use axum::http::request::Parts;
+use axum::http::{Extensions, HeaderMap, Method, Uri};
 use parking_lot::Mutex;
 use s3s::{S3Result, s3_error};
 use tokio::sync::OwnedSemaphorePermit;
@@ -14,8 +13,10 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::host::Host;
 use super::query::Query;
 use super::signature::{Chain, Unverified};
+use super::{Caller, Visit};
 use crate::conditions::joined;
 use crate::s3::{Settings, metadata};
+use crate::service::Service;
 
 pub struct Exchange {
     pub method: Method,
@@ -27,8 +28,8 @@ pub struct Exchange {
     pub location: String,
     /// The same in path style.
     pub(super) path: String,
-    /// Known once `s3s` has routed it.
-    pub operation: OnceLock<String>,
+    pub caller: Caller,
+    pub visit: Arc<Visit>,
     pub(super) chain: Option<Chain>,
     /// Its place under `max_requests`. A transfer keeps the exchange until its last byte.
     pub(super) admission: OnceLock<OwnedSemaphorePermit>,
@@ -37,26 +38,20 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    /// Under the `domain`, buckets are hosts.
-    pub fn begin(request: Request, keys: &Settings, domain: Option<&str>) -> S3Result<Arc<Self>> {
-        let (head, body) = request.into_parts();
-        let is_form = |kind: String| kind.trim().to_ascii_lowercase().starts_with("multipart/form-data");
-        let query = Query::parse(&head.uri)?;
-        if head.method == Method::POST
-            && query.proper().next().is_none()
-            && joined(&head.headers, CONTENT_TYPE).is_some_and(is_form)
-        {
-            return Err(s3_error!(
-                NotImplemented,
-                "uploads from forms are not supported; use a presigned PUT"
-            ));
-        }
-        let host = Host::of(&head)?;
-        let hosted_bucket = host.bucket_under(domain)?;
-        let mut headers = query.merged_into(&head.headers)?;
-        let now = SystemTime::now();
-        let chain = Unverified { head: &head, query: &query, headers: &headers, hosted_bucket, keys, now }
-            .verify()?;
+    pub async fn begin(
+        (head, body): (Parts, Body),
+        visit: &Arc<Visit>,
+        service: &Service,
+        owner: &Settings,
+    ) -> S3Result<Arc<Self>> {
+        let (query, host) = (Query::parse(&head.uri)?, Host::of(&head)?);
+        let hosted_bucket = host.bucket_under(service.config.s3_domain.as_deref())?;
+        let (mut headers, now) = (query.merged_into(&head.headers)?, SystemTime::now());
+        let (caller, chain) = Caller::identify(service, owner, |keys| {
+            Unverified { head: &head, query: &query, headers: &headers, hosted_bucket, keys, now }.verify()
+        })
+        .await?;
+        visit.note_user(caller.name());
         if let Some(name) = query.placeholder_checksum().filter(|name| !head.headers.contains_key(name)) {
             headers.remove(name);
         }
@@ -74,10 +69,35 @@ impl Exchange {
             query,
             location,
             path,
-            operation: OnceLock::new(),
+            caller,
+            visit: visit.clone(),
             chain,
             admission: OnceLock::new(),
             body: Mutex::new(Some(body)),
+        }))
+    }
+
+    /// The `PUT` of a form's file to a path.
+    pub(super) fn of_form(
+        head: &Parts,
+        path: String,
+        headers: HeaderMap,
+        file: Body,
+        caller: Caller,
+        visit: &Arc<Visit>,
+    ) -> S3Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            method: Method::PUT,
+            host: Host::of(head)?,
+            headers,
+            query: Query::parse(&Uri::default())?,
+            location: head.uri.path().into(),
+            path,
+            caller,
+            visit: visit.clone(),
+            chain: None,
+            admission: OnceLock::new(),
+            body: Mutex::new(Some(file)),
         }))
     }
 

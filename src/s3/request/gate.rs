@@ -6,9 +6,9 @@ use axum::http::Method;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use s3s::{S3Result, s3_error};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Digests, Exchange, Payload, xml};
+use super::{Caller, Digests, Exchange, Payload, xml};
 use crate::blob::Metadata;
 use crate::s3::error::Refusal;
 use crate::service::{Inspector, Service, ServiceError, blocking};
@@ -27,10 +27,16 @@ pub struct Gate {
 }
 
 impl Gate {
+    pub fn place(&self) -> S3Result<OwnedSemaphorePermit> {
+        Ok(self.requests.clone().try_acquire_owned().map_err(|_| ServiceError::Busy("max_requests"))?)
+    }
+
     /// Returns the request's document, which is empty if it has none.
     pub async fn admit(&self, exchange: &Arc<Exchange>) -> S3Result<Bytes> {
-        let place =
-            self.requests.clone().try_acquire_owned().map_err(|_| ServiceError::Busy("max_requests"))?;
+        if matches!(exchange.caller, Caller::Anonymous(_)) && !exchange.method.is_safe() {
+            return Err(s3_error!(AccessDenied, "every change must be signed"));
+        }
+        let place = self.place()?;
         exchange.admission.get_or_init(|| place);
         exchange.host.check_unambiguous(&self.service, &exchange.path).await?;
         if exchange.has_document() { self.read_document(exchange).await } else { Ok(Bytes::new()) }

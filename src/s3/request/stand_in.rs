@@ -12,8 +12,8 @@ use super::query::ESCAPED;
 use super::{Exchange, unsupported};
 
 /// By the beginning of their names, the `x-amz-` headers that we read ourselves, as we do all others.
-const WITHHELD: [&str; 5] =
-    ["checksum-", "content-sha256", "copy-source-if-", "decoded-content-length", "meta-"];
+const WITHHELD: [&str; 6] =
+    ["checksum-", "content-sha256", "copy-source-if-", "decoded-content-length", "meta-", "object-lock-"];
 
 /// Called by `s3s` once it knows which operation a request is for.
 pub struct Routed {
@@ -50,10 +50,12 @@ pub fn stand_in(exchange: &Arc<Exchange>, document: Option<Bytes>) -> S3Result<H
 impl S3Access for Routed {
     async fn check(&self, context: &mut S3AccessContext<'_>) -> S3Result<()> {
         let exchange = Exchange::of(context.extensions_mut());
-        let operation = exchange.operation.get_or_init(|| context.s3_op().name().into());
+        let operation = context.s3_op().name().to_owned();
+        exchange.visit.operation.get_or_init(|| operation.clone());
         if context.extensions_mut().get::<Refused>().is_some() {
             return Err(s3_error!(AccessDenied));
         }
-        unsupported::check(&exchange, operation, self.seals)
+        exchange.caller.check(&operation, context.s3_path(), &exchange.query)?;
+        unsupported::check(&exchange, &operation, self.seals)
     }
 }

@@ -20,13 +20,10 @@ const fn lack(header: &'static str, harmless: &'static [&'static str], feature: 
 }
 
 /// These describe what is written. Reads and deletions ignore them, as S3's do.
-const IN_WRITES: [Lack; 8] = [
+const IN_WRITES: [Lack; 5] = [
     lack("x-amz-acl", &["private", "bucket-owner-full-control", "bucket-owner-read"], "ACLs"),
     lack("x-amz-grant-", &[], "ACLs"),
-    lack("x-amz-object-lock-", &["OFF"], "object locks"),
-    lack("x-amz-bucket-object-lock-", &["false"], "object locks"),
     lack("x-amz-storage-class", &["STANDARD"], "storage classes"),
-    lack("x-amz-tagging", &[], "tags"),
     lack("x-amz-website-", &[], "websites"),
     lack("x-amz-write-offset-", &[], "appends"),
 ];
@@ -53,6 +50,10 @@ const LISTING_PARAMETERS: [&str; 8] = [
 /// With `seals`, new objects are encrypted.
 pub fn check(exchange: &Exchange, operation: &str, seals: bool) -> S3Result<()> {
     let is_write = [Method::PUT, Method::POST].contains(&exchange.method);
+    let names_managed_key = exchange.headers.contains_key("x-amz-server-side-encryption-aws-kms-key-id");
+    if is_write && names_managed_key && !exchange.headers.contains_key("x-amz-server-side-encryption") {
+        return Err(s3_error!(InvalidArgument, "a managed key's id needs x-amz-server-side-encryption"));
+    }
     for (name, value) in exchange.headers.iter().filter(|(_, value)| !value.is_empty()) {
         let name = name.as_str();
         let is = |text: &&str| value.as_bytes().eq_ignore_ascii_case(text.as_bytes());

@@ -1,7 +1,12 @@
 //! What the devices have of a blob, without any help from the catalog.
 
+use std::ops::Range;
+
 use super::Accounting;
-use crate::blob::{self, Blob, Goal, ShardSet, Source, Trailer, TrailerError, read_trailer};
+use crate::blob::pack::{Fact, Member, parse_directory, parse_journal};
+use crate::blob::{
+    self, Blob, Care, Goal, Role, ShardSet, Source, Trailer, TrailerError, read_range, read_trailer,
+};
 use crate::catalog::{BlobEntry, Damage, NewBlob};
 use crate::code::Codeword;
 use crate::device::{Version, Work};
@@ -19,6 +24,15 @@ pub(super) struct FoundBlob {
     pub blob: NewBlob,
     /// Whether enough of its shards are there to read it.
     pub is_complete: bool,
+    pub contents: Contents,
+}
+
+/// What a blob holds, as far as that could be read.
+pub(super) enum Contents {
+    /// What its manifest says.
+    Own,
+    Members(Vec<Member>),
+    Facts(Vec<Fact>),
 }
 
 impl Accounting {
@@ -49,17 +63,24 @@ impl Evidence {
                 entry: BlobEntry { manifest, stored_bytes, damage: Damage::missing(missing) },
                 hashes,
             };
-            let is_complete = if missing.len() <= blob.tolerance {
-                true
-            } else if blob.is_hopeless_without(missing) {
-                false
-            } else {
-                // The tolerance is that of the worst shards to lose, so only trying can tell.
-                let awaited = decode(blobs, blob, &found)?;
-                all_answered &= awaited.is_none_or(ShardSet::is_empty);
-                awaited.is_none()
+            let (size, is_sure) = (blob.manifest.size, missing.len() <= blob.tolerance);
+            if !is_sure && blob.is_hopeless_without(missing) {
+                return Ok(FoundBlob { blob: found, is_complete: false, contents: Contents::Own });
+            }
+            let listed = match blob.manifest.role {
+                Some(Role::Pack { directory, .. }) => directory..size,
+                Some(Role::Journal) => 0..size,
+                _ => 0..0,
             };
-            Ok(FoundBlob { blob: found, is_complete })
+            // The tolerance is that of the worst shards to lose, so beyond it only trying can tell.
+            let (is_complete, contents) = match read(blobs, blob, &found, listed, !is_sure)? {
+                Ok(list) => (true, Contents::parse(&found, &list)?),
+                Err(awaited) => {
+                    all_answered &= awaited.is_empty();
+                    (false, Contents::Own)
+                }
+            };
+            Ok(FoundBlob { blob: found, is_complete, contents })
         });
         Self {
             stored_bytes: shards.iter().map(|(_, size)| *size).reduce(|sum, size| sum + size),
@@ -69,8 +90,27 @@ impl Evidence {
     }
 }
 
-/// Decodes all of a blob. If that fails, it returns the shards that might yet help.
-fn decode(blobs: &Blobs, blob: Blob, found: &NewBlob) -> std::result::Result<Option<ShardSet>, TrailerError> {
+impl Contents {
+    /// A list that has passed its hashes and makes no sense may be of a later release.
+    fn parse(blob: &NewBlob, list: &[u8]) -> std::result::Result<Self, TrailerError> {
+        let parsed = match blob.entry.manifest.role {
+            Some(Role::Pack { directory, .. }) => parse_directory(list, directory).map(Self::Members),
+            Some(Role::Journal) => parse_journal(list).map(Self::Facts),
+            _ => Ok(Self::Own),
+        };
+        parsed.map_err(TrailerError::Unreadable)
+    }
+}
+
+/// Reads some bytes of a blob, and with `tries_all` decodes the rest too. If that fails, it returns
+/// the shards that might yet help.
+fn read(
+    blobs: &Blobs,
+    blob: Blob,
+    found: &NewBlob,
+    wanted: Range<u64>,
+    tries_all: bool,
+) -> std::result::Result<std::result::Result<Vec<u8>, ShardSet>, TrailerError> {
     let source = Source {
         devices: blobs.devices.clone(),
         format: blob.format()?.clone(),
@@ -79,15 +119,28 @@ fn decode(blobs: &Blobs, blob: Blob, found: &NewBlob) -> std::result::Result<Opt
         faults: None,
         first_codeword: 0,
     };
-    for span in source.blob.layout.spans() {
+    let mut bytes = Vec::new();
+    for span in source.blob.layout.spans().take_while(|_| tries_all || !wanted.is_empty()) {
         let damaged = |cause: String| TrailerError::Damaged(cause);
         let hashes =
             found.hashes.get(span.chunks()).ok_or_else(|| damaged("it has too few hashes".into()))?;
+        let within = |byte: u64| (byte.clamp(span.bytes.start, span.bytes.end) - span.bytes.start) as usize;
+        let within = within(wanted.start)..within(wanted.end);
+        if !tries_all && within.is_empty() {
+            continue;
+        }
+        if !tries_all
+            && let (Some(read), _) = read_range(&source, &span, hashes, within.clone(), Care::Mending)
+        {
+            bytes.extend(read);
+            continue;
+        }
         let mut codeword = Codeword::zeroed(span.code.clone(), span.symbol_size)
             .map_err(|error| damaged(error.to_string()))?;
         if let Err(loss) = blob::recover(&source, &span, hashes, Goal::Message, &mut codeword) {
-            return Ok(Some(loss.awaited));
+            return Ok(Err(loss.awaited));
         }
+        bytes.extend(&codeword.message()[within]);
     }
-    Ok(None)
+    Ok(Ok(bytes))
 }

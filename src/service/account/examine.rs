@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 
 use super::Accounting;
-use super::evidence::{Evidence, FoundBlob};
+use super::evidence::{Contents, Evidence, FoundBlob};
+use crate::blob::pack::Amendment;
 use crate::blob::{Blob, Keys, Manifest, Role, TrailerError};
-use crate::catalog::{BlobEntry, BlobState, Entry, Stray, StrayReason};
+use crate::catalog::{BlobEntry, BlobState, Entry, Head, MessageVersion, Stray, StrayReason, Which};
 use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::{Result, blocking};
@@ -45,7 +46,7 @@ impl Accounting {
         let is_first_sight = matches!(before, None | Some(BlobState::Stray(StrayReason::Unreadable)));
         if let Some(manifest) = manifest
             && is_first_sight
-            && self.is_deleted(manifest).await?
+            && self.as_amended(Head::of(manifest, &[]), manifest).await?.is_none()
         {
             return self.retire(version, before).await.map(|()| None);
         }
@@ -55,6 +56,7 @@ impl Accounting {
             reason,
             id: manifest.map(|manifest| manifest.id.clone()),
             sequence: manifest.map_or(0, Manifest::sequence),
+            is_kept: manifest.is_some_and(|manifest| manifest.attributes.kept),
             stored_bytes,
             found_at: Default::default(),
         };
@@ -65,14 +67,31 @@ impl Accounting {
             let id = stray.id.as_ref().map(MessageId::to_string);
             tracing::info!(%version, id, reason = reason.as_str(), "keeping an unaccounted version");
         }
-        let is_conclusive =
-            evidence.all_answered && !evidence.blob.as_ref().is_err_and(TrailerError::is_inconclusive);
+        if let Ok(found) = &evidence.blob {
+            self.note_contents(found).await?;
+        }
+        // It was judged while its trailers could be read, and no device will bring those back.
+        let has_rotted =
+            matches!(evidence.blob, Err(TrailerError::Undecided)) && reason != StrayReason::Unreadable;
+        let is_conclusive = evidence.all_answered
+            && (has_rotted || !evidence.blob.as_ref().is_err_and(TrailerError::is_inconclusive));
         Ok(Some(Found { reason, is_conclusive }))
     }
 
-    /// Whether its name was deleted after it was begun.
-    pub(super) async fn is_deleted(&self, manifest: &Manifest) -> Result<bool> {
-        Ok(manifest.sequence() <= self.blobs.catalog.deleted_at(&manifest.id).await?)
+    /// A version that was found in a blob, with what has been said of it since. There is none if it has ended.
+    pub(super) async fn as_amended(
+        &self,
+        head: Head,
+        blob: &Manifest,
+    ) -> Result<Option<(Head, Option<Amendment>)>> {
+        let catalog = &self.blobs.catalog;
+        let known = catalog.fact(&head.version.to_string()).await?;
+        let fact = known.filter(|known| known.is_trusted || blob.key.is_none()).map(|known| known.fact);
+        let amendment = fact.as_ref().and_then(|fact| fact.amendment());
+        let head = head.amended(amendment.clone());
+        let has_ended = fact.is_some_and(|fact| fact.value.is_none())
+            || !head.attributes.kept && head.sequence <= catalog.deleted_at(&head.id).await?;
+        Ok((!has_ended).then_some((head, amendment)))
     }
 
     async fn retire(&self, version: Version, before: Option<BlobState>) -> Result<()> {
@@ -87,8 +106,8 @@ impl Accounting {
     async fn judge(&self, evidence: &Evidence, before: Option<BlobState>) -> Result<StrayReason> {
         use StrayReason::*;
         let earlier = if let Some(BlobState::Stray(reason)) = before { Some(reason) } else { None };
-        let manifest = match &evidence.blob {
-            Ok(FoundBlob { blob, is_complete: true }) => &blob.entry.manifest,
+        let (manifest, contents) = match &evidence.blob {
+            Ok(FoundBlob { blob, is_complete: true, contents }) => (&blob.entry.manifest, contents),
             _ if earlier == Some(Superseded) => return Ok(Superseded),
             Err(error) if error.is_inconclusive() => {
                 return Ok(earlier.filter(|earlier| *earlier != Incomplete).unwrap_or(Unreadable));
@@ -101,20 +120,37 @@ impl Accounting {
             // Either a move was cut off, or the catalog has lost one that went on to delete the twin.
             return Ok(if self.is_gone(&twin).await? { Unknown } else { Superseded });
         }
-        // A part's sequence says nothing: the index that needs it is written later.
-        let current = match manifest.role {
-            Some(Role::Part { .. }) => None,
-            _ if self.is_deleted(manifest).await? => return Ok(Superseded),
-            _ => self.blobs.catalog.get(&manifest.id).await?,
-        };
-        let was_announced = before == Some(BlobState::Writing) || earlier == Some(Unacknowledged);
-        Ok(match current {
-            // Only a commit that the catalog has lost could have let the current version's shards go.
-            Some(current) if self.has_vanished(&current).await? => Unknown,
-            _ if earlier == Some(Superseded) => Superseded,
-            Some(current) if Rank::of_current(&current, manifest) >= Rank::of(manifest) => Superseded,
-            _ if was_announced => Unacknowledged,
+        let otherwise = match earlier {
+            Some(Superseded) => Superseded,
+            _ if before == Some(BlobState::Writing) || earlier == Some(Unacknowledged) => Unacknowledged,
             _ => Unknown,
+        };
+        if let Contents::Members(members) = contents
+            && otherwise != Unknown
+            && self.claims(manifest, members, true).await?.mends
+        {
+            return Ok(Unknown);
+        }
+        // A part's sequence says nothing: the index that needs it is written later.
+        if manifest.id.is_shared() || matches!(manifest.role, Some(Role::Part { .. })) {
+            return Ok(otherwise);
+        }
+        let Some((head, _)) = self.as_amended(Head::of(manifest, &[]), manifest).await? else {
+            return Ok(Superseded);
+        };
+        let catalog = &self.blobs.catalog;
+        let rival =
+            if head.attributes.kept { None } else { catalog.get_version(&head.id, Which::Null).await? };
+        Ok(match rival {
+            _ if catalog.entry(head.version).await?.is_some() => Superseded,
+            // Only a commit that the catalog has lost could have let the null version's shards go.
+            Some(rival) if self.has_vanished(&rival).await? => Unknown,
+            Some(rival)
+                if Rank::of_current(&rival, manifest.key.is_some()) >= Rank::new(manifest, head.sequence) =>
+            {
+                Superseded
+            }
+            _ => otherwise,
         })
     }
 
@@ -137,9 +173,11 @@ impl Accounting {
     /// The live blobs of a blob's message and of its upload, by their origins.
     pub(super) async fn live_blobs_beside(&self, manifest: &Manifest) -> Result<HashMap<Version, BlobEntry>> {
         let catalog = &self.blobs.catalog;
-        let current = catalog.get(&manifest.id).await?.into_iter().flat_map(|current| current.extents);
-        let mut blobs: Vec<BlobEntry> = current.map(|extent| extent.blob).collect();
-        if let Some(Role::Part { upload, .. } | Role::Index { upload, .. }) = manifest.role {
+        let own =
+            catalog.entry(MessageVersion(manifest.origin())).await?.into_iter().flat_map(|own| own.extents);
+        let mut blobs: Vec<BlobEntry> = own.map(|extent| extent.blob).collect();
+        if let Some(upload) = manifest.upload() {
+            blobs.extend(catalog.parted_blobs(&manifest.id).await?);
             blobs
                 .extend(catalog.parts(upload, 0, u32::MAX as usize).await?.into_iter().map(|part| part.blob));
         }
@@ -164,14 +202,27 @@ pub(super) struct Rank {
 }
 
 impl Rank {
-    pub fn of(last: &Manifest) -> Self {
-        Self { is_vouched_for: last.key.is_some(), sequence: last.sequence() }
+    pub fn new(blob: &Manifest, sequence: u64) -> Self {
+        Self { is_vouched_for: blob.key.is_some(), sequence }
     }
 
     /// That of the catalog's version, against a rival. If its own writer committed it, it needs no seal.
-    pub fn of_current(current: &Entry, rival: &Manifest) -> Self {
-        let is_sealed = current.extents.last().is_some_and(|last| last.blob.manifest.key.is_some());
-        let is_vouched_for = rival.key.is_some() && (is_sealed || !current.head.is_rebuilt);
+    pub fn of_current(current: &Entry, is_rival_sealed: bool) -> Self {
+        let is_vouched_for =
+            is_rival_sealed && (is_sealed(current) || current.head.is_marker || !current.head.is_rebuilt);
         Self { is_vouched_for, sequence: current.head.sequence }
     }
+
+    pub fn beats(self, current: &Entry) -> bool {
+        (self.is_vouched_for || !is_sealed(current)) && self > Self::of_current(current, self.is_vouched_for)
+    }
+
+    /// Whether a blob may be believed to hold the same as one that is gone.
+    pub fn may_replace(found: &Manifest, gone: &Manifest) -> bool {
+        found.key.is_some() || gone.key.is_none()
+    }
+}
+
+fn is_sealed(version: &Entry) -> bool {
+    version.extents.last().is_some_and(|last| last.blob.manifest.key.is_some())
 }

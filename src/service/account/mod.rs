@@ -7,21 +7,24 @@
 mod abandoned;
 mod evidence;
 mod examine;
+mod locks;
 mod rebuild;
+mod shared;
 mod survey;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 pub use rebuild::{MissingKeys, Rebuilt};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::catalog::{BlobState, Stray, StrayReason};
+use crate::catalog::{BlobState, Clock, Stray, StrayReason};
 use crate::device::Version;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
+use crate::service::ticker::Ticker;
 use crate::service::{Result, ServiceError, uncancellable};
 
 #[derive(Debug)]
@@ -31,8 +34,7 @@ pub struct Accounting {
     grace: Duration,
     /// The latest version that this process acknowledged.
     last_stored: Arc<Mutex<Option<Version>>>,
-    /// The store's clock as it was last seen, and since when it has stood there.
-    clock: Mutex<Option<(Duration, Instant)>>,
+    ticker: Ticker,
 }
 
 /// What lies on the devices and belongs to no message.
@@ -49,7 +51,7 @@ pub struct Unaccounted {
 pub struct UnaccountedVersion {
     /// The name of its shards.
     pub version: String,
-    /// The message that it was written for, if that is known.
+    /// The message that it was written for, if that is known. A pack or a journal has none.
     pub id: Option<String>,
     pub reason: StrayReason,
     pub stored_bytes: u64,
@@ -93,7 +95,7 @@ impl Accounting {
         grace: Duration,
         last_stored: Arc<Mutex<Option<Version>>>,
     ) -> Self {
-        Self { blobs, collector, grace, last_stored, clock: Mutex::default() }
+        Self { blobs, collector, grace, last_stored, ticker: Ticker::new(Clock::Grace) }
     }
 
     pub(super) async fn summary(&self) -> Result<Unaccounted> {
@@ -107,14 +109,15 @@ impl Accounting {
     }
 
     pub async fn list(&self, after: Option<Version>) -> Result<UnaccountedPage> {
-        let (clock, is_behind) = (self.blobs.catalog.clock().await?, self.summary().await?.catalog_behind);
+        let (clock, is_behind) =
+            (self.blobs.catalog.clock(Clock::Grace).await?, self.summary().await?.catalog_behind);
         let describe = |stray: Stray| UnaccountedVersion {
             version: stray.version.into(),
             expires_in_seconds: self
                 .time_left(&stray, clock)
                 .filter(|_| !is_behind)
                 .map(|left| left.as_secs()),
-            id: stray.id.map(|id| id.as_str().into()),
+            id: stray.id.filter(|id| !id.is_shared()).map(|id| id.as_str().into()),
             reason: stray.reason,
             stored_bytes: stray.stored_bytes,
         };
@@ -134,6 +137,9 @@ impl Accounting {
             let mut purged = 0;
             match only {
                 Some(version) => match accounting.blobs.catalog.blob(version).await?.map(|row| row.state) {
+                    Some(BlobState::Stray(reason)) if accounting.may_be_locked(version, reason).await? => {
+                        return Err(ServiceError::Locked);
+                    }
                     Some(BlobState::Stray(reason)) => {
                         purged += u64::from(accounting.discard(version, reason).await?)
                     }
@@ -159,6 +165,10 @@ impl Accounting {
     }
 
     async fn discard(&self, version: Version, reason: StrayReason) -> Result<bool> {
+        if self.may_be_locked(version, reason).await? {
+            tracing::info!(%version, "keeping an unaccounted version that may be locked");
+            return Ok(false);
+        }
         let is_retired = self
             .collector
             .reserve
@@ -176,10 +186,9 @@ impl Accounting {
     pub(super) async fn expire(&self) -> Result<()> {
         let summary = self.summary().await?;
         if summary.unaccounted_versions == 0 || summary.catalog_behind {
-            *self.clock.lock() = None;
-            return Ok(());
+            return self.ticker.look(&self.blobs.catalog).await.map(drop);
         }
-        let (clock, mut after) = (self.advance_clock().await?, None);
+        let (clock, mut after) = (self.ticker.tick(&self.blobs.catalog).await?, None);
         while let page @ [.., last] = &self.blobs.catalog.strays(after).await?[..] {
             after = Some(last.version);
             for stray in page.iter().filter(|stray| self.time_left(stray, clock) == Some(Duration::ZERO)) {
@@ -190,17 +199,5 @@ impl Accounting {
             }
         }
         Ok(())
-    }
-
-    /// Adds the time for which the clock has been seen standing, so that many front ends move it no faster than one.
-    async fn advance_clock(&self) -> Result<Duration> {
-        let catalog = &self.blobs.catalog;
-        let (reading, seen) = (catalog.clock().await?, *self.clock.lock());
-        if let Some((_, since)) = seen.filter(|(seen, _)| *seen == reading) {
-            catalog.advance_clock(reading, since.elapsed()).await?;
-        }
-        let reading = catalog.clock().await?;
-        *self.clock.lock() = Some((reading, Instant::now()));
-        Ok(reading)
     }
 }

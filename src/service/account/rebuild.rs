@@ -1,7 +1,7 @@
 //! Rebuilding a lost or outdated catalog from the shards' trailers.
 //!
-//! A survey records every blob without a message, and then each message takes its latest complete
-//! version in one transaction. Nothing is deleted, so a rebuild can be killed and run again.
+//! A survey records every blob without a message. Then the journals and the packs are taken back, and
+//! each message takes its kept versions and its latest complete null version. Nothing is deleted, so a rebuild can be killed and run again.
 
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
@@ -14,9 +14,9 @@ use super::evidence::FoundBlob;
 use super::examine::Rank;
 use super::survey::{ALL_VERSIONS, versions_below};
 use crate::blob::{Manifest, Role, TrailerError};
-use crate::catalog::{BlobEntry, Head, Succession};
 use crate::catalog::{
-    BlobState, Condition, Denial, Effect, ExtentEntry, NameChange, NewBlob, Stray, StrayReason,
+    BlobEntry, BlobState, Condition, Denial, Effect, Head, NameChange, NewBlob, Stray, StrayReason,
+    Succession, Terms, Which,
 };
 use crate::device::Version;
 use crate::id::MessageId;
@@ -40,8 +40,10 @@ pub enum MissingKeys {
 
 #[derive(Debug, Default, Serialize)]
 pub struct Rebuilt {
-    /// Versions that became a message's current one.
+    /// Versions that were taken back.
     pub restored: u64,
+    /// The same for facts: deletions, delete markers, tags, locks, settings and users.
+    pub facts: u64,
     /// Those of them that are not sealed although there is a key, and so could have been planted.
     pub unsealed: u64,
     /// Versions that the catalog had already.
@@ -53,7 +55,7 @@ pub struct Rebuilt {
 }
 
 impl Rebuilt {
-    fn skip(&mut self, line: String) {
+    pub(super) fn skip(&mut self, line: String) {
         match self.skipped.len() {
             ..MAX_SKIPPED_LINES => self.skipped.push(line),
             _ => self.skipped.resize(MAX_SKIPPED_LINES + 1, "more, which `tannery unaccounted` lists".into()),
@@ -94,6 +96,7 @@ impl Accounting {
             ));
             return Ok(rebuilt);
         }
+        self.restore_shared(&mut rebuilt).await?;
         let (mut after, mut visited) = (None, HashSet::new());
         while let page @ [.., last] = &catalog.strays(after).await?[..] {
             after = Some(last.version);
@@ -104,6 +107,9 @@ impl Accounting {
                         Some(id),
                         StrayReason::Unacknowledged | StrayReason::Unknown | StrayReason::Superseded,
                     ) => {
+                        if id.is_shared() {
+                            continue;
+                        }
                         // One visit deals with all of a message's strays, of which its parts can be thousands.
                         let count = match visited.contains(id) {
                             true => 0,
@@ -137,12 +143,12 @@ impl Accounting {
         Ok(None)
     }
 
-    /// Makes the best of a message's strays current if it beats the current version, and sets the others
-    /// aside. Returns how many it had.
+    /// Takes back a message's kept versions, and its best null version if that beats the catalog's. Sets the
+    /// others aside. Returns how many it had.
     async fn restore(&self, id: &MessageId, releases_parts: bool, rebuilt: &mut Rebuilt) -> Result<usize> {
         let catalog = &self.blobs.catalog;
         self.take_back_moves(id, rebuilt).await?;
-        let current = catalog.get(id).await?;
+        let current = catalog.get_version(id, Which::Null).await?;
         let has_vanished = match &current {
             Some(current) => self.has_vanished(current).await?,
             None => false,
@@ -156,7 +162,7 @@ impl Accounting {
         for stray in strays {
             let is_eligible = match stray.reason {
                 StrayReason::Unacknowledged | StrayReason::Unknown => true,
-                StrayReason::Superseded => has_vanished,
+                StrayReason::Superseded => has_vanished && !stray.is_kept,
                 StrayReason::Incomplete | StrayReason::Unreadable => false,
             };
             if is_eligible && let Some(blob) = self.evidence(stray.version).await?.into_complete() {
@@ -170,33 +176,30 @@ impl Accounting {
                             .or_insert(copy);
                         parts.push(stray)
                     }
-                    _ if self.is_deleted(&blob.entry.manifest).await? => {}
-                    _ => candidates.push((stray, blob)),
+                    _ => {
+                        let stored = Head { sequence: stray.sequence, ..Head::of(&blob.entry.manifest, &[]) };
+                        match self.as_amended(stored, &blob.entry.manifest).await? {
+                            Some((head, amendment)) => candidates.push((stray, blob, head, amendment)),
+                            None => self.supersede(stray, rebuilt).await?,
+                        }
+                    }
                 }
             }
         }
-        let rank = |stray: &Stray, blob: &NewBlob| Rank {
-            sequence: stray.sequence,
-            ..Rank::of(&blob.entry.manifest)
-        };
-        candidates
-            .sort_by_key(|(stray, blob)| Reverse((rank(stray, blob), blob.entry.manifest.generation())));
+        candidates.sort_by_key(|(_, blob, head, _)| {
+            Reverse((Rank::new(&blob.entry.manifest, head.sequence), blob.entry.manifest.generation()))
+        });
         let copy_of = |origin: Version| best_copies.get(&origin).map(|&(.., version)| version);
         let rival = current.as_ref().filter(|_| !has_vanished);
-        let is_sealed = |last: &ExtentEntry| last.blob.manifest.key.is_some();
-        let is_rival_sealed = rival.and_then(|rival| rival.extents.last()).is_some_and(is_sealed);
-        // The sequence of the version that this visit has restored.
+        // The sequence of the null version that this visit has restored.
         let mut restored = None;
-        for (stray, blob) in candidates {
-            let own = rank(&stray, &blob);
-            let is_twin = current
-                .as_ref()
-                .is_some_and(|current| current.head.version == Head::of(&blob.entry.manifest, &[]).version);
-            let is_beaten = restored.is_some()
-                || is_twin
-                || is_rival_sealed && !own.is_vouched_for
-                || rival.is_some_and(|rival| Rank::of_current(rival, &blob.entry.manifest) >= own);
-            if is_beaten {
+        for (stray, blob, head, amendment) in candidates {
+            let (own, is_null) = (Rank::new(&blob.entry.manifest, head.sequence), !head.attributes.kept);
+            if catalog.entry(head.version).await?.is_some() {
+                self.supersede(stray, rebuilt).await?;
+                continue;
+            }
+            if is_null && (restored.is_some() || rival.is_some_and(|rival| !own.beats(rival))) {
                 let standing = restored.or(rival.map(|rival| rival.head.sequence));
                 if is_in_doubt && standing < Some(stray.sequence) {
                     rebuilt.skip(format!(
@@ -214,16 +217,19 @@ impl Accounting {
             };
             let request = NameChange {
                 id: id.clone(),
-                condition: Condition::unchanged(current.as_ref().map(|current| current.head.version)),
-                folder: None,
-                effect: Effect::Restore { parts, last: blob, found: stray.reason },
+                condition: match is_null {
+                    true => Condition::unchanged(current.as_ref().map(|current| current.head.version)),
+                    false => Condition::default(),
+                },
+                needs_bucket: false,
+                effect: Effect::Restore { parts, last: blob, found: stray.reason, amendment },
             };
-            match catalog.change_name(&request, 0).await? {
+            match catalog.change_name(&request, Terms::default()).await? {
                 Ok(changed) => {
                     rebuilt.restored += 1;
                     rebuilt.unsealed += u64::from(!own.is_vouched_for && self.blobs.keys.newest().is_some());
                     rebuilt.superseded += u64::from(changed.had_version && !has_vanished);
-                    restored = Some(own.sequence);
+                    restored = restored.or(is_null.then_some(own.sequence));
                 }
                 // Its writer asked for a condition, and another write has come between.
                 Err(Denial::ConditionFailed) => self.supersede(stray, rebuilt).await?,
@@ -242,8 +248,8 @@ impl Accounting {
     async fn take_back_moves(&self, id: &MessageId, rebuilt: &mut Rebuilt) -> Result<()> {
         let catalog = &self.blobs.catalog;
         // With a new catalog there is nothing to take the place of, so no shard need be read for this.
-        let next_id = format!("{}\u{1}", id.as_str());
-        if catalog.get(id).await?.is_none()
+        let next_id = id.successor();
+        if catalog.versions((id.as_str(), u64::MAX), &next_id, 1).await?.is_empty()
             && catalog.uploads((id.as_str(), ""), &next_id, 1).await?.is_empty()
         {
             return Ok(());
@@ -252,7 +258,7 @@ impl Accounting {
             if let Some(blob) = self.evidence(stray.version).await?.into_complete()
                 && let manifest = &blob.entry.manifest
                 && let Some(twin) = self.live_blobs_beside(manifest).await?.remove(&manifest.origin())
-                && (manifest.key.is_some() || twin.manifest.key.is_none())
+                && Rank::may_replace(manifest, &twin.manifest)
                 && self.is_gone(&twin).await?
             {
                 rebuilt.restored +=
@@ -262,7 +268,7 @@ impl Accounting {
         Ok(())
     }
 
-    async fn supersede(&self, stray: Stray, rebuilt: &mut Rebuilt) -> Result<()> {
+    pub(super) async fn supersede(&self, stray: Stray, rebuilt: &mut Rebuilt) -> Result<()> {
         if stray.reason != StrayReason::Superseded {
             let before = Some(BlobState::Stray(stray.reason));
             let superseded = Stray { reason: StrayReason::Superseded, ..stray };

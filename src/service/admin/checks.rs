@@ -31,7 +31,7 @@ impl Checks {
             Self { repairs: self.repairs.as_task(TaskKind::Repair, id.as_str().into()), ..self.clone() };
         uncancellable(async move {
             let (_turn, message) = (turn, task.index.open(&id).await?);
-            task.repairs.progress.expect(message.extents.iter().map(|extent| extent.stored_bytes).sum());
+            task.repairs.progress.expect(message.extents.iter().map(|extent| extent.live.stored_bytes).sum());
             task.repair_message(&message, RepairMode { dry_run, rate: None }).await
         })
         .await
@@ -87,7 +87,9 @@ impl InjectedFaults for Checks {
         Box::pin(async move {
             // The faults of a message can only be cleared together.
             let Some(message) = self.faulty_user(blob).await? else { return Ok(None) };
-            self.repair_message(&message, mode).await.map(Some)
+            let repaired = self.repair_message(&message, mode).await;
+            // One member's faults must not keep its pack from being repaired.
+            if repaired.is_err() && message.head.is_packed() { Ok(None) } else { repaired.map(Some) }
         })
     }
 }

@@ -14,7 +14,7 @@ use crate::code::{CodeError, attack};
 use crate::id::MessageId;
 use crate::service::limits::capacity::Capacity;
 use crate::service::names::index::Index;
-use crate::service::names::message::{Address, Message};
+use crate::service::names::message::{Address, Extent, Message};
 use crate::service::{Result, ServiceError, blocking, fresh_seed};
 
 /// Every query is tested against each injection, and each read loads them all.
@@ -133,8 +133,8 @@ impl Injector {
         let message = self.index.find(id).await?;
         if self.index.change_faults(&message.head, |faults| !std::mem::take(faults).is_empty()).await? {
             // The faults may be all that destroyed it. If not, the next read finds out.
-            for extent in message.extents.iter().filter(|extent| extent.damage.finding == Finding::Destroyed)
-            {
+            let is_destroyed = |extent: &&Extent| extent.damage.finding == Finding::Destroyed;
+            for extent in message.extents.iter().filter(is_destroyed).filter(|_| !message.head.is_packed()) {
                 let revive = |damage| Damage { finding: Finding::Sound, ..damage };
                 self.index.blobs.note_damage(extent.version(), revive).await?;
             }

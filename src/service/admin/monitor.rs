@@ -16,6 +16,7 @@ use crate::service::blobs::Blobs;
 use crate::service::meters::metrics::{Metrics, Snapshot};
 use crate::service::meters::progress::Tasks;
 use crate::service::names::health::{Health, Totals};
+use crate::service::team::users::Users;
 use crate::service::upkeep::healing::LAST_SCRUB_KEY;
 use crate::service::{Result, blocking};
 
@@ -66,6 +67,7 @@ pub struct Monitor {
     pub(in crate::service) health: Health,
     pub(in crate::service) metrics: Arc<Metrics>,
     pub(in crate::service) accounting: Arc<Accounting>,
+    pub(in crate::service) users: Arc<Users>,
 }
 
 impl Monitor {
@@ -124,7 +126,8 @@ impl Monitor {
                 totals.unreadable
             )
         });
-        let (outlook, risks) = self.outlook().await?;
+        let (outlook, mut risks) = self.outlook().await?;
+        risks.extend(self.users.warnings().await?);
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             fault_injection: self.config.fault_injection,

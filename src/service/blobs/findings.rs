@@ -29,7 +29,11 @@ pub(in crate::service) struct Observation {
 
 impl Findings {
     /// The read's answer stands whether or not this succeeds.
-    pub async fn note(&self, blob: &OpenBlob, observation: Observation) {
+    pub async fn note(&self, blob: &OpenBlob, mut observation: Observation) {
+        if blob.has_injected_faults() && blob.blob.manifest.is_pack() {
+            // They are one member's, and must not mark the others.
+            (observation.is_destroyed, observation.was_corrected) = (false, false);
+        }
         let traffic = observation.traffic;
         let is_damaged = self.note_lies(blob, observation.lies)
             || !traffic.damaged.without(traffic.absent).is_empty()

@@ -13,9 +13,12 @@ use holds::Holds;
 use live::{HeldBlob, LiveBlob, OpenBlob};
 
 use crate::blob::{Keys, Manifest, ShardSet, Trailer};
-use crate::catalog::{Catalog, Damage};
+use crate::catalog::{BlobEntry, Catalog, Damage};
 use crate::device::{Devices, Duty, Version, Work};
 use crate::service::{Result, blocking, uncancellable};
+
+/// No claim on a blob is shorter.
+pub(in crate::service) const CLAIM_SECONDS: i64 = 10;
 
 /// All that it takes to reach a blob. It is a cheap handle.
 #[derive(Debug, Clone)]
@@ -41,6 +44,13 @@ impl Blobs {
         if self.is_sequential { 1 } else { wanted }
     }
 
+    /// Waits a while for others. A simulation has no time to pass, and gives them a turn instead.
+    pub async fn pause(&self, time: std::time::Duration) {
+        if !self.is_sequential {
+            tokio::time::sleep(time).await;
+        }
+    }
+
     /// Tells the devices their duties, which any front end may have changed.
     pub async fn follow_duties(&self) -> Result<()> {
         let settings = self.catalog.settings().await?;
@@ -54,6 +64,12 @@ impl Blobs {
     pub async fn set_duty(&self, number: usize, duty: Duty) -> Result<()> {
         self.catalog.set(&duty_key(number), &serde_json::to_string(&duty).expect("a duty is a word")).await?;
         self.follow_duties().await
+    }
+
+    /// Keeps other workers off a blob, unless one has it, for twice as long as reading it at this rate takes.
+    pub async fn claim(&self, blob: &BlobEntry, rate: u64) -> Result<bool> {
+        let until = self.catalog.now() + CLAIM_SECONDS + (2 * blob.stored_bytes / rate) as i64;
+        Ok(self.catalog.claim(blob.version(), until).await?)
     }
 
     /// Keeps a blob from being collected, unless it is no longer live.

@@ -30,6 +30,7 @@ pub struct Metrics {
     pub(in crate::service) codewords_decoded: Counter,
     pub(in crate::service) unrecoverable: Counter,
     pub(in crate::service) scrubbed: Counter,
+    pub(in crate::service) compacted_bytes: Counter,
     pub(in crate::service) audits: Counter,
     pub(in crate::service) uncertain_audits: Counter,
     pub(in crate::service) audit_queries: Counter,
@@ -88,6 +89,10 @@ impl Metrics {
             codewords_decoded: counter("codewords_decoded", "Whole codewords decoded for clients' reads"),
             unrecoverable: counter("unrecoverable_codewords", "Attempts that found a codeword destroyed"),
             scrubbed: counter("scrubbed_messages", "Messages that the scrubber checked"),
+            compacted_bytes: counter(
+                "compaction_written_bytes",
+                "Bytes that compaction has written to the devices",
+            ),
             audits: counter("audits", "Audits of a message"),
             uncertain_audits: counter("uncertain_audits", "Audits that could not vouch for their message"),
             audit_queries: counter("audit_queries", "Records that audits read"),

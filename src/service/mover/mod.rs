@@ -3,31 +3,34 @@
 //! What is wanted is kept in the catalog. So every front end takes part, each claiming one blob at a
 //! time, and work that was cut off goes on after a restart.
 
+mod compact;
 mod drain;
 mod plan;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+pub use compact::CompactReport;
+use futures_util::{StreamExt, stream};
 use plan::{Plan, Planner, Scope};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::blob::{Sizing, check_bytes};
-use crate::catalog::{BlobEntry, Tally};
+use crate::catalog::{BlobEntry, BlobRow, Tally};
 use crate::config::Config;
-use crate::device::Duty;
+use crate::device::{Duty, Version};
+use crate::id::MessageId;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
 use crate::service::blobs::homes::Roster;
+use crate::service::meters::metrics::Metrics;
 use crate::service::meters::progress::{Progress, TaskKind, Tasks};
-use crate::service::write::{Destination, Uploads};
-use crate::service::{Result, ServiceError, blocking, uncancellable};
+use crate::service::write::{Destination, Repacking, Uploads};
+use crate::service::{Result, ServiceError, all_of, blocking, uncancellable};
 
 /// The setting that says that a migration is wanted, and towards what. Otherwise it is empty.
 const MIGRATION_KEY: &str = "migration";
-const CLAIM_SECONDS: i64 = 10;
 const PAUSE: Duration = Duration::from_millis(500);
 /// A report names at most this many different reasons.
 const MAX_REASONS: usize = 10;
@@ -35,7 +38,7 @@ const MAX_REASONS: usize = 10;
 /// What a migration or a drain did, or with `dry_run` would do.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
 pub struct MoveReport {
-    /// The blobs that this front end wrote anew. An object has one, or one for each part.
+    /// The blobs that this front end wrote anew. An object has one, or one for each part, and small objects share one.
     pub moved: u64,
     /// Their size on the devices before, all of which is read and then freed.
     pub bytes_freed: u64,
@@ -61,6 +64,9 @@ pub struct Mover {
     pub(in crate::service) workers: usize,
     /// Only one job runs in a process.
     pub(in crate::service) turn: tokio::sync::Mutex<()>,
+    /// The same for compactions. It holds the last of the unpacked objects that the background has looked at.
+    pub(in crate::service) compaction: tokio::sync::Mutex<Option<Version>>,
+    pub(in crate::service) metrics: Arc<Metrics>,
 }
 
 /// What became of one blob.
@@ -153,28 +159,44 @@ impl Mover {
         report: &mut MoveReport,
         progress: &Progress,
     ) -> Result<bool> {
-        let (roster, dry_run, mut has_left_some) = (Arc::new(roster), report.dry_run, false);
+        let (catalog, roster, mut has_left_some) = (&self.blobs.catalog, Arc::new(roster), false);
+        // A rebuild believes nothing that a journal without a seal says of a sealed version, so journals move first.
+        let (journals, _) = catalog.smaller_than(&MessageId::journal(), i64::MAX as u64).await?;
+        let rows = catalog.some_blobs(&Vec::from_iter(journals.iter().map(|journal| journal.blob))).await?;
+        has_left_some |= self.move_page(scope, &roster, rows, report, progress).await?;
         for tally in self.concerned(scope, &roster).await? {
             let mut after = None;
             loop {
-                let rows = self.blobs.catalog.blobs_with(tally.profile, after).await?;
+                let mut rows = catalog.blobs_with(tally.profile, after).await?;
                 let Some(last) = rows.last() else { break };
                 after = Some(last.version);
-                let blobs: Vec<BlobEntry> = rows.into_iter().filter_map(|row| row.entry).collect();
-                let plans = self.with_planner(scope, &roster, move |planner| {
-                    blobs
-                        .into_iter()
-                        .map(|blob| Ok((planner.for_blob(&blob.profile(), &blob.manifest)?, blob)))
-                        .collect::<Result<Vec<_>>>()
-                });
-                let steps = stream::iter(plans.await?)
-                    .map(|(plan, blob)| self.carry_out(plan, blob, dry_run, progress));
-                for step in steps.buffer_unordered(self.workers).try_collect::<Vec<Step>>().await? {
-                    has_left_some |= matches!(step, Step::Later);
-                    report.add(step);
-                }
+                rows.retain(|row| journals.iter().all(|journal| journal.blob != row.version));
+                has_left_some |= self.move_page(scope, &roster, rows, report, progress).await?;
             }
         }
+        Ok(has_left_some)
+    }
+
+    async fn move_page(
+        &self,
+        scope: Scope,
+        roster: &Arc<Roster>,
+        rows: Vec<BlobRow>,
+        report: &mut MoveReport,
+        progress: &Progress,
+    ) -> Result<bool> {
+        let plans = self.with_planner(scope, roster, move |planner| {
+            let blobs = rows.into_iter().filter_map(|row| row.entry);
+            blobs
+                .map(|blob| Ok((planner.for_blob(&blob.profile(), &blob.manifest)?, blob)))
+                .collect::<Result<Vec<_>>>()
+        });
+        let dry_run = report.dry_run;
+        let steps =
+            stream::iter(plans.await?).map(|(plan, blob)| self.carry_out(plan, blob, dry_run, progress));
+        let steps = all_of(steps.buffer_unordered(self.workers)).await?;
+        let has_left_some = steps.iter().any(|step| matches!(step, Step::Later));
+        steps.into_iter().for_each(|step| report.add(step));
         Ok(has_left_some)
     }
 
@@ -238,13 +260,15 @@ impl Mover {
         if !catalog.faulty_users(version).await?.is_empty() {
             return Ok(Step::Failed("they have injected faults; clear or repair those".into()));
         }
-        let until = catalog.now() + CLAIM_SECONDS + (2 * blob.stored_bytes / self.config.scrub_rate) as i64;
-        if !catalog.claim(version, until).await? {
+        if !self.blobs.claim(blob, self.config.scrub_rate).await? {
             return Ok(Step::Later);
         }
-        let Some(old) = self.blobs.open(version).await? else { return Ok(Step::Nothing) };
-        let moved = self.uploads.write_successor(&old, to).await;
-        drop(old);
+        let moved = if blob.manifest.id.is_shared() {
+            self.rewrite_shared(blob).await
+        } else {
+            let Some(old) = self.blobs.open(version).await? else { return Ok(Step::Nothing) };
+            self.uploads.write_successor(&old, to).await
+        };
         let error = match moved {
             Ok(Some(after)) => {
                 self.collector.collect(&[version]).await;
@@ -262,6 +286,23 @@ impl Mover {
                 Step::Failed(error.to_string())
             }
         })
+    }
+
+    /// A pack or a journal moves by being written anew, without what is unused.
+    async fn rewrite_shared(&self, blob: &BlobEntry) -> Result<Option<u64>> {
+        let (sources, size) = ([blob.version()], blob.manifest.size);
+        let mut rewritten = match blob.manifest.is_pack() {
+            true => {
+                self.uploads
+                    .repack(&sources, Repacking { is_strict: true, spares_faults: false, size })
+                    .await?
+            }
+            false => self.uploads.write_journal(Some(&sources), true).await?,
+        };
+        match rewritten.failures.pop() {
+            Some(reason) => Err(ServiceError::Interrupted(reason)),
+            None => Ok((!rewritten.freed.is_empty()).then_some(rewritten.bytes_written)),
+        }
     }
 }
 

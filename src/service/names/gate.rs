@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::catalog::{Announcement, Catalog, Changed, Condition, Denial, Effect, NameChange};
-use crate::device::Version;
+use crate::attributes::Moment;
+use crate::catalog::{
+    Announced, Announcement, Catalog, Changed, Condition, Denial, Effect, NameChange, Terms, Which,
+};
 use crate::host::Host;
 use crate::id::MessageId;
 use crate::service::blobs::collect::Collector;
@@ -24,62 +26,83 @@ impl Gate {
         Self { catalog, collector, host, last_sequence: AtomicU64::new(0) }
     }
 
-    /// Deletes a message. A bucket must be empty.
+    /// Deletes a message that exists, or hides it if its bucket keeps versions. A bucket must be empty.
     pub async fn delete(self: &Arc<Self>, id: MessageId, condition: Condition) -> Result<()> {
+        let effect = Effect::Delete { marker: self.host.new_member(), marks_absent: false };
+        match self.make(id.clone(), condition, effect).await?.had_version {
+            true => Ok(()),
+            false => Err(ServiceError::NoSuchMessage(id)),
+        }
+    }
+
+    /// The same as S3 has it, whether the message exists or not.
+    pub async fn delete_object(self: &Arc<Self>, id: MessageId, condition: Condition) -> Result<Changed> {
+        self.make(id, condition, Effect::Delete { marker: self.host.new_member(), marks_absent: true }).await
+    }
+
+    /// Removes one version for good, if it exists.
+    pub async fn remove_version(
+        self: &Arc<Self>,
+        (id, which): (MessageId, Which),
+        condition: Condition,
+        bypasses_governance: bool,
+    ) -> Result<Changed> {
+        self.make(id, condition, Effect::Remove { which, bypasses_governance, spares_current: false }).await
+    }
+
+    /// The time from which a new lock is counted.
+    pub async fn moment(&self) -> Result<Moment> {
+        Ok(self.catalog.moment().await?)
+    }
+
+    pub(in crate::service) async fn make(
+        self: &Arc<Self>,
+        id: MessageId,
+        condition: Condition,
+        effect: Effect,
+    ) -> Result<Changed> {
         let gate = self.clone();
-        uncancellable(async move {
-            let effect = Effect::Delete { floor: gate.next_floor() };
-            let request = NameChange { id, condition, folder: None, effect };
-            match gate.change(&request).await?.had_version {
-                true => Ok(()),
-                false => Err(ServiceError::NoSuchMessage(request.id)),
-            }
-        })
+        uncancellable(
+            async move { gate.change(&NameChange { id, condition, needs_bucket: false, effect }).await },
+        )
         .await
     }
 
-    /// Puts on record that a blob is about to be written for a name, and returns its sequence.
-    pub(in crate::service) async fn announce(
-        &self,
-        blob: Version,
-        id: &MessageId,
-        condition: &Condition,
-    ) -> Result<u64> {
+    /// Puts on record that a blob is about to be written. It fails if the condition of every writer does.
+    pub(in crate::service) async fn announce(&self, announcement: Announcement<'_>) -> Result<Announced> {
         self.collector.reserve.admit_writer().await?;
-        let announcement = Announcement {
-            blob,
-            id,
-            condition,
-            floor: self.next_floor(),
-            keep_until: self.collector.keep_until(),
-        };
-        let sequence = self.catalog.announce(announcement).await?.ok_or(ServiceError::PreconditionFailed)?;
-        self.last_sequence.fetch_max(sequence, Ordering::Relaxed);
-        Ok(sequence)
+        let announced = self.catalog.announce(announcement, self.terms()).await?;
+        self.last_sequence.fetch_max(announced.sequence, Ordering::Relaxed);
+        if announced.sequence == 0 { Err(ServiceError::PreconditionFailed) } else { Ok(announced) }
     }
 
     /// Makes a change, and collects what it has retired. It must not be cancelled.
     pub(in crate::service) async fn change(&self, request: &NameChange) -> Result<Changed> {
-        let change = || self.catalog.change_name(request, self.collector.keep_until());
+        let change = || self.catalog.change_name(request, self.terms());
         let outcome = match request.effect {
-            Effect::Delete { .. } => self.collector.reserve.even_if_full(change).await?,
+            Effect::Delete { .. } | Effect::Remove { .. } => {
+                self.collector.reserve.even_if_full(change).await?
+            }
             _ => change().await?,
         };
-        let changed = outcome.map_err(|denial| match denial {
-            Denial::ConditionFailed => ServiceError::PreconditionFailed,
-            Denial::TooLate => ServiceError::stalled_upload(),
-            Denial::NoFolder => {
-                ServiceError::NoSuchMessage(request.folder.as_ref().unwrap_or(&request.id).clone())
-            }
-            Denial::NotEmpty => ServiceError::NotEmpty(request.id.clone()),
-        })?;
+        let changed = outcome.map_err(|denial| explain(denial, request))?;
         self.collector.collect(&changed.retired).await;
         Ok(changed)
     }
 
     /// The clock only keeps sequences apart where nothing else does. No order rests on it.
-    fn next_floor(&self) -> u64 {
+    pub(in crate::service) fn terms(&self) -> Terms {
         self.last_sequence.fetch_max(self.host.since_1970().as_micros() as u64, Ordering::Relaxed);
-        self.last_sequence.fetch_add(1, Ordering::Relaxed) + 1
+        let floor = self.last_sequence.fetch_add(1, Ordering::Relaxed) + 1;
+        Terms { floor, keep_until: self.collector.keep_until() }
+    }
+}
+
+fn explain(denial: Denial, request: &NameChange) -> ServiceError {
+    match (denial, &request.effect) {
+        (Denial::NoVersion, Effect::Amend { which: Which::Current, .. }) => {
+            ServiceError::NoSuchMessage(request.id.clone())
+        }
+        _ => ServiceError::denied(denial, &request.id),
     }
 }

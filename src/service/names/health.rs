@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::message::Message;
 use crate::blob::{Blob, Keys, protection, tolerance_of};
-use crate::catalog::{BlobProfile, Catalog, Finding, Summary, Tally};
+use crate::catalog::{BlobProfile, Catalog, Entry, Finding, Summary, Tally, end_of_prefix};
 use crate::code::CodeInfo;
 use crate::device::Devices;
 use crate::service::{Result, blocking};
@@ -20,7 +20,7 @@ pub struct MessageInfo {
     pub id: String,
     /// The message's size in bytes.
     pub size: u64,
-    /// The size of all its shards.
+    /// The size of all its shards, or if it is packed, its share of that.
     pub stored_bytes: u64,
     /// The message's BLAKE3 hash in hex, which is also its ETag. If it has `part_sizes`, this is the hash
     /// of the parts' hashes in hex, followed by a hyphen and their number.
@@ -29,6 +29,14 @@ pub struct MessageInfo {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub part_sizes: Vec<u64>,
+    /// True if it shares its codewords with other small messages.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub packed: bool,
+    /// If its bucket keeps versions: the id of this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub version: Option<String>,
     /// When it was written, in RFC 3339 form.
     pub created: String,
     pub symbol_size: usize,
@@ -67,7 +75,18 @@ pub struct MessagePage {
     pub next: Option<String>,
 }
 
-/// Sums over all messages.
+/// Which messages to list.
+#[derive(Debug, Clone, Copy)]
+pub struct Listing<'a> {
+    pub prefix: &'a str,
+    pub after: &'a str,
+    pub limit: usize,
+    pub in_trouble: bool,
+    /// Whether to leave out buckets and their objects.
+    pub hides_buckets: bool,
+}
+
+/// Sums over all messages, old versions included.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Totals {
     pub messages: u64,
@@ -115,6 +134,20 @@ impl Health {
         Self::describe(summary, first, fitness)
     }
 
+    /// That of a message that has just been written, with what its writer should know.
+    pub async fn report(&self, entry: Entry) -> Result<MessageInfo> {
+        let health = self.clone();
+        let mut info =
+            blocking(move || Message::new(entry, &health.keys).map(|message| health.info(&message)))
+                .await??;
+        let MessageInfo { degraded, missing_devices, device_losses_tolerated: spare, .. } = &info;
+        let risk = if *spare == 0 { "no further device" } else { "only one more device" };
+        info.warning = (*degraded && *spare <= 1).then(|| {
+            format!("devices {missing_devices:?} have no shard of this message, so it can lose {risk} until they are back")
+        });
+        Ok(info)
+    }
+
     /// Blocks, since a code may have to be built.
     fn info_of(&self, summary: Summary) -> Result<MessageInfo> {
         let first = Blob::new(summary.first_blob.clone(), &Keys::default())?;
@@ -124,10 +157,12 @@ impl Health {
 
     fn describe(summary: Summary, first: &Blob, fitness: Fitness) -> MessageInfo {
         let Summary { head, stored_bytes, codewords, part_sizes, kinds, .. } = summary;
-        let symbol_size = first.manifest.symbol_size;
+        let symbol_size = head.symbol_size.unwrap_or(first.manifest.symbol_size);
         MessageInfo {
             id: head.id.as_str().to_owned(),
             size: head.size,
+            packed: head.is_packed(),
+            version: head.attributes.kept.then(|| head.version_id()),
             stored_bytes,
             blake3: head.blake3,
             part_sizes: if part_sizes.len() > 1 { part_sizes } else { Vec::new() },
@@ -153,11 +188,24 @@ impl Health {
     }
 
     /// A page of all messages, or only of those that are degraded or unreadable.
-    pub async fn list(&self, after: &str, limit: usize, in_trouble: bool) -> Result<MessagePage> {
-        let mut entries = match in_trouble {
-            true => self.entries_in_trouble(after, limit + 1).await?,
-            false => self.catalog.list(after, limit + 1).await?,
-        };
+    pub async fn list(&self, listing: Listing<'_>) -> Result<MessagePage> {
+        let Listing { prefix, after, limit, in_trouble, hides_buckets } = listing;
+        let (mut from, mut entries) = (format!("{after}\u{1}").max(prefix.into()), Vec::new());
+        while entries.len() <= limit {
+            let mut page = match in_trouble {
+                true => self.entries_in_trouble(&from, limit + 1).await?,
+                false => self.catalog.list(&from, limit + 1).await?,
+            };
+            page.retain(|entry| entry.head.id.as_str().starts_with(prefix));
+            let Some(last) = page.last().map(|last| last.head.id.clone()) else { break };
+            let hidden = last.as_object().filter(|_| hides_buckets);
+            from = hidden
+                .and_then(|(bucket, _)| end_of_prefix(&format!("{bucket}/")))
+                .unwrap_or(last.successor());
+            entries.extend(
+                page.into_iter().filter(|entry| !hides_buckets || entry.head.id.as_object().is_none()),
+            );
+        }
         let (has_more, health) = (entries.len() > limit, self.clone());
         entries.truncate(limit);
         let describe = move |summary| health.info_of(summary);
@@ -165,13 +213,13 @@ impl Health {
         Ok(MessagePage { next: messages.last().filter(|_| has_more).map(|last| last.id.clone()), messages })
     }
 
-    async fn entries_in_trouble(&self, after: &str, limit: usize) -> Result<Vec<Summary>> {
+    async fn entries_in_trouble(&self, from: &str, limit: usize) -> Result<Vec<Summary>> {
         let mut entries = Vec::new();
         for (tally, fitness) in self.tallies().await? {
             if tally.messages > 0 && (fitness.is_degraded || !fitness.is_readable) {
-                entries.extend(self.catalog.list_with(tally.profile, after, limit).await?);
+                entries.extend(self.catalog.list_with(tally.profile, from, limit).await?);
                 entries.sort_by(|first, second| first.head.id.cmp(&second.head.id));
-                // A message whose profile changed meanwhile comes twice.
+                // A message comes twice if it has old versions, or its profile changed meanwhile.
                 entries.dedup_by(|first, second| first.head.id == second.head.id);
                 entries.truncate(limit);
             }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::message::{Message, OpenMessage};
 use crate::blob::faults::Injection;
-use crate::catalog::{Condition, Head, Stamp};
+use crate::catalog::{Condition, Head, ListedVersion, Stamp, Which};
 use crate::id::MessageId;
 use crate::service::blobs::Blobs;
 use crate::service::{Result, ServiceError, blocking, uncancellable};
@@ -57,6 +57,31 @@ impl Index {
         }
     }
 
+    pub async fn find_version(&self, id: &MessageId, which: Which) -> Result<Arc<Message>> {
+        if which == Which::Current {
+            return self.find(id).await;
+        }
+        let load = async {
+            let entry =
+                self.blobs.catalog.get_version(id, which).await?.ok_or(ServiceError::NoSuchVersion)?;
+            if entry.head.is_marker {
+                return Err(ServiceError::IsMarker);
+            }
+            let keys = self.blobs.keys.clone();
+            Ok(Arc::new(blocking(move || Message::new(entry, &keys)).await??))
+        };
+        Box::pin(load).await
+    }
+
+    /// There is none if the id is not that of an object, or its bucket does not exist.
+    pub async fn bucket_of(&self, id: &MessageId) -> Result<Option<Arc<Message>>> {
+        let Some(bucket) = id.bucket() else { return Ok(None) };
+        match self.find(&bucket).await {
+            Err(ServiceError::NoSuchMessage(_)) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
     fn cached(&self, id: &MessageId) -> Option<Arc<Message>> {
         let Cache { messages, long_messages } = &mut *self.cache.lock();
         let is_current = |cached: &&Cached| self.blobs.catalog.is_unchanged_since(cached.stamp);
@@ -87,6 +112,21 @@ impl Index {
         Ok(self.blobs.catalog.heads(from, to, limit).await?)
     }
 
+    /// The versions of the names before `to`, from a name's versions below a sequence on.
+    pub async fn versions(&self, from: (&str, u64), to: &str, limit: usize) -> Result<Vec<ListedVersion>> {
+        Ok(self.blobs.catalog.versions(from, to, limit).await?)
+    }
+
+    /// That of a version or a delete marker, if it exists.
+    pub async fn sequence_of(&self, id: &MessageId, which: Which) -> Result<Option<u64>> {
+        Ok(self.blobs.catalog.get_version(id, which).await?.map(|entry| entry.head.sequence))
+    }
+
+    /// Those of one name, the latest first.
+    pub async fn versions_of(&self, id: &MessageId, before: u64, limit: usize) -> Result<Vec<ListedVersion>> {
+        self.versions((id.as_str(), before), &id.successor(), limit).await
+    }
+
     /// The messages whose ids end with their only slash, from an id on.
     pub async fn folders(&self, from: &str, limit: usize) -> Result<Vec<Head>> {
         Ok(self.blobs.catalog.folders(from, limit).await?)
@@ -94,12 +134,20 @@ impl Index {
 
     /// Finds a message and keeps its shards from being collected.
     pub async fn open(&self, id: &MessageId) -> Result<Arc<OpenMessage>> {
-        let mut found = self.find(id).await?;
+        self.open_version(id, Which::Current).await
+    }
+
+    pub async fn open_version(&self, id: &MessageId, which: Which) -> Result<Arc<OpenMessage>> {
+        let mut found = self.find_version(id, which).await?;
         for _ in 0..100 {
             let hold = self.blobs.holds.hold(found.blobs.clone());
             // A shared catalog keeps retired blobs for a while. Otherwise the hold is good only if
             // the blobs were still the message's after it was taken.
-            let message = if self.blobs.catalog.is_shared() { found.clone() } else { self.find(id).await? };
+            let message = if self.blobs.catalog.is_shared() {
+                found.clone()
+            } else {
+                self.find_version(id, which).await?
+            };
             if Arc::ptr_eq(&message, &found) || message.blobs == found.blobs {
                 return Ok(Arc::new(OpenMessage {
                     message,
@@ -115,8 +163,8 @@ impl Index {
     /// The condition for a copy: that its target stays as it is now. A copy runs on after its client
     /// has sent all it has to, and may have gone. So it must not land on a later change of its
     /// target, least of all if the target is its source.
-    pub async fn undisturbed(&self, target: &MessageId, source: &Head) -> Result<Condition> {
-        if source.id == *target {
+    pub async fn undisturbed(&self, target: &MessageId, source: &Head, which: Which) -> Result<Condition> {
+        if source.id == *target && which == Which::Current {
             return Ok(Condition::unchanged(Some(source.version)));
         }
         match self.find(target).await {

@@ -4,7 +4,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use crate::blob::faults::Injection;
-use crate::blob::{CodewordSpan, Keys, Role, UploadId};
+use crate::blob::{CodewordSpan, Keys, Metadata, Role, UploadId};
 use crate::catalog::{CatalogError, Entry, Head};
 use crate::device::{Devices, Version};
 use crate::service::blobs::holds::Hold;
@@ -21,10 +21,14 @@ pub struct Message {
     pub(super) blobs: Arc<[Version]>,
 }
 
-/// One blob, as a stretch of a message.
+/// Some or all of a blob, as a stretch of a message.
 #[derive(Debug)]
 pub(in crate::service) struct Extent {
     pub start: u64,
+    /// Which of the blob's bytes.
+    pub bytes: Range<u64>,
+    /// The blob's size on the devices, or its share of that.
+    pub stored_bytes: u64,
     pub first_codeword: usize,
     pub live: Arc<LiveBlob>,
 }
@@ -68,9 +72,11 @@ impl Message {
     pub(in crate::service) fn new(entry: Entry, keys: &Keys) -> Result<Self> {
         let (mut extents, mut start, mut first_codeword) = (Vec::new(), 0, 0);
         for extent in entry.extents {
+            let (stored_bytes, bytes) = (extent.stored_bytes(), extent.bytes);
             let live = LiveBlob::new(extent.blob, keys)?;
-            let (size, codewords) = (live.blob.manifest.size, live.blob.layout.codewords());
-            extents.push(Extent { start, first_codeword, live });
+            let size = bytes.end.min(live.blob.manifest.size).saturating_sub(bytes.start);
+            let codewords = live.blob.layout.codewords();
+            extents.push(Extent { start, bytes, stored_bytes, first_codeword, live });
             (start, first_codeword) = (start + size, first_codeword + codewords);
         }
         if extents.is_empty() || start != entry.head.size {
@@ -89,9 +95,14 @@ impl Message {
         Some((upload, parts.iter().map(|part| part.start..part.start + part.blob.manifest.size)))
     }
 
-    /// That of the first blob. The others' symbols may be of another size, and need not line up with these.
+    /// The metadata of each of those parts.
+    pub fn part_metadata(&self) -> impl Iterator<Item = &Metadata> {
+        self.extents.iter().map(|extent| &extent.blob.manifest.metadata)
+    }
+
+    /// That of the first blob that it had. Stored symbols may be of another size, and need not line up with these.
     pub(in crate::service) fn symbol_size(&self) -> usize {
-        self.extents[0].blob.manifest.symbol_size
+        self.head.symbol_size.unwrap_or(self.extents[0].blob.manifest.symbol_size)
     }
 
     pub(in crate::service) fn symbols(&self) -> u64 {
@@ -132,10 +143,10 @@ impl Message {
         std::iter::from_fn(move || {
             let index = self.extents.partition_point(|extent| extent.start <= bytes.start) - 1;
             let extent = &self.extents[index];
-            let span =
-                extent.blob.layout.span_at(bytes.start - extent.start).filter(|_| !bytes.is_empty())?;
-            let first = extent.start + span.bytes.start;
-            let within = (bytes.start - first) as usize..span.size().min((bytes.end - first) as usize);
+            let first = extent.bytes.start + bytes.start - extent.start;
+            let span = extent.blob.layout.span_at(first).filter(|_| !bytes.is_empty())?;
+            let end = (first + bytes.end - bytes.start).min(span.bytes.end).min(extent.bytes.end);
+            let within = (first - span.bytes.start) as usize..(end - span.bytes.start) as usize;
             bytes.start += within.len() as u64;
             Some((index, span, within))
         })
@@ -170,9 +181,21 @@ impl Message {
                 let (extent, span) = self.codeword(codeword)?;
                 let position = ServiceError::check_index("position", position, span.code.length())?;
                 let byte = span.bytes.start + (span.code.slot(position) * span.symbol_size) as u64;
-                let index =
-                    span.bytes.contains(&byte).then_some((self.extents[extent].start + byte) / symbol_size);
-                Ok((vec![target(extent, &span, position, 0..span.symbol_size)], index))
+                let Extent { start, bytes, .. } = &self.extents[extent];
+                let own = byte.max(bytes.start)
+                    ..(byte + span.symbol_size as u64).min(bytes.end).min(span.bytes.end);
+                let index = (!own.is_empty()).then(|| (start + own.start - bytes.start) / symbol_size);
+                let wanted = match (self.head.is_packed(), index) {
+                    (false, _) => 0..span.symbol_size,
+                    (true, Some(_)) => (own.start - byte) as usize..(own.end - byte) as usize,
+                    // Parity would give a neighbour's bytes away too.
+                    (true, None) => {
+                        return Err(ServiceError::OutOfRange(format!(
+                            "the message shares its codewords with others, and position {position} has none of its bytes"
+                        )));
+                    }
+                };
+                Ok((vec![target(extent, &span, position, wanted)], index))
             }
         }
     }

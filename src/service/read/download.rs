@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::Instrument;
 
-use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Traffic, read_range};
+use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Traffic, read_range, read_unverified};
 use crate::code::Codeword;
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
@@ -68,6 +68,11 @@ impl Downloads {
     pub async fn start(&self, message: Arc<OpenMessage>, range: Range<u64>) -> Result<Download> {
         message.check_keys()?;
         let (sender, mut rest) = mpsc::channel(1);
+        if message.head.is_packed()
+            && let Some(bytes) = self.read_member(&message, range.clone()).await?
+        {
+            return Ok(Download { first: Some(bytes), rest });
+        }
         // Checking every record costs a little, and pays only if a short read would have to be repeated.
         let care = if range.end - range.start <= PIECE_BYTES as u64 { Care::Mending } else { Care::Hasty };
         let (recovery, has_lost_shards, has_decoded) = (self.0.clone(), false, false);
@@ -80,6 +85,33 @@ impl Downloads {
         };
         tokio::spawn(produce.in_current_span());
         Ok(Download { first: rest.recv().await.transpose()?, rest })
+    }
+
+    /// Reads all of a packed message and checks it against its own hash, which spares reading its neighbours.
+    /// If that fails, the usual way may yet succeed.
+    async fn read_member(&self, message: &Arc<OpenMessage>, range: Range<u64>) -> Result<Option<Bytes>> {
+        let (source, owned) = (message.source(0)?, message.clone());
+        let read = move || {
+            let is_sealed = source.format.is_sealed();
+            let (wanted, mut pieces, mut traffic) =
+                (if is_sealed { range.clone() } else { 0..owned.head.size }, Vec::new(), Traffic::default());
+            for (_, span, within) in owned.cover(wanted) {
+                let (piece, spent) = read_unverified(&source, &span, within, Care::Mending);
+                traffic = traffic.and(spent);
+                pieces.push(piece);
+            }
+            let bytes =
+                pieces.into_iter().collect::<Option<Vec<Bytes>>>().map(|pieces| Bytes::from(pieces.concat()));
+            let verify = |bytes: Bytes| {
+                let is_right = blake3::hash(&bytes).to_hex().as_str() == owned.head.blake3;
+                is_right.then(|| bytes.slice(range.start as usize..range.end as usize))
+            };
+            (if is_sealed { bytes } else { bytes.and_then(verify) }, traffic, source)
+        };
+        let (bytes, traffic, source) = blocking(read).await?;
+        self.0.metrics.note_traffic(traffic);
+        self.0.findings.note(&source, Observation { traffic, ..Observation::default() }).await;
+        Ok(bytes)
     }
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::blob::{CodewordReader, CodewordSpan, Goal, Traffic};
-use crate::catalog::Head;
+use crate::catalog::{Head, Which};
 use crate::code::decode::paper::Depths;
 use crate::code::decode::{DecoderName, TraceNode};
 use crate::code::{Codeword, Decoder, LocalRead, Reading, Refusal};
@@ -59,6 +59,10 @@ pub struct ReadOptions {
     #[param(required = false)]
     #[arg(long)]
     pub fallback: bool,
+    /// A version's id; by default, the current version.
+    #[param(value_type = String, required = false)]
+    #[arg(long = "version-id", value_name = "ID")]
+    pub version: Option<Which>,
 }
 
 /// A symbol, and what it cost to read.
@@ -129,7 +133,7 @@ struct Answer {
 
 impl LocalReads {
     /// Reads what is at an address, if the message is `as_expected`. A symbol is one position, unless
-    /// the message came in parts that cut through it.
+    /// the message came in parts or lies in a pack, whose own symbols may cut through it.
     pub async fn read(
         &self,
         id: &MessageId,
@@ -137,7 +141,7 @@ impl LocalReads {
         options: ReadOptions,
         as_expected: impl FnOnce(&Head) -> bool,
     ) -> Result<SymbolRead> {
-        let message = self.index.open(id).await?;
+        let message = self.index.open_version(id, options.version.unwrap_or_default()).await?;
         if !as_expected(&message.head) {
             return Err(ServiceError::PreconditionFailed);
         }
@@ -186,6 +190,9 @@ impl LocalReads {
             all.storage_requests += answer.traffic.requests;
             all.rounds += answer.rounds;
             all.trace = all.trace.or(answer.trace);
+        }
+        if let Some(trace) = all.trace.as_mut().filter(|_| message.head.is_packed()) {
+            hide_values(&mut trace.tree);
         }
         Ok(all)
     }
@@ -330,6 +337,15 @@ impl LocalReads {
         let traffic = Traffic { queries: recovered.traffic.queries, ..recovered.traffic.and(spent) };
         let is_corrected = recovered.bad_slots.binary_search(&slot).is_ok();
         Ok(Answer { symbol, traffic, rounds: 1, is_corrected, is_local: false, trace: None })
+    }
+}
+
+/// In a pack, the witnesses of a symbol are other messages' bytes.
+fn hide_values(node: &mut TraceNode) {
+    (node.stored, node.value) = (None, None);
+    for line in &mut node.lines {
+        line.vote = None;
+        line.members.iter_mut().for_each(hide_values);
     }
 }
 

@@ -1,5 +1,6 @@
 //! Handing out all that can still be verified of a message.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,10 +17,9 @@ impl Downloads {
     pub fn salvage(&self, message: Arc<OpenMessage>) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
         message.check_keys()?;
         let recovery = self.0.clone();
-        let codewords: Vec<_> =
-            message.cover(0..message.head.size).map(|(extent, span, _)| (extent, span)).collect();
+        let codewords: Vec<_> = message.cover(0..message.head.size).collect();
         Ok(stream::iter(codewords)
-            .then(move |(extent, span)| pieces_of(recovery.clone(), message.clone(), extent, span)))
+            .then(move |(extent, span, own)| pieces_of(recovery.clone(), message.clone(), extent, span, own)))
     }
 }
 
@@ -28,8 +28,10 @@ async fn pieces_of(
     message: Arc<OpenMessage>,
     extent: usize,
     span: CodewordSpan,
+    own: Range<usize>,
 ) -> Result<Bytes> {
-    let (source, start) = (message.source(extent)?, message.extents[extent].start + span.bytes.start);
+    let (source, extent) = (message.source(extent)?, &message.extents[extent]);
+    let start = extent.start + span.bytes.start + own.start as u64 - extent.bytes.start;
     let hashes = recovery.catalog.hashes(source.version(), span.chunks()).await?;
     let memory = recovery.capacity.memory.reserve(2 * span.size()).await?;
     let mut worker = recovery.capacity.worker(&span.code, span.symbol_size).await?;
@@ -40,9 +42,12 @@ async fn pieces_of(
             Err(_) => blob::salvage(&source, &span, &hashes, codeword),
         };
         let mut pieces = Vec::new();
-        for range in right {
+        let within_own = |range: Range<usize>| range.start.max(own.start)..range.end.min(own.end);
+        for range in right.into_iter().map(within_own).filter(|range| !range.is_empty()) {
             pieces.extend(
-                [start + range.start as u64, range.len() as u64].map(u64::to_le_bytes).as_flattened(),
+                [start + (range.start - own.start) as u64, range.len() as u64]
+                    .map(u64::to_le_bytes)
+                    .as_flattened(),
             );
             pieces.extend(&codeword.message()[range]);
         }

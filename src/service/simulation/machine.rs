@@ -130,6 +130,10 @@ impl Host for Machine {
         version
     }
 
+    fn new_member(&self) -> Version {
+        Version(self.state().names.random())
+    }
+
     fn interlude(&self) -> Option<futures_util::future::BoxFuture<'_, ()>> {
         Some(Box::pin(self.turns.pause()))
     }

@@ -12,7 +12,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use super::machine::{Backup, Machine};
 use crate::blob::{CodeRequest, Key, Metadata};
-use crate::catalog::{Catalog, CatalogAddress};
+use crate::catalog::{Catalog, CatalogAddress, Clock};
 use crate::code::Plane;
 use crate::config::{Config, DeviceList};
 use crate::host::RealHost;
@@ -190,7 +190,7 @@ impl Store {
             devices.examine();
             if !elapsed.is_zero() {
                 service.accounting.survey().await?;
-                catalog.advance_clock(catalog.clock().await?, elapsed).await?;
+                catalog.advance_clock(Clock::Grace, catalog.clock(Clock::Grace).await?, elapsed).await?;
             }
             service.background.run_once().await
         })
@@ -199,18 +199,13 @@ impl Store {
 
 pub fn upload(id: &MessageId, bytes: &[u8]) -> Upload {
     Upload {
-        id: id.clone(),
         code: CodeRequest {
             inner: Some(Plane::Ag8),
             vertices: Some(16),
             symbol_size: Some(4),
             ..CodeRequest::default()
         },
-        seal: None,
-        size: Some(bytes.len() as u64),
-        condition: Default::default(),
-        body: body(bytes),
-        inspector: Box::new(Metadata::new()),
+        ..Upload::new(id.clone(), Some(bytes.len() as u64), body(bytes))
     }
 }
 

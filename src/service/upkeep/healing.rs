@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 
 use super::audit::Audits;
 use super::repair::{RepairMode, RepairReport, Repairs};
@@ -18,7 +18,7 @@ use crate::service::blobs::live::OpenBlob;
 use crate::service::blocking;
 use crate::service::meters::metrics::Metrics;
 use crate::service::meters::progress::TaskKind;
-use crate::service::{Result, ServiceError};
+use crate::service::{Result, ServiceError, all_of};
 
 /// The setting that says when the scrubber last caught up, in seconds since 1970.
 pub(in crate::service) const LAST_SCRUB_KEY: &str = "last_scrub";
@@ -81,7 +81,7 @@ impl Healer {
                 let Some(last) = page.last() else { break };
                 after = Some(last.version);
                 let mended = stream::iter(page).map(|row| healer.mend(row));
-                mended.buffer_unordered(self.workers()).try_collect::<()>().await?;
+                all_of(mended.buffer_unordered(self.workers())).await?;
                 if began.elapsed() > LONGEST_ROUND {
                     return Ok(());
                 }
@@ -188,11 +188,10 @@ impl Healer {
         Ok(())
     }
 
-    /// Claims a blob for as long as two passes over it should take.
     async fn claim(&self, row: &BlobRow) -> Result<bool> {
-        let (catalog, blob) = (&self.blobs.catalog, row.entry.as_ref().expect("only live blobs are healed"));
-        let until = catalog.now() + RETRY_SECONDS + (2 * blob.stored_bytes / self.config.scrub_rate) as i64;
-        Ok(catalog.claim(row.version, until).await?)
+        self.blobs
+            .claim(row.entry.as_ref().expect("only live blobs are healed"), self.config.scrub_rate)
+            .await
     }
 
     async fn audit(&self, version: Version) -> Result<()> {

@@ -182,6 +182,7 @@ impl Repairs {
         // Injected faults that this repair did not see may be what has destroyed the blob.
         let stays_destroyed = blob.live.damage.finding == Finding::Destroyed
             && blob.faults.is_none()
+            && !blob.blob.manifest.is_pack()
             && !self.blobs.catalog.faulty_users(blob.version()).await?.is_empty();
         let update = move |known: Damage| Damage {
             missing: known.missing.within(unreachable).with(failed),

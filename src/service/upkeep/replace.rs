@@ -1,6 +1,6 @@
 //! Rebuilding the shards of a device that has been replaced.
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -8,8 +8,8 @@ use super::repair::{RepairMode, Repairs};
 use crate::blob::ShardSet;
 use crate::catalog::{BlobEntry, Damage, Finding, Tally};
 use crate::device::Version;
-use crate::service::Result;
 use crate::service::meters::progress::TaskKind;
+use crate::service::{Result, all_of};
 
 /// Small blobs mostly wait for their syncs, which they can share.
 const AT_ONCE: usize = 8;
@@ -36,7 +36,7 @@ impl Repairs {
         while let Some(page) = catalog.next_on_device(&mut walk).await? {
             done += page.iter().map(|blob| blob.stored_bytes).sum::<u64>();
             let shards = stream::iter(page).map(|blob| task.rebuild_shard(device, blob));
-            for one in shards.buffer_unordered(self.blobs.at_once(AT_ONCE)).try_collect::<Vec<_>>().await? {
+            for one in all_of(shards.buffer_unordered(self.blobs.at_once(AT_ONCE))).await? {
                 replacement.rebuilt += one.rebuilt;
                 replacement.failed += one.failed;
             }

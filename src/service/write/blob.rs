@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tokio::task::JoinHandle;
 
 use super::intake::{Inflow, Inspector, Intake};
+use crate::attributes::Attributes;
 use crate::blob::{
     Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, Manifest, Role, Run, ShardWriters, Sizing, Trailer,
     UploadId,
@@ -41,13 +42,14 @@ pub struct Label {
     pub id: MessageId,
     pub role: Option<Role>,
     pub chosen: Chosen,
+    pub attributes: Attributes,
     /// The blob whose place it is to take, if any.
     pub predecessor: Option<Arc<Blob>>,
 }
 
 impl Label {
     pub fn new(id: MessageId, role: Option<Role>) -> Self {
-        Self { id, role, chosen: Chosen::default(), predecessor: None }
+        Self { id, role, chosen: Chosen::default(), attributes: Attributes::default(), predecessor: None }
     }
 }
 
@@ -106,7 +108,8 @@ impl Blueprint {
         host: &dyn Host,
     ) -> Result<NewBlob> {
         let (buffer_memory, writer_memory) = self.memory_needed(inflow.announced)?;
-        let memory = capacity.memory.up_to(buffer_memory + writer_memory);
+        let memory =
+            capacity.memory.up_to(if inflow.is_reserved { 0 } else { buffer_memory + writer_memory });
         let (intake, mut writing) = (Intake::new(capacity.buffer(), memory, inspector), None);
         let encoded = self.encode_all(inflow, (intake, writer_memory), capacity, &mut writing).await;
         // After a failure too the writers are awaited, so that their files are gone when it is reported.
@@ -210,6 +213,7 @@ impl Blueprint {
             key: self.key,
             role: label.role,
             chosen: label.chosen,
+            attributes: label.attributes,
             lineage: label.predecessor.map(|before| Lineage {
                 origin: before.manifest.origin(),
                 generation: before.manifest.generation().saturating_add(1),

@@ -5,7 +5,6 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use bytesize::ByteSize;
 use futures_util::{Stream, StreamExt};
 
 use crate::blob::{ChunkHash, Metadata};
@@ -38,6 +37,8 @@ pub struct Inflow {
     pub announced: Option<u64>,
     pub max_size: u64,
     pub idle_timeout: Duration,
+    /// Whether its sender has reserved the memory for encoding it.
+    pub is_reserved: bool,
 }
 
 /// The bytes that are received and not yet encoded, and the hashes of those that are.
@@ -57,17 +58,20 @@ pub struct Intake {
 
 impl Inflow {
     pub fn check_size(&self, size: u64) -> Result<()> {
-        let limit = self.max_size;
-        if size > limit {
-            return Err(ServiceError::TooLarge(format!(
-                "the message is larger than max_message_size, which is {} ({limit} bytes)",
-                ByteSize(limit)
-            )));
-        }
-        Ok(())
+        if size > self.max_size { Err(ServiceError::too_large(self.max_size)) } else { Ok(()) }
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>> {
+    /// Fails if this much of the body contradicts the size that was announced.
+    pub fn check_length(&self, received: u64, is_complete: bool) -> Result<()> {
+        match self.announced {
+            Some(size) if received > size || is_complete && received < size => {
+                Err(ServiceError::Interrupted(format!("{size} bytes were announced, and {received} came")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
         let frame = tokio::time::timeout(self.idle_timeout, self.body.next()).await;
         let frame = frame.map_err(|_| ServiceError::Stalled(self.idle_timeout))?;
         frame.transpose().map_err(|error| ServiceError::Interrupted(error.to_string()))
@@ -104,12 +108,7 @@ impl Intake {
             self.memory.grow_to(self.other_memory + held + fitting).await?;
             self.buffer.append(&self.overflow.split_to(fitting));
         }
-        match inflow.announced {
-            Some(size) if self.received > size || self.is_complete && self.received < size => Err(
-                ServiceError::Interrupted(format!("{size} bytes were announced, and {} came", self.received)),
-            ),
-            _ => Ok(()),
-        }
+        inflow.check_length(self.received, self.is_complete)
     }
 
     /// Reserves memory that is needed besides the buffer, from now on.

@@ -4,8 +4,12 @@
 //! and only then does it become the message. A crash at any point leaves the old version or the new.
 
 mod blob;
+mod draft;
+mod facts;
 mod intake;
+mod packer;
 mod parts;
+mod repack;
 mod successor;
 
 use std::sync::Arc;
@@ -15,20 +19,20 @@ use intake::Inflow;
 pub use intake::{Body, Inspector};
 use parking_lot::Mutex;
 pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part};
-
+pub(super) use repack::Repacking;
 pub(super) use successor::Destination;
 
 use super::blobs::Blobs;
 use super::blobs::collect::Collector;
 use super::limits::capacity::Capacity;
 use super::names::gate::Gate;
-use super::names::health::{Health, MessageInfo};
-use super::names::message::Message;
+use super::names::index::Index;
 use super::upkeep::audit::Audits;
 use super::upkeep::repair::Repairs;
 use super::{Result, ServiceError, blocking, uncancellable};
-use crate::blob::{Chosen, CodeChoice, CodeRequest, UploadId};
-use crate::catalog::{BlobEntry, Condition, Effect, Entry, ExtentEntry, Head, NameChange, NewBlob};
+use crate::attributes::Attributes;
+use crate::blob::{Chosen, CodeChoice, CodeRequest, Metadata, UploadId};
+use crate::catalog::{BlobEntry, Condition, Effect, Entrant, Entry, ExtentEntry, NameChange, Writer};
 use crate::config::Config;
 use crate::device::Version;
 use crate::host::Host;
@@ -39,18 +43,23 @@ pub struct Upload {
     pub code: CodeRequest,
     /// By default, a message is sealed if there is a key.
     pub seal: Option<bool>,
+    /// Whether it may share a blob with others if it is small. It then has the usual code and seal.
+    pub pack: bool,
     /// The size that the client announced, if any.
     pub size: Option<u64>,
     /// Must hold of the message that the upload replaces, or of there being none.
     pub condition: Condition,
+    /// Whether its bucket must exist at the moment of the commit.
+    pub needs_bucket: bool,
+    /// Its bucket adds to these.
+    pub attributes: Attributes,
     pub body: Body,
     pub inspector: Box<dyn Inspector>,
 }
 
 #[derive(Debug)]
 pub struct Stored {
-    pub head: Head,
-    pub info: MessageInfo,
+    pub entry: Entry,
     pub replaced: bool,
 }
 
@@ -60,41 +69,115 @@ pub struct Uploads {
     pub(super) host: Arc<dyn Host>,
     pub(super) blobs: Blobs,
     pub(super) gate: Arc<Gate>,
+    pub(super) index: Arc<Index>,
     pub(super) audits: Audits,
     pub(super) repairs: Repairs,
-    pub(super) health: Health,
     pub(super) capacity: Arc<Capacity>,
     pub(super) collector: Arc<Collector>,
-    /// The latest version that was acknowledged, by which a catalog that has lost it is noticed.
+    /// The latest blob that was acknowledged, by which a catalog that has lost it is noticed.
     pub(super) last_stored: Arc<Mutex<Option<Version>>>,
+    pub(super) packer: packer::Packer,
+    /// Whoever has it writes all the facts that are waiting by then.
+    pub(super) journal_turn: tokio::sync::Mutex<()>,
+}
+
+/// A blob that makes a version, alone or as the index of its parts.
+struct Last {
+    blueprint: Blueprint,
+    label: Label,
+    entrant: Entrant,
+    parts: Vec<BlobEntry>,
+}
+
+impl Upload {
+    /// With every choice left to the server.
+    pub fn new(id: MessageId, size: Option<u64>, body: Body) -> Self {
+        let (code, condition, attributes) = Default::default();
+        let inspector = Box::new(Metadata::new());
+        Self {
+            id,
+            code,
+            seal: None,
+            pack: false,
+            size,
+            condition,
+            needs_bucket: false,
+            attributes,
+            body,
+            inspector,
+        }
+    }
 }
 
 impl Uploads {
     /// Returns once the message is durable.
     pub async fn store(self: &Arc<Self>, upload: Upload) -> Result<Stored> {
-        self.store_in(None, upload).await
-    }
-
-    /// The same, provided that the message `folder` exists at the moment of the commit.
-    pub async fn store_in(self: &Arc<Self>, folder: Option<MessageId>, upload: Upload) -> Result<Stored> {
         let uploads = self.clone();
-        uncancellable(async move { uploads.store_or_abort(folder, upload).await }).await
+        uncancellable(async move { uploads.store_or_abort(upload).await }).await
     }
 
-    async fn store_or_abort(&self, folder: Option<MessageId>, upload: Upload) -> Result<Stored> {
-        let Upload { id, code, seal, size, condition, body, inspector } = upload;
-        let inflow = self.inflow(body, size)?;
-        let blueprint = self.draw_up(self.choose(code)?, seal, None).await?;
+    async fn store_or_abort(&self, upload: Upload) -> Result<Stored> {
+        let Upload { id, code, seal, pack, size, condition, needs_bucket, attributes, body, inspector } =
+            upload;
         let chosen = Chosen { code: code.names_code(), unsealed: seal == Some(false) };
-        let settle = async |blob| self.commit(Vec::new(), blob, condition.clone(), folder).await;
-        self.write_then(
-            blueprint,
-            Label { chosen, ..Label::new(id, None) },
-            &condition,
-            (inflow, inspector),
-            settle,
-        )
-        .await
+        let has_key = self.blobs.keys.newest().is_some();
+        if pack && (chosen.code || code.symbol_size.is_some() || seal.is_some_and(|seal| seal != has_key)) {
+            return Err(ServiceError::Invalid(
+                "a packed message has the server's usual code and seal; leave out either pack or those choices".into(),
+            ));
+        }
+        let (mut inflow, entrant) = (self.inflow(body, size)?, Entrant { condition, needs_bucket });
+        let attributes = self.endow(&id, attributes, needs_bucket, has_key && !chosen.unsealed).await?;
+        if pack && let Some(arrived) = self.receive_if_small(&mut inflow).await? {
+            return self.store_packed((id, attributes), entrant, arrived, inspector).await;
+        }
+        self.check_quota(&id, size.unwrap_or(0), attributes.kept).await?;
+        let blueprint = self.draw_up(self.choose(code)?, seal, None).await?;
+        let label = Label { chosen, attributes, ..Label::new(id, None) };
+        // Boxed, so that the many small writes need not carry its large state around.
+        Box::pin(self.write_last(Last { blueprint, label, entrant, parts: Vec::new() }, inflow, inspector))
+            .await
+    }
+
+    /// Adds what its bucket gives every version, so that this is stored with the bytes. The gate has the last word.
+    async fn endow(
+        &self,
+        id: &MessageId,
+        mut attributes: Attributes,
+        needs_bucket: bool,
+        is_sealed: bool,
+    ) -> Result<Attributes> {
+        let Some(bucket) = self.index.bucket_of(id).await? else {
+            return if needs_bucket {
+                Err(ServiceError::denied(crate::catalog::Denial::NoBucket, id))
+            } else {
+                Ok(attributes)
+            };
+        };
+        let settings = bucket.head.attributes.settings();
+        if settings.encryption && !is_sealed {
+            return Err(ServiceError::BucketState(
+                "the bucket demands encryption, and this would be stored unsealed",
+            ));
+        }
+        let now =
+            if settings.default_retention.is_some() { self.gate.moment().await? } else { Default::default() };
+        settings.endow(&mut attributes, now);
+        Ok(attributes)
+    }
+
+    /// Spares a client the sending of what the gate would refuse.
+    async fn check_quota(&self, id: &MessageId, size: u64, is_addition: bool) -> Result<()> {
+        let Some(bucket) = self.index.bucket_of(id).await? else { return Ok(()) };
+        let Some(quota) = bucket.head.attributes.settings().quota else { return Ok(()) };
+        let catalog = &self.blobs.catalog;
+        let replaced =
+            if is_addition { None } else { catalog.get_version(id, crate::catalog::Which::Null).await? };
+        let gain = size.saturating_sub(replaced.map_or(0, |replaced| replaced.head.size));
+        if gain > quota.saturating_sub(catalog.usage(&bucket.head.id).await?.bytes) {
+            return Err(ServiceError::OverQuota);
+        }
+        Ok(())
     }
 
     fn choose(&self, request: CodeRequest) -> Result<CodeChoice> {
@@ -103,36 +186,9 @@ impl Uploads {
 
     fn inflow(&self, body: Body, announced: Option<u64>) -> Result<Inflow> {
         let (max_size, idle_timeout) = (self.config.max_message_size, self.config.idle_timeout);
-        let inflow = Inflow { body, announced, max_size, idle_timeout };
+        let inflow = Inflow { body, announced, max_size, idle_timeout, is_reserved: false };
         inflow.check_size(announced.unwrap_or(0))?;
         Ok(inflow)
-    }
-
-    /// Announces a blob, writes it, and has `settle` give it its place. After a failure it is aborted.
-    async fn write_then<T>(
-        &self,
-        blueprint: Arc<Blueprint>,
-        label: Label,
-        condition: &Condition,
-        (mut inflow, inspector): (Inflow, Box<dyn Inspector>),
-        settle: impl AsyncFnOnce(NewBlob) -> Result<T>,
-    ) -> Result<T> {
-        let (version, mut may_be_live) = (blueprint.version, false);
-        let hold = self.blobs.holds.hold([version].into());
-        let sequence = self.gate.announce(version, &label.id, condition).await?;
-        let settled = async {
-            let blob = blueprint
-                .write((label, sequence), (&mut inflow, inspector), &self.capacity, &*self.host)
-                .await?;
-            may_be_live = true;
-            settle(blob).await
-        };
-        let settled = settled.await;
-        drop(hold);
-        if settled.is_err() {
-            self.collector.abort(version, may_be_live).await;
-        }
-        settled
     }
 
     async fn draw_up(
@@ -140,7 +196,7 @@ impl Uploads {
         choice: CodeChoice,
         seal: Option<bool>,
         family: Option<UploadId>,
-    ) -> Result<Arc<Blueprint>> {
+    ) -> Result<Blueprint> {
         let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_version());
         if seal == Some(true) && blobs.keys.newest().is_none() {
             return Err(ServiceError::Invalid(
@@ -148,53 +204,40 @@ impl Uploads {
             ));
         }
         let draw = move || {
-            Blueprint::new(
-                version,
-                &blobs.devices,
-                choice,
-                blobs.keys.newest().filter(|_| seal != Some(false)),
-                &config,
-                family,
-            )
+            let key = blobs.keys.newest().filter(|_| seal != Some(false));
+            Blueprint::new(version, &blobs.devices, choice, key, &config, family)
         };
-        blocking(draw).await?.map(Arc::new)
+        blocking(draw).await?
     }
 
-    /// Makes any staged parts, and a last blob whose shards are durable, the current version of a message.
-    async fn commit(
-        &self,
-        parts: Vec<BlobEntry>,
-        last: NewBlob,
-        condition: Condition,
-        folder: Option<MessageId>,
-    ) -> Result<Stored> {
-        let (id, version) = (last.entry.manifest.id.clone(), last.entry.version());
-        let extents = parts.iter().chain([&last.entry]).cloned().map(ExtentEntry::whole).collect();
-        let changed = self
-            .gate
-            .change(&NameChange { id, condition, folder, effect: Effect::Write { parts, last } })
-            .await?;
-        *self.last_stored.lock() = Some(version);
+    /// Announces a blob, writes it, and makes it and any staged parts the latest version of a message.
+    async fn write_last(&self, last: Last, inflow: Inflow, inspector: Box<dyn Inspector>) -> Result<Stored> {
+        let Last { blueprint, label, entrant: Entrant { condition, needs_bucket }, parts } = last;
+        let id = label.id.clone();
+        let mut draft =
+            self.draft(Arc::new(blueprint), id.clone(), &[Writer { id: &id, condition: &condition }]).await?;
+        let stored = async {
+            let last = draft.write(label, inflow, inspector).await?;
+            let extents: Vec<_> =
+                parts.iter().chain([&last.entry]).cloned().map(ExtentEntry::whole).collect();
+            let request = NameChange { id, condition, needs_bucket, effect: Effect::Write { parts, last } };
+            let changed = self.gate.change(&request).await?;
+            self.note_stored(&extents[extents.len() - 1].blob);
+            let head = changed.head.expect("a write leaves a version");
+            Ok(Stored { entry: Entry { head, faults: Vec::new(), extents }, replaced: changed.had_version })
+        };
+        let stored = stored.await;
+        draft.end(stored.is_ok()).await;
+        stored
+    }
 
-        let head = changed.head.expect("a write leaves a version");
-        let entry = Entry { head: head.clone(), faults: Vec::new(), extents };
-        let health = self.health.clone();
-        let mut info =
-            blocking(move || Message::new(entry, &health.keys).map(|message| health.info(&message)))
-                .await??;
-        if info.degraded {
-            let MessageInfo { id, missing_devices, device_losses_tolerated: spare, .. } = &info;
-            tracing::warn!(
-                ?id,
-                ?missing_devices,
-                device_losses_tolerated = spare,
-                "stored a degraded message"
-            );
-            let risk = if *spare == 0 { "no further device" } else { "only one more device" };
-            info.warning = (*spare <= 1).then(|| {
-                format!("devices {missing_devices:?} have no shard of this message, so it can lose {risk} until they are back")
-            });
+    fn note_stored(&self, blob: &BlobEntry) {
+        *self.last_stored.lock() = Some(blob.version());
+        let missing_devices =
+            Vec::from_iter(blob.damage.missing.iter().map(|shard| blob.manifest.devices[shard]));
+        if !missing_devices.is_empty() {
+            let device_losses_tolerated = blob.manifest.tolerance.saturating_sub(missing_devices.len());
+            tracing::warn!(id = %blob.manifest.id, ?missing_devices, device_losses_tolerated, "stored a degraded message");
         }
-        Ok(Stored { head, info, replaced: changed.had_version })
     }
 }

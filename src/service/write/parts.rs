@@ -9,9 +9,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::blob::{Blueprint, Label};
 use super::intake::{Body, Inspector};
-use super::{Stored, Uploads};
+use super::{Last, Stored, Uploads};
+use crate::attributes::Attributes;
 use crate::blob::{CodeChoice, CodeRequest, Manifest, Metadata, Role, Sizing, UploadId};
-use crate::catalog::{BlobEntry, Condition, Finding, PendingUpload, StagedPart, Staging};
+use crate::catalog::{BlobEntry, Condition, Entrant, Finding, PendingUpload, StagedPart, Staging, Writer};
 use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::upkeep::repair::RepairMode;
@@ -37,12 +38,15 @@ pub struct Completion {
     pub parts: Vec<StagedPart>,
     pub metadata: Metadata,
     pub condition: Condition,
-    /// A message that must exist at the moment of the commit.
-    pub folder: MessageId,
 }
 
 impl Uploads {
-    pub async fn begin(&self, id: MessageId, metadata: Metadata) -> Result<PendingUpload> {
+    pub async fn begin(
+        &self,
+        id: MessageId,
+        metadata: Metadata,
+        attributes: Attributes,
+    ) -> Result<PendingUpload> {
         let now = self.host.since_1970();
         let upload = PendingUpload {
             // The time comes first, so that a message's uploads are listed in the order they began.
@@ -51,6 +55,7 @@ impl Uploads {
             created: now.as_secs(),
             is_sealed: self.blobs.keys.newest().is_some(),
             metadata,
+            attributes,
         };
         let (catalog, begun) = (self.blobs.catalog.clone(), upload.clone());
         uncancellable(async move { Ok(catalog.begin_upload(&begun).await?) }).await?;
@@ -89,25 +94,45 @@ impl Uploads {
 
     async fn stage_or_abort(&self, upload: PendingUpload, part: Part) -> Result<Manifest> {
         let Part { number, size, body, inspector } = part;
-        let inflow = self.inflow(body, size)?;
+        let (catalog, inflow) = (&self.blobs.catalog, self.inflow(body, size)?);
+        let others = catalog.size_beside(upload.name, number).await?;
+        inflow.check_size(others + size.unwrap_or(0))?;
+        let is_sealed = self.blobs.keys.newest().is_some();
+        // A part of a version that may be kept must not pass for that of a null version which has ended.
+        let kept = self.endow(&upload.id, Attributes::default(), false, is_sealed).await?.kept;
+        let replaced =
+            catalog.parts(upload.name, number - 1, 1).await?.pop().filter(|part| part.number == number);
+        let gain = size.unwrap_or(0).saturating_sub(replaced.map_or(0, |part| part.blob.manifest.size));
+        self.check_quota(&upload.id, gain, true).await?;
         // All parts have the symbols of a long message, unless this one can only be the whole of it.
         // An array code's would pad a part too much, so there each has those that fit it.
         let choice = self.choose(CodeRequest::default())?;
         let is_alone = number == 1 && size.is_some_and(|size| size < MIN_PART_BYTES);
-        let is_sealed = self.blobs.keys.newest().is_some();
         let sizing = blocking(move || Sizing::new(choice, is_sealed)).await??;
         let symbol_size = (!is_alone && choice.inner.as_array().is_none()).then(|| sizing.symbol_size(None));
         let blueprint = self.draw_up_for(&upload, CodeChoice { symbol_size, ..choice }).await?;
-        let label = Label::new(upload.id, Some(Role::Part { upload: upload.name, number }));
-        self.write_then(blueprint, label, &Condition::default(), (inflow, inspector), async |blob| {
-            match self.blobs.catalog.stage(upload.name, number, &blob, 0).await? {
+        let (id, role) = (upload.id, Some(Role::Part { upload: upload.name, number }));
+        let label = Label {
+            attributes: Attributes { kept, ..Attributes::default() },
+            ..Label::new(id.clone(), role)
+        };
+        let writer = Writer { id: &id, condition: &Condition::default() };
+        let mut draft = self.draft(Arc::new(blueprint), id.clone(), &[writer]).await?;
+        let max_size = inflow.max_size;
+        let staged = async {
+            let blob = draft.write(label, inflow, inspector).await?;
+            match catalog.stage(upload.name, number, &blob, max_size).await? {
                 Staging::Done { retired } => self.collector.collect(&retired).await,
                 Staging::NoSuchUpload => return Err(ServiceError::NoSuchUpload),
                 Staging::TooLate => return Err(ServiceError::stalled_upload()),
+                Staging::TooLarge => return Err(ServiceError::too_large(max_size)),
+                Staging::OverQuota => return Err(ServiceError::OverQuota),
             }
             Ok(blob.entry.manifest)
-        })
-        .await
+        };
+        let staged = staged.await;
+        draft.end(staged.is_ok()).await;
+        staged
     }
 
     /// Returns once the message is durable.
@@ -117,7 +142,7 @@ impl Uploads {
     }
 
     async fn complete_or_abort(&self, upload: PendingUpload, completion: Completion) -> Result<Stored> {
-        let Completion { parts, metadata, condition, folder } = completion;
+        let Completion { parts, metadata, condition } = completion;
         let inflow = self.inflow(Box::pin(stream::empty()), Some(0))?;
         inflow.check_size(parts.iter().map(|part| part.blob.manifest.size).sum())?;
         let blueprint = self.draw_up_for(&upload, self.choose(CodeRequest::default())?).await?;
@@ -132,9 +157,10 @@ impl Uploads {
             parts: parts.iter().map(|part| part.manifest.origin()).collect(),
             unsealed: unsealed.map(|part| part.manifest.origin()).collect(),
         };
-        let label = Label::new(upload.id, Some(role));
-        let settle = async |index| self.commit(parts, index, condition.clone(), Some(folder)).await;
-        self.write_then(blueprint, label, &condition, (inflow, Box::new(metadata)), settle).await
+        let attributes = self.endow(&upload.id, upload.attributes, true, has_key).await?;
+        let label = Label { attributes, ..Label::new(upload.id, Some(role)) };
+        let last = Last { blueprint, label, entrant: Entrant { condition, needs_bucket: true }, parts };
+        self.write_last(last, inflow, Box::new(metadata)).await
     }
 
     /// Makes sure that a part can be read, since it may replace an object that can. Returns it as it is now.
@@ -165,7 +191,7 @@ impl Uploads {
 
     /// An upload's blobs go to the same devices, so that the message can lose as many as any of them.
     /// Each is sealed if there is a key by then.
-    async fn draw_up_for(&self, upload: &PendingUpload, choice: CodeChoice) -> Result<Arc<Blueprint>> {
+    async fn draw_up_for(&self, upload: &PendingUpload, choice: CodeChoice) -> Result<Blueprint> {
         self.draw_up(choice, upload.is_sealed.then_some(true), Some(upload.name)).await
     }
 }

@@ -35,8 +35,7 @@ impl Uploads {
     ) -> Result<Option<u64>> {
         let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_version());
         let manifest = &old.blob.manifest;
-        let family =
-            manifest.role.as_ref().map(|(Role::Part { upload, .. } | Role::Index { upload, .. })| *upload);
+        let family = manifest.upload();
         let draw = move || {
             let key = blobs.keys.newest().filter(|_| to.is_sealed);
             Blueprint::new(version, &blobs.devices, to.choice, key, &config, family)
@@ -50,11 +49,22 @@ impl Uploads {
             // Its parts may not have moved yet. A rebuild prefers their sealed copies once they have.
             unsealed.clone_from(parts);
         }
-        let label =
-            Label { id: manifest.id.clone(), role, chosen: to.chosen, predecessor: Some(old.blob.clone()) };
+        let label = Label {
+            id: manifest.id.clone(),
+            role,
+            chosen: to.chosen,
+            attributes: manifest.attributes.clone(),
+            predecessor: Some(old.blob.clone()),
+        };
         let (body, idle_timeout) =
             (self.contents(old), self.config.idle_timeout.max(self.config.device_timeout * 4));
-        let mut inflow = Inflow { body, announced: Some(manifest.size), max_size: u64::MAX, idle_timeout };
+        let mut inflow = Inflow {
+            body,
+            announced: Some(manifest.size),
+            max_size: u64::MAX,
+            idle_timeout,
+            is_reserved: false,
+        };
 
         let (catalog, hold) = (&self.blobs.catalog, self.blobs.holds.hold([version].into()));
         self.collector.reserve.admit_writer().await?;
@@ -79,7 +89,7 @@ impl Uploads {
         moved
     }
 
-    fn contents(&self, blob: &OpenBlob) -> Body {
+    pub(super) fn contents(&self, blob: &OpenBlob) -> Body {
         let (recovery, blob) = (self.repairs.recovery.clone(), blob.clone());
         let spans: Vec<CodewordSpan> = blob.blob.layout.spans().filter(|span| span.size() > 0).collect();
         Box::pin(stream::iter(spans).then(move |span| {

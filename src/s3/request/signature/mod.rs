@@ -1,4 +1,4 @@
-//! Whether a request was signed with the server's keys.
+//! Whether a request was signed with the owner's keys, or with a user's.
 //!
 //! `s3s` can check signatures too, but only of a request that it then parses as it stands. It would
 //! refuse regions, dates and metadata that S3 accepts, and overlook the headers in a presigned URL.
@@ -14,8 +14,9 @@ use axum::http::request::Parts;
 use s3s::{S3Error, S3Result, s3_error};
 pub use v4::Chain;
 
+use super::caller::Keyring;
+use super::form::Fields;
 use super::query::Query;
-use crate::s3::Settings;
 
 /// How far a client's clock may be from ours.
 const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
@@ -28,16 +29,17 @@ pub struct Unverified<'a> {
     pub headers: &'a HeaderMap,
     /// The bucket that the host names.
     pub hosted_bucket: Option<&'a str>,
-    pub keys: &'a Settings,
+    pub keys: &'a Keyring<'a>,
     pub now: SystemTime,
 }
 
 impl Unverified<'_> {
-    /// Signature V4 also yields what the signatures of the body's chunks follow from.
+    /// Signature V4 also yields what the signatures of the body's chunks follow from. A request without
+    /// a signature passes, and asks for no secret.
     pub fn verify(&self) -> S3Result<Option<Chain>> {
         let header = self.head.headers.get(AUTHORIZATION).map(|value| value.to_str().unwrap_or_default());
         match (header, self.query.get("X-Amz-Signature"), self.query.get("Signature")) {
-            (None, None, None) => Err(s3_error!(AccessDenied, "every request must be signed")),
+            (None, None, None) => Ok(None),
             (Some(header), None, None) => match header.split_once(' ') {
                 Some((v4::ALGORITHM, fields)) => v4::verify_header(self, fields).map(Some),
                 Some(("AWS", fields)) => v2::verify_header(self, fields).map(|()| None),
@@ -53,19 +55,26 @@ impl Unverified<'_> {
         str::from_utf8(self.headers.get(name)?.as_bytes()).ok()
     }
 
-    fn secret_key(&self, access_key: &str) -> S3Result<String> {
-        match self.keys.access_key.matches(access_key) {
-            true => Ok(self.keys.secret_key.clone().reveal()),
-            false => Err(s3_error!(InvalidAccessKeyId, "this server does not know the access key")),
-        }
-    }
-
     /// When a request that is signed in its header was made, which must be about now.
     fn time(&self) -> S3Result<SystemTime> {
         let time = self.header("x-amz-date").or_else(|| self.header("date")).and_then(parse_time);
         let time = time.ok_or_else(|| s3_error!(AccessDenied, "a valid x-amz-date or Date is needed"))?;
         let skew = self.now.duration_since(time).unwrap_or_else(|ahead| ahead.duration());
         if skew > MAX_SKEW { Err(skewed()) } else { Ok(time) }
+    }
+}
+
+/// Whether a form's policy was signed.
+pub fn verify_policy(keys: &Keyring, fields: &Fields) -> S3Result<()> {
+    let unsigned =
+        || s3_error!(AccessDenied, "a form needs a policy, a signature and the access key that made it");
+    let field = |name: &str| fields.get(name).map(String::as_str).ok_or_else(unsigned);
+    match fields.get("x-amz-algorithm").map(String::as_str) {
+        None => v2::verify_policy(keys, field("awsaccesskeyid")?, field("policy")?, field("signature")?),
+        Some(v4::ALGORITHM) => {
+            v4::verify_policy(keys, field("x-amz-credential")?, field("policy")?, field("x-amz-signature")?)
+        }
+        Some(_) => Err(unknown_mechanism()),
     }
 }
 

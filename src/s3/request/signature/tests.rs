@@ -4,6 +4,7 @@ use axum::http::Request;
 
 use super::*;
 use crate::config::Token;
+use crate::s3::Settings;
 
 const V4_TIME: &str = "20130524T000000Z";
 const V2_TIME: &str = "Tue, 27 Mar 2007 19:36:42 +0000";
@@ -84,7 +85,7 @@ impl Example {
             query: &query,
             headers: &query.merged_into(&head.headers).unwrap(),
             hosted_bucket: Some(self.bucket),
-            keys: &keys,
+            keys: &Keyring::of_owner(&keys),
             now: self.now,
         };
         request.verify().err().map(|error| error.code().as_str().into())

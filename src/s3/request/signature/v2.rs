@@ -7,7 +7,7 @@ use base64::prelude::BASE64_STANDARD;
 use ring::hmac;
 use s3s::{S3Result, s3_error};
 
-use super::{Unverified, expired, mismatch, signed_values};
+use super::{Keyring, Unverified, expired, mismatch, signed_values};
 
 /// The parameters that are signed, besides `response-*`. These are all that select an operation, also
 /// those that are newer than V2, or whoever holds a URL could add one.
@@ -37,8 +37,18 @@ pub fn verify_query(request: &Unverified, signature: &str) -> S3Result<()> {
     verify(request, access_key, expires, signature)
 }
 
+pub fn verify_policy(keys: &Keyring, access_key: &str, policy: &str, signature: &str) -> S3Result<()> {
+    let (key, signature) =
+        (signing_key(keys, access_key)?, BASE64_STANDARD.decode(signature).map_err(|_| mismatch())?);
+    hmac::verify(&key, policy.as_bytes(), &signature).map_err(|_| mismatch())
+}
+
+fn signing_key(keys: &Keyring, access_key: &str) -> S3Result<hmac::Key> {
+    Ok(hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, keys.secret_key(access_key)?.as_bytes()))
+}
+
 fn verify(request: &Unverified, access_key: &str, time: &str, signature: &str) -> S3Result<()> {
-    let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, request.secret_key(access_key)?.as_bytes());
+    let key = signing_key(request.keys, access_key)?;
     let signature = BASE64_STANDARD.decode(signature).map_err(|_| mismatch())?;
     let mut text = format!("{}\n", request.head.method);
     for name in ["content-md5", "content-type"] {

@@ -6,7 +6,9 @@ use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 use ring::{digest, hmac};
 use s3s::{S3Error, S3Result, s3_error};
 
-use super::{MAX_SKEW, Unverified, expired, mismatch, parse_time, signed_values, skewed, unknown_mechanism};
+use super::{
+    Keyring, MAX_SKEW, Unverified, expired, mismatch, parse_time, signed_values, skewed, unknown_mechanism,
+};
 use crate::s3::request::query::ESCAPED;
 use crate::s3::request::{PAYLOAD_HASH, UNSIGNED_PAYLOAD};
 
@@ -84,6 +86,17 @@ pub fn verify_query(request: &Unverified, signature: &str) -> S3Result<Chain> {
     claim.verify(request)
 }
 
+pub fn verify_policy(keys: &Keyring, credential: &str, policy: &str, signature: &str) -> S3Result<()> {
+    let ["aws4_request", "s3", _region, _date, access_key] =
+        credential.rsplitn(5, '/').collect::<Vec<_>>()[..]
+    else {
+        return Err(malformed());
+    };
+    let key = signing_key(&keys.secret_key(access_key)?, &credential[access_key.len() + 1..]);
+    hmac::verify(&key, policy.as_bytes(), &hex::decode(signature).map_err(|_| mismatch())?)
+        .map_err(|_| mismatch())
+}
+
 impl Claim<'_> {
     fn verify(&self, request: &Unverified) -> S3Result<Chain> {
         let time = humantime::format_rfc3339_seconds(self.time).to_string().replace(['-', ':'], "");
@@ -93,7 +106,7 @@ impl Claim<'_> {
             return Err(malformed());
         }
         let scope = &self.credential[access_key.len() + 1..];
-        let key = signing_key(&request.secret_key(access_key)?, scope);
+        let key = signing_key(&request.keys.secret_key(access_key)?, scope);
         let signature = hex::decode(self.signature).map_err(|_| mismatch())?;
 
         let method = &request.head.method;

@@ -137,7 +137,8 @@ impl Client<'_> {
             Request::Delete(name) => self.delete(name).await?,
             Request::Copy { from, to } => {
                 let Some((source, bytes)) = self.get(from).await else { return Ok(()) };
-                let condition = service.index.undisturbed(&id_of(to), &source.head).await?;
+                let condition =
+                    service.index.undisturbed(&id_of(to), &source.head, Default::default()).await?;
                 // A copy onto itself changes only the metadata, and so is one step.
                 let only_from = (from == to).then(|| value_of(Some(&source.head)));
                 self.put(to, &bytes, only_from, condition).await?
@@ -211,7 +212,7 @@ impl Client<'_> {
     }
 
     async fn send_parts(&self, name: usize, parts: u32) -> Result<()> {
-        let pending = self.service.uploads.begin(id_of(name), Metadata::new()).await?;
+        let pending = self.service.uploads.begin(id_of(name), Metadata::new(), Default::default()).await?;
         let mut upload = ReadyUpload { name, pending, bytes: Vec::new() };
         for number in 1..=parts {
             self.send_part(&mut upload, number).await?;
@@ -244,8 +245,7 @@ impl Client<'_> {
         }
         let (began, (write, metadata)) = (record.now(), record.new_write(&upload.bytes));
         let parts = service.uploads.parts(&upload.pending, 0, 9).await?;
-        let completion =
-            Completion { parts, metadata, condition: Condition::default(), folder: FOLDER.parse().unwrap() };
+        let completion = Completion { parts, metadata, condition: Condition::default() };
         let answer = service.uploads.complete(upload.pending, completion).await.map(drop);
         record.changed(upload.name, began, Act::Set { to: Some(write), only_from: None }, answer)
     }

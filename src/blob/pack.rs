@@ -1,0 +1,144 @@
+//! The bytes of the two kinds of blob that are shared: packs and journals. Part of the stored format.
+//!
+//! Both list their contents inside their coded bytes, so the list is as safe as the data.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::Metadata;
+use crate::attributes::{Attributes, is_default};
+use crate::device::Version;
+use crate::id::MessageId;
+
+/// The largest message that shares a blob. A codeword of its own is efficient from about here.
+pub const MAX_MEMBER_BYTES: u64 = 256 << 10;
+
+/// No pack or journal is larger, so a forged manifest cannot exhaust memory.
+pub const MAX_SHARED_BYTES: u64 = 64 << 20;
+
+/// An entry of a pack's directory. The members' bytes lie in the order of the entries, without gaps.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: MessageId,
+    pub version: Version,
+    pub sequence: u64,
+    /// Microseconds since 1970.
+    pub created: u64,
+    pub size: u64,
+    pub blake3: String,
+    /// It is absent in the member's first pack, whose own it is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub symbol_size: Option<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub metadata: Metadata,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub attributes: Attributes,
+    /// For a conditional write: the version of which its condition held, or `nothing`.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub replaces: Option<String>,
+}
+
+/// An entry of a journal. Of those with one key, the one with the greatest sequence holds.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fact {
+    pub key: String,
+    pub sequence: u64,
+    /// Without one it is a tombstone: the version that is its key is gone for good.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub value: Option<String>,
+}
+
+/// The value of a fact whose key is a version. It overrides what was stored with that.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Amendment {
+    pub sequence: u64,
+    pub attributes: Attributes,
+    /// Only for a delete marker, of which this fact is all there is.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub marker: Option<Marker>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Marker {
+    pub id: MessageId,
+    pub created: u64,
+}
+
+impl Fact {
+    pub fn version(&self) -> Option<Version> {
+        self.key.parse().ok()
+    }
+
+    pub fn amendment(&self) -> Option<Amendment> {
+        self.version()?;
+        let amendment: Amendment = serde_json::from_str(self.value.as_ref()?).ok()?;
+        let is_sane = |marker: &Marker| !marker.id.is_shared() && marker.created <= super::LATEST_TIME;
+        (amendment.sequence <= super::LATEST_TIME && amendment.marker.as_ref().is_none_or(is_sane))
+            .then_some(amendment)
+    }
+}
+
+pub fn to_bytes(entries: &[impl Serialize]) -> Vec<u8> {
+    serde_json::to_vec(entries).expect("an entry has only text and numbers")
+}
+
+/// Each member with its bytes in the pack.
+pub fn places(members: &[Member]) -> impl Iterator<Item = (&Member, Range<u64>)> {
+    members.iter().scan(0, |end, member| {
+        let start = std::mem::replace(end, *end + member.size);
+        Some((member, start..*end))
+    })
+}
+
+/// Parses a directory that follows this many bytes of members.
+pub fn parse_directory(json: &[u8], members_bytes: u64) -> Result<Vec<Member>, String> {
+    let members: Vec<Member> = serde_json::from_slice(json).map_err(|error| error.to_string())?;
+    let is_sane = |member: &Member| {
+        !member.id.is_shared()
+            && member.size <= members_bytes
+            && member.created.max(member.sequence) <= super::LATEST_TIME
+            && member.symbol_size.is_none_or(|size| (1..=1 << 16).contains(&size))
+    };
+    let adds_up = || members.iter().map(|member| member.size).sum::<u64>() == members_bytes;
+    match members.iter().all(is_sane) && adds_up() {
+        true => Ok(members),
+        false => Err("its directory does not fit its bytes".into()),
+    }
+}
+
+pub fn parse_journal(json: &[u8]) -> Result<Vec<Fact>, String> {
+    let facts: Vec<Fact> = serde_json::from_slice(json).map_err(|error| error.to_string())?;
+    let is_text = |text: &String| !text.is_empty() && !text.contains('\0');
+    let is_sane = |fact: &Fact| {
+        fact.sequence <= super::LATEST_TIME && is_text(&fact.key) && fact.value.as_ref().is_none_or(is_text)
+    };
+    match facts.iter().all(is_sane) && facts.is_sorted_by(|first, second| first.key < second.key) {
+        true => Ok(facts),
+        false => Err("its facts are out of order or out of range".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DIRECTORY: &str = r#"[{"id":"box/a","version":"00000000000000000000000000000007","sequence":3,"created":2,"size":5,"blake3":"ab","metadata":{"etag":"cd"},"attributes":{"kept":true}}]"#;
+
+    #[test]
+    fn a_directory_is_pinned_and_must_fit_its_pack() {
+        let members = parse_directory(DIRECTORY.as_bytes(), 5).unwrap();
+        assert_eq!(to_bytes(&members), DIRECTORY.as_bytes());
+        assert!(parse_directory(DIRECTORY.as_bytes(), 6).is_err());
+        assert!(parse_directory(DIRECTORY.replace("box/a", ".").as_bytes(), 5).is_err());
+    }
+
+    #[test]
+    fn a_journal_is_pinned_and_names_each_key_once() {
+        let journal = r#"[{"key":"00000000000000000000000000000007","sequence":4},{"key":"clock","sequence":5,"value":"60"}]"#;
+        let facts = parse_journal(journal.as_bytes()).unwrap();
+        assert_eq!((facts[0].version(), facts[1].version()), (Some(Version(7)), None));
+        assert_eq!(to_bytes(&facts), journal.as_bytes());
+        assert!(parse_journal(&to_bytes(&[facts[1].clone(), facts[1].clone()])).is_err());
+    }
+}

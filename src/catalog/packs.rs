@@ -1,0 +1,297 @@
+//! Packs: making their members versions, finding those that are worth rewriting, and moving their members.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use sqlx::any::AnyRow;
+
+use super::Catalog;
+use super::blobs::{BlobEntry, BlobState, NewBlob};
+use super::error::Result;
+use super::gate::{Changed, Condition, Denial, Outcome, Terms};
+use super::ledger::Ledger;
+use super::leftovers::Leftover;
+use super::messages::{Entry, ExtentEntry, Head, Standing, head, head_columns};
+use super::rows::{PAGE, all_parsed, cursor, number, parsed, to_json, with_list};
+use crate::blob::pack::{Member, places};
+use crate::device::Version;
+use crate::id::MessageId;
+
+/// What the writer of a member asks besides its bytes.
+#[derive(Clone, Default)]
+pub struct Entrant {
+    pub condition: Condition,
+    pub needs_bucket: bool,
+}
+
+/// A version that is one stretch of one blob.
+#[derive(Debug, Clone)]
+pub struct Tenant {
+    pub head: Head,
+    pub blob: Version,
+    pub start: u64,
+    pub has_faults: bool,
+}
+
+/// A live pack or journal that may be worth rewriting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Candidate {
+    pub blob: Version,
+    pub size: u64,
+    /// About how much of that is unused.
+    pub waste: u64,
+}
+
+/// A member that is to lie at these bytes of a pack, if it still lies in the blob `from`.
+pub(super) struct Move<'a> {
+    pub member: &'a Member,
+    pub bytes: Range<u64>,
+    pub from: Version,
+}
+
+macro_rules! tenants {
+    ($selection:literal) => {
+        sqlx::query(concat!(
+            "SELECT ",
+            head_columns!(),
+            ", e.blob, e.start, CAST(CASE WHEN m.faults = '[]' THEN 0 ELSE 1 END AS BIGINT) AS faulty
+             FROM messages AS m JOIN extents AS e ON e.version = m.version WHERE ",
+            $selection
+        ))
+    };
+}
+
+impl Catalog {
+    /// Passes each member of a new pack through the gate by itself. One that is denied gets a tombstone.
+    /// The last that has replaced a version is told of all the blobs that were retired.
+    pub async fn commit_pack(
+        &self,
+        pack: &NewBlob,
+        members: &[Member],
+        entrants: &[Entrant],
+        terms: Terms,
+    ) -> Result<Vec<Outcome>> {
+        let (version, ids) = (pack.entry.version(), Vec::from_iter(members.iter().map(|member| &member.id)));
+        let _changing = Vec::from_iter(ids.iter().map(|id| self.changing(id)));
+        self.in_time(async {
+            let mut ledger = Ledger::open(self, &ids, terms).await?;
+            let denial = match ledger.change.lock_blob(version).await? {
+                Some(locked) if locked.was_ever_live => Denial::Overtaken,
+                Some(locked) if locked.state == BlobState::Writing => {
+                    let outcomes = ledger.admit_members(pack, members, entrants).await?;
+                    return ledger.commit(outcomes).await;
+                }
+                // Once it is a stray, its members may have been given tombstones.
+                _ => Denial::TooLate,
+            };
+            ledger.change.give_up_blob(version).await?;
+            ledger.commit(vec![Err(denial); members.len()]).await
+        })
+        .await
+    }
+
+    /// Makes a pack the home of its members, as far as each still lies in its source. Returns the blobs
+    /// that this retires, unless it comes too late.
+    pub async fn commit_repack(
+        &self,
+        pack: &NewBlob,
+        members: &[Member],
+        sources: &[Version],
+        terms: Terms,
+    ) -> Result<Option<Vec<Version>>> {
+        let (version, ids) = (pack.entry.version(), Vec::from_iter(members.iter().map(|member| &member.id)));
+        let _changing = Vec::from_iter(ids.iter().map(|id| self.changing(id)));
+        self.in_time(async {
+            let mut ledger = Ledger::open(self, &ids, terms).await?;
+            if !ledger.change.lock_blob(version).await?.is_some_and(|locked| locked.state.is_open()) {
+                return ledger.commit(None).await;
+            }
+            ledger.change.make_live(pack, pack.entry.manifest.sequence(), &mut ledger.profiles).await?;
+            ledger.change.forget_leftovers(version).await?;
+            let moves = Vec::from_iter(places(members).zip(sources).map(|((member, bytes), &from)| Move {
+                member,
+                bytes,
+                from,
+            }));
+            let moved = ledger.move_members(&pack.entry, &moves).await?;
+            let left = Vec::from_iter(members.iter().filter(|member| !moved.contains(&member.version)));
+            left.iter()
+                .for_each(|member| ledger.leave(Leftover::of_version(version, member.version, member.size)));
+            ledger.flush().await?;
+            ledger
+                .change
+                .bury_absent(&Vec::from_iter(left.iter().map(|member| member.version)), terms.floor)
+                .await?;
+            let blobs =
+                Vec::from_iter(HashSet::<Version>::from_iter(sources.iter().copied().chain([version])));
+            let mut retired = ledger.change.release(&blobs, terms.keep_until).await?;
+            retired.sort_unstable();
+            ledger.commit(Some(retired)).await
+        })
+        .await
+    }
+
+    /// Retires those of these live blobs that nothing uses, and returns them.
+    pub async fn release(&self, blobs: &[Version], keep_until: i64) -> Result<Vec<Version>> {
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            let retired = change.release(blobs, keep_until).await?;
+            change.commit(retired).await
+        })
+        .await
+    }
+
+    /// The versions that lie in a pack, in the order of their bytes.
+    pub async fn tenants(&self, pack: Version) -> Result<Vec<Tenant>> {
+        let select = tenants!("e.blob = $1 ORDER BY e.start, m.version").bind(pack.to_string());
+        self.fetch(select).await?.iter().map(tenant).collect()
+    }
+
+    /// A page of the small objects that came through S3 and have a blob each, in the order of their versions.
+    pub async fn unpacked(&self, after: Option<Version>) -> Result<Vec<Tenant>> {
+        let select = tenants!(
+            r#"m.symbol_size = 0 AND m.size <= 262144 AND m.part_sizes = '[]' AND m.metadata LIKE '%"etag"%'
+               AND m.version > $1 ORDER BY m.version LIMIT $2"#
+        );
+        self.fetch(select.bind(cursor(after)).bind(PAGE)).await?.iter().map(tenant).collect()
+    }
+
+    /// Some of the packs or journals below a size, the smallest first, and whether those are all.
+    pub async fn smaller_than(&self, kind: &MessageId, size: u64) -> Result<(Vec<Candidate>, bool)> {
+        let select = sqlx::query(
+            "SELECT version, size, CAST(0 AS BIGINT) AS waste FROM blobs
+             WHERE state = 'live' AND message IN ('.', '..') AND message = $1 AND size < $2 AND finding < 2
+             ORDER BY size, version LIMIT $3",
+        );
+        let rows = self.fetch(select.bind(kind.as_str()).bind(size as i64).bind(4 * PAGE)).await?;
+        Ok((rows.iter().map(candidate).collect::<Result<_>>()?, rows.len() < 4 * PAGE as usize))
+    }
+
+    /// Some of those of which half is unused, or anything since a time. A journal that is destroyed is
+    /// among them, since the catalog has all that it says.
+    pub async fn wasteful(
+        &self,
+        kind: &MessageId,
+        since: i64,
+        after: Option<Version>,
+    ) -> Result<Vec<Candidate>> {
+        let select = sqlx::query(
+            "SELECT version, size, waste FROM blobs JOIN (
+                 SELECT blob, CAST(SUM(bytes) AS BIGINT) AS waste, MIN(since) AS earliest FROM leftovers
+                 WHERE blob > $3 GROUP BY blob
+             ) AS unused ON blob = version
+             WHERE state = 'live' AND message = $1 AND finding < 2 AND (2 * waste >= size OR earliest <= $2)
+             UNION ALL SELECT version, size, 0 FROM blobs
+             WHERE $1 = '..' AND state = 'live' AND message IN ('.', '..') AND message = '..' AND finding = 2 AND version > $3
+             ORDER BY version LIMIT $4",
+        );
+        let select = select.bind(kind.as_str()).bind(since).bind(cursor(after)).bind(PAGE);
+        self.fetch(select).await?.iter().map(candidate).collect()
+    }
+}
+
+impl Ledger<'_> {
+    async fn admit_members(
+        &mut self,
+        pack: &NewBlob,
+        members: &[Member],
+        entrants: &[Entrant],
+    ) -> Result<Vec<Outcome>> {
+        let (version, manifest) = (pack.entry.version(), &pack.entry.manifest);
+        self.change.make_live(pack, manifest.sequence(), &mut self.profiles).await?;
+        let mut outcomes: Vec<Outcome> = Vec::new();
+        let mut waiting = &Vec::from_iter(places(members).zip(entrants))[..];
+        while !waiting.is_empty() {
+            // A name that comes again must see what was decided of it before.
+            let mut seen = HashSet::new();
+            let ids = Vec::from_iter(
+                waiting.iter().map(|((member, _), _)| &member.id).take_while(|id| seen.insert(*id)),
+            );
+            let (round, no_versions) =
+                (waiting.split_off(..ids.len()).unwrap_or_default(), Standing::default());
+            let standings = self.change.standings(&ids).await?;
+            for ((member, bytes), entrant) in round {
+                let standing = standings.get(&member.id).unwrap_or(&no_versions);
+                let placed = if entrant.needs_bucket && !self.has_bucket_of(&member.id) {
+                    Err(Denial::NoBucket)
+                } else if !entrant.condition.holds(standing.current.as_ref()) {
+                    Err(Denial::ConditionFailed)
+                } else {
+                    let extents = vec![ExtentEntry { blob: pack.entry.clone(), bytes: bytes.clone() }];
+                    let head = Head::of_member(member, manifest);
+                    self.place(Entry { head, faults: Vec::new(), extents }, standing).await?
+                };
+                if placed.is_err() {
+                    self.leave(Leftover::of_version(version, member.version, member.size));
+                    self.bury(member.version, member.sequence);
+                }
+                let had_version = standing.current.is_some();
+                outcomes.push(placed.map(|head| Changed {
+                    head: Some(head),
+                    had_version,
+                    retired: Vec::new(),
+                }));
+            }
+            self.flush().await?;
+        }
+        if outcomes.iter().all(std::result::Result::is_err) {
+            self.change.release(&[version], 0).await?;
+        }
+        let stored = outcomes.iter_mut().flatten();
+        if let Some(last) = stored.max_by_key(|changed| changed.had_version) {
+            last.retired = std::mem::take(&mut self.retired);
+        }
+        Ok(outcomes)
+    }
+
+    /// Returns the versions that have moved. Their old copies become leftovers with the next flush.
+    pub(super) async fn move_members(
+        &mut self,
+        pack: &BlobEntry,
+        moves: &[Move<'_>],
+    ) -> Result<HashSet<Version>> {
+        if moves.is_empty() {
+            return Ok(HashSet::new());
+        }
+        let profile = self.profiles.name([pack.profile()]).0;
+        let update = with_list!(
+            self.change,
+            "UPDATE extents SET blob = $2, profile = $3, start = place FROM (SELECT value ->> 0 AS member,
+                 value ->> 1 AS source, CAST(value ->> 2 AS BIGINT) AS place FROM",
+            ") AS moves WHERE version = member AND number = 0 AND blob = source RETURNING version"
+        );
+        let rows =
+            Vec::from_iter(moves.iter().map(|next| (next.member.version, next.from, next.bytes.start)));
+        let update = update.bind(to_json(&rows)).bind(pack.version().to_string()).bind(profile);
+        let moved = HashSet::from_iter(all_parsed(&self.change.fetch(update).await?, "version")?);
+
+        let mut rows = Vec::new();
+        for Move { member, bytes, from } in moves.iter().filter(|next| moved.contains(&next.member.version)) {
+            let share = ExtentEntry { blob: pack.clone(), bytes: bytes.clone() }.stored_bytes();
+            rows.push((member.version, share, member.symbol_size.unwrap_or(pack.manifest.symbol_size)));
+            self.leave(Leftover::of_version(*from, member.version, member.size));
+        }
+        let update = with_list!(
+            self.change,
+            "UPDATE messages SET profile = $2, codewords = $3, stored_bytes = share, symbol_size = symbol FROM (
+                 SELECT value ->> 0 AS member, CAST(value ->> 1 AS BIGINT) AS share, CAST(value ->> 2 AS BIGINT) AS symbol FROM",
+            ") AS moves WHERE version = member"
+        );
+        let codewords: usize = pack.manifest.runs.iter().map(|run| run.codewords).sum();
+        self.change.execute(update.bind(to_json(&rows)).bind(profile).bind(codewords as i64)).await?;
+        Ok(moved)
+    }
+}
+
+fn tenant(row: &AnyRow) -> Result<Tenant> {
+    Ok(Tenant {
+        head: head(row)?,
+        blob: parsed(row, "blob")?,
+        start: number(row, "start")?,
+        has_faults: number(row, "faulty")? != 0,
+    })
+}
+
+fn candidate(row: &AnyRow) -> Result<Candidate> {
+    Ok(Candidate { blob: parsed(row, "version")?, size: number(row, "size")?, waste: number(row, "waste")? })
+}

@@ -1,0 +1,246 @@
+//! An upload from a browser's form, turned into the `PutObject` that it stands for.
+
+mod policy;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, SystemTime};
+
+use axum::body::Body;
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use axum::response::Response;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use multer::{Field, Multipart};
+use percent_encoding::utf8_percent_encode;
+use quick_xml::escape::escape;
+use s3s::dto::Tagging;
+use s3s::xml::Deserialize;
+use s3s::{S3Error, S3Result, s3_error};
+
+use super::query::ESCAPED;
+use super::{Caller, Exchange, Visit, signature, xml};
+use crate::conditions::joined;
+use crate::s3::error::Refusal;
+use crate::s3::{Settings, answer, metadata};
+use crate::service::{Service, ServiceError};
+
+/// S3's limit on the fields before the file.
+const MAX_FIELD_BYTES: usize = 20 << 10;
+
+/// The parser keeps all that it is given, so before the file it gets the body in sips, and only so much.
+const SIP_BYTES: usize = 2 << 10;
+const MAX_PREAMBLE_BYTES: usize = 1 << 20;
+
+/// By their names in lower case.
+pub type Fields = BTreeMap<String, String>;
+
+/// How a form wants its answer.
+pub struct FormReply {
+    fields: Fields,
+    location: String,
+    refusal: Refusal,
+}
+
+pub fn is_form(head: &Parts) -> bool {
+    let is_multipart = |kind: String| kind.trim().to_ascii_lowercase().starts_with("multipart/form-data");
+    head.method == Method::POST
+        && head.uri.query().is_none_or(str::is_empty)
+        && joined(&head.headers, CONTENT_TYPE).is_some_and(is_multipart)
+}
+
+pub async fn begin(
+    (head, body): (Parts, Body),
+    visit: &Arc<Visit>,
+    service: &Service,
+    owner: &Settings,
+) -> S3Result<(Arc<Exchange>, FormReply)> {
+    visit.operation.get_or_init(|| "PostObject".into());
+    let bucket =
+        visit.bucket.clone().ok_or_else(|| s3_error!(MethodNotAllowed, "post a form to a bucket"))?;
+    let (mut fields, file) = read_fields(&head, body, service.config.idle_timeout).await?;
+    let key = fields.get("key").filter(|key| !key.is_empty());
+    let key =
+        key.ok_or_else(|| s3_error!(InvalidArgument, "the form needs a field named key, before the file"))?;
+    let name = file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
+    let key = key.replace("${filename}", name);
+    visit.note_key(&key);
+    let (caller, ()) =
+        Caller::identify(service, owner, |keys| signature::verify_policy(keys, &fields)).await?;
+    visit.note_user(caller.name());
+    if fields.get("bucket").is_some_and(|named| *named != bucket) {
+        return Err(s3_error!(AccessDenied, "the form names another bucket than its address"));
+    }
+    fields.extend([("key".into(), key.clone()), ("bucket".into(), bucket.clone())]);
+    let sizes = policy::check(&fields, SystemTime::now())?;
+    crate::s3::names::object_id(&bucket, &key)?;
+
+    let (refusal, escaped) =
+        (Refusal::default(), utf8_percent_encode(&key, ESCAPED).to_string().replace("%2F", "/"));
+    let location = format!("{}/{escaped}", head.uri.path().trim_end_matches('/'));
+    let body = Body::from_stream(within(file, sizes, refusal.clone()));
+    let exchange =
+        Exchange::of_form(&head, format!("/{bucket}/{escaped}"), headers_of(&fields)?, body, caller, visit)?;
+    Ok((exchange, FormReply { fields, location, refusal }))
+}
+
+async fn read_fields(head: &Parts, body: Body, patience: Duration) -> S3Result<(Fields, Field<'static>)> {
+    let malformed =
+        |cause: &dyn std::fmt::Display| s3_error!(MalformedPOSTRequest, "the form cannot be read: {cause}");
+    let boundary = multer::parse_boundary(joined(&head.headers, CONTENT_TYPE).unwrap_or_default());
+    let has_reached_file = Arc::new(AtomicBool::new(false));
+    let mut form =
+        Multipart::new(in_sips(body, has_reached_file.clone()), boundary.map_err(|error| malformed(&error))?);
+    let read = async {
+        let (mut fields, mut size) = (Fields::new(), 0);
+        while let Some(field) = form.next_field().await.map_err(|error| malformed(&error))? {
+            let name = field.name().unwrap_or_default().to_ascii_lowercase();
+            if name == "file" {
+                has_reached_file.store(true, Ordering::Relaxed);
+                return Ok((fields, field));
+            }
+            let value = field.bytes().await.map_err(|error| malformed(&error))?;
+            size += name.len() + value.len();
+            if size > MAX_FIELD_BYTES {
+                return Err(s3_error!(
+                    MaxPostPreDataLengthExceededError,
+                    "the fields before the file may take 20 KiB"
+                ));
+            }
+            if fields
+                .insert(name, String::from_utf8(value.into()).map_err(|error| malformed(&error))?)
+                .is_some()
+            {
+                return Err(s3_error!(InvalidArgument, "the form has two fields of one name"));
+            }
+        }
+        Err(s3_error!(InvalidArgument, "the form has no field named file"))
+    };
+    tokio::time::timeout(patience, read).await.map_err(|_| ServiceError::Stalled(patience))?
+}
+
+fn in_sips(body: Body, has_reached_file: Arc<AtomicBool>) -> impl Stream<Item = io::Result<Bytes>> {
+    stream::try_unfold((body.into_data_stream(), Bytes::new(), 0), move |(mut frames, mut rest, given)| {
+        let has_reached_file = has_reached_file.load(Ordering::Relaxed);
+        async move {
+            // The parser takes all that is ready before it looks at any.
+            tokio::task::yield_now().await;
+            if rest.is_empty() {
+                let Some(frame) = frames.next().await else { return Ok(None) };
+                rest = frame.map_err(io::Error::other)?;
+            }
+            if !has_reached_file && given > MAX_PREAMBLE_BYTES {
+                return Err(io::Error::other("too much comes before the file"));
+            }
+            let piece = rest.split_to(if has_reached_file { rest.len() } else { rest.len().min(SIP_BYTES) });
+            let given = given + piece.len();
+            Ok(Some((piece, (frames, rest, given))))
+        }
+    })
+}
+
+/// The file's bytes, which end in an error unless the policy allows their size.
+fn within(
+    file: Field<'static>,
+    sizes: RangeInclusive<u64>,
+    refusal: Refusal,
+) -> impl Stream<Item = io::Result<Bytes>> {
+    stream::try_unfold((file, 0, sizes, refusal), async |(mut file, mut size, sizes, refusal)| {
+        let chunk = file.chunk().await.map_err(io::Error::other)?;
+        size += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
+        if size > *sizes.end() {
+            return Err(refusal.note(s3_error!(
+                EntityTooLarge,
+                "the policy allows at most {} bytes",
+                sizes.end()
+            )));
+        }
+        if chunk.is_none() && size < *sizes.start() {
+            return Err(refusal.note(s3_error!(
+                EntityTooSmall,
+                "the policy asks for at least {} bytes",
+                sizes.start()
+            )));
+        }
+        Ok(chunk.map(|chunk| (chunk, (file, size, sizes, refusal))))
+    })
+}
+
+/// Only the fields that describe the object, so that a form can never become a copy.
+fn headers_of(fields: &Fields) -> S3Result<HeaderMap> {
+    const DESCRIPTIVE: [&str; 6] =
+        ["checksum-", "grant-", "object-lock-", "server-side-encryption", "storage-class", "website-"];
+    let mut headers = HeaderMap::new();
+    for (name, value) in fields {
+        let is_kept = |rest: &str| {
+            DESCRIPTIVE.iter().any(|start| rest.starts_with(start)) || ["acl", "tagging"].contains(&rest)
+        };
+        let (name, value) = match name.as_str() {
+            "acl" => ("x-amz-acl", value.clone()),
+            "tagging" => ("x-amz-tagging", tags_as_header(value)?),
+            name if metadata::is_descriptive(name) || name == "content-md5" => (name, value.clone()),
+            name if name.strip_prefix("x-amz-").is_some_and(is_kept) => (name, value.clone()),
+            _ => continue,
+        };
+        let unfit = || s3_error!(InvalidArgument, "the field {name:?} is not fit for a header");
+        let header = (
+            HeaderName::try_from(name).map_err(|_| unfit())?,
+            HeaderValue::try_from(value).map_err(|_| unfit())?,
+        );
+        headers.try_insert(header.0, header.1).map_err(|_| unfit())?;
+    }
+    Ok(headers)
+}
+
+fn tags_as_header(document: &str) -> S3Result<String> {
+    let document = xml::simplify(document.as_bytes())?;
+    let tagging = Tagging::deserialize(&mut s3s::xml::Deserializer::new(document.as_bytes()));
+    let tags =
+        tagging.map_err(|_| s3_error!(MalformedXML, "the field tagging is not a set of tags"))?.tag_set;
+    let pairs = tags.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default()));
+    Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish())
+}
+
+impl FormReply {
+    /// Turns the answer to the `PutObject` into that to the form.
+    pub fn finish(self, response: Response, request_id: &str) -> Response {
+        if !response.status().is_success() {
+            return self.refusal.take().map_or(response, |error: S3Error| answer::refusal(error, request_id));
+        }
+        let (mut head, field) =
+            (response.into_parts().0, |name: &str| self.fields.get(name).map_or("", String::as_str));
+        let (bucket, key, etag) =
+            (field("bucket"), field("key"), joined(&head.headers, ETAG).unwrap_or_default());
+        let redirect =
+            ["success_action_redirect", "redirect"].iter().find_map(|name| url::Url::parse(field(name)).ok());
+        let (mut location, mut body) = (self.location.clone(), Body::empty());
+        head.status = match (
+            redirect.filter(|url| ["http", "https"].contains(&url.scheme())),
+            field("success_action_status"),
+        ) {
+            (Some(mut url), _) => {
+                url.query_pairs_mut().extend_pairs([("bucket", bucket), ("key", key), ("etag", &etag)]);
+                location = url.into();
+                StatusCode::SEE_OTHER
+            }
+            (None, "200") => StatusCode::OK,
+            (None, "201") => {
+                let [location, bucket, key, etag] = [&*location, bucket, key, &etag].map(escape);
+                body = Body::from(format!(
+                    r#"<?xml version="1.0" encoding="UTF-8"?><PostResponse><Location>{location}</Location><Bucket>{bucket}</Bucket><Key>{key}</Key><ETag>{etag}</ETag></PostResponse>"#
+                ));
+                head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));
+                StatusCode::CREATED
+            }
+            (None, _) => StatusCode::NO_CONTENT,
+        };
+        head.headers.remove(CONTENT_LENGTH);
+        head.headers.extend(HeaderValue::try_from(location).ok().map(|location| (LOCATION, location)));
+        Response::from_parts(head, body)
+    }
+}

@@ -1,0 +1,103 @@
+//! What is known of a request whether or not it gets anywhere, and its lines in the audit log.
+
+use std::net::SocketAddr;
+use std::sync::OnceLock;
+
+use axum::extract::ConnectInfo;
+use axum::http::request::Parts;
+use axum::response::Response;
+use parking_lot::Mutex;
+use percent_encoding::percent_decode_str;
+
+use super::host::Host;
+use crate::s3::answer::ErrorCode;
+use crate::service::AuditEntry;
+
+pub const VERSION_HEADER: &str = "x-amz-version-id";
+
+#[derive(Debug)]
+pub struct Visit {
+    pub request_id: String,
+    /// As the host or the path names it. It need not be valid.
+    pub bucket: Option<String>,
+    /// Known once `s3s` has routed it.
+    pub operation: OnceLock<String>,
+    entry: Mutex<AuditEntry>,
+    /// If it is about several keys: the key, the version and the error of each.
+    keys: Mutex<Vec<[Option<String>; 3]>>,
+    is_change: bool,
+}
+
+impl Visit {
+    /// Under the `domain`, buckets are hosts.
+    pub fn new(head: &Parts, domain: Option<&str>, request_id: &str) -> Self {
+        let (host, path) = (Host::of(head).ok(), percent_decode_str(head.uri.path()).decode_utf8_lossy());
+        let path = path.strip_prefix('/').unwrap_or(&path);
+        let (bucket, key) = match host.as_ref().and_then(|host| host.bucket_under(domain).ok()?) {
+            Some(bucket) => (bucket, path),
+            None => path.split_once('/').unwrap_or((path, "")),
+        };
+        let [bucket, key] = [bucket, key].map(|name| (!name.is_empty()).then(|| name.to_owned()));
+        let mut query = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+        let entry = AuditEntry {
+            address: head.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip().to_canonical()),
+            user: "anonymous".into(),
+            operation: head.method.to_string(),
+            key,
+            version: query.find(|(name, _)| name == "versionId").map(|(_, version)| version.into_owned()),
+            ..AuditEntry::default()
+        };
+        Self {
+            request_id: request_id.into(),
+            bucket,
+            operation: OnceLock::new(),
+            entry: Mutex::new(entry),
+            keys: Mutex::default(),
+            is_change: !head.method.is_safe(),
+        }
+    }
+
+    pub fn is_change(&self) -> bool {
+        self.is_change
+    }
+
+    pub fn note_user(&self, name: &str) {
+        self.entry.lock().user = name.into();
+    }
+
+    /// For a form, which names its key in its body.
+    pub fn note_key(&self, key: &str) {
+        self.entry.lock().key = Some(key.into());
+    }
+
+    /// For a version that the answer names in its body.
+    pub fn note_one_of_several(&self, key: &str, version: Option<String>, error: Option<String>) {
+        self.keys.lock().push([Some(key.into()), version, error]);
+    }
+
+    /// There are none unless it is a change or was refused.
+    pub fn lines(&self, response: &Response) -> Vec<AuditEntry> {
+        let status = response.status().as_u16();
+        if !self.is_change && status != 403 {
+            return Vec::new();
+        }
+        let entry = self.entry.lock().clone();
+        let made = response.headers().get(VERSION_HEADER).and_then(|version| version.to_str().ok());
+        let entry = AuditEntry {
+            operation: self.operation.get().cloned().unwrap_or(entry.operation),
+            bucket: self.bucket.clone(),
+            version: entry.version.or(made.map(Into::into)),
+            status: Some(status),
+            error: response.extensions().get::<ErrorCode>().map(|code| code.0.clone()),
+            request_id: Some(self.request_id.clone()),
+            ..entry
+        };
+        match std::mem::take(&mut *self.keys.lock()) {
+            keys if keys.is_empty() => vec![entry],
+            keys => keys
+                .into_iter()
+                .map(|[key, version, error]| AuditEntry { key, version, error, ..entry.clone() })
+                .collect(),
+        }
+    }
+}

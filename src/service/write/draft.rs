@@ -1,0 +1,89 @@
+//! A blob from its announcement to its commit, or to its being given up.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream;
+
+use super::Uploads;
+use super::blob::{Blueprint, Label};
+use super::intake::{Inflow, Inspector};
+use crate::blob::{CodeRequest, Metadata, Role};
+use crate::catalog::{Announced, Announcement, NewBlob, Writer};
+use crate::id::MessageId;
+use crate::service::Result;
+use crate::service::blobs::holds::Hold;
+
+/// An announced blob. Whoever has it must end it, and so must not be cancelled.
+pub(super) struct Draft<'a> {
+    uploads: &'a Uploads,
+    blueprint: Arc<Blueprint>,
+    id: MessageId,
+    pub announced: Announced,
+    /// Once its shards are durable, a commit may have been tried.
+    may_be_live: bool,
+    hold: Hold,
+}
+
+impl Uploads {
+    pub(super) async fn draft(
+        &self,
+        blueprint: Arc<Blueprint>,
+        id: MessageId,
+        writers: &[Writer<'_>],
+    ) -> Result<Draft<'_>> {
+        let hold = self.blobs.holds.hold([blueprint.version].into());
+        let announced =
+            self.gate.announce(Announcement { blob: blueprint.version, id: &id, writers }).await?;
+        Ok(Draft { uploads: self, blueprint, id, announced, may_be_live: false, hold })
+    }
+
+    /// A pack or a journal, as the settings want it. With `is_strict`, every shard must be written.
+    pub(super) async fn draft_shared(
+        &self,
+        id: MessageId,
+        writers: &[Writer<'_>],
+        is_strict: bool,
+    ) -> Result<Draft<'_>> {
+        let blueprint = self.draw_up(self.choose(CodeRequest::default())?, None, None).await?;
+        let blueprint = if is_strict { blueprint.without_failures() } else { blueprint };
+        self.draft(Arc::new(blueprint), id, writers).await
+    }
+}
+
+impl Draft<'_> {
+    /// Returns once the shards are durable.
+    pub async fn write(
+        &mut self,
+        label: Label,
+        mut inflow: Inflow,
+        inspector: Box<dyn Inspector>,
+    ) -> Result<NewBlob> {
+        let Uploads { capacity, host, .. } = self.uploads;
+        let label = (label, self.announced.sequence);
+        let blob = self.blueprint.write(label, (&mut inflow, inspector), capacity, &**host).await?;
+        self.may_be_live = true;
+        Ok(blob)
+    }
+
+    /// The same for bytes that are at hand, and whose owner has reserved the memory for encoding them.
+    pub async fn write_shared(&mut self, role: Role, pieces: Vec<Bytes>) -> Result<NewBlob> {
+        let size = pieces.iter().map(|piece| piece.len() as u64).sum();
+        let inflow = Inflow {
+            body: Box::pin(stream::iter(pieces.into_iter().map(Ok))),
+            announced: Some(size),
+            max_size: crate::blob::pack::MAX_SHARED_BYTES,
+            idle_timeout: self.uploads.config.idle_timeout,
+            is_reserved: true,
+        };
+        self.write(Label::new(self.id.clone(), Some(role)), inflow, Box::new(Metadata::new())).await
+    }
+
+    /// Unless it `is_committed`, its shards go.
+    pub async fn end(self, is_committed: bool) {
+        drop(self.hold);
+        if !is_committed {
+            self.uploads.collector.abort(self.blueprint.version, self.may_be_live).await;
+        }
+    }
+}

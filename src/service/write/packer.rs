@@ -1,0 +1,256 @@
+//! Letting small messages that arrive together share one blob.
+//!
+//! A message joins the queue only once all of it has arrived and passed its checks, so a slow or bad
+//! upload never concerns another. Whoever gets a turn writes all that are waiting by then. A message
+//! that is alone therefore starts at once.
+
+use std::collections::VecDeque;
+use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::future::{Either, select};
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
+
+use super::intake::{Inflow, Inspector};
+use super::{Stored, Uploads};
+use crate::attributes::Attributes;
+use crate::blob::Role;
+use crate::blob::pack::{self, MAX_MEMBER_BYTES, Member, places};
+use crate::catalog::{Changed, Entrant, Entry, ExtentEntry, Writer};
+use crate::device::Version;
+use crate::host::patiently;
+use crate::id::MessageId;
+use crate::service::limits::budget::Reservation;
+use crate::service::{Result, ServiceError, blocking};
+
+/// While one pack waits for the devices, the next can be announced and encoded.
+const PACKS_AT_ONCE: usize = 2;
+
+/// A pack takes no further member once it has this many bytes, or this many members.
+const FULL_BYTES: u64 = 1 << 20;
+const MAX_MEMBERS: usize = 512;
+
+/// Bytes up to this many are hashed sooner than another thread could be woken.
+const HASHED_AT_ONCE: usize = 16 << 10;
+
+/// What a waiting message holds besides its bytes.
+const OVERHEAD_BYTES: usize = 4 << 10;
+
+#[derive(Debug)]
+pub struct Packer {
+    /// Its entries have reserved their memory, which bounds it.
+    queue: Mutex<VecDeque<Waiting>>,
+    tickets: AtomicU64,
+    turns: Semaphore,
+}
+
+/// All of a small message.
+pub(super) struct Arrived {
+    bytes: Bytes,
+    /// It covers the message's share of the pack's buffer too.
+    memory: Reservation,
+}
+
+struct Waiting {
+    ticket: u64,
+    member: Member,
+    entrant: Entrant,
+    arrived: Arrived,
+    answer: oneshot::Sender<Verdict>,
+}
+
+/// What became of a member.
+#[derive(Clone)]
+enum Verdict {
+    Stored(Box<Entry>, Changed),
+    /// It was denied when its bytes were in this pack already.
+    Denied(ServiceError, Version),
+    Failed(ServiceError),
+}
+
+impl Default for Packer {
+    fn default() -> Self {
+        Self { queue: Mutex::default(), tickets: AtomicU64::new(0), turns: Semaphore::new(PACKS_AT_ONCE) }
+    }
+}
+
+impl std::fmt::Debug for Waiting {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.member.id.fmt(formatter)
+    }
+}
+
+impl Packer {
+    /// The oldest that fit into a pack, unless this ticket has been taken already.
+    fn take(&self, ticket: u64) -> Vec<Waiting> {
+        let (mut queue, mut size) = (self.queue.lock(), 0);
+        if queue.iter().all(|waiting| waiting.ticket != ticket) {
+            return Vec::new();
+        }
+        let fits = |waiting: &&Waiting| {
+            let described: usize =
+                waiting.member.metadata.iter().map(|(name, value)| name.len() + value.len()).sum();
+            let before = size;
+            size += waiting.member.size + described as u64;
+            before < FULL_BYTES
+        };
+        let count = queue.iter().take(MAX_MEMBERS).take_while(fits).count();
+        queue.drain(..count).collect()
+    }
+}
+
+impl Uploads {
+    /// Receives the whole body if it is small. Otherwise the inflow is left to give it all.
+    pub(super) async fn receive_if_small(&self, inflow: &mut Inflow) -> Result<Option<Arrived>> {
+        let limit = inflow.announced.unwrap_or(MAX_MEMBER_BYTES) as usize;
+        if limit > MAX_MEMBER_BYTES as usize {
+            return Ok(None);
+        }
+        let needed = |bytes: usize| 2 * bytes + OVERHEAD_BYTES;
+        let (mut memory, mut bytes) = (self.capacity.memory.up_to(needed(limit)), BytesMut::new());
+        while let Some(frame) = inflow.next().await? {
+            inflow.check_size((bytes.len() + frame.len()) as u64)?;
+            if bytes.len() + frame.len() > limit {
+                // If a size was announced, the usual way reports that more has come.
+                let rest = std::mem::replace(&mut inflow.body, Box::pin(stream::empty()));
+                inflow.body = Box::pin(stream::iter([Ok(bytes.freeze()), Ok(frame)]).chain(rest));
+                return Ok(None);
+            }
+            memory.grow_to(needed(bytes.len() + frame.len())).await?;
+            bytes.extend_from_slice(&frame);
+        }
+        inflow.check_length(bytes.len() as u64, true)?;
+        memory.grow_to(needed(bytes.len())).await?;
+        Ok(Some(Arrived { bytes: bytes.freeze(), memory }))
+    }
+
+    /// Returns once the message is durable. It must not be cancelled.
+    pub(super) async fn store_packed(
+        &self,
+        (id, attributes): (MessageId, Attributes),
+        entrant: Entrant,
+        arrived: Arrived,
+        mut inspector: Box<dyn Inspector>,
+    ) -> Result<Stored> {
+        let bytes = arrived.bytes.clone();
+        let inspect = move || {
+            inspector.update(&bytes);
+            inspector.finish().map(|metadata| (blake3::hash(&bytes).to_string(), metadata))
+        };
+        let (blake3, metadata) =
+            if arrived.bytes.len() <= HASHED_AT_ONCE { inspect()? } else { blocking(inspect).await?? };
+        let member = Member {
+            id,
+            version: self.host.new_member(),
+            sequence: 0,
+            created: self.host.since_1970().as_micros() as u64,
+            size: arrived.bytes.len() as u64,
+            blake3,
+            symbol_size: None,
+            metadata,
+            attributes,
+            replaces: None,
+        };
+        match self.wait_or_write(member, entrant, arrived).await {
+            Verdict::Stored(entry, changed) => {
+                self.collector.collect(&changed.retired).await;
+                Ok(Stored { entry: *entry, replaced: changed.had_version })
+            }
+            Verdict::Denied(error, pack) => {
+                // A refusal must hold even if the catalog is lost a moment later.
+                self.collector.collect(&[pack]).await;
+                self.try_to_write_facts().await;
+                Err(error)
+            }
+            Verdict::Failed(error) => Err(error),
+        }
+    }
+
+    async fn wait_or_write(&self, member: Member, entrant: Entrant, arrived: Arrived) -> Verdict {
+        let (packer, (answer, mut verdict)) = (&self.packer, oneshot::channel());
+        let ticket = packer.tickets.fetch_add(1, Ordering::Relaxed);
+        packer.queue.lock().push_back(Waiting { ticket, member, entrant, arrived, answer });
+        let verdict = loop {
+            let turn = pin!(packer.turns.acquire());
+            let turn = match patiently(&*self.host, select(&mut verdict, turn)).await {
+                Either::Left((verdict, _)) => break verdict,
+                Either::Right((turn, _)) => turn.expect("the semaphore is never closed"),
+            };
+            match packer.take(ticket) {
+                batch if batch.is_empty() => {
+                    drop(turn);
+                    break patiently(&*self.host, verdict).await;
+                }
+                batch => Box::pin(self.write_pack(batch, turn)).await,
+            }
+        };
+        // Only a panic can have dropped it, and then the pack may have been committed.
+        verdict.unwrap_or(Verdict::Failed(ServiceError::Unsettled("the write that it shared broke off")))
+    }
+
+    async fn write_pack(&self, batch: Vec<Waiting>, turn: SemaphorePermit<'_>) {
+        let writers = batch
+            .iter()
+            .map(|waiting| Writer { id: &waiting.member.id, condition: &waiting.entrant.condition });
+        let mut draft = match self.draft_shared(MessageId::pack(), &Vec::from_iter(writers), false).await {
+            Ok(draft) => draft,
+            Err(error) => {
+                return batch
+                    .into_iter()
+                    .for_each(|waiting| _ = waiting.answer.send(Verdict::Failed(error.clone())));
+            }
+        };
+        let (mut members, mut entrants, mut pieces, mut answers) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (Waiting { member, entrant, arrived, answer, .. }, replaces) in
+            batch.into_iter().zip(&draft.announced.replaces)
+        {
+            let Ok(replaces) = replaces.clone() else {
+                _ = answer.send(Verdict::Failed(ServiceError::PreconditionFailed));
+                continue;
+            };
+            members.push(Member { sequence: draft.announced.sequence, replaces, ..member });
+            entrants.push(entrant);
+            pieces.push(arrived.bytes);
+            answers.push((answer, arrived.memory));
+        }
+        let role = Role::Pack {
+            directory: members.iter().map(|member| member.size).sum(),
+            members: members.len() as u64,
+        };
+        pieces.push(pack::to_bytes(&members).into());
+        let committed = async {
+            let pack = draft.write_shared(role, pieces).await?;
+            let outcomes =
+                self.blobs.catalog.commit_pack(&pack, &members, &entrants, self.gate.terms()).await?;
+            Ok::<_, ServiceError>((pack.entry, outcomes))
+        };
+        let committed = committed.await;
+        drop(turn);
+        draft.end(committed.is_ok()).await;
+        let verdicts: Vec<Verdict> = match committed {
+            Err(error) => vec![Verdict::Failed(error); members.len()],
+            Ok((pack, outcomes)) => {
+                if outcomes.iter().any(std::result::Result::is_ok) {
+                    self.note_stored(&pack);
+                }
+                let judge =
+                    |((member, bytes), outcome): ((&Member, _), crate::catalog::Outcome)| match outcome {
+                        Ok(mut changed) => {
+                            let head = changed.head.take().expect("a write leaves a version");
+                            let extents = vec![ExtentEntry { blob: pack.clone(), bytes }];
+                            Verdict::Stored(Box::new(Entry { head, faults: Vec::new(), extents }), changed)
+                        }
+                        Err(denial) => {
+                            Verdict::Denied(ServiceError::denied(denial, &member.id), pack.version())
+                        }
+                    };
+                places(&members).zip(outcomes).map(judge).collect()
+            }
+        };
+        answers.into_iter().zip(verdicts).for_each(|((answer, _), verdict)| _ = answer.send(verdict));
+    }
+}

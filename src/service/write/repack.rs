@@ -1,0 +1,189 @@
+//! Writing the versions that are still in use of some blobs into one new pack.
+//!
+//! They keep their names, versions and symbol sizes. A write or a deletion that comes between wins.
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+
+use super::Uploads;
+use crate::blob::Role;
+use crate::blob::pack::{self, Member};
+use crate::catalog::{BlobEntry, Tenant};
+use crate::device::Version;
+use crate::id::MessageId;
+use crate::service::blobs::live::HeldBlob;
+use crate::service::{Result, ServiceError, blocking};
+
+/// How to rewrite.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::service) struct Repacking {
+    /// Whether every shard of the new blob must be written.
+    pub is_strict: bool,
+    /// Whether to leave a blob that has a message with injected faults, which are aimed at its positions.
+    pub spares_faults: bool,
+    /// The most bytes of the sources that are in use.
+    pub size: u64,
+}
+
+/// What a rewrite came to.
+#[derive(Debug, Default)]
+pub(in crate::service) struct Rewritten {
+    /// The members or facts in the new blob.
+    pub entries: usize,
+    /// Its size on the devices, or 0 if there is none.
+    pub bytes_written: u64,
+    /// The sources that have been retired, with their sizes on the devices.
+    pub freed: Vec<(Version, u64)>,
+    /// For each source that could not be read, why.
+    pub failures: Vec<String>,
+    sources: Vec<(Version, u64)>,
+    retired: Vec<Version>,
+}
+
+impl Rewritten {
+    pub(super) fn note_written(&mut self, blob: &BlobEntry, entries: usize, retired: Vec<Version>) {
+        (self.entries, self.bytes_written, self.retired) = (entries, blob.stored_bytes, retired);
+    }
+}
+
+#[derive(Default)]
+struct Gathered {
+    members: Vec<Member>,
+    sources: Vec<Version>,
+    pieces: Vec<Bytes>,
+    /// If the new pack is cut off, these must be there to keep the tombstones of what ended meanwhile.
+    held: Vec<HeldBlob>,
+}
+
+impl Uploads {
+    /// Each source is a pack, or the own blob of a small message. It must not be cancelled.
+    pub(in crate::service) async fn repack(&self, sources: &[Version], how: Repacking) -> Result<Rewritten> {
+        let _memory = self.capacity.memory.reserve(3 * how.size as usize).await?;
+        // The members are read after the announcement, so that any tombstone that ends one outlasts this pack.
+        let mut draft = self.draft_shared(MessageId::pack(), &[], how.is_strict).await?;
+        let (mut rewritten, mut is_committed) = (Rewritten::default(), false);
+        let work = async {
+            let mut gathered = Gathered::default();
+            for &source in sources {
+                self.gather(source, how, &mut gathered, &mut rewritten).await?;
+            }
+            let Gathered { members, sources, mut pieces, held: _held } = gathered;
+            if members.is_empty() {
+                return Ok(());
+            }
+            let role = Role::Pack {
+                directory: members.iter().map(|member| member.size).sum(),
+                members: members.len() as u64,
+            };
+            let (directory, members) = blocking(move || (pack::to_bytes(&members), members)).await?;
+            pieces.push(directory.into());
+            let pack = draft.write_shared(role, pieces).await?;
+            if let Some(retired) =
+                self.blobs.catalog.commit_repack(&pack, &members, &sources, self.gate.terms()).await?
+            {
+                is_committed = true;
+                rewritten.note_written(&pack.entry, members.len(), retired);
+            }
+            Ok::<_, ServiceError>(())
+        };
+        let outcome = work.await;
+        draft.end(is_committed).await;
+        outcome?;
+        self.finish_rewrite(rewritten).await
+    }
+
+    async fn gather(
+        &self,
+        source: Version,
+        how: Repacking,
+        gathered: &mut Gathered,
+        rewritten: &mut Rewritten,
+    ) -> Result<()> {
+        let Some(blob) = self.open_source(source, rewritten).await? else { return Ok(()) };
+        let (tenants, manifest) = (self.blobs.catalog.tenants(source).await?, &blob.blob.manifest);
+        let is_plain = manifest.role.is_none() && manifest.chosen == Default::default();
+        let has_faults = tenants.iter().any(|tenant| tenant.has_faults);
+        if tenants.is_empty()
+            || !(manifest.is_pack() || is_plain)
+            || has_faults && (how.spares_faults || is_plain)
+        {
+            return Ok(());
+        }
+        let (contents, symbol_size) =
+            (self.contents(&blob).try_collect::<Vec<Bytes>>().await, manifest.symbol_size);
+        let cut =
+            move || cut_out(&contents.map_err(|error| error.to_string())?.concat(), tenants, symbol_size);
+        match blocking(cut).await? {
+            Ok((members, bytes)) => {
+                gathered.sources.extend(members.iter().map(|_| source));
+                gathered.members.extend(members);
+                gathered.pieces.push(bytes.into());
+                gathered.held.push(blob);
+            }
+            Err(reason) => rewritten.failures.push(reason),
+        }
+        Ok(())
+    }
+
+    /// There is none if it has gone meanwhile, or its key is missing.
+    pub(super) async fn open_source(
+        &self,
+        source: Version,
+        rewritten: &mut Rewritten,
+    ) -> Result<Option<HeldBlob>> {
+        let blob = match self.blobs.open(source).await {
+            Err(error @ ServiceError::MissingKey(_)) => {
+                rewritten.failures.push(error.to_string());
+                None
+            }
+            opened => opened?,
+        };
+        rewritten.sources.extend(blob.as_ref().map(|blob| (source, blob.live.stored_bytes)));
+        Ok(blob)
+    }
+
+    /// Collects what a rewrite has retired, and the sources that nothing used to begin with.
+    pub(super) async fn finish_rewrite(&self, mut rewritten: Rewritten) -> Result<Rewritten> {
+        let sources = rewritten.sources.iter().map(|(source, _)| *source);
+        let others = Vec::from_iter(sources.filter(|source| !rewritten.retired.contains(source)));
+        if !others.is_empty() {
+            rewritten.retired.extend(self.blobs.catalog.release(&others, self.collector.keep_until()).await?);
+        }
+        self.collector.collect(&rewritten.retired).await;
+        rewritten.freed = rewritten
+            .sources
+            .iter()
+            .copied()
+            .filter(|(source, _)| rewritten.retired.contains(source))
+            .collect();
+        Ok(rewritten)
+    }
+}
+
+/// The tenants as members, and their bytes.
+fn cut_out(
+    contents: &[u8],
+    tenants: Vec<Tenant>,
+    symbol_size: usize,
+) -> std::result::Result<(Vec<Member>, Vec<u8>), String> {
+    let (mut members, mut bytes) = (Vec::new(), Vec::new());
+    for Tenant { head, start, .. } in tenants {
+        let own = contents.get(start as usize..(start + head.size) as usize);
+        let own = own.filter(|own| blake3::hash(own).to_hex().as_str() == head.blake3);
+        bytes
+            .extend_from_slice(own.ok_or_else(|| format!("the bytes of {} do not match its hash", head.id))?);
+        members.push(Member {
+            id: head.id,
+            version: head.version.0,
+            sequence: head.sequence,
+            created: head.created,
+            size: head.size,
+            blake3: head.blake3,
+            symbol_size: head.symbol_size.or(Some(symbol_size)),
+            metadata: head.metadata,
+            attributes: head.attributes,
+            replaces: None,
+        });
+    }
+    Ok((members, bytes))
+}

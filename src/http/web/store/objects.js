@@ -7,6 +7,7 @@ import { confirmAction } from "../dialogs.js";
 import { element, fill, input, part } from "../dom.js";
 import { download } from "../download.js";
 import { localTime, size } from "../format.js";
+import { state, watch } from "../state.js";
 import { linkTo, place } from "./place.js";
 import { action, badge, Pager } from "./table.js";
 import { upload } from "./upload.js";
@@ -77,6 +78,9 @@ export function showObjects() {
 }
 
 export function setUpObjects() {
+  watch(["hasToken"], () => part("objects-hidden").hidden = state.hasToken);
+  // Any of the admin's routes asks for the token.
+  onPress(part("show-objects"), () => request("v1/admin/tasks").then(showObjects));
   onPress(part("search"), () => {
     history.pushState(null, "", linkTo({ ...place(), prefix: input("prefix").value }));
     return showObjects();

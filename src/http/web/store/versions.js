@@ -57,7 +57,7 @@ export function showVersions() {
   fill(part("versions-title"), `Versions of ${id}`);
   find("back", HTMLAnchorElement).href = linkTo({ ...list, view: "objects" });
   return pager.open(async (before) => {
-    /** @type {{ versions: Version[], next: number | null }} */
+    /** @type {{ versions: Version[], next: string | null }} */
     const { versions, next } = await requestJson(`${messagePath(id)}/versions`, { query: { before } }).catch(
       (error) => {
         if (!isProblem(error, "no_such_message")) throw error;

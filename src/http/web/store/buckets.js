@@ -102,7 +102,7 @@ function row(bucket) {
   const tags = Object.entries(bucket.tags).map(([key, value]) => `${key} = ${value}`);
   return [
     element("a", { href: linkTo({ view: "objects", bucket: name }) }, name),
-    number(bucket.objects),
+    [number(bucket.objects), bucket.versioning !== "off" && " with old versions"],
     quota
       ? [meter(bytes / quota, `Quota in use by ${name}`), `${size(bytes)} of ${size(quota)}`]
       : size(bytes),

@@ -16,7 +16,7 @@ const RIGHTS = ["read", "write", "delete", "configure"];
 const PAGE_SIZE = 50;
 const USERS = "v1/admin/users";
 
-const pager = new Pager("user-list", ["User", "May", "Actions"]);
+const pager = new Pager("user-list", ["User", "Rights", "Actions"]);
 
 /** @param {User} user */
 const pathOf = ({ name }) => `${USERS}/${encodeURIComponent(name)}`;
@@ -101,7 +101,10 @@ async function allow(user) {
  * @param {Grant} grant
  */
 async function revoke(user, grant) {
-  await confirmAction(`Take away what “${user.name}” may do in “${grant.target}”?`, "Revoke");
+  await confirmAction(
+    `Take away what “${user.name}” may do in “${grant.target}”, and in every part of it?`,
+    "Revoke",
+  );
   await request(`${pathOf(user)}/revoke`, { method: "POST", json: grant });
   await pager.reload();
 }
@@ -121,7 +124,7 @@ function row(user) {
   );
   return [
     [name, quiet(access_key ?? "Anyone, without keys")],
-    grants.length ? grants : "nothing",
+    grants.length ? grants : "none",
     [
       action("Allow", `Allow ${name}`, () => allow(user)),
       access_key !== null && action("New keys", `New keys for ${name}`, () => rotate(user)),

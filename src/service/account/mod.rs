@@ -134,14 +134,16 @@ impl Accounting {
     pub async fn purge(self: &Arc<Self>, only: Option<Version>) -> Result<Purged> {
         let accounting = self.clone();
         uncancellable(async move {
-            let mut purged = 0;
+            let (mut purged, has_locks) = (0, accounting.has_locks().await?);
             match only {
                 Some(version) => match accounting.blobs.catalog.blob(version).await?.map(|row| row.state) {
-                    Some(BlobState::Stray(reason)) if accounting.may_be_locked(version, reason).await? => {
+                    Some(BlobState::Stray(reason))
+                        if accounting.may_be_locked(version, reason, has_locks).await? =>
+                    {
                         return Err(ServiceError::Locked);
                     }
                     Some(BlobState::Stray(reason)) => {
-                        purged += u64::from(accounting.discard(version, reason).await?)
+                        purged += u64::from(accounting.discard(version, reason, has_locks).await?)
                     }
                     _ => {
                         return Err(ServiceError::OutOfRange(format!(
@@ -154,7 +156,8 @@ impl Accounting {
                     while let page @ [.., last] = &accounting.blobs.catalog.strays(after).await?[..] {
                         after = Some(last.version);
                         for stray in page {
-                            purged += u64::from(accounting.discard(stray.version, stray.reason).await?);
+                            purged +=
+                                u64::from(accounting.discard(stray.version, stray.reason, has_locks).await?);
                         }
                     }
                 }
@@ -164,8 +167,8 @@ impl Accounting {
         .await
     }
 
-    async fn discard(&self, version: Version, reason: StrayReason) -> Result<bool> {
-        if self.may_be_locked(version, reason).await? {
+    async fn discard(&self, version: Version, reason: StrayReason, has_locks: bool) -> Result<bool> {
+        if self.may_be_locked(version, reason, has_locks).await? {
             tracing::info!(%version, "keeping an unaccounted version that may be locked");
             return Ok(false);
         }
@@ -194,7 +197,7 @@ impl Accounting {
             for stray in page.iter().filter(|stray| self.time_left(stray, clock) == Some(Duration::ZERO)) {
                 let found = self.account_for(stray.version, Some(BlobState::Stray(stray.reason))).await?;
                 if found.is_some_and(|found| found.is_conclusive && found.reason == stray.reason) {
-                    self.discard(stray.version, stray.reason).await?;
+                    self.discard(stray.version, stray.reason, self.blobs.catalog.has_locks().await?).await?;
                 }
             }
         }

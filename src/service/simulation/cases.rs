@@ -38,6 +38,15 @@ fn an_interrupted_rebuild_can_be_run_again() {
 }
 
 #[test]
+fn a_deletion_outlives_the_catalog_wherever_its_compaction_is_cut_off() {
+    let before = [Start, Pack { id: 0 }, Pack { id: 1 }, Compact, Delete { id: 0 }, Background];
+    at_every_step(&before, (Compact, Mishap::PowerCut), |world| {
+        [LoseCatalog, Rebuild, Start].into_iter().for_each(|operation| world.run(operation));
+        assert_eq!(world.readings, [Reading::Absent, Reading::Write(1)]);
+    });
+}
+
+#[test]
 fn an_interrupted_first_start_is_finished_by_the_next() {
     at_every_step(&[], (Start, Mishap::Kill), |world| world.run(Start));
 }

@@ -15,12 +15,17 @@ pub fn run(seed: u64) -> World {
     // A schedule leans to one kind of trouble, so that a short one can go deep.
     let theme =
         *[Theme::Catalog, Theme::Catalog, Theme::Devices, Theme::Both].choose(&mut world.random).unwrap();
+    let packed_share = *[0.0, 0.6, 1.0].choose(&mut world.random).unwrap();
     while !world.store.is_running() {
         let plan = Plan { backup: None, ..draw_plan(&mut world, Operation::Start, FIRST_START_STEPS) };
         world.run_with(Operation::Start, plan);
     }
     for _ in 0..world.random.random_range(4..14) {
-        let operation = draw_operation(&mut world, theme);
+        let operation = draw_operation(&mut world, theme, packed_share);
+        // Two messages must share a pack before one can leave bytes behind in it.
+        if operation == Operation::Compact && world.random.random_bool(0.5) {
+            (0..IDS).for_each(|id| world.run(Operation::Pack { id }));
+        }
         let plan = draw_plan(&mut world, operation, usual_steps(operation));
         world.run_with(operation, plan);
     }
@@ -36,7 +41,7 @@ enum Theme {
     Both,
 }
 
-fn draw_operation(world: &mut World, theme: Theme) -> Operation {
+fn draw_operation(world: &mut World, theme: Theme, packed_share: f64) -> Operation {
     use Operation::*;
     let (has_key, has_backup) =
         (world.store.config().key_file.is_some(), world.store.machine.state().backup.is_some());
@@ -44,7 +49,9 @@ fn draw_operation(world: &mut World, theme: Theme) -> Operation {
     // Most changes go to one message, so that they meet.
     let (id, device) = (random.random_range(0..2 * IDS).saturating_sub(IDS), random.random_range(0..DEVICES));
     let size = *[16, 16, 300, 2000].choose(random).unwrap();
-    let put = Put { id, size, seal: has_key && random.random_bool(0.7) };
+    let (put, pack) = (Put { id, size, seal: has_key && random.random_bool(0.7) }, Pack { id });
+    let (put, packs) =
+        (if random.random_bool(packed_share) { pack } else { put }, u32::from(packed_share > 0.0));
     let harm = *[
         self::Harm::Unmount,
         self::Harm::Unmount,
@@ -66,9 +73,10 @@ fn draw_operation(world: &mut World, theme: Theme) -> Operation {
         true => vec![
             (put, 16),
             (BadPut { id }, 1),
+            (Compact, 6 * packs),
             (Delete { id }, 5),
             (Repair { id }, 2 * devices),
-            (Background, 1),
+            (Background, 1 + 3 * packs),
             (Heal, 4 * devices),
             (OutlastGrace, 2),
             (Purge, 1),
@@ -88,7 +96,8 @@ const FIRST_START_STEPS: usize = 8 * DEVICES;
 /// A little more than an operation tends to take, so that a mishap can come at any step or just after the last.
 fn usual_steps(operation: Operation) -> usize {
     match operation {
-        Operation::Put { .. } => 11 * DEVICES,
+        Operation::Put { .. } | Operation::Pack { .. } => 11 * DEVICES,
+        Operation::Compact => 20 * DEVICES,
         Operation::BadPut { .. } | Operation::Heal | Operation::OutlastGrace => 7 * DEVICES,
         Operation::Start | Operation::Rebuild | Operation::Recover | Operation::Background => 5 * DEVICES,
         Operation::Delete { .. } | Operation::Repair { .. } | Operation::Purge => 3 * DEVICES + 1,

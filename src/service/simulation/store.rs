@@ -92,7 +92,7 @@ impl Store {
         self.config.key_file = Some(path);
     }
 
-    /// For uploads in parts, which cannot name their code. It counts from the next start.
+    /// For packs and uploads in parts, which cannot name their code. It counts from the next start.
     pub fn set_parity(&mut self, parity: Option<usize>) {
         self.config.parity = parity;
     }
@@ -174,6 +174,10 @@ impl Store {
         self.call(async |service| service.uploads.store(upload).await.map(drop))
     }
 
+    pub fn pack(&self, id: &MessageId, bytes: &[u8]) -> Result<()> {
+        self.call(async |service| service.uploads.store(packed(id, bytes)).await.map(drop))
+    }
+
     pub fn get(&self, id: &MessageId) -> Result<Vec<u8>> {
         self.call(async |service| {
             // An open file would hide what was done to it for a time that differs from run to run.
@@ -207,6 +211,11 @@ pub fn upload(id: &MessageId, bytes: &[u8]) -> Upload {
         },
         ..Upload::new(id.clone(), Some(bytes.len() as u64), body(bytes))
     }
+}
+
+/// It has the store's usual code.
+pub fn packed(id: &MessageId, bytes: &[u8]) -> Upload {
+    Upload { pack: true, ..Upload::new(id.clone(), Some(bytes.len() as u64), body(bytes)) }
 }
 
 pub fn body(bytes: &[u8]) -> Body {

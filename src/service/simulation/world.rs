@@ -26,6 +26,11 @@ pub enum Operation {
         size: usize,
         seal: bool,
     },
+    /// A write that shares its blob, or will once it is compacted.
+    Pack {
+        id: usize,
+    },
+    Compact,
     /// An upload that contradicts its digest.
     BadPut {
         id: usize,
@@ -68,7 +73,19 @@ pub struct Write {
     pub id: usize,
     pub bytes: Vec<u8>,
     pub is_sealed: bool,
+    /// The blobs that it was written as or has been read from.
     pub versions: Vec<Version>,
+    /// Only if it is packed.
+    pub member: Option<Member>,
+}
+
+#[derive(Default)]
+pub struct Member {
+    /// The blobs of the compactions that ran while it could be read, which may hold it too.
+    perhaps_in: Vec<Version>,
+    has_ended: bool,
+    /// Whether the record of its end has had the time to reach the devices.
+    is_buried: bool,
 }
 
 pub struct World {
@@ -78,6 +95,8 @@ pub struct World {
     pub writes: Vec<Write>,
     /// What each message last read as.
     pub readings: [Reading; IDS],
+    /// The blob that each was read from.
+    blobs: [Option<Version>; IDS],
     /// The device that is unmounted or wiped.
     pub outage: Option<(usize, Harm)>,
     /// Whether every message has all its shards, so that a device can be harmed within the tolerance.
@@ -96,12 +115,15 @@ pub fn message_id(id: usize) -> MessageId {
 impl World {
     pub fn new(seed: u64, has_key: bool) -> Self {
         let mut random = Random::seed_from_u64(seed);
+        let mut store = Store::new(random.random(), has_key);
+        store.set_parity(Some(2));
         Self {
-            store: Store::new(random.random(), has_key),
+            store,
             random,
             promises: std::array::from_fn(|_| Promise::new()),
             writes: Vec::new(),
             readings: [Reading::Absent; IDS],
+            blobs: [None; IDS],
             outage: None,
             is_whole: true,
             lacks_catalog: false,
@@ -155,8 +177,20 @@ impl World {
         let (id, change, is_unsealed) = match operation {
             Operation::Put { id, size, seal } => {
                 let bytes = (0..size).map(|_| self.random.random()).collect();
-                self.writes.push(Write { id, bytes, is_sealed: seal, versions: Vec::new() });
+                self.writes.push(Write { id, bytes, is_sealed: seal, versions: Vec::new(), member: None });
                 (id, Reading::Write(self.writes.len() - 1), !seal)
+            }
+            Operation::Pack { id } => {
+                let (bytes, is_sealed) =
+                    (self.random.random::<[u8; 16]>().into(), self.store.config().key_file.is_some());
+                self.writes.push(Write {
+                    id,
+                    bytes,
+                    is_sealed,
+                    versions: Vec::new(),
+                    member: Some(Member::default()),
+                });
+                (id, Reading::Write(self.writes.len() - 1), !is_sealed)
             }
             Operation::Delete { id } => (id, Reading::Absent, false),
             _ => return None,
@@ -169,12 +203,27 @@ impl World {
         let (machine, store) = (self.store.machine.clone(), &mut self.store);
         match operation {
             Operation::Start => store.start()?,
-            Operation::Put { id, seal, .. } => {
+            Operation::Put { id, .. } | Operation::Pack { id } => {
                 let write = self.writes.last_mut().expect("it was prepared");
                 machine.state().versions.clear();
-                let stored = store.put(&message_id(id), &write.bytes, seal, true);
+                let stored = match write.member {
+                    None => store.put(&message_id(id), &write.bytes, write.is_sealed, true),
+                    Some(_) => store.pack(&message_id(id), &write.bytes),
+                };
                 write.versions = machine.state().versions.clone();
                 stored?
+            }
+            Operation::Compact => {
+                machine.state().versions.clear();
+                let report = store.call(async |service| service.mover.compact().await);
+                for reading in self.readings {
+                    if let Reading::Write(write) = reading
+                        && let Some(member) = &mut self.writes[write].member
+                    {
+                        member.perhaps_in.extend(&machine.state().versions);
+                    }
+                }
+                report?;
             }
             Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,
             Operation::Delete { id } => {
@@ -247,11 +296,29 @@ impl World {
         let may_be_hidden = matches!(self.outage, Some((_, Harm::Unmount)));
         for id in 0..IDS {
             let left = (0..self.writes.len())
-                .filter(|&write| self.writes[write].id == id && self.has_trace_of(write));
+                .filter(|&write| self.writes[write].id == id && self.may_come_back(write));
             let remnants: Vec<_> = left
                 .map(|write| Remnant { write, is_sealed: self.writes[write].is_sealed, may_be_hidden })
                 .collect();
             tell(&mut self.promises[id], &remnants);
+        }
+    }
+
+    fn may_come_back(&self, write: usize) -> bool {
+        let Some(member) = &self.writes[write].member else { return self.has_trace_of(write) };
+        let has_trace = |&version: &Version| self.store.machine.state().disk.has_trace_of(version);
+        !member.is_buried && (self.has_trace_of(write) || member.perhaps_in.iter().any(has_trace))
+    }
+
+    /// Once the facts are written, no packed write that has ended may come back. After a compaction its bytes are gone.
+    fn bury_members(&mut self, is_purged: bool) {
+        let summary = self.store.call(async |service| service.accounting.summary().await).unwrap();
+        for write in 0..self.writes.len() {
+            if let Some(member) = self.writes[write].member.as_mut().filter(|member| member.has_ended) {
+                member.is_buried = true;
+                let is_excused = !is_purged || self.outage.is_some() || summary.unaccounted_versions > 0;
+                assert!(is_excused || !self.has_trace_of(write), "write {write} was not purged");
+            }
         }
     }
 
@@ -282,6 +349,18 @@ impl World {
             _ => assert!(was_disturbed || outcome.is_err() == must_fail, "it came to {outcome:?}"),
         }
         match operation {
+            Operation::Background | Operation::Heal | Operation::Compact if has_finished => {
+                self.bury_members(operation == Operation::Compact && !self.ignorance.of_devices)
+            }
+            // The record of an end goes with the catalog, unless it has been written.
+            Operation::LoseCatalog | Operation::RollBack => self
+                .writes
+                .iter_mut()
+                .flat_map(|write| &mut write.member)
+                .for_each(|member| member.has_ended = false),
+            _ => {}
+        }
+        match operation {
             Operation::Start => self.ignorance.of_devices = !has_finished,
             Operation::Background | Operation::Heal | Operation::OutlastGrace => {
                 self.ignorance.of_devices &= !has_finished
@@ -303,7 +382,8 @@ impl World {
     fn acknowledge(&mut self, id: usize, change: Reading, was_disturbed: bool) {
         self.promises[id].acknowledge(change, self.ignorance);
         if let Reading::Write(displaced) = self.readings[id] {
-            let is_excused = was_disturbed || self.outage.is_some();
+            let member = self.writes[displaced].member.as_mut().map(|member| member.has_ended = true);
+            let is_excused = was_disturbed || self.outage.is_some() || member.is_some();
             assert!(is_excused || !self.has_trace_of(displaced), "write {displaced} is not gone for good");
         }
     }
@@ -330,6 +410,13 @@ impl World {
             self.story.push(format!("  message {id} reads as {reading:?}"));
             self.promises[id].observe(reading);
             self.readings[id] = reading;
+            self.blobs[id] = None;
+            if let Reading::Write(write) = reading {
+                let message =
+                    self.store.call(async |service| service.index.find(&message_id(id)).await).unwrap();
+                self.blobs[id] = Some(message.extents[0].version());
+                self.writes[write].versions.extend(self.blobs[id]);
+            }
             if let Some(write) =
                 self.promises[id].certain_write().filter(|&write| reading != Reading::Write(write))
             {
@@ -341,7 +428,11 @@ impl World {
     fn check_shown_as_unaccounted(&self, write: usize) {
         let listed = self.store.call(async |service| service.accounting.list(None).await).unwrap().versions;
         let is_listed = |version: &Version| listed.iter().any(|listed| listed.version == version.to_string());
-        let is_shown = self.writes[write].versions.iter().all(is_listed);
+        let Write { versions, member, .. } = &self.writes[write];
+        let is_shown = match member {
+            None => versions.iter().all(is_listed),
+            Some(member) => versions.iter().chain(&member.perhaps_in).any(is_listed),
+        };
         assert!(
             is_shown || self.ignorance.of_devices,
             "the catalog has lost write {write}, and does not say so"
@@ -350,11 +441,7 @@ impl World {
 
     /// The names of the shards of the messages that can be read.
     fn current_shards(&self) -> impl Iterator<Item = String> {
-        let versions = self.readings.iter().flat_map(|reading| match reading {
-            Reading::Write(write) => &self.writes[*write].versions[..],
-            _ => &[],
-        });
-        versions.copied().map(shard_name)
+        std::collections::BTreeSet::from_iter(self.blobs.into_iter().flatten()).into_iter().map(shard_name)
     }
 
     fn check_healed(&self) {
@@ -399,6 +486,7 @@ impl World {
         if summary(self).unaccounted_versions > 0 {
             self.run(Operation::OutlastGrace);
         }
+        self.run(Operation::Compact);
 
         let mut expected: Vec<_> = self.current_shards().collect();
         let rows = self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();

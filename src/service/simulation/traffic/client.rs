@@ -9,7 +9,7 @@ use crate::catalog::{Condition, Head, PendingUpload};
 use crate::id::MessageId;
 use crate::service::account::Accounting;
 use crate::service::blobs::Blobs;
-use crate::service::simulation::store::{body, download, upload};
+use crate::service::simulation::store::{body, download, packed, upload};
 use crate::service::{
     Completion, MissingKeys, OpenMessage, Part, Progress, Result, Service, ServiceError, Upload,
 };
@@ -43,6 +43,7 @@ pub enum Request {
     GiveUp,
     Repair(usize),
     Background,
+    Compact,
     /// It overrides what writers chose, so that there is something to move.
     Migrate,
     /// As from another process, to which every running upload looks cut off.
@@ -59,6 +60,8 @@ pub struct Record {
     time: Cell<usize>,
     /// The failures that only a mishap can excuse.
     pub failures: RefCell<Vec<String>>,
+    /// How many of three writes are packed.
+    pub packed_thirds: usize,
 }
 
 pub struct ReadyUpload {
@@ -113,8 +116,8 @@ impl Record {
 impl Client<'_> {
     pub async fn ask(&self, request: Request) {
         match self.try_to(request).await {
-            // A rebuild has taken its part for one that was cut off.
-            Ok(()) | Err(ServiceError::Busy(_)) => {}
+            // A rebuild has taken its part or its pack for one that was cut off.
+            Ok(()) | Err(ServiceError::Busy(_) | ServiceError::Unsettled(_)) => {}
             Err(error) => self.record.failures.borrow_mut().push(format!("{request:?}: {error}")),
         }
     }
@@ -154,6 +157,13 @@ impl Client<'_> {
                 repaired => _ = repaired?,
             },
             Request::Background => service.background.run_once().await?,
+            Request::Compact => {
+                let reasons = service.mover.compact().await?.reasons.into_iter();
+                record
+                    .failures
+                    .borrow_mut()
+                    .extend(reasons.filter(|reason| !reason.contains("old shards stay")));
+            }
             Request::Migrate => {
                 let report = service.mover.migrate(true, false).await?;
                 record
@@ -198,7 +208,8 @@ impl Client<'_> {
         condition: Condition,
     ) -> Result<()> {
         let (began, (write, metadata)) = (self.record.now(), self.record.new_write(bytes));
-        let upload = Upload { condition, inspector: Box::new(metadata), ..upload(&id_of(name), bytes) };
+        let usual = if began % 3 < self.record.packed_thirds { packed } else { upload };
+        let upload = Upload { condition, inspector: Box::new(metadata), ..usual(&id_of(name), bytes) };
         let answer = self.service.uploads.store(upload).await.map(drop);
         self.record.changed(name, began, Act::Set { to: Some(write), only_from }, answer)
     }

@@ -14,6 +14,8 @@ use super::Random;
 use super::disk::{PastShard, file_names, shard_name};
 use super::machine::{Mishap, Plan};
 use super::store::{DEVICES, Store};
+use crate::blob::Role;
+use crate::catalog::BlobRow;
 
 /// About as many steps as a round takes.
 const ROUND_STEPS: usize = 50 * DEVICES;
@@ -44,14 +46,9 @@ pub fn run(seed: u64) -> Traffic {
     let mut random = Random::seed_from_u64(seed);
     let mut store = Store::new(random.random(), seed.is_multiple_of(3));
     store.set_parity((!seed.is_multiple_of(4)).then_some(2));
-    let mut traffic = Traffic {
-        store,
-        random,
-        record: Record::default(),
-        snapshot: Vec::new(),
-        story: Vec::new(),
-        crashes: 0,
-    };
+    let mut record = Record::default();
+    record.packed_thirds = *[0, 2, 3].choose(&mut random).unwrap();
+    let mut traffic = Traffic { store, random, record, snapshot: Vec::new(), story: Vec::new(), crashes: 0 };
     traffic.store.start().unwrap();
     traffic.store.put(&FOLDER.parse().unwrap(), b"", traffic.has_key(), true).unwrap();
     for _ in 0..traffic.random.random_range(1..5) {
@@ -88,6 +85,7 @@ impl Traffic {
             (GiveUp, has_upload),
             (Repair(name), 1),
             (Background, 2),
+            (Compact, self.record.packed_thirds as u32),
             (Rebuild, 4),
         ];
         weighted.choose_weighted(&mut self.random, |(_, weight)| *weight).unwrap().0
@@ -210,9 +208,13 @@ impl Traffic {
     fn check_for_leaks(&mut self) {
         self.heal();
         self.store.work_in_background(self.store.config().grace_period).unwrap();
+        self.store.call(async |service| service.mover.compact().await).unwrap();
         self.check();
         let rows = self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
         assert!(rows.iter().all(|row| row.entry.is_some()), "rows have leaked: {rows:?}");
+        let is_journal =
+            |row: &&BlobRow| row.entry.as_ref().is_some_and(|blob| blob.manifest.role == Some(Role::Journal));
+        assert_eq!(rows.iter().filter(is_journal).count(), 0, "tombstones have leaked");
         let live: Vec<String> = rows.iter().map(|row| shard_name(row.version)).collect();
         for device in 0..DEVICES {
             let mut shards = file_names(&self.store.device(device));

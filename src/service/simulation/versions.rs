@@ -1,0 +1,374 @@
+//! Schedules in which one name gathers versions, delete markers, tags and locks, and must keep them
+//! through crashes, compactions, purges, clocks that jump, and catalogs that are lost or rolled back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+
+use super::Random;
+use super::machine::{Backup, Mishap, Plan};
+use super::store::{DEVICES, Store, download, packed, upload};
+use crate::attributes::{
+    Attributes, DAY_SECONDS, Expiration, LifecycleRule, LockMode, Retention, Versioning,
+};
+use crate::blob::Metadata;
+use crate::catalog::{Condition, Head, ListedVersion, Which};
+use crate::id::MessageId;
+use crate::service::{Result, Service, ServiceError, Upload};
+
+const WRITE_FIELD: &str = "write";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Change {
+    Put {
+        pack: bool,
+        retains: bool,
+    },
+    Delete,
+    /// These name a version by its place, from the latest.
+    Remove(usize),
+    Retain(usize),
+    Hold(usize, bool),
+    Tag(usize),
+    SetVersioning(Versioning),
+    EnableLock,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Change(Change),
+    Compact,
+    Background,
+    LeapAhead,
+    /// A rule that expires all, once the clock has leapt.
+    Expire,
+    BackUp,
+    LoseCatalog,
+}
+
+/// A version as a client sees it.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+struct Seen {
+    /// A delete marker has none.
+    write: Option<usize>,
+    is_kept: bool,
+    is_retained: bool,
+    is_held: bool,
+    tag: Option<String>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+struct State {
+    /// The latest first.
+    versions: Vec<Seen>,
+    versioning: Versioning,
+    has_lock: bool,
+}
+
+pub struct Versions {
+    store: Store,
+    random: Random,
+    state: State,
+    backup: Option<Backup>,
+    pub story: Vec<String>,
+    pub crashes: usize,
+}
+
+fn bucket() -> MessageId {
+    "bucket/".parse().unwrap()
+}
+
+fn name() -> MessageId {
+    "bucket/key".parse().unwrap()
+}
+
+fn bytes_of(write: usize) -> Vec<u8> {
+    format!("the bytes of write {write}").into_bytes()
+}
+
+impl Seen {
+    fn of(head: &Head) -> Self {
+        Self {
+            write: head.metadata.get(WRITE_FIELD).map(|write| write.parse().unwrap()),
+            is_kept: head.attributes.kept,
+            is_retained: head.attributes.retention.is_some(),
+            is_held: head.attributes.legal_hold == Some(true),
+            tag: head.attributes.tags.get("step").cloned(),
+        }
+    }
+
+    fn is_locked(&self) -> bool {
+        self.is_retained || self.is_held
+    }
+}
+
+impl State {
+    /// What S3 says that a change does. There is nothing if it must be refused.
+    fn after(&self, change: Change, step: usize) -> Option<Self> {
+        let (mut next, is_kept) = (self.clone(), self.versioning == Versioning::Enabled);
+        let amended = |place: usize| self.versions[place].write.map(|_| place);
+        match change {
+            Change::Put { .. } | Change::Delete => {
+                next.versions.retain(|version| is_kept || version.is_kept);
+                let added = match change {
+                    Change::Put { retains, .. } => {
+                        Some(Seen { write: Some(step), is_retained: retains, ..Seen::default() })
+                    }
+                    _ => (self.versioning != Versioning::Off).then(Seen::default),
+                };
+                next.versions.splice(..0, added.map(|version| Seen { is_kept, ..version }));
+            }
+            Change::Remove(place) => {
+                _ = Some(next.versions.remove(place)).filter(|version| !version.is_locked())?
+            }
+            Change::Retain(place) => next.versions[amended(place)?].is_retained = true,
+            Change::Hold(place, is_held) => next.versions[amended(place)?].is_held = is_held,
+            Change::Tag(place) => next.versions[amended(place)?].tag = Some(step.to_string()),
+            Change::SetVersioning(Versioning::Suspended) if self.has_lock => return None,
+            Change::SetVersioning(versioning) => next.versioning = versioning,
+            Change::EnableLock => next.has_lock = is_kept.then_some(true)?,
+        }
+        Some(next)
+    }
+}
+
+pub fn run(seed: u64) -> Versions {
+    let mut random = Random::seed_from_u64(seed);
+    let mut store = Store::new(random.random(), seed.is_multiple_of(3));
+    store.set_parity(Some(2));
+    store.start().unwrap();
+    let has_lock = random.random_bool(0.4);
+    store.call(async |service| service.buckets.create(bucket(), Metadata::new(), has_lock).await).unwrap();
+    let versioning = if has_lock { Versioning::Enabled } else { Versioning::Off };
+    let state = State { versions: Vec::new(), versioning, has_lock };
+    let mut schedule = Versions { store, random, state, backup: None, story: Vec::new(), crashes: 0 };
+    for number in 0..schedule.random.random_range(4..14) {
+        let step = schedule.draw_step();
+        schedule.take(step, number);
+    }
+    schedule.roll_back();
+    schedule
+}
+
+impl Versions {
+    fn draw_step(&mut self) -> Step {
+        use Change::*;
+        let (State { versions, versioning, has_lock }, random) = (&self.state, &mut self.random);
+        let (place, any, locks) = (
+            random.random_range(0..versions.len().max(1)),
+            u32::from(!versions.is_empty()),
+            u32::from(*has_lock),
+        );
+        let changes = [
+            (Put { pack: random.random_bool(0.7), retains: *has_lock && random.random_bool(0.3) }, 12),
+            (Delete, 4),
+            (Remove(place), 5 * any),
+            (Retain(place), 2 * any * locks),
+            (Hold(place, random.random()), 2 * any * locks),
+            (Tag(place), 2 * any),
+            (SetVersioning(Versioning::Enabled), if *versioning == Versioning::Enabled { 0 } else { 6 }),
+            (SetVersioning(Versioning::Suspended), 2),
+            (EnableLock, 2 * (1 - locks)),
+        ];
+        let others = [
+            (Step::Compact, 4),
+            (Step::Background, 2),
+            (Step::LeapAhead, 1),
+            (Step::Expire, 1),
+            (Step::BackUp, 2),
+            (Step::LoseCatalog, 3),
+        ];
+        let steps = Vec::from_iter(
+            changes.map(|(change, weight)| (Step::Change(change), weight)).into_iter().chain(others),
+        );
+        steps.choose_weighted(random, |(_, weight)| *weight).unwrap().0
+    }
+
+    fn take(&mut self, step: Step, number: usize) {
+        let may_fail = matches!(step, Step::Change(_) | Step::Compact | Step::Background);
+        let mishap = *[Mishap::Error, Mishap::Kill, Mishap::PowerCut].choose(&mut self.random).unwrap();
+        let mishap = (may_fail && self.random.random_bool(0.2))
+            .then(|| (self.random.random_range(0..12 * DEVICES), mishap));
+        self.story.push(format!("{step:?}, {mishap:?}"));
+        let machine = self.store.machine.clone();
+        machine.state().clock += Duration::from_millis(300);
+        machine.begin(Plan { mishap, backup: None });
+        let (outcome, expected) = self.perform(step, number);
+        let was_disturbed = machine.end();
+        assert!(was_disturbed || outcome.is_ok() == expected.is_some(), "it came to {outcome:?}");
+        if let Some((_, mishap)) = mishap {
+            self.crashes += 1;
+            self.store.stop();
+            if mishap == Mishap::PowerCut {
+                machine.state().disk.cut_power(&mut self.random);
+            }
+            // That decides on a write that was cut off, which could otherwise take effect at any later rebuild.
+            self.store.rebuild().and_then(|()| self.store.start()).unwrap();
+        }
+        let (seen, after) = (self.look(), expected.unwrap_or(self.state.clone()));
+        assert!(seen == after || outcome.is_err() && seen == self.state, "{seen:#?} is not {after:#?}");
+        self.check_bytes(&seen.versions);
+        self.state = seen;
+    }
+
+    /// Also returns what it should lead to, unless it should be refused.
+    fn perform(&mut self, step: Step, number: usize) -> (Result<()>, Option<State>) {
+        let (store, mut expected) = (&mut self.store, Some(self.state.clone()));
+        let outcome = match step {
+            Step::Change(change) => {
+                expected = self.state.after(change, number);
+                store.call(async |service| ask(service, change, number).await)
+            }
+            Step::Compact => store.call(async |service| service.mover.compact().await.map(drop)),
+            Step::Background => store.work_in_background(Duration::ZERO),
+            Step::LeapAhead => Ok(store.machine.state().clock += Duration::from_secs(1000 * DAY_SECONDS)),
+            Step::Expire => {
+                let rule = LifecycleRule {
+                    enabled: true,
+                    noncurrent_days: Some(1),
+                    expiration: Some(Expiration::LoneMarkers(false)),
+                    ..Default::default()
+                };
+                store.machine.state().clock += Duration::from_secs(1000 * DAY_SECONDS);
+                let mut places = 0..;
+                expected.iter_mut().for_each(|state| {
+                    state.versions.retain(|version| (places.next() == Some(0)) | version.is_locked())
+                });
+                store.call(async |service| {
+                    service
+                        .buckets
+                        .configure(bucket(), move |settings| settings.lifecycle = vec![rule.clone()])
+                        .await?;
+                    service.background.0.lifecycle.apply_rules().await?;
+                    service.buckets.configure(bucket(), |settings| settings.lifecycle.clear()).await.map(drop)
+                })
+            }
+            Step::BackUp => {
+                let catalog = store.machine.state().catalog.clone();
+                Ok(self.backup = Some(Backup::take(&catalog)))
+            }
+            Step::LoseCatalog => {
+                store.work_in_background(Duration::ZERO).unwrap();
+                store.replace_catalog(None);
+                self.backup = None;
+                Ok(store.rebuild().and_then(|()| store.start()).unwrap())
+            }
+        };
+        (outcome, expected)
+    }
+
+    /// **Weaker:** what was removed after the backup may be listed again, and a purge before the rebuild
+    /// gives up the lost versions that are not locked.
+    fn roll_back(&mut self) {
+        let Some(backup) = self.backup.take() else { return };
+        let purges = self.random.random_bool(0.5);
+        self.story.push(format!("RollBack, purges: {purges}"));
+        self.store.work_in_background(Duration::ZERO).unwrap();
+        self.store.replace_catalog(Some(&backup));
+        self.store.start().unwrap();
+        if purges {
+            self.store.call(async |service| service.accounting.purge(None).await).unwrap();
+        }
+        self.store.rebuild().and_then(|()| self.store.start()).unwrap();
+        let (seen, mut needed) = (self.look(), self.state.versions.clone());
+        needed.retain(|version| !purges || version.is_locked());
+        let mut listed = seen.versions.iter();
+        assert!(
+            needed.iter().all(|version| listed.any(|seen| seen == version)),
+            "{seen:#?} lacks some of {needed:#?}"
+        );
+        self.check_bytes(&needed);
+    }
+
+    fn look(&mut self) -> State {
+        let (listed, bucket, current) = self.store.call(async |service| {
+            (
+                versions(service).await,
+                service.index.find(&bucket()).await.unwrap(),
+                service.index.find(&name()).await.ok(),
+            )
+        });
+        let latest = listed.first().filter(|latest| !latest.head.is_marker);
+        assert_eq!(current.map(|current| current.head.version), latest.map(|latest| latest.head.version));
+        assert!(listed.iter().enumerate().all(|(place, version)| version.is_latest == (place == 0)));
+        let usage = self
+            .store
+            .call(async |service| service.index.blobs.catalog.usage(&bucket.head.id).await)
+            .unwrap();
+        assert_eq!(usage.bytes, listed.iter().map(|version| version.head.size).sum::<u64>());
+        let settings = bucket.head.attributes.settings();
+        let versions = Vec::from_iter(listed.iter().map(|version| Seen::of(&version.head)));
+        self.story.push(format!("  {:?}", Vec::from_iter(versions.iter().map(|version| version.write))));
+        State { versions, versioning: settings.versioning, has_lock: settings.lock }
+    }
+
+    fn check_bytes(&self, wanted: &[Seen]) {
+        self.store.call(async |service| {
+            for ListedVersion { head, .. } in versions(service).await {
+                if let Some(write) = Seen::of(&head).write.filter(|_| wanted.contains(&Seen::of(&head))) {
+                    let message =
+                        service.index.open_version(&head.id, Which::Exactly(head.version)).await.unwrap();
+                    assert_eq!(download(service, message).await.unwrap(), bytes_of(write));
+                }
+            }
+        })
+    }
+}
+
+async fn versions(service: &Service) -> Vec<ListedVersion> {
+    service.index.versions_of(&name(), u64::MAX, 100).await.unwrap()
+}
+
+async fn ask(service: &Service, change: Change, step: usize) -> std::result::Result<(), ServiceError> {
+    let (listed, now) = (versions(service).await, service.gate.moment().await?);
+    let target = |place: usize| (name(), listed[place].head.version_id().parse().unwrap());
+    let retention = Some(Retention::new(LockMode::Compliance, now.wall + 1000 * DAY_SECONDS, now));
+    let amend = async |place, edit: Arc<dyn Fn(&mut Attributes) + Send + Sync>| {
+        service.uploads.amend(target(place), edit, true).await.map(drop)
+    };
+    match change {
+        Change::Put { pack, retains } => {
+            let upload = Upload {
+                attributes: Attributes { retention: retention.filter(|_| retains), ..Attributes::default() },
+                inspector: Box::new(Metadata::from([(WRITE_FIELD.into(), step.to_string())])),
+                ..if pack { packed(&name(), &bytes_of(step)) } else { upload(&name(), &bytes_of(step)) }
+            };
+            service.uploads.store(upload).await.map(drop)
+        }
+        Change::Delete => service.gate.delete_object(name(), Condition::default()).await.map(drop),
+        Change::Remove(place) => {
+            service.gate.remove_version(target(place), Condition::default(), true).await.map(drop)
+        }
+        Change::Retain(place) => {
+            amend(place, Arc::new(move |attributes| attributes.retention = retention)).await
+        }
+        Change::Hold(place, is_held) => {
+            amend(place, Arc::new(move |attributes| attributes.legal_hold = Some(is_held))).await
+        }
+        Change::Tag(place) => {
+            amend(
+                place,
+                Arc::new(move |attributes| attributes.tags = [("step".into(), step.to_string())].into()),
+            )
+            .await
+        }
+        Change::SetVersioning(versioning) => service
+            .buckets
+            .configure(bucket(), move |settings| settings.versioning = versioning)
+            .await
+            .map(drop),
+        Change::EnableLock => {
+            service.buckets.configure(bucket(), |settings| settings.lock = true).await.map(drop)
+        }
+    }
+}
+
+impl Drop for Versions {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.story.join("\n"));
+        }
+    }
+}

@@ -37,6 +37,12 @@ fn sizes_and_budgets_are_limited() {
 }
 
 #[test]
+fn a_message_too_large_for_one_request_is_refused_before_its_body() {
+    let (server, length) = (Server::start(&[]), format!("Content-Length: {}\r\n", (512_u64 << 30) + 1));
+    assert_eq!(status_on(&mut server.begin("PUT /v1/messages/m", &length)), 413);
+}
+
+#[test]
 fn overload_is_shed_while_health_checks_are_answered() {
     let server =
         Server::start(&[("MAX_REQUESTS", "2"), ("BUFFER_MEMORY", "16MiB"), ("QUEUE_TIMEOUT", "100ms")]);

@@ -151,12 +151,28 @@ impl Blueprint {
     ) -> Result<(Intake, usize, Vec<Run>)> {
         let (room, mut runs) =
             (|symbol_size: usize| self.sizing.largest().dimension() * symbol_size, Vec::new());
+        let check_size = |size: u64| {
+            // A trailer has a hash for each chunk, and must stay small enough to be read back.
+            const MAX_BLOB_GIB: u64 = 512;
+            let advice =
+                || format!("one request carries at most {MAX_BLOB_GIB} GiB; upload it in parts through S3");
+            if size > MAX_BLOB_GIB << 30 { Err(ServiceError::TooLarge(advice())) } else { Ok(()) }
+        };
+        check_size(inflow.announced.unwrap_or(0))?;
         intake.receive(inflow, room(self.sizing.symbol_size(inflow.announced))).await?;
         intake.reserve_also(writer_memory).await?;
         let symbol_size =
             self.sizing.symbol_size(inflow.announced.or(intake.is_complete.then_some(intake.received)));
+        let planned_codewords = inflow.announced.unwrap_or(0).div_ceil(room(symbol_size) as u64) as usize;
         for codewords in 1.. {
             check_codewords(codewords)?;
+            check_size(intake.received)?;
+            // Remote devices send in the background already, and a worker taken now would only wait for them.
+            if self.devices.are_remote()
+                && let Some(writers) = previous_writers(writing).await?
+            {
+                *writing = Some(tokio::spawn(std::future::ready(Ok(writers))));
+            }
             let code = self.sizing.next_code(symbol_size, intake.buffer.len(), intake.received).clone();
             Run::extend(&mut runs, code.spec().vertices);
             let mut worker = capacity.worker(&code, symbol_size).await?;
@@ -171,7 +187,9 @@ impl Blueprint {
             let (writers, blueprint) = (previous_writers(writing).await?, self.clone());
             *writing = Some(tokio::task::spawn_blocking(move || {
                 let mut writers = writers.unwrap_or_else(|| blueprint.writers());
+                writers.planned_codewords = planned_codewords;
                 worker.append_to(&mut writers);
+                drop(worker);
                 match blueprint.check_failures(&writers) {
                     Ok(()) => Ok(writers),
                     Err(error) => {

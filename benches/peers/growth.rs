@@ -38,6 +38,11 @@ fn start(settings: &[(&str, &str)]) -> Server {
     server
 }
 
+/// It has a blob of its own, which costs the catalog more than a place in a pack.
+fn store_template(server: &Server) {
+    server.put(&TEMPLATE.replace('/', "%2F"), random_bytes(4096, 1));
+}
+
 fn catalog_of(server: &Server) -> Session {
     Session::open(&format!("sqlite:{}", server.data().join("catalog.db").display())).unwrap()
 }
@@ -45,7 +50,7 @@ fn catalog_of(server: &Server) -> Session {
 fn many_objects() {
     let mut servers = SIZES.map(|objects| {
         let mut server = start(&[]);
-        S3::of(&server).put(&format!("/{TEMPLATE}"), random_bytes(4096, 1));
+        store_template(&server);
         server.stop();
         let mut catalog = catalog_of(&server);
         multiply(&mut catalog, objects, "LOWER(HEX(RANDOMBLOB(16)))");
@@ -219,7 +224,7 @@ fn bytes_on_postgres(url: &str) {
     admin.run("CREATE DATABASE tannery_growth").unwrap();
     url.set_path("tannery_growth");
     let mut server = start(&[("CATALOG", url.as_str())]);
-    S3::of(&server).put(&format!("/{TEMPLATE}"), random_bytes(4096, 1));
+    store_template(&server);
     server.stop();
     let (mut catalog, objects) = (Session::open(url.as_str()).unwrap(), 200_000);
     multiply(&mut catalog, objects, "MD5(RANDOM()::TEXT)");

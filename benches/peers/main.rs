@@ -2,7 +2,7 @@
 //!
 //! `cargo bench` runs every part, and `cargo bench -- codec http` only those named. Most parts
 //! need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
-//! In `codec` and `tolerance`, further words select the rows that contain one: `-- codec avx2`.
+//! In `codec`, `minio`, `packs` and `tolerance`, further words select the rows that contain one: `-- codec avx2`.
 
 mod array;
 mod codec;
@@ -11,6 +11,7 @@ mod http;
 mod load;
 mod minio;
 mod mixed;
+mod packs;
 #[path = "../../tests/service/proxy.rs"]
 mod proxy;
 mod report;
@@ -28,10 +29,11 @@ mod session;
 mod small;
 mod tolerance;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 12] = [
     ("codec", codec::run),
     ("array", array::run),
     ("minio", minio::run),
+    ("packs", packs::run),
     ("http", http::run),
     ("small", small::run),
     ("sealed", sealed::run),

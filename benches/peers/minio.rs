@@ -22,8 +22,7 @@ struct Work {
     targets: [Target; 2],
 }
 
-const WORKS: [Work; 3] = [
-    Work { name: "4 KiB", objects: 1000, size: 4 << 10, targets: [Target::None, Target::None] },
+const WORKS: [Work; 2] = [
     Work {
         name: "1 MiB",
         objects: 256,
@@ -38,14 +37,24 @@ const WORKS: [Work; 3] = [
     },
 ];
 
-struct Minio {
+pub struct Minio {
     process: Child,
-    address: String,
+    pub address: String,
+}
+
+/// It says so if they are not.
+pub fn are_peers_installed() -> bool {
+    let are_there =
+        ["minio", "mc", "s5cmd"].iter().all(|program| Command::new(program).arg("--help").output().is_ok());
+    if !are_there {
+        println!("Left out: it needs minio, mc and s5cmd on the path.");
+    }
+    are_there
 }
 
 pub fn run() {
-    if ["minio", "mc", "s5cmd"].iter().any(|program| Command::new(program).arg("--help").output().is_err()) {
-        return println!("Left out: it needs minio, mc and s5cmd on the path.");
+    if !are_peers_installed() {
+        return;
     }
     heading();
     if is_selected("replacing") {
@@ -123,7 +132,7 @@ fn replacing() {
     row("Objects of 8 MiB healed, when replacing a disk", rates, "MB/s", Target::AtLeast(1.0));
 }
 
-fn s5cmd(address: &str, arguments: &[&str]) -> bool {
+pub fn s5cmd(address: &str, arguments: &[&str]) -> bool {
     let mut command = Command::new("s5cmd");
     command
         .args(["--endpoint-url", &format!("http://{address}"), "--numworkers", "32", "--log", "error"])
@@ -139,7 +148,7 @@ fn s5cmd(address: &str, arguments: &[&str]) -> bool {
 }
 
 impl Minio {
-    fn start(root: &Path) -> Self {
+    pub fn start(root: &Path) -> Self {
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
         let mut command = Command::new("minio");
         command.args(["server", "--quiet", "--address", &address, &format!("{}/{{1...16}}", root.display())]);

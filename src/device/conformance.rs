@@ -70,8 +70,7 @@ fn conforms(device: &dyn Device) {
 }
 
 fn s3(url: &str, merge_gap: u64, runtime: &tokio::runtime::Runtime) -> Arc<dyn Device> {
-    let settings =
-        S3Settings { timeout: Duration::from_secs(20), concurrency: 4, merge_gap, largest_shard: 0 };
+    let settings = S3Settings { timeout: Duration::from_secs(20), concurrency: 4, merge_gap };
     let url = url.replacen('?', &format!("/{}?", Version::random()), 1);
     S3Endpoints::new(settings, runtime.handle().clone()).device(&url.parse().unwrap()).unwrap()
 }

@@ -47,6 +47,13 @@ pub fn finish(answer: Option<HttpResponse>, request_id: &str) -> Response {
         return Response::from_parts(head, Body::new(body));
     };
     let mut xml = escape_controls(&xml);
+    if xml.strip_prefix(DECLARATION).is_some_and(|root| root.starts_with(b"<GetObjectAttributes")) {
+        // This is the one answer whose ETag has no quotes, and `s3s` gives them to all.
+        xml = String::from_utf8_lossy(&xml)
+            .replace("<ETag>\"", "<ETag>")
+            .replace("\"</ETag>", "</ETag>")
+            .into();
+    }
     if !head.status.is_success() && xml.ends_with(b"</Error>") {
         let code = str::from_utf8(&xml).ok().and_then(|xml| xml.split_once("<Code>")?.1.split_once('<'));
         head.extensions.insert(ErrorCode(code.map_or("", |(code, _)| code).into()));

@@ -43,6 +43,7 @@ pub use admin::inject::{Corrupted, Corruption, FaultList};
 pub use admin::monitor::{Readiness, Status};
 pub use admin::outlook::{UsualCode, room_for_messages};
 pub use error::{Cause, ServiceError};
+pub use limits::budget::Reservation;
 pub use meters::events::EventList;
 pub use meters::progress::{Progress, TaskKind, TaskList};
 pub use mover::{CompactReport, MoveReport};

@@ -35,7 +35,7 @@ use super::upkeep::healing::Healer;
 use super::upkeep::repair::Repairs;
 use super::write::Uploads;
 use super::{Service, blocking};
-use crate::blob::{Keys, MAX_SHARDS};
+use crate::blob::Keys;
 use crate::catalog::{Catalog, Clock};
 use crate::config::{Config, DeviceAddress};
 use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
@@ -175,13 +175,10 @@ fn backends(
     runtime: tokio::runtime::Handle,
 ) -> anyhow::Result<Vec<Arc<dyn Device>>> {
     let addresses = config.device_addresses();
-    // Stored bytes are at most 15 times the message's, with one-byte symbols.
-    let largest_shard = 15 * config.max_message_size / addresses.len().min(MAX_SHARDS) as u64;
     let settings = S3Settings {
         timeout: config.s3_timeout,
         concurrency: config.s3_concurrency,
         merge_gap: config.s3_merge_gap,
-        largest_shard,
     };
     let mut endpoints = S3Endpoints::new(settings, runtime);
     let open = |address| match address {

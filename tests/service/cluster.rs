@@ -185,3 +185,26 @@ fn front_ends_share_everything_and_spare_each_others_work() {
     drop((first, second));
     runtime.block_on(database.execute(AssertSqlSafe(format!("DROP DATABASE {name} WITH (FORCE)")))).unwrap();
 }
+
+#[test]
+fn small_objects_share_their_requests_to_s3_devices_and_outlive_the_catalog() {
+    let Some(url) = service("TANNERY_TEST_S3", "packs on S3 devices") else { return };
+    let addresses = devices(|_| &url);
+    let mut server = Server::start(&[("DEVICES", &addresses), ("PARITY", "4"), ("S3_TIMEOUT", "1m")]);
+    let bytes = |number: u64| random_bytes(3000, number);
+    server.simulate(0..16, json!({"latency_ms": 100}));
+    thread::scope(|scope| {
+        for number in 0..24 {
+            let server = &server;
+            scope.spawn(move || server.put(&format!("{number}?pack=true"), bytes(number)));
+        }
+    });
+    let shards = number(&server.device_report(0)["shards"]);
+    assert!(shards <= 12, "{shards} shards for 24 objects");
+    server.simulate(0..16, json!({}));
+    assert_eq!(server.call("DELETE /v1/messages/0").status, 204);
+    server.compact();
+    server.remove_catalog();
+    assert_eq!(server.rebuild()["restored"], 23);
+    (1..24).for_each(|number| server.assert_holds(&number.to_string(), &bytes(number)));
+}

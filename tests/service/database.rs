@@ -59,9 +59,19 @@ impl Database {
         let begin = if self.made.is_some() { "BEGIN" } else { "BEGIN IMMEDIATE" };
         self.run(&format!(
             "{begin}; {} COMMIT",
-            ["messages", "extents", "blobs", "chunk_hashes", "collected", "deletions"]
-                .map(for_table)
-                .concat()
+            [
+                "messages",
+                "extents",
+                "blobs",
+                "chunk_hashes",
+                "collected",
+                "deletions",
+                "facts",
+                "leftovers",
+                "usage"
+            ]
+            .map(for_table)
+            .concat()
         ));
     }
 }

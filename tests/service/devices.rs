@@ -155,7 +155,7 @@ fn a_disk_taken_out_of_the_middle_of_the_settings_is_the_only_one_missed() {
     server.restart();
     server.assert_holds("m", &message);
     let listed = server.call("GET /v1/admin/devices").ok().to_string();
-    assert_eq!(listed.matches("list it again").count(), 1, "{listed}");
+    assert_eq!(listed.matches(r#""absent":true"#).count(), 1, "{listed}");
     assert!(listed.contains("devices replace 1") && listed.contains(&paths(&["d"])), "{listed}");
 
     server.stop();

@@ -10,13 +10,6 @@ use crate::support::*;
 pub struct Remnants(Vec<(PathBuf, Vec<u8>)>);
 
 impl Server {
-    /// Takes a message's shards off the devices.
-    pub fn take_shards_of(&self, id: &str) -> Remnants {
-        let remnants = self.copy_shards_of(id);
-        remnants.0.iter().for_each(|(path, _)| fs::remove_file(path).unwrap());
-        remnants
-    }
-
     fn copy_shards_of(&self, id: &str) -> Remnants {
         let blobs = Database::of(self).run(&format!("SELECT version FROM blobs WHERE message = '{id}'"));
         let is_its = |path: &PathBuf| blobs.iter().any(|blob| path.ends_with(format!("{blob}.shard")));
@@ -27,6 +20,13 @@ impl Server {
 impl Remnants {
     fn of(paths: impl IntoIterator<Item = PathBuf>) -> Self {
         Self(paths.into_iter().map(|path| (path.clone(), fs::read(path).unwrap())).collect())
+    }
+
+    /// Takes these files off the devices.
+    pub fn take(paths: impl IntoIterator<Item = PathBuf>) -> Self {
+        let remnants = Self::of(paths);
+        remnants.0.iter().for_each(|(path, _)| fs::remove_file(path).unwrap());
+        remnants
     }
 
     pub fn put_back(&self) {

@@ -67,6 +67,13 @@ impl Server {
     }
 
     #[track_caller]
+    pub fn compact(&self) -> Value {
+        let report = self.call("POST /v1/admin/compact").ok();
+        assert_eq!(report["failed"], 0, "{report}");
+        report
+    }
+
+    #[track_caller]
     pub fn simulate(&self, devices: impl IntoIterator<Item = usize>, simulation: Value) {
         for device in devices {
             send(self.request(&format!("PUT /v1/admin/devices/{device}")).body(simulation.to_string())).ok();
@@ -114,6 +121,17 @@ impl Server {
     /// Every shard and partial file.
     pub fn files(&self) -> Vec<PathBuf> {
         (0..32).flat_map(|device| files_in(&self.device(device))).collect()
+    }
+
+    /// The size of [`Self::files`] together.
+    pub fn stored_bytes(&self) -> u64 {
+        self.files().iter().filter_map(|path| Some(path.metadata().ok()?.len())).sum()
+    }
+
+    /// Whether these bytes lie in a file on the devices.
+    pub fn has_on_devices(&self, bytes: &[u8]) -> bool {
+        let mut contents = self.files().into_iter().filter_map(|path| std::fs::read(path).ok());
+        contents.any(|content| content.windows(bytes.len()).any(|window| window == bytes))
     }
 
     /// The hash of each of [`Self::files`].

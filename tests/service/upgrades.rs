@@ -79,3 +79,20 @@ fn catalogs_of_format_two_are_upgraded_with_their_unfinished_uploads() {
         assert_is_whole(&server, 5);
     }
 }
+
+#[test]
+fn packs_and_journals_give_a_catalog_with_versions_locks_and_users() {
+    let mut server = Server::stopped(&[&WITH_S3[..], &[("DEVICES", "4"), ("PARITY", "2")]].concat());
+    server.copy_fixture("packs");
+    server.rebuild();
+    let s3 = S3::of(&server);
+    let listing = s3.call("GET /box?versions");
+    assert_eq!(listing.elements("Key"), ["held", "hidden", "hidden"]);
+    assert_eq!(listing.elements("DeleteMarker").len(), 1);
+    assert_eq!(s3.call("GET /box/held").text(), "written by an earlier release");
+    assert_eq!(s3.call("GET /box/held?tagging").elements("Value"), ["tan"]);
+    let version = s3.call("HEAD /box/held").header("x-amz-version-id").to_owned();
+    assert_eq!(s3.call(&format!("DELETE /box/held?versionId={version}")).status, 403);
+    let users = server.call("GET /v1/admin/users").ok();
+    assert_eq!([&users["users"][0]["name"], &users["users"][0]["grants"][0]["target"]], ["reader", "box/h"]);
+}

@@ -54,8 +54,6 @@ pub struct S3Settings {
     /// Requests under way to one endpoint.
     pub concurrency: usize,
     pub merge_gap: u64,
-    #[expect(dead_code, reason = "the size of parts follows each shard")]
-    pub largest_shard: u64,
 }
 
 /// Makes devices, and lets those on one server share its [`Endpoint`].

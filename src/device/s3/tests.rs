@@ -27,8 +27,7 @@ struct Bench {
 }
 
 fn endpoints(runtime: &Runtime, seconds: u64, variables: &[(&str, &str)]) -> S3Endpoints {
-    let settings =
-        S3Settings { timeout: Duration::from_secs(seconds), concurrency: 8, merge_gap: 0, largest_shard: 0 };
+    let settings = S3Settings { timeout: Duration::from_secs(seconds), concurrency: 8, merge_gap: 0 };
     let environment = Environment::new(variables.iter().map(|&(name, value)| (name.into(), value.into())));
     S3Endpoints { environment, ..S3Endpoints::new(settings, runtime.handle().clone()) }
 }

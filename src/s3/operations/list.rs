@@ -39,7 +39,9 @@ impl Encoding {
 
     /// Encodes only what XML cannot carry or decoding would change, for what boto3 does not decode and others do.
     fn sparingly(self, text: &str) -> String {
-        let is_fragile = |character: char| character < ' ' || "%+\u{fffe}\u{ffff}".contains(character);
+        let is_fragile = |character: char| {
+            character < ' ' && !"\t\n".contains(character) || "%+\u{fffe}\u{ffff}".contains(character)
+        };
         let encode = |character: char| match is_fragile(character) {
             true => self.text(character.encode_utf8(&mut [0; 4])),
             false => character.into(),

@@ -83,21 +83,19 @@ fn select(exchange: &Exchange, object: &Message, part: Option<i32>) -> S3Result<
         (Selection::Part(range), None) => Some(range),
         (Selection::Unsatisfiable, None) => return Err(unsatisfiable(head.size)),
     };
-    match &portion {
-        Some(Range { start, end }) => {
-            set(&mut headers, CONTENT_RANGE, format!("bytes {start}-{}/{}", end - 1, head.size))
+    if let Some(Range { start, end }) = &portion {
+        set(&mut headers, CONTENT_RANGE, format!("bytes {start}-{}/{}", end - 1, head.size));
+    }
+    if exchange.header("x-amz-checksum-mode").is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) {
+        // A client compares a checksum with whatever bytes it gets.
+        let described = match part.filter(|_| object.parts().is_some()) {
+            Some(number) => object.part_metadata().nth(number as usize - 1),
+            None => portion.is_none().then_some(&head.metadata),
+        };
+        for (name, value) in described.into_iter().flatten().filter(|(name, _)| is_checksum(name)) {
+            set(&mut headers, name, value);
+            set(&mut headers, TYPE_FIELD, head.metadata.get(TYPE_FIELD).map_or(FULL_OBJECT, String::as_str));
         }
-        // A client would compare the whole object's checksum with whatever bytes it gets.
-        None if exchange
-            .header("x-amz-checksum-mode")
-            .is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) =>
-        {
-            for (name, value) in head.metadata.iter().filter(|(name, _)| is_checksum(name)) {
-                set(&mut headers, name, value);
-                headers.entry(TYPE_FIELD).or_insert(HeaderValue::from_static(FULL_OBJECT));
-            }
-        }
-        None => {}
     }
     let range = portion.unwrap_or(0..head.size);
     headers.insert(CONTENT_LENGTH, (range.end - range.start).into());

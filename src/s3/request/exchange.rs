@@ -16,7 +16,7 @@ use super::signature::{Chain, Unverified};
 use super::{Caller, Visit};
 use crate::conditions::joined;
 use crate::s3::{Settings, metadata};
-use crate::service::Service;
+use crate::service::{Reservation, Service};
 
 pub struct Exchange {
     pub method: Method,
@@ -33,6 +33,7 @@ pub struct Exchange {
     pub(super) chain: Option<Chain>,
     /// Its place under `max_requests`. A transfer keeps the exchange until its last byte.
     pub(super) admission: OnceLock<OwnedSemaphorePermit>,
+    pub(super) document_memory: OnceLock<Reservation>,
     /// Until someone takes it.
     pub(super) body: Mutex<Option<Body>>,
 }
@@ -73,6 +74,7 @@ impl Exchange {
             visit: visit.clone(),
             chain,
             admission: OnceLock::new(),
+            document_memory: OnceLock::new(),
             body: Mutex::new(Some(body)),
         }))
     }
@@ -97,6 +99,7 @@ impl Exchange {
             visit: visit.clone(),
             chain: None,
             admission: OnceLock::new(),
+            document_memory: OnceLock::new(),
             body: Mutex::new(Some(file)),
         }))
     }

@@ -16,6 +16,9 @@ use crate::service::{Inspector, Service, ServiceError, blocking};
 /// Enough for a list of 10,000 parts with their checksums, or of 1,000 long keys.
 const MAX_DOCUMENT_BYTES: usize = 2 << 20;
 
+/// A document is held as it came, as plain XML, and parsed.
+const DOCUMENT_COPIES: usize = 4;
+
 /// A document up to this size is checked sooner than another thread could be woken.
 const SMALL_DOCUMENT_BYTES: usize = 4 << 10;
 
@@ -54,7 +57,9 @@ impl Gate {
         if size.is_some_and(|size| size > MAX_DOCUMENT_BYTES as u64) {
             return Err(too_long());
         }
-        let mut document = Vec::new();
+        let most = size.map_or(MAX_DOCUMENT_BYTES, |size| size as usize);
+        let (mut document, mut memory) =
+            (Vec::new(), self.service.uploads.memory_up_to(DOCUMENT_COPIES * most));
         while let Some(bytes) =
             tokio::time::timeout(patience, body.next()).await.map_err(|_| ServiceError::Stalled(patience))?
         {
@@ -64,7 +69,11 @@ impl Gate {
                 return Err(too_long());
             }
             document.extend_from_slice(&bytes);
+            if document.len() > SMALL_DOCUMENT_BYTES {
+                memory.grow_to(DOCUMENT_COPIES * document.len()).await?;
+            }
         }
+        exchange.document_memory.get_or_init(|| memory);
         if size.is_some_and(|size| size != document.len() as u64) {
             return Err(s3_error!(IncompleteBody, "the body does not have the length that was announced"));
         }

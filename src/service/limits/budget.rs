@@ -42,7 +42,7 @@ struct Ledger {
 }
 
 #[derive(Debug)]
-pub(in crate::service) struct Reservation {
+pub struct Reservation {
     budget: Arc<Budget>,
     held: usize,
     most: usize,

@@ -223,7 +223,10 @@ impl Versions {
             }
             Step::Compact => store.call(async |service| service.mover.compact().await.map(drop)),
             Step::Background => store.work_in_background(Duration::ZERO),
-            Step::LeapAhead => Ok(store.machine.state().clock += Duration::from_secs(1000 * DAY_SECONDS)),
+            Step::LeapAhead => {
+                store.machine.state().clock += Duration::from_secs(1000 * DAY_SECONDS);
+                Ok(())
+            }
             Step::Expire => {
                 let rule = LifecycleRule {
                     enabled: true,
@@ -247,13 +250,15 @@ impl Versions {
             }
             Step::BackUp => {
                 let catalog = store.machine.state().catalog.clone();
-                Ok(self.backup = Some(Backup::take(&catalog)))
+                self.backup = Some(Backup::take(&catalog));
+                Ok(())
             }
             Step::LoseCatalog => {
                 store.work_in_background(Duration::ZERO).unwrap();
                 store.replace_catalog(None);
                 self.backup = None;
-                Ok(store.rebuild().and_then(|()| store.start()).unwrap())
+                store.rebuild().and_then(|()| store.start()).unwrap();
+                Ok(())
             }
         };
         (outcome, expected)

@@ -193,7 +193,15 @@ impl Repairs {
 }
 
 fn writers_for(blob: &OpenBlob, shards: ShardSet) -> ShardWriters {
-    ShardWriters::new(&blob.devices, blob.format.clone(), &blob.blob.manifest.devices, shards, MAX_SHARDS)
+    let mut writers = ShardWriters::new(
+        &blob.devices,
+        blob.format.clone(),
+        &blob.blob.manifest.devices,
+        shards,
+        MAX_SHARDS,
+    );
+    writers.planned_codewords = blob.blob.layout.codewords();
+    writers
 }
 
 /// Returns the shards that could not be written.

@@ -14,6 +14,10 @@ use crate::service::{Result, all_of};
 /// Small blobs mostly wait for their syncs, which they can share.
 const AT_ONCE: usize = 8;
 
+/// A large one holds a worker, so on a slow device more would leave no memory for anyone's stand-in.
+const LARGE_AT_ONCE: usize = 3;
+const LARGE_BYTES: u64 = 16 << 20;
+
 /// What replacing a device came to.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Replacement {
@@ -35,10 +39,14 @@ impl Repairs {
         let mut walk = catalog.walk_device(device).await?;
         while let Some(page) = catalog.next_on_device(&mut walk).await? {
             done += page.iter().map(|blob| blob.stored_bytes).sum::<u64>();
-            let shards = stream::iter(page).map(|blob| task.rebuild_shard(device, blob));
-            for one in all_of(shards.buffer_unordered(self.blobs.at_once(AT_ONCE))).await? {
-                replacement.rebuilt += one.rebuilt;
-                replacement.failed += one.failed;
+            let (large, small): (Vec<_>, _) =
+                page.into_iter().partition(|blob| blob.stored_bytes > LARGE_BYTES);
+            for (blobs, at_once) in [(small, AT_ONCE), (large, LARGE_AT_ONCE)] {
+                let shards = stream::iter(blobs).map(|blob| task.rebuild_shard(device, blob));
+                for one in all_of(shards.buffer_unordered(self.blobs.at_once(at_once))).await? {
+                    replacement.rebuilt += one.rebuilt;
+                    replacement.failed += one.failed;
+                }
             }
             task.progress.reach(done);
         }

@@ -110,6 +110,11 @@ impl Upload {
 }
 
 impl Uploads {
+    /// An empty share of the buffer memory, for what a request holds that is not a message.
+    pub fn memory_up_to(&self, bytes: usize) -> crate::service::Reservation {
+        self.capacity.memory.up_to(bytes)
+    }
+
     /// Returns once the message is durable.
     pub async fn store(self: &Arc<Self>, upload: Upload) -> Result<Stored> {
         let uploads = self.clone();

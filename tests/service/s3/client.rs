@@ -16,7 +16,8 @@ pub const WITH_S3: [(&str, &str); 3] =
 
 pub struct S3 {
     pub host: String,
-    pub secret_key: &'static str,
+    pub access_key: String,
+    pub secret_key: String,
     pub region: &'static str,
     client: Client,
 }
@@ -56,7 +57,8 @@ impl S3 {
     pub fn of(server: &Server) -> Self {
         let log = server.log();
         let host = log.split_once("serving S3 on http://").unwrap().1.split_whitespace().next().unwrap();
-        Self { host: host.into(), secret_key: SECRET_KEY, region: "us-east-1", client: server.client.clone() }
+        let [access_key, secret_key] = [ACCESS_KEY, SECRET_KEY].map(String::from);
+        Self { host: host.into(), access_key, secret_key, region: "us-east-1", client: server.client.clone() }
     }
 
     /// Signs a line such as `GET /bucket?prefix=a`, whose path and query are already encoded.
@@ -69,7 +71,8 @@ impl S3 {
         let names = Vec::from_iter(headers.keys().cloned()).join(";");
         let mut signature = self.signature(line, headers, &time);
         let authorization = format!(
-            "AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/{}, SignedHeaders={names}, Signature={}",
+            "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={names}, Signature={}",
+            self.access_key,
             self.scope(&time),
             signature.latest
         );
@@ -81,8 +84,9 @@ impl S3 {
     pub fn presigned(&self, line: &str) -> RequestBuilder {
         let time = now();
         let line = format!(
-            "{line}&X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={ACCESS_KEY}%2F{}&X-Amz-Date={time}\
+            "{line}&X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={}%2F{}&X-Amz-Date={time}\
              &X-Amz-Expires=600&X-Amz-SignedHeaders=host",
+            self.access_key,
             self.scope(&time).replace('/', "%2F")
         );
         let signature = self.signature(&line, [("host".into(), self.host.clone())].into(), &time);
@@ -118,12 +122,15 @@ impl S3 {
     }
 
     pub fn signed(&self, line: &str, signature: &Signature) -> RequestBuilder {
-        let (method, target) = line.split_once(' ').unwrap();
-        let request = self.client.request(method.parse().unwrap(), format!("http://{}{target}", self.host));
         signature
             .headers
             .iter()
-            .fold(request, |request, (name, value)| request.header(name, value.as_bytes()))
+            .fold(self.unsigned(line), |request, (name, value)| request.header(name, value.as_bytes()))
+    }
+
+    pub fn unsigned(&self, line: &str) -> RequestBuilder {
+        let (method, target) = line.split_once(' ').unwrap();
+        self.client.request(method.parse().unwrap(), format!("http://{}{target}", self.host))
     }
 
     pub fn send(&self, line: &str, headers: &[(&str, &str)], body: impl Into<Body>) -> Answer {

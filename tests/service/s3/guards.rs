@@ -39,7 +39,7 @@ fn only_what_is_signed_is_served() {
     send(s3.signed("DELETE /box/k", &s3.sign("GET /box/k", &[])))
         .assert_s3_error(403, "SignatureDoesNotMatch");
     s3.assert_holds("/box/k", b"old");
-    s3.secret_key = "another key";
+    s3.secret_key = "another key".into();
     s3.call("GET /box/k").assert_s3_error(403, "SignatureDoesNotMatch");
 
     eventually("the requests are logged", || (server.log().matches("status=403").count() == 4).then_some(()));
@@ -53,13 +53,14 @@ fn protection_that_we_lack_is_never_silently_accepted() {
     let (_server, s3) = start(&[]);
     for header in [
         ("x-amz-acl", "public-read"),
-        ("x-amz-object-lock-mode", "COMPLIANCE"),
         ("x-amz-server-side-encryption", "AES256"),
         ("x-amz-server-side-encryption-customer-algorithm", "AES256"),
     ] {
         s3.send("PUT /box/k", &[header], "x").assert_s3_error(501, "NotImplemented");
         s3.send("POST /box/k?uploads", &[header], "").assert_s3_error(501, "NotImplemented");
     }
+    s3.send("PUT /box/k", &[("x-amz-object-lock-legal-hold", "ON")], "x")
+        .assert_s3_error(400, "InvalidRequest");
     s3.call("DELETE /box?unheard-of").assert_s3_error(501, "NotImplemented");
     s3.call("GET /box/k").assert_s3_error(404, "NoSuchKey");
 }

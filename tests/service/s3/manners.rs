@@ -2,15 +2,6 @@
 
 use super::*;
 
-fn start_sealing() -> (Server, S3) {
-    let mut server = Server::stopped(&[&WITH_S3[..], &[("KEY_FILE", "key")]].concat());
-    assert!(server.command(&["keygen", "key"]).output().unwrap().status.success());
-    server.restart();
-    let s3 = S3::of(&server);
-    s3.put("/box", "");
-    (server, s3)
-}
-
 #[test]
 fn headers_are_kept_as_they_came() {
     let (_server, s3) = start(&[]);
@@ -48,7 +39,6 @@ fn what_has_no_meaning_in_a_read_is_ignored() {
     ] {
         assert_eq!(s3.send("GET /box/k", &[header], "").status, status, "{header:?}");
     }
-    s3.send("PUT /box/k", &[("x-amz-tagging", "COPY")], "").assert_s3_error(501, "NotImplemented");
     for region in ["US", "RegionOne", ""] {
         s3.region = region;
         s3.assert_holds("/box/k", b"0123456789");
@@ -56,7 +46,7 @@ fn what_has_no_meaning_in_a_read_is_ignored() {
 }
 
 #[test]
-fn a_setting_that_we_lack_reads_as_not_set_and_cannot_be_set() {
+fn a_setting_reads_as_not_set_and_one_that_we_lack_cannot_be_set() {
     let (server, s3) = start(&[]);
     for (setting, code) in [
         ("policy", "NoSuchBucketPolicy"),
@@ -93,7 +83,7 @@ fn a_setting_that_we_lack_reads_as_not_set_and_cannot_be_set() {
 #[test]
 fn answers_name_a_sealed_objects_encryption() {
     const ENCRYPTION: &str = "x-amz-server-side-encryption";
-    let (server, s3) = start_sealing();
+    let (server, s3) = start_sealing(&[]);
     server.put("box%2Fplain?seal=false", "x");
     assert!(!s3.call("HEAD /box/plain").headers.contains_key(ENCRYPTION));
     let onto_itself = |header| s3.send("PUT /box/plain", &[("x-amz-copy-source", "box/plain"), header], "");
@@ -109,7 +99,14 @@ fn answers_name_a_sealed_objects_encryption() {
     ] {
         assert_eq!(answer.header(ENCRYPTION), "AES256");
     }
+
+    let rule = "<ApplyServerSideEncryptionByDefault><SSEAlgorithm>AES256</SSEAlgorithm></ApplyServerSideEncryptionByDefault>";
+    s3.put(
+        "/box?encryption",
+        format!("<ServerSideEncryptionConfiguration><Rule>{rule}</Rule></ServerSideEncryptionConfiguration>"),
+    );
     assert_eq!(s3.call("GET /box?encryption").elements("SSEAlgorithm"), ["AES256"]);
+    assert_eq!(send(server.request("PUT /v1/messages/box%2Fplain?seal=false").body("x")).status / 100, 4);
 }
 
 #[test]
@@ -132,6 +129,7 @@ fn an_echoed_prefix_survives_decoding() {
         |query: &str| s3.call(&format!("GET /box?prefix=a%2Bb%2541%20%C3%A9%2F{query}")).elements("Prefix");
     assert_eq!(prefix("&encoding-type=url"), ["a%2Bb%2541 é/"]);
     assert_eq!(prefix(""), ["a+b%41 é/"]);
+    assert_eq!(s3.call("GET /box?encoding-type=url&prefix=%0A%01").elements("Prefix"), ["\n%01"]);
 }
 
 #[test]

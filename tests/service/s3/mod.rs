@@ -2,11 +2,16 @@
 
 pub mod client;
 mod guards;
+mod lifecycle;
+mod locks;
 mod manners;
 mod multipart;
 mod objects;
+mod packs;
 mod races;
 mod targets;
+mod users;
+mod versions;
 
 use client::*;
 
@@ -20,6 +25,38 @@ fn start(settings: &[(&str, &str)]) -> (Server, S3) {
     (server, s3)
 }
 
+fn start_sealing(settings: &[(&str, &str)]) -> (Server, S3) {
+    let mut server = Server::stopped(&[&WITH_S3[..], &[("KEY_FILE", "key")], settings].concat());
+    assert!(server.command(&["keygen", "key"]).output().unwrap().status.success());
+    server.restart();
+    let s3 = S3::of(&server);
+    s3.put("/box", "");
+    (server, s3)
+}
+
+/// A second front end on the devices of one whose catalog is PostgreSQL.
+fn join(first: &Server) -> (Server, S3) {
+    let devices = Vec::from_iter((0..16).map(|number| first.device(number).display().to_string())).join(",");
+    let mut server = Server::stopped(&[("DEVICES", &devices)]);
+    server.settings.extend(first.settings.iter().cloned());
+    server.restart();
+    let s3 = S3::of(&server);
+    (server, s3)
+}
+
+/// Kills the server, and gives it a catalog from its devices alone.
+fn lose_catalog(server: &mut Server) -> S3 {
+    server.remove_catalog();
+    server.rebuild();
+    S3::of(server)
+}
+
+/// Waits until all that the catalog knows is on the devices too.
+fn await_journal(server: &Server) {
+    let unwritten = || crate::database::Database::of(server).run("SELECT key FROM facts WHERE journal = ''");
+    eventually("the facts are written", || unwritten().is_empty().then_some(()));
+}
+
 impl Answer {
     #[track_caller]
     fn assert_s3_error(&self, status: u16, code: &str) {
@@ -28,6 +65,25 @@ impl Answer {
 }
 
 impl S3 {
+    fn set_versioning(&self, bucket: &str, status: &str) -> Answer {
+        let document =
+            format!("<VersioningConfiguration><Status>{status}</Status></VersioningConfiguration>");
+        self.send(&format!("PUT /{bucket}?versioning"), &[], document)
+    }
+
+    /// Returns the new version's id.
+    #[track_caller]
+    fn put_version(
+        &self,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl Into<reqwest::blocking::Body>,
+    ) -> String {
+        let answer = self.send(&format!("PUT {path}"), headers, body);
+        assert_eq!(answer.status, 200, "{}", answer.text());
+        answer.header("x-amz-version-id").into()
+    }
+
     #[track_caller]
     fn assert_holds(&self, path: &str, expected: &[u8]) {
         let answer = self.call(&format!("GET {path}"));

@@ -127,10 +127,7 @@ fn an_upload_survives_a_restart_until_it_expires() {
 fn front_ends_share_an_upload() {
     let Some(database) = Database::postgres("S3 on two front ends") else { return };
     let (first, one) = start(&[("CATALOG", &database.url)]);
-    let devices = Vec::from_iter((0..16).map(|number| first.device(number).display().to_string())).join(",");
-    let second =
-        Server::start(&[&WITH_S3[..], &[("CATALOG", &database.url), ("DEVICES", &devices)]].concat());
-    let (two, parts) = (S3::of(&second), parts());
+    let ((second, two), parts) = (join(&first), parts());
     let (upload, mut tags) = stage(&one, &parts[..2]);
     tags.push(two.put_part((PATH, &upload), 3, parts[2].clone()));
     // As when a client gives up on one front end, and asks the other.
@@ -210,4 +207,39 @@ fn a_key_seals_the_parts_that_follow_it_and_is_missed_before_any_byte_is_sent() 
     for path in [PATH, "/box/empty"] {
         assert!(S3::of(&server).call(&format!("GET {path}")).status >= 500, "{path}");
     }
+}
+
+#[test]
+fn the_part_that_crosses_the_limit_is_refused() {
+    let (_server, s3) = start(&[("MAX_MESSAGE_SIZE", "1000")]);
+    let upload = s3.begin_upload(PATH, &[]);
+    s3.put_part((PATH, &upload), 1, vec![1; 600]);
+    s3.send(&format!("PUT {PATH}?partNumber=2&uploadId={upload}"), &[], vec![2; 600])
+        .assert_s3_error(400, "EntityTooLarge");
+    // A part that replaces another does not count twice.
+    let tag = s3.put_part((PATH, &upload), 1, vec![3; 1000]);
+    assert_eq!(s3.complete((PATH, &upload), &[tag]).status, 200);
+}
+
+#[test]
+fn a_part_is_served_with_its_own_checksum_and_listed_among_the_attributes() {
+    const CRC: &str = "y/Q5Jg==";
+    let (_server, s3) = start(&[]);
+    let upload = s3.begin_upload(PATH, &[("x-amz-checksum-algorithm", "CRC32")]);
+    let line = format!("PUT {PATH}?partNumber=1&uploadId={upload}");
+    let tag = s3.send(&line, &[("x-amz-checksum-crc32", CRC)], "123456789").header("etag").to_owned();
+    let part = format!(
+        "<Part><PartNumber>1</PartNumber><ETag>{tag}</ETag><ChecksumCRC32>{CRC}</ChecksumCRC32></Part>"
+    );
+    let document = format!("<CompleteMultipartUpload>{part}</CompleteMultipartUpload>");
+    let etag = s3.send(&format!("POST {PATH}?uploadId={upload}"), &[], document).elements("ETag").remove(0);
+
+    let part = s3.send(&format!("GET {PATH}?partNumber=1"), &[("x-amz-checksum-mode", "ENABLED")], "");
+    assert_eq!([part.header("x-amz-checksum-crc32"), part.header("x-amz-checksum-type")], [CRC, "COMPOSITE"]);
+    let wanted = [("x-amz-object-attributes", "ETag,ObjectParts")];
+    let attributes = s3.send(&format!("GET {PATH}?attributes"), &wanted, "");
+    assert_eq!(
+        [attributes.elements("ETag"), attributes.elements("ChecksumCRC32")],
+        [[etag.trim_matches('"')], [CRC]]
+    );
 }

@@ -1,6 +1,7 @@
 //! A change of a name never undoes a later one.
 
 use super::*;
+use crate::remnants::Remnants;
 
 #[test]
 fn a_slow_copy_does_not_land_on_a_later_change() {
@@ -50,18 +51,25 @@ fn no_port_deletes_a_bucket_that_is_not_empty() {
 
 #[test]
 fn a_deletion_counts_although_the_catalog_has_not_heard_of_the_object() {
-    let (mut server, s3) = start(&[]);
-    s3.put("/box/k", "lost");
-    let shards = server.take_shards_of("box/k");
-    server.kill();
-    crate::database::Database::of(&server).run(
-        "DELETE FROM extents WHERE blob IN (SELECT version FROM blobs WHERE message = 'box/k');
-         DELETE FROM messages WHERE id = 'box/k'; DELETE FROM blobs WHERE message = 'box/k'",
-    );
-    server.restart();
-    assert_eq!(S3::of(&server).call("DELETE /box/k").status, 204);
-    shards.put_back();
-    assert_eq!(server.rebuild()["restored"], 0);
-    assert_eq!(S3::of(&server).call("GET /box/k").status, 404);
-    assert!(shards.are_gone());
+    // The first is packed, and the second has a blob of its own.
+    for (size, blob_of) in [(4, "."), (300_000, "box/k")] {
+        let (mut server, _) = start(&[]);
+        let catalog = crate::database::Database::of(&server);
+        server.stop();
+        catalog.back_up();
+        server.restart();
+        let before = server.files();
+        S3::of(&server).put("/box/k", random_bytes(size, 1));
+        assert_eq!(catalog.run(&format!("SELECT version FROM blobs WHERE message = '{blob_of}'")).len(), 1);
+        server.kill();
+        let shards = Remnants::take(server.files().into_iter().filter(|file| !before.contains(file)));
+        catalog.restore();
+        server.restart();
+        assert_eq!(S3::of(&server).call("DELETE /box/k").status, 204);
+        shards.put_back();
+        assert_eq!(server.rebuild()["restored"], 0);
+        assert_eq!(S3::of(&server).call("GET /box/k").status, 404);
+        server.compact();
+        assert!(shards.are_gone());
+    }
 }

@@ -34,7 +34,7 @@ fn a_presigned_url_may_carry_its_headers() {
         ("x-amz-checksum-crc32=y%2FQ5Jg%3D%3D", 400, "BadDigest"),
         ("X-Amz-Checksum-Crc32=AAAAAA%3D%3D", 400, "BadDigest"),
         ("Content-MD5=JfnnlDI7RTiF9RgfG2JNCw%3D%3D", 400, "BadDigest"),
-        ("X-Amz-Object-Lock-Mode=COMPLIANCE", 501, "NotImplemented"),
+        ("X-Amz-Object-Lock-Mode=COMPLIANCE", 400, "InvalidRequest"),
         ("X-Amz-Server-Side-Encryption=aws%3Akms", 501, "NotImplemented"),
     ] {
         put(query, "new").assert_s3_error(status, code);

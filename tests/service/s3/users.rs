@@ -1,0 +1,289 @@
+//! A user can do what the rights say, and nothing else by any way round.
+
+use super::*;
+use crate::database::Database;
+
+/// Each operation, a header that it sends, and the rights that it needs, by their initials.
+/// `+` means any right in the bucket, and `|` that either will do.
+#[rustfmt::skip]
+const OPERATIONS: &[(&str, &str, &str)] = &[
+    ("HEAD /box", "", "+"),
+    ("GET /box?location", "", "+"),
+    ("GET /box?versioning", "", "+"),
+    ("GET /box?object-lock", "", "+"),
+    ("GET /box", "", "r"),
+    ("GET /box?list-type=2", "", "r"),
+    ("GET /box?versions", "", "r"),
+    ("GET /box?uploads", "", "r|w"),
+    ("GET /box/k", "", "r"),
+    ("HEAD /box/k", "", "r"),
+    ("GET /box/k?versionId=null", "", "r"),
+    ("GET /box/k?attributes", "x-amz-object-attributes:ETag", "r"),
+    ("GET /box/k?tagging", "", "r"),
+    ("GET /box/k?acl", "", "r"),
+    ("GET /box/k?retention", "", "r"),
+    ("GET /box/k?legal-hold", "", "r"),
+    ("PUT /box/new", "", "w"),
+    ("PUT /box/new", "x-amz-copy-source:box/k", "rw"),
+    ("POST /box/new?uploads", "", "w"),
+    ("PUT /box/new?partNumber=1&uploadId=UPLOAD", "", "w"),
+    ("PUT /box/new?partNumber=1&uploadId=UPLOAD", "x-amz-copy-source:box/k", "rw"),
+    ("GET /box/new?uploadId=UPLOAD", "", "w"),
+    ("POST /box/new?uploadId=UPLOAD <CompleteMultipartUpload><Part><PartNumber>9</PartNumber><ETag>x</ETag></Part></CompleteMultipartUpload>", "", "w"),
+    ("DELETE /box/new?uploadId=UPLOAD", "", "w"),
+    ("PUT /box/k?tagging <Tagging><TagSet/></Tagging>", "", "w"),
+    ("DELETE /box/k?tagging", "", "w"),
+    ("PUT /box/k?acl", "x-amz-acl:private", "w"),
+    ("PUT /box/absent?retention <Retention/>", "", "w"),
+    ("PUT /box/k?legal-hold <LegalHold><Status>ON</Status></LegalHold>", "", "w"),
+    ("PUT /box/k?legal-hold <LegalHold><Status>OFF</Status></LegalHold>", "", "wc"),
+    ("DELETE /box/new", "", "d"),
+    ("DELETE /box/new?versionId=null", "", "d"),
+    ("POST /box?delete <Delete><Object><Key>new</Key></Object></Delete>", "", "d"),
+    ("DELETE /box/governed?versionId=GOVERNED", "x-amz-bypass-governance-retention:true", "dc"),
+    ("PUT /box?versioning <VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>", "", "c"),
+    ("PUT /box?object-lock <ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled></ObjectLockConfiguration>", "", "c"),
+    ("GET /box?lifecycle", "", "c"),
+    ("PUT /box?lifecycle <LifecycleConfiguration><Rule><Status>Enabled</Status><Expiration><Days>9</Days></Expiration></Rule></LifecycleConfiguration>", "", "c"),
+    ("DELETE /box?lifecycle", "", "c"),
+    ("GET /box?cors", "", "c"),
+    ("PUT /box?cors <CORSConfiguration><CORSRule><AllowedOrigin>*</AllowedOrigin><AllowedMethod>GET</AllowedMethod></CORSRule></CORSConfiguration>", "", "c"),
+    ("DELETE /box?cors", "", "c"),
+    ("GET /box?tagging", "", "c"),
+    ("PUT /box?tagging <Tagging><TagSet/></Tagging>", "", "c"),
+    ("DELETE /box?tagging", "", "c"),
+    ("GET /box?encryption", "", "c"),
+    ("PUT /box?encryption <ServerSideEncryptionConfiguration><Rule/></ServerSideEncryptionConfiguration>", "", "c"),
+    ("DELETE /box?encryption", "", "c"),
+    ("GET /box?policy", "", "c"),
+    ("DELETE /box?policy", "", "c"),
+    ("GET /box?acl", "", "c"),
+    ("PUT /box?acl", "x-amz-acl:private", "c"),
+    ("DELETE /box", "", "c"),
+    ("PUT /other", "", "never"),
+];
+
+/// Adds a user through the command line. Each grant is the rest of a `users allow`.
+fn add_user(server: &Server, name: &str, grants: &[&str]) -> S3 {
+    let keys: Value = serde_json::from_str(&users(server, &format!("add {name} --json"))).unwrap();
+    grants.iter().for_each(|grant| _ = users(server, &format!("allow {name} {grant}")));
+    let mut s3 = S3::of(server);
+    [s3.access_key, s3.secret_key] =
+        ["access_key", "secret_key"].map(|key| keys[key].as_str().unwrap().into());
+    s3
+}
+
+#[track_caller]
+fn users(server: &Server, words: &str) -> String {
+    let (code, printed, errors) = server.run(&Vec::from_iter(["users"].into_iter().chain(words.split(' '))));
+    assert_eq!(code, 0, "{errors}");
+    printed
+}
+
+fn is_denied(answer: &Answer) -> bool {
+    answer.status == 403 || answer.elements("Code") == ["AccessDenied"]
+}
+
+#[test]
+fn every_operation_needs_exactly_its_rights() {
+    let (server, owner) = start(&[("DEVICES", "4")]);
+    owner.put("/box/k", "x");
+    owner.set_versioning("box", "Enabled");
+    owner.put(
+        "/box?object-lock",
+        "<ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled></ObjectLockConfiguration>",
+    );
+    let governance = [
+        ("x-amz-object-lock-mode", "GOVERNANCE"),
+        ("x-amz-object-lock-retain-until-date", "2099-01-01T00:00:00Z"),
+    ];
+    for set in 0..16 {
+        let rights = Vec::from_iter(
+            ["read", "write", "delete", "configure"]
+                .into_iter()
+                .enumerate()
+                .filter(|(bit, _)| set >> bit & 1 == 1)
+                .map(|(_, right)| right),
+        );
+        let grant = format!("box --{}", rights.join(" --"));
+        let everything_elsewhere = "boxes --read --write --delete --configure";
+        let user = add_user(
+            &server,
+            &format!("user-{set}"),
+            &[everything_elsewhere, &grant][..1 + usize::from(set > 0)],
+        );
+        let (upload, governed) =
+            (owner.begin_upload("/box/new", &[]), owner.put_version("/box/governed", &governance, "x"));
+        let has = |initial: char| rights.iter().any(|right| right.starts_with(initial));
+        for &(request, header, needed) in OPERATIONS {
+            let request = request.replace("UPLOAD", &upload).replace("GOVERNED", &governed);
+            let (line, body) =
+                request.find(" <").map_or((&*request, ""), |end| (&request[..end], &request[end + 1..]));
+            let headers = Vec::from_iter(header.split_once(':'));
+            let is_allowed = match needed {
+                "+" => set > 0,
+                needed => needed.split('|').any(|all| all.chars().all(has)),
+            };
+            let answer = user.send(line, &headers, body.to_owned());
+            assert_eq!(is_denied(&answer), !is_allowed, "{line} {header} with {rights:?}: {}", answer.text());
+            if set == 0 {
+                let unsigned = user.unsigned(line).body(body.to_owned());
+                assert_eq!(send(unsigned).status, 403, "{line} unsigned");
+            }
+        }
+        assert_eq!(user.call("GET /").elements("Name").len(), usize::from(set > 0));
+    }
+}
+
+#[test]
+fn a_prefix_is_a_fence() {
+    let (server, owner) = start(&[]);
+    ["in/k", "out/k", "in"].iter().for_each(|key| _ = owner.put(&format!("/box/{key}"), "secret"));
+    let foreign_upload = owner.begin_upload("/box/out/k", &[]);
+    let user = add_user(&server, "user", &["box/in/ --read --write --delete"]);
+    assert_eq!(user.call("GET /box?prefix=in%2F").elements("Key"), ["in/k"]);
+    for line in [
+        "GET /box",
+        "GET /box?prefix=in",
+        "GET /box?versions",
+        "GET /box?uploads",
+        "GET /box/in",
+        "GET /box/absent",
+        "PUT /box/out/k",
+        "DELETE /box",
+    ] {
+        user.call(line).assert_s3_error(403, "AccessDenied");
+    }
+    for source in ["box/out/k", "/box/out%2Fk", "box/in/../out/k", "box/out/k?versionId=null"] {
+        let answer = user.send("PUT /box/in/copy", &[("x-amz-copy-source", source)], "");
+        assert!([403, 404].contains(&answer.status), "{source}: {}", answer.text());
+    }
+    assert!(is_denied(&send(user.presigned("PUT /box/in/copy?x-amz-copy-source=box%2Fout%2Fk"))));
+    user.call(&format!("DELETE /box/in/k?uploadId={foreign_upload}")).assert_s3_error(404, "NoSuchUpload");
+    let both = "<Delete><Object><Key>out/k</Key></Object><Object><Key>in/k</Key></Object></Delete>";
+    assert_eq!(user.send("POST /box?delete", &[], both).elements("Code"), ["AccessDenied"]);
+    assert_eq!(owner.call("GET /box").elements("Key"), ["in", "out/k"]);
+}
+
+#[test]
+fn the_public_reads_current_versions_under_its_prefix_and_nothing_else() {
+    let (server, s3) = start(&[]);
+    ["site/page", "private"].iter().for_each(|key| _ = s3.put(&format!("/box/{key}"), "<script></script>"));
+    let status = |line: &str| send(s3.unsigned(line)).status;
+    assert_eq!(status("GET /box/site/page"), 403);
+    users(&server, "allow public box/site/ --read");
+    assert_ne!(server.run(&["users", "allow", "public", "box", "--write"]).0, 0);
+    assert_eq!(["GET /box/site/page", "HEAD /box/site/page"].map(status), [200; 2]);
+    let others = [
+        "GET /box/private",
+        "GET /box?prefix=site/",
+        "GET /box/site/page?versionId=null",
+        "DELETE /box/site/page",
+    ];
+    assert_eq!(others.map(status), [403; 4]);
+    users(&server, "revoke public box");
+    assert_eq!(status("GET /box/site/page"), 403);
+}
+
+#[test]
+fn the_native_port_is_no_way_round() {
+    let (server, s3) = start(&[]);
+    s3.put("/box/k", "x");
+    server.put("loose", "x");
+    assert!(server.log().contains("TANNERY_API_TOKEN"));
+    assert!(server.call("GET /v1/status").ok()["warnings"].to_string().contains("TANNERY_API_TOKEN"));
+    server.assert_holds("box%2Fk", b"x");
+
+    add_user(&server, "user", &[]);
+    for rest in ["", "/info", "/symbols/0", "/salvage", "/versions", "/codewords/0/positions/0"] {
+        server.call(&format!("GET /v1/messages/box%2fk{rest}")).assert_problem(
+            401,
+            "unauthorized",
+            "users or locks",
+        );
+    }
+    for line in ["PUT /v1/messages/box%2Fk", "DELETE /v1/messages/%62ox%2Fk", "PUT /v1/messages/new%2F"] {
+        assert_eq!(server.call(line).status, 401, "{line}");
+    }
+    assert!(!server.call("GET /v1/messages").text().contains("box/k"));
+    server.assert_holds("loose", b"x");
+    assert!(server.run(&["ls", "box/"]).1.contains("box/k"), "the admin still may");
+}
+
+#[test]
+fn users_outlive_the_catalog_and_what_was_revoked_does_not() {
+    let (mut server, owner) = start(&[("LOG", "trace,sqlx=off")]);
+    owner.put("/box/k", "x");
+    let mut all = ["kept", "revoked", "removed", "rotated"]
+        .map(|name| add_user(&server, name, &["box --read --write"]));
+    for change in ["revoke revoked box --read", "remove removed", "rotate rotated"] {
+        users(&server, change);
+    }
+    let mut assert_only_one_reads = |server: &Server| {
+        all.iter_mut().for_each(|user| user.host = S3::of(server).host);
+        assert_eq!(all.each_ref().map(|user| user.call("GET /box/k").status), [200, 403, 403, 403]);
+        all[1].put("/box/other", "x");
+        let secret = all[0].secret_key.as_bytes();
+        assert!(!server.has_on_devices(secret) && !server.log().contains(&all[0].secret_key));
+        assert!(!Database::of(server).run("SELECT value FROM facts").concat().contains(&all[0].secret_key));
+    };
+    assert_only_one_reads(&server);
+    lose_catalog(&mut server);
+    assert_only_one_reads(&server);
+
+    server.stop();
+    server.settings.push(("S3_SECRET_KEY".into(), "the-owners-next-secret".into()));
+    server.settings.push(("S3_PREVIOUS_SECRET_KEY".into(), SECRET_KEY.into()));
+    server.restart();
+    await_journal(&server);
+    server.settings.pop();
+    lose_catalog(&mut server);
+    assert_only_one_reads(&server);
+}
+
+#[test]
+fn a_change_holds_at_once_on_every_front_end() {
+    let Some(database) = Database::postgres("users on two front ends") else { return };
+    let (first, owner) = start(&[("CATALOG", &database.url)]);
+    owner.put("/box/k", "x");
+    let (_second, there) = join(&first);
+    let mut user = add_user(&first, "user", &["box --read"]);
+    user.host = there.host;
+    user.assert_holds("/box/k", b"x");
+    users(&first, "revoke user box");
+    user.call("GET /box/k").assert_s3_error(403, "AccessDenied");
+}
+
+#[test]
+fn the_audit_log_has_a_line_for_each_change_and_each_refusal() {
+    let (server, owner) = start(&[("AUDIT_LOG", "audit")]);
+    owner.set_versioning("box", "Enabled");
+    let user = add_user(&server, "user", &["box/in --read --write --delete"]);
+    let version = user.put_version("/box/in%0A%22", &[], "x");
+    user.call("GET /box/in%0A%22");
+    user.call("GET /box/out");
+    user.send(
+        "POST /box?delete",
+        &[],
+        "<Delete><Object><Key>in</Key></Object><Object><Key>out</Key></Object></Delete>",
+    );
+    server.put("loose", "x");
+
+    let text = std::fs::read_to_string(server.root.path().join("audit")).unwrap();
+    let lines = Vec::from_iter(text.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
+    assert!(lines.iter().all(|line| line["address"] == "127.0.0.1" && line["time"].is_string()), "{text}");
+    let own = Vec::from_iter(lines.iter().filter(|line| line["user"] == "user"));
+    assert_eq!(
+        json!(Vec::from_iter(own.iter().map(|line| [&line["operation"], &line["key"], &line["error"]]))),
+        json!([
+            ["PutObject", "in\n\"", null],
+            ["GetObject", "out", "AccessDenied"],
+            ["DeleteObjects", "in", null],
+            ["DeleteObjects", "out", "AccessDenied"]
+        ])
+    );
+    assert_eq!(own[0]["version"], *version);
+    let count = |user: &str| lines.iter().filter(|line| line["user"] == user).count();
+    assert_eq!(["owner", "admin", "anonymous"].map(count), [2, 2, 1], "{text}");
+    assert!(!text.contains(&user.secret_key));
+}

@@ -10,6 +10,8 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use s3s::{HttpResponse, S3Error};
 
+use super::retouch::Retouch;
+
 /// Until then, an error still gets its own status.
 pub const LONGEST_SILENCE: Duration = Duration::from_secs(3);
 
@@ -46,14 +48,10 @@ pub fn finish(answer: Option<HttpResponse>, request_id: &str) -> Response {
     let Some(xml) = body.bytes().filter(|xml| !xml.is_empty()) else {
         return Response::from_parts(head, Body::new(body));
     };
-    let mut xml = escape_controls(&xml);
-    if xml.strip_prefix(DECLARATION).is_some_and(|root| root.starts_with(b"<GetObjectAttributes")) {
-        // This is the one answer whose ETag has no quotes, and `s3s` gives them to all.
-        xml = String::from_utf8_lossy(&xml)
-            .replace("<ETag>\"", "<ETag>")
-            .replace("\"</ETag>", "</ETag>")
-            .into();
-    }
+    let mut xml = match head.extensions.remove::<Retouch>() {
+        Some(retouch) => escape_controls(retouch.apply(&String::from_utf8_lossy(&xml)).as_bytes()),
+        None => escape_controls(&xml),
+    };
     if !head.status.is_success() && xml.ends_with(b"</Error>") {
         let code = str::from_utf8(&xml).ok().and_then(|xml| xml.split_once("<Code>")?.1.split_once('<'));
         head.extensions.insert(ErrorCode(code.map_or("", |(code, _)| code).into()));

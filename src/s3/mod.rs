@@ -14,6 +14,7 @@ mod metadata;
 mod names;
 mod operations;
 mod request;
+mod retouch;
 
 use std::net::SocketAddr;
 

@@ -2,7 +2,7 @@
 
 use s3s::dto::*;
 
-use super::{Answer, Call, answer, page, shown_version};
+use super::{Answer, Call, Retouch, page, retouched, shown_version};
 use crate::s3::checksum::{Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
 use crate::s3::metadata::{etag, timestamp};
 use crate::service::Message;
@@ -17,18 +17,21 @@ pub async fn attributes(
     let has_checksum = Algorithm::ALL.iter().any(|algorithm| algorithm.value_in(&head.metadata).is_some());
     let kind = head.metadata.get(TYPE_FIELD).map_or(FULL_OBJECT, String::as_str).to_owned();
     let (after, limit) = (input.part_number_marker.unwrap_or(0).max(0), page::limit(input.max_parts)?);
-    answer(GetObjectAttributesOutput {
-        e_tag: etag(head).filter(|_| is_wanted(ObjectAttributes::ETAG)),
-        checksum: (has_checksum && is_wanted(ObjectAttributes::CHECKSUM))
-            .then(|| with_checksums!(&head.metadata, Checksum { checksum_type: Some(kind.into()) })),
-        object_parts: parts(&object, after, limit).filter(|_| is_wanted(ObjectAttributes::OBJECT_PARTS)),
-        object_size: is_wanted(ObjectAttributes::OBJECT_SIZE).then_some(head.size as i64),
-        storage_class: is_wanted(ObjectAttributes::STORAGE_CLASS)
-            .then(|| StorageClass::from_static(StorageClass::STANDARD)),
-        last_modified: timestamp(head.modified),
-        version_id: shown_version(head),
-        ..Default::default()
-    })
+    retouched(
+        Retouch::BareEtag,
+        GetObjectAttributesOutput {
+            e_tag: etag(head).filter(|_| is_wanted(ObjectAttributes::ETAG)),
+            checksum: (has_checksum && is_wanted(ObjectAttributes::CHECKSUM))
+                .then(|| with_checksums!(&head.metadata, Checksum { checksum_type: Some(kind.into()) })),
+            object_parts: parts(&object, after, limit).filter(|_| is_wanted(ObjectAttributes::OBJECT_PARTS)),
+            object_size: is_wanted(ObjectAttributes::OBJECT_SIZE).then_some(head.size as i64),
+            storage_class: is_wanted(ObjectAttributes::STORAGE_CLASS)
+                .then(|| StorageClass::from_static(StorageClass::STANDARD)),
+            last_modified: timestamp(head.modified),
+            version_id: shown_version(head),
+            ..Default::default()
+        },
+    )
 }
 
 fn parts(object: &Message, after: i32, limit: usize) -> Option<GetObjectAttributesParts> {

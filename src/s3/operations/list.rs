@@ -7,7 +7,7 @@ use s3s::dto::*;
 use s3s::{S3Result, s3_error};
 
 use super::page::{self, Page, Query};
-use super::{Answer, Call, answer, initiator, owner};
+use super::{Answer, Call, Retouch, answer, initiator, owner, retouched};
 use crate::catalog::{Head, ListedVersion, PendingUpload};
 use crate::s3::metadata::{etag, timestamp};
 use crate::s3::names::{object_id, which};
@@ -174,22 +174,26 @@ pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<
         }
     }
     let last = page.rows.last().filter(|(key, _)| Some(key) == page.next.as_ref());
-    answer(ListObjectVersionsOutput {
-        prefix: Some(encoding.text(query.prefix)),
-        delimiter: encoding.optional(query.delimiter),
-        key_marker: Some(encoding.text(query.after)),
-        max_keys: Some(query.limit as i32),
-        is_truncated: Some(page.next.is_some()),
-        next_key_marker: encoding.optional(page.next.as_deref()),
-        next_version_id_marker: last.map(|(_, last)| last.head.version_id()),
-        versions: Some(versions),
-        delete_markers: Some(markers),
-        common_prefixes: encoding.prefixes(&page),
-        name: Some(input.bucket),
-        version_id_marker: input.version_id_marker.or(Some(String::new())),
-        encoding_type: input.encoding_type,
-        ..Default::default()
-    })
+    let order = Retouch::MarkersAt(page.rows.iter().map(|(_, listed)| listed.head.is_marker).collect());
+    retouched(
+        order,
+        ListObjectVersionsOutput {
+            prefix: Some(encoding.text(query.prefix)),
+            delimiter: encoding.optional(query.delimiter),
+            key_marker: Some(encoding.text(query.after)),
+            max_keys: Some(query.limit as i32),
+            is_truncated: Some(page.next.is_some()),
+            next_key_marker: encoding.optional(page.next.as_deref()),
+            next_version_id_marker: last.map(|(_, last)| last.head.version_id()),
+            versions: Some(versions),
+            delete_markers: Some(markers),
+            common_prefixes: encoding.prefixes(&page),
+            name: Some(input.bucket),
+            version_id_marker: input.version_id_marker.or(Some(String::new())),
+            encoding_type: input.encoding_type,
+            ..Default::default()
+        },
+    )
 }
 
 pub async fn uploads(call: Call<'_>, input: ListMultipartUploadsInput) -> Answer<ListMultipartUploadsOutput> {

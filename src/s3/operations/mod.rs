@@ -25,6 +25,7 @@ use s3s::{S3, S3Error, S3Request, S3Response, S3Result};
 use super::OWNER;
 use super::names::{bucket_id, object_id, which};
 use super::request::{Exchange, VERSION_HEADER};
+use super::retouch::Retouch;
 use crate::attributes::{Attributes, Versioning};
 use crate::catalog::{Edit, Head};
 use crate::id::MessageId;
@@ -200,6 +201,12 @@ fn shown_version(head: &Head) -> Option<String> {
 
 fn answer<Output>(output: Output) -> Answer<Output> {
     Ok(S3Response::new(output))
+}
+
+fn retouched<Output>(retouch: Retouch, output: Output) -> Answer<Output> {
+    let mut response = S3Response::new(output);
+    response.extensions.insert(retouch);
+    Ok(response)
 }
 
 fn encryption(is_sealed: bool) -> Option<ServerSideEncryption> {

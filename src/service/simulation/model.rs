@@ -128,6 +128,11 @@ impl Promise {
         self.lag_of_backup = if has_open_attempt { Lag::Misled } else { self.lag };
     }
 
+    /// A backup from before a compaction lists the packs that it replaced, and so is behind.
+    pub fn repack(&mut self) {
+        self.lag_of_backup = self.lag_of_backup.max(Lag::Behind);
+    }
+
     /// **Weaker:** a deletion after the backup is forgotten. The message is listed again, and
     /// cannot be read if its shards have gone.
     pub fn roll_back(&mut self, remnants: &[Remnant]) {

@@ -216,11 +216,13 @@ impl World {
             Operation::Compact => {
                 machine.state().versions.clear();
                 let report = store.call(async |service| service.mover.compact().await);
-                for reading in self.readings {
+                for (reading, promise) in self.readings.into_iter().zip(&mut self.promises) {
                     if let Reading::Write(write) = reading
                         && let Some(member) = &mut self.writes[write].member
+                        && !machine.state().versions.is_empty()
                     {
                         member.perhaps_in.extend(&machine.state().versions);
+                        promise.repack();
                     }
                 }
                 report?;

@@ -239,8 +239,8 @@ fn compaction_purges_what_was_deleted_and_gives_its_space_back() {
 fn small_packs_merge_by_themselves() {
     let (server, s3) = start(&PARITY);
     (0..24).for_each(|number| _ = s3.put(&format!("/box/{number}"), bytes_of(number)));
-    eventually("the packs are merged", || (packs(&server) < 12).then_some(()));
-    assert!(server.metric("compaction_written_bytes_total") > 0);
+    let is_merged = || packs(&server) < 12 && server.metric("compaction_written_bytes_total") > 0;
+    eventually("the packs are merged", || is_merged().then_some(()));
     assert_all_held(&s3, 0..24);
 }
 

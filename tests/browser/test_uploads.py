@@ -118,8 +118,12 @@ def test_a_form_uploads_what_its_policy_allows(s3: Any, site: Page) -> None:
 
 
 def test_an_object_is_no_page_on_the_consoles_origin(s3: Any, server: Server, site: Page) -> None:
-    s3.put_object(Bucket="box", Key="page.html", Body=b"<script>document.title = 'ran'</script>",
-                  ContentType="text/html")
+    s3.put_object(
+        Bucket="box",
+        Key="page.html",
+        Body=b"<script>document.title = 'ran'</script>",
+        ContentType="text/html",
+    )
     with site.expect_download():
         site.evaluate("url => { location.href = url; }", f"{server.url}/v1/messages/box%2Fpage.html")
     assert site.title() != "ran"

@@ -33,7 +33,7 @@ pub fn run() {
         ("4 KiB, sealed", &|name| {
             beside_minio(name, start(true), &random_files(OBJECTS, SIZE), [Target::None; 4])
         }),
-        ("Empty", &|name| beside_minio(name, start(false), &random_files(OBJECTS, 0), [Target::None; 4])),
+        ("Empty", &|name| beside_minio(name, start(false), &random_files(1000, 0), [Target::None; 4])),
         ("64 KiB", &|name| {
             beside_minio(name, start(false), &random_files(1000, 64 << 10), [Target::None; 4])
         }),
@@ -104,6 +104,8 @@ fn compacted(server: &Server) -> [f64; 2] {
 }
 
 fn beside_minio(name: &str, server: Server, source: &TempDir, targets: [Target; 4]) {
+    // MinIO takes long over these, so the figures without a target are single timings.
+    let turns = if matches!(targets[0], Target::None) { 1 } else { TURNS };
     let drives = server.root.path().join("minio");
     let minio = Minio::start(&drives);
     eventually("a bucket is made", || s5cmd(&minio.address, &["mb", "s3://box"]).then_some(()));
@@ -117,20 +119,15 @@ fn beside_minio(name: &str, server: Server, source: &TempDir, targets: [Target; 
     };
     let (addresses, from) =
         ([S3::of(&server).host, minio.address.clone()], format!("{}/", source.path().display()));
-    let mut footprints = [[0.0; 2]; 2];
-    let turns = (0..TURNS).map(|turn| {
-        let rates = addresses.each_ref().map(|address| rate(address, &from, &format!("s3://box/{turn}/")));
-        if turn == 0 {
-            footprints = [compacted(&server), footprint(&drives)];
-        }
-        rates
-    });
-    let turns = Vec::from_iter(turns);
+    let put = |address: &str, turn: usize| rate(address, &from, &format!("s3://box/{turn}/"));
+    let first = addresses.each_ref().map(|address| put(address, 0));
+    let footprints = [compacted(&server), footprint(&drives)];
     let [mut ours, mut theirs] = [0, 1].map(|side| {
-        let mut rates = turns.iter().map(move |rates| rates[side]);
+        let (address, put) = (&addresses[side], &put);
+        let mut rates = [first[side]].into_iter().chain((1..).map(move |turn| put(address, turn)));
         move || rates.next().unwrap()
     });
-    row(&format!("{name}: PUT"), medians(TURNS, [&mut ours, &mut theirs]), "/s", targets[0]);
+    row(&format!("{name}: PUT"), medians(turns, [&mut ours, &mut theirs]), "/s", targets[0]);
 
     let [mut ours, mut theirs] = addresses.each_ref().map(|address| {
         let files = &files;
@@ -144,7 +141,7 @@ fn beside_minio(name: &str, server: Server, source: &TempDir, targets: [Target; 
             rate
         }
     });
-    row(&format!("{name}: GET"), medians(TURNS, [&mut ours, &mut theirs]), "/s", targets[1]);
+    row(&format!("{name}: GET"), medians(turns, [&mut ours, &mut theirs]), "/s", targets[1]);
     let [[bytes, files], [their_bytes, their_files]] = footprints;
     row(&format!("{name}: space for each"), [bytes / count, their_bytes / count], "B", Target::None);
     if size > 0.0 {
@@ -203,7 +200,7 @@ fn deleting(name: &str) {
 
 /// Objects are overwritten at random and without pause, while only the compactor that runs by itself keeps up.
 fn overwriting(name: &str) {
-    let (objects, rounds) = (30_000, 40);
+    let (objects, rounds) = (10_000, 40);
     let server = fresh_store(objects);
     let (fresh, written_before) = (compacted(&server)[0], compactor_bytes(&server));
     let sizes = Vec::from_iter((0..rounds).map(|_| {

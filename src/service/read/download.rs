@@ -215,8 +215,11 @@ impl Transfer {
         wanted: &mut Range<usize>,
     ) -> Result<bool> {
         let memory = self.recovery.capacity.memory.reserve(2 * codeword.span.size()).await?;
-        let read = WholeRead::start(codeword.clone(), wanted.clone(), memory);
-        let Some(bytes) = self.finish(read).await? else { return Ok(false) };
+        // Mending a whole codeword is heavy, and many at once would crowd small requests off the processor.
+        let worker = self.recovery.capacity.worker(&codeword.span.code, codeword.span.symbol_size).await?;
+        let read = self.finish(WholeRead::start(codeword.clone(), wanted.clone(), memory)).await;
+        drop(worker);
+        let Some(bytes) = read? else { return Ok(false) };
         wanted.start = wanted.end;
         _ = self.sender.send(Ok(bytes)).await;
         Ok(true)

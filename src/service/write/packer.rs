@@ -1,18 +1,21 @@
 //! Letting small messages that arrive together share one blob.
 //!
 //! A message joins the queue only once all of it has arrived and passed its checks, so a slow or bad
-//! upload never concerns another. Whoever gets a turn writes all that are waiting by then. A message
-//! that is alone therefore starts at once.
+//! upload never concerns another. Whoever gets the turn writes all that are waiting by then.
+//!
+//! A pack costs a file and a sync on each device, whatever it holds. So after a pack with several
+//! writers, the next waits a moment for as many. A writer that is alone starts at once.
 
 use std::collections::VecDeque;
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::future::{Either, select};
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot};
 
 use super::intake::{Inflow, Inspector};
 use super::{Stored, Uploads};
@@ -26,8 +29,8 @@ use crate::id::MessageId;
 use crate::service::limits::budget::Reservation;
 use crate::service::{Result, ServiceError, blocking};
 
-/// While one pack waits for the devices, the next can be announced and encoded.
-const PACKS_AT_ONCE: usize = 2;
+/// A pack waits for writers no longer than this, nor than the one before took to write.
+const LONGEST_WAIT: Duration = Duration::from_millis(20);
 
 /// A pack takes no further member once it has this many bytes, or this many members.
 const FULL_BYTES: u64 = 1 << 20;
@@ -44,7 +47,16 @@ pub struct Packer {
     /// Its entries have reserved their memory, which bounds it.
     queue: Mutex<VecDeque<Waiting>>,
     tickets: AtomicU64,
-    turns: Semaphore,
+    joined: Notify,
+    turn: Semaphore,
+    last: Mutex<LastPack>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct LastPack {
+    /// Its members, and those that had queued by its end.
+    writers: usize,
+    took: Duration,
 }
 
 /// All of a small message.
@@ -73,7 +85,8 @@ enum Verdict {
 
 impl Default for Packer {
     fn default() -> Self {
-        Self { queue: Mutex::default(), tickets: AtomicU64::new(0), turns: Semaphore::new(PACKS_AT_ONCE) }
+        let (queue, tickets, joined, last) = Default::default();
+        Self { queue, tickets, joined, turn: Semaphore::new(1), last }
     }
 }
 
@@ -84,12 +97,13 @@ impl std::fmt::Debug for Waiting {
 }
 
 impl Packer {
-    /// The oldest that fit into a pack, unless this ticket has been taken already.
-    fn take(&self, ticket: u64) -> Vec<Waiting> {
-        let (mut queue, mut size) = (self.queue.lock(), 0);
-        if queue.iter().all(|waiting| waiting.ticket != ticket) {
-            return Vec::new();
-        }
+    fn is_waiting(&self, ticket: u64) -> bool {
+        self.queue.lock().iter().any(|waiting| waiting.ticket == ticket)
+    }
+
+    /// How many of the oldest fit into a pack, and whether they fill it.
+    fn fitting(queue: &VecDeque<Waiting>) -> (usize, bool) {
+        let mut size = 0;
         let fits = |waiting: &&Waiting| {
             let described: usize =
                 waiting.member.metadata.iter().map(|(name, value)| name.len() + value.len()).sum();
@@ -98,7 +112,28 @@ impl Packer {
             before < FULL_BYTES
         };
         let count = queue.iter().take(MAX_MEMBERS).take_while(fits).count();
-        queue.drain(..count).collect()
+        (count, size >= FULL_BYTES || count == MAX_MEMBERS)
+    }
+
+    async fn await_writers(&self) {
+        let LastPack { writers, took } = *self.last.lock();
+        let are_enough = || {
+            let (count, is_full) = Self::fitting(&self.queue.lock());
+            is_full || count >= writers
+        };
+        let gathered = async {
+            while !are_enough() {
+                self.joined.notified().await;
+            }
+        };
+        _ = tokio::time::timeout(took.min(LONGEST_WAIT), gathered).await;
+    }
+
+    /// The members of the next pack, and whether they fill it.
+    fn take(&self) -> (Vec<Waiting>, bool) {
+        let mut queue = self.queue.lock();
+        let (count, is_full) = Self::fitting(&queue);
+        (queue.drain(..count).collect(), is_full)
     }
 }
 
@@ -173,25 +208,30 @@ impl Uploads {
         let (packer, (answer, mut verdict)) = (&self.packer, oneshot::channel());
         let ticket = packer.tickets.fetch_add(1, Ordering::Relaxed);
         packer.queue.lock().push_back(Waiting { ticket, member, entrant, arrived, answer });
+        packer.joined.notify_one();
         let verdict = loop {
-            let turn = pin!(packer.turns.acquire());
+            let turn = pin!(packer.turn.acquire());
             let turn = match patiently(&*self.host, select(&mut verdict, turn)).await {
                 Either::Left((verdict, _)) => break verdict,
                 Either::Right((turn, _)) => turn.expect("the semaphore is never closed"),
             };
-            match packer.take(ticket) {
-                batch if batch.is_empty() => {
-                    drop(turn);
-                    break patiently(&*self.host, verdict).await;
-                }
-                batch => Box::pin(self.write_pack(batch, turn)).await,
+            if !packer.is_waiting(ticket) {
+                drop(turn);
+                break patiently(&*self.host, verdict).await;
             }
+            if !self.host.is_sequential() {
+                packer.await_writers().await;
+            }
+            // A full pack gains nothing by holding up the next.
+            let (batch, is_full) = packer.take();
+            Box::pin(self.write_pack(batch, (!is_full).then_some(turn))).await;
         };
         // Only a panic can have dropped it, and then the pack may have been committed.
         verdict.unwrap_or(Verdict::Failed(ServiceError::Unsettled("the write that it shared broke off")))
     }
 
-    async fn write_pack(&self, batch: Vec<Waiting>, turn: SemaphorePermit<'_>) {
+    async fn write_pack(&self, batch: Vec<Waiting>, turn: Option<SemaphorePermit<'_>>) {
+        let began = Instant::now();
         let writers = batch
             .iter()
             .map(|waiting| Writer { id: &waiting.member.id, condition: &waiting.entrant.condition });
@@ -229,6 +269,8 @@ impl Uploads {
             Ok::<_, ServiceError>((pack.entry, outcomes))
         };
         let committed = committed.await;
+        let writers = members.len() + self.packer.queue.lock().len();
+        *self.packer.last.lock() = LastPack { writers, took: began.elapsed() };
         drop(turn);
         draft.end(committed.is_ok()).await;
         let verdicts: Vec<Verdict> = match committed {

@@ -60,6 +60,8 @@ WHERE symbol_size = 0 AND size <= 262144 AND part_sizes = '[]' AND metadata LIKE
 ALTER TABLE blobs ADD COLUMN size BIGINT NOT NULL DEFAULT 0;
 -- 1 if it was written for a version with an id of its own, which no later write supersedes.
 ALTER TABLE blobs ADD COLUMN kept BIGINT NOT NULL DEFAULT 0;
+-- 1 if its writer announced it to this catalog, which then cannot have lost all knowledge of it.
+ALTER TABLE blobs ADD COLUMN announced BIGINT NOT NULL DEFAULT 0;
 UPDATE blobs SET size = CAST(manifest ->> 'size' AS BIGINT) WHERE version IN (SELECT blob FROM parts);
 CREATE INDEX blobs_shared ON blobs (message, size) WHERE state = 'live' AND message IN ('.', '..');
 

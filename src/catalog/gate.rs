@@ -178,8 +178,8 @@ impl Catalog {
             let sequence = change.next_sequence(&ids, terms.floor).await?;
             let own = replaces.first().filter(|_| !id.is_shared()).and_then(|only| only.clone().ok()?);
             let insert = sqlx::query(
-                "INSERT INTO blobs (version, state, message, sequence, replaces, keep_until)
-                 VALUES ($1, 'writing', $2, $3, $4, $5)",
+                "INSERT INTO blobs (version, state, message, sequence, replaces, keep_until, announced)
+                 VALUES ($1, 'writing', $2, $3, $4, $5, 1)",
             );
             let insert = insert.bind(blob.to_string()).bind(id.as_str()).bind(sequence as i64);
             change.execute(insert.bind(own.unwrap_or_default()).bind(terms.keep_until)).await?;

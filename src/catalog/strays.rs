@@ -70,6 +70,12 @@ impl Catalog {
         self.execute(before.into_iter().fold(note, |note, state| note.bind(state.as_str()))).await
     }
 
+    /// Whether the catalog saw this blob's write begin.
+    pub async fn was_announced(&self, version: Version) -> Result<bool> {
+        let select = sqlx::query("SELECT version FROM blobs WHERE version = $1 AND announced = 1");
+        Ok(!self.fetch(select.bind(version.to_string())).await?.is_empty())
+    }
+
     /// A page of strays, in the order of their versions.
     pub async fn strays(&self, after: Option<Version>) -> Result<Vec<Stray>> {
         let select = sqlx::query(concat!(

@@ -65,6 +65,23 @@ fn disks_restored_from_before_a_deletion_bring_nothing_back() {
 }
 
 #[test]
+fn late_shards_of_a_write_that_was_cut_off_do_not_put_the_catalog_behind() {
+    let mut server = Server::start(&[]);
+    server.put("cut", "off");
+    server.kill();
+    Database::of(&server)
+        .run("DELETE FROM extents; DELETE FROM messages; UPDATE blobs SET state = 'writing', manifest = ''");
+    let late = Remnants::take(server.files().into_iter().skip(3));
+    server.restart();
+    eventually("it is noticed", || (server.unaccounted() == ["cut incomplete"]).then_some(()));
+    late.put_back();
+    server.restart();
+    eventually("it is judged again", || (server.unaccounted() != ["cut incomplete"]).then_some(()));
+    assert_eq!(server.unaccounted(), ["cut unacknowledged"]);
+    assert_eq!(server.call("GET /v1/status").ok()["catalog_behind"], false);
+}
+
+#[test]
 fn a_rebuild_takes_whatever_can_be_decoded() {
     let mut server = Server::start(&NO_HEALING);
     let message = random_bytes(200_000, 1);

@@ -123,6 +123,8 @@ impl Accounting {
         let otherwise = match earlier {
             Some(Superseded) => Superseded,
             _ if before == Some(BlobState::Writing) || earlier == Some(Unacknowledged) => Unacknowledged,
+            // A write that was cut off, and whose other shards have come late.
+            Some(Incomplete) if self.blobs.catalog.was_announced(manifest.version).await? => Unacknowledged,
             _ => Unknown,
         };
         if let Contents::Members(members) = contents

@@ -70,7 +70,7 @@ fn a_deletion_counts_although_the_catalog_has_not_heard_of_the_object() {
         assert_eq!(server.rebuild()["restored"], 0);
         assert_eq!(S3::of(&server).call("GET /box/k").status, 404);
         // A pack is not known to hold nothing else of worth, so it gets the grace period.
-        let kept = if blob_of == "." { vec![". superseded"] } else { vec![] };
+        let kept = if blob_of == "." { vec!["null superseded"] } else { vec![] };
         assert_eq!(server.unaccounted(), kept);
         assert_eq!(shards.are_gone(), kept.is_empty());
     }

@@ -1,17 +1,17 @@
-//! Doing an operation to the store and to the model, and comparing the two.
+//! Doing an operation to the store and to the model.
+
+mod checks;
 
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 
 use super::Random;
-use super::disk::{file_names, shard_name};
 use super::machine::{Mishap, Plan};
 use super::model::{Ignorance, Promise, Reading, Remnant};
-use super::store::{DEVICES, Store};
+use super::store::Store;
 use crate::device::Version;
 use crate::id::MessageId;
-use crate::service::ServiceError;
 
 pub const IDS: usize = 2;
 
@@ -395,110 +395,6 @@ impl World {
         self.store.stop();
         if mishap == Mishap::PowerCut {
             self.store.machine.state().disk.cut_power(&mut self.random);
-        }
-    }
-
-    fn read_all(&mut self) {
-        for id in 0..IDS {
-            let reading = match self.store.get(&message_id(id)) {
-                Ok(bytes) => {
-                    let write = self.writes.iter().position(|write| write.id == id && write.bytes == bytes);
-                    Reading::Write(write.expect("a read gave bytes that were never written"))
-                }
-                Err(ServiceError::NoSuchMessage(_)) => Reading::Absent,
-                Err(ServiceError::Destroyed { .. } | ServiceError::DevicesAway { .. }) => Reading::Unreadable,
-                Err(error) => panic!("a read failed: {error}"),
-            };
-            self.story.push(format!("  message {id} reads as {reading:?}"));
-            self.promises[id].observe(reading);
-            self.readings[id] = reading;
-            self.blobs[id] = None;
-            if let Reading::Write(write) = reading {
-                let message =
-                    self.store.call(async |service| service.index.find(&message_id(id)).await).unwrap();
-                self.blobs[id] = Some(message.extents[0].version());
-                self.writes[write].versions.extend(self.blobs[id]);
-            }
-            if let Some(write) =
-                self.promises[id].certain_write().filter(|&write| reading != Reading::Write(write))
-            {
-                self.check_shown_as_unaccounted(write);
-            }
-        }
-    }
-
-    fn check_shown_as_unaccounted(&self, write: usize) {
-        let listed = self.store.call(async |service| service.accounting.list(None).await).unwrap().versions;
-        let is_listed = |version: &Version| listed.iter().any(|listed| listed.version == version.to_string());
-        let Write { versions, member, .. } = &self.writes[write];
-        let is_shown = match member {
-            None => versions.iter().all(is_listed),
-            Some(member) => versions.iter().chain(&member.perhaps_in).any(is_listed),
-        };
-        assert!(
-            is_shown || self.ignorance.of_devices,
-            "the catalog has lost write {write}, and does not say so"
-        );
-    }
-
-    /// The names of the shards of the messages that can be read.
-    fn current_shards(&self) -> impl Iterator<Item = String> {
-        std::collections::BTreeSet::from_iter(self.blobs.into_iter().flatten()).into_iter().map(shard_name)
-    }
-
-    fn check_healed(&self) {
-        let shards = self.store.machine.state().disk.shards();
-        for name in self.current_shards() {
-            let sound = shards.iter().filter(|(path, is_sound)| *is_sound && path.ends_with(&name));
-            assert_eq!(sound.count(), DEVICES, "{name} was not healed");
-        }
-    }
-
-    /// Does what the manual asks of an operator, and then expects the messages and nothing else.
-    pub fn settle_and_check_for_leaks(&mut self) {
-        if self.is_behind() {
-            self.run(Operation::Rebuild);
-        }
-        if !self.store.is_running() {
-            self.run(Operation::Start);
-        }
-        if let Some((_, harm)) = self.outage {
-            self.run(Operation::Recover);
-            // A device that was away at the last start keeps its partial files for a day, or until the next.
-            if harm == Harm::Unmount {
-                self.run(Operation::Start);
-            }
-        }
-        if self.is_behind() {
-            [Operation::Rebuild, Operation::Start].into_iter().for_each(|next| self.run(next));
-        }
-        for id in 0..IDS {
-            if self.readings[id] == Reading::Unreadable {
-                self.run(Operation::Delete { id });
-            }
-        }
-        self.run(Operation::Heal);
-        let summary =
-            |world: &Self| world.store.call(async |service| service.accounting.summary().await).unwrap();
-        if summary(self).catalog_behind {
-            [Operation::Rebuild, Operation::Start, Operation::Heal]
-                .into_iter()
-                .for_each(|next| self.run(next));
-        }
-        if summary(self).unaccounted_versions > 0 {
-            self.run(Operation::OutlastGrace);
-        }
-        self.run(Operation::Compact);
-
-        let mut expected: Vec<_> = self.current_shards().collect();
-        let rows = self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
-        assert_eq!(rows.len(), expected.len(), "rows have leaked: {rows:?}");
-        expected.push(".tannery-device".into());
-        expected.sort();
-        for device in 0..DEVICES {
-            let mut names = file_names(&self.store.device(device));
-            names.sort();
-            assert_eq!(names, expected, "files have leaked on device {device}");
         }
     }
 }

@@ -245,6 +245,9 @@ impl Change<'_> {
         .bind(manifest.size as i64)
         .bind(i64::from(manifest.attributes.kept));
         assert!(self.execute(update).await?, "a locked blob has a row");
+        if manifest.lineage.is_some() {
+            self.forget_leftovers(manifest.version).await?;
+        }
         for (page, hashes) in (0i64..).zip(blob.hashes.chunks(HASHES_PER_PAGE)) {
             let insert = sqlx::query(
                 "INSERT INTO chunk_hashes (version, page, hashes) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",

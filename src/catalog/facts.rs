@@ -4,6 +4,8 @@
 //! into a journal afterwards. In PostgreSQL, whoever changes the facts of names that he has locked
 //! shares one further lock, which whoever changes facts by their journal takes for himself.
 
+use std::ops::RangeInclusive;
+
 use sqlx::Row;
 use sqlx::any::AnyRow;
 
@@ -30,7 +32,7 @@ pub struct KnownFact {
     pub is_trusted: bool,
 }
 
-/// SQL for the sequences of the blobs that may hold a copy of a version, although no leftover says so.
+/// SQL for the sequences of the blobs that may hold a copy of a version, although neither a leftover nor their name says so.
 macro_rules! unlisted {
     ($aggregate:literal) => {
         concat!(
@@ -67,7 +69,7 @@ impl Catalog {
             if current.first().map_or(0, |known| known.fact.sequence) != seen {
                 return change.commit(None).await;
             }
-            let journals = change.state_facts(vec![fact], &[]).await?;
+            let journals = change.state_facts(vec![fact]).await?;
             let retired = change.release(&journals, keep_until).await?;
             change.commit(Some(retired)).await
         })
@@ -78,6 +80,15 @@ impl Catalog {
     pub async fn facts_in(&self, journal: Option<Version>, limit: usize) -> Result<Vec<KnownFact>> {
         let select = sqlx::query("SELECT * FROM facts WHERE journal = $1 ORDER BY key LIMIT $2");
         self.fetch(select.bind(name_of(journal)).bind(limit as i64)).await?.iter().map(known).collect()
+    }
+
+    /// The span of the sequences of the facts that are in no journal yet, if there are any.
+    pub async fn unwritten_facts(&self) -> Result<Option<RangeInclusive<u64>>> {
+        let select = sqlx::query(
+            "SELECT MIN(sequence) AS first, MAX(sequence) AS last FROM facts WHERE journal = '' GROUP BY journal",
+        );
+        let Some(row) = self.fetch(select).await?.pop() else { return Ok(None) };
+        Ok(Some(number(&row, "first")?..=number(&row, "last")?))
     }
 
     /// Makes a journal the home of its facts, as far as they are still as they were read. Returns the
@@ -131,7 +142,8 @@ impl Catalog {
                     $before,
                     "SELECT key FROM facts AS f WHERE ",
                     $selection,
-                    " AND NOT EXISTS (SELECT 1 FROM leftovers WHERE key = f.key) AND sequence <= COALESCE(",
+                    " AND NOT EXISTS (SELECT 1 FROM leftovers WHERE key = f.key)
+                     AND NOT EXISTS (SELECT 1 FROM blobs WHERE version = f.key) AND sequence <= COALESCE(",
                     unlisted!("MIN"),
                     ", sequence) LIMIT $1",
                     $after
@@ -198,37 +210,23 @@ impl Change<'_> {
         self.fetch(select.bind(list_of(keys))).await?.iter().map(known).collect()
     }
 
-    /// Records new facts, whose sequences are the least that they may get. Each of the versions that
-    /// have `ended` gets a tombstone if it had a fact. Returns the journals that may now be unused.
-    pub(super) async fn state_facts(
-        &mut self,
-        mut facts: Vec<Fact>,
-        ended: &[Version],
-    ) -> Result<Vec<Version>> {
-        let keys = Vec::from_iter(
-            facts.iter().map(|fact| fact.key.clone()).chain(ended.iter().map(Version::to_string)),
-        );
-        if keys.is_empty() {
+    /// Records new facts, whose sequences are the least that they may get. Returns the journals that may now be unused.
+    pub(super) async fn state_facts(&mut self, mut facts: Vec<Fact>) -> Result<Vec<Version>> {
+        if facts.is_empty() {
             return Ok(Vec::new());
         }
         self.share_facts().await?;
         facts.sort_by(|first, second| first.key.cmp(&second.key));
         facts.dedup_by(|first, second| first.key == second.key);
-        let (before, mut tombstones) = (self.take_facts(&keys).await?, Vec::new());
+        let before = self.take_facts(&Vec::from_iter(facts.iter().map(|fact| fact.key.clone()))).await?;
         for KnownFact { fact: old, .. } in &before {
-            match facts.binary_search_by(|fact| fact.key.cmp(&old.key)) {
-                Ok(index) => facts[index].sequence = facts[index].sequence.max(old.sequence + 1),
-                Err(_) => {
-                    tombstones.push(Fact { key: old.key.clone(), sequence: old.sequence + 1, value: None })
-                }
+            if let Ok(index) = facts.binary_search_by(|fact| fact.key.cmp(&old.key)) {
+                facts[index].sequence = facts[index].sequence.max(old.sequence + 1);
             }
         }
-        facts.extend(tombstones);
-        if !facts.is_empty() {
-            let floor = self.after_unlisted().await?;
-            facts.iter_mut().for_each(|fact| fact.sequence = fact.sequence.max(floor));
-            self.insert_facts(&facts, None, true).await?;
-        }
+        let floor = self.after_unlisted().await?;
+        facts.iter_mut().for_each(|fact| fact.sequence = fact.sequence.max(floor));
+        self.insert_facts(&facts, None, true).await?;
         Ok(before.iter().filter_map(|known| known.journal).collect())
     }
 

@@ -383,7 +383,9 @@ impl Ledger<'_> {
     /// Ends those that the catalog does not use, whether it knows of them yet or not.
     async fn end_null_versions(&mut self, id: &MessageId, sequence: u64) -> Result<()> {
         self.supersede(id);
-        self.retired.extend(self.change.retire_strays(id).await?);
+        let strays = self.change.retire_strays(id).await?;
+        self.change.bury_absent(&strays, sequence).await?;
+        self.retired.extend(strays);
         self.change.remember_deletion(id, sequence).await
     }
 

@@ -1,7 +1,7 @@
 //! The versions that one change adds and removes. They are gathered in memory and written together,
 //! so that a pack of a thousand members takes as few statements as one message.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::mem::take;
 
 use serde_json::json;
@@ -14,7 +14,7 @@ use super::gate::{Denial, Terms};
 use super::leftovers::Leftover;
 use super::messages::{Entry, Head, MessageVersion, Standing};
 use super::profiles::NewProfiles;
-use super::rows::{list_of, parsed, to_json, with_list};
+use super::rows::{list_of, number, parsed, to_json, with_list};
 use super::usage::{Gains, OpenBucket};
 use crate::attributes::Moment;
 use crate::blob::pack::Fact;
@@ -201,7 +201,7 @@ impl<'a> Ledger<'a> {
                 *bytes += sign * head.size as i64;
             }
         }
-        let Removal { ended, mut released, displaced } = self.delete_removed().await?;
+        let Removal { mut released, displaced } = self.delete_removed().await?;
         let Pending { added, demoted, unsettled, superseded, .. } = &mut self.pending;
         let (added, demoted, unsettled, superseded) =
             (take(added), take(demoted), take(unsettled), take(superseded));
@@ -223,7 +223,7 @@ impl<'a> Ledger<'a> {
             self.change.supersede_strays(&superseded).await?;
         }
         self.change.add_leftovers(take(&mut self.pending.leftovers)).await?;
-        released.extend(self.change.state_facts(take(&mut self.pending.facts), &ended).await?);
+        released.extend(self.change.state_facts(take(&mut self.pending.facts)).await?);
         self.retired.extend(self.change.release(&released, self.terms.keep_until).await?);
         self.change.set_aside(&displaced, StrayReason::Superseded).await
     }
@@ -245,25 +245,25 @@ impl<'a> Ledger<'a> {
         let delete = with_list!(
             self.change,
             "DELETE FROM extents WHERE version IN (SELECT value ->> 0 FROM",
-            ") RETURNING version, blob"
+            ") RETURNING version, number, blob"
         );
-        let mut blobs: HashMap<MessageVersion, Vec<Version>> = HashMap::new();
+        let mut blobs: HashMap<MessageVersion, BTreeMap<u64, Version>> = HashMap::new();
         for row in self.change.fetch(delete.bind(&versions)).await? {
-            blobs.entry(parsed(&row, "version")?).or_default().push(parsed(&row, "blob")?);
+            let own = blobs.entry(parsed(&row, "version")?).or_default();
+            own.insert(number(&row, "number")?, parsed(&row, "blob")?);
         }
         for (head, fate) in removed {
             let (version, blobs) = (head.version.0, blobs.remove(&head.version).unwrap_or_default());
-            if let Some(&pack) = blobs.first().filter(|_| head.is_packed()) {
+            // Only the last blob says whose they all are.
+            if let Some(&last) = blobs.values().last().filter(|&&last| last != version) {
                 let claims = (fate == Fate::Displaced).then(|| head.id.clone());
-                self.leave(Leftover { claims, ..Leftover::of_version(pack, version, head.size) });
+                self.leave(Leftover { claims, ..Leftover::of_version(last, version, head.size) });
             }
-            // The shards of a null version with a blob of its own go at once, which is its tombstone.
-            let is_ended = fate == Fate::Ended || fate == Fate::Displaced && head.is_marker;
-            if is_ended && (head.is_packed() || head.attributes.kept) {
+            if fate == Fate::Ended || fate == Fate::Displaced && head.is_marker {
                 self.bury(version, head.sequence);
             }
-            removal.ended.extend(is_ended.then_some(version));
-            if fate == Fate::Ended { &mut removal.released } else { &mut removal.displaced }.extend(blobs);
+            let unused = if fate == Fate::Ended { &mut removal.released } else { &mut removal.displaced };
+            unused.extend(blobs.into_values());
         }
         Ok(removal)
     }
@@ -364,7 +364,6 @@ impl<'a> Ledger<'a> {
 /// What the removed versions leave behind.
 #[derive(Default)]
 struct Removal {
-    ended: Vec<Version>,
     /// Blobs to retire, and blobs to set aside, if nothing else uses them.
     released: Vec<Version>,
     displaced: Vec<Version>,

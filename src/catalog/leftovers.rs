@@ -1,6 +1,7 @@
-//! The copies of versions and facts that lie unused in a shared blob, until that is rewritten.
+//! The copies of versions and facts that lie unused in a shared blob or in a successor, until that is gone.
 //!
-//! They tell the compactor what a blob wastes, and keep the tombstones that a rebuild would need.
+//! They tell the compactor what a blob wastes, and keep the tombstones that a rebuild would need. A
+//! version's first blob needs none, since it bears the version's name.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +12,7 @@ use super::error::Result;
 use super::retired::id_hash;
 use super::rows::{all_parsed, list_of, to_json, with_list};
 use crate::blob::pack::{Fact, Member};
+use crate::blob::{Manifest, Role};
 use crate::device::Version;
 use crate::id::MessageId;
 
@@ -36,6 +38,14 @@ impl Leftover {
         Self { claims, ..Self::of_version(pack, member.version, member.size) }
     }
 
+    /// A copy of a message's last blob under another name. There is none of any other blob.
+    pub fn of_successor(successor: Version, of: &Manifest) -> Option<Self> {
+        let is_last = matches!(of.role, None | Some(Role::Index { .. }));
+        let claims = (!of.attributes.kept).then(|| of.id.clone());
+        (is_last && successor != of.origin())
+            .then(|| Self { claims, ..Self::of_version(successor, of.origin(), of.size) })
+    }
+
     pub fn of_fact(journal: Version, fact: &Fact) -> Self {
         // A tombstone must not be what keeps itself.
         let key = if fact.value.is_some() { fact.key.clone() } else { String::new() };
@@ -49,7 +59,7 @@ impl Leftover {
 }
 
 impl Catalog {
-    /// Records what a pack or a journal holds, if it is a stray, and that some of its members have ended.
+    /// Records what a blob holds, if it is a stray, and that some of its members have ended.
     pub async fn note_contents(
         &self,
         stray: Version,

@@ -2,7 +2,7 @@
 
 use super::blobs::blob_entry;
 use super::profiles::NewProfiles;
-use super::{BlobEntry, BlobState, Catalog, NewBlob, Result, StrayReason};
+use super::{BlobEntry, BlobState, Catalog, Leftover, NewBlob, Result, StrayReason};
 use crate::blob::{Manifest, Role};
 use crate::device::Version;
 
@@ -22,7 +22,13 @@ impl Catalog {
             "INSERT INTO blobs (version, state, message, sequence, keep_until) VALUES ($1, 'writing', $2, $3, $4)",
         );
         let insert = insert.bind(version.to_string()).bind(of.id.as_str()).bind(of.sequence() as i64);
-        self.execute(insert.bind(keep_until)).await.map(drop)
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            change.execute(insert.bind(keep_until)).await?;
+            change.add_leftovers(Vec::from_iter(Leftover::of_successor(version, of))).await?;
+            change.commit(()).await
+        })
+        .await
     }
 
     /// Points all that refers to `old` at `new`, unless either has changed its state meanwhile.
@@ -71,6 +77,7 @@ impl Catalog {
                 .bind(user.version.to_string());
                 change.execute(update).await?;
             }
+            change.add_leftovers(Vec::from_iter(Leftover::of_successor(old, &before.manifest))).await?;
             match succession {
                 Succession::Written { keep_until } => _ = change.release(&[old], keep_until).await?,
                 Succession::Found(_) => change.set_aside(&[old], StrayReason::Superseded).await?,

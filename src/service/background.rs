@@ -114,8 +114,7 @@ impl Background {
             Ok(())
         });
         self.repeat(&mut set, "writing facts to the devices", async |crew| {
-            sleep(POLL).await;
-            crew.uploads.write_facts().await
+            crew.uploads.write_lasting_facts(POLL).await
         });
         self.repeat(&mut set, "compacting", async |crew| {
             sleep(SHORTEST_WALK_REST).await;

@@ -132,7 +132,7 @@ fn a_superseded_version_does_not_expire_if_the_current_one_has_vanished() {
         server.call("GET /v1/admin/unaccounted").ok()["versions"][0]["reason"].take()
     });
     server.kill();
-    Database::of(&server).run("DELETE FROM collected");
+    Database::of(&server).run("DELETE FROM collected; DELETE FROM facts");
     old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
     server.restart();
     assert_eq!(reason(&server), "superseded");

@@ -140,3 +140,35 @@ fn a_rebuild_waits_for_a_missing_key_and_corrects_what_it_was_told_to_guess() {
     assert_eq!(server.rebuild()["restored"], 1);
     server.assert_holds("m", b"sealed");
 }
+
+#[test]
+fn what_was_deleted_under_a_reader_comes_back_with_no_rebuild() {
+    let mut server = Server::start(&[]);
+    // It is too large for the buffers of a connection, so a reader who takes nothing keeps its shards.
+    let message = random_bytes(24 << 20, 1);
+    server.put("moved", message.clone());
+    server.settings.push(("PARITY".into(), "4".into()));
+    server.restart();
+    assert!(server.run(&["migrate"]).1.contains("Moved 1 blob"));
+    server.put("deleted", message.clone());
+    server.put("replaced", message);
+    let ids = ["deleted", "moved", "replaced"];
+    let mut readers = ids.map(|id| server.begin(&format!("GET /v1/messages/{id}"), ""));
+    readers.iter_mut().for_each(|reader| assert_eq!(status_on(reader), 200));
+
+    server.put("replaced", "new");
+    for id in ids {
+        assert_eq!(server.call(&format!("DELETE /v1/messages/{id}")).status, 204);
+    }
+    let unwritten = || Database::of(&server).run("SELECT key FROM facts WHERE journal = ''");
+    eventually("the deletions reach the devices", || unwritten().is_empty().then_some(()));
+    for _ in 0..2 {
+        server.remove_catalog();
+        assert_eq!(server.rebuild()["restored"], 0);
+        assert_eq!(server.unaccounted(), ids.map(|id| format!("{id} superseded")));
+        server.compact();
+    }
+    assert_eq!(server.run(&["unaccounted", "purge", "--all"]).0, 0);
+    server.compact();
+    assert_eq!(server.files(), Vec::<PathBuf>::new());
+}

@@ -198,6 +198,8 @@ impl World {
             .keys()
             .for_each(|id| assert_eq!(self.server.call(&format!("DELETE /v1/messages/{id}")).status, 204));
         self.server.restart();
+        // It clears away the records of the deletions that devices had missed.
+        self.server.compact();
         assert_eq!(self.server.files(), [] as [PathBuf; 0]);
     }
 }

@@ -86,6 +86,8 @@ impl Accounting {
     ) -> Result<Option<(Head, Option<Amendment>)>> {
         let catalog = &self.blobs.catalog;
         let known = catalog.fact(&head.version.to_string()).await?;
+        // A stray's tombstone may name a part, which lives on in its successor.
+        let known = known.filter(|_| !matches!(blob.role, Some(Role::Part { .. })));
         let fact = known.filter(|known| known.is_trusted || blob.key.is_none()).map(|known| known.fact);
         let amendment = fact.as_ref().and_then(|fact| fact.amendment());
         let head = head.amended(amendment.clone());

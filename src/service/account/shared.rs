@@ -25,7 +25,10 @@ impl Accounting {
     pub(super) async fn note_contents(&self, found: &FoundBlob) -> Result<()> {
         let (catalog, manifest, mut ended) = (&self.blobs.catalog, &found.blob.entry.manifest, Vec::new());
         let contents = match &found.contents {
-            Contents::Own => return Ok(()),
+            Contents::Own => match Leftover::of_successor(manifest.version, manifest) {
+                Some(copy) => vec![copy],
+                None => return Ok(()),
+            },
             Contents::Facts(facts) => {
                 facts.iter().map(|fact| Leftover::of_fact(manifest.version, fact)).collect()
             }

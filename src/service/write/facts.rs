@@ -1,6 +1,7 @@
 //! Changing what is known of a version or of the store, and getting that onto the devices.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Uploads;
 use super::repack::Rewritten;
@@ -59,6 +60,19 @@ impl Uploads {
     pub(in crate::service) async fn try_to_write_facts(&self) {
         if let Err(error) = self.write_facts().await {
             tracing::warn!(%error, "a change is only in the catalog so far, and will go to the devices later");
+        }
+    }
+
+    /// Writes the facts if one of them outlasts a pause. Most tombstones do not, since their shards go at once.
+    pub(in crate::service) async fn write_lasting_facts(&self, pause: Duration) -> Result<()> {
+        let catalog = &self.blobs.catalog;
+        let before = catalog.unwritten_facts().await?;
+        tokio::time::sleep(pause).await;
+        let Some(before) = before else { return Ok(()) };
+        catalog.drop_tombstones(true, 0).await?;
+        match catalog.unwritten_facts().await? {
+            Some(left) if left.start() <= before.end() => self.write_facts().await,
+            _ => Ok(()),
         }
     }
 

@@ -47,6 +47,16 @@ fn a_deletion_outlives_the_catalog_wherever_its_compaction_is_cut_off() {
 }
 
 #[test]
+fn a_deletion_outlives_every_catalog_while_a_reader_keeps_its_shards() {
+    let mut world = world_after(&[Start, PUT, BeginReading { id: 0 }, Delete { id: 0 }, Background]);
+    for _ in 0..2 {
+        [LoseCatalog, Rebuild, Start, Background, Compact].into_iter().for_each(|next| world.run(next));
+        assert_eq!(world.readings[0], Reading::Absent);
+    }
+    world.settle_and_check_for_leaks();
+}
+
+#[test]
 fn an_interrupted_first_start_is_finished_by_the_next() {
     at_every_step(&[], (Start, Mishap::Kill), |world| world.run(Start));
 }

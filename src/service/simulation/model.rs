@@ -151,9 +151,9 @@ impl Promise {
         self.forget(remnants);
     }
 
-    /// **Weaker:** only the catalog records a deletion until all shards are gone, so without it a
-    /// version comes back that a crash or an absent device kept from being collected. And a rebuild
-    /// prefers such a version, if it is sealed, to a later one that is not.
+    /// **Weaker:** only the catalog records a deletion until its shards are gone or its tombstone is
+    /// written, so without it such a version comes back. And a rebuild prefers it, if it is sealed,
+    /// to a later one that is not.
     fn forget(&mut self, remnants: &[Remnant]) {
         let (may_be_deleted, may_be_unsealed) =
             (self.latest.contains(&Reading::Absent), !self.latest.is_disjoint(&self.unsealed));

@@ -26,8 +26,17 @@ pub fn run(seed: u64) -> World {
         if operation == Operation::Compact && world.random.random_bool(0.5) {
             (0..IDS).for_each(|id| world.run(Operation::Pack { id }));
         }
+        // A tombstone matters only if the shards stay, and counts only once it is written.
+        let read = match operation {
+            Operation::Delete { id } if world.random.random_bool(0.5) => Some(Operation::BeginReading { id }),
+            _ => None,
+        };
+        read.into_iter().for_each(|read| world.run(read));
         let plan = draw_plan(&mut world, operation, usual_steps(operation));
         world.run_with(operation, plan);
+        if read.is_some() && world.store.is_running() {
+            world.run(Operation::Background);
+        }
     }
     world.crash(Mishap::PowerCut);
     world.settle_and_check_for_leaks();
@@ -75,8 +84,9 @@ fn draw_operation(world: &mut World, theme: Theme, packed_share: f64) -> Operati
             (BadPut { id }, 1),
             (Compact, 6 * packs),
             (Delete { id }, 5),
+            (BeginReading { id }, 3 * catalog),
             (Repair { id }, 2 * devices),
-            (Background, 1 + 3 * packs),
+            (Background, 4),
             (Heal, 4 * devices),
             (OutlastGrace, 2),
             (Purge, 1),
@@ -103,6 +113,7 @@ fn usual_steps(operation: Operation) -> usize {
         Operation::Delete { .. } | Operation::Repair { .. } | Operation::Purge => 3 * DEVICES + 1,
         Operation::LoseCatalog
         | Operation::RollBack
+        | Operation::BeginReading { .. }
         | Operation::StepClock { .. }
         | Operation::Harm { .. } => 0,
     }

@@ -38,6 +38,8 @@ static EMPTY_CATALOG: LazyLock<Backup> = LazyLock::new(|| {
 
 pub struct Store {
     pub machine: Arc<Machine>,
+    /// The messages that slow clients are reading. They end with the process.
+    pub readers: Vec<Arc<OpenMessage>>,
     config: Config,
     catalogs: usize,
     process: Option<(Arc<Service>, Runtime)>,
@@ -76,8 +78,8 @@ impl Store {
             catalog_timeout: patience,
             ..Config::default()
         };
-        let mut store =
-            Self { machine: Arc::new(Machine::new(seed)), config, catalogs: 0, process: None, root };
+        let machine = Arc::new(Machine::new(seed));
+        let mut store = Self { machine, readers: Vec::new(), config, catalogs: 0, process: None, root };
         store.replace_catalog(None);
         if has_key {
             store.set_key();
@@ -143,6 +145,7 @@ impl Store {
     }
 
     pub fn stop(&mut self) {
+        self.readers.clear();
         if let Some((service, runtime)) = self.process.take() {
             runtime.block_on(service.background.stop());
         }

@@ -40,10 +40,10 @@ impl World {
     fn check_shown_as_unaccounted(&self, write: usize) {
         let listed = self.store.call(async |service| service.accounting.list(None).await).unwrap().versions;
         let is_listed = |version: &Version| listed.iter().any(|listed| listed.version == version.to_string());
-        let Write { versions, member, .. } = &self.writes[write];
-        let is_shown = match member {
-            None => versions.iter().all(is_listed),
-            Some(member) => versions.iter().chain(&member.perhaps_in).any(is_listed),
+        let Write { versions, is_packed, perhaps_in, .. } = &self.writes[write];
+        let is_shown = match is_packed {
+            false => versions.iter().all(is_listed),
+            true => versions.iter().chain(perhaps_in).any(is_listed),
         };
         assert!(
             is_shown || self.ignorance.of_devices,

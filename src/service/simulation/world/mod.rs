@@ -38,6 +38,10 @@ pub enum Operation {
     Delete {
         id: usize,
     },
+    /// A download that stalls, and so keeps the message's shards until a stop or a compaction.
+    BeginReading {
+        id: usize,
+    },
     Repair {
         id: usize,
     },
@@ -69,18 +73,14 @@ pub enum Harm {
     Rot,
 }
 
+#[derive(Default)]
 pub struct Write {
     pub id: usize,
     pub bytes: Vec<u8>,
     pub is_sealed: bool,
     /// The blobs that it was written as or has been read from.
     pub versions: Vec<Version>,
-    /// Only if it is packed.
-    pub member: Option<Member>,
-}
-
-#[derive(Default)]
-pub struct Member {
+    is_packed: bool,
     /// The blobs of the compactions that ran while it could be read, which may hold it too.
     perhaps_in: Vec<Version>,
     has_ended: bool,
@@ -177,19 +177,13 @@ impl World {
         let (id, change, is_unsealed) = match operation {
             Operation::Put { id, size, seal } => {
                 let bytes = (0..size).map(|_| self.random.random()).collect();
-                self.writes.push(Write { id, bytes, is_sealed: seal, versions: Vec::new(), member: None });
+                self.writes.push(Write { id, bytes, is_sealed: seal, ..Write::default() });
                 (id, Reading::Write(self.writes.len() - 1), !seal)
             }
             Operation::Pack { id } => {
                 let (bytes, is_sealed) =
                     (self.random.random::<[u8; 16]>().into(), self.store.config().key_file.is_some());
-                self.writes.push(Write {
-                    id,
-                    bytes,
-                    is_sealed,
-                    versions: Vec::new(),
-                    member: Some(Member::default()),
-                });
+                self.writes.push(Write { id, bytes, is_sealed, is_packed: true, ..Write::default() });
                 (id, Reading::Write(self.writes.len() - 1), !is_sealed)
             }
             Operation::Delete { id } => (id, Reading::Absent, false),
@@ -206,22 +200,23 @@ impl World {
             Operation::Put { id, .. } | Operation::Pack { id } => {
                 let write = self.writes.last_mut().expect("it was prepared");
                 machine.state().versions.clear();
-                let stored = match write.member {
-                    None => store.put(&message_id(id), &write.bytes, write.is_sealed, true),
-                    Some(_) => store.pack(&message_id(id), &write.bytes),
+                let stored = match write.is_packed {
+                    false => store.put(&message_id(id), &write.bytes, write.is_sealed, true),
+                    true => store.pack(&message_id(id), &write.bytes),
                 };
                 write.versions = machine.state().versions.clone();
                 stored?
             }
             Operation::Compact => {
+                store.readers.clear();
                 machine.state().versions.clear();
                 let report = store.call(async |service| service.mover.compact().await);
                 for (reading, promise) in self.readings.into_iter().zip(&mut self.promises) {
                     if let Reading::Write(write) = reading
-                        && let Some(member) = &mut self.writes[write].member
+                        && self.writes[write].is_packed
                         && !machine.state().versions.is_empty()
                     {
-                        member.perhaps_in.extend(&machine.state().versions);
+                        self.writes[write].perhaps_in.extend(&machine.state().versions);
                         promise.repack();
                     }
                 }
@@ -230,6 +225,10 @@ impl World {
             Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,
             Operation::Delete { id } => {
                 store.call(async |service| service.gate.delete(message_id(id), Default::default()).await)?
+            }
+            Operation::BeginReading { id } => {
+                let reader = store.call(async |service| service.index.open(&message_id(id)).await)?;
+                store.readers.push(reader);
             }
             Operation::Repair { id } => {
                 _ = store.call(async |service| service.checks.repair(message_id(id), false).await)?
@@ -307,17 +306,17 @@ impl World {
     }
 
     fn may_come_back(&self, write: usize) -> bool {
-        let Some(member) = &self.writes[write].member else { return self.has_trace_of(write) };
+        let Write { is_buried, perhaps_in, .. } = &self.writes[write];
         let has_trace = |&version: &Version| self.store.machine.state().disk.has_trace_of(version);
-        !member.is_buried && (self.has_trace_of(write) || member.perhaps_in.iter().any(has_trace))
+        !is_buried && (self.has_trace_of(write) || perhaps_in.iter().any(has_trace))
     }
 
-    /// Once the facts are written, no packed write that has ended may come back. After a compaction its bytes are gone.
-    fn bury_members(&mut self, is_purged: bool) {
+    /// Once the facts are written, no write that has ended may come back. After a compaction its bytes are gone.
+    fn bury_ended(&mut self, is_purged: bool) {
         let summary = self.store.call(async |service| service.accounting.summary().await).unwrap();
         for write in 0..self.writes.len() {
-            if let Some(member) = self.writes[write].member.as_mut().filter(|member| member.has_ended) {
-                member.is_buried = true;
+            if self.writes[write].has_ended {
+                self.writes[write].is_buried = true;
                 let is_excused = !is_purged || self.outage.is_some() || summary.unaccounted_versions > 0;
                 assert!(is_excused || !self.has_trace_of(write), "write {write} was not purged");
             }
@@ -336,7 +335,7 @@ impl World {
         let must_fail = match operation {
             Operation::BadPut { .. } => true,
             Operation::Start => self.lacks_catalog,
-            Operation::Delete { id } => self.readings[id] == Reading::Absent,
+            Operation::Delete { id } | Operation::BeginReading { id } => self.readings[id] == Reading::Absent,
             Operation::Repair { id } => !matches!(self.readings[id], Reading::Write(_)),
             _ => false,
         };
@@ -352,14 +351,12 @@ impl World {
         }
         match operation {
             Operation::Background | Operation::Heal | Operation::Compact if has_finished => {
-                self.bury_members(operation == Operation::Compact && !self.ignorance.of_devices)
+                self.bury_ended(operation == Operation::Compact && !self.ignorance.of_devices)
             }
             // The record of an end goes with the catalog, unless it has been written.
-            Operation::LoseCatalog | Operation::RollBack => self
-                .writes
-                .iter_mut()
-                .flat_map(|write| &mut write.member)
-                .for_each(|member| member.has_ended = false),
+            Operation::LoseCatalog | Operation::RollBack => {
+                self.writes.iter_mut().for_each(|write| write.has_ended = false)
+            }
             _ => {}
         }
         match operation {
@@ -384,8 +381,9 @@ impl World {
     fn acknowledge(&mut self, id: usize, change: Reading, was_disturbed: bool) {
         self.promises[id].acknowledge(change, self.ignorance);
         if let Reading::Write(displaced) = self.readings[id] {
-            let member = self.writes[displaced].member.as_mut().map(|member| member.has_ended = true);
-            let is_excused = was_disturbed || self.outage.is_some() || member.is_some();
+            self.writes[displaced].has_ended = true;
+            let may_stay = self.writes[displaced].is_packed || !self.store.readers.is_empty();
+            let is_excused = was_disturbed || self.outage.is_some() || may_stay;
             assert!(is_excused || !self.has_trace_of(displaced), "write {displaced} is not gone for good");
         }
     }

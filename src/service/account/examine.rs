@@ -19,6 +19,15 @@ pub(super) struct Found {
     pub is_conclusive: bool,
 }
 
+/// How sure it must be that a blob is gone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Absence {
+    /// The devices that are away could not make up for what the others lack.
+    Certain,
+    /// That, or no device that answers has a shard. It is enough for preferring a copy of the same bytes.
+    AsFarAsSeen,
+}
+
 impl Accounting {
     /// Looks at a blob that nobody is writing, and that had this state or no row, and records it as a stray.
     /// There is no finding if it has no shards, is known to be retired, or has changed its state meanwhile.
@@ -120,7 +129,7 @@ impl Accounting {
             && let Some(twin) = self.live_blobs_beside(manifest).await?.remove(&manifest.origin())
         {
             // Either a move was cut off, or the catalog has lost one that went on to delete the twin.
-            return Ok(if self.is_gone(&twin).await? { Unknown } else { Superseded });
+            return Ok(if self.is_gone(&twin, Absence::AsFarAsSeen).await? { Unknown } else { Superseded });
         }
         let otherwise = match earlier {
             Some(Superseded) => Superseded,
@@ -148,7 +157,7 @@ impl Accounting {
         Ok(match rival {
             _ if catalog.entry(head.version).await?.is_some() => Superseded,
             // Only a commit that the catalog has lost could have let the null version's shards go.
-            Some(rival) if self.has_vanished(&rival).await? => Unknown,
+            Some(rival) if self.has_vanished(&rival, Absence::Certain).await? => Unknown,
             Some(rival)
                 if Rank::of_current(&rival, manifest.key.is_some()) >= Rank::new(manifest, head.sequence) =>
             {
@@ -159,9 +168,9 @@ impl Accounting {
     }
 
     /// Whether a version cannot be read because its shards are absent, not merely away.
-    pub(super) async fn has_vanished(&self, version: &Entry) -> Result<bool> {
+    pub(super) async fn has_vanished(&self, version: &Entry, absence: Absence) -> Result<bool> {
         for blob in version.extents.iter().map(|extent| &extent.blob) {
-            if !matches!(blob.manifest.role, Some(Role::Index { .. })) && self.is_gone(blob).await? {
+            if !matches!(blob.manifest.role, Some(Role::Index { .. })) && self.is_gone(blob, absence).await? {
                 return Ok(true);
             }
         }
@@ -169,8 +178,8 @@ impl Accounting {
     }
 
     /// A blob that was replaced and collected meanwhile does not count.
-    pub(super) async fn is_gone(&self, blob: &BlobEntry) -> Result<bool> {
-        Ok(self.lacks_shards(blob).await?
+    pub(super) async fn is_gone(&self, blob: &BlobEntry, absence: Absence) -> Result<bool> {
+        Ok(self.lacks_shards(blob, absence).await?
             && self.blobs.catalog.blob(blob.version()).await?.is_some_and(|row| row.entry.is_some()))
     }
 
@@ -188,9 +197,13 @@ impl Accounting {
         Ok(blobs.into_iter().map(|blob| (blob.manifest.origin(), blob)).collect())
     }
 
-    async fn lacks_shards(&self, blob: &BlobEntry) -> Result<bool> {
+    async fn lacks_shards(&self, blob: &BlobEntry, absence: Absence) -> Result<bool> {
         let manifest = blob.manifest.clone();
         let attendance = self.blobs.look_for(&manifest, (0..manifest.devices.len()).collect()).await?;
+        let is_unseen = attendance.absent.with(attendance.unanswered).len() == manifest.devices.len();
+        if absence == Absence::AsFarAsSeen && is_unseen && !attendance.absent.is_empty() {
+            return Ok(true);
+        }
         // A device that does not answer is taken to have its shard, unless it is on record as lacking it.
         let absent = attendance.absent.with(attendance.unanswered.within(blob.damage.missing));
         blocking(move || Ok(Blob::new(manifest, &Keys::default())?.is_hopeless_without(absent))).await?

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::Accounting;
 use super::evidence::FoundBlob;
-use super::examine::Rank;
+use super::examine::{Absence, Rank};
 use super::survey::{ALL_VERSIONS, versions_below};
 use crate::blob::{Manifest, Role, TrailerError};
 use crate::catalog::{
@@ -150,7 +150,7 @@ impl Accounting {
         self.take_back_moves(id, rebuilt).await?;
         let current = catalog.get_version(id, Which::Null).await?;
         let has_vanished = match &current {
-            Some(current) => self.has_vanished(current).await?,
+            Some(current) => self.has_vanished(current, Absence::Certain).await?,
             None => false,
         };
         // Whether the current version has vanished may show only when all devices are back.
@@ -259,7 +259,7 @@ impl Accounting {
                 && let manifest = &blob.entry.manifest
                 && let Some(twin) = self.live_blobs_beside(manifest).await?.remove(&manifest.origin())
                 && Rank::may_replace(manifest, &twin.manifest)
-                && self.is_gone(&twin).await?
+                && self.is_gone(&twin, Absence::AsFarAsSeen).await?
             {
                 rebuilt.restored +=
                     u64::from(catalog.succeed(twin.version(), &blob, Succession::Found(stray.reason)).await?);

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::Accounting;
 use super::evidence::{Contents, FoundBlob};
-use super::examine::Rank;
+use super::examine::{Absence, Rank};
 use super::rebuild::Rebuilt;
 use crate::blob::Manifest;
 use crate::blob::pack::{Fact, Member};
@@ -62,7 +62,7 @@ impl Accounting {
                     [only]
                         if is_same
                             && Rank::may_replace(pack, &only.blob.manifest)
-                            && self.has_vanished_once(&twin, &mut vanished).await? =>
+                            && self.has_vanished_once(&twin, Absence::AsFarAsSeen, &mut vanished).await? =>
                     {
                         (Claim::InPlaceOf(only.blob.version()), true)
                     }
@@ -75,7 +75,9 @@ impl Accounting {
                     catalog.get_version(&head.id, Which::Null).await?
                 };
                 let (wins, mends) = match &null {
-                    Some(null) if self.has_vanished_once(null, &mut vanished).await? => (true, true),
+                    Some(null) if self.has_vanished_once(null, Absence::Certain, &mut vanished).await? => {
+                        (true, true)
+                    }
                     Some(null) => (Rank::new(pack, head.sequence).beats(null), false),
                     None => (true, false),
                 };
@@ -94,15 +96,20 @@ impl Accounting {
     }
 
     /// Many members share a blob, so each blob is looked for once.
-    async fn has_vanished_once(&self, version: &Entry, known: &mut HashMap<Version, bool>) -> Result<bool> {
+    async fn has_vanished_once(
+        &self,
+        version: &Entry,
+        absence: Absence,
+        known: &mut HashMap<(Version, Absence), bool>,
+    ) -> Result<bool> {
         let Some(first) = version.extents.first().map(|extent| extent.blob.version()) else {
             return Ok(false);
         };
-        if let Some(&has_vanished) = known.get(&first) {
+        if let Some(&has_vanished) = known.get(&(first, absence)) {
             return Ok(has_vanished);
         }
-        let has_vanished = self.has_vanished(version).await?;
-        known.insert(first, has_vanished);
+        let has_vanished = self.has_vanished(version, absence).await?;
+        known.insert((first, absence), has_vanished);
         Ok(has_vanished)
     }
 

@@ -57,6 +57,15 @@ fn a_deletion_outlives_every_catalog_while_a_reader_keeps_its_shards() {
 }
 
 #[test]
+fn a_lost_move_is_taken_back_although_an_absent_device_might_have_the_old_blob() {
+    let mut world = world_after(&[Start, PUT]);
+    world.run_with(Migrate, Plan { mishap: None, backup: Some(0) });
+    let unmount = Harm { device: 0, harm: world::Harm::Unmount };
+    [unmount, RollBack, Rebuild, Start].into_iter().for_each(|next| world.run(next));
+    assert_eq!(world.readings[0], Reading::Write(0));
+}
+
+#[test]
 fn an_interrupted_first_start_is_finished_by_the_next() {
     at_every_step(&[], (Start, Mishap::Kill), |world| world.run(Start));
 }

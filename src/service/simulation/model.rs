@@ -128,8 +128,8 @@ impl Promise {
         self.lag_of_backup = if has_open_attempt { Lag::Misled } else { self.lag };
     }
 
-    /// A backup from before a compaction lists the packs that it replaced, and so is behind.
-    pub fn repack(&mut self) {
+    /// A backup from before a compaction or a migration lists the blobs that it replaced, and so is behind.
+    pub fn move_blob(&mut self) {
         self.lag_of_backup = self.lag_of_backup.max(Lag::Behind);
     }
 

@@ -83,6 +83,7 @@ fn draw_operation(world: &mut World, theme: Theme, packed_share: f64) -> Operati
             (put, 16),
             (BadPut { id }, 1),
             (Compact, 6 * packs),
+            (Migrate, 4),
             (Delete { id }, 5),
             (BeginReading { id }, 3 * catalog),
             (Repair { id }, 2 * devices),
@@ -107,7 +108,7 @@ const FIRST_START_STEPS: usize = 8 * DEVICES;
 fn usual_steps(operation: Operation) -> usize {
     match operation {
         Operation::Put { .. } | Operation::Pack { .. } => 11 * DEVICES,
-        Operation::Compact => 20 * DEVICES,
+        Operation::Compact | Operation::Migrate => 20 * DEVICES,
         Operation::BadPut { .. } | Operation::Heal | Operation::OutlastGrace => 7 * DEVICES,
         Operation::Start | Operation::Rebuild | Operation::Recover | Operation::Background => 5 * DEVICES,
         Operation::Delete { .. } | Operation::Repair { .. } | Operation::Purge => 3 * DEVICES + 1,

@@ -41,7 +41,7 @@ impl World {
         let listed = self.store.call(async |service| service.accounting.list(None).await).unwrap().versions;
         let is_listed = |version: &Version| listed.iter().any(|listed| listed.version == version.to_string());
         let Write { versions, is_packed, perhaps_in, .. } = &self.writes[write];
-        let is_shown = match is_packed {
+        let is_shown = match *is_packed || !perhaps_in.is_empty() {
             false => versions.iter().all(is_listed),
             true => versions.iter().chain(perhaps_in).any(is_listed),
         };

@@ -31,6 +31,8 @@ pub enum Operation {
         id: usize,
     },
     Compact,
+    /// Moves every blob to the store's code, and seals it if there is a key.
+    Migrate,
     /// An upload that contradicts its digest.
     BadPut {
         id: usize,
@@ -77,11 +79,12 @@ pub enum Harm {
 pub struct Write {
     pub id: usize,
     pub bytes: Vec<u8>,
+    /// Whether any copy of it may be.
     pub is_sealed: bool,
     /// The blobs that it was written as or has been read from.
     pub versions: Vec<Version>,
     is_packed: bool,
-    /// The blobs of the compactions that ran while it could be read, which may hold it too.
+    /// The blobs of the compactions and migrations that ran while it could be read, which may hold it too.
     perhaps_in: Vec<Version>,
     has_ended: bool,
     /// Whether the record of its end has had the time to reach the devices.
@@ -211,15 +214,13 @@ impl World {
                 store.readers.clear();
                 machine.state().versions.clear();
                 let report = store.call(async |service| service.mover.compact().await);
-                for (reading, promise) in self.readings.into_iter().zip(&mut self.promises) {
-                    if let Reading::Write(write) = reading
-                        && self.writes[write].is_packed
-                        && !machine.state().versions.is_empty()
-                    {
-                        self.writes[write].perhaps_in.extend(&machine.state().versions);
-                        promise.repack();
-                    }
-                }
+                self.note_copies(|write| write.is_packed);
+                report?;
+            }
+            Operation::Migrate => {
+                machine.state().versions.clear();
+                let report = store.call(async |service| service.mover.migrate(true, false).await);
+                self.note_copies(|_| true);
                 report?;
             }
             Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,
@@ -276,6 +277,21 @@ impl World {
             },
         }
         Ok(())
+    }
+
+    /// The blobs that were just begun may hold the readable writes that `may_move`.
+    fn note_copies(&mut self, may_move: fn(&Write) -> bool) {
+        let blobs = self.store.machine.state().versions.clone();
+        for (reading, promise) in self.readings.into_iter().zip(&mut self.promises) {
+            let Reading::Write(write) = reading else { continue };
+            if let Some(write) =
+                self.writes.get_mut(write).filter(|write| may_move(write) && !blobs.is_empty())
+            {
+                write.perhaps_in.extend(&blobs);
+                write.is_sealed |= self.store.config().key_file.is_some();
+                promise.move_blob();
+            }
+        }
     }
 
     /// The service is not told, and finds out in the course of its next calls.
@@ -384,7 +400,9 @@ impl World {
             self.writes[displaced].has_ended = true;
             let may_stay = self.writes[displaced].is_packed || !self.store.readers.is_empty();
             let is_excused = was_disturbed || self.outage.is_some() || may_stay;
-            assert!(is_excused || !self.has_trace_of(displaced), "write {displaced} is not gone for good");
+            let is_left =
+                self.blobs[id].is_some_and(|blob| self.store.machine.state().disk.has_trace_of(blob));
+            assert!(is_excused || !is_left, "write {displaced} is not gone for good");
         }
     }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use anyhow::Context;
 
 use super::account::{Accounting, MissingKeys, Rebuilt};
-use super::blocking;
 use super::meters::progress::Progress;
 use super::startup::{Foundation, MARKED_KEY, STORE_KEY};
 use crate::config::Config;
@@ -39,9 +38,6 @@ async fn rebuild(
     let is_ours = catalog.settings().await?.get(STORE_KEY).is_none_or(|own| own == store);
     anyhow::ensure!(is_ours, "the catalog belongs to another store; move it away first");
     foundation.devices.belong_to(store);
-    // A device that cannot sync is failing, which is no reason to leave the store without a catalog.
-    let devices = foundation.devices.clone();
-    _ = blocking(move || devices.flush(0..devices.count())).await?;
 
     let (blobs, collector) = foundation.blobs_and_collector();
     blobs.follow_duties().await?;

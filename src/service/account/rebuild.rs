@@ -21,7 +21,7 @@ use crate::catalog::{
 use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::meters::progress::Progress;
-use crate::service::{Result, ServiceError};
+use crate::service::{Result, ServiceError, blocking};
 
 /// A running front end commits within this time of its last shard, or else counts as stalled.
 const COMMIT_PATIENCE: Duration = Duration::from_secs(3);
@@ -72,6 +72,10 @@ impl Accounting {
         let catalog = &self.blobs.catalog;
         progress.expect(2 * ALL_VERSIONS);
         let survey = self.survey_all(true, progress).await?;
+        // A writer may have died before it synced what the survey saw. A device that cannot sync is
+        // failing, which is no reason to leave the store without a catalog.
+        let devices = self.blobs.devices.clone();
+        _ = blocking(move || devices.flush(0..devices.count())).await?;
         let has_strays = async |reason| {
             Ok::<_, ServiceError>(catalog.count_strays().await?.iter().any(|count| count.reason == reason))
         };

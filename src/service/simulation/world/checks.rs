@@ -1,6 +1,7 @@
 //! Comparing what the store shows, and what lies on its devices, with the model.
 
 use super::{Harm, IDS, Operation, World, Write, message_id};
+use crate::catalog::StrayReason;
 use crate::device::Version;
 use crate::service::ServiceError;
 use crate::service::simulation::disk::{file_names, shard_name};
@@ -97,6 +98,15 @@ impl World {
         }
         if summary(self).unaccounted_versions > 0 {
             self.run(Operation::OutlastGrace);
+        }
+        // A stray whose last trailer has rotted never expires, since nothing shows what it was.
+        if self.has_rotted {
+            self.store.call(async |service| {
+                let strays = service.accounting.list(None).await.unwrap().versions;
+                for stray in strays.iter().filter(|stray| stray.reason == StrayReason::Unreadable) {
+                    service.accounting.purge(stray.version.parse().ok()).await.unwrap();
+                }
+            });
         }
         self.run(Operation::Compact);
 

@@ -104,6 +104,7 @@ pub struct World {
     pub outage: Option<(usize, Harm)>,
     /// Whether every message has all its shards, so that a device can be harmed within the tolerance.
     pub is_whole: bool,
+    has_rotted: bool,
     pub lacks_catalog: bool,
     ignorance: Ignorance,
     /// Each operation so far, and how it went.
@@ -129,6 +130,7 @@ impl World {
             blobs: [None; IDS],
             outage: None,
             is_whole: true,
+            has_rotted: false,
             lacks_catalog: false,
             ignorance: Ignorance { of_devices: true, of_time: false },
             story: Vec::new(),
@@ -306,6 +308,7 @@ impl World {
             Harm::Rot => shards.iter().for_each(|path| machine.state().disk.rot(path, &mut self.random)),
         }
         self.outage = matches!(harm, Harm::Unmount | Harm::Wipe).then_some((device, harm));
+        self.has_rotted |= harm == Harm::Rot;
         self.is_whole = false;
     }
 

@@ -78,6 +78,11 @@ impl Promise {
         self.lag != Lag::None
     }
 
+    /// Whether a backup may list it although it was deleted. A small one can then be read from too few shards to heal it.
+    pub fn may_be_a_ruin(&self) -> bool {
+        self.excused.contains(&Reading::Unreadable)
+    }
+
     /// The write that the message must be, at the latest after a rebuild, if there is just one.
     pub fn certain_write(&self) -> Option<usize> {
         match Vec::from_iter(self.latest.union(&self.excused))[..] {

@@ -59,9 +59,13 @@ impl World {
 
     pub(super) fn check_healed(&self) {
         let shards = self.store.machine.state().disk.shards();
-        for name in self.current_shards() {
-            let sound = shards.iter().filter(|(path, is_sound)| *is_sound && path.ends_with(&name));
-            assert_eq!(sound.count(), DEVICES, "{name} was not healed");
+        for (blob, promise) in self.blobs.iter().zip(&self.promises) {
+            let Some(name) = blob.map(shard_name) else { continue };
+            let sound = shards.iter().filter(|(path, is_sound)| *is_sound && path.ends_with(&name)).count();
+            assert!(
+                sound == DEVICES || sound == 1 && promise.may_be_a_ruin(),
+                "{name} has {sound} sound shards"
+            );
         }
     }
 
@@ -84,7 +88,9 @@ impl World {
             [Operation::Rebuild, Operation::Start].into_iter().for_each(|next| self.run(next));
         }
         for id in 0..IDS {
-            if self.readings[id] == Reading::Unreadable {
+            if self.readings[id] != Reading::Absent && self.promises[id].may_be_a_ruin()
+                || self.readings[id] == Reading::Unreadable
+            {
                 self.run(Operation::Delete { id });
             }
         }

@@ -15,6 +15,22 @@ impl Server {
         let is_its = |path: &PathBuf| blobs.iter().any(|blob| path.ends_with(format!("{blob}.shard")));
         Remnants::of(self.files().into_iter().filter(is_its))
     }
+
+    /// Leaves the stopped server with the shards of one write, whose commit never came.
+    fn cut_off_a_write(&mut self) {
+        self.put("cut", "off");
+        self.kill();
+        Database::of(self).run(
+            "DELETE FROM extents; DELETE FROM messages; UPDATE blobs SET state = 'writing', manifest = ''",
+        );
+    }
+
+    fn restart_and_find(&mut self, unaccounted: &[&str]) {
+        self.restart();
+        eventually(&format!("{unaccounted:?} is listed"), || {
+            (self.unaccounted() == unaccounted).then_some(())
+        });
+    }
 }
 
 impl Remnants {
@@ -67,18 +83,52 @@ fn disks_restored_from_before_a_deletion_bring_nothing_back() {
 #[test]
 fn late_shards_of_a_write_that_was_cut_off_do_not_put_the_catalog_behind() {
     let mut server = Server::start(&[]);
-    server.put("cut", "off");
-    server.kill();
-    Database::of(&server)
-        .run("DELETE FROM extents; DELETE FROM messages; UPDATE blobs SET state = 'writing', manifest = ''");
+    server.cut_off_a_write();
     let late = Remnants::take(server.files().into_iter().skip(3));
-    server.restart();
-    eventually("it is noticed", || (server.unaccounted() == ["cut incomplete"]).then_some(()));
+    server.restart_and_find(&["cut incomplete"]);
     late.put_back();
-    server.restart();
-    eventually("it is judged again", || (server.unaccounted() != ["cut incomplete"]).then_some(()));
-    assert_eq!(server.unaccounted(), ["cut unacknowledged"]);
+    server.restart_and_find(&["cut unacknowledged"]);
     assert_eq!(server.call("GET /v1/status").ok()["catalog_behind"], false);
+}
+
+#[test]
+fn a_write_that_was_cut_off_is_known_again_after_it_could_not_be_read() {
+    let mut server = Server::start(&[]);
+    server.cut_off_a_write();
+    let whole = Remnants::of(server.files());
+    server.files().iter().for_each(|path| edit(path, |bytes| bytes.truncate(bytes.len() - 100)));
+    server.restart_and_find(&["cut unreadable"]);
+    whole.put_back();
+    server.restart_and_find(&["cut unacknowledged"]);
+}
+
+#[test]
+fn a_write_that_was_cut_off_is_remembered_after_its_last_shard_has_gone() {
+    let mut server = Server::start(&[]);
+    server.cut_off_a_write();
+    server.restart_and_find(&["cut unacknowledged"]);
+    let snapshot = Remnants::take(server.files());
+    server.restart_and_find(&[]);
+    snapshot.put_back();
+    server.restart();
+    eventually("its shards are collected", || snapshot.are_gone().then_some(()));
+    assert_eq!(server.call("GET /v1/status").ok()["catalog_behind"], false);
+}
+
+#[test]
+fn a_lost_write_outlasts_a_time_without_shards() {
+    let mut server = Server::start(&[]);
+    server.put("lost", "write");
+    server.kill();
+    Database::of(&server).run("DELETE FROM extents; DELETE FROM messages; DELETE FROM blobs");
+    let most = Remnants::take(server.files().into_iter().skip(3));
+    server.restart_and_find(&["lost incomplete"]);
+    let rest = Remnants::take(server.files());
+    server.restart_and_find(&[]);
+    [most, rest].iter().for_each(Remnants::put_back);
+    server.restart_and_find(&["lost unknown"]);
+    server.rebuild();
+    server.assert_holds("lost", b"write");
 }
 
 #[test]

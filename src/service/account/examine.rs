@@ -43,7 +43,9 @@ impl Accounting {
         let evidence = self.evidence(version).await?;
         let Some(stored_bytes) = evidence.stored_bytes else {
             match before.filter(|_| evidence.all_answered) {
-                Some(BlobState::Stray(reason)) => catalog.forget_stray(version, reason).await?,
+                Some(BlobState::Stray(reason)) if self.may_be_a_lost_write(version, reason).await? => {
+                    catalog.forget_stray(version, reason).await?
+                }
                 // A device may yet store a shard of it late, so it is remembered.
                 Some(state) => self.retire(version, Some(state)).await?,
                 None => {}
@@ -105,6 +107,17 @@ impl Accounting {
         Ok((!has_ended).then_some((head, amendment)))
     }
 
+    /// Whether a stray, were all its shards there, could prove that the catalog is behind.
+    async fn may_be_a_lost_write(&self, version: Version, reason: StrayReason) -> Result<bool> {
+        Ok(match reason {
+            StrayReason::Unknown => true,
+            StrayReason::Unacknowledged | StrayReason::Superseded => false,
+            StrayReason::Incomplete | StrayReason::Unreadable => {
+                !self.blobs.catalog.was_announced(version).await?
+            }
+        })
+    }
+
     async fn retire(&self, version: Version, before: Option<BlobState>) -> Result<()> {
         match before {
             Some(state) => self.blobs.catalog.retire(version, state).await?,
@@ -133,9 +146,9 @@ impl Accounting {
         }
         let otherwise = match earlier {
             Some(Superseded) => Superseded,
-            _ if before == Some(BlobState::Writing) || earlier == Some(Unacknowledged) => Unacknowledged,
-            // A write that was cut off, and whose other shards have come late.
-            Some(Incomplete) if self.blobs.catalog.was_announced(manifest.version).await? => Unacknowledged,
+            None if before == Some(BlobState::Writing) => Unacknowledged,
+            // A write that was cut off stays one, also if it could not be read at first.
+            Some(reason) if !self.may_be_a_lost_write(manifest.version, reason).await? => Unacknowledged,
             _ => Unknown,
         };
         if let Contents::Members(members) = contents

@@ -81,7 +81,7 @@ impl Record {
     }
 
     fn answered(&self, name: usize, began: usize, act: Act) {
-        self.calls[name].borrow_mut().push(Call { act, began, ended: Some(self.now()) });
+        self.calls[name].borrow_mut().push(Call { act, began, ended: self.now(), is_answered: true });
     }
 
     /// Bytes that nobody else sends.
@@ -105,7 +105,12 @@ impl Record {
             // These are refusals, which must never take effect.
             (Err(ServiceError::PreconditionFailed | ServiceError::Busy(_)), _) => {}
             (Err(_), _) => {
-                self.calls[name].borrow_mut().push(Call { act, began, ended: None });
+                self.calls[name].borrow_mut().push(Call {
+                    act,
+                    began,
+                    ended: self.time.get(),
+                    is_answered: false,
+                });
                 return answer;
             }
         }

@@ -22,8 +22,9 @@ pub enum Act {
 pub struct Call {
     pub act: Act,
     pub began: usize,
+    pub ended: usize,
     /// Without an answer, it may take effect at any later time, or never.
-    pub ended: Option<usize>,
+    pub is_answered: bool,
 }
 
 impl Act {
@@ -37,13 +38,28 @@ impl Act {
     }
 }
 
+/// **Weaker:** only the catalog knows which of two overlapping writes met its condition. Once it is
+/// lost, a rebuild may take the one that was cut off before it could be refused.
+pub fn lose_catalog(calls: &mut [Call]) {
+    let is_acknowledged = |call: &Call| call.is_answered && matches!(call.act, Act::Set { .. });
+    let winners = Vec::from_iter(calls.iter().copied().filter(is_acknowledged));
+    for call in calls.iter_mut().filter(|call| !call.is_answered) {
+        if let Act::Set { only_from, .. } = &mut call.act
+            && winners.iter().any(|winner| winner.began < call.ended && call.began < winner.ended)
+        {
+            *only_from = None;
+        }
+    }
+}
+
 /// Wing and Gong's search, which visits each pair of calls made and value reached once.
 pub fn is_linearizable(calls: &[Call]) -> bool {
     assert!(calls.len() <= u128::BITS as usize);
     let (mut stack, mut visited) = (vec![(0u128, None)], HashSet::new());
     while let Some((done, value)) = stack.pop() {
         let open = || calls.iter().enumerate().filter(|(index, _)| done >> index & 1 == 0);
-        let Some(first_end) = open().filter_map(|(_, call)| call.ended).min() else { return true };
+        let ends = open().filter(|(_, call)| call.is_answered).map(|(_, call)| call.ended);
+        let Some(first_end) = ends.min() else { return true };
         let next = open().filter(|(_, call)| call.began < first_end);
         let states = next.filter_map(|(index, call)| Some((done | 1 << index, call.act.apply(value)?)));
         stack.extend(states.filter(|state| visited.insert(*state)));
@@ -51,18 +67,51 @@ pub fn is_linearizable(calls: &[Call]) -> bool {
     false
 }
 
-#[test]
-fn only_histories_with_an_order_pass() {
-    let set = |to| Act::Set { to: Some(to), only_from: None };
-    let create = |to| Act::Set { to: Some(to), only_from: Some(None) };
-    let check = |calls: &[(Act, usize, Option<usize>)]| {
-        is_linearizable(
-            &calls.iter().map(|&(act, began, ended)| Call { act, began, ended }).collect::<Vec<_>>(),
-        )
-    };
-    assert!(check(&[(set(1), 0, Some(3)), (set(2), 1, Some(2)), (Act::Saw(Some(1)), 4, Some(5))]));
-    assert!(!check(&[(set(1), 0, Some(1)), (set(2), 2, Some(3)), (Act::Saw(Some(1)), 4, Some(5))]));
-    assert!(check(&[(set(1), 0, None), (set(2), 2, Some(3)), (Act::Saw(Some(1)), 4, Some(5))]));
-    assert!(!check(&[(create(1), 0, Some(3)), (create(2), 1, Some(2))]));
-    assert!(!check(&[(set(1), 0, Some(1)), (Act::Removed, 2, Some(3)), (Act::Saw(Some(1)), 4, Some(5))]));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn set(to: usize) -> Act {
+        Act::Set { to: Some(to), only_from: None }
+    }
+
+    fn create(to: usize) -> Act {
+        Act::Set { to: Some(to), only_from: Some(None) }
+    }
+
+    fn saw(write: usize) -> Act {
+        Act::Saw(Some(write))
+    }
+
+    fn answered(act: Act, began: usize, ended: usize) -> Call {
+        Call { act, began, ended, is_answered: true }
+    }
+
+    fn cut_off(act: Act, began: usize, ended: usize) -> Call {
+        Call { act, began, ended, is_answered: false }
+    }
+
+    #[test]
+    fn only_histories_with_an_order_pass() {
+        let last = answered(saw(1), 4, 5);
+        assert!(is_linearizable(&[answered(set(1), 0, 3), answered(set(2), 1, 2), last]));
+        assert!(!is_linearizable(&[answered(set(1), 0, 1), answered(set(2), 2, 3), last]));
+        assert!(is_linearizable(&[cut_off(set(1), 0, 1), answered(set(2), 2, 3), last]));
+        assert!(!is_linearizable(&[answered(create(1), 0, 3), answered(create(2), 1, 2)]));
+        assert!(!is_linearizable(&[answered(set(1), 0, 1), answered(Act::Removed, 2, 3), last]));
+    }
+
+    #[test]
+    fn a_lost_catalog_excuses_only_a_write_that_overlapped_and_got_no_answer() {
+        let is_excused = |loser| {
+            let mut calls = [answered(create(1), 2, 4), loser, answered(saw(2), 8, 9)];
+            assert!(!is_linearizable(&calls));
+            lose_catalog(&mut calls);
+            is_linearizable(&calls)
+        };
+        assert!(is_excused(cut_off(create(2), 3, 5)));
+        assert!(!is_excused(answered(create(2), 3, 5)));
+        assert!(!is_excused(cut_off(create(2), 0, 1)));
+        assert!(!is_excused(cut_off(create(2), 5, 6)));
+    }
 }

@@ -177,6 +177,7 @@ impl Traffic {
                 machine.state().disk.past_shards.clear();
                 self.snapshot.clear();
                 self.record.uploads.take();
+                self.record.calls.iter().for_each(|calls| history::lose_catalog(&mut calls.borrow_mut()));
                 self.store.replace_catalog(None);
                 self.store.rebuild().and_then(|()| self.store.start()).unwrap();
             }

@@ -108,12 +108,15 @@ impl Change<'_> {
             .map(drop)
     }
 
-    /// The unused null versions of these names, which from now on claim them no more.
+    /// The unused null versions of these names, which from now on claim them no more. Those with a tombstone
+    /// are left out, since a second one would retire the journal that has the first.
     pub(super) async fn end_claims(&mut self, ids: &[MessageId]) -> Result<Vec<Version>> {
         let update = with_list!(
             self,
             "UPDATE leftovers SET id_hash = '' WHERE id_hash <> '' AND id_hash IN (SELECT value ->> 0 FROM",
-            ") AND NOT EXISTS (SELECT 1 FROM messages WHERE version = leftovers.key) RETURNING key"
+            ") AND NOT EXISTS (SELECT 1 FROM messages WHERE version = leftovers.key)
+             AND NOT EXISTS (SELECT 1 FROM facts WHERE facts.key = leftovers.key AND facts.value = '' AND trusted = 1)
+             RETURNING key"
         );
         all_parsed(&self.fetch(update.bind(list_of(&Vec::from_iter(ids.iter().map(id_hash))))).await?, "key")
     }

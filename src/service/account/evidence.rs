@@ -7,7 +7,7 @@ use crate::blob::pack::{Fact, Member, parse_directory, parse_journal};
 use crate::blob::{
     self, Blob, Care, Goal, Role, ShardSet, Source, Trailer, TrailerError, read_range, read_trailer,
 };
-use crate::catalog::{BlobEntry, Damage, NewBlob};
+use crate::catalog::{BlobEntry, Damage, NewBlob, Stray, StrayReason};
 use crate::code::Codeword;
 use crate::device::{Version, Work};
 use crate::service::blobs::Blobs;
@@ -38,7 +38,14 @@ pub(super) enum Contents {
 impl Accounting {
     pub(super) async fn evidence(&self, version: Version) -> Result<Evidence> {
         let blobs = self.blobs.clone();
-        blocking(move || Evidence::gather(&blobs, version)).await
+        blocking(move || Evidence::gather(&blobs, version, false)).await
+    }
+
+    /// Nothing heals a write that was cut off, so it must prove readable before it displaces a version.
+    pub(super) async fn evidence_to_restore(&self, stray: &Stray) -> Result<Evidence> {
+        let (blobs, version) = (self.blobs.clone(), stray.version);
+        let may_have_rotted = stray.reason == StrayReason::Unacknowledged;
+        blocking(move || Evidence::gather(&blobs, version, may_have_rotted)).await
     }
 }
 
@@ -47,7 +54,7 @@ impl Evidence {
         self.blob.ok().filter(|found| found.is_complete).map(|found| found.blob)
     }
 
-    fn gather(blobs: &Blobs, version: Version) -> Self {
+    fn gather(blobs: &Blobs, version: Version, may_have_rotted: bool) -> Self {
         let Blobs { devices, keys, .. } = blobs;
         let numbers = devices.in_use();
         let sizes = devices
@@ -73,7 +80,9 @@ impl Evidence {
                 _ => 0..0,
             };
             // The tolerance is that of the worst shards to lose, so beyond it only trying can tell.
-            let (is_complete, contents) = match read(blobs, blob, &found, listed, !is_sure)? {
+            let is_part = matches!(blob.manifest.role, Some(Role::Part { .. }));
+            let tries_all = !is_sure || may_have_rotted && !is_part;
+            let (is_complete, contents) = match read(blobs, blob, &found, listed, tries_all)? {
                 Ok(list) => (true, Contents::parse(&found, &list)?),
                 Err(awaited) => {
                     all_answered &= awaited.is_empty();

@@ -169,7 +169,8 @@ impl Accounting {
                 StrayReason::Superseded => has_vanished && !stray.is_kept,
                 StrayReason::Incomplete | StrayReason::Unreadable => false,
             };
-            if is_eligible && let Some(blob) = self.evidence(stray.version).await?.into_complete() {
+            if is_eligible && let Some(FoundBlob { blob, .. }) = self.read_to_restore(&stray, rebuilt).await?
+            {
                 match blob.entry.manifest.role {
                     Some(Role::Part { .. }) => {
                         let manifest = &blob.entry.manifest;
@@ -248,8 +249,24 @@ impl Accounting {
         Ok(count)
     }
 
+    /// A stray that can be read. Any other is reported, unless it has been passed over anyway.
+    pub(super) async fn read_to_restore(
+        &self,
+        stray: &Stray,
+        rebuilt: &mut Rebuilt,
+    ) -> Result<Option<FoundBlob>> {
+        let found = self.evidence_to_restore(stray).await?.blob.ok().filter(|found| found.is_complete);
+        if found.is_none() && stray.reason != StrayReason::Superseded {
+            rebuilt.skip(format!(
+                "version {}: its shards are too damaged, or their devices are away",
+                stray.version
+            ));
+        }
+        Ok(found)
+    }
+
     /// Where the catalog has lost a move, the successor takes the place of the blob that was deleted for it.
-    async fn take_back_moves(&self, id: &MessageId, rebuilt: &mut Rebuilt) -> Result<()> {
+    pub(super) async fn take_back_moves(&self, id: &MessageId, rebuilt: &mut Rebuilt) -> Result<()> {
         let catalog = &self.blobs.catalog;
         // With a new catalog there is nothing to take the place of, so no shard need be read for this.
         let next_id = id.successor();

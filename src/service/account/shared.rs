@@ -114,13 +114,19 @@ impl Accounting {
     }
 
     /// The journals come first, so that nothing which has ended is taken back even for a moment.
+    /// Packs that were passed over come last, since a version that seems to have vanished may only have moved.
     pub(super) async fn restore_shared(&self, rebuilt: &mut Rebuilt) -> Result<()> {
         let catalog = &self.blobs.catalog;
-        for kind in [MessageId::journal(), MessageId::pack()] {
+        let turns = [(MessageId::journal(), false), (MessageId::pack(), false), (MessageId::pack(), true)];
+        for (kind, were_passed_over) in turns {
+            let has_turn = |stray: &&Stray| {
+                stray.id.as_ref() == Some(&kind)
+                    && (stray.reason == StrayReason::Superseded) == were_passed_over
+            };
             let mut after = None;
             while let page @ [.., last] = &catalog.strays(after).await?[..] {
                 after = Some(last.version);
-                for stray in page.iter().filter(|stray| stray.id.as_ref() == Some(&kind)) {
+                for stray in page.iter().filter(has_turn) {
                     self.restore_one(stray, rebuilt).await?;
                 }
             }
@@ -141,27 +147,28 @@ impl Accounting {
             StrayReason::Superseded => true,
             StrayReason::Incomplete | StrayReason::Unreadable => return Ok(()),
         };
-        let Ok(FoundBlob { blob, contents, is_complete: true }) = self.evidence(stray.version).await?.blob
-        else {
-            rebuilt.skip(format!("version {}: it could be read a moment ago; run this again", stray.version));
+        let Some(FoundBlob { blob, contents, .. }) = self.read_to_restore(stray, rebuilt).await? else {
             return Ok(());
         };
         let (catalog, manifest) = (&self.blobs.catalog, &blob.entry.manifest);
         let is_trusted = manifest.key.is_some() || self.blobs.keys.newest().is_none();
         let taken = match contents {
             Contents::Members(members) => {
+                for member in members.iter().filter(|_| was_passed_over) {
+                    self.take_back_moves(&member.id, rebuilt).await?;
+                }
                 let claims = self.claims(manifest, &members, was_passed_over).await?;
                 let taken = catalog.restore_pack((&blob, stray.reason), &members, &claims.each).await?;
                 rebuilt.restored += taken.unwrap_or(0);
                 taken
             }
-            Contents::Facts(facts) if !was_passed_over => {
+            Contents::Facts(facts) => {
                 let facts = if is_trusted { facts } else { self.without_claims_on_sealed(facts).await? };
                 let news = catalog.restore_journal((&blob, stray.reason), &facts, is_trusted).await?;
                 rebuilt.facts += news.unwrap_or(0);
                 news
             }
-            _ => None,
+            Contents::Own => None,
         };
         rebuilt.unsealed += taken.filter(|_| !is_trusted).unwrap_or(0);
         if taken == Some(0) {

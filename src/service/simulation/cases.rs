@@ -66,6 +66,41 @@ fn a_lost_move_is_taken_back_although_an_absent_device_might_have_the_old_blob()
 }
 
 #[test]
+fn a_second_deletion_does_not_take_the_first_off_the_devices() {
+    let deleted = [Start, Pack { id: 0 }, BeginReading { id: 0 }, Delete { id: 0 }, Background];
+    let mut world = world_after(&deleted);
+    for second_deletion in [Delete { id: 0 }, Start] {
+        [LoseCatalog, Rebuild, Start, second_deletion].into_iter().for_each(|next| world.run(next));
+        assert_eq!(world.readings[0], Reading::Absent);
+    }
+}
+
+#[test]
+fn the_loser_of_a_rebuild_does_not_take_the_place_of_a_winner_that_has_moved() {
+    for (write, moves) in [(PUT, Migrate), (Pack { id: 0 }, Compact)] {
+        at_every_step(&[Start, Pack { id: 0 }], (write, Mishap::Kill), |world| {
+            [Rebuild, Start, Pack { id: 1 }].into_iter().for_each(|next| world.run(next));
+            let winner = world.readings[0];
+            world.run_with(moves, Plan { mishap: None, backup: Some(0) });
+            [RollBack, Rebuild, Start].into_iter().for_each(|next| world.run(next));
+            assert_eq!(world.readings[0], winner);
+        });
+    }
+}
+
+#[test]
+fn a_write_that_was_cut_off_and_has_rotted_displaces_nothing() {
+    at_every_step(&[Start, PUT], (Put { id: 0, size: 2000, seal: false }, Mishap::Kill), |world| {
+        world.run(Start);
+        for device in 0..3 {
+            [Heal, Harm { device, harm: world::Harm::Rot }].into_iter().for_each(|next| world.run(next));
+        }
+        [Rebuild, Start].into_iter().for_each(|next| world.run(next));
+        assert_ne!(world.readings[0], Reading::Unreadable);
+    });
+}
+
+#[test]
 fn an_interrupted_first_start_is_finished_by_the_next() {
     at_every_step(&[], (Start, Mishap::Kill), |world| world.run(Start));
 }

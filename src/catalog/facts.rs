@@ -58,8 +58,8 @@ impl Catalog {
         rows.first().map_or(Ok(0), |row| number(row, "sequence"))
     }
 
-    /// Sets a fact of the whole store if it still has the sequence `seen`, and returns the journals that this retires.
-    pub async fn set_fact(&self, fact: Fact, seen: u64, keep_until: i64) -> Result<Option<Vec<Version>>> {
+    /// Sets a fact of the whole store if it still has the sequence `seen`, and says whether it had.
+    pub async fn set_fact(&self, fact: Fact, seen: u64) -> Result<bool> {
         let store = MessageId::journal();
         let _changing = self.changing(&store);
         self.in_time(async {
@@ -67,11 +67,10 @@ impl Catalog {
             change.lock_names([&store]).await?;
             let current = change.facts_among(std::slice::from_ref(&fact.key)).await?;
             if current.first().map_or(0, |known| known.fact.sequence) != seen {
-                return change.commit(None).await;
+                return change.commit(false).await;
             }
-            let journals = change.state_facts(vec![fact]).await?;
-            let retired = change.release(&journals, keep_until).await?;
-            change.commit(Some(retired)).await
+            change.state_facts(vec![fact]).await?;
+            change.commit(true).await
         })
         .await
     }
@@ -125,6 +124,7 @@ impl Catalog {
                 .await?;
             let mut journals =
                 Vec::from_iter(facts.iter().filter_map(|known| known.journal).chain([version]));
+            journals.extend(change.former_journals(&moved).await?);
             journals.sort_unstable();
             journals.dedup();
             let retired = change.release(&journals, keep_until).await?;
@@ -274,6 +274,16 @@ impl Change<'_> {
             facts.iter().map(|fact| (&fact.key, fact.sequence, fact.value.as_deref().unwrap_or_default()));
         let insert = insert.bind(to_json(&Vec::from_iter(rows))).bind(name_of(journal));
         self.execute(insert.bind(i64::from(is_trusted))).await.map(drop)
+    }
+
+    /// The journals that have outdated copies of these facts.
+    async fn former_journals(&mut self, keys: &[String]) -> Result<Vec<Version>> {
+        let select = with_list!(
+            self,
+            "SELECT blob FROM leftovers WHERE key IN (SELECT listed.value ->> 0 FROM",
+            "AS listed) AND EXISTS (SELECT 1 FROM blobs WHERE version = leftovers.blob AND message = '..')"
+        );
+        all_parsed(&self.fetch(select.bind(list_of(keys))).await?, "blob")
     }
 
     /// A tombstone with this sequence or more stays for as long as those blobs do.

@@ -144,12 +144,14 @@ impl Change<'_> {
     }
 }
 
-/// SQL for a blob that nothing refers to.
+/// SQL for a blob that nothing refers to. A journal also stays until the facts that replace its own are in another.
 macro_rules! is_unused {
     () => {
         "NOT EXISTS (SELECT 1 FROM extents WHERE blob = blobs.version)
          AND NOT EXISTS (SELECT 1 FROM parts WHERE blob = blobs.version)
-         AND NOT EXISTS (SELECT 1 FROM facts WHERE journal = blobs.version)"
+         AND NOT EXISTS (SELECT 1 FROM facts WHERE journal = blobs.version)
+         AND NOT (blobs.message = '..' AND EXISTS (SELECT 1 FROM facts JOIN leftovers ON leftovers.key = facts.key
+             WHERE facts.journal = '' AND length(facts.value) > 0 AND leftovers.blob = blobs.version))"
     };
 }
 pub(super) use is_unused;

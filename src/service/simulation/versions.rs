@@ -135,15 +135,7 @@ impl State {
 }
 
 pub fn run(seed: u64) -> Versions {
-    let mut random = Random::seed_from_u64(seed);
-    let mut store = Store::new(random.random(), seed.is_multiple_of(3));
-    store.set_parity(Some(2));
-    store.start().unwrap();
-    let has_lock = random.random_bool(0.4);
-    store.call(async |service| service.buckets.create(bucket(), Metadata::new(), has_lock).await).unwrap();
-    let versioning = if has_lock { Versioning::Enabled } else { Versioning::Off };
-    let state = State { versions: Vec::new(), versioning, has_lock };
-    let mut schedule = Versions { store, random, state, backup: None, story: Vec::new(), crashes: 0 };
+    let mut schedule = Versions::new(seed);
     for number in 0..schedule.random.random_range(4..14) {
         let step = schedule.draw_step();
         schedule.take(step, number);
@@ -153,6 +145,20 @@ pub fn run(seed: u64) -> Versions {
 }
 
 impl Versions {
+    fn new(seed: u64) -> Self {
+        let mut random = Random::seed_from_u64(seed);
+        let mut store = Store::new(random.random(), seed.is_multiple_of(3));
+        store.set_parity(Some(2));
+        store.start().unwrap();
+        let has_lock = random.random_bool(0.4);
+        store
+            .call(async |service| service.buckets.create(bucket(), Metadata::new(), has_lock).await)
+            .unwrap();
+        let versioning = if has_lock { Versioning::Enabled } else { Versioning::Off };
+        let state = State { versions: Vec::new(), versioning, has_lock };
+        Self { store, random, state, backup: None, story: Vec::new(), crashes: 0 }
+    }
+
     fn draw_step(&mut self) -> Step {
         use Change::*;
         let (State { versions, versioning, has_lock }, random) = (&self.state, &mut self.random);
@@ -375,5 +381,26 @@ impl Drop for Versions {
         if std::thread::panicking() {
             eprintln!("{}", self.story.join("\n"));
         }
+    }
+}
+
+#[test]
+fn an_amendment_that_is_cut_off_leaves_the_one_before_it_on_the_devices() {
+    for step in 0.. {
+        let mut schedule = Versions::new(0);
+        let store = &mut schedule.store;
+        for change in [Change::Put { pack: true, retains: false }, Change::Tag(0)] {
+            store.call(async |service| ask(service, change, 1).await).unwrap();
+        }
+        store.machine.begin(Plan { mishap: Some((step, Mishap::Kill)), backup: None });
+        _ = store.call(async |service| ask(service, Change::Tag(0), 2).await);
+        if !store.machine.end() {
+            let blobs = store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
+            assert_eq!(blobs.len(), 3, "there is more than the bucket, the pack and one journal: {blobs:?}");
+            break;
+        }
+        store.replace_catalog(None);
+        store.rebuild().and_then(|()| store.start()).unwrap();
+        assert!(schedule.look().versions[0].tag.is_some(), "a kill at step {step} has lost both tags");
     }
 }

@@ -44,14 +44,12 @@ impl Uploads {
     ) -> Result<bool> {
         let uploads = self.clone();
         uncancellable(async move {
-            let terms = uploads.gate.terms();
-            let fact = Fact { key: key.into(), sequence: terms.floor, value: Some(value) };
-            let Some(retired) = uploads.blobs.catalog.set_fact(fact, seen, terms.keep_until).await? else {
-                return Ok(false);
-            };
-            uploads.try_to_write_facts().await;
-            uploads.collector.collect(&retired).await;
-            Ok(true)
+            let fact = Fact { key: key.into(), sequence: uploads.gate.terms().floor, value: Some(value) };
+            let is_set = uploads.blobs.catalog.set_fact(fact, seen).await?;
+            if is_set {
+                uploads.try_to_write_facts().await;
+            }
+            Ok(is_set)
         })
         .await
     }

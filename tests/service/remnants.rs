@@ -116,6 +116,21 @@ fn a_write_that_was_cut_off_is_remembered_after_its_last_shard_has_gone() {
 }
 
 #[test]
+fn a_rebuild_leaves_a_write_that_was_cut_off_and_has_rotted() {
+    let mut server = Server::start(&[]);
+    server.cut_off_a_write();
+    let rot_records = |bytes: &mut Vec<u8>| {
+        let trailer = bytes.windows(5).position(|start| start == br#"{"id""#).unwrap();
+        bytes[32..trailer].fill(0xa5);
+    };
+    server.files().iter().for_each(|path| edit(path, rot_records));
+    server.restart_and_find(&["cut unacknowledged"]);
+    let report = server.rebuild();
+    assert!(report["restored"] == 0 && report["skipped"].to_string().contains("too damaged"), "{report}");
+    assert_eq!(server.call("GET /v1/messages/cut").status, 404);
+}
+
+#[test]
 fn a_lost_write_outlasts_a_time_without_shards() {
     let mut server = Server::start(&[]);
     server.put("lost", "write");

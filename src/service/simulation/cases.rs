@@ -89,18 +89,6 @@ fn the_loser_of_a_rebuild_does_not_take_the_place_of_a_winner_that_has_moved() {
 }
 
 #[test]
-fn a_write_that_was_cut_off_and_has_rotted_displaces_nothing() {
-    at_every_step(&[Start, PUT], (Put { id: 0, size: 2000, seal: false }, Mishap::Kill), |world| {
-        world.run(Start);
-        for device in 0..3 {
-            [Heal, Harm { device, harm: world::Harm::Rot }].into_iter().for_each(|next| world.run(next));
-        }
-        [Rebuild, Start].into_iter().for_each(|next| world.run(next));
-        assert_ne!(world.readings[0], Reading::Unreadable);
-    });
-}
-
-#[test]
 fn an_interrupted_first_start_is_finished_by_the_next() {
     at_every_step(&[], (Start, Mishap::Kill), |world| world.run(Start));
 }

@@ -6,7 +6,6 @@ WORKDIR /build
 
 # The dependencies are built against an empty program, so that their layer outlives source changes.
 COPY Cargo.toml Cargo.lock ./
-COPY no-roots no-roots
 RUN mkdir -p src benches/peers tests/service \
     && echo 'fn main() {}' | tee src/main.rs tests/service/main.rs > benches/peers/main.rs \
     && touch src/lib.rs \

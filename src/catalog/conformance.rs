@@ -3,7 +3,7 @@
 use std::result::Result;
 
 use futures_util::future::join_all;
-use sqlx::{AnyConnection, AssertSqlSafe, Connection, Executor};
+use sqlx::{AssertSqlSafe, Connection, Executor};
 
 use super::*;
 use crate::blob::faults::{Amount, Injection};
@@ -276,18 +276,15 @@ async fn conforms(address: &CatalogAddress) {
 
 /// Fills the first schema with the rows of the format-1 fixture, and with a loose version of each kind.
 async fn migrates(address: &CatalogAddress, steps: migrations::Migrations) {
-    sqlx::any::install_default_drivers();
     let copy = tempfile::tempdir().unwrap();
     std::fs::copy(
         concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1/catalog.db"),
         copy.path().join("db"),
     )
     .unwrap();
-    let mut fixture =
-        AnyConnection::connect(&CatalogAddress::Sqlite(copy.path().join("db")).attempts().unwrap()[0])
-            .await
-            .unwrap();
-    let mut old = AnyConnection::connect(address.attempts().unwrap().last().unwrap()).await.unwrap();
+    let fixture = super::dial::Dialer::new(&CatalogAddress::Sqlite(copy.path().join("db"))).unwrap();
+    let mut fixture = fixture.dial().await.unwrap();
+    let mut old = super::dial::Dialer::new(address).unwrap().dial().await.unwrap();
     migrations::migrator(&steps[..1]).run(&mut old).await.unwrap();
     let select =
         sqlx::query_as("SELECT id, version, manifest, faults, size, stored_bytes FROM messages ORDER BY id");

@@ -1,32 +1,24 @@
 //! Opening a catalog.
 
-use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use sqlx::ConnectOptions;
-use sqlx::any::AnyConnectOptions;
 use tokio::time::timeout;
 
 use super::change::Writers;
+use super::dial::Dialer;
 use super::migrations::{self, migrator};
+use super::pool::Pool;
 use super::{Catalog, CatalogAddress, CatalogError, Result, Shared, vet};
 use crate::host::Host;
-
-use super::pool::Pool;
 
 impl Catalog {
     /// Checks the database, and brings its schema up to date.
     pub async fn open(address: &CatalogAddress, time_limit: Duration, host: Arc<dyn Host>) -> Result<Self> {
-        sqlx::any::install_default_drivers();
         let is_postgres = matches!(address, CatalogAddress::Postgres(_));
-        let mut attempts = Vec::new();
-        for url in address.attempts().map_err(CatalogError::Unfit)? {
-            attempts.push(AnyConnectOptions::from_str(&url)?.disable_statement_logging());
-        }
-        let pool =
-            |connections: usize| Pool::new(attempts.clone(), is_postgres, time_limit * 2 / 3, connections);
+        let dialer = Dialer::new(address)?;
+        let pool = |connections: usize| Pool::new(dialer.clone(), time_limit * 2 / 3, connections);
         let readers = pool(if is_postgres { 8 } else { 4 });
         let first = timeout(time_limit, readers.connect_once()).await;
         let mut first = first.map_err(|_| CatalogError::TimedOut(time_limit))??;

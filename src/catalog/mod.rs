@@ -15,6 +15,7 @@ mod clocks;
 #[cfg(test)]
 mod conformance;
 mod connect;
+mod dial;
 mod error;
 mod facts;
 mod gate;

@@ -6,12 +6,12 @@
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use sqlx::any::AnyConnectOptions;
 use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
 
-use super::{Result, postgres};
+use super::Result;
+use super::dial::Dialer;
 
 /// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
 const TRUSTED_IDLENESS: Duration = Duration::from_millis(200);
@@ -20,9 +20,7 @@ const CONNECT_RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
 pub(super) struct Pool {
-    /// There is at least one.
-    attempts: Vec<AnyConnectOptions>,
-    is_postgres: bool,
+    dialer: Dialer,
     /// How long a connection is tried for, which covers a quick restart of PostgreSQL.
     patience: Duration,
     turns: Semaphore,
@@ -48,13 +46,8 @@ impl Lent<'_> {
 }
 
 impl Pool {
-    pub fn new(
-        attempts: Vec<AnyConnectOptions>,
-        is_postgres: bool,
-        patience: Duration,
-        connections: usize,
-    ) -> Self {
-        Self { attempts, is_postgres, patience, turns: Semaphore::new(connections), idle: Mutex::default() }
+    pub fn new(dialer: Dialer, patience: Duration, connections: usize) -> Self {
+        Self { dialer, patience, turns: Semaphore::new(connections), idle: Mutex::default() }
     }
 
     pub fn keep(&self, connection: AnyConnection) {
@@ -62,14 +55,14 @@ impl Pool {
     }
 
     pub fn is_postgres(&self) -> bool {
-        self.is_postgres
+        matches!(self.dialer, Dialer::Postgres(_))
     }
 
     pub async fn lend(&self) -> Result<Lent<'_>> {
         let turn = self.turns.acquire().await.expect("the semaphore is never closed");
         let latest = self.idle.lock().pop();
         if let Some((mut connection, used)) = latest {
-            let is_trusted = !self.is_postgres || used.elapsed() < TRUSTED_IDLENESS;
+            let is_trusted = !self.is_postgres() || used.elapsed() < TRUSTED_IDLENESS;
             if is_trusted || matches!(timeout(PING_TIMEOUT, connection.ping()).await, Ok(Ok(()))) {
                 return Ok(Lent { pool: self, connection, _turn: turn });
             }
@@ -83,15 +76,17 @@ impl Pool {
         let started = Instant::now();
         loop {
             match self.connect_once().await {
-                Err(_) if self.is_postgres && started.elapsed() < self.patience => sleep(CONNECT_RETRY).await,
+                Err(_) if self.is_postgres() && started.elapsed() < self.patience => {
+                    sleep(CONNECT_RETRY).await
+                }
                 result => return result,
             }
         }
     }
 
     pub async fn connect_once(&self) -> Result<AnyConnection> {
-        let mut connection = self.dial().await?;
-        let setup = match self.is_postgres {
+        let mut connection = self.dialer.dial().await?;
+        let setup = match self.is_postgres() {
             true => "SET statement_timeout = '30s'; SET client_min_messages = warning".into(),
             false => format!(
                 "PRAGMA busy_timeout = {}; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL",
@@ -100,19 +95,6 @@ impl Pool {
         };
         connection.execute(sqlx::AssertSqlSafe(setup)).await?;
         Ok(connection)
-    }
-
-    async fn dial(&self) -> sqlx::Result<AnyConnection> {
-        let first = AnyConnection::connect_with(&self.attempts[0]).await;
-        let (Err(refusal), Some(other)) = (&first, self.attempts.get(1)) else { return first };
-        if !postgres::calls_for_another_attempt(refusal) {
-            return first;
-        }
-        // That the server has no TLS is the less telling of two failures.
-        match AnyConnection::connect_with(other).await {
-            Err(_) if !matches!(refusal, sqlx::Error::Tls(_)) => first,
-            second => second,
-        }
     }
 
     pub fn forget_idle(&self) {

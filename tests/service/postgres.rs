@@ -19,7 +19,7 @@ enum Link {
 use Link::*;
 
 /// A database on the server of `.ci/services`. Its certificate is for `localhost` and from `ca.crt`, and
-/// the users `only_tls` and `only_plain` may connect in no other way.
+/// the users `only_tls`, `only_plain` and `certified` may connect in no other way than their names say.
 struct Secured {
     database: Database,
     certificates: PathBuf,
@@ -30,7 +30,7 @@ impl Secured {
     fn new(test: &str) -> Option<Self> {
         let certificates = service("TANNERY_TEST_POSTGRES_CERTIFICATES", test)?.to_file_path().unwrap();
         let server = Server::stopped(&[("DEVICES", "4"), ("LOG", "trace")]);
-        for name in ["ca.crt", "other.crt"] {
+        for name in ["ca.crt", "other.crt", "certified.crt", "certified.key"] {
             fs::copy(certificates.join(name), server.root.path().join(name)).unwrap();
         }
         Some(Self { database: Database::postgres(test)?, certificates, server })
@@ -121,6 +121,53 @@ fn only_the_roots_that_are_given_are_trusted() {
         let cases = [("test@localhost?sslmode=require", link), ("test@localhost?sslmode=verify-full", link)];
         secured.assert_links(&[], &cases);
     }
+}
+
+#[test]
+fn a_client_certificate_is_offered_and_no_temporary_folder_is_needed() {
+    let Some(mut secured) = Secured::new("sslcert") else { return };
+    let cases = [
+        ("certified@localhost?sslmode=require&sslcert=certified.crt&sslkey=certified.key", Encrypted),
+        ("certified@localhost?sslmode=require&sslcert=certified.crt", Refused),
+        ("certified@localhost?sslmode=require", Refused),
+    ];
+    secured.assert_links(&["TMPDIR=/absent"], &cases);
+}
+
+/// The driver's TLS features bring a list of public roots, and `cargo package` drops a patch that empties it.
+#[test]
+fn the_program_has_no_roots_of_its_own_however_it_is_built() {
+    assert!(!include_str!("../../Cargo.lock").contains("\"webpki-roots\""));
+    assert!(!include_str!("../../Cargo.toml").contains("[patch"));
+}
+
+#[test]
+fn the_catalog_is_backed_up_through_every_url_that_the_server_takes() {
+    let Some(mut secured) = Secured::new("backups of PostgreSQL") else { return };
+    let roots = format!("PGSSLROOTCERT={}", fs::read_to_string(secured.certificates.join("ca.crt")).unwrap());
+    let cases: [(&str, &[&str]); 9] = [
+        ("test@localhost?statement-cache-capacity=5&options[work_mem]=8MB&unheard_of=1", &[]),
+        ("test@localhost?options=-c+work_mem%3D8MB&password=a%26b", &[]),
+        ("only_tls@localhost?ssl=true", &[]),
+        ("only_plain@localhost?ssl-mode=DISABLE", &["PGSSLMODE=require"]),
+        ("nobody@localhost?user=only_tls&ssl-mode=verify-full&ssl-ca=ca.crt", &[]),
+        ("only_tls@localhost?sslrootcert=system", &["SSL_CERT_FILE=ca.crt"]),
+        ("only_tls@localhost?sslmode=verify-full", &[&roots]),
+        ("only_tls@elsewhere.invalid?hostaddr=127.0.0.1&sslmode=verify-ca&sslrootcert=ca.crt", &[]),
+        ("certified@localhost?ssl-cert=certified.crt&ssl-key=certified.key", &["PGSERVICE=absent"]),
+    ];
+    let backup = secured.server.root.path().join("backup.sql");
+    for (target, variables) in cases {
+        assert_ne!(secured.connect(target, variables), Refused, "{target}");
+        let (code, _, complaint) = secured.server.run(&["backup-catalog", "backup.sql"]);
+        assert_eq!(code, 0, "{target}: {complaint}");
+        assert!(fs::read_to_string(&backup).unwrap().contains("CREATE TABLE public.messages"));
+        fs::remove_file(&backup).unwrap();
+    }
+    // What the server distrusts gets no password from a backup either.
+    assert_eq!(secured.connect("test@localhost?ssl=true&ssl-ca=other.crt", &[]), Refused);
+    let (code, _, complaint) = secured.server.run(&["backup-catalog", "backup.sql"]);
+    assert!(code == 1 && complaint.contains("certificate verify failed") && !backup.exists(), "{complaint}");
 }
 
 #[test]

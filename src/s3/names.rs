@@ -10,10 +10,15 @@ pub fn bucket_id(bucket: &str) -> S3Result<MessageId> {
     id.filter(|id| id.as_object() == Some((bucket, ""))).ok_or_else(|| s3_error!(InvalidBucketName))
 }
 
-pub fn object_id(bucket: &str, key: &str) -> S3Result<MessageId> {
-    if key.len() > MessageId::MAX_KEY_BYTES {
+pub fn check_key_length(bytes: usize) -> S3Result<()> {
+    if bytes > MessageId::MAX_KEY_BYTES {
         return Err(s3_error!(KeyTooLongError, "a key has at most {} bytes", MessageId::MAX_KEY_BYTES));
     }
+    Ok(())
+}
+
+pub fn object_id(bucket: &str, key: &str) -> S3Result<MessageId> {
+    check_key_length(key.len())?;
     let id = format!("{bucket}/{key}").parse::<MessageId>().ok();
     id.filter(|id| !key.is_empty() && id.as_object() == Some((bucket, key)))
         .ok_or_else(|| s3_error!(InvalidArgument, "a key cannot be empty, or contain a NUL"))

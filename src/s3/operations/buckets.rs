@@ -3,7 +3,7 @@
 use s3s::dto::*;
 use s3s::s3_error;
 
-use super::{Answer, Call, answer, owner};
+use super::{Answer, Call, answer, owner, tags};
 use crate::blob::Metadata;
 use crate::catalog::end_of_prefix;
 use crate::s3::metadata::timestamp;
@@ -21,9 +21,7 @@ const MAX_BUCKETS: usize = 10_000;
 /// Making a bucket that exists changes nothing and succeeds, as in S3's default region.
 pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBucketOutput> {
     let configuration = input.create_bucket_configuration.unwrap_or_default();
-    if configuration.bucket.is_some() || configuration.location.is_some() {
-        return Err(s3_error!(NotImplemented, "directory buckets are not supported"));
-    }
+    let tags = tags::of_new_bucket(&call.exchange)?;
     let region = configuration.location_constraint.as_ref().map_or("", |region| region.as_str());
     if region.len() > 63 || !region.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(s3_error!(
@@ -40,12 +38,18 @@ pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBu
     }
     let (id, has_lock) = (bucket_id(&input.bucket)?, input.object_lock_enabled_for_bucket == Some(true));
     let is_new = match call.exchange.caller.require(Right::Configure, &input.bucket, "") {
-        Ok(()) => call.service.buckets.create(id, metadata, has_lock).await?,
+        Ok(()) => call.service.buckets.create_tagged(id, metadata, has_lock, tags.clone()).await?,
         // Many tools make their bucket before each use.
         Err(denied) => call.bucket(&input.bucket).await.map(|_| false).map_err(|_| denied)?,
     };
-    if has_lock && !is_new && !call.find_bucket(&input.bucket).await?.head.attributes.settings().lock {
-        return Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket exists already, and has no object lock"));
+    if !is_new && (has_lock || !tags.is_empty()) {
+        let attributes = &call.find_bucket(&input.bucket).await?.head.attributes;
+        if has_lock && !attributes.settings().lock || !tags.is_empty() && tags != attributes.tags {
+            return Err(s3_error!(
+                BucketAlreadyOwnedByYou,
+                "the bucket exists already, without the object lock or the tags that were asked for"
+            ));
+        }
     }
     answer(CreateBucketOutput { location: Some(format!("/{}", input.bucket)) })
 }

@@ -8,6 +8,7 @@ use s3s::dto::{CompleteMultipartUploadInput, CompleteMultipartUploadOutput, Comp
 use s3s::{S3Result, s3_error};
 
 use super::{Answer, Call, answer, encryption, multipart, shown_version};
+use crate::attributes::Attributes;
 use crate::blob::Metadata;
 use crate::catalog::{Head, PendingUpload, StagedPart};
 use crate::s3::checksum::{self, ALGORITHM_FIELD, Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
@@ -60,6 +61,7 @@ async fn attempt(
 ) -> S3Result<Head> {
     let (uploads, refusal) = (&call.service.uploads, Refusal::default());
     let upload = multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?;
+    check_nothing_is_added(&call.attributes(&input.bucket).await?, &upload.attributes)?;
     let staged = uploads
         .parts(&upload, 0, MAX_PARTS as usize)
         .await?
@@ -82,6 +84,21 @@ async fn attempt(
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
     let completion = Completion { parts, metadata, condition };
     Ok(uploads.complete(upload, completion).await.map_err(|error| refusal.explain(error))?.entry.head)
+}
+
+/// Some clients repeat the tags and locks with which they began. Any others would be lost.
+fn check_nothing_is_added(asked: &Attributes, begun: &Attributes) -> S3Result<()> {
+    let period =
+        |attributes: &Attributes| attributes.retention.map(|retention| (retention.mode, retention.until));
+    let is_repeated = (asked.tags.is_empty() || asked.tags == begun.tags)
+        && (asked.retention.is_none() || period(asked) == period(begun))
+        && (asked.legal_hold != Some(true) || begun.legal_hold == Some(true));
+    is_repeated.then_some(()).ok_or_else(|| {
+        s3_error!(
+            InvalidRequest,
+            "an upload gets its tags and locks when it is created, and not when it is completed"
+        )
+    })
 }
 
 /// A client that missed the answer asks again, perhaps while its first request is still running.

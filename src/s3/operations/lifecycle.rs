@@ -55,14 +55,6 @@ pub async fn clear_rules(
 }
 
 fn parsed(rule: LifecycleRule) -> S3Result<attributes::LifecycleRule> {
-    if rule.transitions.is_some_and(|all| !all.is_empty())
-        || rule.noncurrent_version_transitions.is_some_and(|all| !all.is_empty())
-    {
-        return Err(s3_error!(
-            NotImplemented,
-            "transitions are not supported, since there is only one storage class"
-        ));
-    }
     let id = rule.id.filter(|id| !id.is_empty()).unwrap_or_else(|| format!("{:016x}", rand::random::<u64>()));
     if id.chars().count() > MAX_ID_CHARACTERS {
         return Err(s3_error!(InvalidArgument, "a rule's ID has at most {MAX_ID_CHARACTERS} characters"));

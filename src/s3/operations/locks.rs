@@ -56,7 +56,7 @@ pub async fn configure(
             "ObjectLockEnabled must be Enabled; object lock cannot be switched off"
         ));
     }
-    let default = rule.and_then(|rule| rule.default_retention).map(default_of).transpose()?;
+    let default = rule.map(|rule| default_of(rule.default_retention.unwrap_or_default())).transpose()?;
     let edit = move |settings: &mut attributes::BucketSettings| {
         (settings.lock, settings.default_retention) = (true, default)
     };
@@ -97,7 +97,8 @@ pub async fn retention(call: Call<'_>, input: GetObjectRetentionInput) -> Answer
 
 pub async fn retain(call: Call<'_>, input: PutObjectRetentionInput) -> Answer<PutObjectRetentionOutput> {
     check_enabled(&call, &input.bucket).await?;
-    let ObjectLockRetention { mode, retain_until_date } = input.retention.unwrap_or_default();
+    let ObjectLockRetention { mode, retain_until_date } =
+        input.retention.ok_or_else(|| s3_error!(MalformedXML, "the request has no Retention"))?;
     let mode = mode.map(|mode| mode_named(mode.as_str()).ok_or_else(unknown_mode)).transpose()?;
     let retention = counted_from_now(&call, mode, retain_until_date).await?;
     let edit = Arc::new(move |attributes: &mut Attributes| attributes.retention = retention);

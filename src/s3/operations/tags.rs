@@ -67,8 +67,15 @@ pub async fn clear_bucket(
 /// Those that a write gives its object.
 pub fn in_header(exchange: &Exchange) -> S3Result<Tags> {
     let text = exchange.header("x-amz-tagging").unwrap_or_default();
+    if percent_encoding::percent_decode_str(&text).decode_utf8().is_err() {
+        return Err(s3_error!(InvalidTag, "the header x-amz-tagging is not UTF-8"));
+    }
     let pairs = form_urlencoded::parse(text.as_bytes()).into_owned();
     of_version(pairs.map(|(key, value)| Tag { key: Some(key), value: Some(value) }).collect())
+}
+
+pub fn of_new_bucket(exchange: &Exchange) -> S3Result<Tags> {
+    checked(exchange.tags_of_new_bucket()?, MAX_OF_BUCKET)
 }
 
 pub fn of_version(tags: TagSet) -> S3Result<Tags> {

@@ -6,14 +6,16 @@ use std::time::SystemTime;
 use axum::body::Body;
 use axum::http::request::Parts;
 use axum::http::{Extensions, HeaderMap, Method, Uri};
+use bytes::Bytes;
 use parking_lot::Mutex;
+use s3s::dto::TagSet;
 use s3s::{S3Result, s3_error};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::host::Host;
 use super::query::Query;
 use super::signature::{Chain, Unverified};
-use super::{Caller, Visit};
+use super::{Caller, Visit, xml};
 use crate::conditions::joined;
 use crate::s3::{Settings, metadata};
 use crate::service::{Reservation, Service};
@@ -33,7 +35,8 @@ pub struct Exchange {
     pub(super) chain: Option<Chain>,
     /// Its place under `max_requests`. A transfer keeps the exchange until its last byte.
     pub(super) admission: OnceLock<OwnedSemaphorePermit>,
-    pub(super) document_memory: OnceLock<Reservation>,
+    /// Its plain XML, and the memory for all forms of that.
+    pub(super) document: OnceLock<(Bytes, Reservation)>,
     /// Until someone takes it.
     pub(super) body: Mutex<Option<Body>>,
 }
@@ -74,7 +77,7 @@ impl Exchange {
             visit: visit.clone(),
             chain,
             admission: OnceLock::new(),
-            document_memory: OnceLock::new(),
+            document: OnceLock::new(),
             body: Mutex::new(Some(body)),
         }))
     }
@@ -99,7 +102,7 @@ impl Exchange {
             visit: visit.clone(),
             chain: None,
             admission: OnceLock::new(),
-            document_memory: OnceLock::new(),
+            document: OnceLock::new(),
             body: Mutex::new(Some(file)),
         }))
     }
@@ -111,6 +114,11 @@ impl Exchange {
     /// All values of a header, as one list.
     pub fn header(&self, name: &str) -> Option<String> {
         joined(&self.headers, name)
+    }
+
+    /// The tags in the document of a `CreateBucket`.
+    pub fn tags_of_new_bucket(&self) -> S3Result<TagSet> {
+        xml::tags_of_new_bucket(self.document.get().map_or(&[], |(document, _)| document))
     }
 
     /// Whether its body is not an object's bytes, and is to be read before the operation begins.

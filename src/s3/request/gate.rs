@@ -73,17 +73,17 @@ impl Gate {
                 memory.grow_to(DOCUMENT_COPIES * document.len()).await?;
             }
         }
-        exchange.document_memory.get_or_init(|| memory);
         if size.is_some_and(|size| size != document.len() as u64) {
             return Err(s3_error!(IncompleteBody, "the body does not have the length that was announced"));
         }
         let is_small = document.len() <= SMALL_DOCUMENT_BYTES;
         let is_xml = exchange.method != Method::DELETE && exchange.query.get("policy").is_none();
-        let check = move || {
+        let check = move || -> S3Result<Bytes> {
             digests.update(&document);
             Box::new(digests).finish().map_err(|error| refusal.explain(error))?;
             Ok(if is_xml { xml::simplify(&document)?.into() } else { document.into() })
         };
-        if is_small { check() } else { blocking(check).await? }
+        let document = if is_small { check()? } else { blocking(check).await?? };
+        Ok(exchange.document.get_or_init(|| (document, memory)).0.clone())
     }
 }

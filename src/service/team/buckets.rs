@@ -69,11 +69,25 @@ impl Buckets {
 
     /// Says whether it is new.
     pub async fn create(&self, id: MessageId, metadata: Metadata, has_lock: bool) -> Result<bool> {
+        self.create_tagged(id, metadata, has_lock, Tags::new()).await
+    }
+
+    pub async fn create_tagged(
+        &self,
+        id: MessageId,
+        metadata: Metadata,
+        has_lock: bool,
+        tags: Tags,
+    ) -> Result<bool> {
         let settings =
             BucketSettings { lock: true, versioning: Versioning::Enabled, ..BucketSettings::default() };
         let upload = Upload {
             condition: Condition::unchanged(None),
-            attributes: Attributes { bucket: has_lock.then(|| settings.into()), ..Attributes::default() },
+            attributes: Attributes {
+                bucket: has_lock.then(|| settings.into()),
+                tags,
+                ..Attributes::default()
+            },
             inspector: Box::new(metadata),
             ..Upload::new(id, Some(0), Box::pin(stream::empty()))
         };

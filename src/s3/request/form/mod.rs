@@ -19,15 +19,13 @@ use futures_util::{Stream, StreamExt, stream};
 use multer::{Field, Multipart};
 use percent_encoding::utf8_percent_encode;
 use quick_xml::escape::escape;
-use s3s::dto::Tagging;
-use s3s::xml::Deserialize;
 use s3s::{S3Error, S3Result, s3_error};
 
 use super::query::ESCAPED;
 use super::{Caller, Exchange, Visit, signature, xml};
 use crate::conditions::joined;
 use crate::s3::error::Refusal;
-use crate::s3::{Settings, answer, metadata};
+use crate::s3::{Settings, answer, metadata, names};
 use crate::service::{Service, ServiceError};
 
 /// S3's limit on the fields before the file.
@@ -35,7 +33,10 @@ const MAX_FIELD_BYTES: usize = 20 << 10;
 
 /// The parser keeps all that it is given, so before the file it gets the body in sips, and only so much.
 const SIP_BYTES: usize = 2 << 10;
-const MAX_PREAMBLE_BYTES: usize = 1 << 20;
+const MAX_PREAMBLE_BYTES: usize = 64 << 10;
+
+/// What stands for the file's name in a key.
+const FILE_NAME: &str = "${filename}";
 
 /// By their names in lower case.
 pub type Fields = BTreeMap<String, String>;
@@ -64,11 +65,7 @@ pub async fn begin(
     let bucket =
         visit.bucket.clone().ok_or_else(|| s3_error!(MethodNotAllowed, "post a form to a bucket"))?;
     let (mut fields, file) = read_fields(&head, body, service.config.idle_timeout).await?;
-    let key = fields.get("key").filter(|key| !key.is_empty());
-    let key =
-        key.ok_or_else(|| s3_error!(InvalidArgument, "the form needs a field named key, before the file"))?;
-    let name = file.file_name().and_then(|path| path.rsplit(['/', '\\']).next()).unwrap_or_default();
-    let key = key.replace("${filename}", name);
+    let key = key_of(&fields, file.file_name().unwrap_or_default())?;
     visit.note_key(&key);
     let (caller, ()) =
         Caller::identify(service, owner, |keys| signature::verify_policy(keys, &fields)).await?;
@@ -78,7 +75,7 @@ pub async fn begin(
     }
     fields.extend([("key".into(), key.clone()), ("bucket".into(), bucket.clone())]);
     let sizes = policy::check(&fields, SystemTime::now())?;
-    crate::s3::names::object_id(&bucket, &key)?;
+    names::object_id(&bucket, &key)?;
 
     let (refusal, escaped) =
         (Refusal::default(), utf8_percent_encode(&key, ESCAPED).to_string().replace("%2F", "/"));
@@ -87,6 +84,17 @@ pub async fn begin(
     let exchange =
         Exchange::of_form(&head, format!("/{bucket}/{escaped}"), headers_of(&fields)?, body, caller, visit)?;
     Ok((exchange, FormReply { fields, location, refusal }))
+}
+
+/// Its length is checked before it is made, since both the name and the number of its uses are a stranger's.
+fn key_of(fields: &Fields, file_path: &str) -> S3Result<String> {
+    let key = fields.get("key").filter(|key| !key.is_empty());
+    let key =
+        key.ok_or_else(|| s3_error!(InvalidArgument, "the form needs a field named key, before the file"))?;
+    let (name, uses) =
+        (file_path.rsplit(['/', '\\']).next().unwrap_or_default(), key.matches(FILE_NAME).count());
+    names::check_key_length(key.len() - uses * FILE_NAME.len() + uses * name.len())?;
+    Ok(key.replace(FILE_NAME, name))
 }
 
 async fn read_fields(head: &Parts, body: Body, patience: Duration) -> S3Result<(Fields, Field<'static>)> {
@@ -198,10 +206,7 @@ fn headers_of(fields: &Fields) -> S3Result<HeaderMap> {
 }
 
 fn tags_as_header(document: &str) -> S3Result<String> {
-    let document = xml::simplify(document.as_bytes())?;
-    let tagging = Tagging::deserialize(&mut s3s::xml::Deserializer::new(document.as_bytes()));
-    let tags =
-        tagging.map_err(|_| s3_error!(MalformedXML, "the field tagging is not a set of tags"))?.tag_set;
+    let tags = xml::tag_set(document.as_bytes())?;
     let pairs = tags.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default()));
     Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish())
 }

@@ -13,6 +13,9 @@ use crate::service::{Service, ServiceError};
 /// The entry of a bucket's metadata that has a host which begins with its name, and yet is in path style.
 pub const PATH_STYLE_HOST: &str = "path-style-host";
 
+/// The limit of DNS. What stands before each dot may be looked up as a bucket.
+const MAX_NAME_BYTES: usize = 255;
+
 /// In lower case, and without the port. It is empty if the client gave an address.
 pub struct Host(String);
 
@@ -23,6 +26,7 @@ impl Host {
             (Some(host), None) => Authority::try_from(host.as_bytes()).ok(),
             _ => None,
         };
+        let authority = authority.filter(|authority| authority.host().len() <= MAX_NAME_BYTES);
         let authority = authority.ok_or_else(|| s3_error!(InvalidRequest, "one valid Host is needed"))?;
         let name = authority.host().trim_end_matches('.');
         let is_address = name.starts_with('[') || name.parse::<IpAddr>().is_ok();

@@ -9,6 +9,7 @@ use s3s::{S3Result, s3_error};
 use super::page::{self, Page, Query};
 use super::{Answer, Call, Retouch, answer, initiator, owner, retouched};
 use crate::catalog::{Head, ListedVersion, PendingUpload};
+use crate::id::MessageId;
 use crate::s3::metadata::{etag, timestamp};
 use crate::s3::names::{object_id, which};
 use crate::s3::request;
@@ -140,13 +141,7 @@ pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<
             .await?;
     let below = match input.version_id_marker.as_deref().filter(|marker| !marker.is_empty()) {
         Some(marker) => {
-            let sequence = call
-                .service
-                .index
-                .sequence_of(&object_id(&input.bucket, query.after)?, which(Some(marker))?)
-                .await?;
-            // If it has been deleted, the key is listed from its latest version, so that none is missed.
-            Some(sequence.unwrap_or(u64::MAX).to_string())
+            Some(sequence_at(&call, &object_id(&input.bucket, query.after)?, marker).await?.to_string())
         }
         None => None,
     };
@@ -184,7 +179,7 @@ pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<
             max_keys: Some(query.limit as i32),
             is_truncated: Some(page.next.is_some()),
             next_key_marker: encoding.optional(page.next.as_deref()),
-            next_version_id_marker: last.map(|(_, last)| last.head.version_id()),
+            next_version_id_marker: last.map(|(_, last)| marker_of(&last.head)),
             versions: Some(versions),
             delete_markers: Some(markers),
             common_prefixes: encoding.prefixes(&page),
@@ -194,6 +189,31 @@ pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<
             ..Default::default()
         },
     )
+}
+
+/// It says where the version stood, since the client may delete that before it asks for the next page.
+fn marker_of(head: &Head) -> String {
+    format!("{}.{}", head.version_id(), head.sequence)
+}
+
+/// The sequence below which a listing goes on, after a marker of ours or after a bare version id.
+async fn sequence_at(call: &Call<'_>, id: &MessageId, marker: &str) -> S3Result<u64> {
+    if let Some((version, sequence)) = marker.split_once('.') {
+        which(Some(version))?;
+        return sequence
+            .parse()
+            .map_err(|_| s3_error!(InvalidArgument, "the version-id-marker is not valid"));
+    }
+    let index = &call.service.index;
+    match index.sequence_of(id, which(Some(marker))?).await? {
+        Some(sequence) => Ok(sequence),
+        None if index.versions_of(id, u64::MAX, 1).await?.is_empty() => Ok(0),
+        // Any guess would show versions twice, or leave some out.
+        None => Err(s3_error!(
+            InvalidArgument,
+            "the version in version-id-marker is gone; send the last page's NextVersionIdMarker, which outlasts it"
+        )),
+    }
 }
 
 pub async fn uploads(call: Call<'_>, input: ListMultipartUploadsInput) -> Answer<ListMultipartUploadsOutput> {

@@ -5,6 +5,7 @@ mod guards;
 mod lifecycle;
 mod locks;
 mod manners;
+mod misreadings;
 mod multipart;
 mod objects;
 mod packs;

@@ -21,6 +21,8 @@ mod conditions;
 mod config;
 #[cfg(feature = "service")]
 mod device;
+#[cfg(all(test, feature = "service"))]
+mod fuzz;
 #[cfg(feature = "service")]
 mod host;
 #[cfg(feature = "service")]

@@ -2,6 +2,7 @@
 //!
 //! Both list their contents inside their coded bytes, so the list is as safe as the data.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -96,12 +97,15 @@ pub fn parse_directory(json: &[u8], members_bytes: u64) -> Result<Vec<Member>, S
     let members: Vec<Member> = serde_json::from_slice(json).map_err(|error| error.to_string())?;
     let is_sane = |member: &Member| {
         !member.id.is_shared()
+            && !member.blake3.contains('\0')
             && member.size <= members_bytes
             && member.created.max(member.sequence) <= super::LATEST_TIME
             && member.symbol_size.is_none_or(|size| (1..=1 << 16).contains(&size))
     };
     let adds_up = || members.iter().map(|member| member.size).sum::<u64>() == members_bytes;
-    match members.iter().all(is_sane) && adds_up() {
+    // The catalog would refuse a version that comes twice, as PostgreSQL does a NUL, and so stop a whole rebuild.
+    let versions = HashSet::<Version>::from_iter(members.iter().map(|member| member.version));
+    match members.iter().all(is_sane) && adds_up() && versions.len() == members.len() {
         true => Ok(members),
         false => Err("its directory does not fit its bytes".into()),
     }
@@ -131,6 +135,8 @@ mod tests {
         assert_eq!(to_bytes(&members), DIRECTORY.as_bytes());
         assert!(parse_directory(DIRECTORY.as_bytes(), 6).is_err());
         assert!(parse_directory(DIRECTORY.replace("box/a", ".").as_bytes(), 5).is_err());
+        assert!(parse_directory(DIRECTORY.replace(r#""ab""#, r#""\u0000""#).as_bytes(), 5).is_err());
+        assert!(parse_directory(&to_bytes(&[&members[0], &members[0]]), 10).is_err());
     }
 
     #[test]
@@ -140,5 +146,38 @@ mod tests {
         assert_eq!((facts[0].version(), facts[1].version()), (Some(Version(7)), None));
         assert_eq!(to_bytes(&facts), journal.as_bytes());
         assert!(parse_journal(&to_bytes(&[facts[1].clone(), facts[1].clone()])).is_err());
+    }
+
+    #[test]
+    fn fuzz_a_directory_or_a_journal_is_refused_or_fits_its_blob() {
+        let directory = r#"[{"id":"box/a","version":"00000000000000000000000000000007","sequence":3,"created":2,"size":5,"blake3":"ab","metadata":{"etag":"cd"}},{"id":"b","version":"00000000000000000000000000000008","sequence":3,"created":2,"size":0,"blake3":"ab","replaces":"nothing"}]"#;
+        let journal = r#"[{"key":"00000000000000000000000000000007","sequence":4,"value":"{\"sequence\":1,\"attributes\":{},\"marker\":{\"id\":\"box/a\",\"created\":2}}"},{"key":"clock","sequence":5,"value":"60"}]"#;
+        let twin = r#"{"id":"c","version":"00000000000000000000000000000007","sequence":3,"created":2,"size":0,"blake3":"ab"},"#;
+        let words = [
+            twin,
+            r#""symbol_size":1,"#,
+            r#""attributes":{"kept":true},"#,
+            r#"{"key":"a","sequence":1},"#,
+            "\\u0000",
+            "[",
+        ];
+        crate::fuzz::run("directories", &[directory, journal].map(str::as_bytes), &words, |input, _| {
+            if let Ok(members) = parse_directory(input, 5) {
+                assert_eq!(
+                    places(&members).flat_map(|(_, bytes)| bytes).collect::<Vec<_>>(),
+                    [0, 1, 2, 3, 4]
+                );
+                let versions = HashSet::<_>::from_iter(members.iter().map(|member| member.version));
+                assert_eq!(versions.len(), members.len());
+                assert!(members.iter().all(|member| !member.blake3.contains('\0') && i64::try_from(member.sequence).is_ok()));
+                return true;
+            }
+            let Ok(facts) = parse_journal(input) else { return false };
+            let sequences = facts
+                .iter()
+                .flat_map(|fact| [Some(fact.sequence), fact.amendment().map(|amended| amended.sequence)]);
+            assert!(sequences.flatten().all(|sequence| i64::try_from(sequence).is_ok()));
+            true
+        });
     }
 }

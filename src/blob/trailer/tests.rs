@@ -3,8 +3,9 @@ use rand::{RngExt, SeedableRng};
 
 use super::read_trailer;
 use crate::blob::tests::{key, sealed, two_codewords, written};
-use crate::blob::{Format, Keys, Manifest, MissingKey, Source, Trailer, TrailerError};
+use crate::blob::{Format, Keys, Layout, Manifest, MissingKey, Role, Source, Trailer, TrailerError};
 use crate::device::Version;
+use crate::id::MessageId;
 
 struct Shards {
     _root: tempfile::TempDir,
@@ -122,4 +123,46 @@ fn shards_without_trailers_are_not_taken_for_rubbish() {
         shard.write(&[7; 200]).unwrap().commit().unwrap();
     }
     assert_eq!(shards.manifest(&keys()), Err(TrailerError::Absent));
+}
+
+const WORDS: [&str; 9] = [
+    r#""role":"journal","#,
+    r#""role":{"pack":{"directory":1,"members":1}},"#,
+    r#""lineage":{"origin":"00000000000000000000000000000001","generation":1},"#,
+    r#""sequence":5,"#,
+    r#""symbol_size":1,"#,
+    r#""attributes":{"kept":true,"retention":{"mode":"compliance","until":1,"lapse":1}},"#,
+    r#"{"vertices":32,"codewords":1},"#,
+    "3,",
+    "[",
+];
+
+/// Whoever can write to a device can give any trailer a valid checksum.
+#[test]
+fn fuzz_a_trailer_is_refused_or_describes_its_bytes() {
+    let pack = Manifest {
+        id: MessageId::pack(),
+        role: Some(Role::Pack { directory: 3, members: 1 }),
+        ..two_codewords()
+    };
+    let samples = [two_codewords(), sealed(two_codewords()), pack].map(|manifest| manifest.to_json());
+    let (version, keys) = (two_codewords().version, Keys(vec![key()]));
+    crate::fuzz::run("trailers", &samples.each_ref().map(|json| json.as_bytes()), &WORDS, |input, random| {
+        let Ok(manifest) = serde_json::from_slice::<Manifest>(input) else { return false };
+        let hashes = vec![[7; 32]; Layout::new(&manifest).map_or(1, |layout| layout.chunks().min(1000))];
+        let format =
+            <dyn Format>::new(version, keys.newest().filter(|_| manifest.key.is_some()), manifest.inner);
+        let mut bytes = format.write_trailer(&Trailer { manifest, hashes });
+        let parsed = Trailer::parse(&bytes, version, &keys);
+        if let Ok(Trailer { manifest, .. }) = &parsed {
+            let layout = Layout::new(manifest).unwrap();
+            assert_eq!(layout.spans().map(|span| span.size() as u64).sum::<u64>(), manifest.size);
+            (0..manifest.devices.len()).for_each(|shard| _ = layout.trailer_offset(shard));
+        }
+        // The footer, with the lengths, is read before anything can be checked.
+        let place = bytes.len() - random.random_range(1..=80);
+        bytes[place] ^= random.random_range(1..=u8::MAX);
+        assert!(Trailer::parse(&bytes, version, &keys).is_err());
+        parsed.is_ok()
+    });
 }

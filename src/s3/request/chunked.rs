@@ -188,15 +188,50 @@ mod tests {
 
     const BODY: &[u8] = b"3\r\na\r\n\r\nA\r\n0123456789\r\n0\r\nX-Sum: 1\r\n\r\n";
 
-    fn decode(body: &[u8], frame_bytes: usize) -> S3Result<(Vec<u8>, BTreeMap<String, String>)> {
-        let (mut decoder, mut bytes) = (Decoder::new(false, Arc::default()), Vec::new());
+    type Decoded = (Vec<u8>, BTreeMap<String, String>);
+
+    fn decode(body: &[u8], frame_bytes: usize) -> S3Result<Decoded> {
+        decode_with(None, body, frame_bytes)
+    }
+
+    fn decode_with(chain: Option<Chain>, body: &[u8], frame_bytes: usize) -> S3Result<Decoded> {
+        let (mut decoder, mut bytes) = (Decoder::new(chain.is_some(), Arc::default()), Vec::new());
+        let mut signed = chain.map(|chain| SignedChunks::new(chain, decoder.framing.clone()));
         for mut frame in body.chunks(frame_bytes).map(Bytes::copy_from_slice) {
             while !frame.is_empty() {
-                bytes.extend(decoder.decode(&mut frame)?);
+                let data = decoder.decode(&mut frame)?;
+                signed.iter_mut().for_each(|signed| signed.update(&data));
+                bytes.extend(data);
             }
         }
         decoder.finish()?;
+        signed.map(SignedChunks::finish).transpose()?;
         Ok((bytes, decoder.framing.lock().trailers.clone()))
+    }
+
+    #[test]
+    fn fuzz_chunks_read_the_same_in_any_frames_and_signed_ones_cannot_be_changed() {
+        let mut chain = Chain::example();
+        let mut header =
+            |text: &str| format!("{:x};chunk-signature={}\r\n", text.len(), chain.sign("PAYLOAD", text));
+        let chunks =
+            format!("{}the first 1\r\n{}and 2\r\n{}", header("the first 1"), header("and 2"), header(""));
+        let signed =
+            format!("{chunks}x-sum:1\r\n{TRAILER_SIGNATURE}:{}\r\n\r\n", chain.sign("TRAILER", "x-sum:1\n"));
+        assert!(decode_with(Some(Chain::example()), signed.as_bytes(), 7).is_ok());
+        let words =
+            ["0\r\n", "1\r\na\r\n", ";chunk-signature=", "x-sum:2\r\n", "x-amz-trailer-signature:00\r\n"];
+        crate::fuzz::run("chunks", &[BODY, signed.as_bytes()], &words, |input, random| {
+            let frame_bytes = rand::RngExt::random_range(random, 1..40);
+            let whole = decode(input, usize::MAX).ok();
+            assert_eq!(decode(input, frame_bytes).ok(), whole);
+            if let Ok((bytes, trailers)) = decode_with(Some(Chain::example()), input, frame_bytes) {
+                assert_eq!(bytes, b"the first 1and 2");
+                // Whether one is missing is for whoever has read the request's head.
+                assert!(trailers.iter().all(|(name, value)| name == "x-sum" && value == "1"));
+            }
+            whole.is_some()
+        });
     }
 
     #[test]

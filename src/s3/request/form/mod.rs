@@ -1,5 +1,7 @@
 //! An upload from a browser's form, turned into the `PutObject` that it stands for.
 
+#[cfg(test)]
+mod fuzz;
 mod policy;
 
 use std::collections::BTreeMap;

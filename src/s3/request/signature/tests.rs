@@ -74,22 +74,67 @@ impl Example {
         let request =
             self.headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
         let (head, ()) = request.body(()).unwrap().into_parts();
-        let query = Query::parse(&head.uri).unwrap();
-        let keys = Settings {
-            listen: ([127, 0, 0, 1], 0).into(),
-            access_key: Token::new("AKIAIOSFODNN7EXAMPLE"),
-            secret_key: Token::new("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"),
-        };
-        let request = Unverified {
-            head: &head,
-            query: &query,
-            headers: &query.merged_into(&head.headers).unwrap(),
-            hosted_bucket: Some(self.bucket),
-            keys: &Keyring::of_owner(&keys),
-            now: self.now,
-        };
-        request.verify().err().map(|error| error.code().as_str().into())
+        verify(&head, self.bucket, self.now).err().map(|error| error.code().as_str().into())
     }
+}
+
+/// Says whether it is signed.
+fn verify(head: &Parts, bucket: &str, now: SystemTime) -> S3Result<bool> {
+    let query = Query::parse(&head.uri)?;
+    let (headers, asked) =
+        (query.merged_into(&head.headers)?, ["X-Amz-Signature", "Signature"].map(|name| query.get(name)));
+    let keys = Settings {
+        listen: ([127, 0, 0, 1], 0).into(),
+        access_key: Token::new("AKIAIOSFODNN7EXAMPLE"),
+        secret_key: Token::new("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"),
+    };
+    let keys = &Keyring::of_owner(&keys);
+    Unverified { head, query: &query, headers: &headers, hosted_bucket: Some(bucket), keys, now }.verify()?;
+    Ok(asked != [None, None] || head.headers.contains_key(AUTHORIZATION))
+}
+
+#[test]
+fn fuzz_no_other_request_passes_for_a_signed_one() {
+    let written = Example::all().map(|example| {
+        let lines: String = example.headers.iter().map(|(name, value)| format!("\n{name}:{value}")).collect();
+        format!("{} {}{lines}", example.method, example.uri)
+    });
+    let parse = |input: &[u8]| {
+        let mut lines = input.split(|&byte| byte == b'\n');
+        let (method, uri) = str::from_utf8(lines.next()?).ok()?.split_once(' ')?;
+        let mut request = Request::builder().method(method).uri(uri);
+        // The server takes no more.
+        for line in lines.take(100) {
+            let colon = line.iter().position(|&byte| byte == b':')?;
+            request = request.header(&line[..colon], &line[colon + 1..]);
+        }
+        Some(request.body(()).ok()?.into_parts().0)
+    };
+    let words = [
+        "acl&",
+        "versionId=1&",
+        "x-amz-copy-source=a&",
+        "x-amz-copy-source:a\n",
+        "x-amz-date:99991231T235960Z\n",
+        "Expires=1&",
+        "host;",
+    ];
+    crate::fuzz::run("signatures", &written.each_ref().map(|text| text.as_bytes()), &words, |input, _| {
+        let Some(head) = parse(input) else { return false };
+        let signed = Example::all()
+            .into_iter()
+            .find(|example| verify(&head, example.bucket, example.now).unwrap_or(false));
+        let Some(example) = signed else { return false };
+        let (query, path) =
+            (Query::parse(&head.uri).unwrap(), percent_encoding::percent_decode_str(head.uri.path()));
+        assert_eq!(
+            (head.method.as_str(), Some(&*path.decode_utf8_lossy())),
+            (example.method, example.uri.split('?').next())
+        );
+        assert!(query.get("acl").or(query.get("versionId")).is_none());
+        assert!(!query.merged_into(&head.headers).unwrap().contains_key("x-amz-copy-source"));
+        true
+    });
 }
 
 #[test]

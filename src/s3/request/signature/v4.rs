@@ -196,3 +196,27 @@ impl Chain {
         hmac::verify(&self.key, text.as_bytes(), signature).is_ok()
     }
 }
+
+#[cfg(test)]
+impl Chain {
+    pub fn example() -> Self {
+        Self {
+            key: signing_key("secret", "scope"),
+            time_and_scope: "time\nscope".into(),
+            previous: sha256(""),
+        }
+    }
+
+    /// The signature that a client gives its next chunk, or with the kind `TRAILER` its trailers.
+    pub fn sign(&mut self, kind: &str, text: &str) -> String {
+        let empty = if kind == "TRAILER" { String::new() } else { sha256("") + "\n" };
+        let text = format!(
+            "{ALGORITHM}-{kind}\n{}\n{}\n{empty}{}",
+            self.time_and_scope,
+            self.previous,
+            sha256(text)
+        );
+        self.previous = hex::encode(hmac::sign(&self.key, text.as_bytes()));
+        self.previous.clone()
+    }
+}

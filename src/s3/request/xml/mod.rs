@@ -3,6 +3,8 @@
 //! `s3s` cuts a number at its first other character, and passes over stray text, unknown elements, CDATA and
 //! elements with a prefix. It would then delete another key than the one that was named, or overlook a condition.
 
+#[cfg(test)]
+mod fuzz;
 mod schema;
 
 use quick_xml::Reader;

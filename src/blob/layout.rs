@@ -42,6 +42,7 @@ impl Layout {
     pub fn new(manifest: &Manifest) -> Result<Self, CodeError> {
         let Manifest { inner, graph, symbol_size, size, .. } = *manifest;
         let shards = CodeError::check("the number of shards", manifest.devices.len(), 1..=MAX_SHARDS)?;
+        CodeError::check("the first symbol_size", manifest.first_symbol_size(), 1..=1 << 16)?;
         let mut runs: Vec<(CodewordSpan, usize)> = Vec::new();
         for &Run { vertices, codewords } in &manifest.runs {
             let code = StoredCode::get(CodeSpec { inner, graph, vertices })?;
@@ -105,6 +106,12 @@ impl Layout {
         self.last().chunks().end
     }
 
+    /// Where a codeword starts in a shard. After the last comes the trailer.
+    pub fn offset_of(&self, codeword: usize, shard: usize) -> u64 {
+        self.span(codeword)
+            .map_or_else(|| self.trailer_offset(shard), |span| span.bytes_of(shard, 0..0).start)
+    }
+
     /// Where a shard's records end and its trailer starts.
     pub fn trailer_offset(&self, shard: usize) -> u64 {
         let last = self.last();
@@ -159,6 +166,11 @@ impl CodewordSpan {
 
     pub fn record_size(&self) -> usize {
         self.symbol_size + self.check_bytes
+    }
+
+    /// The size of all its records.
+    pub fn stored_bytes(&self) -> u64 {
+        (self.code.length() * self.record_size()) as u64
     }
 
     /// Where consecutive records lie in their shard.

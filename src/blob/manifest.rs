@@ -68,6 +68,9 @@ pub struct Lineage {
     pub origin: Version,
     /// How often they have moved since.
     pub generation: u32,
+    /// That of the origin, if it is not this blob's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub symbol_size: Option<usize>,
 }
 
 /// What a blob is, if it is not one whole message.
@@ -116,6 +119,11 @@ impl Manifest {
     /// What names and indexes know it by, however often it has moved.
     pub fn origin(&self) -> Version {
         self.lineage.map_or(self.version, |lineage| lineage.origin)
+    }
+
+    /// The size of symbol that users know its bytes by, however often they have moved.
+    pub fn first_symbol_size(&self) -> usize {
+        self.lineage.and_then(|lineage| lineage.symbol_size).unwrap_or(self.symbol_size)
     }
 
     pub fn is_pack(&self) -> bool {

@@ -19,6 +19,7 @@ mod placement;
 mod range;
 mod reader;
 mod recover;
+mod remains;
 mod salvage;
 mod sizing;
 mod source;
@@ -38,11 +39,12 @@ pub use placement::{MAX_SHARDS, losses_tolerated, protection, tolerance_of};
 pub use range::{Care, read_range, read_unverified};
 pub use reader::CodewordReader;
 pub use recover::{Goal, Loss, Recovered, recover};
+pub use remains::remains;
 pub use salvage::salvage;
 pub use sizing::{CodeChoice, CodeRequest, Sizing};
 pub use source::{Source, Traffic};
 pub use trailer::read_trailer;
-pub use writer::{ShardBuffers, ShardWriters};
+pub use writer::{Gaps, ShardBuffers, ShardWriters};
 
 use crate::code::CodeError;
 

@@ -68,7 +68,14 @@ pub(super) fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) 
     devices.mark_all().unwrap();
     let blob = Arc::new(Blob::new(manifest.clone(), &Keys(vec![key()])).unwrap());
     let format = blob.format().unwrap().clone();
-    let mut writers = ShardWriters::new(&devices, format.clone(), &manifest.devices, blob.shards(), 0);
+    let mut writers = ShardWriters::new(
+        &devices,
+        format.clone(),
+        &manifest.devices,
+        blob.shards(),
+        0,
+        crate::device::Purpose::Storing,
+    );
     let mut buffers = ShardBuffers::default();
     for span in blob.layout.spans() {
         writers.append(

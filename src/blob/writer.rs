@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use super::format::HEADER_BYTES;
 use super::placement::Placement;
-use super::{Format, ShardSet, format};
+use super::{Format, Layout, ShardSet, format};
 use crate::code::Codeword;
-use crate::device::{Devices, Failure, OpenShard, Work};
+use crate::device::{Devices, Failure, OnlineDevice, OpenShard, Purpose, Version, Work};
 
 const CACHE_LINE: usize = 64;
 const COPIED_AT_ONCE: u64 = 4 << 20;
@@ -24,6 +24,7 @@ pub struct ShardWriters {
     open: Vec<(usize, Option<OpenShard>)>,
     failures: Vec<(usize, io::Error)>,
     allowed_failures: usize,
+    purpose: Purpose,
     codewords: usize,
     /// How many codewords there will be, or 0 if that is not known. Without it, a shard on S3 ends at 48 GiB.
     pub planned_codewords: usize,
@@ -34,6 +35,15 @@ pub struct ShardWriters {
 #[derive(Debug, Default)]
 pub struct ShardBuffers(Vec<Vec<u8>>);
 
+/// What to do about records that an old shard certainly lacks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Gaps {
+    /// They were read a moment ago, so the shard must have changed.
+    Refuse,
+    /// With zeros, which fail their checks.
+    Fill,
+}
+
 impl ShardWriters {
     /// For those shards that are in `wanted`; `homes` has each shard's device. Slow devices are left
     /// out only within `allowed_failures`. This never blocks.
@@ -43,6 +53,7 @@ impl ShardWriters {
         homes: &[usize],
         wanted: ShardSet,
         allowed_failures: usize,
+        purpose: Purpose,
     ) -> Self {
         let (mut open, mut slow, mut failures) = (Vec::new(), Vec::new(), Vec::new());
         for shard in wanted.iter() {
@@ -65,39 +76,50 @@ impl ShardWriters {
             open,
             failures,
             allowed_failures,
+            purpose,
             codewords: 0,
             planned_codewords: 0,
         }
     }
 
-    /// Takes up another shard from the next codeword on. Its first `kept` bytes, which end with the last
-    /// codeword, are copied from the shard that it replaces.
-    pub fn join(&mut self, shard: usize, kept: u64) {
-        if self.codewords == 0 {
-            return self.open.push((shard, None));
-        }
-        let (version, planned_bytes, mut file) =
-            (self.format.version(), self.planned_bytes(kept / self.codewords as u64), None::<OpenShard>);
-        for start in (0..kept).step_by(COPIED_AT_ONCE as usize) {
-            let (range, mut batch) =
-                (start..kept.min(start + COPIED_AT_ONCE), self.devices.batch(Work::Append, Some(version)));
-            match self.devices.get(self.homes[shard]) {
-                Ok(device) => batch.add(device, move |device| {
-                    let bytes = device.read(version, std::slice::from_ref(&range)).into_result()?;
-                    if bytes.len() as u64 != range.end - range.start {
-                        return Err(io::ErrorKind::UnexpectedEof.into());
-                    }
-                    file.map_or_else(|| device.create(version).map(|new| new.planned_for(planned_bytes)), Ok)?
-                        .write(&bytes)
-                }),
-                Err(error) => batch.add_result(Err(error)),
-            }
-            match batch.wait(0).remove(0) {
-                Ok(longer) => file = Some(longer),
-                Err(error) => return self.fail(shard, error),
+    /// Takes up more shards, and goes on with the codeword `next`, or with the trailer if there is none.
+    ///
+    /// The codewords that a shard passes over are copied from the shard that it replaces.
+    pub fn skip_to(&mut self, layout: &Layout, next: usize, joining: ShardSet, gaps: Gaps) {
+        self.open.extend(joining.without(self.taken_up()).iter().map(|shard| (shard, None)));
+        for (shard, file) in std::mem::take(&mut self.open) {
+            let written = if file.is_some() { self.codewords } else { 0 };
+            let passed = layout.offset_of(written, shard)..layout.offset_of(next, shard);
+            let planned_bytes = layout.trailer_offset(shard) + TRAILER_ALLOWANCE;
+            let mut starts = passed.clone().step_by(COPIED_AT_ONCE as usize);
+            let copy = |file, start: u64| {
+                self.copy(shard, file, start..passed.end.min(start + COPIED_AT_ONCE), planned_bytes, gaps)
+                    .map(Some)
+            };
+            match starts.try_fold(file, copy) {
+                Ok(file) => self.open.push((shard, file)),
+                Err(error) => self.fail(shard, error),
             }
         }
-        self.open.push((shard, file));
+        self.codewords = next;
+    }
+
+    fn copy(
+        &self,
+        shard: usize,
+        file: Option<OpenShard>,
+        bytes: Range<u64>,
+        planned_bytes: u64,
+        gaps: Gaps,
+    ) -> io::Result<OpenShard> {
+        let (version, header, purpose) = (self.format.version(), self.format.header(shard), self.purpose);
+        let mut batch = self.devices.batch(Work::Append, Some(version));
+        batch.add(self.devices.get(self.homes[shard])?, move |device| {
+            let stored = read_stored(device, version, bytes, gaps)?;
+            let begin = || device.create(version, purpose)?.planned_for(planned_bytes).write(&header);
+            file.map_or_else(begin, Ok)?.write(&stored)
+        });
+        batch.wait(0).remove(0)
     }
 
     /// The shards that are being written, or whose writing has failed.
@@ -116,7 +138,7 @@ impl ShardWriters {
 
     /// Appends the next codeword, which must have no erasures. Each shard is on its way while the next is made.
     pub fn append(&mut self, codeword: &Codeword, buffers: &mut ShardBuffers) {
-        let (devices, version) = (self.devices.clone(), self.format.version());
+        let (devices, version, purpose) = (self.devices.clone(), self.format.version(), self.purpose);
         let placement = Placement::get(codeword.code(), self.homes.len());
         let (mut batch, mut shards) = (devices.batch(Work::Append, Some(version)), Vec::new());
         for (shard, file) in std::mem::take(&mut self.open) {
@@ -130,7 +152,7 @@ impl ShardWriters {
                     batch.add(device, move |device| {
                         Ok((
                             file.map_or_else(
-                                || device.create(version).map(|new| new.planned_for(planned_bytes)),
+                                || device.create(version, purpose).map(|new| new.planned_for(planned_bytes)),
                                 Ok,
                             )?
                             .write(&buffer[bytes])?,
@@ -224,4 +246,20 @@ impl ShardWriters {
         self.devices.failures(self.homes[shard]).add(Failure::Write, 1);
         self.failures.push((shard, error));
     }
+}
+
+/// What could not be read may yet be there, and so is never filled.
+fn read_stored(
+    device: &OnlineDevice,
+    version: Version,
+    range: Range<u64>,
+    gaps: Gaps,
+) -> io::Result<Vec<u8>> {
+    let (length, fetched) = ((range.end - range.start) as usize, device.read(version, &[range]));
+    let mut bytes = if fetched.is_absent() { Vec::new() } else { fetched.into_result()? };
+    if bytes.len() < length && gaps == Gaps::Refuse {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    bytes.resize(length, 0);
+    Ok(bytes)
 }

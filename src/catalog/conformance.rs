@@ -27,8 +27,12 @@ async fn announced_if(
     condition: &Condition,
 ) -> Option<NewBlob> {
     let id = id(name);
-    let announcement =
-        Announcement { blob: Version(version), id: &id, writers: &[Writer { id: &id, condition }] };
+    let announcement = Announcement {
+        blob: Version(version),
+        homes: &[],
+        id: &id,
+        writers: &[Writer { id: &id, condition }],
+    };
     let announced = catalog.announce(announcement, Terms { floor: 0, keep_until: 100 }).await.unwrap();
     let sequence = Some(announced.replaces[0].is_ok().then_some(announced.sequence)?);
     let manifest = Manifest { sequence, ..Manifest::example(name, Version(version)) };
@@ -212,7 +216,13 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
         put(catalog, id, version).await;
     }
     let listed = async |after, limit| -> Vec<_> {
-        catalog.list(after, limit).await.unwrap().into_iter().map(|entry| entry.head.id).collect()
+        catalog
+            .list(Among::Current, (after, u64::MAX), limit)
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|entry| entry.head.id)
+            .collect()
     };
     assert_eq!(listed("", 100).await, ids.map(id));
     assert_eq!(listed("B\u{1}", 2).await, [id("a"), id("a b")]);

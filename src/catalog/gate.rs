@@ -49,6 +49,8 @@ pub struct Writer<'a> {
 /// A blob that is about to be written, for one message or for several.
 pub struct Announcement<'a> {
     pub blob: Version,
+    /// The devices that its shards go to.
+    pub homes: &'a [usize],
     pub id: &'a MessageId,
     pub writers: &'a [Writer<'a>],
 }
@@ -156,7 +158,7 @@ impl Condition {
 
 impl Catalog {
     pub async fn announce(&self, announcement: Announcement<'_>, terms: Terms) -> Result<Announced> {
-        let Announcement { blob, id, writers } = announcement;
+        let Announcement { blob, homes, id, writers } = announcement;
         self.in_time(async {
             let mut change = self.begin().await?;
             let is_conditional = |writer: &&Writer| writer.condition.0.is_some();
@@ -178,11 +180,12 @@ impl Catalog {
             let sequence = change.next_sequence(&ids, terms.floor).await?;
             let own = replaces.first().filter(|_| !id.is_shared()).and_then(|only| only.clone().ok()?);
             let insert = sqlx::query(
-                "INSERT INTO blobs (version, state, message, sequence, replaces, keep_until, announced)
-                 VALUES ($1, 'writing', $2, $3, $4, $5, 1)",
+                "INSERT INTO blobs (version, state, message, sequence, replaces, keep_until, homes, announced)
+                 VALUES ($1, 'writing', $2, $3, $4, $5, $6, 1)",
             );
             let insert = insert.bind(blob.to_string()).bind(id.as_str()).bind(sequence as i64);
-            change.execute(insert.bind(own.unwrap_or_default()).bind(terms.keep_until)).await?;
+            let insert = insert.bind(own.unwrap_or_default()).bind(terms.keep_until);
+            change.execute(insert.bind(to_json(&homes))).await?;
             change.commit(Announced { sequence, replaces }).await
         })
         .await

@@ -16,12 +16,21 @@ use crate::id::MessageId;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Summary {
     pub head: Head,
+    pub is_current: bool,
     pub stored_bytes: u64,
     pub codewords: usize,
     /// Empty unless it came in parts.
     pub part_sizes: Vec<u64>,
     pub kinds: Vec<BlobProfile>,
     pub first_blob: Manifest,
+}
+
+/// Which versions to list. No delete marker is among them.
+#[derive(Debug, Clone, Copy)]
+pub enum Among {
+    Current,
+    Old,
+    Profile(ProfileId),
 }
 
 /// A version in a listing of all of them.
@@ -34,11 +43,11 @@ pub struct ListedVersion {
 
 /// The summaries of the messages that `$selection` picks from their table.
 macro_rules! summaries {
-    ($selection:literal) => {
+    ($selection:expr) => {
         sqlx::query(concat!(
             "SELECT ",
             head_columns!(),
-            ", m.stored_bytes, m.codewords, m.part_sizes,
+            ", m.past, m.stored_bytes, m.codewords, m.part_sizes,
                  (SELECT description FROM profiles WHERE profile = m.profile) AS description,
                  (SELECT manifest FROM blobs WHERE version =
                      (SELECT blob FROM extents WHERE version = m.version AND number = 0)) AS manifest
@@ -57,17 +66,29 @@ pub fn end_of_prefix(prefix: &str) -> Option<String> {
 }
 
 impl Catalog {
-    /// Messages from an id on, in the order of their ids' bytes.
-    pub async fn list(&self, from: &str, limit: usize) -> Result<Vec<Summary>> {
-        let select =
-            summaries!("WHERE past = 0 AND id >= $1 ORDER BY id LIMIT $2").bind(from).bind(limit as i64);
+    /// Some versions in the order of their ids' bytes, each name's from the latest back. They begin at the
+    /// name `from`, with its versions below a sequence.
+    pub async fn list(&self, among: Among, from: (&str, u64), limit: usize) -> Result<Vec<Summary>> {
+        macro_rules! page {
+            ($selection:literal, $order:literal) => {
+                summaries!(concat!(
+                    "WHERE ",
+                    $selection,
+                    " AND id >= $1 AND (id > $1 OR sequence < $2) ORDER BY ",
+                    $order,
+                    " LIMIT $3"
+                ))
+                .bind(from.0)
+                .bind(from.1.min(i64::MAX as u64) as i64)
+                .bind(limit as i64)
+            };
+        }
+        let select = match among {
+            Among::Current => page!("past = 0", "id"),
+            Among::Old => page!("past = 1 AND marker = 0", "id, sequence DESC"),
+            Among::Profile(profile) => page!("profile = $4", "id, sequence DESC").bind(profile.0),
+        };
         self.fetch(select).await?.iter().map(summary).collect()
-    }
-
-    /// The same for the versions with one profile, current or not.
-    pub async fn list_with(&self, profile: ProfileId, from: &str, limit: usize) -> Result<Vec<Summary>> {
-        let select = summaries!("WHERE profile = $1 AND id >= $2 ORDER BY id LIMIT $3");
-        self.fetch(select.bind(profile.0).bind(from).bind(limit as i64)).await?.iter().map(summary).collect()
     }
 
     /// The messages with `from <= id < to`, in the order of their ids' bytes.
@@ -128,6 +149,7 @@ impl Catalog {
 fn summary(row: &AnyRow) -> Result<Summary> {
     Ok(Summary {
         head: head(row)?,
+        is_current: number(row, "past")? == 0,
         stored_bytes: number(row, "stored_bytes")?,
         codewords: number(row, "codewords")? as usize,
         part_sizes: from_json(row, "part_sizes")?,

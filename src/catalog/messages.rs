@@ -12,7 +12,7 @@ use super::Catalog;
 use super::blobs::{BlobEntry, blob_entry};
 use super::change::Change;
 use super::error::Result;
-use super::rows::{all_parsed, from_json, list_of, number, parsed, to_json, with_list};
+use super::rows::{PAGE, from_json, list_of, number, parsed, to_json, with_list};
 use crate::attributes::Attributes;
 use crate::blob::faults::Injection;
 use crate::blob::pack::{Amendment, Marker, Member};
@@ -216,9 +216,14 @@ impl Head {
         self.symbol_size.is_some()
     }
 
+    /// Its id, unless it is the null version.
+    pub fn kept_id(&self) -> Option<String> {
+        self.attributes.kept.then(|| self.version.to_string())
+    }
+
     /// As S3 writes it.
     pub fn version_id(&self) -> String {
-        if self.attributes.kept { self.version.to_string() } else { "null".into() }
+        self.kept_id().unwrap_or("null".into())
     }
 
     /// All that a rebuild must know of it, besides what was stored with its bytes.
@@ -294,15 +299,21 @@ impl Catalog {
         self.fetch(select.bind(id.as_str())).await?.iter().map(blob_entry).collect()
     }
 
-    /// The messages that use a blob and have injected faults.
-    pub async fn faulty_users(&self, blob: Version) -> Result<Vec<MessageId>> {
+    /// The versions that use a blob and have injected faults.
+    pub async fn faulty_users(&self, blob: Version) -> Result<Vec<(MessageId, MessageVersion)>> {
         let select = sqlx::query(
-            "SELECT id FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 AND faults <> '[]' AND past = 0",
+            "SELECT id, m.version FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 AND faults <> '[]'",
         );
-        all_parsed(&self.fetch(select.bind(blob.to_string())).await?, "id")
+        self.fetch(select.bind(blob.to_string())).await?.iter().map(name_and_version).collect()
     }
 
-    /// Changes the faults of a version, if it is still current and `edit` returns true.
+    /// Some of all the versions that have injected faults.
+    pub async fn faulty_versions(&self) -> Result<Vec<(MessageId, MessageVersion)>> {
+        let select = sqlx::query("SELECT id, version FROM messages WHERE faults <> '[]' LIMIT $1");
+        self.fetch(select.bind(PAGE)).await?.iter().map(name_and_version).collect()
+    }
+
+    /// Changes the faults of a version, if it still exists and `edit` returns true.
     pub async fn change_faults(
         &self,
         head: &Head,
@@ -395,6 +406,10 @@ impl Change<'_> {
         );
         self.fetch(select.bind(list_of(versions))).await?.iter().map(head).collect()
     }
+}
+
+fn name_and_version(row: &AnyRow) -> Result<(MessageId, MessageVersion)> {
+    Ok((parsed(row, "id")?, parsed(row, "version")?))
 }
 
 fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {

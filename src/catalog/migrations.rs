@@ -15,6 +15,7 @@ macro_rules! migrations {
             ("uploads", include_str!(concat!("../../migrations/", $dialect, "/0003_uploads.sql"))),
             ("extents", include_str!(concat!("../../migrations/", $dialect, "/0004_extents.sql"))),
             ("packs", include_str!(concat!("../../migrations/", $dialect, "/0005_packs.sql"))),
+            ("moves", include_str!(concat!("../../migrations/", $dialect, "/0006_moves.sql"))),
         ]
     };
 }

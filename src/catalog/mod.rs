@@ -56,9 +56,9 @@ pub use gate::{
     Announced, Announcement, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms, Writer,
 };
 pub use leftovers::Leftover;
-pub use listing::{ListedVersion, Summary, end_of_prefix};
+pub use listing::{Among, ListedVersion, Summary, end_of_prefix};
 pub use messages::{Entry, ExtentEntry, Head, MessageVersion, Which};
-pub use moves::Succession;
+pub use moves::{Succession, Unfinished};
 pub use packs::{Candidate, Entrant, Tenant};
 pub use profiles::{BlobProfile, Damage, Finding};
 pub use restore::Claim;

@@ -1,10 +1,15 @@
 //! Giving a blob's place to another with the same bytes. No name changes, and no version.
 
+use sqlx::Row;
+use sqlx::any::AnyRow;
+
 use super::blobs::blob_entry;
 use super::profiles::NewProfiles;
+use super::rows::{PAGE, cursor, from_json, parsed, to_json};
 use super::{BlobEntry, BlobState, Catalog, Leftover, NewBlob, Result, StrayReason};
 use crate::blob::{Manifest, Role};
 use crate::device::Version;
+use crate::id::MessageId;
 
 /// Who puts a blob in another's place.
 #[derive(Debug, Clone, Copy)]
@@ -15,16 +20,64 @@ pub enum Succession {
     Found(StrayReason),
 }
 
+/// A blob that has been announced, and neither committed nor given up.
+#[derive(Debug, Clone)]
+pub struct Unfinished {
+    pub blob: Version,
+    pub id: Option<MessageId>,
+    pub homes: Vec<usize>,
+    pub keep_until: i64,
+}
+
 impl Catalog {
+    /// A page of them, in the order of their names.
+    pub async fn unfinished(&self, after: Option<Version>) -> Result<Vec<Unfinished>> {
+        let select = sqlx::query(
+            "SELECT version, message, homes, keep_until FROM blobs
+             WHERE state <> 'live' AND state = 'writing' AND version > $1 ORDER BY version LIMIT $2",
+        );
+        let unfinished = |row: &AnyRow| {
+            Ok(Unfinished {
+                blob: parsed(row, "version")?,
+                id: MessageId::of_blob(row.try_get("message")?),
+                homes: from_json(row, "homes")?,
+                keep_until: row.try_get("keep_until")?,
+            })
+        };
+        self.fetch(select.bind(cursor(after)).bind(PAGE)).await?.iter().map(unfinished).collect()
+    }
+
+    /// Keeps the movers of other front ends off a blob for some seconds, unless one of them has it.
+    /// A lease that ends much later was taken before the clock was set back, and is void.
+    pub async fn lease_to_move(&self, version: Version, seconds: i64) -> Result<bool> {
+        let update = sqlx::query(
+            "UPDATE blobs SET moving_until = $1 WHERE version = $2 AND (moving_until <= $3 OR moving_until > $4)",
+        );
+        let update = update.bind(self.now() + seconds).bind(version.to_string());
+        self.execute(update.bind(self.now()).bind(self.now() + 4 * seconds)).await
+    }
+
+    /// Has one's own lease end some seconds from now.
+    pub async fn renew_lease_to_move(&self, version: Version, seconds: i64) -> Result<()> {
+        let update = sqlx::query("UPDATE blobs SET moving_until = $1 WHERE version = $2");
+        self.execute(update.bind(self.now() + seconds).bind(version.to_string())).await.map(drop)
+    }
+
     /// Announces the successor of a blob. It has that blob's sequence, and so can never pass for a later write.
-    pub async fn announce_successor(&self, version: Version, of: &Manifest, keep_until: i64) -> Result<()> {
+    pub async fn announce_successor(
+        &self,
+        version: Version,
+        homes: &[usize],
+        of: &Manifest,
+        keep_until: i64,
+    ) -> Result<()> {
         let insert = sqlx::query(
-            "INSERT INTO blobs (version, state, message, sequence, keep_until) VALUES ($1, 'writing', $2, $3, $4)",
+            "INSERT INTO blobs (version, state, message, sequence, keep_until, homes) VALUES ($1, 'writing', $2, $3, $4, $5)",
         );
         let insert = insert.bind(version.to_string()).bind(of.id.as_str()).bind(of.sequence() as i64);
         self.in_time(async {
             let mut change = self.begin().await?;
-            change.execute(insert.bind(keep_until)).await?;
+            change.execute(insert.bind(keep_until).bind(to_json(&homes))).await?;
             change.add_leftovers(Vec::from_iter(Leftover::of_successor(version, of))).await?;
             change.commit(()).await
         })

@@ -167,11 +167,12 @@ impl Catalog {
         Ok((rows.iter().map(candidate).collect::<Result<_>>()?, rows.len() < 4 * PAGE as usize))
     }
 
-    /// Some of those of which half is unused, or anything since a time. A journal that is destroyed is
-    /// among them, since the catalog has all that it says.
+    /// Some of those of which one part in `share` is unused, or anything since a time, and of those that are
+    /// destroyed: a pack may have members that can be read, and the catalog has all that a journal says.
     pub async fn wasteful(
         &self,
         kind: &MessageId,
+        share: i64,
         since: i64,
         after: Option<Version>,
     ) -> Result<Vec<Candidate>> {
@@ -180,12 +181,12 @@ impl Catalog {
                  SELECT blob, CAST(SUM(bytes) AS BIGINT) AS waste, MIN(since) AS earliest FROM leftovers
                  WHERE blob > $3 GROUP BY blob
              ) AS unused ON blob = version
-             WHERE state = 'live' AND message = $1 AND finding < 2 AND (2 * waste >= size OR earliest <= $2)
+             WHERE state = 'live' AND message = $1 AND finding < 2 AND ($5 * waste >= size OR earliest <= $2)
              UNION ALL SELECT version, size, 0 FROM blobs
-             WHERE $1 = '..' AND state = 'live' AND message IN ('.', '..') AND message = '..' AND finding = 2 AND version > $3
+             WHERE state = 'live' AND message IN ('.', '..') AND message = $1 AND finding = 2 AND version > $3
              ORDER BY version LIMIT $4",
         );
-        let select = select.bind(kind.as_str()).bind(since).bind(cursor(after)).bind(PAGE);
+        let select = select.bind(kind.as_str()).bind(since).bind(cursor(after)).bind(PAGE).bind(share);
         self.fetch(select).await?.iter().map(candidate).collect()
     }
 }

@@ -15,7 +15,7 @@ use super::progress::Meter;
 use crate::blob::faults::{FaultKind, Mask, Pattern};
 use crate::device::Duty;
 use crate::device::{DeviceState, SimulatedState, Simulation};
-use crate::http::DeviceList;
+use crate::http::{DeviceList, VersionOption};
 use crate::id::MessageId;
 use crate::service::{Corrupted, Corruption, DeviceReport, Replacement, Status, TaskKind, Totals};
 
@@ -31,6 +31,8 @@ Examples:
 pub struct CorruptArgs {
     /// The message
     id: MessageId,
+    #[command(flatten)]
+    version: VersionOption,
     /// The share of each codeword to hit, as 5% or 0.05
     #[arg(long, group = "extent", value_parser = parse_rate)]
     rate: Option<f64>,
@@ -64,13 +66,30 @@ pub struct CorruptArgs {
 }
 
 pub fn corrupt(client: &Client, args: CorruptArgs, output: Output) -> anyhow::Result<()> {
-    let CorruptArgs { id, rate, count, positions, target, clear, codeword, kind, mask, pattern, seed } = args;
+    let CorruptArgs {
+        id,
+        version,
+        rate,
+        count,
+        positions,
+        target,
+        clear,
+        codeword,
+        kind,
+        mask,
+        pattern,
+        seed,
+    } = args;
     if clear {
-        client.send(client.request(Method::DELETE, &["v1", "admin", "messages", id.as_str(), "faults"]))?;
+        client.send(
+            client
+                .request(Method::DELETE, &["v1", "admin", "messages", id.as_str(), "faults"])
+                .query(&version),
+        )?;
         return output.show(r#"{"cleared":true}"#, || say!("Cleared the injected faults."));
     }
     let corruption = Corruption { rate, count, positions, codeword, kind, mask, pattern, target, seed };
-    let Reply { body, json } = client.corrupt(&id, &corruption)?;
+    let Reply { body, json } = client.corrupt(&id, version, &corruption)?;
     output.show(&json, || say!("Corrupted {} (seed {}).", counted(body.corrupted, "position"), body.seed))
 }
 
@@ -78,10 +97,13 @@ impl Client {
     pub(super) fn corrupt(
         &self,
         id: &MessageId,
+        version: VersionOption,
         corruption: &Corruption,
     ) -> anyhow::Result<Reply<Corrupted>> {
         self.call(
-            self.request(Method::POST, &["v1", "admin", "messages", id.as_str(), "corrupt"]).json(corruption),
+            self.request(Method::POST, &["v1", "admin", "messages", id.as_str(), "corrupt"])
+                .query(&version)
+                .json(corruption),
         )
     }
 }
@@ -94,6 +116,7 @@ impl Client {
   tannery devices set 3 online --latency-ms 20 --error-rate 1%
   tannery devices replace 3
   tannery devices drain 3
+  tannery devices drain {0..15}
   tannery devices add")]
 pub struct DevicesArgs {
     #[command(subcommand)]
@@ -117,10 +140,11 @@ enum DeviceAction {
     },
     /// Take into use the empty directories or buckets that were added to the settings
     Add,
-    /// Move everything off a device, so that it may be unplugged
+    /// Move everything off some devices, so that they may be unplugged
     Drain {
-        /// The device's number
-        device: u64,
+        /// Their numbers
+        #[arg(required = true, value_name = "DEVICE", value_delimiter = ',')]
+        devices: Vec<u64>,
     },
     /// Take an empty directory or bucket into use as this device, and rebuild its shards
     Replace {
@@ -143,7 +167,7 @@ pub fn devices(client: &Client, args: DevicesArgs, output: Output) -> anyhow::Re
             output.show(&json, || show_devices(&[body]))
         }
         Some(DeviceAction::Add) => super::moves::add(client, output),
-        Some(DeviceAction::Drain { device }) => super::moves::drain(client, device, output),
+        Some(DeviceAction::Drain { devices }) => super::moves::drain(client, devices, output),
         Some(DeviceAction::Replace { device }) => {
             let request =
                 client.request(Method::POST, &["v1", "admin", "devices", &device.to_string(), "replace"]);

@@ -174,7 +174,7 @@ impl<'a> Specimen<'a> {
     fn attack(&self) -> anyhow::Result<u64> {
         let crafted =
             Corruption { pattern: Pattern::Crafted, target: Some(self.index), ..Corruption::default() };
-        Ok(self.client.corrupt(&self.id, &crafted)?.body.corrupted)
+        Ok(self.client.corrupt(&self.id, Default::default(), &crafted)?.body.corrupted)
     }
 }
 
@@ -186,7 +186,7 @@ fn attack(client: &Client, message: &[u8]) -> anyhow::Result<Attack> {
         errors: unsealed.attack()?,
         unsealed: unsealed.attempt(DecoderName::Adaptive)?,
         sealed: sealed.attempt(DecoderName::Checksum)?,
-        audit: client.audit(sealed.id.as_str())?,
+        audit: client.audit(sealed.id.as_str(), Default::default())?,
     })
 }
 
@@ -194,17 +194,19 @@ fn play(client: &Client, message: &[u8], rate: f64) -> anyhow::Result<Story> {
     let specimen = Specimen::store(client, message, false)?;
     let (id, attempt) = (specimen.id.clone(), |decoder| specimen.attempt(decoder));
     let target = specimen.fetch(DecoderName::None)?;
-    let corrupted =
-        client.corrupt(&id, &Corruption { rate: Some(rate), ..Corruption::default() })?.body.corrupted;
+    let corrupted = client
+        .corrupt(&id, Default::default(), &Corruption { rate: Some(rate), ..Corruption::default() })?
+        .body
+        .corrupted;
     let aimed = Corruption {
         positions: Some(vec![target.position]),
         codeword: Some(target.codeword as u64),
         ..Corruption::default()
     };
-    client.corrupt(&id, &aimed)?;
+    client.corrupt(&id, Default::default(), &aimed)?;
     let reads = DecoderName::ALL.into_iter().rev().map(attempt).collect::<anyhow::Result<_>>()?;
 
-    let repaired = match client.repair(&id, false) {
+    let repaired = match client.repair(&id, Default::default(), false) {
         Ok(reply) => Some(reply.body.repaired),
         Err(error) => refusal_cost(error).map(|_| None)?,
     };

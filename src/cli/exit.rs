@@ -8,7 +8,6 @@ use super::output::complain;
 use crate::code::CodeError;
 use crate::config::ConfigError;
 use crate::http::ProblemBody;
-use crate::id::MessageId;
 use crate::service::Cause;
 
 pub const HELP: &str = "Exit codes:
@@ -95,7 +94,11 @@ pub struct Tally {
 
 impl Tally {
     /// Reports a failure that concerns this message alone. One that would meet all the rest is passed on.
-    pub fn record<T>(&mut self, id: &MessageId, result: anyhow::Result<T>) -> anyhow::Result<Option<T>> {
+    pub fn record<T>(
+        &mut self,
+        id: &impl std::fmt::Display,
+        result: anyhow::Result<T>,
+    ) -> anyhow::Result<Option<T>> {
         let error = match result {
             Ok(value) => return Ok(Some(value)),
             Err(error) => error.context(id.to_string()),

@@ -16,6 +16,7 @@ use super::client::Client;
 use super::exit::{Exit, Failure};
 use super::interrupt;
 use super::output::{Output, transfer_bar};
+use crate::http::VersionOption;
 use crate::id::MessageId;
 
 const COPY_BUFFER: usize = 256 << 10;
@@ -30,6 +31,8 @@ Examples:
 pub struct GetArgs {
     /// The message
     id: MessageId,
+    #[command(flatten)]
+    version: VersionOption,
     /// A file, or a folder in which the last part of the id names the file [default: standard output]
     file: Option<PathBuf>,
     /// The same as FILE
@@ -44,12 +47,14 @@ pub fn get(client: &Client, args: GetArgs, output: Output) -> anyhow::Result<()>
     let path = args.file.or(args.output).filter(|path| path != Path::new("-"));
     if args.salvage {
         let path = path.ok_or_else(|| Failure::new(Exit::Usage, "with --salvage, give a file"))?;
-        return super::salvage::salvage(client, &args.id, &path, output);
+        return super::salvage::salvage(client, &args.id, args.version, &path, output);
     }
     if path.is_none() && output.json {
         return Err(Failure::new(Exit::Usage, "with --json, give a file for the message's bytes").into());
     }
-    let fetch = || client.send(client.request(Method::GET, &["v1", "messages", args.id.as_str()]));
+    let fetch = || {
+        client.send(client.request(Method::GET, &["v1", "messages", args.id.as_str()]).query(&args.version))
+    };
     let Some(mut path) = path else {
         // Output for a terminal, directly or through a pipe, would be erased along with the bar.
         let is_file =

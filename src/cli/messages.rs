@@ -8,6 +8,8 @@ use reqwest::Method;
 use super::client::{Client, Reply};
 use super::numbers::count_in;
 use super::output::{Output, counted, grouped, printable, say, table};
+use crate::catalog::Which;
+use crate::http::VersionOption;
 use crate::id::MessageId;
 use crate::service::{MessageInfo, MessagePage, ReadOptions, SymbolRead};
 
@@ -62,7 +64,7 @@ pub fn symbol(client: &Client, args: SymbolArgs, output: Output) -> anyhow::Resu
     })
 }
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, clap::Args)]
 #[command(after_help = "Examples:
   tannery ls
   tannery ls photos/
@@ -76,57 +78,53 @@ pub struct ListArgs {
     /// Start after this id
     #[arg(long)]
     after: Option<String>,
-    /// List only the messages that are degraded or unreadable
+    /// List old versions too
+    #[arg(long)]
+    versions: bool,
+    /// List only the versions that are degraded or unreadable, old ones included
     #[arg(long)]
     in_trouble: bool,
 }
 
 impl Client {
-    /// Up to `limit` messages whose ids start with `prefix` and follow `after`.
-    pub(super) fn list(&self, prefix: &str, after: &str, limit: usize) -> anyhow::Result<MessagePage> {
-        self.list_some(prefix, after, limit, false)
+    /// Every version of every message, each with what names it.
+    pub(super) fn all_versions(&self) -> anyhow::Result<Vec<(MessageInfo, VersionOption)>> {
+        let named = |info: MessageInfo| {
+            let version = Some(
+                info.version.as_deref().map_or(Ok(Which::Null), str::parse).map_err(anyhow::Error::msg)?,
+            );
+            Ok((info, VersionOption { version }))
+        };
+        self.list(&ListArgs { versions: true, ..ListArgs::default() })?
+            .messages
+            .into_iter()
+            .map(named)
+            .collect()
     }
 
-    fn list_some(
-        &self,
-        prefix: &str,
-        after: &str,
-        limit: usize,
-        in_trouble: bool,
-    ) -> anyhow::Result<MessagePage> {
-        let mut all =
-            MessagePage { messages: Vec::new(), next: Some(just_before(prefix).max(after.to_owned())) };
-        while let Some(after) = all.next.as_ref().filter(|_| all.messages.len() < limit) {
+    fn list(&self, args: &ListArgs) -> anyhow::Result<MessagePage> {
+        let limit = args.limit.map_or(usize::MAX, |limit| limit as usize);
+        let mut all = MessagePage {
+            messages: Vec::new(),
+            next: Some(args.after.clone().unwrap_or_default()),
+            before: None,
+        };
+        while all.next.is_some() && all.messages.len() < limit {
             let request = self
                 .request(Method::GET, &["v1", "messages"])
-                .query(&[("after", after)])
-                .query(&[("in_trouble", in_trouble)]);
+                .query(&[("prefix", &args.prefix), ("after", &all.next), ("before", &all.before)])
+                .query(&[("versions", args.versions), ("in_trouble", args.in_trouble)]);
             let page: MessagePage =
                 self.call(request.query(&[("limit", PAGE.min(limit - all.messages.len()))]))?.body;
-            all.messages.extend(page.messages.into_iter().filter(|info| info.id.starts_with(prefix)));
-            all.next = page.next.filter(|last| last.starts_with(prefix) || last.as_str() < prefix);
+            all.messages.extend(page.messages);
+            (all.next, all.before) = (page.next, page.before);
         }
         Ok(all)
     }
 }
 
-/// Text that sorts before `prefix`, and after all but the oddest of the ids that do.
-fn just_before(prefix: &str) -> String {
-    let mut before = prefix.to_owned();
-    if let Some(previous) = before.pop().and_then(|last| ('\u{1}'..last).next_back()) {
-        before.extend([previous, char::MAX]);
-    }
-    before
-}
-
 pub fn list(client: &Client, args: ListArgs, output: Output) -> anyhow::Result<()> {
-    let limit = args.limit.map_or(usize::MAX, |limit| limit as usize);
-    let all = client.list_some(
-        &args.prefix.unwrap_or_default(),
-        &args.after.unwrap_or_default(),
-        limit,
-        args.in_trouble,
-    )?;
+    let all = client.list(&args)?;
     let row = |info: &MessageInfo| {
         let health = match (info.readable, info.degraded) {
             (false, _) => "unreadable",
@@ -138,7 +136,11 @@ pub fn list(client: &Client, args: ListArgs, output: Output) -> anyhow::Result<(
             ByteSize(info.stored_bytes).to_string(),
             health.into(),
             info.created.clone(),
-            info.id.clone(),
+            if info.old {
+                versioned(&info.id, info.version.as_deref().or(Some("null")))
+            } else {
+                info.id.clone()
+            },
         ]
     };
     output.show(&serde_json::to_string(&all)?, || {
@@ -154,14 +156,18 @@ pub fn list(client: &Client, args: ListArgs, output: Output) -> anyhow::Result<(
 pub struct InfoArgs {
     /// The message
     id: MessageId,
+    #[command(flatten)]
+    version: VersionOption,
 }
 
 pub fn info(client: &Client, args: InfoArgs, output: Output) -> anyhow::Result<()> {
-    let Reply::<MessageInfo> { body: info, json } =
-        client.call(client.request(Method::GET, &["v1", "messages", args.id.as_str(), "info"]))?;
+    let Reply::<MessageInfo> { body: info, json } = client.call(
+        client.request(Method::GET, &["v1", "messages", args.id.as_str(), "info"]).query(&args.version),
+    )?;
     output.show(&json, || {
         let code = &info.code;
         say!("id         {}", info.id)?;
+        info.version.iter().try_for_each(|version| say!("version    {version}"))?;
         say!("created    {}", info.created)?;
         say!("size       {}, stored as {}", ByteSize(info.size), ByteSize(info.stored_bytes))?;
         say!("blake3     {}", info.blake3)?;
@@ -201,11 +207,18 @@ pub struct RemoveArgs {
     /// The messages
     #[arg(required = true, value_name = "ID")]
     ids: Vec<MessageId>,
+    #[command(flatten)]
+    version: VersionOption,
 }
 
 pub fn remove(client: &Client, args: RemoveArgs, output: Output) -> anyhow::Result<()> {
     for id in &args.ids {
-        client.send(client.request(Method::DELETE, &["v1", "messages", id.as_str()]))?;
+        client.send(client.request(Method::DELETE, &["v1", "messages", id.as_str()]).query(&args.version))?;
     }
     output.show(&serde_json::json!({ "deleted": args.ids }).to_string(), || Ok(()))
+}
+
+/// An id, with the option that names this version of it.
+pub(super) fn versioned(id: &str, version: Option<&str>) -> String {
+    version.map_or(id.into(), |version| format!("{id} --version-id {version}"))
 }

@@ -1,12 +1,14 @@
 //! `migrate` and `compact`, and the actions of `devices` that move data.
 
+use std::collections::BTreeSet;
+
 use anyhow::ensure;
 use bytesize::ByteSize;
 use reqwest::Method;
 
 use super::client::{Client, Reply};
 use super::exit::{Exit, Failure};
-use super::output::{Output, counted, say, spinning};
+use super::output::{Output, counted, say, spinning, warn};
 use super::progress::Meter;
 use crate::http::MigrateOptions;
 use crate::service::{Added, CompactReport, MoveReport, TaskKind};
@@ -28,16 +30,15 @@ pub fn compact(client: &Client, output: Output) -> anyhow::Result<()> {
             ByteSize(body.bytes_written)
         )
     })?;
-    let failure =
-        format!("{} could not be purged: {}", counted(body.failed, "blob"), body.reasons.join("; "));
-    ensure!(body.failed == 0, Failure::new(Exit::Failed, failure));
-    Ok(())
+    check(body.failed, "could not be purged", &body.reasons)
 }
 
-pub fn drain(client: &Client, device: u64, output: Output) -> anyhow::Result<()> {
-    let request = client.request(Method::POST, &["v1", "admin", "devices", &device.to_string(), "drain"]);
-    let share = || client.task_share(TaskKind::Drain, &device.to_string());
-    let farewell = format!("Device {device} may be unplugged, and taken out of `devices`.");
+pub fn drain(client: &Client, devices: Vec<u64>, output: Output) -> anyhow::Result<()> {
+    let numbers = Vec::from_iter(BTreeSet::from_iter(devices).iter().map(u64::to_string));
+    let (listed, noun) = (numbers.join(","), if numbers.len() == 1 { "Device" } else { "Devices" });
+    let request = client.request(Method::POST, &["v1", "admin", "devices", &listed, "drain"]);
+    let share = || client.task_share(TaskKind::Drain, &listed);
+    let farewell = format!("{noun} {} may be unplugged, and taken out of `devices`.", numbers.join(", "));
     report(Meter::start("Draining").follow(share, || client.call(request))?, Some(farewell), output)
 }
 
@@ -72,7 +73,11 @@ fn report(
         }
         on_success.iter().filter(|_| body.failed == 0).try_for_each(|line| say!("{line}"))
     })?;
-    let failure = format!("{} cannot move: {}", counted(body.failed, "blob"), body.reasons.join("; "));
-    ensure!(body.failed == 0, Failure::new(Exit::Failed, failure));
+    check(body.failed, "cannot move", &body.reasons)
+}
+
+fn check(failed: u64, verb: &str, reasons: &[String]) -> anyhow::Result<()> {
+    reasons.iter().for_each(|reason| warn(reason));
+    ensure!(failed == 0, Failure::new(Exit::Failed, format!("{} {verb}", counted(failed, "blob"))));
     Ok(())
 }

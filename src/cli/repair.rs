@@ -7,8 +7,10 @@ use reqwest::Method;
 
 use super::client::{Client, Reply};
 use super::exit::{Exit, Failure, Tally};
+use super::messages::versioned;
 use super::output::{Output, counted, say};
 use super::progress::Meter;
+use crate::http::VersionOption;
 use crate::id::MessageId;
 use crate::service::{RepairReport, TaskKind};
 
@@ -25,8 +27,10 @@ pub struct RepairArgs {
     /// The message
     #[arg(group = "which")]
     id: Option<MessageId>,
-    /// Check and repair every message
-    #[arg(long, group = "which")]
+    #[command(flatten)]
+    version: VersionOption,
+    /// Check and repair every message, old versions too
+    #[arg(long, group = "which", conflicts_with = "version")]
     all: bool,
     /// Count the damage, and write nothing
     #[arg(long)]
@@ -34,9 +38,14 @@ pub struct RepairArgs {
 }
 
 impl Client {
-    pub(super) fn repair(&self, id: &MessageId, dry_run: bool) -> anyhow::Result<Reply<RepairReport>> {
+    pub(super) fn repair(
+        &self,
+        id: &MessageId,
+        version: VersionOption,
+        dry_run: bool,
+    ) -> anyhow::Result<Reply<RepairReport>> {
         let request = self.request(Method::POST, &["v1", "admin", "messages", id.as_str(), "repair"]);
-        self.call(request.query(&[("dry_run", dry_run)]))
+        self.call(request.query(&version).query(&[("dry_run", dry_run)]))
     }
 }
 
@@ -44,21 +53,23 @@ pub fn repair(client: &Client, args: RepairArgs, output: Output) -> anyhow::Resu
     let meter = Meter::start(if args.dry_run { "Checking" } else { "Repairing" });
     let Some(id) = args.id else { return repair_all(client, args.dry_run, meter, output) };
     let share = || client.task_share(TaskKind::Repair, id.as_str());
-    let Reply { body: report, json } = meter.follow(share, || client.repair(&id, args.dry_run))?;
+    let Reply { body: report, json } =
+        meter.follow(share, || client.repair(&id, args.version, args.dry_run))?;
     drop(meter);
     output.show(&json, || describe("", &report))?;
     check_reach(&report)
 }
 
 fn repair_all(client: &Client, dry_run: bool, meter: Meter, output: Output) -> anyhow::Result<()> {
-    let messages = client.list("", "", usize::MAX)?.messages;
-    let total: u64 = messages.iter().map(|info| info.stored_bytes + MESSAGE_OVERHEAD_BYTES).sum();
+    let messages = client.all_versions()?;
+    let total: u64 = messages.iter().map(|(info, _)| info.stored_bytes + MESSAGE_OVERHEAD_BYTES).sum();
     let (mut tally, mut reports, mut checked, mut done) = (Tally::default(), Vec::new(), 0, 0.0);
-    for info in messages {
+    for (info, version) in messages {
         let weight = (info.stored_bytes + MESSAGE_OVERHEAD_BYTES) as f64 / total as f64;
         let id = MessageId::try_from(info.id).map_err(anyhow::Error::msg)?;
+        let name = versioned(&id.to_string(), info.version.as_deref());
         let share = || Some(done + weight * client.task_share(TaskKind::Repair, id.as_str())?);
-        let result = meter.follow(share, || client.repair(&id, dry_run));
+        let result = meter.follow(share, || client.repair(&id, version, dry_run));
         done += weight;
         meter.set(done);
         let was_deleted = |error: &anyhow::Error| {
@@ -68,18 +79,21 @@ fn repair_all(client: &Client, dry_run: bool, meter: Meter, output: Output) -> a
             continue;
         }
         checked += 1;
-        let Some(Reply { body: report, .. }) = meter.suspend(|| tally.record(&id, result))? else { continue };
+        let Some(Reply { body: report, .. }) = meter.suspend(|| tally.record(&name, result))? else {
+            continue;
+        };
         if !output.json && (report.repaired > 0 || !report.lying_devices.is_empty()) {
-            meter.suspend(|| describe(&format!("{id}: "), &report))?;
+            meter.suspend(|| describe(&format!("{name}: "), &report))?;
         }
-        meter.suspend(|| tally.record(&id, check_reach(&report)))?;
-        reports.push((id, report));
+        meter.suspend(|| tally.record(&name, check_reach(&report)))?;
+        reports.push((id, info.version, report));
     }
     drop(meter);
-    let damaged = reports.iter().filter(|(_, report)| report.repaired > 0).count();
-    let with_id = |(id, report): &(MessageId, RepairReport)| {
+    let damaged = reports.iter().filter(|(.., report)| report.repaired > 0).count();
+    let with_id = |(id, version, report): &(MessageId, Option<String>, RepairReport)| {
         let mut json = serde_json::json!(report);
         json["id"] = id.as_str().into();
+        version.iter().for_each(|version| json["version"] = version.as_str().into());
         json
     };
     let json = serde_json::json!({ "repairs": reports.iter().map(with_id).collect::<Vec<_>>() });

@@ -11,11 +11,18 @@ use reqwest::Method;
 use super::client::Client;
 use super::exit::{Exit, Failure};
 use super::output::{Output, counted, grouped, say};
+use crate::http::VersionOption;
 use crate::id::MessageId;
 
-pub fn salvage(client: &Client, id: &MessageId, path: &Path, output: Output) -> anyhow::Result<()> {
-    let mut response =
-        client.send(client.request(Method::GET, &["v1", "messages", id.as_str(), "salvage"]))?;
+pub fn salvage(
+    client: &Client,
+    id: &MessageId,
+    version: VersionOption,
+    path: &Path,
+    output: Output,
+) -> anyhow::Result<()> {
+    let mut response = client
+        .send(client.request(Method::GET, &["v1", "messages", id.as_str(), "salvage"]).query(&version))?;
     let size = response.headers().get("x-message-size").and_then(|size| size.to_str().ok()?.parse().ok());
     let size: u64 = size.context("the server did not say how long the message is")?;
     // A file with holes must not take the place of one that may be whole.

@@ -11,6 +11,7 @@ use super::client::Client;
 use super::exit::{Exit, Failure};
 use super::output::{Output, counted, grouped, say, table, warn};
 use crate::blob::Key;
+use crate::http::VersionOption;
 use crate::id::MessageId;
 use crate::service::{AuditReport, Verdict};
 
@@ -49,27 +50,31 @@ pub struct AuditArgs {
     /// The messages
     #[arg(group = "which", value_name = "ID")]
     ids: Vec<MessageId>,
-    /// Audit every message
-    #[arg(long, group = "which")]
+    #[command(flatten)]
+    version: VersionOption,
+    /// Audit every message, old versions too
+    #[arg(long, group = "which", conflicts_with = "version")]
     all: bool,
 }
 
 impl Client {
-    pub(super) fn audit(&self, id: &str) -> anyhow::Result<AuditReport> {
-        Ok(self.call(self.request(Method::POST, &["v1", "admin", "messages", id, "audit"]))?.body)
+    pub(super) fn audit(&self, id: &str, version: VersionOption) -> anyhow::Result<AuditReport> {
+        Ok(self
+            .call(self.request(Method::POST, &["v1", "admin", "messages", id, "audit"]).query(&version))?
+            .body)
     }
 }
 
 pub fn audit(client: &Client, args: AuditArgs, output: Output) -> anyhow::Result<()> {
-    let ids: Vec<String> = match args.all {
-        true => client.list("", "", usize::MAX)?.messages.into_iter().map(|info| info.id).collect(),
-        false => args.ids.iter().map(|id| id.as_str().into()).collect(),
+    let ids: Vec<(String, VersionOption)> = match args.all {
+        true => client.all_versions()?.into_iter().map(|(info, version)| (info.id, version)).collect(),
+        false => args.ids.iter().map(|id| (id.as_str().into(), args.version)).collect(),
     };
     let bar = ProgressBar::new(ids.len() as u64)
         .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} messages, {eta} left")?);
     let (mut reports, mut first_error) = (Vec::new(), None);
-    for id in bar.wrap_iter(ids.iter()) {
-        match client.audit(id) {
+    for (id, version) in bar.wrap_iter(ids.iter()) {
+        match client.audit(id, *version) {
             Ok(report) => reports.push(report),
             Err(error) => match error.downcast_ref::<Failure>().map(|failure| failure.exit) {
                 Some(Exit::NotFound) if args.all => {}
@@ -98,7 +103,7 @@ fn show(reports: &[AuditReport]) -> io::Result<()> {
             grouped(report.failures).to_string(),
             format!("{:.1}%", 100.0 * report.damage_bound),
             if report.sealed { "yes" } else { "no" }.into(),
-            report.id.clone(),
+            super::messages::versioned(&report.id, report.version.as_deref()),
         ]
     };
     table(

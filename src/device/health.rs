@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{SimulatedState, Simulation, Version};
+use super::{SimulatedState, Simulation, Space, Version};
 
 /// A shard that keeps failing counts again after this long, or once this many others have failed.
 const RECOUNT_AFTER: Duration = Duration::from_secs(3600);
@@ -44,15 +44,6 @@ pub enum Duty {
     Draining,
     /// Nothing is expected of it, so it may be unplugged.
     Drained,
-}
-
-/// The room on the file system that a device is on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Space {
-    pub total: u64,
-    pub free: u64,
-    /// The same for devices that share one.
-    pub file_system: u64,
 }
 
 #[derive(Debug, Clone)]

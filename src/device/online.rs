@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::batch::Batch;
 use super::location::{Location, Work};
-use super::{Device, Devices, Fetched, ShardWriter, Simulated, SimulatedState, Simulation, Version};
+use super::{Device, Devices, Fetched, Purpose, ShardWriter, Simulated, SimulatedState, Simulation, Version};
 
 /// A device that was online a moment ago. The methods that block are for the calls of a [`Batch`].
 #[derive(Debug, Clone)]
@@ -27,6 +27,7 @@ pub struct OnlineDevice {
 pub struct OpenShard {
     device: OnlineDevice,
     writer: Option<Box<dyn ShardWriter>>,
+    purpose: Purpose,
 }
 
 impl<T: Send + 'static> Batch<'_, T> {
@@ -118,18 +119,24 @@ impl OnlineDevice {
         self.confirmed(Work::Scan, || self.backend().discard_partial_writes(age))
     }
 
-    pub fn create(&self, version: Version) -> io::Result<OpenShard> {
+    pub fn create(&self, version: Version, purpose: Purpose) -> io::Result<OpenShard> {
         self.confirm()?;
         let writer = self.writing(self.device().create(version))?;
-        Ok(OpenShard { device: self.clone(), writer: Some(writer) })
+        Ok(OpenShard { device: self.clone(), writer: Some(writer), purpose })
     }
 
     pub(super) fn examine(&self) -> io::Result<()> {
         let marker = self.devices.marker(self.number).expect("an online device has a store");
         self.confirm()?;
         self.writing(self.device().test_write(&serde_json::to_vec(&marker)?))?;
+        self.check_room(Purpose::Storing)?;
         self.location.note_write(None);
         Ok(())
+    }
+
+    fn check_room(&self, purpose: Purpose) -> io::Result<()> {
+        let is_short = self.backend().space().is_some_and(|space| space.free_for(purpose).is_none());
+        self.writing(if is_short { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) })
     }
 
     fn confirm(&self) -> io::Result<()> {
@@ -178,6 +185,8 @@ impl OpenShard {
     /// Makes the shard visible, whole and durable.
     pub fn commit(mut self) -> io::Result<()> {
         let writer = self.take();
+        // Only now do the bytes of all concurrent writers count.
+        self.device.check_room(self.purpose)?;
         self.device.writing(writer.commit())?;
         self.device.location.note_write(None);
         if self.device.backend().is_remote() { Ok(()) } else { self.device.confirm() }

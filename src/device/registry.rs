@@ -266,10 +266,13 @@ impl Devices {
                 batch.add_at(&self.0.locations[place], move || {
                     let space = location.device.space();
                     devices.0.spaces.lock()[place] = space;
-                    if devices.look(place).marker().is_some()
-                        && let Err(error) = location.device.check_writable()
-                    {
-                        location.note_write(Some(error.kind()));
+                    if devices.look(place).marker().is_some() {
+                        if let Err(error) = location.device.check_writable() {
+                            location.note_write(Some(error.kind()));
+                        } else if space.is_some_and(|space| space.free_for(super::Purpose::Storing).is_none())
+                        {
+                            location.note_write(Some(io::ErrorKind::StorageFull));
+                        }
                     }
                     Ok(())
                 });

@@ -7,7 +7,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{JsonBody, NoParams, Params, Route};
 use super::openapi::IdPath;
+use super::versions::VersionOption;
 use super::{Problem, State};
+use crate::catalog::Which;
 use crate::device::Simulation;
 use crate::service::{
     AuditReport, Corrupted, Corruption, DeviceReport, EventList, FaultList, RepairReport, Replacement,
@@ -21,6 +23,9 @@ pub struct FaultOptions {
     /// Adds the `map` and the `devices` of this codeword.
     #[param(nullable = false)]
     codeword: Option<u64>,
+    /// A version's id; by default, the current version.
+    #[param(value_type = String, required = false)]
+    version: Option<Which>,
 }
 
 #[derive(Debug, Default, Deserialize, IntoParams, ToSchema)]
@@ -30,6 +35,10 @@ pub struct RepairOptions {
     /// Count the damage, and write nothing.
     #[param(required = false)]
     dry_run: bool,
+    /// A version's id; by default, the current version.
+    #[param(value_type = String, required = false)]
+    #[schema(value_type = String, required = false)]
+    version: Option<Which>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -40,16 +49,16 @@ pub struct DeviceList {
 /// Inject faults
 ///
 /// The faults are laid over what the devices return, below the checksum test. No shard changes.
-/// They last until they are cleared, or the message is repaired or replaced.
-#[utoipa::path(post, path = "/v1/admin/messages/{id}/corrupt", tag = "Faults and repair", params(IdPath), request_body = Corruption,
+/// They stay with their version until they are cleared or repaired, or a server starts without `fault_injection`.
+#[utoipa::path(post, path = "/v1/admin/messages/{id}/corrupt", tag = "Faults and repair", params(IdPath, VersionOption), request_body = Corruption,
     responses((status = 200, description = "Injected", body = Corrupted)))]
 pub async fn corrupt(
     app: State,
     route: Route,
-    _: Params<NoParams>,
+    Params(VersionOption { version }): Params<VersionOption>,
     JsonBody(request): JsonBody<Corruption>,
 ) -> Result<Json<Corrupted>, Problem> {
-    Ok(Json(app.service.injector.corrupt(&route.id()?, request).await?))
+    Ok(Json(app.service.injector.corrupt(&route.id()?, version.unwrap_or_default(), request).await?))
 }
 
 /// Show the injected faults
@@ -60,23 +69,32 @@ pub async fn faults(
     route: Route,
     Params(options): Params<FaultOptions>,
 ) -> Result<Json<FaultList>, Problem> {
-    Ok(Json(app.service.injector.faults(&route.id()?, options.codeword).await?))
+    Ok(Json(
+        app.service
+            .injector
+            .faults(&route.id()?, options.version.unwrap_or_default(), options.codeword)
+            .await?,
+    ))
 }
 
 /// Clear the injected faults
-#[utoipa::path(delete, path = "/v1/admin/messages/{id}/faults", tag = "Faults and repair", params(IdPath),
+#[utoipa::path(delete, path = "/v1/admin/messages/{id}/faults", tag = "Faults and repair", params(IdPath, VersionOption),
     responses((status = 204, description = "Cleared")))]
-pub async fn clear_faults(app: State, route: Route, _: Params<NoParams>) -> Result<StatusCode, Problem> {
-    app.service.injector.clear_faults(&route.id()?).await?;
+pub async fn clear_faults(
+    app: State,
+    route: Route,
+    Params(VersionOption { version }): Params<VersionOption>,
+) -> Result<StatusCode, Problem> {
+    app.service.injector.clear_faults(&route.id()?, version.unwrap_or_default()).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Repair a message
 ///
 /// Decodes every codeword and rewrites the damaged shards, for injected and real damage alike.
-/// Nothing is written unless the whole message matches its hashes.
+/// A codeword that is beyond recovery is left as it is, and fails the repair after the others have been healed.
 #[utoipa::path(post, path = "/v1/admin/messages/{id}/repair", tag = "Faults and repair", params(IdPath, RepairOptions),
-    request_body(content = inline(Option<RepairOptions>), description = "The option may be given here instead"),
+    request_body(content = inline(Option<RepairOptions>), description = "The options may be given here instead"),
     responses((status = 200, description = "What was, or would be, repaired", body = RepairReport)))]
 pub async fn repair(
     app: State,
@@ -84,17 +102,22 @@ pub async fn repair(
     Params(query): Params<RepairOptions>,
     JsonBody(body): JsonBody<RepairOptions, true>,
 ) -> Result<Json<RepairReport>, Problem> {
-    Ok(Json(app.service.checks.repair(route.id()?, query.dry_run || body.dry_run).await?))
+    let version = query.version.or(body.version).unwrap_or_default();
+    Ok(Json(app.service.checks.repair(route.id()?, version, query.dry_run || body.dry_run).await?))
 }
 
 /// Audit a message
 ///
 /// Reads a small, unpredictable sample of every codeword, and says whether that shows the message to
 /// be recoverable. It writes no shard.
-#[utoipa::path(post, path = "/v1/admin/messages/{id}/audit", tag = "Faults and repair", params(IdPath),
+#[utoipa::path(post, path = "/v1/admin/messages/{id}/audit", tag = "Faults and repair", params(IdPath, VersionOption),
     responses((status = 200, description = "The verdict", body = AuditReport)))]
-pub async fn audit(app: State, route: Route, _: Params<NoParams>) -> Result<Json<AuditReport>, Problem> {
-    Ok(Json(app.service.checks.audit(&route.id()?).await?))
+pub async fn audit(
+    app: State,
+    route: Route,
+    Params(VersionOption { version }): Params<VersionOption>,
+) -> Result<Json<AuditReport>, Problem> {
+    Ok(Json(app.service.checks.audit(&route.id()?, version.unwrap_or_default()).await?))
 }
 
 /// Show the progress of long tasks

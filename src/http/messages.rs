@@ -80,7 +80,14 @@ pub struct ListOptions {
     /// List only the ids that begin with this.
     #[param(nullable = false)]
     prefix: Option<String>,
-    /// List only the messages that are degraded or unreadable.
+    /// With `after`: the `before` of the page before.
+    #[param(nullable = false)]
+    before: Option<u64>,
+    /// List old versions too, each name's from the latest back.
+    #[serde(default)]
+    #[param(required = false)]
+    versions: bool,
+    /// List only the versions that are degraded or unreadable, old ones included.
     #[serde(default)]
     #[param(required = false)]
     in_trouble: bool,
@@ -100,10 +107,11 @@ pub async fn list(
     // No id contains a NUL, and PostgreSQL takes none, so what follows one changes nothing.
     let after = after.split('\0').next().unwrap_or_default();
     if prefix.contains('\0') {
-        return Ok(Json(MessagePage { messages: Vec::new(), next: None }));
+        return Ok(Json(MessagePage { messages: Vec::new(), next: None, before: None }));
     }
     let hides_buckets = caller == Caller::Anyone && app.service.users.guards_buckets().await?;
-    let listing = Listing { prefix, after, limit, in_trouble: options.in_trouble, hides_buckets };
+    let ListOptions { before, versions, in_trouble, .. } = options;
+    let listing = Listing { prefix, after, before, limit, versions, in_trouble, hides_buckets };
     Ok(Json(app.service.health.list(listing).await?))
 }
 

@@ -36,6 +36,7 @@ use tokio::sync::Semaphore;
 pub use users::NewUser;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
+pub use versions::VersionOption;
 
 use crate::config::Token;
 use crate::service::Service;

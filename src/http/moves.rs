@@ -46,15 +46,18 @@ pub async fn compact(app: State, _: Params<NoParams>) -> Result<Json<CompactRepo
     Ok(Json(app.service.mover.compact().await?))
 }
 
-/// Move everything off a device
+/// Move everything off some devices
 ///
-/// If the answer has no failures, the device may be unplugged. It is refused with 409 if the other
+/// If the answer has no failures, they may be unplugged. It is refused with 409 if the other
 /// devices cannot keep the tolerance.
 #[utoipa::path(post, path = "/v1/admin/devices/{device}/drain", tag = "Devices",
-    params(("device" = u64, Path, description = "Its number, from 0", example = 0)),
+    params(("device" = String, Path, pattern = "^[0-9]+(,[0-9]+)*$", description = "Its number, from 0, or several with commas between", example = "0")),
     responses((status = 200, description = "What was moved, and what could not be", body = MoveReport)))]
 pub async fn drain(app: State, route: Route, _: Params<NoParams>) -> Result<Json<MoveReport>, Problem> {
-    Ok(Json(app.service.mover.drain(route.number("device")?).await?))
+    let devices = route.text("device").split(',').map(str::parse).collect::<Result<Vec<u64>, _>>();
+    let devices = devices
+        .map_err(|_| Problem::invalid("device must be a whole number, or several with commas between"))?;
+    Ok(Json(app.service.mover.drain(&devices).await?))
 }
 
 /// Take new devices into use

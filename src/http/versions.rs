@@ -15,12 +15,13 @@ use crate::service::ServiceError;
 
 const PAGE: usize = 100;
 
-#[derive(Debug, Deserialize, IntoParams)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct VersionOption {
     /// A version's id; by default, the current version.
     #[param(value_type = String, required = false)]
+    #[arg(long = "version-id", value_name = "ID")]
     pub version: Option<Which>,
 }
 

@@ -43,6 +43,8 @@ const POLL: Duration = Duration::from_secs(1);
 /// However long a pass over the unwell blobs takes, the next follows within this time.
 const LONGEST_REST: Duration = Duration::from_secs(10);
 
+const LONGEST_MOVING_REST: Duration = Duration::from_secs(300);
+
 const SHORTEST_WALK_REST: Duration = Duration::from_secs(5);
 
 /// Compaction rests as long as it took, so that it keeps up with writers, and takes half the time at most.
@@ -92,9 +94,10 @@ impl Background {
         });
         self.repeat(&mut set, "moving blobs", async |crew| {
             sleep(PROBE_INTERVAL).await;
+            let started = Instant::now();
             // What it could not move will not move at once either.
-            if crew.mover.help().await? {
-                sleep(LONGEST_REST).await;
+            if crew.mover.help().await?.is_some_and(|report| report.failed > 0) {
+                sleep((WALK_REST * started.elapsed()).clamp(LONGEST_REST, LONGEST_MOVING_REST)).await;
             }
             Ok(())
         });

@@ -108,6 +108,7 @@ impl Foundation {
             devices: devices.clone(),
             keys: keys.clone(),
             holds: Arc::default(),
+            clients: Arc::default(),
             is_sequential: *is_sequential,
         };
         let reserve = Reserve::new(catalog.clone(), data_directory.reserve.clone());
@@ -200,6 +201,7 @@ impl Service {
         }
         let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation, audit_log));
         service.devices.follow_simulations().await?;
+        service.injector.clear_all_if_disabled().await?;
         tracing::info!("new messages are stored as {}", service.monitor.usual_code().await?.protection);
         service.clear_up().await?;
         service.users.carry_over().await?;
@@ -266,17 +268,7 @@ impl Service {
             simulation_order: Default::default(),
         });
         let checks = Checks { index: index.clone(), repairs: repairs.clone(), audits: audits.clone() };
-        let mover = Arc::new(Mover {
-            config: config.clone(),
-            blobs: blobs.clone(),
-            uploads: uploads.clone(),
-            collector: collector.clone(),
-            tasks: repairs.tasks.clone(),
-            workers: blobs.at_once(2),
-            turn: Default::default(),
-            compaction: Default::default(),
-            metrics: metrics.clone(),
-        });
+        let mover = Arc::new(Mover::new(uploads.clone(), metrics.clone()));
         let healer = Healer {
             injected: config.heal_injected_faults.then(|| Arc::new(checks.clone()) as _),
             config: config.clone(),

@@ -4,7 +4,7 @@ use rand::{RngExt, SeedableRng};
 use super::read_trailer;
 use crate::blob::tests::{key, sealed, two_codewords, written};
 use crate::blob::{Format, Keys, Layout, Manifest, MissingKey, Role, Source, Trailer, TrailerError};
-use crate::device::Version;
+use crate::device::{Purpose, Version};
 use crate::id::MessageId;
 
 struct Shards {
@@ -28,7 +28,7 @@ impl Shards {
             let mut trailer = bytes.split_off(self.source.blob.layout.trailer_offset(shard) as usize);
             change(&mut trailer);
             bytes.extend(trailer);
-            device.create(version).unwrap().write(&bytes).unwrap().commit().unwrap();
+            device.create(version, Purpose::Storing).unwrap().write(&bytes).unwrap().commit().unwrap();
         }
     }
 
@@ -119,7 +119,13 @@ fn shards_without_trailers_are_not_taken_for_rubbish() {
     assert!(shards.manifest(&keys()).is_err_and(|error| error.is_inconclusive()));
 
     for device in 0..16 {
-        let shard = shards.source.devices.get(device).unwrap().create(two_codewords().version).unwrap();
+        let shard = shards
+            .source
+            .devices
+            .get(device)
+            .unwrap()
+            .create(two_codewords().version, Purpose::Storing)
+            .unwrap();
         shard.write(&[7; 200]).unwrap().commit().unwrap();
     }
     assert_eq!(shards.manifest(&keys()), Err(TrailerError::Absent));

@@ -47,6 +47,12 @@ impl Accounting {
         let may_have_rotted = stray.reason == StrayReason::Unacknowledged;
         blocking(move || Evidence::gather(&blobs, version, may_have_rotted)).await
     }
+
+    /// Whether every codeword of a blob can be recovered from the devices that answer now.
+    pub(super) async fn can_decode(&self, version: Version) -> Result<bool> {
+        let blobs = self.blobs.clone();
+        blocking(move || Evidence::gather(&blobs, version, true).into_complete().is_some()).await
+    }
 }
 
 impl Evidence {

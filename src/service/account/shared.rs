@@ -52,19 +52,26 @@ impl Accounting {
         only_to_mend: bool,
     ) -> Result<Claims> {
         let (catalog, mut claims) = (&self.blobs.catalog, Claims { each: Vec::new(), mends: false });
-        let (mut vanished, mut claimed) = (HashMap::new(), HashSet::new());
+        let (mut vanished, mut destroyed, mut claimed) = (HashMap::new(), HashMap::new(), HashSet::new());
         // Of two null versions of one name, the later in the pack came later.
         for member in members.iter().rev() {
             let stored = Head::of_member(member, pack);
             let (claim, mends) = if let Some(twin) = catalog.entry(stored.version).await? {
                 let is_same = (&twin.head.id, &twin.head.blake3) == (&member.id, &member.blake3);
                 match &twin.extents[..] {
-                    [only]
-                        if is_same
-                            && Rank::may_replace(pack, &only.blob.manifest)
-                            && self.has_vanished_once(&twin, Absence::AsFarAsSeen, &mut vanished).await? =>
-                    {
-                        (Claim::InPlaceOf(only.blob.version()), true)
+                    [only] if is_same && Rank::may_replace(pack, &only.blob.manifest) => {
+                        let (home, claim) = (&only.blob.manifest, Claim::InPlaceOf(only.blob.version()));
+                        if self.has_vanished_once(&twin, Absence::AsFarAsSeen, &mut vanished).await? {
+                            (claim, true)
+                        } else if !only_to_mend
+                            && self.is_destroyed_once(home.version, &mut destroyed).await?
+                            && !self.is_destroyed_once(pack.version, &mut destroyed).await?
+                        {
+                            // This is the copy that was rescued from it.
+                            (claim, false)
+                        } else {
+                            (Claim::Nothing, false)
+                        }
                     }
                     _ => (Claim::Nothing, false),
                 }
@@ -111,6 +118,15 @@ impl Accounting {
         let has_vanished = self.has_vanished(version, absence).await?;
         known.insert((first, absence), has_vanished);
         Ok(has_vanished)
+    }
+
+    async fn is_destroyed_once(&self, blob: Version, known: &mut HashMap<Version, bool>) -> Result<bool> {
+        if let Some(&is_destroyed) = known.get(&blob) {
+            return Ok(is_destroyed);
+        }
+        let is_destroyed = !self.can_decode(blob).await?;
+        known.insert(blob, is_destroyed);
+        Ok(is_destroyed)
     }
 
     /// The journals come first, so that nothing which has ended is taken back even for a moment.

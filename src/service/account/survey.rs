@@ -168,9 +168,7 @@ impl Accounting {
     }
 
     fn is_cut_off(&self, row: &BlobRow, ignores_lease: bool) -> bool {
-        let catalog = &self.blobs.catalog;
-        let is_leased = catalog.is_shared() && row.keep_until > catalog.now() && !ignores_lease;
-        !is_leased && !self.blobs.holds.is_held(row.version)
+        !self.blobs.is_in_use(row.version, if ignores_lease { 0 } else { row.keep_until })
     }
 
     /// Accounts for the uploads whose writers are gone.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::blob::faults::Injection;
+use crate::catalog::Which;
 use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::blobs::live::OpenBlob;
@@ -25,22 +26,22 @@ pub struct Checks {
 
 impl Checks {
     /// A repair on request, at full speed.
-    pub async fn repair(&self, id: MessageId, dry_run: bool) -> Result<RepairReport> {
+    pub async fn repair(&self, id: MessageId, which: Which, dry_run: bool) -> Result<RepairReport> {
         let turn = self.repairs.recovery.capacity.repair().await?;
         let task =
             Self { repairs: self.repairs.as_task(TaskKind::Repair, id.as_str().into()), ..self.clone() };
         uncancellable(async move {
-            let (_turn, message) = (turn, task.index.open(&id).await?);
+            let (_turn, message) = (turn, task.index.open_version(&id, which).await?);
             task.repairs.progress.expect(message.extents.iter().map(|extent| extent.live.stored_bytes).sum());
             task.repair_message(&message, RepairMode { dry_run, rate: None }).await
         })
         .await
     }
 
-    pub async fn audit(&self, id: &MessageId) -> Result<AuditReport> {
-        let message = self.index.open(id).await?;
+    pub async fn audit(&self, id: &MessageId, which: Which) -> Result<AuditReport> {
+        let message = self.index.open_version(id, which).await?;
         let report = self.audits.audit(&blobs_of(&message)?).await?.report;
-        Ok(AuditReport { id: id.as_str().into(), ..report })
+        Ok(AuditReport { id: id.as_str().into(), version: message.head.kept_id(), ..report })
     }
 
     /// The long tasks that are running in this process.
@@ -64,9 +65,11 @@ impl Checks {
     }
 
     async fn faulty_user(&self, blob: Version) -> Result<Option<Arc<OpenMessage>>> {
-        let Some(id) = self.index.blobs.catalog.faulty_users(blob).await?.pop() else { return Ok(None) };
-        match self.index.open(&id).await {
-            Err(ServiceError::NoSuchMessage(_)) => Ok(None),
+        let Some((id, version)) = self.index.blobs.catalog.faulty_users(blob).await?.pop() else {
+            return Ok(None);
+        };
+        match self.index.open_version(&id, Which::Exactly(version)).await {
+            Err(ServiceError::NoSuchVersion) => Ok(None),
             message => message.map(Some),
         }
     }

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use crate::blob::CodewordReader;
 use crate::blob::faults::{Amount, FaultKind, Injection, Mask, Pattern};
-use crate::catalog::{Damage, Finding};
+use crate::catalog::{Damage, Finding, Which};
 use crate::code::{CodeError, attack};
 use crate::id::MessageId;
 use crate::service::limits::capacity::Capacity;
@@ -78,11 +78,11 @@ pub struct Injector {
 }
 
 impl Injector {
-    pub async fn corrupt(&self, id: &MessageId, request: Corruption) -> Result<Corrupted> {
+    pub async fn corrupt(&self, id: &MessageId, which: Which, request: Corruption) -> Result<Corrupted> {
         if !self.is_enabled {
             return Err(ServiceError::InjectionDisabled);
         }
-        let message = self.index.find(id).await?;
+        let message = self.index.find_version(id, which).await?;
         let (message, injection, corrupted) = blocking(move || {
             let injection = resolve(&message, request)?;
             let corrupted = positions_hit(&message, &injection);
@@ -103,8 +103,8 @@ impl Injector {
         Ok(Corrupted { corrupted, seed })
     }
 
-    pub async fn faults(&self, id: &MessageId, codeword: Option<u64>) -> Result<FaultList> {
-        let message = self.index.open(id).await?;
+    pub async fn faults(&self, id: &MessageId, which: Which, codeword: Option<u64>) -> Result<FaultList> {
+        let message = self.index.open_version(id, which).await?;
         let located = codeword.map(|codeword| message.codeword(codeword)).transpose()?;
         let mapped = located
             .map(|(extent, span)| Ok::<_, ServiceError>((message.source(extent)?, span)))
@@ -129,8 +129,24 @@ impl Injector {
         .await
     }
 
-    pub async fn clear_faults(&self, id: &MessageId) -> Result<()> {
-        let message = self.index.find(id).await?;
+    /// A server that takes no faults shows none either.
+    pub(in crate::service) async fn clear_all_if_disabled(&self) -> Result<()> {
+        while !self.is_enabled
+            && let page @ [_, ..] = &self.index.blobs.catalog.faulty_versions().await?[..]
+        {
+            for (id, version) in page {
+                match self.clear_faults(id, Which::Exactly(*version)).await {
+                    Ok(()) => tracing::info!(%id, "cleared injected faults, since fault_injection is off"),
+                    Err(ServiceError::NoSuchVersion) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn clear_faults(&self, id: &MessageId, which: Which) -> Result<()> {
+        let message = self.index.find_version(id, which).await?;
         if self.index.change_faults(&message.head, |faults| !std::mem::take(faults).is_empty()).await? {
             // The faults may be all that destroyed it. If not, the next read finds out.
             let is_destroyed = |extent: &&Extent| extent.damage.finding == Finding::Destroyed;

@@ -195,7 +195,9 @@ fn spaces(roster: &Roster) -> Option<Vec<Space>> {
 pub fn room_for_messages(spaces: &[Space], width: usize, rate: f64) -> Option<u64> {
     let sharers =
         |space: &Space| spaces.iter().filter(|other| other.file_system == space.file_system).count() as u64;
-    let mut free: Vec<u64> = spaces.iter().map(|space| space.free / sharers(space)).collect();
+    let own_share =
+        |space: &Space| space.free_for(crate::device::Purpose::Storing).unwrap_or(0) / sharers(space);
+    let mut free: Vec<u64> = spaces.iter().map(own_share).collect();
     free.sort_unstable();
     // Each shard of a blob needs its own device, so the largest devices may never fill.
     let shards = width.min(free.len());

@@ -49,6 +49,14 @@ impl LiveBlob {
         self.blob.manifest.version
     }
 
+    pub fn entry(&self) -> BlobEntry {
+        BlobEntry {
+            manifest: self.blob.manifest.clone(),
+            stored_bytes: self.stored_bytes,
+            damage: self.damage,
+        }
+    }
+
     pub fn profile(&self) -> BlobProfile {
         BlobProfile::new(&self.blob.manifest, self.damage)
     }

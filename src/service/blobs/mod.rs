@@ -5,6 +5,7 @@ pub mod findings;
 pub mod holds;
 pub mod homes;
 pub mod live;
+pub mod pace;
 pub mod recover;
 
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use crate::device::{Devices, Duty, Version, Work};
 use crate::service::{Result, blocking, uncancellable};
 
 /// No claim on a blob is shorter.
-pub(in crate::service) const CLAIM_SECONDS: i64 = 10;
+const CLAIM_SECONDS: i64 = 10;
 
 /// All that it takes to reach a blob. It is a cheap handle.
 #[derive(Debug, Clone)]
@@ -27,6 +28,7 @@ pub(in crate::service) struct Blobs {
     pub devices: Devices,
     pub keys: Arc<Keys>,
     pub holds: Arc<Holds>,
+    pub clients: Arc<pace::Clients>,
     /// Whether one thing must happen at a time, so that a run can be replayed.
     pub is_sequential: bool,
 }
@@ -62,14 +64,27 @@ impl Blobs {
     }
 
     pub async fn set_duty(&self, number: usize, duty: Duty) -> Result<()> {
-        self.catalog.set(&duty_key(number), &serde_json::to_string(&duty).expect("a duty is a word")).await?;
+        self.catalog.set(&duty_key(number), &duty_value(duty)).await?;
         self.follow_duties().await
     }
 
-    /// Keeps other workers off a blob, unless one has it, for twice as long as reading it at this rate takes.
+    /// Says that a device has been drained, unless that was called off meanwhile.
+    pub async fn end_drain(&self, number: usize) -> Result<()> {
+        self.catalog
+            .set_if(&duty_key(number), &duty_value(Duty::Draining), &duty_value(Duty::Drained))
+            .await?;
+        self.follow_duties().await
+    }
+
+    /// Keeps other healers off a blob, unless one has it, for twice as long as reading it at this rate takes.
     pub async fn claim(&self, blob: &BlobEntry, rate: u64) -> Result<bool> {
         let until = self.catalog.now() + CLAIM_SECONDS + (2 * blob.stored_bytes / rate) as i64;
         Ok(self.catalog.claim(blob.version(), until).await?)
+    }
+
+    /// Whether this process holds a blob, or another has a lease on it that ends at `keep_until`.
+    pub fn is_in_use(&self, version: Version, keep_until: i64) -> bool {
+        self.holds.is_held(version) || self.catalog.is_shared() && keep_until > self.catalog.now()
     }
 
     /// Keeps a blob from being collected, unless it is no longer live.
@@ -122,4 +137,8 @@ impl Blobs {
 
 fn duty_key(number: usize) -> String {
     format!("duty/{number}")
+}
+
+fn duty_value(duty: Duty) -> String {
+    serde_json::to_string(&duty).expect("a duty is a word")
 }

@@ -2,22 +2,25 @@
 //!
 //! By itself it merges blobs only when there are several of about one size, and rewrites one only when
 //! half of it is unused. So a byte is written at most once for each tier, and once more for each byte that ends.
+//!
+//! A new blob is never less safe than those that it replaces, so while a device is away most have to wait.
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use hashlink::LruCache;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{MAX_REASONS, Mover, PAUSE};
+use super::report::note_reason;
+use super::{Mover, PAUSE};
 use crate::catalog::{BlobState, Candidate};
-use crate::device::Version;
+use crate::device::{DeviceState, Duty, Purpose, Version};
 use crate::host::patiently;
 use crate::id::MessageId;
-use crate::service::blobs::CLAIM_SECONDS;
-use crate::service::write::Repacking;
-use crate::service::{Result, uncancellable};
+use crate::service::write::{Repacking, Rewritten};
+use crate::service::{Result, ServiceError, uncancellable};
 
 /// A new blob takes no further source once it has this many bytes.
 const FULL_BYTES: u64 = 4 << 20;
@@ -25,6 +28,14 @@ const FULL_BYTES: u64 = 4 << 20;
 /// A blob below one of these sizes, and not below the one before, is in its tier.
 const TIERS: [u64; 3] = [32 << 10, 256 << 10, 2 << 20];
 const MERGED_AT: usize = 8;
+
+/// A blob is rewritten when one part in this many is unused, and sooner once a device is full.
+const WASTED_SHARE: i64 = 2;
+const WASTED_SHARE_WHEN_FULL: i64 = 8;
+
+/// The background leaves a blob alone for this long after failing with it, unless a device changes its state.
+const REST_AFTER_FAILURE: Duration = Duration::from_secs(300);
+const RESTING_BLOBS: usize = 1 << 16;
 
 /// The bytes of a version that has ended stay in a pack for at most this long, while a server runs.
 const PURGED_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -41,7 +52,7 @@ pub struct CompactReport {
     pub bytes_freed: u64,
     pub blobs_written: u64,
     pub bytes_written: u64,
-    /// The blobs that it could not read, or could not yet delete from every device.
+    /// The blobs that it could not empty, or could not yet delete from every device.
     pub failed: u64,
     /// Why.
     pub reasons: Vec<String>,
@@ -54,12 +65,38 @@ enum Effort {
     All,
 }
 
+/// Why some blobs are rewritten.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Gain {
+    /// Each one's space.
+    Space,
+    /// There are fewer afterwards, which takes two at least.
+    Merging,
+}
+
+/// What one compaction tells the next.
+#[derive(Debug)]
+pub(super) struct Memory {
+    /// The last of the unpacked objects that the background has looked at.
+    last_single: Option<Version>,
+    failed: LruCache<Version, Instant>,
+    /// The devices, as they were then.
+    states: Vec<DeviceState>,
+}
+
 /// One compaction.
 struct Compaction<'a> {
     mover: &'a Mover,
+    memory: &'a mut Memory,
     effort: Effort,
     report: CompactReport,
     freed: Vec<Version>,
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        Self { last_single: None, failed: LruCache::new(RESTING_BLOBS), states: Vec::new() }
+    }
 }
 
 impl Mover {
@@ -67,94 +104,108 @@ impl Mover {
     pub async fn compact(self: &Arc<Self>) -> Result<CompactReport> {
         let mover = self.clone();
         uncancellable(async move {
-            let _turn = patiently(&*mover.uploads.host, mover.compaction.lock()).await;
-            let mut compaction = Compaction {
-                mover: &mover,
-                effort: Effort::All,
-                report: Default::default(),
-                freed: Vec::new(),
-            };
-            let mut after = None;
-            while let Some(last) = compaction.pack_singles(after).await? {
-                after = Some(last);
-            }
-            compaction.run().await?;
-            Ok(compaction.report)
+            let mut memory = patiently(&*mover.uploads.host, mover.compaction.lock()).await;
+            Compaction::new(&mover, &mut memory, Effort::All).run().await
         })
         .await
     }
 
     /// Does what is due. It must not be cancelled.
     pub(in crate::service) async fn compact_if_due(&self) -> Result<()> {
-        let Ok(mut singles) = self.compaction.try_lock() else { return Ok(()) };
-        let mut compaction =
-            Compaction { mover: self, effort: Effort::Due, report: Default::default(), freed: Vec::new() };
-        compaction.run().await?;
-        // Those of earlier releases are in no hurry, and wait until every device can take its shard.
-        if self
-            .blobs
-            .devices
-            .health()
-            .iter()
-            .all(|health| health.is_writable() || health.duty != crate::device::Duty::Serving)
-        {
-            *singles = compaction.pack_singles(*singles).await?;
+        let Ok(mut memory) = self.compaction.try_lock() else { return Ok(()) };
+        for reason in Compaction::new(self, &mut memory, Effort::Due).run().await?.reasons {
+            tracing::warn!(reason, "could not compact a blob");
         }
-        compaction
-            .report
-            .reasons
-            .iter()
-            .for_each(|reason| tracing::warn!(reason, "could not compact a blob"));
         Ok(())
     }
 }
 
-impl Compaction<'_> {
-    /// Tombstones can go only after the packs that they concern, and so the journals come last.
-    async fn run(&mut self) -> Result<()> {
+impl<'a> Compaction<'a> {
+    fn new(mover: &'a Mover, memory: &'a mut Memory, effort: Effort) -> Self {
+        let serving = mover.blobs.devices.health().into_iter().filter(|health| health.duty == Duty::Serving);
+        let states = Vec::from_iter(serving.map(|health| health.state()));
+        if effort == Effort::All || states != memory.states {
+            memory.failed.clear();
+            memory.states = states;
+        }
+        Self { mover, memory, effort, report: Default::default(), freed: Vec::new() }
+    }
+
+    /// What frees room comes first. Tombstones can go only after the packs that they concern, and so the journals come last.
+    async fn run(mut self) -> Result<CompactReport> {
         let Mover { blobs, collector, uploads, .. } = self.mover;
-        self.rewrite_all(MessageId::pack()).await?;
+        let (pack, journal) = (MessageId::pack(), MessageId::journal());
+        self.purge(&pack).await?;
+        self.pack_singles().await?;
+        self.merge(&pack).await?;
         self.await_collection().await?;
         let retired = blobs.catalog.drop_tombstones(false, collector.keep_until()).await?;
         collector.collect(&retired).await;
         if self.effort == Effort::All {
             uploads.write_facts().await?;
         }
-        self.rewrite_all(MessageId::journal()).await?;
-        self.await_collection().await
+        self.purge(&journal).await?;
+        self.merge(&journal).await?;
+        self.await_collection().await?;
+        Ok(self.report)
     }
 
-    /// Packs a page of the small objects that have blobs of their own, and returns where the next begins.
-    async fn pack_singles(&mut self, after: Option<Version>) -> Result<Option<Version>> {
-        let page = self.mover.blobs.catalog.unpacked(after).await?;
-        let singles =
-            page.iter().map(|tenant| Candidate { blob: tenant.blob, size: tenant.head.size, waste: 0 });
-        self.rewrite(&MessageId::pack(), singles.collect(), true).await?;
-        Ok(page.last().map(|tenant| tenant.head.version.0))
+    /// Packs the small objects that have blobs of their own. The background takes a page at a time.
+    async fn pack_singles(&mut self) -> Result<()> {
+        let mut after = self.memory.last_single.filter(|_| self.effort == Effort::Due);
+        loop {
+            let page = self.mover.blobs.catalog.unpacked(after).await?;
+            let singles =
+                page.iter().map(|tenant| Candidate { blob: tenant.blob, size: tenant.head.size, waste: 0 });
+            self.rewrite(&MessageId::pack(), singles.collect(), Gain::Space).await?;
+            after = page.last().map(|tenant| tenant.head.version.0);
+            if after.is_none() || self.effort == Effort::Due {
+                self.memory.last_single = after;
+                return Ok(());
+            }
+        }
     }
 
-    async fn rewrite_all(&mut self, kind: MessageId) -> Result<()> {
+    /// Writers may make new work for ever, so it makes one walk.
+    async fn purge(&mut self, kind: &MessageId) -> Result<()> {
         let (catalog, mut after) = (&self.mover.blobs.catalog, None);
         let since = match self.effort {
             Effort::Due => catalog.now() - PURGED_AFTER.as_secs() as i64,
             Effort::All => i64::MAX,
         };
-        // Writers may make new work for ever, so each kind of candidate gets one walk.
-        while let page @ [.., last] = &catalog.wasteful(&kind, since, after).await?[..] {
+        let share = if self.memory.states.contains(&DeviceState::Full) {
+            WASTED_SHARE_WHEN_FULL
+        } else {
+            WASTED_SHARE
+        };
+        loop {
+            let mut page = catalog.wasteful(kind, share, since, after).await?;
+            let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.blob);
-            self.rewrite(&kind, page.to_vec(), false).await?;
+            // On a full disk, those that need the least room make room for the others.
+            page.sort_by_key(used_bytes);
+            self.rewrite(kind, page, Gain::Space).await?;
         }
+    }
+
+    async fn merge(&mut self, kind: &MessageId) -> Result<()> {
         let mut seen = HashSet::new();
         loop {
-            let (mut small, is_all) = catalog.smaller_than(&kind, TIERS[TIERS.len() - 1]).await?;
+            let (mut small, is_all) =
+                self.mover.blobs.catalog.smaller_than(kind, TIERS[TIERS.len() - 1]).await?;
             let has_news =
                 small.iter().fold(false, |has_news, candidate| seen.insert(candidate.blob) | has_news);
+            small.retain(|candidate| !self.is_resting(candidate));
             small.truncate(self.worth_merging(&small));
-            self.rewrite(&kind, small, false).await?;
+            self.rewrite(kind, small, Gain::Merging).await?;
             if is_all || !has_news || self.effort == Effort::Due {
                 return Ok(());
             }
         }
+    }
+
+    fn is_resting(&self, candidate: &Candidate) -> bool {
+        self.memory.failed.peek(&candidate.blob).is_some_and(|failed| failed.elapsed() < REST_AFTER_FAILURE)
     }
 
     /// How many of these blobs, the smallest first.
@@ -169,46 +220,68 @@ impl Compaction<'_> {
         }
     }
 
-    async fn rewrite(&mut self, kind: &MessageId, candidates: Vec<Candidate>, is_strict: bool) -> Result<()> {
-        let (Mover { blobs, uploads, .. }, mut rest) = (self.mover, &candidates[..]);
-        while !rest.is_empty() {
-            let mut size = 0;
-            let fits = |candidate: &&Candidate| {
-                let before = size;
-                size += if before < FULL_BYTES { candidate.size.saturating_sub(candidate.waste) } else { 0 };
-                before < FULL_BYTES
-            };
-            let count = rest.iter().take_while(fits).count();
-            let sources = Vec::from_iter(
-                rest.split_off(..count).unwrap_or_default().iter().map(|candidate| candidate.blob),
-            );
-            // Front ends come to the same batches, so one claim keeps the others off.
-            let is_shared_out = self.effort == Effort::Due && blobs.catalog.is_shared();
-            if is_shared_out && !blobs.catalog.claim(sources[0], blobs.catalog.now() + CLAIM_SECONDS).await? {
+    async fn rewrite(&mut self, kind: &MessageId, mut candidates: Vec<Candidate>, gain: Gain) -> Result<()> {
+        candidates.retain(|candidate| !self.is_resting(candidate));
+        let mut batches = batches(&candidates);
+        batches.reverse();
+        while let Some(batch) = batches.pop() {
+            if gain == Gain::Merging && batch.len() < 2 {
                 continue;
             }
-            let rewritten = match *kind == MessageId::pack() {
-                true => {
-                    uploads
-                        .repack(
-                            &sources,
-                            Repacking { is_strict, spares_faults: self.effort == Effort::Due, size },
-                        )
-                        .await?
+            match self.rewrite_batch(kind, batch).await {
+                Ok(rewritten) => rewritten.into_iter().for_each(|rewritten| self.note(batch, rewritten)),
+                // Fewer need less room, and may all be blobs that have lacked a shard anyway.
+                Err(
+                    error @ (ServiceError::StorageFull(_)
+                    | ServiceError::DevicesUnavailable(_)
+                    | ServiceError::Conflict(_)),
+                ) => {
+                    let (first, second) = batch.split_at(batch.len() / 2);
+                    if batch.len() > if gain == Gain::Merging { 2 } else { 1 } {
+                        batches.extend([second, first]);
+                    } else {
+                        self.rest(batch);
+                        self.fail(batch.len() as u64, error.to_string());
+                    }
                 }
-                false => uploads.write_journal(Some(&sources), is_strict).await?,
-            };
-            self.report.blobs_written += u64::from(rewritten.bytes_written > 0);
-            self.report.bytes_written += rewritten.bytes_written;
-            self.report.blobs_freed += rewritten.freed.len() as u64;
-            self.report.bytes_freed += rewritten.freed.iter().map(|(_, bytes)| bytes).sum::<u64>();
-            self.mover.metrics.compacted_bytes.inc_by(rewritten.bytes_written);
-            rewritten.failures.into_iter().for_each(|reason| self.fail(1, reason));
-            if self.effort == Effort::All {
-                self.freed.extend(rewritten.freed.iter().map(|(blob, _)| blob));
+                Err(error) => return Err(error),
             }
         }
         Ok(())
+    }
+
+    /// There is nothing if another front end has come to the same batch.
+    async fn rewrite_batch(&self, kind: &MessageId, batch: &[Candidate]) -> Result<Option<Rewritten>> {
+        let (Mover { uploads, leases, .. }, purpose) = (self.mover, Purpose::Compaction);
+        let (sources, size) =
+            (Vec::from_iter(batch.iter().map(|source| source.blob)), batch.iter().map(used_bytes).sum());
+        let is_due = self.effort == Effort::Due;
+        let work = async {
+            match *kind == MessageId::pack() {
+                true => uploads.repack(&sources, Repacking { purpose, spares_faults: is_due, size }).await,
+                false => uploads.write_journal(Some(&sources), purpose).await,
+            }
+        };
+        if is_due { leases.with(sources[0], work).await?.transpose() } else { work.await.map(Some) }
+    }
+
+    fn note(&mut self, batch: &[Candidate], rewritten: Rewritten) {
+        self.report.blobs_written += u64::from(rewritten.bytes_written > 0);
+        self.report.bytes_written += rewritten.bytes_written;
+        self.report.blobs_freed += rewritten.freed.len() as u64;
+        self.report.bytes_freed += rewritten.freed.iter().map(|(_, bytes)| bytes).sum::<u64>();
+        self.mover.metrics.compacted_bytes.inc_by(rewritten.bytes_written);
+        if !rewritten.failures.is_empty() {
+            self.rest(batch);
+        }
+        rewritten.failures.into_iter().for_each(|reason| self.fail(1, reason));
+        if self.effort == Effort::All {
+            self.freed.extend(rewritten.freed.iter().map(|(blob, _)| blob));
+        }
+    }
+
+    fn rest(&mut self, batch: &[Candidate]) {
+        batch.iter().for_each(|candidate| _ = self.memory.failed.insert(candidate.blob, Instant::now()));
     }
 
     /// Waits until what it has freed is off the devices, and reports what is not.
@@ -239,8 +312,22 @@ impl Compaction<'_> {
 
     fn fail(&mut self, blobs: u64, reason: String) {
         self.report.failed += blobs;
-        if self.report.reasons.len() < MAX_REASONS && !self.report.reasons.contains(&reason) {
-            self.report.reasons.push(reason);
-        }
+        note_reason(&mut self.report.reasons, reason);
     }
+}
+
+fn used_bytes(candidate: &Candidate) -> u64 {
+    candidate.size.saturating_sub(candidate.waste)
+}
+
+/// Runs of candidates that each fill a new blob.
+fn batches(mut candidates: &[Candidate]) -> Vec<&[Candidate]> {
+    let mut batches = Vec::new();
+    while !candidates.is_empty() {
+        let sizes_before =
+            candidates.iter().scan(0, |size, next| Some(std::mem::replace(size, *size + used_bytes(next))));
+        let count = sizes_before.take_while(|&before| before < FULL_BYTES).count();
+        batches.extend(candidates.split_off(..count));
+    }
+    batches
 }

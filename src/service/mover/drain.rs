@@ -1,13 +1,16 @@
-//! Moving everything off a device, so that it can be unplugged.
+//! Moving everything off some devices, so that they can be unplugged.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::plan::Scope;
 use super::{MoveReport, Mover, PAUSE};
 use crate::blob::CodeRequest;
-use crate::catalog::BlobState;
-use crate::device::{Duty, Version};
+use crate::catalog::Unfinished;
+use crate::device::Duty;
 use crate::service::blobs::homes::Roster;
 use crate::service::meters::progress::TaskKind;
 use crate::service::{Result, ServiceError, uncancellable};
@@ -15,59 +18,91 @@ use crate::service::{Result, ServiceError, uncancellable};
 /// Every front end has learnt of a new duty after this long.
 const NEWS_TIME: Duration = Duration::from_secs(5);
 
+/// How long a drain that has moved all else waits for the uploads that had chosen its devices.
+const UPLOAD_PATIENCE: Duration = Duration::from_secs(5);
+
 impl Mover {
-    /// Unless the report has failures, the device may be unplugged afterwards.
-    pub async fn drain(self: &Arc<Self>, number: u64) -> Result<MoveReport> {
-        let number = ServiceError::check_index("device", number, self.blobs.devices.count())?;
+    /// Unless the report has failures, the devices may be unplugged afterwards.
+    pub async fn drain(self: &Arc<Self>, numbers: &[u64]) -> Result<MoveReport> {
+        let check = |&number| ServiceError::check_index("device", number, self.blobs.devices.count());
+        let devices = Vec::from_iter(numbers.iter().map(check).collect::<Result<BTreeSet<_>>>()?);
         let mover = self.clone();
-        uncancellable(async move {
-            let _turn = mover.turn.lock().await;
-            mover.check_that_the_rest_will_do(number).await?;
-            mover.blobs.set_duty(number, Duty::Draining).await?;
-            if mover.blobs.catalog.is_shared() {
-                tokio::time::sleep(NEWS_TIME).await;
-            }
-            // These uploads may have chosen the device.
-            mover.outlast(BlobState::Writing).await?;
-            let report = mover.run(Scope::Draining, TaskKind::Drain, number.to_string()).await?;
-            if report.failed == 0 {
-                // These blobs may still have readers.
-                mover.outlast(BlobState::Retired).await?;
-                mover.blobs.set_duty(number, Duty::Drained).await?;
-            }
-            Ok(report)
-        })
-        .await
+        uncancellable(async move { mover.drain_to_the_end(&devices).await }).await
     }
 
-    async fn check_that_the_rest_will_do(&self, number: usize) -> Result<()> {
-        let refusal =
-            |reason: String| ServiceError::Conflict(format!("device {number} cannot be drained: {reason}"));
+    async fn drain_to_the_end(&self, devices: &[usize]) -> Result<MoveReport> {
+        let (_job, progress) = (self.jobs.clone(), self.tasks.start(TaskKind::Drain, listed(devices)));
+        self.begin_drain(devices).await?;
+        let is_known =
+            Instant::now() + if self.blobs.catalog.is_shared() { NEWS_TIME } else { Duration::ZERO };
+        let report = self.run(Scope::Draining, MoveReport::default(), &progress).await?;
+        tokio::time::sleep_until(is_known).await;
+
+        // An upload that is not among these has committed, and so the last run finds its blob.
+        let (deadline, mut uploads) = (Instant::now() + UPLOAD_PATIENCE, self.writing_to(devices).await?);
+        while !uploads.is_empty() && Instant::now() < deadline {
+            tokio::time::sleep(PAUSE).await;
+            uploads = self.writing_to(devices).await?;
+        }
+        let mut report = self.run(Scope::Draining, report, &progress).await?;
+        for Unfinished { id, blob, .. } in uploads {
+            let name = id.map_or(blob.to_string(), |id| id.to_string());
+            report.fail(format!("{name}: its upload began before the drain; drain again when it has ended"));
+        }
+        if report.failed == 0 {
+            self.collector.collect_all().await?;
+            for &device in devices {
+                self.blobs.end_drain(device).await?;
+                if self.blobs.devices.health()[device].duty != Duty::Drained {
+                    return Err(ServiceError::Conflict(format!(
+                        "the drain of device {device} was called off"
+                    )));
+                }
+            }
+        }
+        Ok(report)
+    }
+
+    /// Refuses unless the other devices can keep the tolerance.
+    async fn begin_drain(&self, devices: &[usize]) -> Result<()> {
+        let _turn = self.duties.lock().await;
+        let noun = if devices.len() == 1 { "device" } else { "devices" };
+        let refusal = |reason: String| {
+            ServiceError::Conflict(format!("{noun} {} cannot be drained: {reason}", listed(devices)))
+        };
         let mut roster = Roster::of(&self.blobs.devices);
-        roster.0[number].duty = Duty::Draining;
+        devices.iter().for_each(|&device| roster.0[device].duty = Duty::Draining);
         if roster.shards() == 0 {
-            return Err(refusal("it is the last one".into()));
+            return Err(refusal("no other would be left".into()));
         }
         CodeRequest::default()
             .resolve(self.config.parity, roster.shards())
             .map_err(|error| refusal(error.to_string()))?;
-        let MoveReport { failed, reasons, .. } = self.forecast(Scope::Draining, roster).await?;
-        match failed {
-            0 => Ok(()),
-            _ => Err(refusal(format!("{failed} of its blobs cannot move: {}", reasons.join("; ")))),
+        if let Some(reason) = self.forecast(Scope::Draining, roster).await?.refusal {
+            return Err(refusal(format!("some blobs cannot move: {reason}")));
         }
-    }
-
-    /// Waits until none of the blobs that are in a state now is so any more.
-    async fn outlast(&self, state: BlobState) -> Result<()> {
-        let (catalog, mut after) = (&self.blobs.catalog, None);
-        while let page @ [.., last] = &catalog.blobs_in(state, after).await?[..] {
-            after = Some(last.version);
-            let versions: Vec<Version> = page.iter().map(|row| row.version).collect();
-            while catalog.some_blobs(&versions).await?.iter().any(|row| row.state == state) {
-                tokio::time::sleep(PAUSE).await;
-            }
+        for &device in devices {
+            self.blobs.set_duty(device, Duty::Draining).await?;
         }
         Ok(())
     }
+
+    /// The blobs whose writers are alive, and have chosen one of these devices.
+    async fn writing_to(&self, devices: &[usize]) -> Result<Vec<Unfinished>> {
+        let (mut writing, mut after) = (Vec::new(), None);
+        while let page @ [.., last] = &self.blobs.catalog.unfinished(after).await?[..] {
+            after = Some(last.blob);
+            let is_in_the_way = |row: &&Unfinished| {
+                row.homes.iter().any(|home| devices.contains(home))
+                    && self.blobs.is_in_use(row.blob, row.keep_until)
+            };
+            writing.extend(page.iter().filter(is_in_the_way).cloned());
+        }
+        Ok(writing)
+    }
+}
+
+/// As the route takes them, and as the task is named.
+pub(super) fn listed(devices: &[usize]) -> String {
+    Vec::from_iter(devices.iter().map(usize::to_string)).join(",")
 }

@@ -1,11 +1,17 @@
 //! Whether a blob is as the settings want it, and if not, what it is to become.
 
-use crate::blob::{Chosen, CodeChoice, CodeRequest, Keys, Manifest, tolerance_of};
+use crate::blob::{Chosen, CodeChoice, CodeRequest, Keys, Manifest, Sizing, check_bytes, tolerance_of};
 use crate::catalog::BlobProfile;
 use crate::code::{GraphKind, Plane};
 use crate::service::Result;
 use crate::service::blobs::homes::Roster;
 use crate::service::write::Destination;
+
+/// Symbols keep their size if that takes no more than one part in this many of further space.
+const SPACE_FOR_ALIGNMENT: u64 = 50;
+
+/// Otherwise, a local read of one of the first size takes about this many stored symbols at most.
+const MOST_PIECES: usize = 8;
 
 /// Which blobs are to move.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,8 +27,10 @@ pub(super) enum Plan {
     Stay,
     /// It differs from the settings only in what its writer chose.
     StayAsChosen,
-    /// It should move, and this is why it may not.
+    /// It should move, and this is why the settings or the devices do not let it.
     Refuse(String),
+    /// It should move, and this is why it cannot be read.
+    Unreadable(String),
     Move(Destination),
 }
 
@@ -45,7 +53,7 @@ impl Planner<'_> {
         };
         Ok(match self.plan(profile, chosen)? {
             Plan::Move(to) => Plan::Move(Destination {
-                choice: CodeChoice { symbol_size: Some(manifest.symbol_size), ..to.choice },
+                choice: CodeChoice { symbol_size: Some(symbol_size_for(manifest, to)?), ..to.choice },
                 ..to
             }),
             other => other,
@@ -83,7 +91,7 @@ impl Planner<'_> {
             return Ok(if chosen == Chosen::default() { Plan::Stay } else { Plan::StayAsChosen });
         }
         if let Some(Err(missing)) = profile.key.map(|key| self.keys.find(key)) {
-            return Ok(Plan::Refuse(missing.to_string()));
+            return Ok(Plan::Unreadable(missing.to_string()));
         }
         let (after, is_asked_for) =
             (tolerance_of(choice.inner, choice.graph, shards)?, self.parity.is_some() && !chosen.code);
@@ -96,4 +104,15 @@ impl Planner<'_> {
         }
         Ok(Plan::Move(Destination { choice, is_sealed: key.is_some(), chosen }))
     }
+}
+
+/// Users go on seeing the first size of symbol in any case, but a local read is cheapest if it is the stored one.
+fn symbol_size_for(manifest: &Manifest, to: Destination) -> Result<usize> {
+    let (first, size, check) = (manifest.first_symbol_size(), manifest.size, check_bytes(to.is_sealed));
+    let fresh = Sizing::new(to.choice, to.is_sealed)?;
+    let space = fresh.stored_bytes(size, check);
+    let is_cheap = Sizing::new(CodeChoice { symbol_size: Some(first), ..to.choice }, to.is_sealed)
+        .is_ok_and(|aligned| aligned.stored_bytes(size, check) <= space + space / SPACE_FOR_ALIGNMENT);
+    let least = (first.min(size as usize) / MOST_PIECES).min(fresh.symbol_size(None));
+    Ok(if is_cheap { first } else { fresh.symbol_size(Some(size)).max(least) })
 }

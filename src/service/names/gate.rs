@@ -70,7 +70,6 @@ impl Gate {
 
     /// Puts on record that a blob is about to be written. It fails if the condition of every writer does.
     pub(in crate::service) async fn announce(&self, announcement: Announcement<'_>) -> Result<Announced> {
-        self.collector.reserve.admit_writer().await?;
         let announced = self.catalog.announce(announcement, self.terms()).await?;
         self.last_sequence.fetch_max(announced.sequence, Ordering::Relaxed);
         if announced.sequence == 0 { Err(ServiceError::PreconditionFailed) } else { Ok(announced) }

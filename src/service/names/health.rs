@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::message::Message;
 use crate::blob::{Blob, Keys, protection, tolerance_of};
-use crate::catalog::{BlobProfile, Catalog, Entry, Finding, Summary, Tally, end_of_prefix};
+use crate::catalog::{Among, BlobProfile, Catalog, Entry, Finding, Summary, Tally, end_of_prefix};
 use crate::code::CodeInfo;
 use crate::device::Devices;
 use crate::service::{Result, blocking};
@@ -37,6 +37,10 @@ pub struct MessageInfo {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub version: Option<String>,
+    /// In a listing, true if it is not its name's current version.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub old: bool,
     /// When it was written, in RFC 3339 form.
     pub created: String,
     pub symbol_size: usize,
@@ -73,6 +77,10 @@ pub struct MessagePage {
     pub messages: Vec<MessageInfo>,
     /// The `after` for the next page, or null on the last.
     pub next: Option<String>,
+    /// Where old versions are listed: the `before` for the next page, which may go on with the same name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub before: Option<String>,
 }
 
 /// Which messages to list.
@@ -80,7 +88,11 @@ pub struct MessagePage {
 pub struct Listing<'a> {
     pub prefix: &'a str,
     pub after: &'a str,
+    /// The versions of the name `after` below this sequence are yet to be listed.
+    pub before: Option<u64>,
     pub limit: usize,
+    /// Whether to list old versions too, as a list of those in trouble always does.
+    pub versions: bool,
     pub in_trouble: bool,
     /// Whether to leave out buckets and their objects.
     pub hides_buckets: bool,
@@ -118,6 +130,7 @@ impl Health {
         let first = &message.extents[0].blob;
         let summary = Summary {
             head: message.head.clone(),
+            is_current: true,
             stored_bytes: message.extents.iter().map(|extent| extent.stored_bytes).sum(),
             codewords: message.codewords(),
             part_sizes: message
@@ -156,13 +169,14 @@ impl Health {
     }
 
     fn describe(summary: Summary, first: &Blob, fitness: Fitness) -> MessageInfo {
-        let Summary { head, stored_bytes, codewords, part_sizes, kinds, .. } = summary;
-        let symbol_size = head.symbol_size.unwrap_or(first.manifest.symbol_size);
+        let Summary { head, is_current, stored_bytes, codewords, part_sizes, kinds, .. } = summary;
+        let symbol_size = head.symbol_size.unwrap_or(first.manifest.first_symbol_size());
         MessageInfo {
             id: head.id.as_str().to_owned(),
             size: head.size,
             packed: head.is_packed(),
-            version: head.attributes.kept.then(|| head.version_id()),
+            version: head.kept_id(),
+            old: !is_current,
             stored_bytes,
             blake3: head.blake3,
             part_sizes: if part_sizes.len() > 1 { part_sizes } else { Vec::new() },
@@ -189,40 +203,55 @@ impl Health {
 
     /// A page of all messages, or only of those that are degraded or unreadable.
     pub async fn list(&self, listing: Listing<'_>) -> Result<MessagePage> {
-        let Listing { prefix, after, limit, in_trouble, hides_buckets } = listing;
-        let (mut from, mut entries) = (format!("{after}\u{1}").max(prefix.into()), Vec::new());
+        let Listing { prefix, after, before, limit, versions, in_trouble, hides_buckets } = listing;
+        let sources = match (in_trouble, versions) {
+            (true, _) => self.profiles_in_trouble().await?,
+            (false, true) => vec![Among::Current, Among::Old],
+            (false, false) => vec![Among::Current],
+        };
+        let mut from =
+            if after < prefix { (prefix.into(), u64::MAX) } else { (after.to_owned(), before.unwrap_or(0)) };
+        let mut entries = Vec::new();
         while entries.len() <= limit {
-            let mut page = match in_trouble {
-                true => self.entries_in_trouble(&from, limit + 1).await?,
-                false => self.catalog.list(&from, limit + 1).await?,
-            };
+            let mut page = self.merged(&sources, (&from.0, from.1), limit + 1).await?;
             page.retain(|entry| entry.head.id.as_str().starts_with(prefix));
-            let Some(last) = page.last().map(|last| last.head.id.clone()) else { break };
-            let hidden = last.as_object().filter(|_| hides_buckets);
-            from = hidden
-                .and_then(|(bucket, _)| end_of_prefix(&format!("{bucket}/")))
-                .unwrap_or(last.successor());
+            let Some(last) = page.last().map(|last| &last.head) else { break };
+            let hidden = last.id.as_object().filter(|_| hides_buckets);
+            from = match hidden.and_then(|(bucket, _)| end_of_prefix(&format!("{bucket}/"))) {
+                Some(past_the_bucket) => (past_the_bucket, u64::MAX),
+                None => (last.id.as_str().into(), last.sequence),
+            };
             entries.extend(
                 page.into_iter().filter(|entry| !hides_buckets || entry.head.id.as_object().is_none()),
             );
         }
         let (has_more, health) = (entries.len() > limit, self.clone());
         entries.truncate(limit);
+        let last = entries.last().filter(|_| has_more).map(|last| &last.head);
+        let next = last.map(|last| last.id.as_str().into());
+        let before = last.filter(|_| versions || in_trouble).map(|last| last.sequence.to_string());
         let describe = move |summary| health.info_of(summary);
         let messages = blocking(|| entries.into_iter().map(describe).collect::<Result<Vec<_>>>()).await??;
-        Ok(MessagePage { next: messages.last().filter(|_| has_more).map(|last| last.id.clone()), messages })
+        Ok(MessagePage { messages, next, before })
     }
 
-    async fn entries_in_trouble(&self, from: &str, limit: usize) -> Result<Vec<Summary>> {
-        let mut entries = Vec::new();
-        for (tally, fitness) in self.tallies().await? {
-            if tally.messages > 0 && (fitness.is_degraded || !fitness.is_readable) {
-                entries.extend(self.catalog.list_with(tally.profile, from, limit).await?);
-                entries.sort_by(|first, second| first.head.id.cmp(&second.head.id));
-                // A message comes twice if it has old versions, or its profile changed meanwhile.
-                entries.dedup_by(|first, second| first.head.id == second.head.id);
-                entries.truncate(limit);
-            }
+    async fn profiles_in_trouble(&self) -> Result<Vec<Among>> {
+        let mut tallies = self.tallies().await?;
+        tallies
+            .retain(|(tally, fitness)| tally.messages > 0 && (fitness.is_degraded || !fitness.is_readable));
+        Ok(tallies.iter().map(|(tally, _)| Among::Profile(tally.profile)).collect())
+    }
+
+    async fn merged(&self, sources: &[Among], from: (&str, u64), limit: usize) -> Result<Vec<Summary>> {
+        let mut entries: Vec<Summary> = Vec::new();
+        for &among in sources {
+            entries.extend(self.catalog.list(among, from, limit).await?);
+            entries.sort_by(|first, second| {
+                (&first.head.id, second.head.sequence).cmp(&(&second.head.id, first.head.sequence))
+            });
+            // A version comes twice if it went from one source to another meanwhile.
+            entries.dedup_by_key(|entry| entry.head.version);
+            entries.truncate(limit);
         }
         Ok(entries)
     }

@@ -133,10 +133,6 @@ impl Index {
     }
 
     /// Finds a message and keeps its shards from being collected.
-    pub async fn open(&self, id: &MessageId) -> Result<Arc<OpenMessage>> {
-        self.open_version(id, Which::Current).await
-    }
-
     pub async fn open_version(&self, id: &MessageId, which: Which) -> Result<Arc<OpenMessage>> {
         let mut found = self.find_version(id, which).await?;
         for _ in 0..100 {
@@ -153,6 +149,7 @@ impl Index {
                     message,
                     devices: self.blobs.devices.clone(),
                     _hold: hold,
+                    _presence: self.blobs.clients.arrive(),
                 }));
             }
             found = message;
@@ -173,7 +170,7 @@ impl Index {
         }
     }
 
-    /// Changes the faults of a version, if it is still current and `edit` returns true.
+    /// Changes the faults of a version, if it still exists and `edit` returns true.
     pub(in crate::service) async fn change_faults(
         &self,
         head: &Head,

@@ -9,6 +9,7 @@ use crate::catalog::{CatalogError, Entry, Head};
 use crate::device::{Devices, Version};
 use crate::service::blobs::holds::Hold;
 use crate::service::blobs::live::{LiveBlob, OpenBlob};
+use crate::service::blobs::pace::Presence;
 use crate::service::{Result, ServiceError};
 
 #[derive(Debug)]
@@ -39,6 +40,7 @@ pub struct OpenMessage {
     pub(in crate::service) message: Arc<Message>,
     pub(in crate::service) devices: Devices,
     pub(in crate::service) _hold: Hold,
+    pub(in crate::service) _presence: Presence,
 }
 
 /// What to read.
@@ -102,7 +104,7 @@ impl Message {
 
     /// That of the first blob that it had. Stored symbols may be of another size, and need not line up with these.
     pub(in crate::service) fn symbol_size(&self) -> usize {
-        self.head.symbol_size.unwrap_or(self.extents[0].blob.manifest.symbol_size)
+        self.head.symbol_size.unwrap_or(self.extents[0].blob.manifest.first_symbol_size())
     }
 
     pub(in crate::service) fn symbols(&self) -> u64 {

@@ -74,6 +74,7 @@ impl Store {
             data_dir: root.path().into(),
             devices: DeviceList::Count(DEVICES),
             scrub_rate: u64::MAX,
+            move_rate: u64::MAX,
             device_timeout: patience,
             catalog_timeout: patience,
             ..Config::default()
@@ -185,7 +186,7 @@ impl Store {
         self.call(async |service| {
             // An open file would hide what was done to it for a time that differs from run to run.
             service.index.blobs.devices.tidy();
-            download(service, service.index.open(id).await?).await
+            download(service, service.index.open_version(id, Default::default()).await?).await
         })
     }
 

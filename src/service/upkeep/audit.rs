@@ -31,6 +31,10 @@ pub enum Verdict {
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct AuditReport {
     pub id: String,
+    /// If its bucket keeps versions: the id of this one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub version: Option<String>,
     pub verdict: Verdict,
     pub sealed: bool,
     pub codewords: usize,
@@ -159,6 +163,7 @@ impl Audited {
         };
         let report = AuditReport {
             id: blobs[0].blob.manifest.id.as_str().into(),
+            version: None,
             verdict: Verdict::Recoverable,
             sealed,
             codewords: 0,

@@ -2,5 +2,6 @@
 
 pub mod audit;
 pub mod healing;
+mod refit;
 pub mod repair;
 pub mod replace;

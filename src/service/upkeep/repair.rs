@@ -1,8 +1,8 @@
 //! Restoring a blob's shards to what was written.
 //!
 //! It takes one pass. Each codeword is decoded and checked against its hashes, and a shard is written
-//! anew from the first codeword in which it is found damaged. Only if all of the blob has matched do the
-//! new shards replace the old, each at once.
+//! anew from the first codeword in which it is found damaged. A codeword that is beyond recovery
+//! fails the repair only after all the others have been healed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,12 +10,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::blob::{
-    CodewordSpan, Goal, MAX_SHARDS, Recovered, ShardBuffers, ShardSet, ShardWriters, check_framing,
-};
+use super::refit::Refit;
+use crate::blob::{CodewordSpan, Goal, MAX_SHARDS, Recovered, ShardSet, check_framing};
 use crate::catalog::{Damage, Finding};
 use crate::code::Codeword;
-use crate::device::is_full;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
@@ -66,8 +64,14 @@ impl Repairs {
     /// Repairs some blobs, and any injected faults that they are seen through.
     pub async fn repair(&self, blobs: &[OpenBlob], mode: RepairMode) -> Result<RepairReport> {
         let mut report = RepairReport { dry_run: mode.dry_run, ..RepairReport::default() };
+        let mut first_loss = None;
         for blob in blobs {
-            self.repair_blob(blob, mode, &mut report).await?;
+            match self.repair_blob(blob, mode, &mut report).await {
+                Err(loss @ (ServiceError::Destroyed { .. } | ServiceError::DevicesAway { .. })) => {
+                    first_loss.get_or_insert(loss);
+                }
+                repaired => repaired?,
+            }
         }
         report.lying_devices.sort_unstable();
         report.lying_devices.dedup();
@@ -76,7 +80,7 @@ impl Repairs {
             let id = &blobs[0].blob.manifest.id;
             tracing::info!(%id, symbols = report.repaired, shards = report.shards, "repaired a message");
         }
-        Ok(report)
+        first_loss.map_or(Ok(report), Err)
     }
 
     pub async fn repair_one(&self, blob: &OpenBlob, mode: RepairMode) -> Result<RepairReport> {
@@ -90,52 +94,62 @@ impl Repairs {
         shards: ShardSet,
         mode: RepairMode,
     ) -> Result<ShardSet> {
-        let (mut writers, mut symbols) = (writers_for(blob, shards), 0);
+        let (mut refit, mut symbols) = (Refit::new(blob, shards), 0);
         for span in blob.blob.layout.spans() {
-            let append = move |codeword: &Codeword, _: &Recovered| {
-                writers.append(codeword, &mut ShardBuffers::default());
-                writers
+            let appender = refit.appender(&span);
+            let append = move |codeword: &Codeword, _: &Recovered| appender(codeword, ShardSet::default());
+            let recovered = self.recover(blob, &span, Goal::Without(shards), mode, append).await;
+            let Some(((), Recovered { traffic, .. })) = refit.note(recovered)? else {
+                self.check_hope(blob, &refit)?;
+                continue;
             };
-            let (appended, Recovered { traffic, .. }) =
-                self.recover(blob, &span, Goal::Without(shards), mode, append).await?;
             self.recovery.findings.note(blob, Observation { traffic, ..Observation::default() }).await;
-            writers = appended;
             symbols += shards.iter().map(|shard| span.placement.records(shard) as u64).sum::<u64>();
         }
-        let failed = commit(writers, self.blobs.trailer(blob).await?).await?;
-        let update =
-            move |known: Damage| Damage { missing: known.missing.without(shards).with(failed), ..known };
+        refit.check_gain()?;
+        let failed = refit.commit(self.blobs.trailer(blob).await?).await?;
+        let finding = if refit.loss.is_some() { Finding::Damaged } else { Finding::Sound };
+        let update = move |known: Damage| Damage {
+            missing: known.missing.without(shards).with(failed),
+            finding: known.finding.max(finding),
+        };
         self.blobs.note_damage(blob.version(), update).await?;
         if failed != shards {
             self.recovery.metrics.note_repair(symbols);
         }
-        Ok(failed)
+        refit.loss.map_or(Ok(failed), Err)
+    }
+
+    /// With more whole shards lost than the code bears, the other codewords would fail as the first has.
+    fn check_hope(&self, blob: &OpenBlob, refit: &Refit) -> Result<()> {
+        match blob.live.profile().lost(&self.blobs.devices).len() > blob.blob.tolerance {
+            true => refit.check_gain(),
+            false => Ok(()),
+        }
     }
 
     async fn repair_blob(&self, blob: &OpenBlob, mode: RepairMode, report: &mut RepairReport) -> Result<()> {
         let (source, trailer) = (blob.clone(), self.blobs.trailer(blob).await?);
         let (framing, trailer) = blocking(move || (check_framing(&source, &trailer), trailer)).await?;
-        let mut writers =
-            writers_for(blob, if mode.dry_run { ShardSet::default() } else { framing.broken() });
+        let mut refit = Refit::new(blob, if mode.dry_run { ShardSet::default() } else { framing.broken() });
         let (mut bad_symbols, mut lies) = ([0; MAX_SHARDS], [0; MAX_SHARDS]);
         let (mut damaged, mut away) = (framing.broken(), framing.unknown);
         for span in blob.blob.layout.spans() {
-            let place = span.clone();
+            let (place, appender) = (span.clone(), refit.appender(&span));
             let append = move |codeword: &Codeword, recovered: &Recovered| {
                 let bad: ShardSet =
                     recovered.bad_slots.iter().map(|&slot| place.placement.place(slot).shard).collect();
                 let bad = bad.without(recovered.traffic.away).without(framing.unknown);
                 if !mode.dry_run {
-                    for shard in bad.without(writers.taken_up()).iter() {
-                        writers.join(shard, place.bytes_of(shard, 0..0).start);
-                    }
-                    writers.append(codeword, &mut ShardBuffers::default());
+                    appender(codeword, bad);
                 }
-                (writers, bad)
+                bad
             };
-            let ((appended, bad), recovered) =
-                self.recover(blob, &span, Goal::Codeword, mode, append).await?;
-            writers = appended;
+            let recovered = self.recover(blob, &span, Goal::Codeword, mode, append).await;
+            let Some((bad, recovered)) = refit.note(recovered)? else {
+                self.check_hope(blob, &refit)?;
+                continue;
+            };
             damaged = damaged.with(bad);
             away = away.with(recovered.traffic.away);
             recovered.bad_slots.iter().for_each(|&slot| bad_symbols[span.placement.place(slot).shard] += 1);
@@ -148,16 +162,17 @@ impl Repairs {
             .lying_devices
             .extend(blob.blob.devices_of((0..MAX_SHARDS).filter(|&shard| lies[shard] > 0).collect()));
 
+        refit.check_gain()?;
         let (unreachable, mut failed) = (away.without(damaged), ShardSet::default());
         if !mode.dry_run && (!damaged.is_empty() || !blob.live.damage.is_none()) {
-            failed = commit(writers, trailer).await?;
-            self.record(blob, unreachable, failed).await?;
+            failed = refit.commit(trailer).await?;
+            self.record(blob, unreachable, failed, refit.loss.is_some()).await?;
         }
         let repaired = damaged.without(failed);
         report.repaired += repaired.iter().map(|shard| bad_symbols[shard].max(1)).sum::<u64>();
         report.shards += repaired.len();
         report.unreachable_shards += unreachable.with(failed).len();
-        Ok(())
+        refit.loss.map_or(Ok(()), Err)
     }
 
     async fn recover<T: Send + 'static>(
@@ -168,17 +183,25 @@ impl Repairs {
         mode: RepairMode,
         then: impl FnOnce(&Codeword, &Recovered) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
-        let (taken, recovered) = self.recovery.recover(blob, span, goal, then).await?;
-        self.progress.advance((span.code.length() * span.record_size()) as u64);
-        self.recovery.metrics.note_traffic(recovered.traffic);
+        let (recovered, whole) = (self.recovery.recover(blob, span, goal, then).await, span.stored_bytes());
+        self.progress.advance(whole);
+        let traffic = recovered.as_ref().ok().map(|(_, recovered)| recovered.traffic);
+        traffic.inspect(|&traffic| self.recovery.metrics.note_traffic(traffic));
         if let Some(rate) = mode.rate {
-            tokio::time::sleep(Duration::from_secs_f64(recovered.traffic.bytes as f64 / rate as f64)).await;
+            let read = traffic.map_or(whole, |traffic| traffic.bytes);
+            tokio::time::sleep(Duration::from_secs_f64(read as f64 / rate as f64)).await;
         }
-        Ok((taken, recovered))
+        recovered
     }
 
     /// A shard that could not be reached stays on record as it was.
-    async fn record(&self, blob: &OpenBlob, unreachable: ShardSet, failed: ShardSet) -> Result<()> {
+    async fn record(
+        &self,
+        blob: &OpenBlob,
+        unreachable: ShardSet,
+        failed: ShardSet,
+        has_loss: bool,
+    ) -> Result<()> {
         // Injected faults that this repair did not see may be what has destroyed the blob.
         let stays_destroyed = blob.live.damage.finding == Finding::Destroyed
             && blob.faults.is_none()
@@ -186,35 +209,12 @@ impl Repairs {
             && !self.blobs.catalog.faulty_users(blob.version()).await?.is_empty();
         let update = move |known: Damage| Damage {
             missing: known.missing.within(unreachable).with(failed),
-            finding: if stays_destroyed { known.finding } else { Finding::Sound },
+            finding: if has_loss || stays_destroyed {
+                known.finding.max(Finding::Damaged)
+            } else {
+                Finding::Sound
+            },
         };
         self.blobs.note_damage(blob.version(), update).await
     }
-}
-
-fn writers_for(blob: &OpenBlob, shards: ShardSet) -> ShardWriters {
-    let mut writers = ShardWriters::new(
-        &blob.devices,
-        blob.format.clone(),
-        &blob.blob.manifest.devices,
-        shards,
-        MAX_SHARDS,
-    );
-    writers.planned_codewords = blob.blob.layout.codewords();
-    writers
-}
-
-/// Returns the shards that could not be written.
-async fn commit(mut writers: ShardWriters, trailer: Arc<[u8]>) -> Result<ShardSet> {
-    blocking(move || {
-        let wanted = writers.taken_up();
-        writers.commit(trailer);
-        match writers.failures().find(|(_, error)| is_full(error)) {
-            Some((device, _)) if writers.failed() == wanted => Err(ServiceError::StorageFull(format!(
-                "device {device} is full, and no shard could be rewritten; free space and repair again"
-            ))),
-            _ => Ok(writers.failed()),
-        }
-    })
-    .await?
 }

@@ -23,7 +23,7 @@ const LARGE_BYTES: u64 = 16 << 20;
 pub struct Replacement {
     /// The shards that were rebuilt on it.
     pub rebuilt: u64,
-    /// The shards that could not be. The log names their messages.
+    /// The shards that could not be, or only in part. The log names their messages.
     pub failed: u64,
 }
 
@@ -82,7 +82,10 @@ impl Repairs {
         }
         let error = failed.err().map(|error| error.to_string());
         tracing::error!(id = %manifest.id, device, error, "could not rebuild a shard");
-        self.blobs.note_damage(manifest.version, move |known| known.with(Damage::missing(shard))).await?;
+        // It is there if only some of its codewords could not be rebuilt.
+        let attendance = self.blobs.look_for(manifest, shard).await?;
+        let lacking = Damage::missing(attendance.absent.with(attendance.unanswered));
+        self.blobs.note_damage(manifest.version, move |known| known.with(lacking)).await?;
         Ok(Replacement { rebuilt: 0, failed: 1 })
     }
 }

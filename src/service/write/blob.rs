@@ -11,11 +11,11 @@ use crate::blob::{
     Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, Manifest, Role, Run, ShardWriters, Sizing, Trailer,
     UploadId,
 };
-use crate::blob::{Chosen, Lineage};
+use crate::blob::{Chosen, Lineage, tolerance_of};
 use crate::catalog::{BlobEntry, Damage, NewBlob};
 use crate::code::Sharding;
 use crate::config::Config;
-use crate::device::{Devices, Version, is_full};
+use crate::device::{Devices, Purpose, Version, is_full};
 use crate::host::Host;
 use crate::id::MessageId;
 use crate::service::blobs::homes::choose_homes;
@@ -32,9 +32,12 @@ pub struct Blueprint {
     format: Arc<dyn Format>,
     key: Option<KeyId>,
     /// The device of each shard.
-    homes: Vec<usize>,
+    pub homes: Vec<usize>,
     tolerance: usize,
     allowed_failures: usize,
+    pub purpose: Purpose,
+    /// Whether the blobs that it replaces allow it fewer failures than the settings do.
+    is_held_to_sources: bool,
 }
 
 /// What a blob's trailer says about its message, besides the sequence.
@@ -81,6 +84,8 @@ impl Blueprint {
             homes,
             tolerance,
             allowed_failures: config.allowed_failures(choice.inner, tolerance),
+            purpose: Purpose::Storing,
+            is_held_to_sources: false,
         };
         if !blueprint.writers().failed().is_empty() {
             // They may be back since the last probe.
@@ -94,9 +99,29 @@ impl Blueprint {
         Ok(blueprint)
     }
 
-    /// The same, but it fails unless every shard can be written.
-    pub fn without_failures(self) -> Self {
-        Self { allowed_failures: 0, ..self }
+    /// The same for a blob of upkeep's, which fails unless it can lose as many devices as each of its
+    /// `sources` can once their devices are back. Only a parity in the settings may lower that. It blocks likewise.
+    pub fn in_place_of(self, sources: &[BlobEntry], purpose: Purpose, config: &Config) -> Result<Self> {
+        let mut needed = 0;
+        for BlobEntry { manifest, damage, .. } in sources {
+            let tolerance = tolerance_of(manifest.inner, manifest.graph, manifest.devices.len())?;
+            needed = needed.max(tolerance.saturating_sub(damage.missing.len()));
+        }
+        if needed > self.tolerance && config.parity.is_none() {
+            return Err(ServiceError::Conflict(format!(
+                "a new blob would survive the loss of {} devices, and the old one survives {needed}; set parity",
+                self.tolerance
+            )));
+        }
+        let spare = self.tolerance.saturating_sub(needed);
+        let blueprint = Self {
+            allowed_failures: self.allowed_failures.min(spare),
+            is_held_to_sources: spare < self.allowed_failures,
+            purpose,
+            ..self
+        };
+        blueprint.check_failures(&blueprint.writers())?;
+        Ok(blueprint)
     }
 
     /// Returns once the shards are durable. After a failure some may be, and the caller must abort the blob.
@@ -235,6 +260,7 @@ impl Blueprint {
             lineage: label.predecessor.map(|before| Lineage {
                 origin: before.manifest.origin(),
                 generation: before.manifest.generation().saturating_add(1),
+                symbol_size: Some(before.manifest.first_symbol_size()).filter(|&first| first != symbol_size),
             }),
         };
         Ok(Trailer { manifest, hashes })
@@ -242,7 +268,14 @@ impl Blueprint {
 
     fn writers(&self) -> ShardWriters {
         let all = (0..self.homes.len()).collect();
-        ShardWriters::new(&self.devices, self.format.clone(), &self.homes, all, self.allowed_failures)
+        ShardWriters::new(
+            &self.devices,
+            self.format.clone(),
+            &self.homes,
+            all,
+            self.allowed_failures,
+            self.purpose,
+        )
     }
 
     fn commit(&self, mut writers: ShardWriters, trailer: Trailer) -> Result<NewBlob> {
@@ -267,13 +300,19 @@ impl Blueprint {
             io::ErrorKind::NotConnected => "it is offline".into(),
             kind => kind.to_string(),
         };
+        let limit = match self.is_held_to_sources {
+            true => "a new blob would be less safe than the old".into(),
+            false => format!("write_margin allows {}", self.allowed_failures),
+        };
         let detail = format!(
-            "{} of {} devices cannot be written, and write_margin allows {}; nothing was stored. Device {device}: {cause}",
+            "{} of {} devices cannot be written, and {limit}; nothing was stored. Device {device}: {cause}",
             failures.len(),
             self.homes.len(),
-            self.allowed_failures,
         );
-        tracing::warn!(device, %error, "a write failed");
+        // Upkeep reports its own failures, once for many blobs.
+        if self.purpose == Purpose::Storing {
+            tracing::warn!(device, %error, "a write failed");
+        }
         Err(match is_full(error) {
             true => ServiceError::StorageFull(format!("{detail}. Delete messages or free space")),
             false => {

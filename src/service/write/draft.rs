@@ -10,9 +10,10 @@ use super::blob::{Blueprint, Label};
 use super::intake::{Inflow, Inspector};
 use crate::blob::{CodeRequest, Metadata, Role};
 use crate::catalog::{Announced, Announcement, NewBlob, Writer};
+use crate::device::{Purpose, Version};
 use crate::id::MessageId;
-use crate::service::Result;
 use crate::service::blobs::holds::Hold;
+use crate::service::{Result, blocking};
 
 /// An announced blob. Whoever has it must end it, and so must not be cancelled.
 pub(super) struct Draft<'a> {
@@ -33,21 +34,36 @@ impl Uploads {
         writers: &[Writer<'_>],
     ) -> Result<Draft<'_>> {
         let hold = self.blobs.holds.hold([blueprint.version].into());
-        let announced =
-            self.gate.announce(Announcement { blob: blueprint.version, id: &id, writers }).await?;
+        // A compaction is how a full disk gets room again.
+        if blueprint.purpose != Purpose::Compaction {
+            self.collector.reserve.admit_writer().await?;
+        }
+        let announcement =
+            Announcement { blob: blueprint.version, homes: &blueprint.homes, id: &id, writers };
+        let announced = self.gate.announce(announcement).await?;
         Ok(Draft { uploads: self, blueprint, id, announced, may_be_live: false, hold })
     }
 
-    /// A pack or a journal, as the settings want it. With `is_strict`, every shard must be written.
-    pub(super) async fn draft_shared(
+    /// A pack or a journal, as the settings want it, which is no less safe than the blobs that it is to replace.
+    pub(super) async fn draft_in_place_of(
         &self,
         id: MessageId,
-        writers: &[Writer<'_>],
-        is_strict: bool,
+        sources: &[Version],
+        purpose: Purpose,
     ) -> Result<Draft<'_>> {
         let blueprint = self.draw_up(self.choose(CodeRequest::default())?, None, None).await?;
-        let blueprint = if is_strict { blueprint.without_failures() } else { blueprint };
-        self.draft(Arc::new(blueprint), id, writers).await
+        let rows =
+            if sources.is_empty() { Vec::new() } else { self.blobs.catalog.some_blobs(sources).await? };
+        let (sources, config) =
+            (Vec::from_iter(rows.into_iter().filter_map(|row| row.entry)), self.config.clone());
+        let blueprint = blocking(move || blueprint.in_place_of(&sources, purpose, &config)).await??;
+        self.draft(Arc::new(blueprint), id, &[]).await
+    }
+
+    /// A pack for the members that these writers bring.
+    pub(super) async fn draft_pack(&self, writers: &[Writer<'_>]) -> Result<Draft<'_>> {
+        let blueprint = self.draw_up(self.choose(CodeRequest::default())?, None, None).await?;
+        self.draft(Arc::new(blueprint), MessageId::pack(), writers).await
     }
 }
 

@@ -8,7 +8,7 @@ use super::repack::Rewritten;
 use crate::blob::Role;
 use crate::blob::pack::{self, Fact};
 use crate::catalog::{Condition, Edit, Effect, Head, KnownFact, Which};
-use crate::device::Version;
+use crate::device::{Purpose, Version};
 use crate::host::patiently;
 use crate::id::MessageId;
 use crate::service::{Result, ServiceError, blocking, uncancellable};
@@ -82,7 +82,7 @@ impl Uploads {
         }
         catalog.drop_tombstones(true, 0).await?;
         while !catalog.facts_in(None, 1).await?.is_empty() {
-            if self.write_journal(None, false).await?.entries < MAX_NEW_FACTS {
+            if self.write_journal(None, Purpose::Upkeep).await?.entries < MAX_NEW_FACTS {
                 break;
             }
         }
@@ -93,11 +93,12 @@ impl Uploads {
     pub(in crate::service) async fn write_journal(
         &self,
         sources: Option<&[Version]>,
-        is_strict: bool,
+        purpose: Purpose,
     ) -> Result<Rewritten> {
         let catalog = &self.blobs.catalog;
         // The facts are read after the announcement, so that any tombstone that ends one outlasts this journal.
-        let mut draft = self.draft_shared(MessageId::journal(), &[], is_strict).await?;
+        let mut draft =
+            self.draft_in_place_of(MessageId::journal(), sources.unwrap_or_default(), purpose).await?;
         let (mut rewritten, mut is_committed) = (Rewritten::default(), false);
         let work = async {
             let facts = match sources {

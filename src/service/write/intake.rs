@@ -74,7 +74,11 @@ impl Inflow {
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         let frame = tokio::time::timeout(self.idle_timeout, self.body.next()).await;
         let frame = frame.map_err(|_| ServiceError::Stalled(self.idle_timeout))?;
-        frame.transpose().map_err(|error| ServiceError::Interrupted(error.to_string()))
+        // A body that is read from the store itself has its own reasons to fail.
+        let explain = |error: io::Error| {
+            error.downcast().unwrap_or_else(|error| ServiceError::Interrupted(error.to_string()))
+        };
+        frame.transpose().map_err(explain)
     }
 }
 

@@ -19,7 +19,7 @@ use intake::Inflow;
 pub use intake::{Body, Inspector};
 use parking_lot::Mutex;
 pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part};
-pub(super) use repack::Repacking;
+pub(super) use repack::{Repacking, Rewritten};
 pub(super) use successor::Destination;
 
 use super::blobs::Blobs;
@@ -124,6 +124,7 @@ impl Uploads {
     async fn store_or_abort(&self, upload: Upload) -> Result<Stored> {
         let Upload { id, code, seal, pack, size, condition, needs_bucket, attributes, body, inspector } =
             upload;
+        let _presence = self.blobs.clients.arrive();
         let chosen = Chosen { code: code.names_code(), unsealed: seal == Some(false) };
         let has_key = self.blobs.keys.newest().is_some();
         if pack && (chosen.code || code.symbol_size.is_some() || seal.is_some_and(|seal| seal != has_key)) {

@@ -235,7 +235,7 @@ impl Uploads {
         let writers = batch
             .iter()
             .map(|waiting| Writer { id: &waiting.member.id, condition: &waiting.entrant.condition });
-        let mut draft = match self.draft_shared(MessageId::pack(), &Vec::from_iter(writers), false).await {
+        let mut draft = match self.draft_pack(&Vec::from_iter(writers)).await {
             Ok(draft) => draft,
             Err(error) => {
                 return batch

@@ -94,6 +94,7 @@ impl Uploads {
 
     async fn stage_or_abort(&self, upload: PendingUpload, part: Part) -> Result<Manifest> {
         let Part { number, size, body, inspector } = part;
+        let _presence = self.blobs.clients.arrive();
         let (catalog, inflow) = (&self.blobs.catalog, self.inflow(body, size)?);
         let others = catalog.size_beside(upload.name, number).await?;
         inflow.check_size(others + size.unwrap_or(0))?;

@@ -1,24 +1,23 @@
 //! Writing the versions that are still in use of some blobs into one new pack.
 //!
 //! They keep their names, versions and symbol sizes. A write or a deletion that comes between wins.
+//! Each is judged by its own hash, so a pack that is destroyed still gives up the members that can be read.
 
 use bytes::Bytes;
-use futures_util::TryStreamExt;
 
 use super::Uploads;
-use crate::blob::Role;
 use crate::blob::pack::{self, Member};
+use crate::blob::{self, Goal, Role};
 use crate::catalog::{BlobEntry, Tenant};
-use crate::device::Version;
+use crate::device::{Purpose, Version};
 use crate::id::MessageId;
-use crate::service::blobs::live::HeldBlob;
+use crate::service::blobs::live::{HeldBlob, OpenBlob};
 use crate::service::{Result, ServiceError, blocking};
 
 /// How to rewrite.
 #[derive(Debug, Clone, Copy)]
 pub(in crate::service) struct Repacking {
-    /// Whether every shard of the new blob must be written.
-    pub is_strict: bool,
+    pub purpose: Purpose,
     /// Whether to leave a blob that has a message with injected faults, which are aimed at its positions.
     pub spares_faults: bool,
     /// The most bytes of the sources that are in use.
@@ -34,7 +33,7 @@ pub(in crate::service) struct Rewritten {
     pub bytes_written: u64,
     /// The sources that have been retired, with their sizes on the devices.
     pub freed: Vec<(Version, u64)>,
-    /// For each source that could not be read, why.
+    /// For each source that could not be emptied, why.
     pub failures: Vec<String>,
     sources: Vec<(Version, u64)>,
     retired: Vec<Version>,
@@ -60,7 +59,7 @@ impl Uploads {
     pub(in crate::service) async fn repack(&self, sources: &[Version], how: Repacking) -> Result<Rewritten> {
         let _memory = self.capacity.memory.reserve(3 * how.size as usize).await?;
         // The members are read after the announcement, so that any tombstone that ends one outlasts this pack.
-        let mut draft = self.draft_shared(MessageId::pack(), &[], how.is_strict).await?;
+        let mut draft = self.draft_in_place_of(MessageId::pack(), sources, how.purpose).await?;
         let (mut rewritten, mut is_committed) = (Rewritten::default(), false);
         let work = async {
             let mut gathered = Gathered::default();
@@ -109,20 +108,49 @@ impl Uploads {
         {
             return Ok(());
         }
-        let (contents, symbol_size) =
-            (self.contents(&blob).try_collect::<Vec<Bytes>>().await, manifest.symbol_size);
-        let cut =
-            move || cut_out(&contents.map_err(|error| error.to_string())?.concat(), tenants, symbol_size);
-        match blocking(cut).await? {
-            Ok((members, bytes)) => {
-                gathered.sources.extend(members.iter().map(|_| source));
-                gathered.members.extend(members);
-                gathered.pieces.push(bytes.into());
-                gathered.held.push(blob);
+        let (readings, symbol_size) = match self.readings(&blob).await {
+            Ok(readings) => (readings, manifest.first_symbol_size()),
+            Err(error) => {
+                rewritten.failures.push(format!("{}: {error}", named(&tenants)));
+                return Ok(());
             }
-            Err(reason) => rewritten.failures.push(reason),
+        };
+        let Cut { members, bytes, unreadable } =
+            blocking(move || cut_out(&readings, tenants, symbol_size)).await?;
+        if !unreadable.is_empty() {
+            rewritten.failures.push(format!("{}: damaged beyond recovery", named(&unreadable)));
         }
+        gathered.sources.extend(members.iter().map(|_| source));
+        gathered.members.extend(members);
+        gathered.pieces.push(bytes.into());
+        gathered.held.push(blob);
         Ok(())
+    }
+
+    /// A blob's bytes, or two guesses at them if it is destroyed.
+    async fn readings(&self, blob: &OpenBlob) -> Result<Vec<Vec<u8>>> {
+        let mut readings = vec![Vec::new()];
+        for span in blob.blob.layout.spans() {
+            let size = span.size();
+            let copy = move |codeword: &crate::code::Codeword, _: &_| codeword.message()[..size].to_vec();
+            match self.repairs.recovery.recover(blob, &span, Goal::Message, copy).await {
+                Ok((bytes, _)) => readings.iter_mut().for_each(|reading| reading.extend(&bytes)),
+                Err(ServiceError::Destroyed { .. }) => {
+                    let (mut worker, source) =
+                        (self.capacity.worker(&span.code, span.symbol_size).await?, blob.clone());
+                    let guess = move || {
+                        worker
+                            .codeword(&span.code, span.symbol_size)
+                            .map(|codeword| blob::remains(&source, &span, codeword))
+                    };
+                    let guesses = blocking(guess).await??;
+                    readings.resize(guesses.len(), readings[0].clone());
+                    readings.iter_mut().zip(guesses).for_each(|(reading, guess)| reading.extend(guess));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(readings)
     }
 
     /// There is none if it has gone meanwhile, or its key is missing.
@@ -160,19 +188,36 @@ impl Uploads {
     }
 }
 
-/// The tenants as members, and their bytes.
-fn cut_out(
-    contents: &[u8],
-    tenants: Vec<Tenant>,
-    symbol_size: usize,
-) -> std::result::Result<(Vec<Member>, Vec<u8>), String> {
-    let (mut members, mut bytes) = (Vec::new(), Vec::new());
-    for Tenant { head, start, .. } in tenants {
-        let own = contents.get(start as usize..(start + head.size) as usize);
-        let own = own.filter(|own| blake3::hash(own).to_hex().as_str() == head.blake3);
-        bytes
-            .extend_from_slice(own.ok_or_else(|| format!("the bytes of {} do not match its hash", head.id))?);
-        members.push(Member {
+/// The tenants whose bytes match their hashes, as members, and the others.
+#[derive(Default)]
+struct Cut {
+    members: Vec<Member>,
+    bytes: Vec<u8>,
+    unreadable: Vec<Tenant>,
+}
+
+fn named(tenants: &[Tenant]) -> String {
+    const NAMED: usize = 20;
+    let names =
+        Vec::from_iter(tenants.iter().take(NAMED).map(|tenant| tenant.head.id.to_string())).join(", ");
+    match tenants.len().saturating_sub(NAMED) {
+        0 => names,
+        more => format!("{names} and {more} more of their pack"),
+    }
+}
+
+fn cut_out(readings: &[Vec<u8>], tenants: Vec<Tenant>, symbol_size: usize) -> Cut {
+    let mut cut = Cut::default();
+    for tenant in tenants {
+        let place = tenant.start as usize..(tenant.start + tenant.head.size) as usize;
+        let mut guesses = readings.iter().filter_map(|reading| reading.get(place.clone()));
+        let Some(own) = guesses.find(|own| blake3::hash(own).to_hex().as_str() == tenant.head.blake3) else {
+            cut.unreadable.push(tenant);
+            continue;
+        };
+        let head = tenant.head;
+        cut.bytes.extend_from_slice(own);
+        cut.members.push(Member {
             id: head.id,
             version: head.version.0,
             sequence: head.sequence,
@@ -185,5 +230,5 @@ fn cut_out(
             replaces: None,
         });
     }
-    Ok((members, bytes))
+    cut
 }

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
@@ -14,8 +15,13 @@ use super::blob::{Blueprint, Label};
 use super::intake::{Body, Inflow};
 use crate::blob::{Chosen, CodeChoice, CodewordSpan, Goal, Role};
 use crate::catalog::Succession;
+use crate::device::Purpose;
 use crate::service::blobs::live::OpenBlob;
+use crate::service::blobs::pace::Pace;
 use crate::service::{Result, ServiceError, blocking};
+
+/// Reading has deadlines of its own, and may rest long between two codewords.
+const NO_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
 /// How a successor is to be.
 #[derive(Debug, Clone, Copy)]
@@ -32,14 +38,18 @@ impl Uploads {
         &self,
         old: &OpenBlob,
         to: Destination,
+        pace: &Arc<Pace>,
     ) -> Result<Option<u64>> {
         let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_version());
         let manifest = &old.blob.manifest;
-        let family = manifest.upload();
+        let (family, source) = (manifest.upload(), old.live.entry());
         let draw = move || {
             let key = blobs.keys.newest().filter(|_| to.is_sealed);
-            Blueprint::new(version, &blobs.devices, to.choice, key, &config, family)
-                .map(Blueprint::without_failures)
+            Blueprint::new(version, &blobs.devices, to.choice, key, &config, family)?.in_place_of(
+                &[source],
+                Purpose::Upkeep,
+                &config,
+            )
         };
         let blueprint = Arc::new(blocking(draw).await??);
         let mut role = manifest.role.clone();
@@ -56,19 +66,17 @@ impl Uploads {
             attributes: manifest.attributes.clone(),
             predecessor: Some(old.blob.clone()),
         };
-        let (body, idle_timeout) =
-            (self.contents(old), self.config.idle_timeout.max(self.config.device_timeout * 4));
         let mut inflow = Inflow {
-            body,
+            body: self.contents(old, pace.clone()),
             announced: Some(manifest.size),
             max_size: u64::MAX,
-            idle_timeout,
+            idle_timeout: NO_DEADLINE,
             is_reserved: false,
         };
 
         let (catalog, hold) = (&self.blobs.catalog, self.blobs.holds.hold([version].into()));
         self.collector.reserve.admit_writer().await?;
-        catalog.announce_successor(version, manifest, self.collector.keep_until()).await?;
+        catalog.announce_successor(version, &blueprint.homes, manifest, self.collector.keep_until()).await?;
         let mut may_be_live = false;
         let moved = async {
             let source = (&mut inflow, Box::new(manifest.metadata.clone()) as _);
@@ -89,17 +97,19 @@ impl Uploads {
         moved
     }
 
-    pub(super) fn contents(&self, blob: &OpenBlob) -> Body {
+    fn contents(&self, blob: &OpenBlob, pace: Arc<Pace>) -> Body {
         let (recovery, blob) = (self.repairs.recovery.clone(), blob.clone());
         let spans: Vec<CodewordSpan> = blob.blob.layout.spans().filter(|span| span.size() > 0).collect();
         Box::pin(stream::iter(spans).then(move |span| {
-            let (recovery, blob) = (recovery.clone(), blob.clone());
+            let (recovery, blob, pace) = (recovery.clone(), blob.clone(), pace.clone());
             async move {
-                let size = span.size();
+                let (size, stint) = (span.size(), pace.begin());
                 let read = recovery.recover(&blob, &span, Goal::Message, move |codeword, _| {
                     Bytes::copy_from_slice(&codeword.message()[..size])
                 });
-                read.await.map(|(bytes, _)| bytes).map_err(io::Error::other)
+                let (bytes, _) = read.await.map_err(io::Error::other)?;
+                pace.rest(stint, span.stored_bytes()).await;
+                Ok(bytes)
             }
         }))
     }

@@ -11,6 +11,7 @@ mod objects;
 mod packs;
 mod races;
 mod targets;
+mod upkeep;
 mod users;
 mod versions;
 

@@ -157,10 +157,12 @@ impl Client<'_> {
                 let Some(upload) = record.uploads.borrow_mut().pop() else { return Ok(()) };
                 service.uploads.give_up(upload.pending).await?
             }
-            Request::Repair(name) => match service.checks.repair(id_of(name), false).await {
-                Err(ServiceError::NoSuchMessage(_)) => {}
-                repaired => _ = repaired?,
-            },
+            Request::Repair(name) => {
+                match service.checks.repair(id_of(name), Default::default(), false).await {
+                    Err(ServiceError::NoSuchMessage(_)) => {}
+                    repaired => _ = repaired?,
+                }
+            }
             Request::Background => service.background.run_once().await?,
             Request::Compact => {
                 let reasons = service.mover.compact().await?.reasons.into_iter();
@@ -189,7 +191,7 @@ impl Client<'_> {
     /// No mishap excuses a read that fails.
     async fn get(&self, name: usize) -> Option<(Arc<OpenMessage>, Vec<u8>)> {
         let began = self.record.now();
-        let message = match self.service.index.open(&id_of(name)).await {
+        let message = match self.service.index.open_version(&id_of(name), Default::default()).await {
             Err(ServiceError::NoSuchMessage(_)) => None,
             opened => Some(opened.unwrap()),
         };

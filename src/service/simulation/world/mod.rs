@@ -230,11 +230,15 @@ impl World {
                 store.call(async |service| service.gate.delete(message_id(id), Default::default()).await)?
             }
             Operation::BeginReading { id } => {
-                let reader = store.call(async |service| service.index.open(&message_id(id)).await)?;
+                let reader = store.call(async |service| {
+                    service.index.open_version(&message_id(id), Default::default()).await
+                })?;
                 store.readers.push(reader);
             }
             Operation::Repair { id } => {
-                _ = store.call(async |service| service.checks.repair(message_id(id), false).await)?
+                _ = store.call(async |service| {
+                    service.checks.repair(message_id(id), Default::default(), false).await
+                })?
             }
             Operation::Background => store.work_in_background(Duration::ZERO)?,
             Operation::Heal => {

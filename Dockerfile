@@ -1,5 +1,5 @@
 ARG RUST_IMAGE=rust:1.95-slim-bookworm
-ARG RUNTIME_IMAGE=debian:bookworm-slim
+ARG RUNTIME_IMAGE=debian:trixie-slim
 
 FROM ${RUST_IMAGE} AS build
 WORKDIR /build
@@ -17,6 +17,10 @@ COPY src src
 RUN cargo build --release --locked
 
 FROM ${RUNTIME_IMAGE}
+# `backup-catalog` runs pg_dump, which refuses a server that is newer than itself. That of trixie is 17.
+RUN command -v pg_dump || (apt-get update \
+    && apt-get install --yes --no-install-recommends postgresql-client \
+    && rm -r /var/lib/apt/lists/*)
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin tannery \
     && install -d -o tannery -g tannery /data /keys

@@ -13,6 +13,7 @@ services:
       - "127.0.0.1:${TANNERY_S3_PORT:-}:9000"
     environment:
       # Safe only while the port is published on loopback. Otherwise set TANNERY_API_TOKEN.
+      # With S3 keys, buckets need a token whatever this says.
       - TANNERY_ALLOW_UNAUTHENTICATED=true
       - TANNERY_ADMIN_TOKEN
       - TANNERY_API_TOKEN

@@ -101,10 +101,23 @@ groups:
           summary: "What waits to be healed is not shrinking. A device may be away or full."
 
       - alert: TanneryScrubOverdue
-        expr: time() - tannery_last_scrub_timestamp_seconds > 14 * 86400
+        expr: time() - tannery_oldest_scrub_timestamp_seconds > 14 * 86400
         labels: { severity: warning }
         annotations:
-          summary: "The scrubber has not caught up for two weeks. Raise scrub_rate."
+          summary: "Some data has not been scrubbed for two weeks. Raise scrub_rate, and see that scrub is on."
+
+      - alert: TanneryCertificateDue
+        expr: tannery_tls_certificate_due == 1
+        labels: { severity: warning }
+        annotations:
+          summary: "The TLS certificate of {{ $labels.instance }} expires soon, or is not valid. `tannery status` has its date."
+
+      - alert: TanneryAuditLogFailing
+        expr: tannery_audit_log_failing == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its audit log. `tannery status` says why."
 
       - alert: TanneryUnaccountedVersions
         expr: tannery_unaccounted_versions > 0

@@ -6,7 +6,7 @@
 use std::fmt::Debug;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -93,6 +93,17 @@ pub async fn patiently<T>(host: &dyn Host, event: impl Future<Output = T>) -> T 
         }
     }
     event.await
+}
+
+/// Takes from other accounts their rights on a file or a directory, if it exists. Its owner may be another, or its
+/// file system may have no modes, and neither is a reason to take the store down.
+pub fn make_private(path: &Path) {
+    let Ok(mode) = fs::metadata(path).map(|metadata| metadata.permissions().mode()) else { return };
+    if mode & 0o077 != 0
+        && let Err(error) = fs::set_permissions(path, fs::Permissions::from_mode(mode & !0o077))
+    {
+        tracing::warn!(path = %path.display(), %error, "other accounts have rights here, which cannot be taken away");
+    }
 }
 
 #[derive(Debug)]

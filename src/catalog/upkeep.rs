@@ -74,6 +74,13 @@ impl Catalog {
         super::rows::number(&self.fetch(select.bind(due)).await?[0], "due")
     }
 
+    /// When the blob that has waited longest for a scrub was written or last had one, in seconds since 1970.
+    pub async fn oldest_scrub(&self) -> Result<Option<u64>> {
+        let select =
+            sqlx::query("SELECT scrubbed_at FROM blobs WHERE state = 'live' ORDER BY scrubbed_at LIMIT 1");
+        self.fetch(select).await?.first().map(|row| super::rows::number(row, "scrubbed_at")).transpose()
+    }
+
     fn horizon(&self) -> i64 {
         self.now() + HORIZON_SECONDS
     }

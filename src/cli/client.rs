@@ -22,6 +22,7 @@ use super::exit::{Exit, Failure};
 use super::settings::ConfigArgs;
 use crate::config::{Config, Token};
 use crate::http::ProblemBody;
+use crate::service::Certificate;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -102,7 +103,9 @@ impl Connection {
         let is_own = self.url.is_none()
             || is_loopback(url) && url.port_or_known_default() == Some(config.listen.port());
         Ok(match &config.tls_certificate {
-            Some(file) if is_own => Trust::OwnServer(trust::in_own_certificate(file).ok()),
+            Some(file) if is_own => {
+                Trust::OwnServer(trust::in_own_certificate(file, &Certificate::path_of_copy(config)).ok())
+            }
             _ => Trust::Machine,
         })
     }

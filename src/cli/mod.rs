@@ -176,7 +176,7 @@ fn report_usage(error: &clap::Error) -> ExitCode {
     match (quotable.all(|word| output::visible(&word) == word), error.use_stderr()) {
         (true, _) => _ = error.print(),
         (false, true) => output::complain(plain.trim_end()),
-        (false, false) => _ = output::say!("{}", plain.trim_end()),
+        (false, false) => _ = plain.trim_end().lines().try_for_each(|line| output::say!("{line}")),
     }
     ExitCode::from(if error.use_stderr() { exit::Exit::Usage as u8 } else { 0 })
 }

@@ -6,13 +6,24 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 /// `println!` of [`visible`] text, which returns an error instead of panicking when standard output is closed.
+/// Only the template can begin a new line.
 macro_rules! say {
-    ($($arguments:tt)*) => {{
+    ($template:literal $($arguments:tt)*) => {{
         use std::io::Write;
-        writeln!(std::io::stdout(), "{}", $crate::cli::output::visible(&format!($($arguments)*)))
+        let text = format!($template $($arguments)*);
+        writeln!(std::io::stdout(), "{}", $crate::cli::output::in_lines_of($template, &text))
     }};
 }
 pub(super) use say;
+
+pub fn in_lines_of(template: &str, text: &str) -> String {
+    if text.matches('\n').count() > template.matches('\n').count() { one_line(text) } else { visible(text) }
+}
+
+/// [`visible`] text that cannot pass for two rows or two answers.
+fn one_line(text: &str) -> String {
+    visible(text).replace('\n', r"\u000a")
+}
 
 /// Spells out the characters that would drive a terminal, or reorder or hide the text around them.
 /// They are spelt as in JSON, so JSON keeps its meaning.
@@ -37,7 +48,7 @@ pub fn complain(text: &str) {
 }
 
 pub fn warn(text: &str) {
-    complain(&format!("warning: {text}"));
+    complain(&format!("warning: {}", one_line(text)));
 }
 
 /// A remark for someone who is watching, which a script is spared.
@@ -63,7 +74,7 @@ impl Output {
 /// Prints columns. A heading that starts with `>` marks one to be aligned on the right.
 pub fn table<const COLUMNS: usize>(headings: [&str; COLUMNS], rows: &[[String; COLUMNS]]) -> io::Result<()> {
     let names = headings.map(|heading| heading.trim_start_matches('>').to_owned());
-    let rows: Vec<_> = rows.iter().map(|cells| cells.each_ref().map(|cell| visible(cell))).collect();
+    let rows: Vec<_> = rows.iter().map(|cells| cells.each_ref().map(|cell| one_line(cell))).collect();
     let lines = || [&names].into_iter().chain(&rows);
     let widths: [usize; COLUMNS] =
         std::array::from_fn(|column| lines().map(|cells| cells[column].chars().count()).max().unwrap_or(0));

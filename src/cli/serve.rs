@@ -4,6 +4,7 @@ use std::io::IsTerminal;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
@@ -44,6 +45,7 @@ pub struct ServeArgs {
 }
 
 pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
+    create_privately();
     let mut config = args.source.load()?;
     config.allow_unauthenticated |= args.allow_unauthenticated;
     for (key, value) in [("listen", args.listen), ("log_format", args.log_format)] {
@@ -59,6 +61,14 @@ pub fn serve(args: ServeArgs) -> anyhow::Result<()> {
     let result = runtime.block_on(async {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut hang_ups = signal(SignalKind::hangup())?;
+        tokio::spawn(async move {
+            while hang_ups.recv().await.is_some() {
+                tracing::info!(
+                    "got SIGHUP; the certificate and the audit log follow their files anyway, and other settings need a restart"
+                );
+            }
+        });
         let token_file =
             config.admin_token.is_none().then(|| config.admin_token_path().display().to_string());
         let mut stop = std::pin::pin!(async {
@@ -103,6 +113,7 @@ pub struct RebuildArgs {
 }
 
 pub fn rebuild_catalog(args: &RebuildArgs, output: Output) -> anyhow::Result<()> {
+    create_privately();
     let config = args.source.load()?;
     let missing_keys =
         if args.ignore_missing_keys { service::MissingKeys::GoOn } else { service::MissingKeys::Wait };
@@ -176,6 +187,11 @@ fn start_log(config: &Config) -> anyhow::Result<WorkerGuard> {
     let lines = lines.with_filter(filter).with_filter(no_secrets);
     tracing_subscriber::registry().with(lines).with(service::EventList::layer()).try_init()?;
     Ok(guard)
+}
+
+/// Whatever this process makes from now on is closed to other accounts, also what SQLite makes for it.
+pub(super) fn create_privately() {
+    rustix::process::umask(Mode::RWXG | Mode::RWXO);
 }
 
 /// Each upload has a file open on every device, which the usual soft limit of 1,024 does not allow for.

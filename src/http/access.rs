@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, WWW_AUTHENTICATE};
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use url::Host;
 
 use super::{App, Problem};
@@ -72,13 +72,20 @@ pub fn message_in(path: &str) -> Option<String> {
     Some(percent_encoding::percent_decode_str(rest.split('/').next()?).decode_utf8_lossy().into_owned())
 }
 
-/// A port without a token must be no way round the rights and locks of the S3 port.
-pub async fn guard_buckets(app: &App, path: &str) -> Result<(), Problem> {
-    // Only an escaped slash can make an id that of an object.
-    let id = path.contains('%').then(|| message_in(path)?.parse::<MessageId>().ok()).flatten();
-    if id.is_some_and(|id| id.as_object().is_some()) && app.service.users.guards_buckets().await? {
+/// A port without a token must be no way round the keys, rights and locks of the S3 port.
+pub async fn guard_buckets(app: &App, uri: &Uri) -> Result<(), Problem> {
+    let mut parameters = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+    let name = match uri.path() {
+        // Other listings leave buckets out, but here an empty one would be a wrong answer.
+        "/v1/messages" => parameters.find(|(name, _)| name == "prefix").map(|(_, prefix)| prefix.into()),
+        // Only an escaped slash can make an id that of an object.
+        path => path.contains('%').then(|| message_in(path)).flatten(),
+    };
+    let is_in_bucket =
+        name.and_then(|name| name.parse::<MessageId>().ok()).is_some_and(|id| id.as_object().is_some());
+    if is_in_bucket && app.service.users.guards_buckets().await? {
         return Err(unauthorized(
-            "buckets have users or locks, so on this port they need a token: set TANNERY_API_TOKEN, or send the admin token",
+            "buckets have S3 keys, users or locks, so on this port an id of the form bucket/key needs a token: set TANNERY_API_TOKEN, or send the admin token",
         ));
     }
     Ok(())

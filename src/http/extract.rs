@@ -10,6 +10,7 @@ use futures_util::StreamExt;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::observe::Fields;
 use super::{App, Problem};
 use crate::id::MessageId;
 use crate::service::{ServiceError, blocking};
@@ -43,6 +44,7 @@ impl<T: DeserializeOwned + Send + 'static, const OPTIONAL: bool> FromRequest<Arc
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Problem> {
         let (limit, patience) = (app.service.config.max_json_size, app.service.config.idle_timeout);
+        let fields = request.extensions().get::<Fields>().cloned();
         let (mut frames, mut bytes) = (request.into_body().into_data_stream(), Vec::new());
         while let Some(frame) = tokio::time::timeout(patience, frames.next())
             .await
@@ -60,11 +62,11 @@ impl<T: DeserializeOwned + Send + 'static, const OPTIONAL: bool> FromRequest<Arc
         if OPTIONAL && matches!(bytes.trim_ascii(), b"" | b"null") {
             bytes = b"{}".into();
         }
-        blocking(move || parse_object(&bytes)).await?.map(Self)
+        blocking(move || parse_object(&bytes, fields)).await?.map(Self)
     }
 }
 
-fn parse_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
+fn parse_object<T: DeserializeOwned>(bytes: &[u8], fields: Option<Fields>) -> Result<T, Problem> {
     let text = encoding_rs::UTF_8.decode(bytes).0;
     if !text.trim_start().starts_with('{') {
         return Err(Problem::invalid(
@@ -74,6 +76,9 @@ fn parse_object<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
     let mut json = serde_json::Deserializer::from_str(&text);
     let value = serde_path_to_error::deserialize(&mut json).map_err(|error| explain("field", &error))?;
     json.end().map_err(|error| Problem::invalid(format!("the body is not valid JSON: {error}")))?;
+    if let Some(Fields(fields)) = fields {
+        fields.get_or_init(|| serde_json::from_str(&text).unwrap_or_default());
+    }
     Ok(value)
 }
 

@@ -1,10 +1,13 @@
 //! What happens around every request: its id, admission, the log line and the metrics.
 
-use std::net::SocketAddr;
+mod audit;
+
 use std::sync::Arc;
 use std::time::Instant;
 
-use axum::extract::{ConnectInfo, MatchedPath, Request};
+use audit::Draft;
+pub use audit::Fields;
+use axum::extract::{MatchedPath, Request};
 use axum::http::header::X_CONTENT_TYPE_OPTIONS;
 use axum::http::{HeaderName, HeaderValue, Method, Uri};
 use axum::middleware::Next;
@@ -13,10 +16,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use tracing::{Instrument, Span};
 
 use super::access::Caller;
-use super::problem::Audited;
 use super::{App, Problem, State, access};
 use crate::s3::Door;
-use crate::service::{AuditEntry, Service, ServiceError};
+use crate::service::{Service, ServiceError};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -39,17 +41,15 @@ pub async fn handle(app: State, mut request: Request, next: Next) -> Response {
     let (observed, route) = (Observed::new(&request), request.extensions().get::<MatchedPath>().cloned());
     let (route, log) = (route.as_ref().map_or("other", MatchedPath::as_str), &app.service.audit_log);
     let admitted = admit(&app, &mut request).await;
-    let entry = log.is_kept().then(|| observed.entry(&request, route));
+    let draft = log.is_kept().then(|| Draft::of(&mut request, route, &observed.id));
     let (is_change, log) = (!observed.method.is_safe(), log.clone());
     let answer = async move {
         let response = match admitted {
             Ok(_admission) => next.run(request).await,
             Err(problem) => problem.into_response(),
         };
-        if let Some(entry) = entry.filter(|_| is_change || [401, 403].contains(&response.status().as_u16())) {
-            let Audited { version, error } = response.extensions().get().cloned().unwrap_or_default();
-            let (status, version) = (Some(response.status().as_u16()), entry.version.clone().or(version));
-            log.record(vec![AuditEntry { status, error, version, ..entry }]).await;
+        if let Some(draft) = draft.filter(|_| is_change || [401, 403].contains(&response.status().as_u16())) {
+            log.record(vec![draft.finish(&response)]).await;
         }
         response
     };
@@ -77,24 +77,6 @@ impl Observed {
         // At the error level, so that the id is on every line whatever the filter.
         let span = tracing::error_span!("request", request_id = id);
         Self { started, method: request.method().clone(), uri: request.uri().clone(), id, span }
-    }
-
-    /// Its line in the audit log, as far as the request tells.
-    fn entry(&self, request: &Request, route: &str) -> AuditEntry {
-        let mut query = form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
-        let message = access::message_in(self.uri.path());
-        let entry = AuditEntry {
-            address: request
-                .extensions()
-                .get::<ConnectInfo<SocketAddr>>()
-                .map(|peer| peer.ip().to_canonical()),
-            user: request.extensions().get::<Caller>().unwrap_or(&Caller::Anyone).name().into(),
-            operation: format!("{} {}", self.method, if message.is_some() { route } else { self.uri.path() }),
-            version: query.find(|(name, _)| name == "version").map(|(_, version)| version.into_owned()),
-            request_id: Some(self.id.clone()),
-            ..AuditEntry::default()
-        };
-        message.iter().fold(entry, |entry, id| entry.about(id))
     }
 
     fn finish(self, service: &Service, route: &str, mut response: Response) -> Response {
@@ -132,7 +114,7 @@ async fn admit(app: &App, request: &mut Request) -> Result<Option<Admission>, Pr
     request.extensions_mut().insert(caller);
     let permit = app.requests.clone().try_acquire_owned().map_err(|_| ServiceError::Busy("max_requests"))?;
     if caller == Caller::Anyone {
-        access::guard_buckets(app, request.uri().clone().path()).await?;
+        access::guard_buckets(app, &request.uri().clone()).await?;
     }
     let admission = Admission { _permit: Arc::new(permit) };
     request.extensions_mut().insert(admission.clone());

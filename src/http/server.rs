@@ -70,6 +70,9 @@ impl Server {
         let tls = Tls::of(&config).await?;
         let (given_token, token_path) = (config.admin_token.clone(), config.admin_token_path());
         let service = Service::start(config, Arc::new(RealHost)).await?;
+        if let Some(tls) = &tls {
+            tls.announce(&service).await;
+        }
         let admin_token = match given_token {
             Some(token) => token,
             None => blocking(move || stored_token(&token_path)).await??,
@@ -115,7 +118,7 @@ impl Server {
         let config = &service.config;
         let mut background = service.background.start();
         if let Some(tls) = &tls {
-            background.spawn(tls.clone().follow_files());
+            background.spawn(tls.clone().follow_files(service.clone()));
         }
         // Dropping the sender ends the handshakes, which have no request to finish.
         let (accepting, handshake_timeout) =

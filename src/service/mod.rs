@@ -38,6 +38,7 @@ mod write;
 use std::sync::Arc;
 
 pub use account::{MissingKeys, Purged, UnaccountedPage, UnaccountedVersion};
+pub use admin::certificate::Certificate;
 pub use admin::device_admin::{Added, DeviceReport};
 pub use admin::inject::{Corrupted, Corruption, FaultList};
 pub use admin::monitor::{Readiness, Status};
@@ -53,7 +54,7 @@ pub use read::local_read::{ReadOptions, SymbolRead};
 pub use recovery::rebuild_catalog;
 pub use tasks::blocking;
 use tasks::{all_of, uncancellable};
-pub use team::audit_log::{AuditEntry, AuditLog};
+pub use team::audit_log::{AuditDetails, AuditEntry, AuditLog};
 pub use team::buckets::{BucketChange, BucketInfo, BucketPage, Buckets};
 pub use team::rights::{Grant, Right};
 pub use team::users::{NewKeys, Roll, User, UserInfo, UserList};

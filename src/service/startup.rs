@@ -300,6 +300,8 @@ impl Service {
                 metrics: metrics.clone(),
                 accounting: accounting.clone(),
                 users: users.clone(),
+                audit_log: audit_log.clone(),
+                certificate: Default::default(),
             },
             local_reads: LocalReads {
                 index: index.clone(),

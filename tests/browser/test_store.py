@@ -39,7 +39,8 @@ def admin(server: Server, tab: Tab, line: str, **json: Any) -> Any:
 
 
 def put(server: Server, tab: Tab, name: str, body: bytes = b"text") -> None:
-    assert tab.page.request.put(f"{server.url}/v1/messages/{quote(name, safe='')}?pack=true", data=body).ok
+    url = f"{server.url}/v1/messages/{quote(name, safe='')}?pack=true"
+    assert tab.page.request.put(url, data=body, headers=server.as_admin).ok
 
 
 def upload(tab: Tab, name: str, body: bytes) -> None:
@@ -99,7 +100,8 @@ def test_an_object_stays_text_and_bytes_and_its_versions_come_back(server: Serve
     with tab.page.expect_download() as started:
         tab.button(f"Download {HOSTILE}").click()
     assert started.value.path().read_bytes() == PAGE
-    direct = tab.page.request.get(f"{server.url}/v1/messages/{quote('site/' + HOSTILE, safe='')}")
+    url = f"{server.url}/v1/messages/{quote('site/' + HOSTILE, safe='')}"
+    direct = tab.page.request.get(url, headers=server.as_admin)
     assert direct.headers["content-disposition"] == "attachment"
     assert "sandbox" in direct.headers["content-security-policy"]
 
@@ -139,6 +141,7 @@ def test_a_long_list_is_fetched_and_shown_a_page_at_a_time(server: Server, tab: 
     for name in names:
         put(server, tab, f"logs/{name}")
     put(server, tab, "logs2/other")
+    tab.open_store(server)
     lists: list[str] = []
     tab.page.on("request", lambda sent: lists.append(sent.url) if "/v1/messages?" in sent.url else None)
     tab.open(f"{server.url}/#view=objects&bucket=logs")
@@ -209,13 +212,20 @@ def test_a_user_gets_keys_once_and_rights_that_can_be_revoked(server: Server, ta
 
 def test_a_visitor_is_told_that_buckets_may_be_hidden(server: Server, tab: Tab) -> None:
     put(server, tab, "private/letter")
-    admin(server, tab, "POST users", name="somebody")
-    tab.open(f"{server.url}/#view=objects&bucket=private")
+    tab.open(f"{server.url}/#view=objects")
     expect(tab["#object-list"]).to_have_text("There are none.")
     tab["#show-objects"].click()
     tab.give_token(server.admin_token)
-    expect(tab["#object-list tbody th"]).to_have_text(["letter"])
+    expect(tab["#object-list tbody th"]).to_have_text(["private/letter"])
     expect(tab["#objects-hidden"]).to_be_hidden()
+
+
+def test_a_link_into_a_bucket_asks_for_a_token(server: Server, tab: Tab) -> None:
+    put(server, tab, "private/letter")
+    with tab.provoking(401):
+        tab.page.goto(f"{server.url}/#view=objects&bucket=private")
+        tab.give_token(server.admin_token)
+        expect(tab["#object-list tbody th"]).to_have_text(["letter"])
 
 
 def test_a_server_without_s3_keys_says_why_it_has_no_users(binary: Path, tab: Tab, tmp_path: Path) -> None:

@@ -124,6 +124,7 @@ def test_an_object_is_no_page_on_the_consoles_origin(s3: Any, server: Server, si
         Body=b"<script>document.title = 'ran'</script>",
         ContentType="text/html",
     )
+    site.set_extra_http_headers(server.as_admin)
     with site.expect_download():
         site.evaluate("url => { location.href = url; }", f"{server.url}/v1/messages/box%2Fpage.html")
     assert site.title() != "ran"

@@ -1,6 +1,7 @@
 //! Tests of the real binary, on real files, over loopback.
 
 mod access;
+mod audit_log;
 mod bookkeeping;
 mod catalog_outages;
 mod cli;
@@ -14,6 +15,7 @@ mod events;
 mod failing;
 mod healing;
 mod init;
+mod installed;
 mod liars;
 mod limits;
 mod messages;

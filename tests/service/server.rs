@@ -126,11 +126,17 @@ impl Server {
         self.data().join(format!("devices/{number:02}"))
     }
 
-    /// A request from a line such as `GET /healthz`. Admin routes get the token.
+    /// A request from a line such as `GET /healthz`. Admin routes get the token, and so do those that S3 keys close.
     pub fn request(&self, line: &str) -> RequestBuilder {
         let (method, path) = line.split_once(' ').unwrap();
         let request = self.client.request(method.parse().unwrap(), format!("{}{path}", self.url));
-        if path.starts_with("/v1/admin") { request.bearer_auth(&self.token) } else { request }
+        let has = |setting: &str| self.settings.iter().any(|(key, _)| key == setting);
+        let may_reach_buckets = has("S3_SECRET_KEY") && !has("API_TOKEN") && path.starts_with("/v1/messages");
+        if path.starts_with("/v1/admin") || may_reach_buckets {
+            request.bearer_auth(&self.token)
+        } else {
+            request
+        }
     }
 
     pub fn call(&self, line: &str) -> Answer {

@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
+use std::time::{Duration, SystemTime};
 
 use reqwest::Certificate;
 use reqwest::blocking::Client;
@@ -104,6 +105,57 @@ fn a_renewal_is_taken_up_once_both_files_fit() {
     assert!(!answers("ca"));
 }
 
+/// Has `other` vouch for the key of `renewed` between two days, which are counted from now.
+fn certify_between(server: &Server, days: [i64; 2], file: &str) {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let [start, end] = days.map(|days| {
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(now.saturating_add_signed(days * 86_400));
+        humantime::format_rfc3339_seconds(time).to_string().replace(['-', ':', 'T'], "")
+    });
+    let settings = "[ca]\ndefault_ca=a\n[a]\ndatabase=index\nnew_certs_dir=.\nrand_serial=yes\ndefault_md=sha256\n\
+        policy=p\nx509_extensions=e\n[p]\nCN=supplied\n[e]\nsubjectAltName=DNS:localhost\n";
+    fs::write(server.root.path().join("ca.cnf"), settings).unwrap();
+    fs::write(server.root.path().join("index"), "").unwrap();
+    openssl(server, "req -new -key renewed.key -subj /CN=renewed -out request");
+    let issuer = "-config ca.cnf -cert other.crt -keyfile other.key";
+    openssl(
+        server,
+        &format!("ca -batch -notext {issuer} -startdate {start} -enddate {end} -in request -out {file}"),
+    );
+}
+
+#[test]
+fn a_certificate_that_is_not_valid_displaces_none_that_is_and_an_end_is_announced() {
+    let Some(mut server) = certified(&[]) else { return };
+    start(&mut server);
+    let await_warning = |server: &Server, words: &str| {
+        let warnings = || Some(try_send(server.request("GET /v1/status")).ok()?.ok()["warnings"].to_string());
+        eventually(words, || warnings().filter(|warnings| warnings.contains(words)))
+    };
+    assert!(!await_warning(&server, "").contains("TLS"));
+    assert_eq!(server.metric("tls_certificate_due"), 0);
+    copy(&server, "renewed.key", "tls.key");
+    for (days, words) in [([-90, -1], "tls.crt has expired"), ([1, 90], "tls.crt is not valid yet")] {
+        certify_between(&server, days, "tls.crt");
+        // That the client still trusts the answer shows which certificate is in use.
+        await_warning(&server, words);
+    }
+    certify_between(&server, [-80, 10], "tls.crt");
+    server.client = trusting(&server, "other");
+    assert!(!await_warning(&server, "the TLS certificate expires at").contains("former"));
+    assert_eq!(server.metric("tls_certificate_due"), 1);
+    let left = server.metric("tls_certificate_expiry_timestamp_seconds") as u64
+        - SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    assert_eq!(left.div_ceil(86_400), 10);
+
+    // With nothing better, the store still starts.
+    certify_between(&server, [-90, -1], "tls.crt");
+    server.restart();
+    let port = server.url.rsplit(':').next().unwrap();
+    let status = server.command(&["status"]).env("TANNERY_LISTEN", port).output().unwrap();
+    assert!(String::from_utf8_lossy(&status.stdout).contains("the TLS certificate expired at"), "{status:?}");
+}
+
 #[test]
 fn bad_files_stop_the_start_and_are_named() {
     let Some(mut server) = certified(&[]) else { return };
@@ -150,6 +202,8 @@ fn commands_beside_the_server_need_only_its_settings() {
     let port = server.url.rsplit(':').next().unwrap();
     assert_eq!([run("health", port), run("ls", port)], [0, 0]);
     copy(&server, "renewed.crt", "tls.crt");
+    assert_eq!([run("health", port), run("ls", port)], [0, 0], "it has kept the former certificate");
+    fs::remove_file(server.data().join("certificate-in-use.der")).unwrap();
     assert_eq!(
         [run("health", port), run("ls", port)],
         [0, 6],

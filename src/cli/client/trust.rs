@@ -19,9 +19,13 @@ pub fn in_authorities(file: &Path) -> anyhow::Result<ClientConfig> {
     settings(certificates, Some(authorities.context("it has no usable certificate")?))
 }
 
-/// Accepts only the first certificate of the file, under any name: a server's own seldom names 127.0.0.1.
-pub fn in_own_certificate(file: &Path) -> anyhow::Result<ClientConfig> {
-    settings(read(file)?.into_iter().take(1).collect(), None)
+/// Accepts only the first certificate of the file, and the one that the server has kept if it could not use that.
+/// Any name will do: a server's own seldom names 127.0.0.1.
+pub fn in_own_certificate(file: &Path, in_use: &Path) -> anyhow::Result<ClientConfig> {
+    let kept = std::fs::read(in_use).ok().map(CertificateDer::from);
+    let known = Vec::from_iter(read(file).into_iter().flatten().take(1).chain(kept));
+    ensure!(!known.is_empty(), "it cannot be read");
+    settings(known, None)
 }
 
 fn read(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {

@@ -1,10 +1,13 @@
 //! The server's certificate, kept up to date with its files, and the handshake.
 
+mod validity;
+
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use parking_lot::Mutex;
@@ -19,7 +22,7 @@ use tokio_rustls::server::TlsStream;
 use crate::config::Config;
 use crate::http::connection::Connection;
 use crate::http::problem::CONTENT_TYPE_PROBLEM;
-use crate::service::blocking;
+use crate::service::{Certificate, Service, blocking};
 
 /// The files are compared by their contents, since a renewal may swap a link or keep the times.
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
@@ -31,9 +34,17 @@ const NOT_TLS: &str = r#"{"type":"about:blank","title":"Bad Request","status":40
 #[derive(Debug)]
 pub struct Tls {
     files: Files,
-    /// What the first settings were made of.
-    first_pair: blake3::Hash,
-    current: Mutex<Arc<ServerConfig>>,
+    current: Mutex<Arc<Pair>>,
+}
+
+/// A certificate and its key, ready for use.
+#[derive(Debug)]
+struct Pair {
+    settings: Arc<ServerConfig>,
+    /// Of the two files.
+    digest: blake3::Hash,
+    certificate: CertificateDer<'static>,
+    validity: RangeInclusive<SystemTime>,
 }
 
 #[derive(Debug, Clone)]
@@ -50,39 +61,62 @@ impl Tls {
         crate::install_tls_provider();
         let files = Files { certificate, key };
         blocking(move || {
-            let pair = files.read()?;
-            let current = Mutex::new(files.parse(&pair)?);
-            Ok(Some(Arc::new(Self { files, first_pair: digest(&pair), current })))
+            let current = Mutex::new(Arc::new(files.parse(&files.read()?)?));
+            Ok(Some(Arc::new(Self { files, current })))
         })
         .await?
     }
 
-    /// Takes up each new pair of files that works. Open connections keep the one that they began with.
-    pub async fn follow_files(self: Arc<Self>) {
-        let (mut loaded, mut complaint) = (self.first_pair, None);
-        loop {
-            tokio::time::sleep(RELOAD_INTERVAL).await;
-            let tls = self.clone();
-            let Ok(outcome) = blocking(move || tls.reload_unless(loaded)).await else { continue };
-            match outcome.map_err(|error| format!("{error:#}")) {
-                Ok(pair) => (loaded, complaint) = (pair, None),
-                Err(cause) if complaint.as_ref() == Some(&cause) => {}
-                Err(cause) => {
-                    tracing::warn!(%cause, "keeping the former TLS certificate");
-                    complaint = Some(cause);
-                }
-            }
+    /// Tells the status, and the commands on this machine, which certificate is in use.
+    pub async fn announce(&self, service: &Service) {
+        self.tell_status(service, None);
+        let (pair, path) = (self.current.lock().clone(), Certificate::path_of_copy(&service.config));
+        if let Ok(Err(error)) = blocking(move || publish(&pair.certificate, &path)).await {
+            tracing::warn!(%error, "cannot note the TLS certificate in the data directory");
         }
     }
 
-    fn reload_unless(&self, loaded: blake3::Hash) -> anyhow::Result<blake3::Hash> {
-        let pair = self.files.read()?;
-        if digest(&pair) != loaded {
-            let renewed = self.files.parse(&pair)?;
-            *self.current.lock() = renewed;
-            tracing::info!("loaded a new TLS certificate");
+    fn tell_status(&self, service: &Service, refused_renewal: Option<String>) {
+        let validity = self.current.lock().validity.clone();
+        service.monitor.note_certificate(Certificate { validity, refused_renewal });
+    }
+
+    /// Takes up each new pair of files that works. Open connections keep the one that they began with.
+    pub async fn follow_files(self: Arc<Self>, service: Arc<Service>) {
+        let mut complaint = None;
+        loop {
+            tokio::time::sleep(RELOAD_INTERVAL).await;
+            let tls = self.clone();
+            let Ok(outcome) = blocking(move || tls.reload()).await else { continue };
+            let cause = outcome.as_ref().err().map(|error| format!("{error:#}"));
+            if matches!(outcome, Ok(true)) {
+                self.announce(&service).await;
+            } else if cause != complaint {
+                cause.iter().for_each(|cause| tracing::warn!(%cause, "keeping the former TLS certificate"));
+                self.tell_status(&service, cause.clone());
+            }
+            complaint = cause;
         }
-        Ok(digest(&pair))
+    }
+
+    /// Returns whether it has taken up another pair.
+    fn reload(&self) -> anyhow::Result<bool> {
+        let (texts, current, now) = (self.files.read()?, self.current.lock().clone(), SystemTime::now());
+        if digest(&texts) == current.digest {
+            return Ok(false);
+        }
+        let renewed = self.files.parse(&texts)?;
+        let [start, end] = [renewed.validity.start(), renewed.validity.end()]
+            .map(|&time| humantime::format_rfc3339_seconds(time));
+        ensure!(
+            renewed.validity.contains(&now) || !current.validity.contains(&now),
+            "tls_certificate {} {}; it is valid from {start} to {end}",
+            self.files.certificate.display(),
+            if now > *renewed.validity.end() { "has expired" } else { "is not valid yet" }
+        );
+        *self.current.lock() = Arc::new(renewed);
+        tracing::info!(valid_until = %end, "loaded a new TLS certificate");
+        Ok(true)
     }
 
     /// The caller limits how long this may take. A client that speaks plain HTTP is told so.
@@ -97,7 +131,7 @@ impl Tls {
             connection.shutdown().await?;
             return Err(io::Error::other("the client spoke plain HTTP"));
         }
-        let acceptor = TlsAcceptor::from(self.current.lock().clone());
+        let acceptor = TlsAcceptor::from(self.current.lock().settings.clone());
         acceptor.accept(connection).await
     }
 }
@@ -108,7 +142,8 @@ impl Files {
     }
 
     /// The parser's own errors are left out, since they may quote a key.
-    fn parse(&self, [certificates, key]: &[String; 2]) -> anyhow::Result<Arc<ServerConfig>> {
+    fn parse(&self, texts: &[String; 2]) -> anyhow::Result<Pair> {
+        let [certificates, key] = texts;
         let certificate_file = format!("tls_certificate {}", self.certificate.display());
         let key_file = format!("tls_key {}", self.key.display());
         let Ok(chain) =
@@ -138,10 +173,17 @@ impl Files {
         };
         let provider = CryptoProvider::get_default().context("TLS is not set up")?.clone();
         let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        let (certificate, validity) = (chain[0].clone(), validity::of_chain(&chain));
         let mut settings = builder.with_no_client_auth().with_single_cert(chain, key).map_err(explain)?;
         settings.alpn_protocols = vec![b"http/1.1".into(), b"http/1.0".into()];
-        Ok(Arc::new(settings))
+        Ok(Pair { settings: Arc::new(settings), digest: digest(texts), certificate, validity })
     }
+}
+
+fn publish(certificate: &CertificateDer<'_>, path: &Path) -> io::Result<()> {
+    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+    file.write_all(certificate)?;
+    file.persist(path).map(drop).map_err(|failure| failure.error)
 }
 
 fn digest(pair: &[String; 2]) -> blake3::Hash {

@@ -2,6 +2,7 @@
 
 mod caller;
 mod chunked;
+mod details;
 mod exchange;
 pub mod form;
 mod gate;

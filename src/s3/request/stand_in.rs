@@ -6,10 +6,12 @@ use axum::http::Request;
 use bytes::Bytes;
 use percent_encoding::utf8_percent_encode;
 use s3s::access::{S3Access, S3AccessContext};
-use s3s::{HttpRequest, S3Result, s3_error};
+use s3s::dto::*;
+use s3s::{HttpRequest, S3Request, S3Result, s3_error};
 
+use super::details::{note_document, note_head};
 use super::query::ESCAPED;
-use super::{Exchange, unsupported};
+use super::{Caller, Exchange, unsupported};
 
 /// By the beginning of their names, the `x-amz-` headers that we read ourselves, as we do all others.
 const WITHHELD: [&str; 6] =
@@ -52,10 +54,51 @@ impl S3Access for Routed {
         let exchange = Exchange::of(context.extensions_mut());
         let operation = context.s3_op().name().to_owned();
         exchange.visit.operation.get_or_init(|| operation.clone());
+        if !matches!(exchange.caller, Caller::Anonymous(_)) {
+            note_head(&exchange);
+        }
         if context.extensions_mut().get::<Refused>().is_some() {
             return Err(s3_error!(AccessDenied));
         }
         exchange.caller.check(&operation, context.s3_path(), &exchange.query)?;
         unsupported::check(&exchange, &operation, self.seals)
+    }
+
+    async fn put_bucket_cors(&self, request: &mut S3Request<PutBucketCorsInput>) -> S3Result<()> {
+        note_document(request, Some(&request.input.cors_configuration))
+    }
+
+    async fn put_bucket_lifecycle_configuration(
+        &self,
+        request: &mut S3Request<PutBucketLifecycleConfigurationInput>,
+    ) -> S3Result<()> {
+        note_document(request, request.input.lifecycle_configuration.as_ref())
+    }
+
+    async fn put_bucket_tagging(&self, request: &mut S3Request<PutBucketTaggingInput>) -> S3Result<()> {
+        note_document(request, Some(&request.input.tagging))
+    }
+
+    async fn put_bucket_versioning(&self, request: &mut S3Request<PutBucketVersioningInput>) -> S3Result<()> {
+        note_document(request, Some(&request.input.versioning_configuration))
+    }
+
+    async fn put_object_legal_hold(&self, request: &mut S3Request<PutObjectLegalHoldInput>) -> S3Result<()> {
+        note_document(request, request.input.legal_hold.as_ref())
+    }
+
+    async fn put_object_lock_configuration(
+        &self,
+        request: &mut S3Request<PutObjectLockConfigurationInput>,
+    ) -> S3Result<()> {
+        note_document(request, request.input.object_lock_configuration.as_ref())
+    }
+
+    async fn put_object_retention(&self, request: &mut S3Request<PutObjectRetentionInput>) -> S3Result<()> {
+        note_document(request, request.input.retention.as_ref())
+    }
+
+    async fn put_object_tagging(&self, request: &mut S3Request<PutObjectTaggingInput>) -> S3Result<()> {
+        note_document(request, Some(&request.input.tagging))
     }
 }

@@ -38,13 +38,11 @@ impl Visit {
             None => path.split_once('/').unwrap_or((path, "")),
         };
         let [bucket, key] = [bucket, key].map(|name| (!name.is_empty()).then(|| name.to_owned()));
-        let mut query = form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
         let entry = AuditEntry {
             address: head.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip().to_canonical()),
             user: "anonymous".into(),
             operation: head.method.to_string(),
             key,
-            version: query.find(|(name, _)| name == "versionId").map(|(_, version)| version.into_owned()),
             ..AuditEntry::default()
         };
         Self {
@@ -70,6 +68,15 @@ impl Visit {
         self.entry.lock().key = Some(key.into());
     }
 
+    pub fn note_detail(&self, name: &str, value: String) {
+        self.entry.lock().details.insert(name.into(), value.into());
+    }
+
+    /// For a change whose answer does not name its version.
+    pub fn note_version(&self, version: String) {
+        self.entry.lock().version = Some(version);
+    }
+
     /// For a version that the answer names in its body.
     pub fn note_one_of_several(&self, key: &str, version: Option<String>, error: Option<String>) {
         self.keys.lock().push([Some(key.into()), version, error]);
@@ -86,18 +93,21 @@ impl Visit {
         let entry = AuditEntry {
             operation: self.operation.get().cloned().unwrap_or(entry.operation),
             bucket: self.bucket.clone(),
-            version: entry.version.or(made.map(Into::into)),
+            version: entry.version.or(made.filter(|_| response.status().is_success()).map(Into::into)),
             status: Some(status),
             error: response.extensions().get::<ErrorCode>().map(|code| code.0.clone()),
             request_id: Some(self.request_id.clone()),
             ..entry
         };
+        let one_of_several = |[key, version, error]: [Option<String>; 3]| {
+            let mut line = AuditEntry { key, version, error, ..entry.clone() };
+            let refused = line.version.take_if(|_| line.error.is_some());
+            line.details.extend(refused.map(|version| ("versionId".into(), version.into())));
+            line
+        };
         match std::mem::take(&mut *self.keys.lock()) {
             keys if keys.is_empty() => vec![entry],
-            keys => keys
-                .into_iter()
-                .map(|[key, version, error]| AuditEntry { key, version, error, ..entry.clone() })
-                .collect(),
+            keys => keys.into_iter().map(one_of_several).collect(),
         }
     }
 }

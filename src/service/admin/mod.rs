@@ -1,5 +1,6 @@
 //! What an operator asks for.
 
+pub mod certificate;
 pub mod checks;
 pub mod device_admin;
 mod device_advice;

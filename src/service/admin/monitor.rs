@@ -1,12 +1,14 @@
 //! The store at a glance: readiness, status and metrics.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 use utoipa::ToSchema;
 
+use super::certificate::Certificate;
 use super::outlook::{Facts, Outlook, UsualCode};
 use crate::blob::MAX_SHARDS;
 use crate::config::Config;
@@ -16,6 +18,7 @@ use crate::service::blobs::Blobs;
 use crate::service::meters::metrics::{Metrics, Snapshot};
 use crate::service::meters::progress::Tasks;
 use crate::service::names::health::{Health, Totals};
+use crate::service::team::audit_log::AuditLog;
 use crate::service::team::users::Users;
 use crate::service::upkeep::healing::LAST_SCRUB_KEY;
 use crate::service::{Result, blocking};
@@ -68,9 +71,15 @@ pub struct Monitor {
     pub(in crate::service) metrics: Arc<Metrics>,
     pub(in crate::service) accounting: Arc<Accounting>,
     pub(in crate::service) users: Arc<Users>,
+    pub(in crate::service) audit_log: Arc<AuditLog>,
+    pub(in crate::service) certificate: Mutex<Option<Certificate>>,
 }
 
 impl Monitor {
+    pub fn note_certificate(&self, certificate: Certificate) {
+        *self.certificate.lock() = Some(certificate);
+    }
+
     pub async fn readiness(&self) -> Result<Readiness> {
         let catalog_problem = match timeout(CATALOG_PATIENCE, self.health.catalog.check()).await {
             Ok(checked) => checked.err().map(|error| error.to_string()),
@@ -128,6 +137,8 @@ impl Monitor {
         });
         let (outlook, mut risks) = self.outlook().await?;
         risks.extend(self.users.warnings().await?);
+        risks.extend(self.audit_log.problem());
+        risks.extend(self.certificate.lock().iter().flat_map(|own| own.warnings(SystemTime::now())));
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             fault_injection: self.config.fault_injection,
@@ -198,7 +209,34 @@ impl Monitor {
                 value.into_iter().for_each(|value| now.gauge(name, help, value));
             }
         }
+        if counted.is_some()
+            && let Ok(Ok(Some(oldest))) = timeout(CATALOG_PATIENCE, self.blobs.catalog.oldest_scrub()).await
+        {
+            let help = "When the blob that has waited longest for a scrub was written or last scrubbed";
+            now.gauge("oldest_scrub_timestamp_seconds", help, oldest);
+        }
+        now.gauge(
+            "audit_log_failing",
+            "Whether the audit log cannot be written",
+            self.audit_log.problem().is_some(),
+        );
+        self.measure_certificate(&mut now);
         now.devices(&self.health.devices);
         now.render(&self.metrics)
+    }
+
+    fn measure_certificate(&self, now: &mut Snapshot) {
+        let certificate = self.certificate.lock().clone();
+        let is_due = certificate.as_ref().is_some_and(|own| own.lapse(SystemTime::now()).is_some());
+        now.gauge("tls_certificate_due", "Whether the TLS certificate is not valid, or expires soon", is_due);
+        if let Some(end) =
+            certificate.and_then(|own| own.validity.end().duration_since(SystemTime::UNIX_EPOCH).ok())
+        {
+            now.gauge(
+                "tls_certificate_expiry_timestamp_seconds",
+                "When the TLS certificate expires",
+                end.as_secs(),
+            );
+        }
     }
 }

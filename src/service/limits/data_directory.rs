@@ -1,5 +1,6 @@
 //! The data directory, and its lock.
 
+use std::ffi::OsString;
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use anyhow::{Context, bail};
 use crate::catalog::CatalogAddress;
 use crate::config::Config;
 use crate::device::create_directory;
+use crate::host::make_private;
 
 /// The data directory, locked for this process.
 #[derive(Debug, Clone)]
@@ -25,12 +27,20 @@ impl DataDirectory {
             .with_context(|| format!("cannot create the data directory {}", path.display()))?;
         let mut locks = vec![lock(&path.join("lock"), path)?];
         let mut reserve = None;
+        // An earlier release left their modes to the umask.
+        let mut own_files = vec![path.join("lock"), config.admin_token_path()];
         if let CatalogAddress::Sqlite(catalog) = config.catalog_address() {
             if config.catalog.is_some() {
                 locks.push(lock(&catalog.with_added_extension("lock"), &catalog)?);
             }
             reserve = Some(catalog.with_extension("reserve"));
+            own_files.extend(reserve.iter().cloned().chain([catalog.with_added_extension("lock")]));
+            // SQLite keeps its other files beside the one that a link leads to.
+            let catalog = catalog.canonicalize().unwrap_or(catalog);
+            let beside = |ending: &str| OsString::from_iter([catalog.as_os_str(), ending.as_ref()]).into();
+            own_files.extend(["", "-wal", "-shm", "-journal"].map::<_, PathBuf>(beside));
         }
+        own_files.iter().filter(|file| file.is_file()).for_each(|file| make_private(file));
         Ok(Self { reserve, _locks: Arc::new(locks) })
     }
 }

@@ -203,8 +203,11 @@ impl Users {
         Ok(roll)
     }
 
-    /// Whether there is a user or a lock, so that not everybody may do everything with buckets.
+    /// Whether there are S3 keys, a user or a lock, so that not everybody may do everything with buckets.
     pub async fn guards_buckets(&self) -> Result<bool> {
+        if self.uploads.config.s3_access_key.is_some() || self.uploads.config.s3_secret_key.is_some() {
+            return Ok(true);
+        }
         let (catalog, roll) = (&self.uploads.blobs.catalog, self.roll().await?);
         if !roll.users.is_empty() || roll.sealed_under == SealedUnder::Another {
             return Ok(true);
@@ -226,14 +229,7 @@ impl Users {
             return Ok(Vec::new());
         }
         let is_locked_out = self.roll().await?.sealed_under == SealedUnder::Another;
-        let is_open = config.api_token.is_none() && !self.guards_buckets().await?;
-        let open = "the S3 port needs keys, but the native port has no token, so whoever can reach it can read and delete every object; set TANNERY_API_TOKEN";
-        Ok(is_open
-            .then_some(open)
-            .into_iter()
-            .chain(is_locked_out.then_some(LOCKED_OUT))
-            .map(String::from)
-            .collect())
+        Ok(Vec::from_iter(is_locked_out.then(|| LOCKED_OUT.into())))
     }
 
     /// Stores the users under the owner's secret, if they are under the one before.

@@ -187,27 +187,44 @@ fn the_public_reads_current_versions_under_its_prefix_and_nothing_else() {
 
 #[test]
 fn the_native_port_is_no_way_round() {
-    let (server, s3) = start(&[]);
+    let (mut server, s3) = start(&[]);
     s3.put("/box/k", "x");
-    server.put("loose", "x");
-    assert!(server.log().contains("TANNERY_API_TOKEN"));
-    assert!(server.call("GET /v1/status").ok()["warnings"].to_string().contains("TANNERY_API_TOKEN"));
-    server.assert_holds("box%2Fk", b"x");
+    let assert_closed = |server: &Server| {
+        let call = |line: &str| {
+            let (method, path) = line.split_once(' ').unwrap();
+            send(server.client.request(method.parse().unwrap(), format!("{}{path}", server.url)))
+        };
+        for rest in ["", "/info", "/symbols/0", "/salvage", "/versions", "/codewords/0/positions/0"] {
+            call(&format!("GET /v1/messages/box%2fk{rest}")).assert_problem(
+                401,
+                "unauthorized",
+                "TANNERY_API_TOKEN",
+            );
+        }
+        for line in [
+            "HEAD /v1/messages/box%2Fk",
+            "PUT /v1/messages/box%2Fk",
+            "DELETE /v1/messages/%62ox%2Fk",
+            "PUT /v1/messages/new%2F",
+            "GET /v1/messages?prefix=box/",
+        ] {
+            assert_eq!(call(line).status, 401, "{line}");
+        }
+        assert!(call("PUT /v1/messages/loose").status < 300);
+        for query in ["", "prefix=bo", "after=box/", "limit=1", "in_trouble=true"] {
+            assert!(!call(&format!("GET /v1/messages?{query}")).ok().to_string().contains("box"), "{query}");
+        }
+        assert_eq!(call("GET /v1/messages").ok()["messages"][0]["id"], "loose");
+        assert!(server.run(&["ls", "box/"]).1.contains("box/k"), "the admin still may");
+    };
+    server.simulate([0], json!({"state": "offline"}));
+    assert_closed(&server);
 
+    // A front end without the keys goes by the users.
     add_user(&server, "user", &[]);
-    for rest in ["", "/info", "/symbols/0", "/salvage", "/versions", "/codewords/0/positions/0"] {
-        server.call(&format!("GET /v1/messages/box%2fk{rest}")).assert_problem(
-            401,
-            "unauthorized",
-            "users or locks",
-        );
-    }
-    for line in ["PUT /v1/messages/box%2Fk", "DELETE /v1/messages/%62ox%2Fk", "PUT /v1/messages/new%2F"] {
-        assert_eq!(server.call(line).status, 401, "{line}");
-    }
-    assert!(!server.call("GET /v1/messages").text().contains("box/k"));
-    server.assert_holds("loose", b"x");
-    assert!(server.run(&["ls", "box/"]).1.contains("box/k"), "the admin still may");
+    server.settings.retain(|(key, _)| !key.starts_with("S3_"));
+    server.restart();
+    assert_closed(&server);
 }
 
 #[test]
@@ -267,7 +284,7 @@ fn the_audit_log_has_a_line_for_each_change_and_each_refusal() {
         &[],
         "<Delete><Object><Key>in</Key></Object><Object><Key>out</Key></Object></Delete>",
     );
-    server.put("loose", "x");
+    send(server.client.put(format!("{}/v1/messages/loose", server.url))).ok();
 
     let text = std::fs::read_to_string(server.root.path().join("audit")).unwrap();
     let lines = Vec::from_iter(text.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));

@@ -51,7 +51,7 @@ pub enum Pattern {
     Neighborhood,
     /// Light inner codewords through the target, so that both its vertices look valid
     Forged,
-    /// The few hundred errors around the target that fool the adaptive decoder
+    /// The few hundred errors around the target that fool the adaptive decoder, though not the verified one
     Crafted,
 }
 

@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 
 use super::ShardSet;
 use super::placement::Placement;
-use crate::code::{CodeSpec, GraphKind, Plane, StoredCode};
+use crate::code::{Aids, CodeSpec, GraphKind, Plane, StoredCode};
 
 const PERCENTAGES: [usize; 13] = [10, 12, 15, 16, 18, 20, 21, 22, 23, 25, 28, 30, 35];
 
@@ -35,7 +35,7 @@ fn margin(spec: CodeSpec, most: usize) -> Option<usize> {
                 .iter()
                 .take((length * percent).div_ceil(100))
                 .for_each(|&slot| codeword.set_slot(slot, None));
-            placement.restore(&mut codeword, ShardSet::default(), &|restored| restored == message)
+            placement.restore(&mut codeword, Aids::default(), &|restored| restored == message)
         };
         while !is_restored(*levels.last()?) {
             levels.pop();

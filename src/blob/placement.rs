@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 
 use super::ShardSet;
 use crate::code::InnerCode;
+use crate::code::{Aids, CodeSpec, Codeword, Decoder, Sharding, StoredCode};
 use crate::code::{CodeError, GraphKind, Plane};
-use crate::code::{CodeSpec, Codeword, Decoder, Sharding, StoredCode};
 
 /// A message is spread over at most this many devices.
 pub const MAX_SHARDS: usize = Sharding::MAX_SHARDS;
@@ -60,20 +60,16 @@ impl Placement {
 
     /// Restores the message of a codeword as it was read, and says whether `is_right` accepted it.
     ///
-    /// Unreadable slots must be erased, and any others may be wrong. `suspects` is a hint about
-    /// which shards lie. Afterwards the parity may hold anything.
-    pub fn restore(
-        &self,
-        codeword: &mut Codeword,
-        suspects: ShardSet,
-        is_right: &dyn Fn(&[u8]) -> bool,
-    ) -> bool {
-        self.sharding
-            .restore(codeword, suspects.0, is_right)
-            .expect("the codeword is of the placement's code")
+    /// Unreadable slots must be erased, and any others may be wrong. Afterwards the parity may hold anything.
+    pub fn restore(&self, codeword: &mut Codeword, aids: Aids, is_right: &dyn Fn(&[u8]) -> bool) -> bool {
+        self.sharding.restore_with(codeword, aids, is_right).expect("the codeword is of the placement's code")
     }
 
-    /// How many shards may be out, whichever they are, with `adaptive` and `checksum` reads still working.
+    pub fn sharding(&self) -> &Sharding {
+        &self.sharding
+    }
+
+    /// How many shards may be out, whichever they are, with local reads still working.
     pub fn local_losses(&self) -> usize {
         self.sharding.local_losses()
     }
@@ -194,8 +190,7 @@ mod tests {
                     (0..code.length())
                         .filter(|&slot| lost >> placement.place(slot).shard & 1 == 1)
                         .for_each(|slot| codeword.set_slot(slot, None));
-                    placement
-                        .restore(&mut codeword, ShardSet::default(), &|message| message == sent.message())
+                    placement.restore(&mut codeword, Aids::default(), &|message| message == sent.message())
                 };
                 let all_survive = |count: usize| {
                     (0..1u32 << shards).filter(|lost| lost.count_ones() as usize == count).all(survives)

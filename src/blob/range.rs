@@ -5,7 +5,8 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::mend::Patch;
-use super::{CHUNK_BYTES, ChunkHash, CodewordReader, CodewordSpan, Source, Traffic};
+use super::{CHUNK_BYTES, ChunkHash, CodewordReader, CodewordSpan, Interest, Lies, Source, Traffic};
+use crate::code::{Decoder, LocalRead, VertexHashes};
 
 /// With more shards out than this, most symbols have no line that avoids them all.
 const MENDABLE_LOSSES: usize = 2;
@@ -61,6 +62,43 @@ pub fn read_unverified(
     }
     let (bytes, first) = (Bytes::from(patch.into_symbols()), slots.start * span.symbol_size);
     (Some(bytes.slice(wanted.start - first..wanted.end - first)), reader.traffic)
+}
+
+/// The most queries that [`read_by_vertices`] may take, unless decoding the codeword would be about as cheap.
+pub fn local_budget(span: &CodewordSpan, wanted: &Range<usize>) -> Option<usize> {
+    let (degree, most) = (span.code.tanner().graph().degree(), span.code.length() / 2);
+    let mut is_met = vec![false; span.code.spec().vertices];
+    positions_of(span, wanted).take(most).for_each(|position| is_met[position / degree] = true);
+    let vertices_whole = degree * is_met.into_iter().filter(|&is_met| is_met).count();
+    let is_short = positions_of(span, wanted).len() < most;
+    (is_short && vertices_whole <= most).then(|| most.min(vertices_whole + LocalRead::DEFAULT_MAX_QUERIES))
+}
+
+/// Some bytes whose chunk has silent errors, each symbol verified at its left vertex.
+pub fn read_by_vertices(
+    source: &Source,
+    span: &CodewordSpan,
+    hashes: &VertexHashes,
+    wanted: Range<usize>,
+    budget: usize,
+    interest: Interest,
+) -> (Option<Bytes>, Traffic, Lies) {
+    let positions: Vec<usize> = positions_of(span, &wanted).collect();
+    let mut reader = CodewordReader::new(source, span, span.placement.local_losses());
+    (reader.interest, reader.merges_queries) = (interest, true);
+    let read = LocalRead { max_queries: budget, ..LocalRead::seeded(Decoder::Verified, 0) };
+    let is_possible =
+        span.placement.could_read_locally(read.decoder, positions[0], reader.lost().with(source.missing));
+    let verified = is_possible.then(|| read.verify_all(span.code.tanner(), hashes, &mut reader, &positions));
+    let Some((symbols, refuted)) = verified.flatten() else { return (None, reader.traffic, Lies::default()) };
+    let lies = reader.count_lies(refuted.into_iter().map(|position| span.code.slot(position)));
+    let skipped = wanted.start % span.symbol_size;
+    (Some(Bytes::from(symbols).slice(skipped..skipped + wanted.len())), reader.traffic, lies)
+}
+
+fn positions_of(span: &CodewordSpan, bytes: &Range<usize>) -> impl ExactSizeIterator<Item = usize> {
+    let slots = bytes.start / span.symbol_size..bytes.end.div_ceil(span.symbol_size);
+    slots.map(|slot| span.code.position_of_symbol(slot))
 }
 
 pub(super) fn matches_hashes(bytes: &[u8], hashes: &[ChunkHash]) -> bool {

@@ -5,9 +5,12 @@ use std::ops::Range;
 use super::faults::{FaultKind, FaultMap};
 use super::format::{Order, Records};
 use super::placement::Place;
-use super::{CodewordSpan, MAX_SHARDS, ShardSet, Source, Traffic};
+use super::{CodewordSpan, Interest, MAX_SHARDS, ShardSet, Source, Traffic};
 use crate::code::{SymbolSource, Symbols};
 use crate::device::{Failure, Fetched, OnlineDevice, Work, is_passing};
+
+/// For each shard, a number of wrong symbols that passed their check.
+pub type Lies = [u64; MAX_SHARDS];
 
 pub struct CodewordReader<'a> {
     source: &'a Source,
@@ -22,8 +25,11 @@ pub struct CodewordReader<'a> {
     /// Shards for whose failures their devices have been blamed.
     blamed: ShardSet,
     pub traffic: Traffic,
-    /// Once this is gone, a decoder gets no more symbols.
-    pub wanted_by: Option<std::sync::Weak<()>>,
+    /// Once this ends, a decoder gets no more symbols.
+    pub interest: Interest,
+    /// Whether a decoder's queries that are neighbours on a device become one request. Sorting them
+    /// pays only for a decoder that reads whole vertices.
+    pub merges_queries: bool,
 }
 
 /// The ranges wanted of one shard, and how many symbols they are wanted for.
@@ -64,7 +70,8 @@ impl<'a> CodewordReader<'a> {
             spare: bearable.saturating_sub(out.with(source.missing).len()),
             blamed: ShardSet::default(),
             traffic: Traffic::default(),
-            wanted_by: None,
+            interest: Interest::default(),
+            merges_queries: false,
         }
     }
 
@@ -82,6 +89,15 @@ impl<'a> CodewordReader<'a> {
     pub fn injected(&mut self, slot: usize) -> Option<FaultKind> {
         let place = (!self.faults.is_empty()).then(|| self.place(slot))?;
         self.faults.kind_at(slot, place)
+    }
+
+    /// For each shard, how many of these slots it holds, injected faults aside. They were wrong, and passed their check.
+    pub fn count_lies(&mut self, slots: impl Iterator<Item = usize>) -> Lies {
+        let (span, mut lies) = (self.span, Lies::default());
+        slots
+            .filter(|&slot| self.injected(slot).is_none())
+            .for_each(|slot| lies[span.placement.place(slot).shard] += 1);
+        lies
     }
 
     /// Reads consecutive slots, with one request to each shard if it can. Unless `is_checked`, the
@@ -306,11 +322,17 @@ impl SymbolSource for CodewordReader<'_> {
     fn fetch(&mut self, positions: &[usize], symbols: &mut Symbols) {
         let slots: Vec<usize> = positions.iter().map(|&position| self.span.code.slot(position)).collect();
         for (first, slots) in (0..).step_by(FETCHED_AT_ONCE).zip(slots.chunks(FETCHED_AT_ONCE)) {
-            match self.wanted_by.as_ref().is_none_or(|request| request.strong_count() > 0) {
-                true => self.read_scattered(slots, false, |index, symbol| symbols.set(first + index, symbol)),
+            match self.is_wanted() {
+                true => self.read_scattered(slots, self.merges_queries, |index, symbol| {
+                    symbols.set(first + index, symbol)
+                }),
                 false => (first..first + slots.len()).for_each(|index| symbols.set(index, None)),
             }
         }
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.interest.lasts()
     }
 
     fn shard(&self, position: usize) -> Option<usize> {

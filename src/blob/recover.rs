@@ -1,10 +1,12 @@
 //! Reading and decoding one whole codeword, with the catalog's hashes as the judge.
 
+use std::sync::Arc;
+
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::range::matches_hashes;
-use super::{ChunkHash, CodewordReader, CodewordSpan, MAX_SHARDS, ShardSet, Source, Traffic};
-use crate::code::Codeword;
+use super::{ChunkHash, CodewordReader, CodewordSpan, Interest, Lies, ShardSet, Source, Traffic};
+use crate::code::{Aids, Codeword, VertexHashes};
 use crate::device::OnlineDevice;
 
 /// How much of a codeword is wanted.
@@ -24,8 +26,8 @@ pub struct Recovered {
     pub traffic: Traffic,
     /// The slots that were wrong or unreadable, ascending.
     pub bad_slots: Vec<usize>,
-    /// For each shard, the wrong symbols that passed their check, injected faults aside.
-    pub lies: [u64; MAX_SHARDS],
+    /// Injected faults aside.
+    pub lies: Lies,
 }
 
 /// A codeword that could not be recovered.
@@ -36,11 +38,20 @@ pub struct Loss {
     pub awaited: ShardSet,
 }
 
+/// What the catalog knows of a codeword, and who waits for it.
+#[derive(Debug, Clone, Default)]
+pub struct Errand {
+    pub chunk_hashes: Vec<ChunkHash>,
+    /// They are no judge, but show where the damage is.
+    pub vertex_hashes: Option<Arc<VertexHashes>>,
+    pub interest: Interest,
+}
+
 /// Leaves the goal in `codeword`, which must have the span's shape.
 pub fn recover(
     source: &Source,
     span: &CodewordSpan,
-    hashes: &[ChunkHash],
+    errand: &Errand,
     goal: Goal,
     codeword: &mut Codeword,
 ) -> Result<Recovered, Loss> {
@@ -53,14 +64,14 @@ pub fn recover(
         }
         Goal::Without(lost) => reader(source.blob.tolerance).without(lost.with(source.missing)),
     };
-    let first = match attempt(quick, source, span, hashes, goal, codeword) {
+    let first = match attempt(quick, source, span, errand, goal, codeword) {
         Ok(recovered) => return Ok(recovered),
         Err(traffic) => traffic,
     };
     // Devices that were passed over for being slow may have what is needed.
-    let traffic = match first.away.without(source.trouble().0).is_empty() {
+    let traffic = match first.away.without(source.trouble().0).is_empty() || !errand.interest.lasts() {
         true => first,
-        false => match attempt(reader(0), source, span, hashes, goal, codeword) {
+        false => match attempt(reader(0), source, span, errand, goal, codeword) {
             Ok(recovered) => {
                 return Ok(Recovered { traffic: with_cost(recovered.traffic, first), ..recovered });
             }
@@ -94,7 +105,7 @@ fn attempt(
     mut reader: CodewordReader,
     source: &Source,
     span: &CodewordSpan,
-    hashes: &[ChunkHash],
+    errand: &Errand,
     goal: Goal,
     codeword: &mut Codeword,
 ) -> Result<Recovered, Traffic> {
@@ -111,21 +122,26 @@ fn attempt(
     let digest = |codeword: &Codeword, slot: usize| codeword.slot(slot).map(xxh3_64);
     let as_read: Vec<Option<u64>> = (0..compared).map(|slot| digest(codeword, slot)).collect();
 
-    let is_right = |message: &[u8]| matches_hashes(&message[..span.size()], hashes);
-    let suspects = source.shards_where(OnlineDevice::is_distrusted);
-    if !is_right(codeword.message()) && !span.placement.restore(codeword, suspects, &is_right) {
+    let is_right = |message: &[u8]| matches_hashes(&message[..span.size()], &errand.chunk_hashes);
+    let aids = Aids {
+        suspects: source.shards_where(OnlineDevice::is_distrusted).0,
+        hashes: errand.vertex_hashes.as_deref(),
+        is_wanted: &|| errand.interest.lasts(),
+    };
+    if !is_right(codeword.message()) && !span.placement.restore(codeword, aids, &is_right) {
         return Err(reader.traffic);
     }
     if goal != Goal::Message {
-        // The hashes vouch for the message alone, so all else is derived from it afresh.
-        codeword.message_mut()[span.size()..].fill(0);
-        codeword.encode();
+        complete(span, codeword);
     }
     let is_bad = |&slot: &usize| as_read[slot].is_none() || as_read[slot] != digest(codeword, slot);
-    let (bad_slots, mut lies): (Vec<usize>, _) = ((0..compared).filter(is_bad).collect(), [0; MAX_SHARDS]);
-    for &slot in bad_slots.iter().filter(|&&slot| as_read[slot].is_some() && reader.injected(slot).is_none())
-    {
-        lies[span.placement.place(slot).shard] += 1;
-    }
+    let bad_slots: Vec<usize> = (0..compared).filter(is_bad).collect();
+    let lies = reader.count_lies(bad_slots.iter().copied().filter(|&slot| as_read[slot].is_some()));
     Ok(Recovered { traffic: reader.traffic, bad_slots, lies })
+}
+
+/// The chunks' hashes vouch for the message alone, so all else is derived from it afresh.
+pub fn complete(span: &CodewordSpan, codeword: &mut Codeword) {
+    codeword.message_mut()[span.size()..].fill(0);
+    codeword.encode();
 }

@@ -12,7 +12,7 @@ use super::change::Change;
 use super::error::{CatalogError, Result};
 use super::profiles::{BlobProfile, Damage, Finding, NewProfiles};
 use super::rows::{PAGE, cursor, from_json, list_of, number, parsed, with_list};
-use super::{Catalog, Query};
+use super::{Catalog, HeldHashes, Query};
 use crate::blob::{ChunkHash, Manifest, ShardSet};
 use crate::device::Version;
 
@@ -62,6 +62,7 @@ pub struct BlobEntry {
 pub struct NewBlob {
     pub entry: BlobEntry,
     pub hashes: Vec<ChunkHash>,
+    pub vertex_hashes: HeldHashes,
 }
 
 /// A blob in any state.
@@ -254,7 +255,7 @@ impl Change<'_> {
             );
             self.execute(insert.bind(&version).bind(page).bind(hashes.as_flattened())).await?;
         }
-        Ok(())
+        self.add_vertex_hashes(manifest.version, &blob.vertex_hashes).await
     }
 }
 

@@ -39,6 +39,7 @@ async fn announced_if(
     Some(NewBlob {
         entry: BlobEntry { manifest, stored_bytes: 50, damage: Damage::default() },
         hashes: (0..600u32).map(|chunk| blake3::hash(&chunk.to_le_bytes()).into()).collect(),
+        vertex_hashes: Default::default(),
     })
 }
 

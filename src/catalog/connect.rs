@@ -44,6 +44,7 @@ impl Catalog {
             host,
             timeout: time_limit,
             stamps: super::stamps::Stamps::new(),
+            hash_cache: Default::default(),
             has_shown_damage: false.into(),
             has_failed_change: false.into(),
         }));

@@ -4,18 +4,23 @@
 use sqlx::SqlStr;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 
-/// A name and its SQL for each version, from 1.
-pub type Migrations = &'static [(&'static str, &'static str)];
+/// Each version with its name and its SQL.
+pub type Migrations = &'static [(i64, &'static str, &'static str)];
 
 macro_rules! migrations {
     ($dialect:literal) => {
         &[
-            ("catalog", include_str!(concat!("../../migrations/", $dialect, "/0001_catalog.sql"))),
-            ("blobs", include_str!(concat!("../../migrations/", $dialect, "/0002_blobs.sql"))),
-            ("uploads", include_str!(concat!("../../migrations/", $dialect, "/0003_uploads.sql"))),
-            ("extents", include_str!(concat!("../../migrations/", $dialect, "/0004_extents.sql"))),
-            ("packs", include_str!(concat!("../../migrations/", $dialect, "/0005_packs.sql"))),
-            ("moves", include_str!(concat!("../../migrations/", $dialect, "/0006_moves.sql"))),
+            (1, "catalog", include_str!(concat!("../../migrations/", $dialect, "/0001_catalog.sql"))),
+            (2, "blobs", include_str!(concat!("../../migrations/", $dialect, "/0002_blobs.sql"))),
+            (3, "uploads", include_str!(concat!("../../migrations/", $dialect, "/0003_uploads.sql"))),
+            (4, "extents", include_str!(concat!("../../migrations/", $dialect, "/0004_extents.sql"))),
+            (5, "packs", include_str!(concat!("../../migrations/", $dialect, "/0005_packs.sql"))),
+            (6, "moves", include_str!(concat!("../../migrations/", $dialect, "/0006_moves.sql"))),
+            (
+                8,
+                "vertex hashes",
+                include_str!(concat!("../../migrations/", $dialect, "/0008_vertex_hashes.sql")),
+            ),
         ]
     };
 }
@@ -25,10 +30,10 @@ pub const SQLITE: Migrations = migrations!("sqlite");
 pub const POSTGRES: Migrations = migrations!("postgres");
 
 pub fn migrator(migrations: Migrations) -> Migrator {
-    let migration = |(version, &(name, sql)): (i64, &(&'static str, &'static str))| {
+    let migration = |&(version, name, sql): &(i64, &'static str, &'static str)| {
         Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
     };
-    Migrator::with_migrations((1..).zip(migrations).map(migration).collect())
+    Migrator::with_migrations(migrations.iter().map(migration).collect())
 }
 
 #[cfg(test)]

@@ -19,6 +19,7 @@ mod dial;
 mod error;
 mod facts;
 mod gate;
+mod hash_cache;
 mod ledger;
 mod leftovers;
 mod listing;
@@ -39,6 +40,7 @@ mod tallies;
 mod upkeep;
 mod uploads;
 mod usage;
+mod vertex_hashes;
 mod vet;
 
 use std::sync::Arc;
@@ -70,6 +72,7 @@ pub use strays::Stray;
 pub use tallies::Tally;
 pub use upkeep::Chore;
 pub use uploads::{PendingUpload, StagedPart, Staging};
+pub use vertex_hashes::HeldHashes;
 
 use crate::host::Host;
 
@@ -86,6 +89,7 @@ struct Shared {
     host: Arc<dyn Host>,
     timeout: Duration,
     stamps: stamps::Stamps,
+    hash_cache: hash_cache::HashCache,
     has_shown_damage: AtomicBool,
     has_failed_change: AtomicBool,
 }

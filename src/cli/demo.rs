@@ -58,7 +58,9 @@ struct Story {
 #[derive(Debug, Serialize)]
 struct Attack {
     errors: u64,
+    /// By the code alone, and with the hashes.
     unsealed: Attempt,
+    verified: Attempt,
     sealed: Attempt,
     audit: AuditReport,
 }
@@ -185,6 +187,7 @@ fn attack(client: &Client, message: &[u8]) -> anyhow::Result<Attack> {
     Ok(Attack {
         errors: unsealed.attack()?,
         unsealed: unsealed.attempt(DecoderName::Adaptive)?,
+        verified: unsealed.attempt(DecoderName::Verified)?,
         sealed: sealed.attempt(DecoderName::Checksum)?,
         audit: client.audit(sealed.id.as_str(), Default::default())?,
     })
@@ -219,7 +222,7 @@ fn play(client: &Client, message: &[u8], rate: f64) -> anyhow::Result<Story> {
         )?;
         ensure!(downloaded == message, "the repaired message differs from the original");
     }
-    let read_after_repair = repaired.map(|_| attempt(DecoderName::Adaptive)).transpose()?;
+    let read_after_repair = repaired.map(|_| attempt(DecoderName::Verified)).transpose()?;
     let (info, index, attack) = (specimen.info, specimen.index, attack(client, message)?);
     Ok(Story { info, corrupted, index, reads, repaired, read_after_repair, attack })
 }
@@ -256,29 +259,31 @@ fn tell(story: &Story, rate: f64) -> io::Result<()> {
         &story.reads.iter().map(row).collect::<Vec<_>>(),
     )?;
     say!("\n   none and checksum believe what is stored. paper is the published algorithm, which")?;
-    say!("   needs far larger graphs. adaptive walks the same tree and weighs the evidence.\n")?;
+    say!("   needs far larger graphs. adaptive walks the same tree and weighs the evidence.")?;
+    say!("   verified, the default, decodes one vertex until a hash in the catalog agrees.\n")?;
     let Some((repaired, read)) = story.repaired.zip(story.read_after_repair.as_ref()) else {
         return say!("4. The repair refused: this much damage is beyond the code. Try a lower --rate.");
     };
     say!("4. Repaired {}, and the whole message read back exactly.", counted(repaired, "symbol"))?;
     say!(
-        "5. Read the symbol again with adaptive: {}, from {} positions.",
+        "5. Read the symbol again with verified: {}, from {} positions.",
         read.outcome,
         grouped(read.queries)
     )
 }
 
-fn tell_attack(Attack { errors, unsealed, sealed, audit }: &Attack) -> io::Result<()> {
+fn tell_attack(Attack { errors, unsealed, verified, sealed, audit }: &Attack) -> io::Result<()> {
     let result = |read: &Attempt| format!("{}, from {}", read.outcome, counted(read.queries, "position"));
     say!("\nRandom damage is not an attacker, so the message was stored twice more.")?;
     say!(
-        "6. Aimed {} at one symbol of an unsealed copy, and read it: {}.",
+        "6. Aimed {} at one symbol of an unsealed copy, and read it with adaptive: {}.",
         counted(*errors, "error"),
         result(unsealed)
     )?;
-    say!("7. Did the same to a sealed copy, where only the key tells what lies where: {}.", result(sealed))?;
+    say!("7. Read it with verified: {}.", result(verified))?;
+    say!("8. Did the same to a sealed copy, where only the key tells what lies where: {}.", result(sealed))?;
     say!(
-        "8. Audited the sealed copy from {}: {}, with less than {:.1}% of any codeword bad.",
+        "9. Audited the sealed copy from {}: {}, with less than {:.1}% of any codeword bad.",
         counted(audit.queries, "record"),
         format!("{:?}", audit.verdict).to_lowercase(),
         100.0 * audit.damage_bound

@@ -53,7 +53,12 @@ pub fn symbol(client: &Client, args: SymbolArgs, output: Output) -> anyhow::Resu
         say!("hex      {}", read.hex)?;
         say!("text     {}", printable(&bytes))?;
         say!("stored   {}", if read.corrected { "wrong or unreadable, and corrected" } else { "the same" })?;
-        let whole = if read.local { "" } else { ", after the local decoder refused" };
+        say!("verified {}", if read.verified { "yes" } else { "no" })?;
+        let whole = match (read.local, read.made_hashes) {
+            (true, _) => "",
+            (false, true) => ", to make the codeword's hashes; the next read is local",
+            (false, false) => ", after the local decoder refused",
+        };
         say!(
             "queries  {} of {} positions, in {}{whole}",
             grouped(read.queries),

@@ -104,7 +104,11 @@ impl Codeword {
     /// Beyond its tolerance the decoder could settle on another codeword than the one sent, so
     /// check the message against a hash before relying on it.
     pub fn decode(&mut self) -> bool {
-        decode::whole::decode(self)
+        self.decode_while(&|| true)
+    }
+
+    pub(crate) fn decode_while(&mut self, is_wanted: &dyn Fn() -> bool) -> bool {
+        decode::whole::decode(self, is_wanted)
     }
 
     /// The symbol at a position, or `None` if it is erased.

@@ -300,7 +300,7 @@ impl StoredCode {
 
     /// The slot of the edge with this label at this left vertex.
     #[inline(always)]
-    fn slot_of_edge(&self, vertex: usize, label: usize) -> usize {
+    pub(super) fn slot_of_edge(&self, vertex: usize, label: usize) -> usize {
         let (degree, redundancy) = (self.lines.length(), self.lines.redundancy());
         let side = degree - redundancy;
         match &self.shape {

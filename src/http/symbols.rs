@@ -14,6 +14,8 @@ use crate::conditions::{Conditions, Validators};
 use crate::service::{Address, ReadOptions, SymbolRead, blocking};
 
 const CODEWORD_LENGTH: HeaderName = HeaderName::from_static("tannery-codeword-length");
+const VERIFIED: HeaderName = HeaderName::from_static("tannery-verified");
+const LOCAL: HeaderName = HeaderName::from_static("tannery-local");
 
 /// Read a symbol of the message
 ///
@@ -23,7 +25,7 @@ const CODEWORD_LENGTH: HeaderName = HeaderName::from_static("tannery-codeword-le
     params(IdPath, ("index" = u64, Path, description = "From 0", example = 0), ReadOptions),
     responses((status = 200, description = "The symbol",
         content((SymbolRead = "application/json"), (inline(Binary) = "application/octet-stream")),
-        headers(("Tannery-Queries" = u64), ("Tannery-Codeword-Length" = u64)))))]
+        headers(("Tannery-Queries" = u64), ("Tannery-Codeword-Length" = u64), ("Tannery-Verified" = bool), ("Tannery-Local" = bool)))))]
 pub async fn symbol(
     app: State,
     route: Route,
@@ -42,7 +44,7 @@ pub async fn symbol(
         ("position" = u64, Path, description = "Left vertex times degree, plus label", example = 0), ReadOptions),
     responses((status = 200, description = "The symbol",
         content((SymbolRead = "application/json"), (inline(Binary) = "application/octet-stream")),
-        headers(("Tannery-Queries" = u64), ("Tannery-Codeword-Length" = u64)))))]
+        headers(("Tannery-Queries" = u64), ("Tannery-Codeword-Length" = u64), ("Tannery-Verified" = bool), ("Tannery-Local" = bool)))))]
 pub async fn position(
     app: State,
     route: Route,
@@ -64,15 +66,18 @@ async fn read(
     let is_as_expected =
         |head: &Head| Conditions::new(request).is_as_expected(Some(Validators::native(head)));
     let read = app.service.local_reads.read(&route.id()?, address, options, is_as_expected).await?;
+    let truth = |is_so: bool| HeaderValue::from_static(if is_so { "true" } else { "false" });
     let headers = [
         (QUERIES, read.queries.into()),
         (CODEWORD_LENGTH, read.codeword_length.into()),
+        (VERIFIED, truth(read.verified)),
+        (LOCAL, truth(read.local)),
         (CACHE_CONTROL, HeaderValue::from_static("no-store")),
     ];
     Ok(if quality(request, "application/octet-stream") > quality(request, "application/json") {
         let mut response = Response::new(read.bytes.into());
         // With room for those that every answer gets.
-        *response.headers_mut() = HeaderMap::with_capacity(12);
+        *response.headers_mut() = HeaderMap::with_capacity(14);
         response.headers_mut().extend(headers.into_iter().chain(INERT_BYTES));
         response
     } else if read.trace.is_some() {

@@ -85,6 +85,7 @@ fn the_demo_corrects_what_storage_gets_wrong_and_cleans_up() {
         &story["reads"].as_array().unwrap().iter().find(|read| read["decoder"] == decoder).unwrap()["outcome"]
     };
     assert_eq!([outcome("none"), outcome("checksum"), outcome("adaptive")], ["wrong", "wrong", "right"]);
+    assert_eq!([outcome("verified"), &story["attack"]["verified"]["outcome"]], ["right", "right"]);
     assert_eq!(
         [&story["attack"]["unsealed"]["outcome"], &story["attack"]["sealed"]["outcome"]],
         ["wrong", "right"]

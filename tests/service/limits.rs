@@ -33,7 +33,11 @@ fn sizes_and_budgets_are_limited() {
         "too_large",
         "max_json_size",
     );
-    server.call("GET /v1/messages/m/symbols/0?max_queries=5000").assert_problem(503, "undecodable", "budget");
+    server.call("GET /v1/messages/m/symbols/0?max_queries=5000&decoder=adaptive").assert_problem(
+        503,
+        "undecodable",
+        "budget",
+    );
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! Local reads, and whole reads under injected faults.
 
+mod verified;
+
 use crate::support::*;
 
 /// A server with message `m`, which fills one codeword of 261,120 positions.
@@ -29,7 +31,7 @@ fn a_corrupted_message_is_read_locally_also_after_a_crash() {
         .collect();
     assert!(reads.iter().zip(&before).all(|(read, stored)| read["corrected"] == (read["hex"] != *stored)));
     assert!(reads.iter().any(|read| read["corrected"] == true));
-    assert!(reads.iter().map(|read| number(&read["queries"])).sum::<usize>() <= 100 * 1500);
+    assert!(reads.iter().map(|read| number(&read["queries"])).sum::<usize>() <= 100 * 255);
     assert_eq!(
         json!([reads[0]["position"], reads[0]["codeword_length"], reads[0]["local"]]),
         json!([160, 261_120, true])
@@ -56,7 +58,7 @@ fn attacks_on_the_target_do_not_fool_the_adaptive_decoder() {
                     ),
                     hit
                 );
-                let read = server.assert_symbol(&info, &message, target, "seed=1");
+                let read = server.assert_symbol(&info, &message, target, "seed=1&decoder=adaptive");
                 assert_eq!(read["corrected"], true);
                 queries += number(&read["queries"]);
                 server.clear("m");
@@ -132,10 +134,10 @@ fn a_refusal_reports_its_queries_and_can_fall_back() {
     let (server, info, message) = full_size(16);
     server.corrupt("m", json!({"rate": 0.2, "seed": 1}));
     server.corrupt("m", json!({"positions": [160]}));
-    let refused = server.call("GET /v1/messages/m/symbols/0?max_queries=1000");
+    let refused = server.call("GET /v1/messages/m/symbols/0?max_queries=200");
     refused.assert_problem(503, "undecodable", "budget");
-    assert!((1..=1000).contains(&number(&refused.json()["queries"])));
-    let read = server.assert_symbol(&info, &message, 0, "max_queries=1000&fallback=true");
+    assert!((1..=200).contains(&number(&refused.json()["queries"])));
+    let read = server.assert_symbol(&info, &message, 0, "max_queries=200&fallback=true");
     assert_eq!(json!([read["local"], read["queries"], read["corrected"]]), json!([false, 261_120, true]));
 }
 

@@ -207,14 +207,9 @@ impl<'a> Estimate<'a> {
 
     /// For a contradicted vertex: a bit for each of a few shards that hold all its errors, if any do.
     pub fn blame(&self, queries: &Queries) -> Option<u16> {
-        let mut shards: Vec<Vec<usize>> = Vec::new();
-        for (point, position) in self.edges().enumerate() {
-            let shard = queries.shard(position)?;
-            shards.resize(shards.len().max(shard + 1), Vec::new());
-            shards[shard].push(point);
-        }
+        let shards = queries.points_by_shard(self.edges())?;
         let mut decoder = self.loaded_decoder(queries);
-        (decoder.decode() == Verdict::Contradiction).then(|| decoder.blame(&shards))?
+        (decoder.decode() == Verdict::Contradiction).then(|| decoder.inquiry(&shards).blame())?
     }
 
     fn decode_whole(&self, queries: &Queries) -> Finding<Vec<u8>> {

@@ -10,8 +10,10 @@ use super::paper::Depths;
 #[cfg_attr(feature = "service", derive(utoipa::ToSchema, clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 pub enum DecoderName {
-    /// Corrects silent errors too, reading as much as the damage demands
+    /// Decodes until a hash in the catalog agrees, so it is never wrong
     #[default]
+    Verified,
+    /// Corrects silent errors by the code alone, reading as much as the damage demands
     Adaptive,
     /// Believes any symbol whose checksum holds
     Checksum,
@@ -22,14 +24,15 @@ pub enum DecoderName {
 }
 
 impl DecoderName {
-    pub const ALL: [Self; 4] = [Self::Adaptive, Self::Checksum, Self::Paper, Self::None];
+    pub const ALL: [Self; 5] = [Self::Verified, Self::Adaptive, Self::Checksum, Self::Paper, Self::None];
 
     pub fn as_str(self) -> &'static str {
-        ["adaptive", "checksum", "paper", "none"][self as usize]
+        ["verified", "adaptive", "checksum", "paper", "none"][self as usize]
     }
 
     pub fn decoder(self, depths: Depths) -> Decoder {
         match self {
+            Self::Verified => Decoder::Verified,
             Self::Adaptive => Decoder::Adaptive,
             Self::Checksum => Decoder::Checksum,
             Self::Paper => Decoder::Paper(depths),

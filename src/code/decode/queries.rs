@@ -28,6 +28,11 @@ pub trait SymbolSource {
     fn shard(&self, _position: usize) -> Option<usize> {
         None
     }
+
+    /// False once nobody waits for the answer. The decoder then ends with [`Refusal::Abandoned`].
+    fn is_wanted(&self) -> bool {
+        true
+    }
 }
 
 /// The answers of a [`SymbolSource`].
@@ -63,7 +68,7 @@ impl Symbols {
 }
 
 /// What one read has fetched so far. It enforces the budget and never fetches a position twice.
-pub(super) struct Queries<'a> {
+pub(in crate::code) struct Queries<'a> {
     source: &'a mut dyn SymbolSource,
     budget: usize,
     rounds: usize,
@@ -114,6 +119,22 @@ impl<'a> Queries<'a> {
         self.source.shard(position).filter(|&shard| shard < Sharding::MAX_SHARDS)
     }
 
+    /// For each shard, the points that it holds among the `edges` of a vertex.
+    pub fn points_by_shard(&self, edges: impl Iterator<Item = usize>) -> Option<Vec<Vec<usize>>> {
+        let mut shards: Vec<Vec<usize>> = Vec::new();
+        for (point, position) in edges.enumerate() {
+            let shard = self.shard(position)?;
+            shards.resize(shards.len().max(shard + 1), Vec::new());
+            shards[shard].push(point);
+        }
+        Some(shards)
+    }
+
+    /// Fails once nobody waits for the answer. Every fetch asks, and so must long work between fetches.
+    pub fn check_wanted(&self) -> Result<(), Refusal> {
+        self.source.is_wanted().then_some(()).ok_or(Refusal::Abandoned)
+    }
+
     pub fn distrusted(&self) -> Vec<usize> {
         ones(&[self.distrusted.into()]).collect()
     }
@@ -125,6 +146,14 @@ impl<'a> Queries<'a> {
             if self.is_distrusted(position) {
                 self.set_aside.extend(self.symbols.starts[rank].take().map(|start| (position, start)));
             }
+        }
+    }
+
+    /// Undoes [`Self::distrust`].
+    pub fn trust_all(&mut self) {
+        self.distrusted = 0;
+        for (position, start) in self.set_aside.drain() {
+            self.symbols.starts[self.ranks[&position]] = Some(start);
         }
     }
 
@@ -172,7 +201,12 @@ impl<'a> Queries<'a> {
             self.source.fetch(fresh, &mut self.symbols);
             self.symbols.starts.resize(self.positions.len(), None);
         }
-        Ok(())
+        self.check_wanted()
+    }
+
+    /// Whether a position has been asked for.
+    pub fn has(&self, position: usize) -> bool {
+        self.ranks.contains_key(&position)
     }
 
     /// The symbol at a position, if it was fetched and readable.
@@ -182,7 +216,7 @@ impl<'a> Queries<'a> {
     }
 
     /// The sum of a range of what the last fetch was asked for, if all of it is readable.
-    pub fn sum(&self, asked: Range<usize>) -> Option<Value> {
+    pub(super) fn sum(&self, asked: Range<usize>) -> Option<Value> {
         let mut terms = SmallVec::<[&[u8]; 32]>::new();
         for &rank in &self.asked[asked] {
             terms.push(self.ranked(rank)?);

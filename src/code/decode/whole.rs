@@ -20,7 +20,7 @@ enum State {
 }
 
 /// Returns whether every vertex ends up holding an inner codeword.
-pub(in crate::code) fn decode(codeword: &mut Codeword) -> bool {
+pub(in crate::code) fn decode(codeword: &mut Codeword, is_wanted: &dyn Fn() -> bool) -> bool {
     let code = codeword.code().clone();
     let graph = code.tanner().graph();
     let mut decoder = VertexDecoder::new(code.lines(), codeword.symbol_size());
@@ -38,6 +38,9 @@ pub(in crate::code) fn decode(codeword: &mut Codeword) -> bool {
             for index in 0..graph.vertices() {
                 if ![due, State::Stale].contains(&states[side as usize][index]) {
                     continue;
+                }
+                if !is_wanted() {
+                    return false;
                 }
                 let vertex = Vertex { side, index };
                 code.list_slots(vertex, &mut slots);

@@ -1,5 +1,7 @@
 //! Binary codes whose checks are lines of a geometry.
 
+use std::sync::OnceLock;
+
 use rand::{Rng, RngExt};
 
 use super::{InnerCode, ParityCheck, Term, Weight};
@@ -19,6 +21,8 @@ pub struct LineCode {
     lines_through: Vec<Vec<usize>>,
     basis: Vec<usize>,
     is_sparse: bool,
+    /// The derived points, and then the information set.
+    points_by_role: OnceLock<Vec<usize>>,
 }
 
 impl LineCode {
@@ -43,7 +47,14 @@ impl LineCode {
         check_geometry(&lines, &lines_through)?;
         let basis =
             BitMatrix::from_supports(lines.len(), lines_through.iter().cloned()).eliminate(0, 0..lines.len());
-        Ok(Self { name: name.to_owned(), lines, lines_through, basis, is_sparse: false })
+        Ok(Self {
+            name: name.to_owned(),
+            lines,
+            lines_through,
+            basis,
+            is_sparse: false,
+            points_by_role: OnceLock::new(),
+        })
     }
 
     /// A code with only a few lines through each point. They must be independent, and may differ in size.
@@ -58,6 +69,7 @@ impl LineCode {
             lines,
             lines_through,
             is_sparse: true,
+            points_by_role: OnceLock::new(),
         }
     }
 
@@ -78,6 +90,24 @@ impl LineCode {
     /// The number of independent checks: the length less the dimension.
     pub fn redundancy(&self) -> usize {
         self.basis.len()
+    }
+
+    /// The earliest points that the others determine, ascending. They are as many as the redundancy.
+    pub(crate) fn derived_points(&self) -> &[usize] {
+        &self.points_by_role()[..self.redundancy()]
+    }
+
+    /// Those others, ascending.
+    pub(crate) fn information_set(&self) -> &[usize] {
+        &self.points_by_role()[self.redundancy()..]
+    }
+
+    fn points_by_role(&self) -> &[usize] {
+        self.points_by_role.get_or_init(|| {
+            let derived = self.check_matrix(self.length(), |point| point).eliminate(0, 0..self.length());
+            let others = (0..self.length()).filter(|point| derived.binary_search(point).is_err());
+            derived.iter().copied().chain(others).collect()
+        })
     }
 
     /// Indices into [`Self::lines`] of the lines that contain `point`.

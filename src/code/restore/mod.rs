@@ -5,8 +5,10 @@
 
 mod erasures;
 mod liars;
+mod salvage;
 mod scattered;
 mod sharding;
+mod sieve;
 #[cfg(test)]
 mod tests;
 mod tolerance;
@@ -15,20 +17,39 @@ use std::cmp::Reverse;
 
 pub use sharding::Sharding;
 use sharding::{Shards, members};
+use sieve::Sieve;
 
 use super::cpu::simd::LANE_BYTES;
+use super::decode::verified::Reach;
 use super::pinned::PinnedRandom;
-use super::{CodeError, Codeword, InnerCode};
+use super::{CodeError, Codeword, InnerCode, VertexHashes};
+
+/// What a restoration is given besides the codeword.
+#[derive(Clone, Copy)]
+pub(crate) struct Aids<'a> {
+    /// A bit for each shard that is thought to lie.
+    pub suspects: Shards,
+    pub hashes: Option<&'a VertexHashes>,
+    /// Once this is false, the restoration fails as soon as it can.
+    pub is_wanted: &'a dyn Fn() -> bool,
+}
+
+impl Default for Aids<'_> {
+    fn default() -> Self {
+        Self { suspects: 0, hashes: None, is_wanted: &|| true }
+    }
+}
 
 /// The work that one restoration may take. Work is counted rather than timed, so that the outcome
 /// does not depend on the machine's load. Its unit is about one byte XORed.
-struct Effort {
+struct Effort<'a> {
     left: u64,
     /// The cost of solving for any columns of this codeword.
     solution: u64,
+    is_wanted: &'a dyn Fn() -> bool,
 }
 
-impl Effort {
+impl<'a> Effort<'a> {
     /// A few seconds' worth.
     const LEAST: u64 = 40_000_000_000;
 
@@ -38,15 +59,19 @@ impl Effort {
     /// A solution takes about as long as this many XORs of the whole codeword.
     const PASSES_PER_SOLUTION: u64 = 20;
 
-    fn new(codeword: &Codeword) -> Self {
+    fn new(codeword: &Codeword, is_wanted: &'a dyn Fn() -> bool) -> Self {
         let bytes = codeword.code().length() * codeword.symbol_size().next_multiple_of(LANE_BYTES);
         let solution = Self::PASSES_PER_SOLUTION * bytes as u64;
-        Self { left: Self::LEAST.max(Self::LEAST_SOLUTIONS * solution), solution }
+        Self { left: Self::LEAST.max(Self::LEAST_SOLUTIONS * solution), solution, is_wanted }
+    }
+
+    fn is_wanted(&self) -> bool {
+        (self.is_wanted)()
     }
 
     /// Takes that much, if it is left.
     fn spend(&mut self, work: u64) -> bool {
-        self.left.checked_sub(work).map(|left| self.left = left).is_some()
+        self.is_wanted() && self.left.checked_sub(work).map(|left| self.left = left).is_some()
     }
 
     fn spend_solutions(&mut self, count: u64) -> bool {
@@ -71,12 +96,21 @@ impl Sharding {
         suspects: u16,
         is_right: &dyn Fn(&[u8]) -> bool,
     ) -> Result<bool, CodeError> {
+        self.restore_with(codeword, Aids { suspects, ..Aids::default() }, is_right)
+    }
+
+    pub(crate) fn restore_with(
+        &self,
+        codeword: &mut Codeword,
+        aids: Aids,
+        is_right: &dyn Fn(&[u8]) -> bool,
+    ) -> Result<bool, CodeError> {
         if codeword.code().spec() != self.code().spec() {
             return Err(CodeError::Impossible("the codeword and the sharding are of different codes".into()));
         }
         let is_restored = is_right(codeword.message())
             || erasures::try_whole_columns(codeword, is_right)
-            || Restoration::new(self, codeword, suspects, is_right).run();
+            || Restoration::new(self, codeword, aids, is_right).run();
         if is_restored {
             // Symbols that were erased but right all the same, such as padding, count as read.
             codeword.bytes_mut(0..self.code().dimension());
@@ -92,7 +126,8 @@ struct Restoration<'a> {
     codeword: &'a mut Codeword,
     suspects: Shards,
     is_right: &'a dyn Fn(&[u8]) -> bool,
-    effort: Effort,
+    hashes: Option<&'a VertexHashes>,
+    effort: Effort<'a>,
     /// The shards with any erasures, and those that have more erasures than symbols.
     damaged: Shards,
     lost: Shards,
@@ -102,7 +137,7 @@ impl<'a> Restoration<'a> {
     fn new(
         sharding: &'a Sharding,
         codeword: &'a mut Codeword,
-        suspects: Shards,
+        Aids { suspects, hashes, is_wanted }: Aids<'a>,
         is_right: &'a dyn Fn(&[u8]) -> bool,
     ) -> Self {
         let (mut erased, mut readable) = ([0; Sharding::MAX_SHARDS], [0; Sharding::MAX_SHARDS]);
@@ -117,7 +152,8 @@ impl<'a> Restoration<'a> {
         Self {
             sharding,
             received: codeword.clone(),
-            effort: Effort::new(codeword),
+            effort: Effort::new(codeword, is_wanted),
+            hashes: hashes.filter(|hashes| hashes.vertices() == sharding.code().spec().vertices),
             codeword,
             suspects: suspects & shards_where(&|_| true),
             is_right,
@@ -139,6 +175,7 @@ impl<'a> Restoration<'a> {
             || self.find_liars()
             || (!vertices_first && self.decode_by_vertices(0))
             || (suits_vertices && self.suspects & !self.lost != 0 && self.decode_by_vertices(self.suspects))
+            || (suits_vertices && self.sift_by_hashes())
             || self.guess_liars()
     }
 
@@ -163,9 +200,31 @@ impl<'a> Restoration<'a> {
     /// Corrects scattered errors, and then solves for any erasures that no vertex could fill.
     fn decode_by_vertices(&mut self, distrusted: Shards) -> bool {
         self.reset(distrusted);
+        self.decode_and_solve()
+    }
+
+    /// Errors that are alike, or that form inner codewords, mislead the vertex decoder. The hashes turn
+    /// them into erasures. This has an effort of its own, since the search for liars may have used all.
+    fn sift_by_hashes(&mut self) -> bool {
+        let Some(hashes) = self.hashes else { return false };
+        let (mut sieve, is_wanted) = (Sieve::new(self.sharding, hashes), self.effort.is_wanted);
+        self.reset(0);
+        self.codeword.decode_while(is_wanted);
+        sieve.sift(
+            &mut self.received,
+            self.codeword,
+            &[Reach::Brief],
+            &mut Effort::new(self.codeword, is_wanted),
+        );
+        self.reset(0);
+        sieve.erase_unverified(self.codeword);
+        self.decode_and_solve()
+    }
+
+    fn decode_and_solve(&mut self) -> bool {
         let length = self.sharding.code().length();
         let before = self.codeword.erasures(0..length);
-        self.codeword.decode();
+        self.codeword.decode_while(self.effort.is_wanted);
         let is_partly_filled = (1..before).contains(&self.codeword.erasures(0..length));
         self.is_accepted()
             || (is_partly_filled

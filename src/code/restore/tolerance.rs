@@ -7,7 +7,8 @@
 use super::sharding::{Sharding, Shards};
 use crate::code::algebra::BitMatrix;
 use crate::code::decode::may_elect;
-use crate::code::{Decoder, GraphKind, Plane, Side};
+use crate::code::hashes::parts;
+use crate::code::{Decoder, GraphKind, InnerCode, Plane, Side};
 
 /// For each number of shards from 1 on.
 type Row = [u8; Sharding::MAX_SHARDS];
@@ -78,6 +79,17 @@ impl Sharding {
         match decoder {
             Decoder::None => is_readable,
             Decoder::Checksum if is_readable => true,
+            // A part of a vertex that the lost shards spare is verified by itself.
+            Decoder::Verified => {
+                let (erased, vertex) = (self.classes_of(lost), position - position % code.lines().length());
+                let is_spared = |points: &[usize]| {
+                    points.contains(&(position - vertex))
+                        && points.iter().all(|point| !erased.contains(&code.class(vertex + point)))
+                };
+                parts(code.lines()).into_iter().any(is_spared)
+                    || lost.count_ones() as usize <= self.local_losses()
+                    || !code.lines().is_sparse() && vertices_fill(&code.class_checks(), erased.clone())
+            }
             Decoder::Checksum | Decoder::Adaptive if code.lines().is_sparse() => {
                 lost.count_ones() as usize <= self.local_losses()
             }
@@ -99,10 +111,21 @@ fn witnessed(checks: &BitMatrix, erased: &[usize]) -> Vec<usize> {
     checks.avoiding(erased).covered_columns().into_iter().chain(rebuilt).collect()
 }
 
+/// The erasure steps of the vertex decoder, on the two sides in turn.
+fn vertices_fill(checks: &[BitMatrix; 2], mut erased: Vec<usize>) -> bool {
+    loop {
+        let before = erased.len();
+        erased = checks[1].undetermined(&checks[0].undetermined(&erased));
+        if erased.is_empty() || erased.len() == before {
+            return erased.is_empty();
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::{CodeSpec, InnerCode, LocalRead, StoredCode};
+    use crate::code::{CodeSpec, LocalRead, StoredCode};
 
     /// Whether the classes of every set are independent columns of `checks`, with `spare` to spare.
     fn all_independent(sharding: &Sharding, checks: &BitMatrix, size: usize, spare: usize) -> bool {
@@ -119,17 +142,6 @@ mod tests {
                 });
                 holds
             })
-    }
-
-    /// The erasure steps of the vertex decoder, on the two sides in turn.
-    fn vertices_fill(checks: &[BitMatrix; 2], mut erased: Vec<usize>) -> bool {
-        loop {
-            let before = erased.len();
-            erased = checks[1].undetermined(&checks[0].undetermined(&erased));
-            if erased.is_empty() || erased.len() == before {
-                return erased.is_empty();
-            }
-        }
     }
 
     fn survives(sharding: &Sharding, losses: usize) -> bool {

@@ -144,7 +144,9 @@ export interface SymbolRead {
   decoder: string;
   seed: number;
   corrected: boolean;
+  verified: boolean;
   local: boolean;
+  made_hashes?: boolean;
   queries: number;
   codeword_length: number;
   bytes_read: number;

@@ -75,6 +75,7 @@ impl Evidence {
             let found = NewBlob {
                 entry: BlobEntry { manifest, stored_bytes, damage: Damage::missing(missing) },
                 hashes,
+                vertex_hashes: Default::default(),
             };
             let (size, is_sure) = (blob.manifest.size, missing.len() <= blob.tolerance);
             if !is_sure && blob.is_hopeless_without(missing) {
@@ -152,7 +153,8 @@ fn read(
         }
         let mut codeword = Codeword::zeroed(span.code.clone(), span.symbol_size)
             .map_err(|error| damaged(error.to_string()))?;
-        if let Err(loss) = blob::recover(&source, &span, hashes, Goal::Message, &mut codeword) {
+        let errand = blob::Errand { chunk_hashes: hashes.to_vec(), ..Default::default() };
+        if let Err(loss) = blob::recover(&source, &span, &errand, Goal::Message, &mut codeword) {
             return Ok(Err(loss.awaited));
         }
         bytes.extend(&codeword.message()[within]);

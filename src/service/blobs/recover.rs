@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::findings::{Findings, Observation};
 use super::live::OpenBlob;
-use crate::blob::{self, CodewordSpan, Goal, Loss, Recovered};
+use crate::blob::{self, CodewordSpan, Errand, Goal, Loss, Recovered, Waiter};
 use crate::catalog::Catalog;
-use crate::code::Codeword;
+use crate::code::{Codeword, VertexHashes};
 use crate::service::limits::capacity::Capacity;
 use crate::service::meters::metrics::Metrics;
-use crate::service::{Result, ServiceError, blocking};
+use crate::service::{Result, ServiceError, blocking, uncancellable};
 
 #[derive(Debug, Clone)]
 pub(in crate::service) struct Recovery {
@@ -20,7 +20,18 @@ pub(in crate::service) struct Recovery {
 }
 
 impl Recovery {
-    /// Recovers a codeword, and calls `then` with it on the worker.
+    pub async fn errand(&self, source: &OpenBlob, span: &CodewordSpan, waiter: &Waiter) -> Result<Errand> {
+        let chunk_hashes = self.catalog.hashes(source.version(), span.chunks()).await?;
+        let vertex_hashes = match source.format.is_sealed() {
+            true => None,
+            false => self.catalog.stored_vertex_hashes(source.version(), span).await?,
+        };
+        Ok(Errand { chunk_hashes, vertex_hashes, interest: waiter.interest() })
+    }
+
+    /// Recovers a codeword, and calls `then` with it on the worker. The work ends if this is dropped.
+    ///
+    /// An unsealed codeword that lacks its vertex hashes gets them here, and a scrub renews any that are wrong.
     pub async fn recover<T: Send + 'static>(
         &self,
         source: &OpenBlob,
@@ -28,16 +39,31 @@ impl Recovery {
         goal: Goal,
         then: impl FnOnce(&Codeword, &Recovered) -> T + Send + 'static,
     ) -> Result<(T, Recovered)> {
-        let hashes = self.catalog.hashes(source.blob.manifest.version, span.chunks()).await?;
+        let waiter = Waiter::default();
+        let errand = self.errand(source, span, &waiter).await?;
+        let hashes_anew =
+            !source.format.is_sealed() && (errand.vertex_hashes.is_none() || goal == Goal::Codeword);
         let mut worker = self.capacity.worker(&span.code, span.symbol_size).await?;
         let (owned_source, owned_span) = (source.clone(), span.clone());
         let work = move || {
             let codeword = worker.codeword(&owned_span.code, owned_span.symbol_size)?;
-            let recovered = blob::recover(&owned_source, &owned_span, &hashes, goal, codeword);
-            Ok::<_, ServiceError>(recovered.map(|recovered| (then(codeword, &recovered), recovered)))
+            let recovered = blob::recover(&owned_source, &owned_span, &errand, goal, codeword);
+            Ok::<_, ServiceError>(recovered.map(|recovered| {
+                if hashes_anew && goal == Goal::Message {
+                    blob::complete(&owned_span, codeword);
+                }
+                let hashes = hashes_anew.then(|| Arc::new(VertexHashes::of(codeword)));
+                let news = hashes.filter(|hashes| Some(hashes) != errand.vertex_hashes.as_ref());
+                (then(codeword, &recovered), recovered, news)
+            }))
         };
         let Loss { traffic, awaited } = match blocking(work).await?? {
-            Ok(recovered) => return Ok(recovered),
+            Ok((taken, recovered, news)) => {
+                if let Some(hashes) = news {
+                    self.keep_vertex_hashes(source, span.number, hashes).await;
+                }
+                return Ok((taken, recovered));
+            }
             Err(loss) => loss,
         };
         let (codeword, queries, is_destroyed) =
@@ -54,7 +80,16 @@ impl Recovery {
         Err(ServiceError::Destroyed { codeword, queries })
     }
 
-    /// The same for a client's read, which is counted and has its findings recorded.
+    /// Whoever has recovered the codeword goes on whether or not this succeeds.
+    async fn keep_vertex_hashes(&self, source: &OpenBlob, codeword: usize, hashes: Arc<VertexHashes>) {
+        let (catalog, blob) = (self.catalog.clone(), source.version());
+        let store = async move { Ok(catalog.set_vertex_hashes(blob, codeword, hashes).await?) };
+        if let Err(error) = uncancellable(store).await {
+            tracing::warn!(id = %source.blob.manifest.id, %error, "could not store vertex hashes");
+        }
+    }
+
+    /// [`Self::recover`] for a client's read, which is counted and has its findings recorded.
     pub async fn recover_for_client<T: Send + 'static>(
         &self,
         source: &OpenBlob,

@@ -1,7 +1,7 @@
 //! Reading a range of a message. No byte leaves before its hash or its tag has been checked.
 //!
-//! A read escalates only as far as it must: symbols as they are stored, then single symbols mended
-//! from lines, then the whole codeword decoded.
+//! A read escalates only as far as it must: symbols as they are stored, then erasures mended from lines,
+//! then each symbol verified at its left vertex, then the whole codeword decoded.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,7 +12,11 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::Instrument;
 
-use crate::blob::{CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Traffic, read_range, read_unverified};
+use super::local_read::BYTES_PER_QUERY;
+use crate::blob::{
+    CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Traffic, Waiter, local_budget, read_by_vertices,
+    read_range, read_unverified,
+};
 use crate::code::Codeword;
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
@@ -78,7 +82,13 @@ impl Downloads {
         let (recovery, has_lost_shards, has_decoded) = (self.0.clone(), false, false);
         let mut transfer = Transfer { recovery, message, sender, care, has_lost_shards, has_decoded };
         let produce = async move {
-            if let Err(error) = transfer.send(range).await {
+            let client = transfer.sender.clone();
+            let sent = tokio::select! {
+                biased;
+                sent = transfer.send(range) => sent,
+                () = client.closed() => Ok(()),
+            };
+            if let Err(error) = sent {
                 tracing::error!(id = %transfer.message.head.id, %error, "a download failed");
                 _ = transfer.sender.send(Err(error)).await;
             }
@@ -89,7 +99,11 @@ impl Downloads {
 
     /// Reads all of a packed message and checks it against its own hash, which spares reading its neighbours.
     /// If that fails, the usual way may yet succeed.
-    async fn read_member(&self, message: &Arc<OpenMessage>, range: Range<u64>) -> Result<Option<Bytes>> {
+    pub(super) async fn read_member(
+        &self,
+        message: &Arc<OpenMessage>,
+        range: Range<u64>,
+    ) -> Result<Option<Bytes>> {
         let (source, owned) = (message.source(0)?, message.clone());
         let read = move || {
             let is_sealed = source.format.is_sealed();
@@ -203,7 +217,10 @@ impl Transfer {
                 false => self.send_in_pieces(&codeword, &mut wanted).await?,
             };
             if !is_readable && care == Care::Mending {
-                return self.send_decoded(&codeword, wanted).await;
+                return match self.send_by_vertices(&codeword, wanted.clone()).await? {
+                    true => Ok(()),
+                    false => self.send_decoded(&codeword, wanted).await,
+                };
             }
         }
         Ok(())
@@ -245,6 +262,39 @@ impl Transfer {
                 break;
             }
         }
+        Ok(true)
+    }
+
+    /// Says whether that was possible, and worth trying.
+    async fn send_by_vertices(
+        &mut self,
+        codeword: &Arc<StoredCodeword>,
+        wanted: Range<usize>,
+    ) -> Result<bool> {
+        let StoredCodeword { source, span, .. } = &**codeword;
+        let Some(budget) = local_budget(span, &wanted).filter(|_| !source.format.is_sealed()) else {
+            return Ok(false);
+        };
+        let Some(hashes) = self.recovery.catalog.vertex_hashes(source.version(), span).await? else {
+            return Ok(false);
+        };
+        let mut memory =
+            self.recovery.capacity.memory.reserve(budget * (2 * span.symbol_size + BYTES_PER_QUERY)).await?;
+        let (turn, waiter) = (self.recovery.capacity.local_read().await?, Waiter::default());
+        let (owned, interest) = (codeword.clone(), waiter.interest());
+        let (bytes, traffic, lies) = blocking(move || {
+            let _turn = turn;
+            let (bytes, traffic, lies) =
+                read_by_vertices(&owned.source, &owned.span, &hashes, wanted, budget, interest);
+            memory.shrink_to(bytes.as_ref().map_or(0, Bytes::len));
+            (bytes.map(|bytes| Bytes::from_owner(Reserved(bytes, memory))), traffic, lies)
+        })
+        .await?;
+        self.recovery.metrics.note_traffic(traffic);
+        let observation = Observation { traffic, lies, was_corrected: true, is_destroyed: false };
+        self.recovery.findings.note(source, observation).await;
+        let Some(bytes) = bytes else { return Ok(false) };
+        _ = self.sender.send(Ok(bytes)).await;
         Ok(true)
     }
 

@@ -7,11 +7,11 @@ use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::blob::{CodewordReader, CodewordSpan, Goal, Traffic};
+use crate::blob::{CodewordReader, CodewordSpan, Goal, Lies, Traffic, Waiter};
 use crate::catalog::{Head, Which};
 use crate::code::decode::paper::Depths;
 use crate::code::decode::{DecoderName, TraceNode};
-use crate::code::{Codeword, Decoder, LocalRead, Reading, Refusal};
+use crate::code::{Codeword, Decoder, LocalRead, Reading, Refusal, VertexHashes};
 use crate::id::MessageId;
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
@@ -24,14 +24,14 @@ use crate::service::{Result, ServiceError, blocking, fresh_seed};
 const UNRESERVED_BYTES: usize = 12 << 20;
 
 /// What a read keeps for each query besides the symbol, and for each node of a trace.
-const BYTES_PER_QUERY: usize = 64;
+pub(super) const BYTES_PER_QUERY: usize = 64;
 const BYTES_PER_TRACE_NODE: usize = 256;
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize, IntoParams, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct ReadOptions {
-    /// The decoder; by default `adaptive`, or `checksum` on a sealed message.
+    /// The decoder; by default `verified`. On a sealed message `checksum` takes its place, since the tags verify.
     #[param(inline, value_type = DecoderName, required = false)]
     #[arg(long, value_enum)]
     pub decoder: Option<DecoderName>,
@@ -81,8 +81,14 @@ pub struct SymbolRead {
     pub seed: u64,
     /// Whether storage held something else at the position, or nothing readable.
     pub corrected: bool,
+    /// Whether a hash or a tag has shown the value to be right.
+    pub verified: bool,
     /// False if the whole codeword was decoded.
     pub local: bool,
+    /// Only if it was decoded because it had no vertex hashes yet. Later reads of it are local.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub made_hashes: bool,
     /// Distinct positions asked of storage, failed ones too.
     pub queries: usize,
     pub codeword_length: usize,
@@ -127,8 +133,33 @@ struct Answer {
     traffic: Traffic,
     rounds: usize,
     is_corrected: bool,
-    is_local: bool,
+    way: Way,
     trace: Option<Trace>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Way {
+    Local,
+    /// The whole codeword was decoded, because the local decoder refused or had no hashes.
+    Fallback,
+    Hashing,
+}
+
+/// How one position is to be read.
+#[derive(Debug, Clone, Copy)]
+struct Plan {
+    name: DecoderName,
+    read: LocalRead,
+    falls_back: bool,
+    /// The most that the read can take.
+    memory: usize,
+}
+
+/// What a local decoder did. There is no reading if too many shards were out for one to succeed.
+struct Attempt {
+    reading: Option<Reading>,
+    traffic: Traffic,
+    lies: Lies,
 }
 
 impl LocalReads {
@@ -146,23 +177,19 @@ impl LocalReads {
             return Err(ServiceError::PreconditionFailed);
         }
         let (targets, index) = message.locate(address)?;
-        // A record whose tag holds is right, so a sealed message needs no witnesses for it.
-        let decoder = options.decoder.unwrap_or(if message.is_sealed() {
-            DecoderName::Checksum
-        } else {
-            DecoderName::Adaptive
-        });
-        let (mut read, memory) = self.plan(&targets[0].span, decoder, options)?;
+        let (seed, mut budget) = (options.seed.unwrap_or_else(fresh_seed), self.budget(options)?);
         let mut all = SymbolRead {
             index,
             codeword: targets[0].codeword,
             position: targets[0].position,
             value: String::new(),
             hex: String::new(),
-            decoder,
-            seed: read.seed,
+            decoder: choose(options.decoder, message.is_sealed()),
+            seed,
             corrected: false,
+            verified: true,
             local: true,
+            made_hashes: false,
             queries: 0,
             codeword_length: targets[0].span.code.length(),
             bytes_read: 0,
@@ -173,18 +200,19 @@ impl LocalReads {
         };
         for target in targets {
             let (source, mut spent) = (message.source(target.extent)?, Traffic::default());
-            let answer = match self.read_at_once(&source, &target, (decoder, &read), &mut spent) {
+            let plan = Plan::new(&source, &target.span, options, seed, budget)?;
+            let answer = match self.read_at_once(&source, &target, &plan, &mut spent) {
                 Some(answer) => answer,
                 // Boxed, so that the reads above need not carry its large state around.
-                None => {
-                    let (stored, how) = ((&source, &target), (decoder, read, options.fallback));
-                    Box::pin(self.read_position(stored, how, memory, spent)).await?
-                }
+                None => Box::pin(self.read_position(&source, &target, plan, spent)).await?,
             };
-            read.max_queries -= if answer.is_local { answer.traffic.queries } else { 0 };
+            let is_local = answer.way == Way::Local;
+            budget -= if is_local { answer.traffic.queries } else { 0 };
             all.bytes.extend_from_slice(&answer.symbol[target.wanted]);
             all.corrected |= answer.is_corrected;
-            all.local &= answer.is_local;
+            all.verified &= plan.name == DecoderName::Verified || source.format.is_sealed() || !is_local;
+            all.local &= is_local;
+            all.made_hashes |= answer.way == Way::Hashing;
             all.queries += answer.traffic.queries;
             all.bytes_read += answer.traffic.bytes;
             all.storage_requests += answer.traffic.requests;
@@ -197,35 +225,14 @@ impl LocalReads {
         Ok(all)
     }
 
-    /// Checks the options, and estimates the most memory that the read can take.
-    fn plan(
-        &self,
-        span: &CodewordSpan,
-        decoder: DecoderName,
-        options: ReadOptions,
-    ) -> Result<(LocalRead, usize)> {
-        let max_queries = options.max_queries.unwrap_or(LocalRead::DEFAULT_MAX_QUERIES).min(self.max_queries);
-        if max_queries == 0 {
-            return Err(ServiceError::Invalid(format!(
+    fn budget(&self, options: ReadOptions) -> Result<usize> {
+        match options.max_queries.unwrap_or(LocalRead::DEFAULT_MAX_QUERIES).min(self.max_queries) {
+            0 => Err(ServiceError::Invalid(format!(
                 "max_queries is 0, but must be from 1 to {}",
                 self.max_queries
-            )));
+            ))),
+            budget => Ok(budget),
         }
-        let default = Depths::default();
-        let depths = Depths { l1: options.l1.unwrap_or(default.l1), l2: options.l2.unwrap_or(default.l2) };
-        let (inner, degree) = (span.code.tanner().inner(), span.code.tanner().graph().degree());
-        let tree_nodes = depths.nodes(inner)?;
-        let nodes = match decoder {
-            DecoderName::Adaptive => max_queries,
-            DecoderName::Checksum => 2 * degree,
-            DecoderName::Paper => tree_nodes,
-            DecoderName::None => 1,
-        };
-        let per_node = BYTES_PER_QUERY + if options.trace { BYTES_PER_TRACE_NODE } else { 0 };
-        let symbols = nodes.min(max_queries).min(span.code.length());
-        let mut read = LocalRead::seeded(decoder.decoder(depths), options.seed.unwrap_or_else(fresh_seed));
-        (read.max_queries, read.trace) = (max_queries, options.trace);
-        Ok((read, 2 * symbols * span.symbol_size + nodes * per_node))
     }
 
     /// A read that needs only one cached symbol stays on this thread, since changing threads would
@@ -234,95 +241,114 @@ impl LocalReads {
         &self,
         source: &OpenBlob,
         target: &Target,
-        (decoder, read): (DecoderName, &LocalRead),
+        Plan { name, read, .. }: &Plan,
         spent: &mut Traffic,
     ) -> Option<Answer> {
         let takes_one = matches!(read.decoder, Decoder::Checksum | Decoder::None);
         (takes_one && !read.trace && read.max_queries > 0).then_some(())?;
         let symbol = source.read_if_cached(&target.span, target.position, spent)?;
-        self.recovery.metrics.note_local_read(decoder, *spent, true, false);
-        Some(Answer { symbol, traffic: *spent, rounds: 1, is_corrected: false, is_local: true, trace: None })
+        self.recovery.metrics.note_local_read(*name, *spent, true, false);
+        Some(Answer { symbol, traffic: *spent, rounds: 1, is_corrected: false, way: Way::Local, trace: None })
     }
 
     async fn read_position(
         &self,
-        (source, target): (&OpenBlob, &Target),
-        (decoder, read, falls_back): (DecoderName, LocalRead, bool),
-        memory: usize,
+        source: &OpenBlob,
+        target: &Target,
+        plan: Plan,
         spent: Traffic,
     ) -> Result<Answer> {
-        let (reading, traffic) = self.read_locally(source, target, read, memory, spent).await?;
-        let Some(Reading { value, stored, positions, rounds, tree, .. }) = reading else {
-            self.recovery.metrics.note_local_read(decoder, traffic, false, false);
-            let away = source.blob.devices_of(traffic.away);
-            let refused = ServiceError::Undecodable {
-                refusal: Refusal::Inconclusive,
-                queries: 0,
-                seed: read.seed,
-                away,
-            };
-            return if falls_back { self.read_globally(source, target, traffic).await } else { Err(refused) };
+        let hashes = match plan.name {
+            DecoderName::Verified => {
+                match self.recovery.catalog.vertex_hashes(source.version(), &target.span).await? {
+                    None => return self.read_globally(source, target, spent, Way::Hashing).await,
+                    hashes => hashes,
+                }
+            }
+            _ => None,
         };
-        let is_corrected = value.is_ok() && value.as_ref().ok() != stored.as_ref();
-        self.recovery.metrics.note_local_read(decoder, traffic, value.is_ok(), is_corrected);
-        let mut observation = Observation { traffic, was_corrected: is_corrected, ..Observation::default() };
-        if is_corrected
-            && stored.is_some()
-            && decoder == DecoderName::Adaptive
-            && !source.has_injected_faults()
-        {
-            observation.lies[target.span.placement.place(target.span.code.slot(target.position)).shard] = 1;
-        }
+        let Attempt { reading, traffic, lies } =
+            self.read_locally(source, target, plan, hashes, spent).await?;
+        let (value, is_corrected, rounds, trace) = match reading {
+            Some(Reading { value, stored, positions, rounds, tree, .. }) => {
+                let is_corrected = value.is_ok() && value.as_ref().ok() != stored.as_ref();
+                (value, is_corrected, rounds, tree.map(|tree| Trace { positions, tree }))
+            }
+            None => (Err(Refusal::Inconclusive), false, 0, None),
+        };
+        self.recovery.metrics.note_local_read(plan.name, traffic, value.is_ok(), is_corrected);
+        let observation = Observation { traffic, lies, was_corrected: is_corrected, is_destroyed: false };
         self.recovery.findings.note(source, observation).await;
-        let trace = tree.map(|tree| Trace { positions, tree });
         match value {
-            Ok(symbol) => Ok(Answer { symbol, traffic, rounds, is_corrected, is_local: true, trace }),
-            Err(_) if falls_back => {
-                let whole = self.read_globally(source, target, traffic).await?;
+            Ok(symbol) => Ok(Answer { symbol, traffic, rounds, is_corrected, way: Way::Local, trace }),
+            Err(_) if plan.falls_back => {
+                let whole = self.read_globally(source, target, traffic, Way::Fallback).await?;
                 Ok(Answer { rounds: rounds + whole.rounds, trace, ..whole })
             }
             Err(refusal) => {
                 let away = source.blob.devices_of(traffic.away);
-                Err(ServiceError::Undecodable { refusal, queries: traffic.queries, seed: read.seed, away })
+                Err(ServiceError::Undecodable {
+                    refusal,
+                    queries: traffic.queries,
+                    seed: plan.read.seed,
+                    away,
+                })
             }
         }
     }
 
-    /// All rounds run in one blocking task. There is no reading if too many shards are out for one to succeed.
+    /// All rounds run in one blocking task, which ends if this is dropped.
     async fn read_locally(
         &self,
         source: &OpenBlob,
         target: &Target,
-        read: LocalRead,
-        memory: usize,
+        Plan { read, memory, .. }: Plan,
+        hashes: Option<Arc<VertexHashes>>,
         spent: Traffic,
-    ) -> Result<(Option<Reading>, Traffic)> {
+    ) -> Result<Attempt> {
         let capacity = &self.recovery.capacity;
         let reserved =
             if memory > UNRESERVED_BYTES { Some(capacity.memory.reserve(memory).await?) } else { None };
-        let turn = capacity.local_read().await?;
-        let (source, span, position) = (source.clone(), target.span.clone(), target.position);
-        // It ends with this future, as when the client goes away.
-        let request = Arc::new(());
-        let wanted_by = Arc::downgrade(&request);
+        let (turn, waiter) = (capacity.local_read().await?, Waiter::default());
+        let (source, span, position, interest) =
+            (source.clone(), target.span.clone(), target.position, waiter.interest());
         blocking(move || {
             let _held = (reserved, turn);
             let out = source.trouble().0.with(source.missing);
-            let corrects = matches!(read.decoder, Decoder::Adaptive | Decoder::Checksum);
+            let corrects = matches!(read.decoder, Decoder::Verified | Decoder::Adaptive | Decoder::Checksum);
             if corrects && !span.placement.could_read_locally(read.decoder, position, out) {
-                return Ok((None, Traffic { away: out, ..spent }));
+                return Ok(Attempt {
+                    reading: None,
+                    traffic: Traffic { away: out, ..spent },
+                    lies: Lies::default(),
+                });
             }
             let mut reader =
                 CodewordReader::new(&source, &span, if corrects { span.placement.local_losses() } else { 0 });
-            reader.traffic = spent;
-            reader.wanted_by = Some(wanted_by);
-            Ok((Some(read.run(span.code.tanner(), &mut reader, position)?), reader.traffic))
+            (reader.traffic, reader.interest, reader.merges_queries) = (spent, interest, hashes.is_some());
+            let reading = read.run_with(span.code.tanner(), hashes.as_deref(), &mut reader, position)?;
+            let is_outvoted = read.decoder == Decoder::Adaptive
+                && !source.has_injected_faults()
+                && reading
+                    .stored
+                    .as_ref()
+                    .zip(reading.value.as_ref().ok())
+                    .is_some_and(|(stored, value)| stored != value);
+            let wrong = reading.refuted.iter().copied().chain(is_outvoted.then_some(position));
+            let lies = reader.count_lies(wrong.map(|position| span.code.slot(position)));
+            Ok(Attempt { reading: Some(reading), traffic: reader.traffic, lies })
         })
         .await?
     }
 
-    /// Decodes the whole codeword, after a local read that has `spent` something in vain.
-    async fn read_globally(&self, source: &OpenBlob, target: &Target, spent: Traffic) -> Result<Answer> {
+    /// Decodes the whole codeword, after whatever a local read has `spent` in vain.
+    async fn read_globally(
+        &self,
+        source: &OpenBlob,
+        target: &Target,
+        spent: Traffic,
+        way: Way,
+    ) -> Result<Answer> {
         let (span, slot) = (&target.span, target.span.code.slot(target.position));
         let goal = if (slot + 1) * span.symbol_size <= span.size() { Goal::Message } else { Goal::Codeword };
         let pick = move |codeword: &Codeword| match goal {
@@ -336,7 +362,40 @@ impl LocalReads {
         let (symbol, recovered) = self.recovery.recover_for_client(source, span, goal, pick).await?;
         let traffic = Traffic { queries: recovered.traffic.queries, ..recovered.traffic.and(spent) };
         let is_corrected = recovered.bad_slots.binary_search(&slot).is_ok();
-        Ok(Answer { symbol, traffic, rounds: 1, is_corrected, is_local: false, trace: None })
+        Ok(Answer { symbol, traffic, rounds: 1, is_corrected, way, trace: None })
+    }
+}
+
+impl Plan {
+    fn new(
+        source: &OpenBlob,
+        span: &CodewordSpan,
+        options: ReadOptions,
+        seed: u64,
+        budget: usize,
+    ) -> Result<Self> {
+        let (name, default) = (choose(options.decoder, source.format.is_sealed()), Depths::default());
+        let depths = Depths { l1: options.l1.unwrap_or(default.l1), l2: options.l2.unwrap_or(default.l2) };
+        let tree_nodes = depths.nodes(span.code.tanner().inner())?;
+        let nodes = match name {
+            DecoderName::Verified | DecoderName::Adaptive => budget,
+            DecoderName::Checksum => 2 * span.code.tanner().graph().degree(),
+            DecoderName::Paper => tree_nodes,
+            DecoderName::None => 1,
+        };
+        let per_node = BYTES_PER_QUERY + if options.trace { BYTES_PER_TRACE_NODE } else { 0 };
+        let memory = 2 * nodes.min(budget).min(span.code.length()) * span.symbol_size + nodes * per_node;
+        let mut read = LocalRead::seeded(name.decoder(depths), seed);
+        (read.max_queries, read.trace) = (budget, options.trace);
+        Ok(Self { name, read, falls_back: options.fallback, memory })
+    }
+}
+
+/// A record whose tag holds is right, so a sealed blob needs neither hashes nor witnesses.
+fn choose(asked: Option<DecoderName>, is_sealed: bool) -> DecoderName {
+    match asked.unwrap_or_default() {
+        DecoderName::Verified if is_sealed => DecoderName::Checksum,
+        name => name,
     }
 }
 

@@ -12,8 +12,8 @@ use crate::blob::{
     UploadId,
 };
 use crate::blob::{Chosen, Lineage, tolerance_of};
-use crate::catalog::{BlobEntry, Damage, NewBlob};
-use crate::code::Sharding;
+use crate::catalog::{BlobEntry, Catalog, Damage, HeldHashes, NewBlob};
+use crate::code::{Sharding, VertexHashes};
 use crate::config::Config;
 use crate::device::{Devices, Purpose, Version, is_full};
 use crate::host::Host;
@@ -130,13 +130,17 @@ impl Blueprint {
         label: (Label, u64),
         (inflow, inspector): (&mut Inflow, Box<dyn Inspector>),
         capacity: &Capacity,
+        catalog: &Catalog,
         host: &dyn Host,
     ) -> Result<NewBlob> {
         let (buffer_memory, writer_memory) = self.memory_needed(inflow.announced)?;
         let memory =
             capacity.memory.up_to(if inflow.is_reserved { 0 } else { buffer_memory + writer_memory });
         let (intake, mut writing) = (Intake::new(capacity.buffer(), memory, inspector), None);
-        let encoded = self.encode_all(inflow, (intake, writer_memory), capacity, &mut writing).await;
+        let mut vertex_hashes = HeldHashes::default();
+        let encoded = self
+            .encode_all(inflow, (intake, writer_memory), capacity, catalog, &mut vertex_hashes, &mut writing)
+            .await;
         // After a failure too the writers are awaited, so that their files are gone when it is reported.
         let writers = previous_writers(&mut writing).await;
         let (blueprint, created) = (self.clone(), host.since_1970().as_micros() as u64);
@@ -144,7 +148,7 @@ impl Blueprint {
             let trailer = encoded.and_then(|encoded| blueprint.trailer(label, created, encoded));
             match (trailer, writers) {
                 (Ok(trailer), writers) => {
-                    blueprint.commit(writers?.expect("every blob has a codeword"), trailer)
+                    blueprint.commit(writers?.expect("every blob has a codeword"), trailer, vertex_hashes)
                 }
                 (Err(error), writers) => {
                     writers.into_iter().flatten().for_each(ShardWriters::discard);
@@ -172,6 +176,8 @@ impl Blueprint {
         inflow: &mut Inflow,
         (mut intake, writer_memory): (Intake, usize),
         capacity: &Capacity,
+        catalog: &Catalog,
+        vertex_hashes: &mut HeldHashes,
         writing: &mut Writing,
     ) -> Result<(Intake, usize, Vec<Run>)> {
         let (room, mut runs) =
@@ -201,11 +207,14 @@ impl Blueprint {
             let code = self.sizing.next_code(symbol_size, intake.buffer.len(), intake.received).clone();
             Run::extend(&mut runs, code.spec().vertices);
             let mut worker = capacity.worker(&code, symbol_size).await?;
-            (intake, worker) = blocking(move || {
+            let is_sealed = self.key.is_some();
+            let hashes;
+            (intake, worker, hashes) = blocking(move || {
                 let codeword = worker.codeword(&code, symbol_size)?;
                 intake.hand_over(codeword.message_mut());
                 codeword.encode();
-                Ok::<_, ServiceError>((intake, worker))
+                let hashes = (!is_sealed).then(|| VertexHashes::of(codeword));
+                Ok::<_, ServiceError>((intake, worker, hashes))
             })
             .await??;
 
@@ -223,6 +232,9 @@ impl Blueprint {
                     }
                 }
             }));
+            if let Some(hashes) = hashes {
+                vertex_hashes.push(catalog, self.version, hashes).await;
+            }
             intake.receive(inflow, room(symbol_size)).await?;
             if intake.buffer.is_empty() {
                 break;
@@ -278,7 +290,12 @@ impl Blueprint {
         )
     }
 
-    fn commit(&self, mut writers: ShardWriters, trailer: Trailer) -> Result<NewBlob> {
+    fn commit(
+        &self,
+        mut writers: ShardWriters,
+        trailer: Trailer,
+        vertex_hashes: HeldHashes,
+    ) -> Result<NewBlob> {
         writers.commit(self.format.write_trailer(&trailer).into());
         self.check_failures(&writers)?;
         let Trailer { manifest, hashes } = trailer;
@@ -286,6 +303,7 @@ impl Blueprint {
         Ok(NewBlob {
             entry: BlobEntry { manifest, stored_bytes, damage: Damage::missing(writers.failed()) },
             hashes,
+            vertex_hashes,
         })
     }
 

@@ -75,9 +75,10 @@ impl Draft<'_> {
         mut inflow: Inflow,
         inspector: Box<dyn Inspector>,
     ) -> Result<NewBlob> {
-        let Uploads { capacity, host, .. } = self.uploads;
+        let Uploads { capacity, blobs, host, .. } = self.uploads;
         let label = (label, self.announced.sequence);
-        let blob = self.blueprint.write(label, (&mut inflow, inspector), capacity, &**host).await?;
+        let blob =
+            self.blueprint.write(label, (&mut inflow, inspector), capacity, &blobs.catalog, &**host).await?;
         self.may_be_live = true;
         Ok(blob)
     }

@@ -80,8 +80,9 @@ impl Uploads {
         let mut may_be_live = false;
         let moved = async {
             let source = (&mut inflow, Box::new(manifest.metadata.clone()) as _);
-            let new =
-                blueprint.write((label, manifest.sequence()), source, &self.capacity, &*self.host).await?;
+            let new = blueprint
+                .write((label, manifest.sequence()), source, &self.capacity, &self.blobs.catalog, &*self.host)
+                .await?;
             if new.entry.manifest.blake3 != manifest.blake3 {
                 return Err(ServiceError::BadDigest("the bytes changed while they were moved".into()));
             }

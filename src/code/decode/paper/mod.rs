@@ -81,9 +81,11 @@ pub(super) fn read(
     queries.fetch(second.iter().flat_map(QueryTree::positions).chain([position]))?;
 
     let size = queries.symbol_size();
-    let corrected: Vec<_> =
-        second.iter().map(|tree| tree.correct(size, &|position| queries.get(position))).collect();
-    let value = first.reconstruct(size, &|leaf| corrected[ranks[&leaf]].as_deref());
+    let is_wanted = || queries.check_wanted().is_ok();
+    let correct = |tree: &QueryTree| tree.correct_while(size, &|position| queries.get(position), &is_wanted);
+    let corrected: Vec<_> = second.iter().map(correct).collect();
+    let value = first.reconstruct(size, &|leaf| corrected[ranks[&leaf]].as_deref().filter(|_| is_wanted()));
+    queries.check_wanted()?;
     if let Some(root) = trace {
         let graft = |leaf: usize| {
             let node = second[ranks[&leaf]].trace(code, &TraceNode::leaf);

@@ -21,9 +21,20 @@ impl QueryTree {
     ///
     /// An unreadable symbol matches no letter.
     pub fn correct<'a>(&self, symbol_size: usize, symbol: &Lookup<'a>) -> Option<Vec<u8>> {
+        self.correct_while(symbol_size, symbol, &|| true)
+    }
+
+    /// The same, but it gives up when the answer is no longer wanted.
+    pub(super) fn correct_while<'a>(
+        &self,
+        symbol_size: usize,
+        symbol: &Lookup<'a>,
+        is_wanted: &dyn Fn() -> bool,
+    ) -> Option<Vec<u8>> {
         let planes = self.alphabet.planes(symbol_size);
         let mut corrected = vec![0; symbol_size];
         for first in (0..planes).step_by(PLANES_AT_ONCE) {
+            is_wanted().then_some(())?;
             let within = self.within_cost(0, self.depth, first, symbol);
             for bit in 0..PLANES_AT_ONCE.min(planes - first) {
                 let holds = |set: &u64| set >> bit & 1 == 1;

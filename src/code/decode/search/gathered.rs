@@ -12,13 +12,13 @@ const FAILURES_OF_A_LOST_SHARD: usize = 3;
 
 /// A line of the inner code at one vertex.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Line {
+pub(in crate::code::decode) struct Line {
     pub vertex: Vertex,
     pub number: usize,
 }
 
 /// A line that has been read.
-pub(super) struct ReadLine {
+pub(in crate::code::decode) struct ReadLine {
     pub line: Line,
     /// Its symbols, as their places in [`Gathered::positions`].
     pub members: Vec<usize>,
@@ -26,7 +26,7 @@ pub(super) struct ReadLine {
     pub syndrome: Value,
 }
 
-pub(super) struct Gathered<'a> {
+pub(in crate::code::decode) struct Gathered<'a> {
     code: &'a LineCode,
     graph: &'a dyn Graph,
     lines: Vec<ReadLine>,

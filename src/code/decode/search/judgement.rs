@@ -42,7 +42,7 @@ enum Doubt {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Judgement {
+pub(in crate::code::decode) struct Judgement {
     /// How many more checks it takes before any value may be believed.
     pub checks_lacking: usize,
     pub has_errors: bool,

@@ -8,9 +8,8 @@ mod gathered;
 mod growth;
 mod judgement;
 
-use gathered::{Gathered, Line};
-use judgement::Judgement;
-pub(super) use judgement::Trust;
+pub(super) use gathered::{Gathered, Line, ReadLine};
+pub(super) use judgement::{Judgement, Trust};
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 
@@ -23,7 +22,7 @@ use crate::code::{ArrayShape, Graph, Side, Vertex};
 const ROOT_LINES: usize = 4;
 
 /// Weighing takes time that grows with the cube of the lines, and so many are no longer a local read.
-const MAX_LINES: usize = 1024;
+pub(super) const MAX_LINES: usize = 1024;
 
 pub(super) fn read(
     code: &LineCode,

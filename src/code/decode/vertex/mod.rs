@@ -9,14 +9,16 @@
 
 mod cells;
 mod checks;
+mod inquiry;
 mod majority;
 
 use cells::Cells;
 use checks::Checks;
+use inquiry::Inquiry;
 
 use super::fingerprint;
 use crate::code::InnerCode;
-use crate::code::algebra::{eliminate_sets, has_bit, ones, sets_of};
+use crate::code::algebra::{has_bit, ones};
 use crate::code::inner::LineCode;
 
 /// Located errors count only if a random word would be explained as well less than once in 2^this.
@@ -24,10 +26,6 @@ const EVIDENCE_BITS: f64 = 6.0;
 
 /// With this many unknowns, the reduced checks are sums of enough syndromes to pay for tables.
 const DENSE_UNKNOWNS: usize = 32;
-
-/// Of 16 shards there are 696 sets up to this size. The next size would add 1,820 sets, and leave
-/// the default code too few checks to tell them apart.
-const MAX_BLAMED_SHARDS: usize = 3;
 
 /// What decoding a vertex came to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,6 +39,12 @@ pub(super) enum Verdict {
         /// The number of independent checks that were left over to confirm the result.
         confirmations: usize,
     },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Manner {
+    Cautious,
+    Bold,
 }
 
 pub(super) struct VertexDecoder<'a> {
@@ -98,6 +102,20 @@ impl<'a> VertexDecoder<'a> {
 
     /// Decodes the loaded symbols in place. A contradiction leaves them as they were.
     pub fn decode(&mut self) -> Verdict {
+        self.decode_as(Manner::Cautious)
+    }
+
+    /// The same for a caller that can tell a right result from a wrong one: any explanation will do.
+    pub fn guess(&mut self) {
+        self.decode_as(Manner::Bold);
+    }
+
+    /// After a guess: the symbol at a point, which is as it was loaded unless that changed it.
+    pub fn guessed(&self, point: usize) -> &[u8] {
+        self.cells.point(point)
+    }
+
+    fn decode_as(&mut self, manner: Manner) -> Verdict {
         self.corrected.clear();
         self.cells.compute_syndromes(self.code);
         let erasures: Vec<usize> = ones(&self.erased).collect();
@@ -107,7 +125,9 @@ impl<'a> VertexDecoder<'a> {
             return Verdict::Consistent { errors: 0, confirmations: self.code.redundancy() };
         }
         let with_erasures_alone = if erasures.is_empty() { None } else { self.decode_erasures(&erasures) };
-        with_erasures_alone.or_else(|| self.decode_errors(&erasures)).unwrap_or(Verdict::Contradiction)
+        with_erasures_alone
+            .or_else(|| self.decode_errors(&erasures, manner))
+            .unwrap_or(Verdict::Contradiction)
     }
 
     fn decode_erasures(&mut self, erasures: &[usize]) -> Option<Verdict> {
@@ -116,7 +136,7 @@ impl<'a> VertexDecoder<'a> {
         self.correct(&checks, erasures, 0)
     }
 
-    fn decode_errors(&mut self, erasures: &[usize]) -> Option<Verdict> {
+    fn decode_errors(&mut self, erasures: &[usize], manner: Manner) -> Option<Verdict> {
         let mut checks = self.checks.with_fingerprints(&self.cells);
         checks.solve_for(erasures);
         let spare = checks.spare_rows().len();
@@ -138,7 +158,8 @@ impl<'a> VertexDecoder<'a> {
             checks.forget_last(errors);
             errors = checks.solve_for(&suspects);
         }
-        is_convincing(self.code.length() - erasures.len(), errors, rank, spare).then_some(())?;
+        let readable = self.code.length() - erasures.len();
+        (manner == Manner::Bold || is_convincing(readable, errors, rank, spare)).then_some(())?;
         self.correct(&checks, &[&suspects, erasures].concat(), errors)
     }
 
@@ -169,26 +190,12 @@ impl<'a> VertexDecoder<'a> {
         Some(Verdict::Consistent { errors, confirmations: checks.spare_rows().len() })
     }
 
-    /// After a contradiction: a bit for each of the fewest `shards`, given as their points, without
-    /// which the other symbols are convincingly consistent.
-    pub fn blame(&self, shards: &[Vec<usize>]) -> Option<u16> {
+    /// Prepares to ask which of the `shards`, given as their points, hold the errors of the loaded symbols.
+    pub fn inquiry<'s>(&mut self, shards: &'s [Vec<usize>]) -> Inquiry<'s> {
+        self.cells.compute_syndromes(self.code);
         let mut checks = self.checks.with_fingerprints(&self.cells);
         checks.solve_for(&ones(&self.erased).collect::<Vec<_>>());
-        let rank = checks.clone().separate_errors().0;
-        let (spare, fingerprints) = checks.into_spare();
-        let largest = shards.iter().map(Vec::len).max()?;
-        // Errors of some rank need at least that many points.
-        (rank.div_ceil(largest).max(1)..=MAX_BLAMED_SHARDS).find_map(|size| {
-            let (sets, mut blamed) = (sets_of(shards.len(), size), None);
-            // Alike errors pass each remaining check by chance half the time, with each of the sets.
-            let needed = (sets.len() as f64).log2() + EVIDENCE_BITS;
-            eliminate_sets(shards, &spare, &sets, &mut |set, remaining| {
-                if remaining.rows() as f64 >= needed && !remaining.has_ones_from(fingerprints) {
-                    blamed = Some(set);
-                }
-            });
-            blamed
-        })
+        Inquiry::new(checks, shards)
     }
 }
 

@@ -13,8 +13,8 @@ use crate::code::graph::{Cayley, Complete, Explicit};
 use crate::code::inner::{self, AffineCode, MultiplicityCode};
 use crate::code::pinned::PinnedRandom;
 use crate::code::{
-    Alphabet, CodeError, CodeInfo, CodeSpec, Codeword, EliminationEncoder, Graph, GraphKind, InnerCode,
-    Letter, Plane, StoredCode, TannerCode, Word,
+    Alphabet, ArrayShape, CodeError, CodeInfo, CodeSpec, Codeword, EliminationEncoder, Graph, GraphKind,
+    InnerCode, Letter, Plane, StoredCode, TannerCode, VertexHashes, Word,
 };
 
 /// For graphs that store nothing, but whose edges may all be written out.
@@ -28,7 +28,7 @@ pub enum InnerSpec {
 }
 
 impl FromStr for InnerSpec {
-    type Err = &'static str;
+    type Err = String;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let numbers = |list: &str| {
@@ -39,13 +39,29 @@ impl FromStr for InnerSpec {
         let spec = match text.to_lowercase().split_once(':') {
             Some(("affine", list)) => numbers(list).map(Self::Affine),
             Some(("multiplicity", list)) => numbers(list).map(Self::Multiplicity),
-            Some(("array", shape)) => shape.trim().parse().ok().map(|shape| Self::Plane(Plane::Array(shape))),
+            _ if text.contains('+') => return array(text).map(|shape| Self::Plane(Plane::Array(shape))),
             _ => <Plane as ValueEnum>::from_str(text, true).ok().map(Self::Plane),
         };
-        spec.ok_or(
-            "expected ag8, ag16, ag32, array:12+4, affine:r,m,h or multiplicity:m,s,q, such as affine:1,2,9",
-        )
+        spec.ok_or_else(|| {
+            "expected ag8, ag16, ag32, 12+4, affine:r,m,h or multiplicity:m,s,q, such as affine:1,2,9".into()
+        })
     }
+}
+
+/// `4+2` counts devices, as a store's status does. `array8+4` and `array:8+4` count strips, as a message's code does.
+fn array(name: &str) -> Result<ArrayShape, String> {
+    let name = name.trim().to_lowercase();
+    let strips = name.strip_prefix("array").map(|shape| shape.trim_start_matches(':').trim());
+    let numbers = strips.unwrap_or(&name).split_once('+');
+    let (data, parity): (u8, u8) = numbers
+        .and_then(|(data, parity)| data.parse().ok().zip(parity.parse().ok()))
+        .ok_or("expected an array code such as 12+4, 4+2 or array8+4")?;
+    let (data, parity) = (usize::from(data), usize::from(parity));
+    let shape = match strips {
+        Some(_) => ArrayShape::new(data, parity),
+        None => ArrayShape::for_devices(data + parity, parity),
+    };
+    shape.map_err(|error| error.to_string())
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -221,6 +237,13 @@ pub enum Sent {
 }
 
 impl Sent {
+    pub fn hashes(&self, code: &TannerCode) -> Result<VertexHashes, CodeError> {
+        match self {
+            Self::Stored(codeword) => Ok(VertexHashes::of(codeword)),
+            Self::General(word) => VertexHashes::of_source(code, &mut &*word),
+        }
+    }
+
     pub fn symbol(&self, position: usize) -> &[u8] {
         match self {
             Self::Stored(codeword) => codeword.symbol(position).unwrap_or_default(),

@@ -4,6 +4,7 @@ pub mod construction;
 pub mod export;
 pub mod faults;
 mod graph_file;
+pub mod growth;
 pub mod plan;
 pub mod plot;
 pub mod sweep;

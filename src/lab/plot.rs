@@ -1,9 +1,12 @@
 //! The plots of a sweep, as SVG.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
+use super::growth::exponent;
 use super::sweep::Point;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -57,6 +60,10 @@ fn decoder_name(point: &Point) -> String {
     }
 }
 
+fn has_one_inner(points: &[Point]) -> bool {
+    points.iter().all(|point| point.inner == points[0].inner)
+}
+
 /// A number without the noise of binary fractions.
 fn short(value: f64) -> String {
     ((value * 1e6).round() / 1e6 + 0.0).to_string()
@@ -69,7 +76,8 @@ pub fn outcomes(points: &[Point]) -> Result<String> {
     let is_by_size = |point: &Point| has_one_rate && point.pattern.starts_with("crafted");
     let rows = group(points, |point| {
         let pattern = if is_by_size(point) { "crafted" } else { &point.pattern };
-        format!("{pattern}, N = {}", point.length)
+        let inner = if has_one_inner(points) { String::new() } else { format!("{}, ", point.inner) };
+        format!("{inner}{pattern}, N = {}", point.length)
     });
     let legend = group(points, decoder_name);
     figure(points, "outcomes with 95% intervals", &legend, ROW_HEIGHT * rows.len() as u32, |area| {
@@ -130,53 +138,72 @@ fn outcome_chart(
     Ok(())
 }
 
-/// Mean queries against N, on logarithmic axes, with the cost of reading everything for scale.
+/// Mean queries against N, on logarithmic axes, with the cost of reading everything for scale. Each inner
+/// code has a chart.
 pub fn queries(points: &[Point]) -> Result<String> {
-    let curves = group(points, |point| {
-        format!("{}, {} {}%", decoder_name(point), point.pattern, short(100.0 * point.rate))
-    });
-    let place = |point: &Point| (point.length as f64, point.mean_queries.max(1.0));
+    let (legend, charts) = (group(points, curve_name), group(points, |point| point.inner.clone()));
     let least = |value: &dyn Fn(&Point) -> f64| points.iter().map(value).fold(f64::INFINITY, f64::min);
-    let (left, right) = (least(&|point| place(point).0) / 1.3, -least(&|point| -place(point).0) * 1.3);
-    let bottom = least(&|point| place(point).1) / 2.0;
-    figure(points, "queries against N (dashed: all N)", &curves, 2 * ROW_HEIGHT, |area| {
-        let mut chart = ChartBuilder::on(area)
-            .margin(14)
-            .margin_right(30)
-            .x_label_area_size(44)
-            .y_label_area_size(80)
-            .build_cartesian_2d(
-                (left..right).log_scale().with_key_points(sizes(points)),
-                (bottom..right).log_scale(),
-            )?;
-        chart
-            .configure_mesh()
-            .bold_line_style(GRID)
-            .light_line_style(GRID.mix(0.4))
-            .label_style((FONT, 15))
-            .x_label_formatter(&|&value| short(value))
-            .y_label_formatter(&|&value| short(value))
-            .x_desc("N, the length of a codeword")
-            .y_desc("mean queries of a read")
-            .draw()?;
-        chart.draw_series(DashedLineSeries::new(
-            [(left, left), (right, right)],
-            6,
-            5,
-            BLACK.mix(0.6).into(),
-        ))?;
-        for (index, (_, members)) in curves.iter().enumerate() {
-            curve(chart.plotting_area(), index, members.iter().map(|point| place(point)).collect())?;
+    let lengths = least(&|point| place(point).0) / 1.5..-least(&|point| -place(point).0) * 1.5;
+    let queries = least(&|point| place(point).1) / 2.0..lengths.end;
+    figure(points, "queries against N (dashed: all N)", &legend, 2 * ROW_HEIGHT, |area| {
+        for ((inner, members), area) in charts.iter().zip(area.split_evenly((1, charts.len()))) {
+            query_chart(&area, inner, &group(members.iter().copied(), curve_name), &lengths, &queries)?;
         }
         Ok(())
     })
 }
 
-fn sizes(points: &[Point]) -> Vec<f64> {
-    group(points, |point| point.length.to_string())
-        .iter()
-        .map(|(_, members)| members[0].length as f64)
-        .collect()
+fn curve_name(point: &Point) -> String {
+    format!("{}, {} {}%", decoder_name(point), point.pattern, short(100.0 * point.rate))
+}
+
+fn place(point: &Point) -> (f64, f64) {
+    (point.length as f64, point.mean_queries.max(1.0))
+}
+
+fn query_chart(
+    area: &Area,
+    inner: &str,
+    curves: &Groups,
+    lengths: &Range<f64>,
+    queries: &Range<f64>,
+) -> Result<()> {
+    let power = |value: &f64| match value.log10().round() as usize {
+        exponent @ 3..=9 if (value.log10() - exponent as f64).abs() < 1e-6 => {
+            format!("10{}", ["³", "⁴", "⁵", "⁶", "⁷", "⁸", "⁹"][exponent - 3])
+        }
+        _ => short(*value),
+    };
+    let mut chart = ChartBuilder::on(area)
+        .caption(inner, (FONT, 18))
+        .margin(10)
+        .x_label_area_size(44)
+        .y_label_area_size(56)
+        .build_cartesian_2d(lengths.clone().log_scale(), queries.clone().log_scale())?;
+    chart
+        .configure_mesh()
+        .bold_line_style(GRID)
+        .light_line_style(GRID.mix(0.4))
+        .label_style((FONT, 15))
+        .x_labels(8)
+        .y_labels(9)
+        .x_label_formatter(&power)
+        .y_label_formatter(&power)
+        .x_desc("N, the length of a codeword")
+        .y_desc("mean queries of a read")
+        .draw()?;
+    let everything = [lengths.start, lengths.end].map(|length| (length, length));
+    chart.draw_series(DashedLineSeries::new(everything, 6, 5, BLACK.mix(0.6).into()))?;
+    for (index, (_, members)) in curves.iter().enumerate() {
+        curve(chart.plotting_area(), index, members.iter().map(|point| place(point)).collect())?;
+        if let Some(exponent) = exponent(members.iter().copied()) {
+            let style = (FONT, 15).into_font().color(&COLORS[index % COLORS.len()]);
+            let fit =
+                format!("{}: exponent {:.2}", members[0].decoder, (exponent * 100.0).round() / 100.0 + 0.0);
+            area.draw(&Text::new(fit, (76, 48 + 19 * index as i32), style))?;
+        }
+    }
+    Ok(())
 }
 
 /// Markers alternate between discs and rings of two sizes, so that curves that coincide both stay visible.
@@ -204,6 +231,7 @@ fn figure(
     let Some(Point { inner, graph, symbol_size, trials, .. }) = points.first() else {
         anyhow::bail!("there is nothing to plot")
     };
+    let inner = if has_one_inner(points) { inner } else { "Codes" };
     let title = format!("{inner} on {graph}, {symbol_size}-byte symbols, {trials} reads a point: {subject}");
     let top = TITLE_HEIGHT + LEGEND_LINE * legend.len().div_ceil(3) as u32;
     let mut svg = String::new();

@@ -9,7 +9,7 @@ use super::Progress;
 use super::construction::{Construction, Sent};
 use super::faults::{Pattern, Received};
 use crate::code::pinned::PinnedRandom;
-use crate::code::{Decoder, LocalRead, Refusal, SymbolSource, Symbols, TannerCode};
+use crate::code::{Decoder, LocalRead, Refusal, SymbolSource, Symbols, TannerCode, VertexHashes};
 
 const MAX_POINTS: usize = 2000;
 
@@ -68,7 +68,9 @@ impl Sweep {
         ensure!(points <= MAX_POINTS, "the sweep has {points} combinations, but the limit is {MAX_POINTS}");
         for code in self.codes.iter().map(Construction::tanner) {
             for &(_, decoder) in &self.decoders {
-                // A read without a budget checks its settings and fetches nothing.
+                // A read without a budget checks its settings and fetches nothing. There are no hashes
+                // yet, but `verified` asks no more of a code than `checksum` does.
+                let decoder = if decoder == Decoder::Verified { Decoder::Checksum } else { decoder };
                 LocalRead { max_queries: 0, ..LocalRead::new(decoder) }.run(code, &mut Nothing, 0)?;
             }
             self.patterns.iter().try_for_each(|pattern| pattern.aim(code, 0, self.seed).map(drop))?;
@@ -82,6 +84,8 @@ impl Sweep {
             let mut random = Xoshiro256PlusPlus::seed_from_u64(self.seed);
             let (code, sent) =
                 (construction.tanner(), construction.encode_random(self.symbol_size, &mut random, progress)?);
+            let needs_hashes = self.decoders.iter().any(|&(_, decoder)| decoder == Decoder::Verified);
+            let hashes = needs_hashes.then(|| sent.hashes(code)).transpose()?;
             let (stage, total) =
                 (format!("reads, N = {}", code.length()), self.points_per_code() * self.trials);
             let mut done = 0;
@@ -93,7 +97,8 @@ impl Sweep {
                 self.patterns.iter().flat_map(|&pattern| self.rates.iter().map(move |&rate| (pattern, rate)))
             {
                 for (name, decoder) in &self.decoders {
-                    let counts = self.measure(code, &sent, *decoder, (pattern, rate), &mut tick)?;
+                    let counts =
+                        self.measure(code, &sent, hashes.as_ref(), *decoder, (pattern, rate), &mut tick)?;
                     points.push(self.describe(construction, name, *decoder, counts));
                 }
             }
@@ -111,6 +116,7 @@ impl Sweep {
         &self,
         code: &TannerCode,
         sent: &Sent,
+        hashes: Option<&VertexHashes>,
         decoder: Decoder,
         (pattern, rate): (Pattern, f64),
         tick: &mut dyn FnMut(),
@@ -131,7 +137,7 @@ impl Sweep {
             };
             let read =
                 LocalRead { max_queries: self.max_queries, seed: random.draw(), ..LocalRead::new(decoder) };
-            let reading = read.run(code, &mut received, target)?;
+            let reading = read.run_with(code, hashes, &mut received, target)?;
             match &reading.value {
                 Ok(value) if value == sent.symbol(target) => point.right += 1,
                 Ok(_) => point.wrong += 1,

@@ -130,10 +130,43 @@ fn adaptive_withstands_a_forgery_but_not_the_crafted_tree() {
 }
 
 #[test]
+fn verified_is_never_wrong_and_its_cost_does_not_grow() {
+    let sweep = json_of("sweep --inner ag16 --inner 12+4 --vertices 64,512 --rates 0.01 --trials 20");
+    let decoders: Vec<_> = (0..3).map(|index| &sweep["points"][index]["decoder"]).collect();
+    assert_eq!(decoders, ["verified", "adaptive", "paper"]);
+    for point in sweep["points"].as_array().unwrap().iter().step_by(3) {
+        assert_eq!(point["right"], 20, "{point}");
+    }
+    let exponents =
+        sweep["growth"].as_array().unwrap().iter().map(|growth| growth["exponent"].as_f64().unwrap());
+    assert_eq!(exponents.step_by(3).map(|exponent| exponent.abs() < 0.1).collect::<Vec<_>>(), [true, true]);
+
+    let crafted = json_of("sweep --decoders verified --patterns crafted --rates 0 --trials 4");
+    assert_eq!(crafted["points"][0]["right"], 4);
+    let general =
+        json_of("sweep --inner affine:1,2,8 --vertices 32 --decoders verified --rates 0.05 --trials 30");
+    assert_eq!(general["points"][0]["right"], 30);
+}
+
+#[test]
+fn every_name_that_a_store_prints_is_taken() {
+    for (name, code) in
+        [("4+2", "8+4"), ("7+1", "14+2"), ("12+4", "12+4"), ("array12+4", "12+4"), ("array:8+4", "8+4")]
+    {
+        let sweep =
+            json_of(&format!("sweep --inner {name} --vertices 16 --decoders verified --rates 0 --trials 1"));
+        assert_eq!(sweep["points"][0]["inner"], format!("array{code}"));
+    }
+}
+
+#[test]
 fn impossible_requests_name_their_cause() {
     let directory = tempdir().unwrap();
     for (arguments, cause) in [
         ("plan --inner affine:1,2", "affine:r,m,h"),
+        ("plan --inner 13+3", "it must be even"),
+        ("plan --inner 12+", "such as 12+4"),
+        ("plan --inner ag8 --inner ag16", "only a sweep"),
         ("plan --inner affine:1,2,6", "not a prime power"),
         ("plan --inner affine:3,2,4", "the dimension of a flat"),
         ("plan --inner affine:1,40,16", "length 16^40"),

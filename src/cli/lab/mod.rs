@@ -5,7 +5,7 @@ mod output;
 mod plan;
 mod sweep;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::lab::construction::{Family, GraphSpec, Inner, InnerSpec, Labels};
 
@@ -15,7 +15,7 @@ use crate::lab::construction::{Family, GraphSpec, Inner, InnerSpec, Labels};
 Examples:
   tannery lab plan --inner ag16 --graph ramanujan --vertices 1024
   tannery lab graph --inner affine:1,2,9 --graph random --vertices 124 > graph.csv
-  tannery lab sweep --decoders adaptive,paper --rates 0,0.01,0.05 --output results")]
+  tannery lab sweep --decoders verified,adaptive,paper --rates 0,0.01,0.05 --output results")]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -43,11 +43,14 @@ struct Common {
     seed: u64,
 }
 
+const MAX_FAMILIES: usize = 4;
+
 #[derive(Debug, clap::Args)]
 struct FamilyArgs {
-    /// The inner code: ag8, ag16, ag32, array:12+4, affine:r,m,h or multiplicity:m,s,q
+    /// The inner code: ag8, ag16, ag32, an array code such as 12+4, affine:r,m,h or multiplicity:m,s,q.
+    /// A sweep may have several
     #[arg(long, value_name = "SPEC", default_value = "ag16")]
-    inner: InnerSpec,
+    inner: Vec<InnerSpec>,
     /// ramanujan (the Cayley family, also called cayley), complete, random, or the path of an edge
     /// list, adjacency lists, a matrix or graph6 [default: ramanujan]
     #[arg(long, value_name = "KIND")]
@@ -60,12 +63,15 @@ struct FamilyArgs {
 
 impl FamilyArgs {
     fn family(self, seed: u64) -> Result<Family> {
-        Ok(Family {
-            inner: Inner::new(self.inner)?,
-            graph: self.graph.unwrap_or(GraphSpec::Cayley),
-            labels: self.labels,
-            seed,
-        })
+        ensure!(self.inner.len() == 1, "only a sweep takes --inner more than once");
+        Ok(self.families(seed)?.remove(0))
+    }
+
+    fn families(self, seed: u64) -> Result<Vec<Family>> {
+        ensure!(self.inner.len() <= MAX_FAMILIES, "--inner may be given {MAX_FAMILIES} times at most");
+        let (graph, labels) = (self.graph.unwrap_or(GraphSpec::Cayley), self.labels);
+        let family = |inner| Ok(Family { inner: Inner::new(inner)?, graph: graph.clone(), labels, seed });
+        self.inner.into_iter().map(family).collect()
     }
 }
 

@@ -11,8 +11,10 @@ use crate::cli::numbers::{count_in, parse_listed_rate};
 use crate::cli::output::{counted, grouped, visible};
 use crate::code::decode::DecoderName;
 use crate::code::decode::paper::Depths;
-use crate::code::{Alphabet, Decoder, InnerCode, LocalRead};
+use crate::code::{Alphabet, Decoder, LocalRead};
+use crate::lab::construction::Family;
 use crate::lab::faults::Pattern;
+use crate::lab::growth::{Growth, growths};
 use crate::lab::plot;
 use crate::lab::sweep::{Point, Sweep};
 
@@ -32,8 +34,8 @@ Patterns:
   crafted[:B]   forged, and so do the far vertices of all the forged edges, or of B of them
 
 Examples:
-  tannery lab sweep --decoders adaptive,paper --rates 0,0.01,0.05 --output results
-  tannery lab sweep --vertices 64,256,1024 --decoders adaptive --rates 0.05
+  tannery lab sweep --decoders verified,adaptive,paper --rates 0,0.01,0.05 --output results
+  tannery lab sweep --inner ag16 --inner 12+4 --vertices 64,256,1024 --rates 0.01
   tannery lab sweep --patterns forged,crafted --rates 0
   tannery lab sweep --inner multiplicity:2,2,7 --graph random --vertices 50 --rates 0.01 --trials 50"
 )]
@@ -43,7 +45,7 @@ pub struct Args {
     /// The sizes: numbers of vertices on each side
     #[arg(long, value_delimiter = ',')]
     vertices: Vec<usize>,
-    /// [default: adaptive,paper for a binary code of lines, otherwise paper]
+    /// [default: verified,adaptive,paper for a binary code of lines, otherwise paper]
     #[arg(long, alias = "decoder", value_delimiter = ',')]
     decoders: Vec<DecoderName>,
     /// Shares of the positions to corrupt, as 5% or 0.05
@@ -72,9 +74,11 @@ pub struct Args {
     output: PathBuf,
 }
 
-fn decoders(mut names: Vec<DecoderName>, depths: Depths, inner: &dyn InnerCode) -> Vec<(String, Decoder)> {
+fn decoders(mut names: Vec<DecoderName>, depths: Depths, families: &[Family]) -> Vec<(String, Decoder)> {
     if names.is_empty() {
-        names.extend(inner.as_lines().map(|_| DecoderName::Adaptive));
+        if families.iter().all(|family| family.inner.code.as_lines().is_some()) {
+            names.extend([DecoderName::Verified, DecoderName::Adaptive]);
+        }
         names.push(DecoderName::Paper);
     }
     names.into_iter().map(|name| (name.as_str().into(), name.decoder(depths))).collect()
@@ -87,17 +91,18 @@ pub fn run(args: Args, common: Common) -> Result<()> {
         args.vertices.len()
     );
     let bar = Bar::start()?;
-    let family = args.family.family(common.seed)?;
-    let inner = family.inner.code.as_ref();
+    let families = args.family.families(common.seed)?;
+    let is_binary = families.iter().all(|family| family.inner.code.alphabet() == Alphabet::BINARY);
     let sizes = args.vertices.iter().copied().map(Some).chain(args.vertices.is_empty().then_some(None));
+    let codes =
+        families.iter().flat_map(|family| sizes.clone().map(|vertices| family.build_encodable(vertices)));
     let sweep = Sweep {
-        codes: sizes.map(|vertices| family.build_encodable(vertices)).collect::<Result<_>>()?,
-        decoders: decoders(args.decoders, Depths { l1: args.l1, l2: args.l2 }, inner),
+        codes: codes.collect::<Result<_>>()?,
+        decoders: decoders(args.decoders, Depths { l1: args.l1, l2: args.l2 }, &families),
         patterns: args.patterns,
         rates: args.rates,
         trials: args.trials as usize,
-        symbol_size: args.symbol_size.unwrap_or(if inner.alphabet() == Alphabet::BINARY { 8 } else { 2 })
-            as usize,
+        symbol_size: args.symbol_size.unwrap_or(if is_binary { 8 } else { 2 }) as usize,
         max_queries: args.max_queries as usize,
         seed: common.seed,
     };
@@ -109,10 +114,18 @@ pub fn run(args: Args, common: Common) -> Result<()> {
     let files = save_all(&args.output, &points)?;
     if common.json {
         let files = files.map(|path| path.display().to_string());
-        return print_json(&serde_json::json!({ "seed": common.seed, "files": files, "points": points }));
+        return print_json(
+            &serde_json::json!({ "seed": common.seed, "files": files, "points": points, "growth": growths(&points) }),
+        );
     }
     print(|out| {
-        write_table(out, &points)?;
+        for of_one_code in points.chunk_by(|first, second| first.inner == second.inner) {
+            if families.len() > 1 {
+                writeln!(out, "{}", of_one_code[0].inner)?;
+            }
+            write_table(out, of_one_code)?;
+        }
+        write_growth(out, &growths(&points))?;
         write_budget_note(out, &points, sweep.max_queries)?;
         writeln!(out, "\nWrote {}", visible(&files.map(|path| path.display().to_string()).join(", ")))
     })
@@ -156,6 +169,15 @@ fn write_table(out: &mut dyn Write, points: &[Point]) -> io::Result<()> {
         )?;
     }
     Ok(())
+}
+
+fn write_growth(out: &mut dyn Write, growths: &[Growth]) -> io::Result<()> {
+    if !growths.is_empty() {
+        writeln!(out, "\nThe mean queries grow as N to this power, by least squares on logarithmic axes:")?;
+    }
+    growths.iter().try_for_each(|Growth { inner, decoder, pattern, rate, exponent }| {
+        writeln!(out, "{exponent:>9.3}  {decoder} on {inner}, {pattern} {rate}")
+    })
 }
 
 /// Such a refusal says nothing about the decoder's tolerance, so it must not pass for one that does.

@@ -38,8 +38,9 @@ pub fn run() {
         medians(TURNS, [&mut || rate(&server.url, &symbol("checksum")), &mut || rate(&nginx.url, &range)]);
     row("Symbol GET, `checksum`, against a range from nginx", rates, "/s", Target::AtLeast(0.8));
 
-    let queries =
-        server.call("GET /v1/messages/m/symbols/0").ok()["storage_requests"].as_u64().unwrap() as usize;
+    let queries = server.call("GET /v1/messages/m/symbols/0?decoder=adaptive").ok()["storage_requests"]
+        .as_u64()
+        .unwrap() as usize;
     let mut served = || {
         let before = processor_seconds(server.pid());
         let requests = wrk(&server.url, CONNECTIONS, &symbol("adaptive")).requests;
@@ -83,7 +84,7 @@ fn write_durably(path: &std::path::Path, source: &[u8], size: usize) {
 }
 
 /// User and system time of a whole process.
-fn processor_seconds(pid: u32) -> f64 {
+pub fn processor_seconds(pid: u32) -> f64 {
     const TICKS_PER_SECOND: f64 = 100.0;
     let status = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     status

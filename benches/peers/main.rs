@@ -2,7 +2,7 @@
 //!
 //! `cargo bench` runs every part, and `cargo bench -- codec http` only those named. Most parts
 //! need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
-//! In `codec`, `minio`, `packs` and `tolerance`, further words select the rows that contain one: `-- codec avx2`.
+//! In `codec`, `minio`, `packs`, `tolerance` and `verified`, further words select the rows that contain one: `-- codec avx2`.
 
 mod array;
 mod codec;
@@ -28,8 +28,9 @@ mod server;
 mod session;
 mod small;
 mod tolerance;
+mod verified;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 13] = [
     ("codec", codec::run),
     ("array", array::run),
     ("minio", minio::run),
@@ -42,6 +43,7 @@ const PARTS: [(&str, fn()); 12] = [
     ("mixed", mixed::run),
     ("growth", growth::run),
     ("tolerance", tolerance::run),
+    ("verified", verified::run),
 ];
 
 fn main() -> std::process::ExitCode {

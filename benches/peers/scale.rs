@@ -44,7 +44,7 @@ pub fn run() {
     in_threads(16, |thread| {
         (thread..MESSAGES).step_by(16).for_each(|number| _ = crowded.put(&number.to_string(), "small"))
     });
-    for decoder in ["adaptive", "checksum"] {
+    for decoder in ["verified", "adaptive", "checksum"] {
         let latency = |server: &Server, symbols: &dyn Display| latency(server, symbols, decoder);
         let [one, many, long] = medians(
             TURNS,

@@ -1,4 +1,4 @@
-//! What `adaptive` and whole reads achieve under damage, over HTTP. Every seed is fresh.
+//! What the default read and whole reads achieve under damage, over HTTP. Every seed is fresh.
 
 mod stripes;
 

@@ -11,6 +11,15 @@ pub const DAY_SECONDS: u64 = 24 * 3600;
 /// The lock clock moves in steps of about ten seconds, and a lock should not outlast its date for that.
 const CLOCK_SLACK_SECONDS: u64 = 15;
 
+/// [`Moment::lifecycle`] moves this often, and never by more than three times as much.
+pub const LIFECYCLE_TICK_SECONDS: u64 = 5 * 60;
+
+/// A version that was begun longer ago than this gets its [`Attributes::born`] anew when it is committed.
+const STALE_BIRTH_SECONDS: u64 = 30 * 60;
+
+/// More than those two can add to an age.
+const LIFECYCLE_SLACK_SECONDS: u64 = 3600;
+
 pub type Tags = BTreeMap<String, String>;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -25,17 +34,23 @@ pub struct Attributes {
     pub retention: Option<Retention>,
     #[serde(skip_serializing_if = "is_default")]
     pub legal_hold: Option<bool>,
+    /// When it was written, by [`Moment::lifecycle`]. Only what lies in a bucket has it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub born: u64,
+    /// It comes last, and its rules last in it, so that the catalog can leave those unread.
     #[serde(skip_serializing_if = "is_default")]
     pub bucket: Option<Box<BucketSettings>>,
 }
 
-/// The time by both clocks that a lock must outlast.
+/// The time by the wall clock, and by those that cannot jump. A lock or a rule waits for one of each kind.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Moment {
     /// Milliseconds since 1970, by the wall clock.
     pub wall: u64,
-    /// Seconds for which servers have run. It cannot jump.
+    /// Seconds for which servers have run while there were locks.
     pub running: u64,
+    /// Seconds for which they have run while there were buckets.
+    pub lifecycle: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,6 +118,9 @@ pub struct LifecycleRule {
     /// Whether its prefix was given outside a filter, as S3 first had it. It is shown as it was given.
     pub bare_prefix: bool,
     pub expiration: Option<Expiration>,
+    /// When its date comes, by [`Moment::lifecycle`].
+    #[serde(skip_serializing_if = "is_default")]
+    pub lapse: Option<u64>,
     /// Days after a version was replaced.
     pub noncurrent_days: Option<u32>,
     /// How many replaced versions stay whatever their age.
@@ -140,6 +158,15 @@ pub struct CorsRule {
     pub headers: Vec<String>,
     pub expose: Vec<String>,
     pub max_age: Option<i32>,
+}
+
+/// When a version was written, or an upload begun.
+#[derive(Debug, Clone, Copy)]
+pub struct Birth {
+    /// Seconds since 1970.
+    pub wall: u64,
+    /// By [`Moment::lifecycle`].
+    pub lifecycle: u64,
 }
 
 /// Why attributes may not change as asked.
@@ -182,6 +209,13 @@ impl Attributes {
             || self.retention.is_some_and(|retention| retention.holds(now, bypasses_governance))
     }
 
+    /// For a version that is being committed.
+    pub fn note_birth(&mut self, now: Moment) {
+        if self.born.saturating_add(STALE_BIRTH_SECONDS) < now.lifecycle {
+            self.born = now.lifecycle;
+        }
+    }
+
     pub fn settings(&self) -> &BucketSettings {
         static UNSET: std::sync::LazyLock<BucketSettings> = std::sync::LazyLock::new(Default::default);
         self.bucket.as_deref().unwrap_or(&UNSET)
@@ -193,7 +227,7 @@ impl Attributes {
 
     /// What these may become, if they are asked to become `next`. No lock gets weaker.
     pub fn changed_to(&self, mut next: Self, now: Moment, bypasses: bool) -> Result<Self, Objection> {
-        next.kept = self.kept;
+        (next.kept, next.born) = (self.kept, self.born);
         if let Some(old) = self.retention.filter(|old| old.holds(now, bypasses)) {
             let is_as_strong = |new: &&mut Retention| new.mode == old.mode && new.until >= old.until;
             let new = next.retention.as_mut().filter(is_as_strong).ok_or(Objection::Locked)?;
@@ -244,19 +278,33 @@ impl Filter {
 }
 
 impl LifecycleRule {
-    /// When a current version that was written at a time expires. Both are seconds since 1970.
-    pub fn expiry(&self, written: u64) -> Option<u64> {
-        match self.expiration? {
-            Expiration::Days(days) => Some(midnight_after(written, days)),
-            Expiration::Date(date) => Some(date),
-            Expiration::LoneMarkers(_) => None,
+    /// Whether a current version has expired.
+    pub fn has_expired(&self, birth: Birth, now: Moment) -> bool {
+        match self.expiration {
+            Some(Expiration::Days(days)) => birth.is_older_than(days, now),
+            Some(Expiration::Date(date)) => {
+                date <= now.wall / 1000 && self.lapse.is_some_and(|lapse| lapse <= now.lifecycle)
+            }
+            Some(Expiration::LoneMarkers(_)) | None => false,
         }
+    }
+
+    /// Its [`Self::lapse`], if it has a date and the wall clock is right now.
+    pub fn lapse_from(&self, now: Moment) -> Option<u64> {
+        let Expiration::Date(date) = self.expiration? else { return None };
+        let left = date.checked_sub(now.wall / 1000);
+        Some(left.map_or(0, |left| left.saturating_add(now.lifecycle + LIFECYCLE_SLACK_SECONDS)))
     }
 }
 
-/// S3 counts days from a time to the midnight, in UTC, that follows their end.
-pub fn midnight_after(time: u64, days: u32) -> u64 {
-    (time + u64::from(days) * DAY_SECONDS).next_multiple_of(DAY_SECONDS)
+impl Birth {
+    /// S3 counts days to the midnight, in UTC, that follows their end. Only the wall clock knows when that is, so
+    /// by the other it is a whole day later.
+    pub fn is_older_than(self, days: u32, now: Moment) -> bool {
+        let period = u64::from(days) * DAY_SECONDS;
+        (self.wall + period).next_multiple_of(DAY_SECONDS) <= now.wall / 1000
+            && now.lifecycle.saturating_sub(self.lifecycle) >= period + DAY_SECONDS + LIFECYCLE_SLACK_SECONDS
+    }
 }
 
 #[cfg(test)]
@@ -266,7 +314,7 @@ mod tests {
     const HOUR: u64 = 3600;
 
     fn at(wall_hours: u64, running_hours: u64) -> Moment {
-        Moment { wall: wall_hours * HOUR * 1000, running: running_hours * HOUR }
+        Moment { wall: wall_hours * HOUR * 1000, running: running_hours * HOUR, lifecycle: 0 }
     }
 
     fn retained(mode: LockMode, until_hours: u64, now: Moment) -> Attributes {

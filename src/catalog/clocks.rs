@@ -1,7 +1,9 @@
 //! The store's own clocks. They move only when a running server moves them, so neither a wrong date
-//! nor a week without a server uses up a grace period or a lock.
+//! nor a week without a server uses up a grace period, a lock or the life of an object.
 
 use std::time::Duration;
+
+use sqlx::any::AnyRow;
 
 use super::change::Change;
 use super::error::Result;
@@ -15,14 +17,20 @@ pub enum Clock {
     Grace,
     /// Locks run out by it. A rebuild sets it to the latest reading that it finds.
     Locks,
+    /// Versions and uploads age by it. A rebuild sets it likewise.
+    Lifecycle,
 }
 
 impl Clock {
+    /// Those whose readings are facts of the same names.
+    pub const NOTED: [Self; 2] = [Self::Locks, Self::Lifecycle];
+
     /// The setting that holds its reading, in milliseconds.
     pub fn name(self) -> &'static str {
         match self {
             Self::Grace => "clock",
             Self::Locks => "lock_clock",
+            Self::Lifecycle => "lifecycle_clock",
         }
     }
 
@@ -44,14 +52,25 @@ impl Catalog {
     }
 
     pub async fn moment(&self) -> Result<Moment> {
-        let running = self.clock(Clock::Locks).await?.as_secs();
-        Ok(Moment { wall: self.0.host.since_1970().as_millis() as u64, running })
+        moment(&self.fetch(readings()).await?[0], self.0.host.since_1970())
     }
 }
 
 impl Change<'_> {
     pub(super) async fn moment(&mut self) -> Result<Moment> {
-        let running = number(&self.fetch(Clock::Locks.read()).await?[0], "reading")? / 1000;
-        Ok(Moment { wall: self.since_1970().as_millis() as u64, running })
+        moment(&self.fetch(readings()).await?[0], self.since_1970())
     }
+}
+
+fn readings() -> Query<'static> {
+    let select = sqlx::query(
+        "SELECT COALESCE((SELECT CAST(value AS BIGINT) FROM settings WHERE name = $1), 0) AS locks,
+             COALESCE((SELECT CAST(value AS BIGINT) FROM settings WHERE name = $2), 0) AS lifecycle",
+    );
+    select.bind(Clock::Locks.name()).bind(Clock::Lifecycle.name())
+}
+
+fn moment(readings: &AnyRow, wall: Duration) -> Result<Moment> {
+    let seconds = |column| number(readings, column).map(|milliseconds| milliseconds / 1000);
+    Ok(Moment { wall: wall.as_millis() as u64, running: seconds("locks")?, lifecycle: seconds("lifecycle")? })
 }

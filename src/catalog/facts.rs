@@ -44,6 +44,9 @@ macro_rules! unlisted {
 }
 
 impl Catalog {
+    /// The key of the fact that has the users, and after them the buckets that were deleted since they were stored.
+    pub const USERS: &str = "users";
+
     pub async fn fact(&self, key: &str) -> Result<Option<KnownFact>> {
         self.fetch(sqlx::query("SELECT * FROM facts WHERE key = $1").bind(key))
             .await?
@@ -228,6 +231,18 @@ impl Change<'_> {
         facts.iter_mut().for_each(|fact| fact.sequence = fact.sequence.max(floor));
         self.insert_facts(&facts, None, true).await?;
         Ok(before.iter().filter_map(|known| known.journal).collect())
+    }
+
+    /// Ends all rights on a bucket that this change deletes. It must have locked the store's own name.
+    pub(super) async fn end_grants(&mut self, bucket: &MessageId, floor: u64) -> Result<()> {
+        let name = bucket.as_str().trim_end_matches('/');
+        let users =
+            self.facts_among(&[Catalog::USERS.into()]).await?.pop().and_then(|known| known.fact.value);
+        if let Some(users) = users.filter(|users| !users.split(' ').skip(1).any(|deleted| deleted == name)) {
+            let value = Some(format!("{users} {name}"));
+            self.state_facts(vec![Fact { key: Catalog::USERS.into(), sequence: floor, value }]).await?;
+        }
+        Ok(())
     }
 
     /// Gives a tombstone to each of these versions that does not exist, and has no fact.

@@ -194,10 +194,12 @@ impl Catalog {
     /// A writer's blob that is denied is retired with the denial, so that no rebuild can take it.
     pub async fn change_name(&self, request: &NameChange, terms: Terms) -> Result<Outcome> {
         let _changing = self.changing(&request.id);
-        // What is known of the whole store includes whether any bucket has locks.
-        let _store = request.id.is_bucket().then(|| self.changing(&MessageId::journal()));
+        // What is known of the whole store includes whether any bucket has locks, and who has rights on it.
+        let store = request.id.is_bucket().then(MessageId::journal);
+        let _store = store.as_ref().map(|store| self.changing(store));
         self.in_time(async {
-            let mut ledger = Ledger::open(self, &[&request.id], terms).await?;
+            let mut ledger =
+                Ledger::open(self, &Vec::from_iter(store.iter().chain([&request.id])), terms).await?;
             let mut outcome = ledger.pass(request).await?;
             match (&mut outcome, &request.effect) {
                 (Ok(changed), _) => {
@@ -323,6 +325,12 @@ impl Ledger<'_> {
         if id.is_bucket() && !self.change.is_empty(id).await? {
             return Ok(current.map_or(Ok(changed), |_| Err(Denial::NotEmpty)));
         }
+        if id.is_bucket()
+            && current.is_some()
+            && let Err(denial) = self.end_bucket(id).await?
+        {
+            return Ok(Err(denial));
+        }
         let bucket = id.bucket().and_then(|bucket| self.buckets.get(&bucket));
         let versioning = match bucket.map(|bucket| bucket.settings.versioning).unwrap_or_default() {
             // Its bucket's settings have been lost, which is no reason to lose it too.
@@ -374,6 +382,11 @@ impl Ledger<'_> {
         if target.id.is_bucket() && !self.change.is_empty(&target.id).await? {
             return Ok(Err(Denial::NotEmpty));
         }
+        if target.id.is_bucket()
+            && let Err(denial) = self.end_bucket(&target.id).await?
+        {
+            return Ok(Err(denial));
+        }
         if !target.attributes.kept {
             let sequence = self.change.next_sequence(&[&target.id], self.terms.floor).await?;
             self.end_null_versions(&target.id, sequence).await?;
@@ -381,6 +394,14 @@ impl Ledger<'_> {
         self.remove(target.clone(), Fate::Ended);
         self.settle(&target.id);
         Ok(Ok(Changed { head: Some(target), had_version: true, retired: Vec::new() }))
+    }
+
+    /// A catalog that is behind would put its outdated users in the place of those on the devices.
+    async fn end_bucket(&mut self, id: &MessageId) -> Result<std::result::Result<(), Denial>> {
+        if self.change.is_behind().await? {
+            return Ok(Err(Denial::CatalogBehind));
+        }
+        self.change.end_grants(id, self.terms.floor).await.map(Ok)
     }
 
     /// Ends those that the catalog does not use, whether it knows of them yet or not.

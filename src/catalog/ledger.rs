@@ -87,12 +87,8 @@ impl<'a> Ledger<'a> {
         standing: &Standing,
     ) -> Result<std::result::Result<Head, Denial>> {
         let (stored, bucket) = (entry.head.amendment(), entry.head.id.bucket());
-        let settings =
-            bucket.as_ref().and_then(|bucket| self.buckets.get(bucket)).map(|bucket| &bucket.settings);
-        let now = match settings.is_some_and(|settings| settings.default_retention.is_some()) {
-            true => self.moment().await?,
-            false => Moment::default(),
-        };
+        let now = if bucket.is_some() { self.moment().await? } else { Moment::default() };
+        entry.head.attributes.note_birth(now);
         let open = bucket.as_ref().and_then(|bucket| self.buckets.get(bucket));
         if let Some(bucket) = open.filter(|_| !entry.head.is_marker) {
             bucket.settings.endow(&mut entry.head.attributes, now);
@@ -117,7 +113,7 @@ impl<'a> Ledger<'a> {
             *free -= gain;
         }
 
-        let head = entry.head.after(standing.latest.as_ref());
+        let head = entry.head.after(standing.latest.as_ref(), self.change.since_1970().as_secs());
         if let Some(victim) = victim {
             self.remove(victim.clone(), Fate::Ended);
         }
@@ -146,7 +142,7 @@ impl<'a> Ledger<'a> {
     pub fn take_back(&mut self, mut entry: Entry, null: Option<&Head>) -> Head {
         entry.head.is_rebuilt = true;
         if let Some(null) = null.filter(|_| !entry.head.attributes.kept) {
-            entry.head = entry.head.after(Some(null));
+            entry.head = entry.head.after(Some(null), self.change.since_1970().as_secs());
             self.remove(null.clone(), Fate::Displaced);
         }
         self.settle(&entry.head.id);

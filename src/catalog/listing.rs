@@ -5,10 +5,11 @@ use sqlx::any::AnyRow;
 
 use super::Catalog;
 use super::change::Change;
-use super::error::Result;
-use super::messages::{Head, head, head_columns};
+use super::error::{CatalogError, Result};
+use super::messages::{Head, brief_head, head_columns};
 use super::profiles::{BlobProfile, ProfileId, description};
-use super::rows::{from_json, list_of, number, with_list};
+use super::rows::{from_json, list_of, number, parsed, with_list};
+use crate::attributes::Attributes;
 use crate::blob::Manifest;
 use crate::id::MessageId;
 
@@ -41,12 +42,27 @@ pub struct ListedVersion {
     pub is_latest: bool,
 }
 
+/// A bucket's attributes with its rules, as they are stored. They can be long, so their reader chooses where to parse them.
+#[derive(Debug)]
+pub struct WholeAttributes(String);
+
+impl WholeAttributes {
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn parse(&self) -> Result<Attributes> {
+        serde_json::from_str(&self.0)
+            .map_err(|error| CatalogError::Damaged(format!("a row's attributes: {error}")))
+    }
+}
+
 /// The summaries of the messages that `$selection` picks from their table.
 macro_rules! summaries {
     ($selection:expr) => {
         sqlx::query(concat!(
             "SELECT ",
-            head_columns!(),
+            head_columns!(brief),
             ", m.past, m.stored_bytes, m.codewords, m.part_sizes,
                  (SELECT description FROM profiles WHERE profile = m.profile) AS description,
                  (SELECT manifest FROM blobs WHERE version =
@@ -95,10 +111,10 @@ impl Catalog {
     pub async fn heads(&self, from: &str, to: &str, limit: usize) -> Result<Vec<Head>> {
         let select = sqlx::query(concat!(
             "SELECT ",
-            head_columns!(),
+            head_columns!(brief),
             " FROM messages AS m WHERE past = 0 AND id >= $1 AND id < $2 ORDER BY id LIMIT $3",
         ));
-        self.fetch(select.bind(from).bind(to).bind(limit as i64)).await?.iter().map(head).collect()
+        self.fetch(select.bind(from).bind(to).bind(limit as i64)).await?.iter().map(brief_head).collect()
     }
 
     /// The versions of the names before `to`, each name's from the latest back. They begin at the
@@ -108,7 +124,7 @@ impl Catalog {
             ($latest:literal, $selection:literal) => {
                 concat!(
                     "SELECT * FROM (SELECT ",
-                    head_columns!(),
+                    head_columns!(brief),
                     ", CAST(",
                     $latest,
                     " AS BIGINT) AS latest FROM messages AS m WHERE ",
@@ -130,25 +146,32 @@ impl Catalog {
             " ORDER BY id, latest DESC, sequence DESC LIMIT $4",
         ));
         let select = select.bind(from.0).bind(from.1.min(i64::MAX as u64) as i64).bind(to).bind(limit as i64);
-        let listed =
-            |row: &AnyRow| Ok(ListedVersion { head: head(row)?, is_latest: number(row, "latest")? != 0 });
+        let listed = |row: &AnyRow| {
+            Ok(ListedVersion { head: brief_head(row)?, is_latest: number(row, "latest")? != 0 })
+        };
         self.fetch(select).await?.iter().map(listed).collect()
+    }
+
+    pub async fn whole_attributes(&self, folder: &MessageId) -> Result<Option<WholeAttributes>> {
+        let select = sqlx::query("SELECT attributes FROM messages WHERE past = 0 AND id = $1");
+        let row = self.fetch(select.bind(folder.as_str())).await?.pop();
+        row.map(|row| parsed(&row, "attributes").map(WholeAttributes)).transpose()
     }
 
     /// The outermost folders, from an id on.
     pub async fn folders(&self, from: &str, limit: usize) -> Result<Vec<Head>> {
         let select = sqlx::query(concat!(
             "SELECT ",
-            head_columns!(),
+            head_columns!(brief),
             " FROM messages AS m WHERE past = 0 AND id LIKE '%/' AND id NOT LIKE '%/%/' AND id >= $1 ORDER BY id LIMIT $2",
         ));
-        self.fetch(select.bind(from).bind(limit as i64)).await?.iter().map(head).collect()
+        self.fetch(select.bind(from).bind(limit as i64)).await?.iter().map(brief_head).collect()
     }
 }
 
 fn summary(row: &AnyRow) -> Result<Summary> {
     Ok(Summary {
-        head: head(row)?,
+        head: brief_head(row)?,
         is_current: number(row, "past")? == 0,
         stored_bytes: number(row, "stored_bytes")?,
         codewords: number(row, "codewords")? as usize,
@@ -167,7 +190,7 @@ impl Change<'_> {
                     self,
                     concat!(
                         "SELECT ",
-                        head_columns!(),
+                        head_columns!(brief),
                         " FROM messages AS m WHERE past = 0 AND id IN (SELECT value ->> 0 FROM"
                     ),
                     concat!(")", $lock)
@@ -175,7 +198,7 @@ impl Change<'_> {
             };
         }
         let select = if self.is_shared() { select!(" FOR KEY SHARE OF m") } else { select!("") };
-        self.fetch(select.bind(list_of(folders))).await?.iter().map(head).collect()
+        self.fetch(select.bind(list_of(folders))).await?.iter().map(brief_head).collect()
     }
 
     /// Waits for those who keep the folder, and lets nobody keep it until this change ends.

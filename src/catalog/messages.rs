@@ -6,12 +6,13 @@ use std::ops::Range;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use sqlx::Row;
 use sqlx::any::AnyRow;
 
 use super::Catalog;
 use super::blobs::{BlobEntry, blob_entry};
 use super::change::Change;
-use super::error::Result;
+use super::error::{CatalogError, Result};
 use super::rows::{PAGE, from_json, list_of, number, parsed, to_json, with_list};
 use crate::attributes::Attributes;
 use crate::blob::faults::Injection;
@@ -22,6 +23,9 @@ use crate::id::MessageId;
 
 /// Names share this many locks in PostgreSQL, whose table of locks would not hold one for each member of a pack.
 const NAME_LOCKS: u64 = 2048;
+
+/// How far the clocks of two front ends may differ, or one may be corrected, without the dates of versions moving on.
+const LONGEST_WAIT_SECONDS: u64 = 60;
 
 /// The name of one write of a message. If it has a blob of its own, it is the name that this had first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -85,11 +89,24 @@ pub struct ExtentEntry {
     pub bytes: Range<u64>,
 }
 
-/// The columns of a [`Head`], from the table `m`.
+/// The columns of a [`Head`], from the table `m`. Those for [`brief_head`] are all that a reader needs.
 macro_rules! head_columns {
     () => {
-        "m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, m.rebuilt,
-         m.attributes, m.marker, m.symbol_size"
+        head_columns!(with "m.attributes")
+    };
+    (brief) => {
+        head_columns!(with head_columns!(brief_attributes))
+    };
+    // No bucket's tags and settings are longer without its rules.
+    (brief_attributes) => {
+        "CASE WHEN m.id LIKE '%/' THEN substr(m.attributes, 1, 40960) ELSE m.attributes END"
+    };
+    (with $attributes:expr) => {
+        concat!(
+            "m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, m.rebuilt, ",
+            $attributes,
+            " AS attributes, m.marker, m.symbol_size"
+        )
     };
 }
 pub(super) use head_columns;
@@ -232,16 +249,15 @@ impl Head {
         Amendment { sequence: self.sequence, attributes: self.attributes.clone(), marker }
     }
 
-    /// The same, placed after the version that it replaces, whatever the clocks say.
-    pub(super) fn after(self, before: Option<&Self>) -> Self {
+    /// The same, placed after the version that it replaces, whatever the clocks say. It is `now` seconds since 1970.
+    pub(super) fn after(self, before: Option<&Self>, now: u64) -> Self {
         let Some(before) = before else { return self };
-        // Moving on only when the clock shows another second keeps a busy message from running ahead.
-        let step = u64::from(self.created / 1_000_000 != before.created / 1_000_000);
-        Self {
-            sequence: self.sequence.max(before.sequence + 1),
-            modified: self.modified.max(before.modified + step),
-            ..self
-        }
+        let next = before.modified + u64::from(self.created / 1_000_000 != before.created / 1_000_000);
+        // Concurrent writes commit out of order, so their steps alone would run ahead. Only a clock that was set
+        // back is not waited for.
+        let was_set_back = before.modified > now + LONGEST_WAIT_SECONDS;
+        let least = if was_set_back { next } else { next.min(now).max(before.modified) };
+        Self { sequence: self.sequence.max(before.sequence + 1), modified: self.modified.max(least), ..self }
     }
 }
 
@@ -252,7 +268,9 @@ macro_rules! entries {
             "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.rebuilt, m.marker,
                  m.symbol_size,
                  CASE WHEN e.number > 0 THEN '' ELSE m.metadata END AS metadata,
-                 CASE WHEN e.number > 0 THEN '' ELSE m.attributes END AS attributes,
+                 CASE WHEN e.number > 0 THEN '' ELSE ",
+            head_columns!(brief_attributes),
+            " END AS attributes,
                  CASE WHEN e.number > 0 THEN '' ELSE m.faults END AS faults,
                  e.start, e.length, b.manifest, b.stored_bytes, b.missing_shards, b.finding
              FROM messages AS m LEFT JOIN extents AS e ON e.version = m.version
@@ -414,7 +432,7 @@ fn name_and_version(row: &AnyRow) -> Result<(MessageId, MessageVersion)> {
 
 fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {
     let Some(first) = rows.first() else { return Ok(None) };
-    let head = head(first)?;
+    let head = brief_head(first)?;
     let extent = |row: &AnyRow| {
         let start = number(row, "start")?;
         Ok(ExtentEntry { blob: blob_entry(row)?, bytes: start..start + number(row, "length")? })
@@ -424,6 +442,20 @@ fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {
 }
 
 pub(super) fn head(row: &AnyRow) -> Result<Head> {
+    head_with(row, from_json(row, "attributes")?)
+}
+
+/// The same without a bucket's rules, which may be long and which few requests need. It must not be written back.
+pub(super) fn brief_head(row: &AnyRow) -> Result<Head> {
+    // A quote within a string is escaped, so this can only be where the rules begin.
+    let Some((front, _)) = row.try_get::<&str, _>("attributes")?.split_once(r#","lifecycle":["#) else {
+        return head(row);
+    };
+    let attributes = serde_json::from_str(&[front, "}}"].concat());
+    head_with(row, attributes.map_err(|error| CatalogError::Damaged(format!("a row's attributes: {error}")))?)
+}
+
+fn head_with(row: &AnyRow, attributes: Attributes) -> Result<Head> {
     Ok(Head {
         id: parsed(row, "id")?,
         version: parsed(row, "version")?,
@@ -434,7 +466,7 @@ pub(super) fn head(row: &AnyRow) -> Result<Head> {
         modified: number(row, "modified")?,
         metadata: from_json(row, "metadata")?,
         is_rebuilt: number(row, "rebuilt")? != 0,
-        attributes: from_json(row, "attributes")?,
+        attributes,
         is_marker: number(row, "marker")? != 0,
         symbol_size: Some(number(row, "symbol_size")? as usize).filter(|&size| size > 0),
     })

@@ -277,7 +277,9 @@ impl Ledger<'_> {
                     self.update(&head.amended(amendment)).await?;
                 }
                 (None, Some(Amendment { sequence, attributes, marker: Some(marker) })) => {
-                    markers.push(Head::of_marker(version, marker, sequence, attributes.kept))
+                    let mut head = Head::of_marker(version, marker, sequence, attributes.kept);
+                    head.attributes.born = attributes.born;
+                    markers.push(head)
                 }
                 _ => {}
             }

@@ -11,7 +11,7 @@ use super::blobs::{BlobEntry, NewBlob, StrayReason, blob_entry, damage};
 use super::change::Change;
 use super::error::Result;
 use super::profiles::{Damage, NewProfiles};
-use super::rows::{PAGE, all_parsed, from_json, number, parsed, to_json};
+use super::rows::{PAGE, all_parsed, cursor, from_json, number, parsed, to_json};
 use crate::attributes::Attributes;
 use crate::blob::{Metadata, UploadId};
 use crate::device::Version;
@@ -75,10 +75,16 @@ impl Catalog {
         self.fetch(select).await?.iter().map(pending_upload).collect()
     }
 
-    /// Some of the uploads that have had no part since a time.
-    pub async fn idle_uploads(&self, since: i64) -> Result<Vec<PendingUpload>> {
-        let select = sqlx::query("SELECT * FROM uploads WHERE touched_at < $1 LIMIT $2");
-        self.fetch(select.bind(since).bind(PAGE)).await?.iter().map(pending_upload).collect()
+    /// A page of the uploads that have had no part since a time, in the order of their names.
+    pub async fn idle_uploads(&self, since: i64, after: Option<Version>) -> Result<Vec<PendingUpload>> {
+        let select = sqlx::query(
+            "SELECT * FROM uploads WHERE touched_at < $1 AND upload > $2 ORDER BY upload LIMIT $3",
+        );
+        self.fetch(select.bind(since).bind(cursor(after)).bind(PAGE))
+            .await?
+            .iter()
+            .map(pending_upload)
+            .collect()
     }
 
     /// An upload's parts with numbers above `after`, in order.

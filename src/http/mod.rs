@@ -32,7 +32,6 @@ pub use moves::MigrateOptions;
 use problem::Problem;
 pub use problem::ProblemBody;
 pub use server::Server;
-use tokio::sync::Semaphore;
 pub use users::NewUser;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -47,18 +46,12 @@ struct App {
     service: Arc<Service>,
     admin_token: Token,
     sign_in: Arc<sign_in::SignIn>,
-    requests: Arc<Semaphore>,
     openapi: bytes::Bytes,
 }
 
 type State = axum::extract::State<Arc<App>>;
 
-fn router(
-    service: Arc<Service>,
-    admin_token: Token,
-    sign_in: Arc<sign_in::SignIn>,
-    requests: Arc<Semaphore>,
-) -> Router {
+fn router(service: Arc<Service>, admin_token: Token, sign_in: Arc<sign_in::SignIn>) -> Router {
     let (router, description) = OpenApiRouter::new()
         .routes(routes!(messages::list, messages::create))
         .routes(routes!(messages::put, messages::get, messages::head, messages::delete))
@@ -94,8 +87,7 @@ fn router(
         .routes(routes!(operations::ready))
         .routes(routes!(operations::metrics))
         .split_for_parts();
-    let app =
-        Arc::new(App { service, admin_token, sign_in, requests, openapi: openapi::complete(description) });
+    let app = Arc::new(App { service, admin_token, sign_in, openapi: openapi::complete(description) });
     router
         .route("/openapi.json", axum::routing::get(openapi::serve))
         .route(sign_in::ROUTE, axum::routing::post(sign_in::redeem))

@@ -18,7 +18,7 @@ use tracing::{Instrument, Span};
 use super::access::Caller;
 use super::{App, Problem, State, access};
 use crate::s3::Door;
-use crate::service::{Service, ServiceError};
+use crate::service::{Guest, Service, ServiceError};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -107,12 +107,18 @@ impl Observed {
 async fn admit(app: &App, request: &mut Request) -> Result<Option<Admission>, Problem> {
     // A path without a route gets its 404 at once, unless that would tell a stranger about the API.
     let route = request.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
+    if matches!(route, Some("/readyz" | "/metrics")) {
+        return Ok(Some(Admission { _permit: Arc::new(app.service.places.turn_to_probe().await?) }));
+    }
     if route.map_or(!request.uri().path().starts_with("/v1"), access::is_open) {
         return Ok(None);
     }
     let caller = access::check(app, request.method(), request.uri().path(), request.headers())?;
     request.extensions_mut().insert(caller);
-    let permit = app.requests.clone().try_acquire_owned().map_err(|_| ServiceError::Busy("max_requests"))?;
+    // On a server without S3 keys or an API token, nobody has more to show.
+    let is_stranger = caller == Caller::Anyone && app.service.config.s3_secret_key.is_some();
+    request.extensions().get().filter(|_| !is_stranger).into_iter().for_each(Guest::recognise);
+    let permit = app.service.places.take(is_stranger)?;
     if caller == Caller::Anyone {
         access::guard_buckets(app, &request.uri().clone()).await?;
     }

@@ -20,7 +20,7 @@ use hyper_util::server::graceful::GracefulShutdown;
 use tls::Tls;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::watch;
 use tower::ServiceExt;
 
 use super::connection::Connection;
@@ -28,13 +28,16 @@ use super::sign_in::SignIn;
 use crate::config::{Config, Token};
 use crate::host::RealHost;
 use crate::s3;
-use crate::service::{Service, blocking};
+use crate::service::{Lobby, Seat, Service, blocking};
 
 /// Accepting fails when descriptors run out, and retrying at once would spin.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// Or `idle_timeout`, if that is shorter.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Anyone can make every connection hold this much. S3 itself takes 8 KiB of headers.
+const MAX_HEAD_BYTES: usize = 32 << 10;
 
 trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -80,15 +83,14 @@ impl Server {
         let listener = TcpListener::bind(listen)
             .await
             .with_context(|| format!("cannot listen on {listen}; choose another address with --listen"))?;
-        let (sign_in, requests) =
-            (Arc::<SignIn>::default(), Arc::new(Semaphore::new(service.config.max_requests)));
-        let router = super::router(service.clone(), admin_token, sign_in.clone(), requests.clone());
+        let sign_in = Arc::<SignIn>::default();
+        let router = super::router(service.clone(), admin_token, sign_in.clone());
         let native = Port { listener, router };
         let Some(settings) = s3_settings else { return Ok(Self { tls, native, s3: None, service, sign_in }) };
         let listener = TcpListener::bind(settings.listen)
             .await
             .with_context(|| format!("cannot listen on {}; choose another s3_listen", settings.listen))?;
-        let door = s3::Door::new(service.clone(), settings, requests);
+        let door = s3::Door::new(service.clone(), settings);
         let router = Router::new().fallback(super::observe::handle_s3).with_state((service.clone(), door));
         Ok(Self { tls, native, s3: Some(Port { listener, router }), service, sign_in })
     }
@@ -123,25 +125,29 @@ impl Server {
         // Dropping the sender ends the handshakes, which have no request to finish.
         let (accepting, handshake_timeout) =
             (watch::Sender::new(()), config.idle_timeout.min(HANDSHAKE_TIMEOUT));
-        let (connections, places) =
-            (GracefulShutdown::new(), Arc::new(Semaphore::new(config.max_connections)));
+        let (connections, lobby) = (GracefulShutdown::new(), Lobby::new(config.max_connections));
         let mut protocol = http1::Builder::new();
-        protocol.timer(TokioTimer::new()).header_read_timeout(config.idle_timeout);
+        protocol
+            .timer(TokioTimer::new())
+            .header_read_timeout(config.idle_timeout)
+            .max_header_size(MAX_HEAD_BYTES);
         let mut stop = pin!(stop);
         loop {
-            let (stream, peer, router, place) = tokio::select! {
-                accepted = accept(&native, s3.as_ref(), &places) => accepted,
+            let (stream, peer, router, seat) = tokio::select! {
+                accepted = accept(&native, s3.as_ref(), &lobby) => accepted,
                 () = &mut stop => break,
             };
-            let connection = Connection::new(stream, config.idle_timeout);
+            let (connection, guest) = (Connection::new(stream, config.idle_timeout), seat.guest.clone());
             let answer = service_fn(move |mut request: hyper::Request<_>| {
+                // A proxy sends many people's requests on one connection.
+                guest.doubt();
+                request.extensions_mut().insert(guest.clone());
                 request.extensions_mut().insert(ConnectInfo(peer));
                 router.clone().oneshot(request)
             });
             let (tls, protocol, watcher) = (tls.clone(), protocol.clone(), connections.watcher());
             let accepting = accepting.subscribe();
-            tokio::spawn(async move {
-                let _place = place;
+            let serve = async move {
                 let stream = match secure(connection, tls, handshake_timeout, accepting).await {
                     Ok(stream) => TokioIo::new(stream),
                     Err(error) => return tracing::debug!(%peer, %error, "a TLS handshake failed"),
@@ -149,6 +155,13 @@ impl Server {
                 if let Err(error) = watcher.watch(protocol.serve_connection(stream, answer)).await {
                     tracing::debug!(?error, "a connection ended early");
                 }
+            };
+            tokio::spawn(async move {
+                tokio::select! {
+                    () = serve => {}
+                    () = seat.guest.dismissal() => tracing::debug!(%peer, "a stranger's connection made room"),
+                }
+                drop(seat);
             });
         }
         drop((native, s3, accepting));
@@ -177,12 +190,7 @@ async fn secure(
 }
 
 /// The next connection to either port. They share the places.
-async fn accept(
-    native: &Port,
-    s3: Option<&Port>,
-    places: &Arc<Semaphore>,
-) -> (TcpStream, SocketAddr, Router, Option<OwnedSemaphorePermit>) {
-    let place = places.clone().acquire_owned().await.ok();
+async fn accept(native: &Port, s3: Option<&Port>, lobby: &Lobby) -> (TcpStream, SocketAddr, Router, Seat) {
     loop {
         let (accepted, port) = tokio::select! {
             accepted = native.listener.accept() => (accepted, native),
@@ -191,7 +199,7 @@ async fn accept(
         match accepted {
             Ok((stream, peer)) => {
                 _ = stream.set_nodelay(true);
-                return (stream, peer, port.router.clone(), place);
+                return (stream, peer, port.router.clone(), lobby.seat().await);
             }
             Err(error) => tracing::warn!(%error, "cannot accept a connection"),
         }

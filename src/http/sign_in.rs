@@ -7,13 +7,13 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use axum::Json;
+use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::http::header::CACHE_CONTROL;
 use axum::response::IntoResponse;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::extract::JsonBody;
 use super::{Problem, State};
 use crate::config::Token;
 
@@ -21,6 +21,9 @@ pub const ROUTE: &str = "/sign-in";
 
 /// A link that nobody used stays in the terminal's scrollback, so it lapses.
 const LINK_LIFETIME: Duration = Duration::from_secs(3600);
+
+/// Anyone may send it.
+const MAX_OFFER_BYTES: usize = 1 << 10;
 
 #[derive(Debug, Default)]
 pub struct SignIn {
@@ -52,12 +55,18 @@ impl SignIn {
     }
 }
 
-#[derive(Default, Deserialize)]
-pub struct Offer {
+#[derive(Deserialize)]
+struct Offer {
     code: String,
 }
 
-pub async fn redeem(app: State, JsonBody(offer): JsonBody<Offer>) -> Result<impl IntoResponse, Problem> {
+pub async fn redeem(app: State, request: Request) -> Result<impl IntoResponse, Problem> {
+    let patience = app.service.config.idle_timeout;
+    let body =
+        tokio::time::timeout(patience, axum::body::to_bytes(request.into_body(), MAX_OFFER_BYTES)).await;
+    let offer = body.ok().and_then(|body| serde_json::from_slice::<Offer>(&body.ok()?).ok());
+    let offer =
+        offer.ok_or_else(|| Problem::invalid("the body must be a short JSON object with the link's code"))?;
     let detail = "a sign-in link works only once, and for an hour; restart the server for a new one, or enter the admin token when the page asks";
     let session = app
         .sign_in

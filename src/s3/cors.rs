@@ -12,7 +12,11 @@ use crate::service::Service;
 
 const VARIES_BY: &str = "Origin, Access-Control-Request-Headers, Access-Control-Request-Method";
 
+/// Each is compared with every pattern. A request itself may have no more.
+const MAX_ASKED_HEADERS: usize = 100;
+
 /// What a browser asks for a page.
+#[derive(Clone)]
 pub struct Question {
     origin: String,
     method: String,
@@ -31,14 +35,22 @@ impl Question {
         Some(Self {
             origin,
             method: joined(headers, ACCESS_CONTROL_REQUEST_METHOD)?,
-            headers: names.collect(),
+            headers: names.take(MAX_ASKED_HEADERS + 1).collect(),
         })
     }
 
     /// The headers that say yes, if a rule of the bucket does.
-    pub async fn permission(&self, service: &Service, bucket: Option<&str>) -> Option<HeaderMap> {
-        let bucket = service.index.find(&bucket_id(bucket?).ok()?).await.ok()?;
-        let rule = bucket.head.attributes.settings().cors.iter().find(|rule| self.is_allowed_by(rule))?;
+    pub async fn permission(&self, service: &Service, bucket: &str, is_stranger: bool) -> Option<HeaderMap> {
+        if self.headers.len() > MAX_ASKED_HEADERS {
+            return None;
+        }
+        let (bucket, question) = (bucket_id(bucket).ok()?, self.clone());
+        let _turn = if is_stranger { Some(service.places.turn_to_look_up().await.ok()?) } else { None };
+        service.buckets.with_rules(&bucket, move |settings| question.answer(&settings.cors)).await.ok()?
+    }
+
+    fn answer(&self, rules: &[CorsRule]) -> Option<HeaderMap> {
+        let rule = rules.iter().find(|rule| self.is_allowed_by(rule))?;
         let is_for_all = rule.origins.iter().any(|origin| origin == "*");
         let fields = [
             (ACCESS_CONTROL_ALLOW_ORIGIN, if is_for_all { "*".into() } else { self.origin.clone() }),
@@ -53,9 +65,13 @@ impl Question {
     }
 
     fn is_allowed_by(&self, rule: &CorsRule) -> bool {
-        rule.origins.iter().any(|pattern| matches(pattern, &self.origin))
-            && rule.methods.contains(&self.method)
-            && self.headers.iter().all(|name| rule.headers.iter().any(|pattern| matches(pattern, name)))
+        let allows = |patterns: &[String], texts: &[String]| {
+            let patterns = Vec::from_iter(patterns.iter().map(|text| Pattern::of(text)));
+            texts.iter().all(|text| patterns.iter().any(|pattern| pattern.matches(text)))
+        };
+        rule.methods.contains(&self.method)
+            && allows(&rule.origins, std::slice::from_ref(&self.origin))
+            && allows(&rule.headers, &self.headers)
     }
 }
 
@@ -79,17 +95,26 @@ pub fn vary() -> (HeaderName, HeaderValue) {
     (VARY, HeaderValue::from_static(VARIES_BY))
 }
 
-/// A pattern may have one `*`.
-fn matches(pattern: &str, text: &str) -> bool {
-    let (pattern, text) = (pattern.to_ascii_lowercase(), text.to_ascii_lowercase());
-    match pattern.split_once('*') {
-        Some((front, back)) => text.strip_prefix(front).is_some_and(|rest| rest.ends_with(back)),
-        None => pattern == text,
+/// What stands before its `*`, and if it has one, what stands after.
+struct Pattern<'a>(&'a str, Option<&'a str>);
+
+impl<'a> Pattern<'a> {
+    fn of(text: &'a str) -> Self {
+        text.split_once('*').map_or(Self(text, None), |(front, back)| Self(front, Some(back)))
+    }
+
+    fn matches(&self, text: &str) -> bool {
+        let Self(front, Some(back)) = self else { return self.0.eq_ignore_ascii_case(text) };
+        let text = text.as_bytes();
+        text.len() >= front.len() + back.len()
+            && text[..front.len()].eq_ignore_ascii_case(front.as_bytes())
+            && text[text.len() - back.len()..].eq_ignore_ascii_case(back.as_bytes())
     }
 }
 
 #[test]
 fn a_star_stands_for_any_text_and_nothing_else_does() {
+    let matches = |pattern, text| Pattern::of(pattern).matches(text);
     assert!(matches("https://*.example.com", "https://App.example.com") && matches("*", "null"));
     assert!(!matches("https://*.example.com", "https://example.com.evil.org"));
     assert!(!matches("https://example.com", "https://example.com.org") && !matches("ab*ba", "aba"));

@@ -13,14 +13,13 @@ use futures_util::future::BoxFuture;
 use s3s::S3Result;
 use s3s::auth::SimpleAuth;
 use s3s::service::{S3Service, S3ServiceBuilder};
-use tokio::sync::Semaphore;
 use tracing::Instrument;
 
 use super::cors::{self, Question};
 use super::operations::Operations;
 use super::request::{Exchange, Gate, Routed, Visit, form, stand_in};
 use super::{Settings, answer};
-use crate::service::{Service, ServiceError};
+use crate::service::{Guest, Service, ServiceError};
 
 /// Those that may work for long before they can answer, and whose clients look for an error under a 200.
 const LONG_OPERATIONS: [&str; 3] = ["CopyObject", "UploadPartCopy", "CompleteMultipartUpload"];
@@ -36,13 +35,12 @@ struct Hall {
 }
 
 impl Door {
-    /// `requests` are the places under `max_requests`.
-    pub fn new(service: Arc<Service>, settings: Settings, requests: Arc<Semaphore>) -> Self {
+    pub fn new(service: Arc<Service>, settings: Settings) -> Self {
         let mut builder = S3ServiceBuilder::new(Operations { service: service.clone() });
         // It never sees a signature, but without keys to ask it would not tell which operation it has found.
         builder.set_auth(SimpleAuth::new());
         builder.set_access(Routed { seals: service.config.key_file.is_some() });
-        Self(Arc::new(Hall { settings, gate: Gate { service, requests }, router: builder.build() }))
+        Self(Arc::new(Hall { settings, gate: Gate { service }, router: builder.build() }))
     }
 
     /// Also returns the operation's name. The request's id must need no escaping.
@@ -57,16 +55,22 @@ impl Door {
         let (awaits_go_ahead, is_empty) = (head.headers.contains_key(EXPECT), body.is_end_stream());
         let visit = Arc::new(Visit::new(&head, service.config.s3_domain.as_deref(), request_id));
         let question = Question::of(&head.method, &head.headers);
-        let permission = match &question {
-            Some(question) => question.permission(service, visit.bucket.as_deref()).await,
-            None => None,
+        let guest = head.extensions.get::<Guest>().cloned();
+        // It is looked up last, when it is known who asks.
+        let permission = || async {
+            let is_stranger = guest.as_ref().is_none_or(Guest::is_stranger);
+            question.as_ref()?.permission(service, visit.bucket.as_deref()?, is_stranger).await
         };
-        let mut response = if head.method == Method::OPTIONS {
+        let (mut response, permission) = if head.method == Method::OPTIONS {
+            let permission = permission().await;
             visit.operation.get_or_init(|| "Preflight".into());
             let verdict = cors::preflight(question.as_ref(), permission.is_some());
-            verdict.map_or_else(|error| answer::refusal(error, request_id), IntoResponse::into_response)
+            (
+                verdict.map_or_else(|error| answer::refusal(error, request_id), IntoResponse::into_response),
+                permission,
+            )
         } else {
-            await_or_keep_alive(self.work((head, body), &visit), &visit).await
+            (await_or_keep_alive(self.work((head, body), &visit), &visit).await, permission().await)
         };
         response.headers_mut().extend(permission.unwrap_or_default());
         response.headers_mut().extend([cors::vary()]);
@@ -123,10 +127,8 @@ impl Hall {
         if !form::is_form(&request.0) {
             return self.route(Exchange::begin(request, visit, service, &self.settings).await?).await;
         }
-        // Its fields must be read before it is known who sends them.
-        let place = self.gate.place()?;
+        // Its fields must be read before it is known who sends them, so until then it has no place.
         let (exchange, reply) = Box::pin(form::begin(request, visit, service, &self.settings)).await?;
-        drop(place);
         Ok(reply.finish(self.route(exchange).await?, &visit.request_id))
     }
 
@@ -150,7 +152,10 @@ impl Hall {
     async fn health(&self, probe: &str) -> Option<StatusCode> {
         let is_well = match probe {
             "live" => true,
-            "ready" | "cluster" => self.gate.service.monitor.readiness().await.is_ok_and(|state| state.ready),
+            "ready" | "cluster" => {
+                let turn = self.gate.service.places.turn_to_probe().await;
+                turn.is_ok() && self.gate.service.monitor.readiness().await.is_ok_and(|state| state.ready)
+            }
             _ => return None,
         };
         Some(if is_well { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE })

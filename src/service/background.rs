@@ -19,6 +19,7 @@ use super::ticker::Ticker;
 use super::upkeep::healing::Healer;
 use super::write::Uploads;
 use super::{Result, blocking};
+use crate::attributes::{DAY_SECONDS, LIFECYCLE_TICK_SECONDS};
 use crate::catalog::{Chore, Clock, REMEMBERED};
 use crate::config::Config;
 
@@ -57,6 +58,9 @@ const LONGEST_LIFECYCLE_REST: Duration = Duration::from_secs(3600);
 /// How often the clock of locks is noted on the devices. After a rebuild, a lock may last this much longer.
 const LOCK_CLOCK_NOTE: Duration = Duration::from_secs(3600);
 
+/// The same for the clock of lifecycle rules, and the life of an object.
+const LIFECYCLE_CLOCK_NOTE: Duration = Duration::from_secs(DAY_SECONDS);
+
 /// How long a stop waits for the last facts to reach the devices.
 const LAST_WRITE_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -79,6 +83,7 @@ pub(super) struct Crew {
     pub uploads: Arc<Uploads>,
     pub lifecycle: Lifecycle,
     pub lock_clock: Ticker,
+    pub lifecycle_clock: Ticker,
     pub survey_wanted: Notify,
 }
 
@@ -133,6 +138,7 @@ impl Background {
             Ok(())
         });
         self.repeat(&mut set, "moving the clock of locks", Crew::count_time);
+        self.repeat(&mut set, "moving the clock of lifecycle rules", Crew::count_age);
         self.repeat(&mut set, "tidying", Crew::tidy);
         self.repeat(&mut set, "checking the latest writes", Crew::spot_check);
         self.repeat(&mut set, "surveying the devices", Crew::survey);
@@ -239,18 +245,48 @@ impl Crew {
     /// The clock stands while there are no locks, so that an idle store writes nothing.
     async fn count_time(self: Arc<Self>) -> Result<()> {
         sleep(TIDY_INTERVAL).await;
-        let (catalog, name) = (&self.blobs.catalog, Clock::Locks.name());
+        let catalog = &self.blobs.catalog;
         if !catalog.has_locks().await? {
             return self.lock_clock.look(catalog).await.map(drop);
         }
-        let (reading, noted) =
-            (self.lock_clock.tick(catalog).await?, catalog.fact(name).await?.map(|known| known.fact));
-        let before =
-            noted.as_ref().and_then(|fact| fact.value.as_ref()?.parse().ok()).map(Duration::from_secs);
-        if before.is_none_or(|before| reading >= before + LOCK_CLOCK_NOTE) {
-            self.uploads
-                .set_fact(name, reading.as_secs().to_string(), noted.map_or(0, |fact| fact.sequence))
-                .await?;
+        let reading = self.lock_clock.tick(catalog).await?;
+        self.note(Clock::Locks, reading, |before| {
+            before.is_none_or(|before| reading >= before + LOCK_CLOCK_NOTE)
+        })
+        .await
+    }
+
+    /// This clock runs without rules too, since a new rule goes by the age that versions have by then.
+    async fn count_age(self: Arc<Self>) -> Result<()> {
+        sleep(Duration::from_secs(LIFECYCLE_TICK_SECONDS)).await;
+        let catalog = &self.blobs.catalog;
+        if catalog.folders("", 1).await?.is_empty() {
+            return self.lifecycle_clock.look(catalog).await.map(drop);
+        }
+        self.lifecycle_clock.tick(catalog).await?;
+        self.note_age().await
+    }
+
+    pub async fn note_age(&self) -> Result<()> {
+        let reading = Duration::from_secs(self.uploads.gate.moment().await?.lifecycle);
+        self.note(Clock::Lifecycle, reading, |before| {
+            reading >= before.unwrap_or_default() + LIFECYCLE_CLOCK_NOTE
+        })
+        .await
+    }
+
+    /// Puts a reading on the devices, if that is due after the one that is there.
+    async fn note(
+        &self,
+        clock: Clock,
+        reading: Duration,
+        is_due: impl Fn(Option<Duration>) -> bool,
+    ) -> Result<()> {
+        let noted = self.blobs.catalog.fact(clock.name()).await?.map(|known| known.fact);
+        if is_due(noted.as_ref().and_then(|fact| fact.value.as_ref()?.parse().ok()).map(Duration::from_secs))
+        {
+            let seen = noted.map_or(0, |fact| fact.sequence);
+            self.uploads.set_fact(clock.name(), reading.as_secs().to_string(), seen).await?;
         }
         Ok(())
     }

@@ -44,7 +44,8 @@ pub use admin::inject::{Corrupted, Corruption, FaultList};
 pub use admin::monitor::{Readiness, Status};
 pub use admin::outlook::{UsualCode, room_for_messages};
 pub use error::{Cause, ServiceError};
-pub use limits::budget::Reservation;
+pub use limits::budget::{Reservation, reading_for};
+pub use limits::lobby::{Guest, Lobby, Seat};
 pub use meters::events::EventList;
 pub use meters::progress::{Progress, TaskKind, TaskList};
 pub use mover::{CompactReport, MoveReport};
@@ -57,7 +58,7 @@ use tasks::{all_of, uncancellable};
 pub use team::audit_log::{AuditDetails, AuditEntry, AuditLog};
 pub use team::buckets::{BucketChange, BucketInfo, BucketPage, Buckets};
 pub use team::rights::{Grant, Right};
-pub use team::users::{NewKeys, Roll, User, UserInfo, UserList};
+pub use team::users::{NewKeys, Roll, User, UserInfo, UserList, Users};
 pub use upkeep::audit::{AuditReport, Verdict};
 pub use upkeep::repair::RepairReport;
 pub use upkeep::replace::Replacement;
@@ -72,6 +73,7 @@ type Result<T> = std::result::Result<T, ServiceError>;
 pub struct Service {
     pub config: Arc<Config>,
     pub metrics: Arc<meters::metrics::Metrics>,
+    pub places: limits::places::Places,
     pub index: Arc<names::index::Index>,
     pub health: names::health::Health,
     pub uploads: Arc<write::Uploads>,

@@ -17,6 +17,7 @@ use super::blobs::findings::Findings;
 use super::blobs::recover::Recovery;
 use super::limits::capacity::Capacity;
 use super::limits::data_directory::DataDirectory;
+use super::limits::places::Places;
 use super::limits::reserve::Reserve;
 use super::meters::metrics::Metrics;
 use super::mover::Mover;
@@ -253,7 +254,8 @@ impl Service {
             packer: Default::default(),
             journal_turn: Default::default(),
         });
-        let (buckets, users) = (Buckets(uploads.clone()), Arc::new(Users::new(uploads.clone())));
+        let users = Arc::new(Users::new(uploads.clone()));
+        let buckets = Buckets { uploads: uploads.clone(), users: users.clone() };
         let accounting = Arc::new(Accounting::new(
             blobs.clone(),
             collector.clone(),
@@ -290,6 +292,7 @@ impl Service {
                 uploads: uploads.clone(),
                 lifecycle: Lifecycle { buckets: buckets.clone(), audit_log: audit_log.clone() },
                 lock_clock: Ticker::new(Clock::Locks),
+                lifecycle_clock: Ticker::new(Clock::Lifecycle),
                 survey_wanted: Default::default(),
             })),
             monitor: Monitor {
@@ -311,6 +314,7 @@ impl Service {
             injector: Injector { is_enabled: config.fault_injection, index: index.clone(), capacity },
             downloads: Downloads(recovery),
             devices: device_admin,
+            places: Places::new(&config),
             config,
             metrics,
             index,
@@ -335,6 +339,9 @@ impl Service {
         blocking(move || devices.discard_partial_writes(age)).await?;
         crew.collector.reserve.restore().await?;
         crew.lock_clock.look(&crew.blobs.catalog).await?;
+        crew.lifecycle_clock.look(&crew.blobs.catalog).await?;
+        // The first writes need the gate's last reading.
+        self.gate.moment().await?;
         let blobs: u64 = crew.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
         let first_pass = tokio::spawn(async move {
             if let Err(error) = crew.collector.collect_all().await.and(crew.take_stock().await) {

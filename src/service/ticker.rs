@@ -4,8 +4,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use crate::attributes::LIFECYCLE_TICK_SECONDS;
 use crate::catalog::{Catalog, Clock};
 use crate::service::Result;
+
+/// After a long outage of the catalog, what was written just before the tick must not get all that time.
+const LONGEST_STEP: Duration = Duration::from_secs(3 * LIFECYCLE_TICK_SECONDS);
 
 #[derive(Debug)]
 pub(in crate::service) struct Ticker {
@@ -23,7 +27,7 @@ impl Ticker {
     pub async fn tick(&self, catalog: &Catalog) -> Result<Duration> {
         let (reading, seen) = (catalog.clock(self.clock).await?, *self.seen.lock());
         if let Some((_, since)) = seen.filter(|(seen, _)| *seen == reading) {
-            catalog.advance_clock(self.clock, reading, since.elapsed()).await?;
+            catalog.advance_clock(self.clock, reading, since.elapsed().min(LONGEST_STEP)).await?;
         }
         self.look(catalog).await
     }

@@ -17,6 +17,7 @@ const LOCATION: &str = "location";
 const DEFAULT_REGION: &str = "us-east-1";
 
 const MAX_BUCKETS: usize = 10_000;
+const FETCHED_AT_ONCE: usize = 200;
 
 /// Making a bucket that exists changes nothing and succeeds, as in S3's default region.
 pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBucketOutput> {
@@ -37,7 +38,7 @@ pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBu
         );
     }
     let (id, has_lock) = (bucket_id(&input.bucket)?, input.object_lock_enabled_for_bucket == Some(true));
-    let is_new = match call.exchange.caller.require(Right::Configure, &input.bucket, "") {
+    let is_new = match call.exchange.caller().require(Right::Configure, &input.bucket, "") {
         Ok(()) => call.service.buckets.create_tagged(id, metadata, has_lock, tags.clone()).await?,
         // Many tools make their bucket before each use.
         Err(denied) => call.bucket(&input.bucket).await.map(|_| false).map_err(|_| denied)?,
@@ -80,14 +81,14 @@ pub async fn list(call: Call<'_>, input: ListBucketsInput) -> Answer<ListBuckets
     let mut buckets = Vec::new();
     // Other messages may have ids of the same form, so one query may not fill the page.
     while buckets.len() <= limit {
-        let mut folders = call.service.index.folders(&from, limit + 1).await?;
+        let mut folders = call.service.index.folders(&from, FETCHED_AT_ONCE.min(limit + 1)).await?;
         folders.retain(|folder| folder.id.as_str().starts_with(prefix));
         let Some(next) = folders.last().and_then(|last| end_of_prefix(last.id.as_str())) else { break };
         from = next;
         for folder in folders {
             let region = folder.metadata.get(LOCATION).map_or(DEFAULT_REGION, String::as_str);
             let is_wanted = input.bucket_region.as_ref().is_none_or(|wanted| wanted == region);
-            let is_shown = |(name, _): &(&str, &str)| is_wanted && call.exchange.caller.knows(name);
+            let is_shown = |(name, _): &(&str, &str)| is_wanted && call.exchange.caller().knows(name);
             buckets.extend(folder.id.as_object().filter(is_shown).map(|(name, _)| Bucket {
                 name: Some(name.into()),
                 creation_date: timestamp(folder.modified),

@@ -101,14 +101,20 @@ fn explained(unchanged: Condition, refusal: Refusal) -> Condition {
 }
 
 fn may_read_tags(call: &Call<'_>, source: &OpenMessage) -> bool {
-    source.head.id.as_object().is_some_and(|(bucket, key)| call.exchange.caller.may(Right::Read, bucket, key))
+    source
+        .head
+        .id
+        .as_object()
+        .is_some_and(|(bucket, key)| call.exchange.caller().may(Right::Read, bucket, key))
 }
 
 async fn open_source(call: &Call<'_>, source: &CopySource) -> S3Result<(Arc<OpenMessage>, Which)> {
     let CopySource::Bucket { bucket, key, version_id } = source else {
         return Err(s3_error!(NotImplemented, "access points are not supported"));
     };
-    call.exchange.caller.require_reading(bucket, key, version_id.is_some())?;
+    let wanted = (bucket.clone(), key.clone(), version_id.is_some());
+    call.exchange
+        .demand(move |exchange| exchange.caller().require_reading(&wanted.0, &wanted.1, wanted.2))?;
     let (source, conditions) =
         (call.open(bucket, key, version_id.as_deref()).await?, Conditions::on_source(&call.exchange));
     conditions.check_expectation(&source.head)?;

@@ -68,6 +68,7 @@ async fn remove_listed(
         if object.size.is_some() || object.last_modified_time.is_some() {
             return Err(s3_error!(NotImplemented, "conditions on sizes and times are not supported"));
         }
+        call.exchange.confirm().await?;
         let tag = object.e_tag.clone();
         let condition = Condition::new(move |current| {
             tag.as_ref().zip(current).is_none_or(|(tag, current)| lists(tag.value(), current))
@@ -86,7 +87,7 @@ async fn remove(
     version: Option<&str>,
     condition: Condition,
 ) -> S3Result<Option<String>> {
-    call.exchange.caller.require(Right::Delete, bucket, key)?;
+    call.exchange.caller().require(Right::Delete, bucket, key)?;
     let (gate, id) = (&call.service.gate, object_id(bucket, key)?);
     let changed = match which(version)? {
         Which::Current => gate.delete_object(id, condition).await?,

@@ -11,13 +11,15 @@ use crate::s3::metadata::{milliseconds_of, timestamp};
 use crate::s3::names::bucket_id;
 
 const MAX_RULES: usize = 1000;
+const MAX_BYTES: usize = 256 << 10;
 const MAX_ID_CHARACTERS: usize = 255;
 
 pub async fn rules(
     call: Call<'_>,
     input: GetBucketLifecycleConfigurationInput,
 ) -> Answer<GetBucketLifecycleConfigurationOutput> {
-    match &call.find_bucket(&input.bucket).await?.head.attributes.settings().lifecycle[..] {
+    match &call.service.buckets.with_rules(&bucket_id(&input.bucket)?, |settings| settings.lifecycle).await?[..]
+    {
         [] => absent("NoSuchLifecycleConfiguration"),
         rules => answer(GetBucketLifecycleConfigurationOutput {
             rules: Some(rules.iter().map(shown).collect()),
@@ -38,11 +40,8 @@ pub async fn set_rules(
     if std::collections::HashSet::<&str>::from_iter(rules.iter().map(|rule| &*rule.id)).len() < rules.len() {
         return Err(s3_error!(InvalidArgument, "two rules have the same ID"));
     }
-    check_size(&rules)?;
-    call.service
-        .buckets
-        .configure(bucket_id(&input.bucket)?, move |settings| settings.lifecycle.clone_from(&rules))
-        .await?;
+    check_size(&rules, MAX_BYTES)?;
+    call.service.buckets.set_lifecycle(bucket_id(&input.bucket)?, rules).await?;
     answer(PutBucketLifecycleConfigurationOutput::default())
 }
 
@@ -71,6 +70,7 @@ fn parsed(rule: LifecycleRule) -> S3Result<attributes::LifecycleRule> {
         bare_prefix: rule.filter.is_none(),
         filter: filter_of(rule.prefix, rule.filter.unwrap_or_default())?,
         expiration: rule.expiration.map(expiration_of).transpose()?,
+        lapse: None,
         noncurrent_days: noncurrent.noncurrent_days.map(positive).transpose()?,
         newer_noncurrent: noncurrent
             .newer_noncurrent_versions

@@ -121,7 +121,7 @@ pub async fn hold(call: Call<'_>, input: PutObjectLegalHoldInput) -> Answer<PutO
     let is_held = input.legal_hold.and_then(|hold| status_named(hold.status?.as_str()));
     let is_held = is_held.ok_or_else(|| s3_error!(MalformedXML, "a legal hold's status is ON or OFF"))?;
     if !is_held {
-        call.exchange.caller.require(Right::Configure, &input.bucket, "")?;
+        call.exchange.caller().require(Right::Configure, &input.bucket, "")?;
     }
     let edit = Arc::new(move |attributes: &mut Attributes| attributes.legal_hold = Some(is_held));
     call.amend(&input.bucket, &input.key, input.version_id.as_deref(), edit).await?;

@@ -160,7 +160,7 @@ impl Call<'_> {
     fn bypasses_governance(&self, bucket: &str) -> bool {
         let header = self.exchange.header("x-amz-bypass-governance-retention");
         header.is_some_and(|wish| wish.eq_ignore_ascii_case("true"))
-            && self.exchange.caller.may(Right::Configure, bucket, "")
+            && self.exchange.caller().may(Right::Configure, bucket, "")
     }
 
     /// Tells a missing bucket from a missing key, and says whether a delete marker is in the way.

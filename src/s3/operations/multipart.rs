@@ -127,6 +127,7 @@ pub async fn stage(
     let number = u32::try_from(number).ok().filter(|number| (1..=MAX_PARTS).contains(number));
     let number =
         number.ok_or_else(|| s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}"))?;
+    let body = call.exchange.while_allowed(body, refusal);
     let part = service::Part { number, size, body, inspector: Box::new(digests) };
     call.service.uploads.stage(upload, part).await.map_err(|error| refusal.explain(error))
 }

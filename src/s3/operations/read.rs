@@ -1,12 +1,14 @@
 //! Reading an object, or what is known of it.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, LAST_MODIFIED};
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use bytes::Bytes;
-use futures_util::{Stream, stream};
+use futures_util::{Stream, TryStreamExt, stream};
+use parking_lot::Mutex;
 use s3s::dto::{GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput, StreamingBlob};
 use s3s::{S3Error, S3Response, S3Result, s3_error};
 
@@ -15,14 +17,20 @@ use crate::catalog::Head;
 use crate::conditions::{Selection, selection};
 use crate::s3::checksum::{FULL_OBJECT, TYPE_FIELD};
 use crate::s3::conditions::{Conditions, validators};
+use crate::s3::error::Refusal;
 use crate::s3::metadata::{CONTENT_HEADERS, is_checksum, is_descriptive, precise_time};
 use crate::s3::request::{Exchange, VERSION_HEADER};
-use crate::service::{Message, OpenMessage, ServiceError};
+use crate::service::{Message, OpenMessage, ServiceError, reading_for};
 
 pub async fn get(call: Call<'_>, input: GetObjectInput) -> Answer<GetObjectOutput> {
     let object = call.open(&input.bucket, &input.key, input.version_id.as_deref()).await?;
     let (range, headers) = select(&call.exchange, &object, input.part_number)?;
-    let body = StreamingBlob::wrap(bytes(&call, object, range).await?);
+    let bytes = reading_for(call.exchange.caller().is_stranger(), bytes(&call, object, range)).await?;
+    // `s3s` wants a stream that threads can share.
+    let bytes = Mutex::new(
+        call.exchange.while_allowed(Box::pin(bytes.map_err(io::Error::other)), &Refusal::default()),
+    );
+    let body = StreamingBlob::wrap(stream::poll_fn(move |context| bytes.lock().as_mut().poll_next(context)));
     Ok(S3Response::with_headers(GetObjectOutput { body: Some(body), ..Default::default() }, headers))
 }
 

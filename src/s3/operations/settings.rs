@@ -8,10 +8,10 @@ use super::{Answer, Call, answer, encryption};
 use crate::attributes::{CorsRule, Versioning};
 use crate::s3::names::bucket_id;
 
-/// Every write to a bucket reads its settings.
-const MAX_RULE_BYTES: usize = 256 << 10;
-
+/// Anyone can have a request compared with every entry of every rule.
 const MAX_CORS_RULES: usize = 100;
+const MAX_CORS_BYTES: usize = 64 << 10;
+const MAX_CORS_ENTRIES: usize = 2000;
 const CORS_METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
 
 pub async fn versioning(
@@ -105,7 +105,7 @@ pub async fn cors(call: Call<'_>, input: GetBucketCorsInput) -> Answer<GetBucket
         expose_headers: Some(rule.expose),
         max_age_seconds: rule.max_age,
     };
-    match &call.find_bucket(&input.bucket).await?.head.attributes.settings().cors[..] {
+    match &call.service.buckets.with_rules(&bucket_id(&input.bucket)?, |settings| settings.cors).await?[..] {
         [] => absent("NoSuchCORSConfiguration"),
         rules => answer(GetBucketCorsOutput { cors_rules: Some(rules.iter().cloned().map(shown).collect()) }),
     }
@@ -117,7 +117,15 @@ pub async fn set_cors(call: Call<'_>, input: PutBucketCorsInput) -> Answer<PutBu
     if !(1..=MAX_CORS_RULES).contains(&rules.len()) {
         return Err(s3_error!(MalformedXML, "there must be 1 to {MAX_CORS_RULES} rules"));
     }
-    check_size(&rules)?;
+    let entries =
+        |rule: &CorsRule| rule.origins.len() + rule.methods.len() + rule.headers.len() + rule.expose.len();
+    if rules.iter().map(entries).sum::<usize>() > MAX_CORS_ENTRIES {
+        return Err(s3_error!(
+            InvalidRequest,
+            "the rules may name {MAX_CORS_ENTRIES} origins, methods and headers in all; a * stands for many"
+        ));
+    }
+    check_size(&rules, MAX_CORS_BYTES)?;
     call.service
         .buckets
         .configure(bucket_id(&input.bucket)?, move |settings| settings.cors.clone_from(&rules))
@@ -156,9 +164,9 @@ fn cors_rule(rule: CORSRule) -> S3Result<CorsRule> {
     }
 }
 
-pub fn check_size(rules: &impl serde::Serialize) -> S3Result<()> {
-    match serde_json::to_vec(rules).is_ok_and(|json| json.len() <= MAX_RULE_BYTES) {
+pub fn check_size(rules: &impl serde::Serialize, most: usize) -> S3Result<()> {
+    match serde_json::to_vec(rules).is_ok_and(|json| json.len() <= most) {
         true => Ok(()),
-        false => Err(s3_error!(MaxMessageLengthExceeded, "the rules may take {MAX_RULE_BYTES} bytes")),
+        false => Err(s3_error!(MaxMessageLengthExceeded, "the rules may take {most} bytes")),
     }
 }

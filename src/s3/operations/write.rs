@@ -46,7 +46,7 @@ pub async fn store(
         needs_bucket: true,
         attributes,
         inspector,
-        ..Upload::new(id, size, body)
+        ..Upload::new(id, size, call.exchange.while_allowed(body, refusal))
     };
     Ok(call.service.uploads.store(upload).await.map_err(|error| refusal.explain(error))?.entry.head)
 }

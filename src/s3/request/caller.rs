@@ -2,12 +2,12 @@
 
 use std::sync::{Arc, OnceLock};
 
-use s3s::path::S3Path;
-use s3s::{S3Result, s3_error};
+use axum::http::request::Parts;
+use s3s::{S3Error, S3Result, s3_error};
 
 use super::query::Query;
 use crate::s3::Settings;
-use crate::service::{Right, Roll, Service, User};
+use crate::service::{Guest, Right, Roll, Service, User, Users};
 
 #[derive(Debug, Clone)]
 pub enum Caller {
@@ -15,7 +15,7 @@ pub enum Caller {
     Owner,
     User {
         roll: Arc<Roll>,
-        access_key: String,
+        access_key: Arc<str>,
     },
     Anonymous(Arc<Roll>),
 }
@@ -90,33 +90,60 @@ impl<'a> Keyring<'a> {
             return Ok(self.owner.secret_key.clone().reveal());
         }
         let secret = self.roll.as_ref().and_then(|roll| roll.with_access_key(access_key)?.secret_key());
-        secret
-            .map(Into::into)
-            .ok_or_else(|| s3_error!(InvalidAccessKeyId, "this server does not know the access key"))
+        secret.map(Into::into).ok_or_else(unknown_key)
     }
+}
+
+fn unknown_key() -> S3Error {
+    s3_error!(InvalidAccessKeyId, "this server does not know the access key")
 }
 
 impl Caller {
     /// A request is anonymous if `verify` passes it without asking for a secret. The owner's needs no catalog.
     pub async fn identify<T>(
+        head: &Parts,
         service: &Service,
         owner: &Settings,
         verify: impl Fn(&Keyring) -> S3Result<T>,
     ) -> S3Result<(Self, T)> {
-        let mut keys = Keyring::of_owner(owner);
+        let last = service.users.last_roll();
+        let mut keys = Keyring { roll: Some(last.clone()), ..Keyring::of_owner(owner) };
         let outcome = verify(&keys);
-        match keys.asked.take() {
-            Some(access_key) if owner.access_key.matches(&access_key) => Ok((Self::Owner, outcome?)),
+        let identified = match keys.asked.take() {
+            Some(access_key) if owner.access_key.matches(&access_key) => (Self::Owner, outcome?),
             Some(access_key) => {
+                // Who was a user a moment ago does not queue with the strangers.
+                let _turn =
+                    if outcome.is_ok() { None } else { Some(service.places.turn_to_look_up().await?) };
                 let roll = service.users.roll().await?;
                 keys.roll = Some(roll.clone());
-                Ok((Self::User { roll, access_key }, verify(&keys)?))
+                let outcome = if Arc::ptr_eq(&roll, &last) { outcome } else { verify(&keys) };
+                (Self::User { roll, access_key: access_key.into() }, outcome?)
             }
             None => {
-                let unsigned = outcome?;
-                Ok((Self::Anonymous(service.users.roll().await?), unsigned))
+                let (unsigned, _turn) = (outcome?, service.places.turn_to_look_up().await?);
+                return Ok((Self::Anonymous(service.users.roll().await?), unsigned));
             }
-        }
+        };
+        head.extensions.get().into_iter().for_each(Guest::recognise);
+        Ok(identified)
+    }
+
+    /// The same caller with the rights that hold now, unless its keys are gone.
+    pub async fn renewed(self, users: &Users) -> S3Result<Self> {
+        Ok(match self {
+            Self::Owner => Self::Owner,
+            Self::Anonymous(_) => Self::Anonymous(users.roll().await?),
+            Self::User { access_key, .. } => {
+                let roll = users.roll().await?;
+                roll.with_access_key(&access_key).ok_or_else(unknown_key)?;
+                Self::User { roll, access_key }
+            }
+        })
+    }
+
+    pub fn is_stranger(&self) -> bool {
+        matches!(self, Self::Anonymous(_))
     }
 
     /// As the audit log has it.
@@ -159,14 +186,12 @@ impl Caller {
     }
 
     /// Every request passes this before its operation runs.
-    pub fn check(&self, operation: &str, path: &S3Path, query: &Query) -> S3Result<()> {
-        let (bucket, key) =
-            (path.get_bucket_name().unwrap_or_default(), path.get_object_key().unwrap_or_default());
-        if matches!(self, Self::Anonymous(_)) && query.iter().any(|(name, _)| name.starts_with("response-")) {
+    pub fn check(&self, operation: &str, bucket: &str, key: &str, query: &Query) -> S3Result<()> {
+        if self.is_stranger() && query.iter().any(|(name, _)| name.starts_with("response-")) {
             return Err(s3_error!(InvalidRequest, "only a signed request may choose the answer's headers"));
         }
         match need_of(operation) {
-            Need::Keys => self.allow_if(!matches!(self, Self::Anonymous(_)), "list the buckets"),
+            Need::Keys => self.allow_if(!self.is_stranger(), "list the buckets"),
             Need::Acquaintance => self.allow_if(self.knows(bucket), "use this bucket"),
             Need::OnKey(right) => self.require(right, bucket, key),
             Need::ReadOrPublic => self.require_reading(bucket, key, query.get("versionId").is_some()),

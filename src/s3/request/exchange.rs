@@ -14,6 +14,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::host::Host;
 use super::query::Query;
+use super::rights::Rights;
 use super::signature::{Chain, Unverified};
 use super::{Caller, Visit, xml};
 use crate::conditions::joined;
@@ -30,7 +31,7 @@ pub struct Exchange {
     pub location: String,
     /// The same in path style.
     pub(super) path: String,
-    pub caller: Caller,
+    pub(super) rights: Rights,
     pub visit: Arc<Visit>,
     pub(super) chain: Option<Chain>,
     /// Its place under `max_requests`. A transfer keeps the exchange until its last byte.
@@ -51,7 +52,7 @@ impl Exchange {
         let (query, host) = (Query::parse(&head.uri)?, Host::of(&head)?);
         let hosted_bucket = host.bucket_under(service.config.s3_domain.as_deref())?;
         let (mut headers, now) = (query.merged_into(&head.headers)?, SystemTime::now());
-        let (caller, chain) = Caller::identify(service, owner, |keys| {
+        let (caller, chain) = Caller::identify(&head, service, owner, |keys| {
             Unverified { head: &head, query: &query, headers: &headers, hosted_bucket, keys, now }.verify()
         })
         .await?;
@@ -73,7 +74,7 @@ impl Exchange {
             query,
             location,
             path,
-            caller,
+            rights: Rights::new(caller, service.users.clone()),
             visit: visit.clone(),
             chain,
             admission: OnceLock::new(),
@@ -88,7 +89,7 @@ impl Exchange {
         path: String,
         headers: HeaderMap,
         file: Body,
-        caller: Caller,
+        rights: Rights,
         visit: &Arc<Visit>,
     ) -> S3Result<Arc<Self>> {
         Ok(Arc::new(Self {
@@ -98,7 +99,7 @@ impl Exchange {
             query: Query::parse(&Uri::default())?,
             location: head.uri.path().into(),
             path,
-            caller,
+            rights,
             visit: visit.clone(),
             chain: None,
             admission: OnceLock::new(),

@@ -6,9 +6,8 @@ use axum::http::Method;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use s3s::{S3Result, s3_error};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Caller, Digests, Exchange, Payload, xml};
+use super::{Digests, Exchange, Payload, xml};
 use crate::blob::Metadata;
 use crate::s3::error::Refusal;
 use crate::service::{Inspector, Service, ServiceError, blocking};
@@ -25,24 +24,24 @@ const SMALL_DOCUMENT_BYTES: usize = 4 << 10;
 #[derive(Debug, Clone)]
 pub struct Gate {
     pub service: Arc<Service>,
-    /// The places under `max_requests`.
-    pub requests: Arc<Semaphore>,
 }
 
 impl Gate {
-    pub fn place(&self) -> S3Result<OwnedSemaphorePermit> {
-        Ok(self.requests.clone().try_acquire_owned().map_err(|_| ServiceError::Busy("max_requests"))?)
-    }
-
     /// Returns the request's document, which is empty if it has none.
     pub async fn admit(&self, exchange: &Arc<Exchange>) -> S3Result<Bytes> {
-        if matches!(exchange.caller, Caller::Anonymous(_)) && !exchange.method.is_safe() {
+        let is_stranger = exchange.caller().is_stranger();
+        if is_stranger && !exchange.method.is_safe() {
             return Err(s3_error!(AccessDenied, "every change must be signed"));
         }
-        let place = self.place()?;
+        let place = self.service.places.take(is_stranger)?;
         exchange.admission.get_or_init(|| place);
         exchange.host.check_unambiguous(&self.service, &exchange.path).await?;
-        if exchange.has_document() { self.read_document(exchange).await } else { Ok(Bytes::new()) }
+        if !exchange.has_document() {
+            return Ok(Bytes::new());
+        }
+        let document = self.read_document(exchange).await?;
+        exchange.confirm().await?;
+        Ok(document)
     }
 
     async fn read_document(&self, exchange: &Arc<Exchange>) -> S3Result<Bytes> {

@@ -9,6 +9,7 @@ mod gate;
 mod host;
 mod payload;
 mod query;
+mod rights;
 mod signature;
 mod stand_in;
 mod unsupported;

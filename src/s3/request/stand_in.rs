@@ -11,7 +11,7 @@ use s3s::{HttpRequest, S3Request, S3Result, s3_error};
 
 use super::details::{note_document, note_head};
 use super::query::ESCAPED;
-use super::{Caller, Exchange, unsupported};
+use super::{Exchange, unsupported};
 
 /// By the beginning of their names, the `x-amz-` headers that we read ourselves, as we do all others.
 const WITHHELD: [&str; 6] =
@@ -54,13 +54,16 @@ impl S3Access for Routed {
         let exchange = Exchange::of(context.extensions_mut());
         let operation = context.s3_op().name().to_owned();
         exchange.visit.operation.get_or_init(|| operation.clone());
-        if !matches!(exchange.caller, Caller::Anonymous(_)) {
+        if !exchange.caller().is_stranger() {
             note_head(&exchange);
         }
         if context.extensions_mut().get::<Refused>().is_some() {
             return Err(s3_error!(AccessDenied));
         }
-        exchange.caller.check(&operation, context.s3_path(), &exchange.query)?;
+        let (name, path) = (operation.clone(), context.s3_path());
+        let [bucket, key] =
+            [path.get_bucket_name(), path.get_object_key()].map(|name| name.unwrap_or_default().to_owned());
+        exchange.demand(move |exchange| exchange.caller().check(&name, &bucket, &key, &exchange.query))?;
         unsupported::check(&exchange, &operation, self.seals)
     }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Accounting;
+use crate::attributes::LIFECYCLE_TICK_SECONDS;
 use crate::service::Result;
 
 impl Accounting {
@@ -15,9 +16,16 @@ impl Accounting {
             return Ok(());
         }
         let since = catalog.now() - expiry.as_secs() as i64;
-        while let page @ [_, ..] = &catalog.idle_uploads(since).await?[..] {
-            for upload in page {
-                if self.collector.give_up(upload, since).await? {
+        let (reading, mut after) = (catalog.moment().await?.lifecycle, None);
+        // The wall clock may have jumped, so servers must have run for about as long since then.
+        let is_old = |born: u64| reading + LIFECYCLE_TICK_SECONDS >= born.saturating_add(expiry.as_secs());
+        while let page @ [.., last] = &catalog.idle_uploads(since, after).await?[..] {
+            after = Some(last.name.0);
+            for upload in page.iter().filter(|upload| is_old(upload.attributes.born)) {
+                let parts = catalog.parts(upload.name, 0, u32::MAX as usize).await?;
+                if parts.iter().all(|part| is_old(part.blob.manifest.attributes.born))
+                    && self.collector.give_up(upload, since).await?
+                {
                     tracing::info!(id = %upload.id, upload = %upload.name, "an abandoned upload has expired");
                 }
             }

@@ -147,12 +147,14 @@ impl Accounting {
                 }
             }
         }
-        let noted = catalog.fact(Clock::Locks.name()).await?.and_then(|known| known.fact.value?.parse().ok());
-        let reading = catalog.clock(Clock::Locks).await?;
-        if let Some(ahead) =
-            noted.and_then(|noted| std::time::Duration::from_secs(u32::into(noted)).checked_sub(reading))
-        {
-            catalog.advance_clock(Clock::Locks, reading, ahead).await?;
+        for clock in Clock::NOTED {
+            let noted = catalog.fact(clock.name()).await?.and_then(|known| known.fact.value?.parse().ok());
+            let reading = catalog.clock(clock).await?;
+            if let Some(ahead) =
+                noted.and_then(|noted| std::time::Duration::from_secs(u32::into(noted)).checked_sub(reading))
+            {
+                catalog.advance_clock(clock, reading, ahead).await?;
+            }
         }
         Ok(())
     }
@@ -193,10 +195,11 @@ impl Accounting {
         Ok(())
     }
 
-    /// Anyone can write a journal without a seal, so it has no say on a sealed version, or on the clock of locks.
+    /// Anyone can write a journal without a seal, so it has no say on a sealed version, or on a clock.
     async fn without_claims_on_sealed(&self, facts: Vec<Fact>) -> Result<Vec<Fact>> {
         let mut believed = Vec::new();
-        for fact in facts.into_iter().filter(|fact| fact.key != Clock::Locks.name()) {
+        for fact in facts.into_iter().filter(|fact| Clock::NOTED.iter().all(|clock| fact.key != clock.name()))
+        {
             let entry = match fact.version() {
                 Some(version) => self.blobs.catalog.entry(crate::catalog::MessageVersion(version)).await?,
                 None => None,

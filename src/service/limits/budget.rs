@@ -6,6 +6,7 @@
 //!
 //! What a read reserves stays until its client has taken it, which may be minutes. So reads together get only
 //! a share, and one gets more before it has given back the last only while memory is plentiful.
+//! Strangers get half of that share.
 
 use std::collections::HashMap;
 use std::pin::pin;
@@ -25,6 +26,10 @@ const SMALL_BYTES: usize = 2 << 20;
 /// Large reads leave one part in this many to writes. They read ahead only while as little is in use.
 const WRITERS_SHARE: usize = 4;
 
+tokio::task_local! {
+    static IS_FOR_STRANGER: bool;
+}
+
 #[derive(Debug)]
 pub(in crate::service) struct Budget {
     total: usize,
@@ -37,6 +42,7 @@ pub(in crate::service) struct Budget {
 struct Ledger {
     free: usize,
     held_by_reads: usize,
+    held_for_strangers: usize,
     /// How many reservations each task has for reading. A download is one task.
     readers: HashMap<task::Id, usize>,
 }
@@ -49,7 +55,18 @@ pub struct Reservation {
     /// What it must leave free.
     spared: usize,
     is_large_read: bool,
+    is_for_stranger: bool,
     reader: Option<task::Id>,
+}
+
+/// What this work reserves for reading counts against the strangers' share, or else does not.
+pub fn reading_for<Work: Future>(is_stranger: bool, work: Work) -> impl Future<Output = Work::Output> {
+    IS_FOR_STRANGER.scope(is_stranger, work)
+}
+
+/// For work that is handed to another task.
+pub fn is_for_stranger() -> bool {
+    IS_FOR_STRANGER.try_get().unwrap_or(false)
 }
 
 impl Budget {
@@ -62,7 +79,15 @@ impl Budget {
     pub fn up_to(self: &Arc<Self>, most: usize) -> Reservation {
         let spared = if most > SMALL_BYTES { self.total / KEPT_SHARE } else { 0 };
         let most = most.min(self.total - spared);
-        Reservation { budget: self.clone(), held: 0, most, spared, is_large_read: false, reader: None }
+        Reservation {
+            budget: self.clone(),
+            held: 0,
+            most,
+            spared,
+            is_large_read: false,
+            is_for_stranger: false,
+            reader: None,
+        }
     }
 
     /// Memory for a read.
@@ -99,13 +124,19 @@ impl Budget {
     }
 
     fn for_reading(self: &Arc<Self>, bytes: usize) -> Reservation {
-        let mut reservation = self.up_to(bytes.min(self.readers_share()));
+        let share = if is_for_stranger() { self.strangers_share() } else { self.readers_share() };
+        let mut reservation = self.up_to(bytes.min(share));
+        reservation.is_for_stranger = is_for_stranger();
         reservation.is_large_read = bytes > SMALL_BYTES;
         reservation
     }
 
     fn readers_share(&self) -> usize {
         self.total - self.total / WRITERS_SHARE
+    }
+
+    fn strangers_share(&self) -> usize {
+        self.readers_share() / 2
     }
 
     /// Tests again whenever memory is released.
@@ -134,11 +165,14 @@ impl Reservation {
     fn try_grow_to(&mut self, bytes: usize) -> bool {
         let (step, mut ledger) = (bytes.min(self.most).saturating_sub(self.held), self.budget.ledger.lock());
         let held_by_reads = ledger.held_by_reads + if self.is_large_read { step } else { 0 };
+        let held_for_strangers = ledger.held_for_strangers + if self.is_for_stranger { step } else { 0 };
         let is_granted = step == 0
             || ledger.free >= self.most - self.held + self.spared
-                && held_by_reads <= self.budget.readers_share();
+                && held_by_reads <= self.budget.readers_share()
+                && held_for_strangers <= self.budget.strangers_share();
         if is_granted {
             (ledger.free, ledger.held_by_reads) = (ledger.free - step, held_by_reads);
+            ledger.held_for_strangers = held_for_strangers;
             self.held += step;
         }
         is_granted
@@ -149,6 +183,7 @@ impl Reservation {
         self.held -= released;
         ledger.free += released;
         ledger.held_by_reads -= if self.is_large_read { released } else { 0 };
+        ledger.held_for_strangers -= if self.is_for_stranger { released } else { 0 };
         if let Some(reader) = self.reader.take_if(|_| bytes == 0)
             && let Some(count @ 2..) = ledger.readers.remove(&reader)
         {
@@ -190,4 +225,19 @@ async fn large_needs_leave_room_for_small_ones() {
     stalled.grow_to(usize::MAX).await.unwrap();
     assert!(budget.reserve(SMALL_BYTES + 1).await.is_err());
     assert!(budget.reserve(SMALL_BYTES).await.is_ok());
+}
+
+#[tokio::test]
+async fn strangers_who_read_slowly_leave_memory_to_other_readers() {
+    let budget = Arc::new(Budget::new(64 << 20, Duration::ZERO));
+    let read = async |is_stranger| {
+        let budget = budget.clone();
+        tokio::spawn(reading_for(is_stranger, async move { budget.reserve(20 << 20).await.ok() }))
+            .await
+            .unwrap()
+    };
+    let first = read(true).await;
+    assert!(first.is_some() && read(true).await.is_none() && read(false).await.is_some());
+    drop(first);
+    assert!(read(true).await.is_some());
 }

@@ -57,14 +57,16 @@ impl Lobby {
                 break place;
             }
         };
-        let guest = Guest { strangers: self.strangers.clone(), ticket: Arc::default(), dismissal: Arc::default() };
+        let guest =
+            Guest { strangers: self.strangers.clone(), ticket: Arc::default(), dismissal: Arc::default() };
         guest.doubt();
         Seat { guest, _place: place }
     }
 
     fn dismiss_one(&self) {
         let mut strangers = self.strangers.lock();
-        if let Some(first) = strangers.present.first_entry().filter(|first| first.get().0.elapsed() >= GRACE) {
+        if let Some(first) = strangers.present.first_entry().filter(|first| first.get().0.elapsed() >= GRACE)
+        {
             first.remove().1.notify_one();
         }
     }
@@ -85,6 +87,10 @@ impl Guest {
         if let Some(ticket) = self.ticket.lock().take() {
             self.strangers.lock().present.remove(&ticket);
         }
+    }
+
+    pub fn is_stranger(&self) -> bool {
+        self.ticket.lock().is_some()
     }
 
     pub async fn dismissal(&self) {

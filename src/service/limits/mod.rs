@@ -1,8 +1,10 @@
-//! Bounds on memory, processor time and the catalog's disk.
+//! Bounds on requests, memory, processor time and the catalog's disk.
 
 pub mod budget;
 pub mod buffer;
 pub mod capacity;
 pub mod data_directory;
+pub mod lobby;
+pub mod places;
 pub mod reserve;
 mod workers;

@@ -25,7 +25,8 @@ pub struct Places {
 impl Places {
     pub(in crate::service) fn new(config: &Config) -> Self {
         let [known, strangers, lookups, probes] =
-            [config.max_requests, config.max_requests.div_ceil(2), TURNS, TURNS].map(|count| Arc::new(Semaphore::new(count)));
+            [config.max_requests, config.max_requests.div_ceil(2), TURNS, TURNS]
+                .map(|count| Arc::new(Semaphore::new(count)));
         Self { known, strangers, lookups, probes, patience: config.queue_timeout }
     }
 

@@ -19,11 +19,12 @@ pub struct Gate {
     host: Arc<dyn Host>,
     /// The greatest sequence that this process has used. It outlasts a catalog that is rolled back.
     last_sequence: AtomicU64,
+    last_reading: AtomicU64,
 }
 
 impl Gate {
     pub(in crate::service) fn new(catalog: Catalog, collector: Arc<Collector>, host: Arc<dyn Host>) -> Self {
-        Self { catalog, collector, host, last_sequence: AtomicU64::new(0) }
+        Self { catalog, collector, host, last_sequence: AtomicU64::new(0), last_reading: AtomicU64::new(0) }
     }
 
     /// Deletes a message that exists, or hides it if its bucket keeps versions. A bucket must be empty.
@@ -52,7 +53,14 @@ impl Gate {
 
     /// The time from which a new lock is counted.
     pub async fn moment(&self) -> Result<Moment> {
-        Ok(self.catalog.moment().await?)
+        let now = self.catalog.moment().await?;
+        self.last_reading.store(now.lifecycle, Ordering::Relaxed);
+        Ok(now)
+    }
+
+    /// [`Moment::lifecycle`] as it was last read, which spares each write a query. The commit corrects a stale one.
+    pub(in crate::service) fn last_reading(&self) -> u64 {
+        self.last_reading.load(Ordering::Relaxed)
     }
 
     pub(in crate::service) async fn make(

@@ -21,7 +21,7 @@ use crate::code::Codeword;
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
 use crate::service::blobs::recover::Recovery;
-use crate::service::limits::budget::Reservation;
+use crate::service::limits::budget::{Reservation, is_for_stranger, reading_for};
 use crate::service::names::message::OpenMessage;
 use crate::service::{Result, blocking};
 
@@ -93,7 +93,7 @@ impl Downloads {
                 _ = transfer.sender.send(Err(error)).await;
             }
         };
-        tokio::spawn(produce.in_current_span());
+        tokio::spawn(reading_for(is_for_stranger(), produce).in_current_span());
         Ok(Download { first: rest.recv().await.transpose()?, rest })
     }
 

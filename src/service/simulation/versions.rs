@@ -1,6 +1,8 @@
 //! Schedules in which one name gathers versions, delete markers, tags and locks, and must keep them
 //! through crashes, compactions, purges, clocks that jump, and catalogs that are lost or rolled back.
+//! Lifecycle rules are judged by the true time, which the store never sees.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,11 +16,14 @@ use crate::attributes::{
     Attributes, DAY_SECONDS, Expiration, LifecycleRule, LockMode, Retention, Versioning,
 };
 use crate::blob::Metadata;
-use crate::catalog::{Condition, Head, ListedVersion, Which};
+use crate::catalog::{Clock, Condition, Head, ListedVersion, MessageVersion, Which};
 use crate::id::MessageId;
 use crate::service::{Result, Service, ServiceError, Upload};
 
 const WRITE_FIELD: &str = "write";
+
+const RULE_DAYS: u32 = 2;
+const LEAP: Duration = Duration::from_secs(1000 * DAY_SECONDS);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Change {
@@ -42,8 +47,18 @@ enum Step {
     Compact,
     Background,
     LeapAhead,
-    /// A rule that expires all, once the clock has leapt.
+    LeapBack,
+    /// Time passes, with a server running or without.
+    Wait {
+        hours: u64,
+        runs: bool,
+    },
+    /// A rule that expires all old versions, once they are surely old enough.
     Expire,
+    /// A rule that expires all versions after [`RULE_DAYS`], whatever the clocks say now.
+    ExpireByAge,
+    /// A rule whose date comes only because the clock leaps.
+    LeapPastDate,
     BackUp,
     LoseCatalog,
 }
@@ -67,10 +82,23 @@ struct State {
     has_lock: bool,
 }
 
+/// In seconds.
+#[derive(Debug, Clone, Copy)]
+struct Time {
+    /// Since 1970.
+    truth: u64,
+    /// For which a server has run, less the day that each lost catalog may cost.
+    counted: i64,
+}
+
 pub struct Versions {
     store: Store,
     random: Random,
     state: State,
+    time: Time,
+    births: HashMap<MessageVersion, Time>,
+    /// The most that the wall clock has shown.
+    latest_wall: Duration,
     backup: Option<Backup>,
     pub story: Vec<String>,
     pub crashes: usize,
@@ -136,7 +164,7 @@ impl State {
 
 pub fn run(seed: u64) -> Versions {
     let mut schedule = Versions::new(seed);
-    for number in 0..schedule.random.random_range(4..14) {
+    for number in 0..schedule.random.random_range(4..18) {
         let step = schedule.draw_step();
         schedule.take(step, number);
     }
@@ -156,7 +184,9 @@ impl Versions {
             .unwrap();
         let versioning = if has_lock { Versioning::Enabled } else { Versioning::Off };
         let state = State { versions: Vec::new(), versioning, has_lock };
-        Self { store, random, state, backup: None, story: Vec::new(), crashes: 0 }
+        let (latest_wall, births) = (store.machine.state().clock, HashMap::new());
+        let time = Time { truth: latest_wall.as_secs(), counted: 0 };
+        Self { store, random, state, time, births, latest_wall, backup: None, story: Vec::new(), crashes: 0 }
     }
 
     fn draw_step(&mut self) -> Step {
@@ -181,7 +211,11 @@ impl Versions {
         let others = [
             (Step::Compact, 4),
             (Step::Background, 2),
-            (Step::LeapAhead, 1),
+            (Step::LeapAhead, 2),
+            (Step::LeapBack, 2),
+            (Step::Wait { hours: random.random_range(1..24 * 7), runs: random.random_bool(0.8) }, 6 * any),
+            (Step::ExpireByAge, 6 * any),
+            (Step::LeapPastDate, any),
             (Step::Expire, 1),
             (Step::BackUp, 2),
             (Step::LoseCatalog, 3),
@@ -217,6 +251,64 @@ impl Versions {
         assert!(seen == after || outcome.is_err() && seen == self.state, "{seen:#?} is not {after:#?}");
         self.check_bytes(&seen.versions);
         self.state = seen;
+        self.latest_wall = self.latest_wall.max(machine.state().clock);
+    }
+
+    fn wait(&mut self, time: Duration, runs: bool) -> Result<()> {
+        self.store.machine.state().clock += time;
+        self.time.truth += time.as_secs();
+        if !runs {
+            return Ok(());
+        }
+        self.time.counted += time.as_secs() as i64;
+        self.store.call(async |service| {
+            let catalog = &service.index.blobs.catalog;
+            catalog.advance_clock(Clock::Lifecycle, catalog.clock(Clock::Lifecycle).await?, time).await?;
+            service.background.0.note_age().await
+        })
+    }
+
+    /// Sets a rule, has the wall clock move, and applies the rule once.
+    fn apply(&self, rule: LifecycleRule, leap: Duration) -> Result<()> {
+        self.store.call(async |service| {
+            service.buckets.set_lifecycle(bucket(), vec![LifecycleRule { enabled: true, ..rule }]).await?;
+            self.store.machine.state().clock += leap;
+            service.background.0.lifecycle.apply_rules().await?;
+            service.buckets.set_lifecycle(bucket(), Vec::new()).await.map(drop)
+        })
+    }
+
+    /// Nothing may go before S3 would take it, and what both clocks call old must go.
+    fn expire_by_age(&mut self) -> Result<()> {
+        let (expiration, noncurrent_days) = (Some(Expiration::Days(RULE_DAYS)), Some(RULE_DAYS));
+        let before = self.store.call(versions);
+        self.apply(LifecycleRule { expiration, noncurrent_days, ..Default::default() }, Duration::ZERO)?;
+        let (after, wall) = (self.store.call(versions), self.store.machine.state().clock.as_secs());
+        let (period, now) = (u64::from(RULE_DAYS) * DAY_SECONDS, self.time);
+        let midnight_after = |time: u64| (time + period).next_multiple_of(DAY_SECONDS);
+        // A suspended bucket's new delete marker takes the place of an old null version.
+        let has_null_marker = after.first().is_some_and(|latest| {
+            !latest.head.attributes.kept && !self.births.contains_key(&latest.head.version)
+        });
+        for (place, ListedVersion { head, is_latest }) in before.iter().enumerate() {
+            let left = after.iter().find(|left| left.head.version == head.version);
+            let has_expired = left.is_none_or(|left| *is_latest && !left.is_latest);
+            // An old version ages from the birth of the next, and the latest from its own.
+            let next = &before[place.saturating_sub(1)].head;
+            let (birth, is_displaced) =
+                (self.births[&next.version], has_null_marker && !is_latest && !head.attributes.kept);
+            assert!(
+                !has_expired || is_displaced || midnight_after(birth.truth) <= now.truth,
+                "{place} went early"
+            );
+            let is_spared =
+                if *is_latest { head.is_marker && before.len() > 1 } else { Seen::of(head).is_locked() };
+            assert!(!(has_expired && is_spared), "{place} should have been spared");
+            let is_due = midnight_after(next.modified) <= wall
+                && now.counted - birth.counted >= (period + DAY_SECONDS + 3600) as i64;
+            assert!(has_expired || is_spared || !is_due, "{place} has outlived its rule");
+        }
+        Ok(())
     }
 
     /// Also returns what it should lead to, unless it should be refused.
@@ -230,29 +322,36 @@ impl Versions {
             Step::Compact => store.call(async |service| service.mover.compact().await.map(drop)),
             Step::Background => store.work_in_background(Duration::ZERO),
             Step::LeapAhead => {
-                store.machine.state().clock += Duration::from_secs(1000 * DAY_SECONDS);
+                store.machine.state().clock += LEAP;
                 Ok(())
             }
+            Step::LeapBack => {
+                store.machine.state().clock -= LEAP;
+                Ok(())
+            }
+            Step::Wait { hours, runs } => self.wait(Duration::from_secs(3600 * hours), runs),
             Step::Expire => {
-                let rule = LifecycleRule {
-                    enabled: true,
-                    noncurrent_days: Some(1),
-                    expiration: Some(Expiration::LoneMarkers(false)),
-                    ..Default::default()
-                };
-                store.machine.state().clock += Duration::from_secs(1000 * DAY_SECONDS);
+                store.machine.state().clock = self.latest_wall;
                 let mut places = 0..;
                 expected.iter_mut().for_each(|state| {
                     state.versions.retain(|version| (places.next() == Some(0)) | version.is_locked())
                 });
-                store.call(async |service| {
-                    service
-                        .buckets
-                        .configure(bucket(), move |settings| settings.lifecycle = vec![rule.clone()])
-                        .await?;
-                    service.background.0.lifecycle.apply_rules().await?;
-                    service.buckets.configure(bucket(), |settings| settings.lifecycle.clear()).await.map(drop)
-                })
+                let (expiration, noncurrent_days) = (Some(Expiration::LoneMarkers(false)), Some(1));
+                let rule = LifecycleRule { expiration, noncurrent_days, ..Default::default() };
+                self.wait(LEAP, true).and_then(|()| self.apply(rule, Duration::ZERO))
+            }
+            Step::ExpireByAge => {
+                let outcome = self.expire_by_age();
+                expected = Some(self.look());
+                outcome
+            }
+            Step::LeapPastDate => {
+                let date =
+                    (store.machine.state().clock.as_secs() + DAY_SECONDS).next_multiple_of(DAY_SECONDS);
+                self.apply(
+                    LifecycleRule { expiration: Some(Expiration::Date(date)), ..Default::default() },
+                    LEAP,
+                )
             }
             Step::BackUp => {
                 let catalog = store.machine.state().catalog.clone();
@@ -263,6 +362,7 @@ impl Versions {
                 store.work_in_background(Duration::ZERO).unwrap();
                 store.replace_catalog(None);
                 self.backup = None;
+                self.time.counted -= DAY_SECONDS as i64;
                 store.rebuild().and_then(|()| store.start()).unwrap();
                 Ok(())
             }
@@ -309,6 +409,7 @@ impl Versions {
             .call(async |service| service.index.blobs.catalog.usage(&bucket.head.id).await)
             .unwrap();
         assert_eq!(usage.bytes, listed.iter().map(|version| version.head.size).sum::<u64>());
+        listed.iter().for_each(|version| _ = self.births.entry(version.head.version).or_insert(self.time));
         let settings = bucket.head.attributes.settings();
         let versions = Vec::from_iter(listed.iter().map(|version| Seen::of(&version.head)));
         self.story.push(format!("  {:?}", Vec::from_iter(versions.iter().map(|version| version.write))));
@@ -335,7 +436,10 @@ async fn versions(service: &Service) -> Vec<ListedVersion> {
 async fn ask(service: &Service, change: Change, step: usize) -> std::result::Result<(), ServiceError> {
     let (listed, now) = (versions(service).await, service.gate.moment().await?);
     let target = |place: usize| (name(), listed[place].head.version_id().parse().unwrap());
-    let retention = Some(Retention::new(LockMode::Compliance, now.wall + 1000 * DAY_SECONDS, now));
+    // No period may get shorter, although the clock goes back.
+    let ends = listed.iter().filter_map(|version| Some(version.head.attributes.retention?.until));
+    let retention =
+        Some(Retention::new(LockMode::Compliance, ends.fold(now.wall + 1000 * DAY_SECONDS, u64::max), now));
     let amend = async |place, edit: Arc<dyn Fn(&mut Attributes) + Send + Sync>| {
         service.uploads.amend(target(place), edit, true).await.map(drop)
     };

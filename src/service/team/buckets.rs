@@ -7,17 +7,26 @@ use futures_util::stream;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::attributes::{Attributes, BucketSettings, DefaultRetention, LockMode, Period, Tags, Versioning};
+use super::users::Users;
+use crate::attributes::{
+    Attributes, BucketSettings, DefaultRetention, LifecycleRule, LockMode, Period, Tags, Versioning,
+};
 use crate::blob::Metadata;
 use crate::catalog::{Condition, Head, Which, end_of_prefix};
 use crate::id::MessageId;
 use crate::service::write::{Upload, Uploads};
-use crate::service::{Result, ServiceError};
+use crate::service::{Result, ServiceError, blocking, uncancellable};
 
 const PAGE: usize = 100;
 
+/// Rules of up to this size are parsed and searched sooner than another thread could be woken.
+const SMALL_RULES_BYTES: usize = 2 << 10;
+
 #[derive(Debug, Clone)]
-pub struct Buckets(pub(in crate::service) Arc<Uploads>);
+pub struct Buckets {
+    pub(in crate::service) uploads: Arc<Uploads>,
+    pub(in crate::service) users: Arc<Users>,
+}
 
 /// A bucket, with what it holds.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -91,7 +100,7 @@ impl Buckets {
             inspector: Box::new(metadata),
             ..Upload::new(id, Some(0), Box::pin(stream::empty()))
         };
-        match self.0.store(upload).await {
+        match self.uploads.store(upload).await {
             Err(ServiceError::PreconditionFailed) => Ok(false),
             stored => stored.map(|_| true),
         }
@@ -103,17 +112,44 @@ impl Buckets {
         edit: impl Fn(&mut BucketSettings) + Send + Sync + 'static,
     ) -> Result<Head> {
         let edit = Arc::new(move |attributes: &mut Attributes| edit(attributes.settings_mut()));
-        self.0.amend((id, Which::Current), edit, false).await
+        self.uploads.amend((id, Which::Current), edit, false).await
+    }
+
+    /// A date is put on the running clock too. One that was there before does not come any sooner.
+    pub async fn set_lifecycle(&self, id: MessageId, rules: Vec<LifecycleRule>) -> Result<Head> {
+        let now = self.uploads.gate.moment().await?;
+        self.configure(id, move |settings| {
+            let timed = |rule: &LifecycleRule| {
+                let before = settings.lifecycle.iter().filter(|old| old.expiration == rule.expiration);
+                let lapse = before.filter_map(|old| old.lapse).max().max(rule.lapse_from(now));
+                LifecycleRule { lapse, ..rule.clone() }
+            };
+            settings.lifecycle = rules.iter().map(timed).collect();
+        })
+        .await
+    }
+
+    /// Shows `read` the settings with their rules, which the head of a bucket that is only read leaves out.
+    pub async fn with_rules<T: Send + 'static>(
+        &self,
+        id: &MessageId,
+        read: impl FnOnce(BucketSettings) -> T + Send + 'static,
+    ) -> Result<T> {
+        let whole = self.uploads.blobs.catalog.whole_attributes(id).await?;
+        let whole = whole.ok_or_else(|| ServiceError::NoSuchMessage(id.clone()))?;
+        let is_small = whole.size() <= SMALL_RULES_BYTES;
+        let read = move || Ok(read(*whole.parse()?.bucket.unwrap_or_default()));
+        if is_small { read() } else { blocking(read).await? }
     }
 
     /// Makes it if there is none.
     pub async fn put(&self, name: &str, change: BucketChange) -> Result<BucketInfo> {
         let id = Self::id(name)?;
-        if let Err(ServiceError::NoSuchMessage(_)) = self.0.index.find(&id).await {
+        if let Err(ServiceError::NoSuchMessage(_)) = self.uploads.index.find(&id).await {
             self.create(id.clone(), Metadata::new(), false).await?;
         }
         if change.versioning.is_none() && change.quota.is_none() {
-            return self.describe(self.0.index.find(&id).await?.head.clone()).await;
+            return self.describe(self.uploads.index.find(&id).await?.head.clone()).await;
         }
         let edit = move |settings: &mut BucketSettings| {
             settings.versioning = change.versioning.unwrap_or(settings.versioning);
@@ -122,13 +158,22 @@ impl Buckets {
         self.describe(self.configure(id, edit).await?).await
     }
 
-    /// Its unfinished uploads go with it. Any that are left after a failure expire.
+    /// The rights on it and its unfinished uploads go with it. Any uploads that are left after a failure expire.
     pub async fn delete(&self, id: MessageId) -> Result<()> {
-        self.0.gate.delete(id.clone(), Condition::default()).await?;
+        self.uploads.gate.delete(id.clone(), Condition::default()).await?;
+        let buckets = self.clone();
+        uncancellable(async move {
+            if let Err(error) = buckets.users.forget_deleted_buckets().await {
+                tracing::warn!(%error, "could not store the users anew");
+            }
+            buckets.uploads.try_to_write_facts().await;
+            Ok(())
+        })
+        .await?;
         let end = end_of_prefix(id.as_str()).unwrap_or_default();
-        while let page @ [_, ..] = &self.0.all_pending((id.as_str(), ""), &end, PAGE).await?[..] {
+        while let page @ [_, ..] = &self.uploads.all_pending((id.as_str(), ""), &end, PAGE).await?[..] {
             for upload in page {
-                match self.0.give_up(upload.clone()).await {
+                match self.uploads.give_up(upload.clone()).await {
                     Ok(()) | Err(ServiceError::NoSuchUpload) => {}
                     Err(error) => return Err(error),
                 }
@@ -149,14 +194,20 @@ impl Buckets {
     /// Some buckets that follow a name, and the name that the next page follows.
     pub(super) async fn page(&self, after: &str) -> Result<(Vec<Head>, Option<String>)> {
         let from = if after.is_empty() { String::new() } else { format!("{after}/\u{1}") };
-        let mut heads = self.0.index.folders(&from, PAGE).await?;
+        let mut heads = self.uploads.index.folders(&from, PAGE).await?;
         let next = heads.get(PAGE - 1).map(|last| last.id.as_str().trim_end_matches('/').to_owned());
         heads.retain(|head| head.id.is_bucket());
         Ok((heads, next))
     }
 
     async fn describe(&self, head: Head) -> Result<BucketInfo> {
-        let (usage, settings) = (self.0.blobs.catalog.usage(&head.id).await?, head.attributes.settings());
+        let (usage, settings) =
+            (self.uploads.blobs.catalog.usage(&head.id).await?, head.attributes.settings());
+        let count = |settings: BucketSettings| (settings.lifecycle.len(), settings.cors.len());
+        let (lifecycle_rules, cors_rules) = match self.with_rules(&head.id, count).await {
+            Err(ServiceError::NoSuchMessage(_)) => (0, 0),
+            counts => counts?,
+        };
         let created = SystemTime::UNIX_EPOCH + Duration::from_secs(head.modified);
         Ok(BucketInfo {
             name: head.id.as_str().trim_end_matches('/').into(),
@@ -167,8 +218,8 @@ impl Buckets {
             versioning: settings.versioning,
             object_lock: settings.lock,
             default_retention: settings.default_retention.map(in_words),
-            lifecycle_rules: settings.lifecycle.len(),
-            cors_rules: settings.cors.len(),
+            lifecycle_rules,
+            cors_rules,
             tags: head.attributes.tags.clone(),
         })
     }

@@ -1,13 +1,13 @@
 //! Expiring versions, delete markers and unfinished uploads by their buckets' rules.
 //!
 //! Each expiry passes the gate on the condition that the version is still as it was judged, so locks
-//! hold, and several front ends may run this at once.
+//! hold, and several front ends may run this at once. An age counts only if the running clock bears it out.
 
 use std::sync::Arc;
 
 use super::audit_log::{AuditEntry, AuditLog};
 use super::buckets::Buckets;
-use crate::attributes::{Expiration, LifecycleRule, midnight_after};
+use crate::attributes::{Birth, BucketSettings, DAY_SECONDS, Expiration, LifecycleRule, Moment};
 use crate::catalog::{Condition, Effect, Head, ListedVersion, Which, end_of_prefix};
 use crate::id::MessageId;
 use crate::service::{Result, ServiceError};
@@ -20,11 +20,19 @@ pub(in crate::service) struct Lifecycle {
     pub audit_log: Arc<AuditLog>,
 }
 
+/// One pass through a bucket.
+struct Walk<'a> {
+    bucket: &'a MessageId,
+    /// Its rules when the pass began.
+    all: &'a [LifecycleRule],
+    now: Moment,
+}
+
 /// What follows a version among those of its name.
 #[derive(Debug, Clone, Copy)]
 struct Successors {
     /// When the next was written.
-    since: u64,
+    since: Birth,
     /// How many are not current either.
     noncurrent: u32,
 }
@@ -34,38 +42,68 @@ impl Lifecycle {
         let mut after = Some(String::new());
         while let Some(name) = after {
             let (buckets, next) = self.buckets.page(&name).await?;
-            for bucket in &buckets {
-                let rules =
-                    Vec::from_iter(bucket.attributes.settings().lifecycle.iter().filter(|rule| rule.enabled));
-                self.expire_versions(bucket, &rules).await?;
-                self.expire_uploads(&bucket.id, &rules).await?;
+            for bucket in buckets.iter().filter(|bucket| bucket.attributes.bucket.is_some()) {
+                match self.apply_to(&bucket.id).await {
+                    Ok(()) | Err(ServiceError::NoSuchMessage(_)) => {}
+                    Err(error) => return Err(error),
+                }
             }
             after = next;
         }
         Ok(())
     }
 
-    async fn expire_versions(&self, bucket: &Head, rules: &[&LifecycleRule]) -> Result<()> {
+    async fn apply_to(&self, id: &MessageId) -> Result<()> {
+        let all = self.buckets.with_rules(id, |settings| settings.lifecycle).await?;
+        let rules = Vec::from_iter(all.iter().filter(|rule| rule.enabled));
+        if rules.is_empty() {
+            return Ok(());
+        }
+        let now = self.buckets.uploads.gate.moment().await?;
+        if rules.iter().any(|rule| rule.lapse.is_none() && rule.lapse_from(now).is_some()) {
+            return self.time_dates(id, now).await;
+        }
+        let walk = Walk { bucket: id, all: &all, now };
+        self.expire_versions(&walk, &rules).await?;
+        self.expire_uploads(&walk, &rules).await
+    }
+
+    /// Puts the dates that an earlier release has stored on the running clock. No client's signature vouches for
+    /// the wall clock now, so there is a day to set it right.
+    async fn time_dates(&self, id: &MessageId, now: Moment) -> Result<()> {
+        let edit = move |settings: &mut BucketSettings| {
+            for rule in settings.lifecycle.iter_mut().filter(|rule| rule.lapse.is_none()) {
+                rule.lapse = rule.lapse_from(now).map(|lapse| lapse.max(now.lifecycle + DAY_SECONDS));
+            }
+        };
+        self.buckets.configure(id.clone(), edit).await.map(drop)
+    }
+
+    /// A long walk must not go on under rules that have been withdrawn.
+    async fn is_outdated(&self, walk: &Walk<'_>) -> Result<bool> {
+        Ok(self.buckets.with_rules(walk.bucket, |settings| settings.lifecycle).await? != walk.all)
+    }
+
+    async fn expire_versions(&self, walk: &Walk<'_>, rules: &[&LifecycleRule]) -> Result<()> {
         let rules = Vec::from_iter(
             rules.iter().copied().filter(|rule| rule.expiration.is_some() || rule.noncurrent_days.is_some()),
         );
-        let Some(start) = common_start(&bucket.id, &rules) else { return Ok(()) };
-        let (index, end) = (&self.buckets.0.index, end_of_prefix(&start).unwrap_or_default());
+        let Some(start) = common_start(walk.bucket, &rules) else { return Ok(()) };
+        let (index, end) = (&self.buckets.uploads.index, end_of_prefix(&start).unwrap_or_default());
         let (mut from, mut later) = ((start, u64::MAX), None);
         while let page @ [.., last] = &index.versions((&from.0, from.1), &end, PAGE).await?[..] {
             from = (last.head.id.as_str().into(), last.head.sequence);
             for ListedVersion { head, is_latest } in page.iter().filter(|listed| !listed.head.id.is_bucket())
             {
                 let successors = later.filter(|_| !is_latest);
-                if let Some(effect) = self.verdict(head, *is_latest, successors, &rules).await? {
-                    // A long walk must not go on under rules that have been withdrawn.
-                    if index.bucket_of(&head.id).await?.is_none_or(|now| now.head != *bucket) {
+                if let Some(effect) = self.verdict(head, *is_latest, successors, &rules, walk.now).await? {
+                    if self.is_outdated(walk).await? {
                         return Ok(());
                     }
                     self.expire(head, effect).await?;
                 }
                 let noncurrent = successors.map_or(0, |successors: Successors| successors.noncurrent + 1);
-                later = Some(Successors { since: head.modified, noncurrent });
+                later = Some(Successors { since: birth_of(head), noncurrent });
             }
         }
         Ok(())
@@ -77,14 +115,14 @@ impl Lifecycle {
         is_latest: bool,
         successors: Option<Successors>,
         rules: &[&LifecycleRule],
+        now: Moment,
     ) -> Result<Option<Effect>> {
-        let (uploads, key) = (&self.buckets.0, head.id.as_object().map_or("", |(_, key)| key));
-        let now = uploads.host.since_1970().as_secs();
+        let (uploads, key) = (&self.buckets.uploads, head.id.as_object().map_or("", |(_, key)| key));
         let mut rules = rules.iter().filter(|rule| rule.filter.passes(key, head.size, &head.attributes.tags));
-        let is_past = |rule: &LifecycleRule| rule.expiry(head.modified).is_some_and(|expiry| expiry <= now);
+        let is_past = |rule: &LifecycleRule| rule.has_expired(birth_of(head), now);
         let is_due = match successors {
             Some(Successors { since, noncurrent }) => rules.any(|rule| {
-                rule.noncurrent_days.is_some_and(|days| midnight_after(since, days) <= now)
+                rule.noncurrent_days.is_some_and(|days| since.is_older_than(days, now))
                     && noncurrent >= rule.newer_noncurrent.unwrap_or(0)
             }),
             None if !is_latest => false,
@@ -106,7 +144,7 @@ impl Lifecycle {
             if matches!(effect, Effect::Delete { .. }) { "ExpireObject" } else { "ExpireVersion" };
         let judged = head.clone();
         let condition = Condition::new(move |now| now == Some(&judged));
-        match self.buckets.0.gate.make(head.id.clone(), condition, effect).await {
+        match self.buckets.uploads.gate.make(head.id.clone(), condition, effect).await {
             Ok(changed) if changed.had_version => {
                 self.record(operation, &head.id, Some(head.version_id())).await
             }
@@ -117,20 +155,27 @@ impl Lifecycle {
         Ok(())
     }
 
-    async fn expire_uploads(&self, bucket: &MessageId, rules: &[&LifecycleRule]) -> Result<()> {
+    async fn expire_uploads(&self, walk: &Walk<'_>, rules: &[&LifecycleRule]) -> Result<()> {
         let rules = Vec::from_iter(rules.iter().copied().filter(|rule| rule.upload_days.is_some()));
-        let Some(start) = common_start(bucket, &rules) else { return Ok(()) };
-        let (uploads, end) = (&self.buckets.0, end_of_prefix(&start).unwrap_or_default());
-        let (now, mut after) = (uploads.host.since_1970().as_secs(), (start, String::new()));
+        let Some(start) = common_start(walk.bucket, &rules) else { return Ok(()) };
+        let (uploads, end) = (&self.buckets.uploads, end_of_prefix(&start).unwrap_or_default());
+        let mut after = (start, String::new());
         while let page @ [.., last] = &uploads.all_pending((&after.0, &after.1), &end, PAGE).await?[..] {
             after = (last.id.as_str().into(), last.name.to_string());
             for upload in page {
                 let key = upload.id.as_object().map_or("", |(_, key)| key);
+                let birth = Birth { wall: upload.created, lifecycle: upload.attributes.born };
                 let is_due = |rule: &&LifecycleRule| {
                     key.starts_with(rule.filter.prefix())
-                        && rule.upload_days.is_some_and(|days| midnight_after(upload.created, days) <= now)
+                        && rule.upload_days.is_some_and(|days| birth.is_older_than(days, walk.now))
                 };
-                if rules.iter().any(is_due) && uploads.collector.give_up(upload, i64::MAX).await? {
+                if !rules.iter().any(is_due) {
+                    continue;
+                }
+                if self.is_outdated(walk).await? {
+                    return Ok(());
+                }
+                if uploads.collector.give_up(upload, i64::MAX).await? {
                     self.record("ExpireUpload", &upload.id, None).await;
                 }
             }
@@ -147,6 +192,10 @@ impl Lifecycle {
         };
         self.audit_log.record(vec![entry.about(id.as_str())]).await
     }
+}
+
+fn birth_of(head: &Head) -> Birth {
+    Birth { wall: head.modified, lifecycle: head.attributes.born }
 }
 
 /// What the ids have in common to which any of the rules can apply, if there are rules.

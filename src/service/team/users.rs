@@ -3,7 +3,11 @@
 //! All of them are one fact, so a change is one compare-and-swap, and what it revokes cannot come back
 //! in part. A signature can be checked only with the secret itself, so that fact is encrypted under a
 //! key that follows from the owner's secret. That needs no sealing key, and leaves no secret in the catalog.
+//!
+//! The catalog cannot open it. So the transaction that deletes a bucket adds the bucket's name to the fact in the
+//! clear, and the grants on those buckets are dropped when it is opened.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -15,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::rights::{Grant, Right};
-use crate::catalog::Stamp;
+use crate::catalog::{Catalog, Stamp};
 use crate::config::Token;
 use crate::id::MessageId;
 use crate::service::write::Uploads;
@@ -27,9 +31,12 @@ pub const PUBLIC: &str = "public";
 /// Names that mean something else in the audit log.
 const RESERVED: [&str; 5] = ["owner", "admin", "api", "anonymous", "lifecycle"];
 
-const FACT: &str = "users";
+const FACT: &str = Catalog::USERS;
 const MAX_BYTES: usize = 1 << 20;
 const ATTEMPTS: usize = 50;
+
+/// With more deleted buckets beside them, the users are stored anew.
+const MAX_DELETED_BUCKETS: usize = 64;
 
 const LOCKED_OUT: &str = "the users were stored under another s3_secret_key, so none of them can sign in; start once with that key in s3_previous_secret_key, or drop them with `tannery users remove --all`";
 
@@ -54,6 +61,8 @@ pub struct Roll {
     users: Vec<User>,
     sequence: u64,
     sealed_under: SealedUnder,
+    /// How many buckets have been deleted since it was stored.
+    deleted_buckets: usize,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -145,6 +154,8 @@ impl Roll {
 
     /// Blocks.
     fn open(text: &str, sequence: u64, secrets: [Option<Token>; 2]) -> Self {
+        let mut words = text.split(' ');
+        let (text, deleted) = (words.next().unwrap_or_default(), HashSet::<&str>::from_iter(words));
         let open = |secret: &Token| {
             let mut bytes = BASE64_STANDARD.decode(text).ok()?;
             let (nonce, sealed) = bytes.split_first_chunk_mut::<NONCE_LEN>()?;
@@ -156,7 +167,15 @@ impl Roll {
         let mut tries = secrets.iter().zip([SealedUnder::Current, SealedUnder::Previous]);
         let opened = tries.find_map(|(secret, under)| Some((open(secret.as_ref()?)?, under)));
         let (users, sealed_under) = opened.unwrap_or((Vec::new(), SealedUnder::Another));
-        Self { users, sequence, sealed_under }
+        let mut roll = Self { users, sequence, sealed_under, deleted_buckets: deleted.len() };
+        roll.users.iter_mut().for_each(|user| user.grants.retain(|grant| !deleted.contains(grant.bucket())));
+        roll.tidy();
+        roll
+    }
+
+    fn tidy(&mut self) {
+        self.users.retain(|user| user.keys.is_some() || !user.grants.is_empty());
+        self.users.sort_by(|first, second| first.name.cmp(&second.name));
     }
 
     fn seal(&self, secret: &Token) -> Result<String> {
@@ -178,6 +197,11 @@ impl Roll {
 impl Users {
     pub(in crate::service) fn new(uploads: Arc<Uploads>) -> Self {
         Self { uploads, known: Mutex::default() }
+    }
+
+    /// As they were last read, which gives no right.
+    pub fn last_roll(&self) -> Arc<Roll> {
+        self.known.lock().roll.clone()
     }
 
     /// As they are now, whichever front end has changed them.
@@ -241,6 +265,15 @@ impl Users {
             tracing::warn!(
                 "the users are now stored under the new s3_secret_key, so s3_previous_secret_key can go"
             );
+        }
+        Ok(())
+    }
+
+    /// Keeps the list of deleted buckets short.
+    pub(super) async fn forget_deleted_buckets(&self) -> Result<()> {
+        let roll = self.roll().await?;
+        if roll.deleted_buckets > MAX_DELETED_BUCKETS && self.check_usable(&roll).is_ok() {
+            self.change(|_| Ok(())).await?;
         }
         Ok(())
     }
@@ -346,8 +379,7 @@ impl Users {
             let mut roll = Roll::clone(&*self.roll().await?);
             let (secret, seen) = (self.check_usable(&roll)?.clone(), roll.sequence);
             let outcome = edit(&mut roll)?;
-            roll.users.retain(|user| user.keys.is_some() || !user.grants.is_empty());
-            roll.users.sort_by(|first, second| first.name.cmp(&second.name));
+            roll.tidy();
             if self.uploads.set_fact(FACT, blocking(move || roll.seal(&secret)).await??, seen).await? {
                 return Ok(outcome);
             }

@@ -132,6 +132,10 @@ impl Uploads {
                 "a packed message has the server's usual code and seal; leave out either pack or those choices".into(),
             ));
         }
+        if id.is_bucket() {
+            // The end of the rights on an earlier bucket of this name must reach the devices first.
+            self.try_to_write_facts().await;
+        }
         let (mut inflow, entrant) = (self.inflow(body, size)?, Entrant { condition, needs_bucket });
         let attributes = self.endow(&id, attributes, needs_bucket, has_key && !chosen.unsealed).await?;
         if pack && let Some(arrived) = self.receive_if_small(&mut inflow).await? {
@@ -153,6 +157,7 @@ impl Uploads {
         needs_bucket: bool,
         is_sealed: bool,
     ) -> Result<Attributes> {
+        attributes.born = id.bucket().map_or(0, |_| self.gate.last_reading());
         let Some(bucket) = self.index.bucket_of(id).await? else {
             return if needs_bucket {
                 Err(ServiceError::denied(crate::catalog::Denial::NoBucket, id))

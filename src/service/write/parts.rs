@@ -55,7 +55,7 @@ impl Uploads {
             created: now.as_secs(),
             is_sealed: self.blobs.keys.newest().is_some(),
             metadata,
-            attributes,
+            attributes: Attributes { born: self.gate.moment().await?.lifecycle, ..attributes },
         };
         let (catalog, begun) = (self.blobs.catalog.clone(), upload.clone());
         uncancellable(async move { Ok(catalog.begin_upload(&begun).await?) }).await?;
@@ -100,7 +100,8 @@ impl Uploads {
         inflow.check_size(others + size.unwrap_or(0))?;
         let is_sealed = self.blobs.keys.newest().is_some();
         // A part of a version that may be kept must not pass for that of a null version which has ended.
-        let kept = self.endow(&upload.id, Attributes::default(), false, is_sealed).await?.kept;
+        let Attributes { kept, born, .. } =
+            self.endow(&upload.id, Attributes::default(), false, is_sealed).await?;
         let replaced =
             catalog.parts(upload.name, number - 1, 1).await?.pop().filter(|part| part.number == number);
         let gain = size.unwrap_or(0).saturating_sub(replaced.map_or(0, |part| part.blob.manifest.size));
@@ -114,7 +115,7 @@ impl Uploads {
         let blueprint = self.draw_up_for(&upload, CodeChoice { symbol_size, ..choice }).await?;
         let (id, role) = (upload.id, Some(Role::Part { upload: upload.name, number }));
         let label = Label {
-            attributes: Attributes { kept, ..Attributes::default() },
+            attributes: Attributes { kept, born, ..Attributes::default() },
             ..Label::new(id.clone(), role)
         };
         let writer = Writer { id: &id, condition: &Condition::default() };

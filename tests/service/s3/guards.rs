@@ -1,7 +1,7 @@
 //! What the S3 port refuses, and that a refusal changes nothing.
 
 use std::io::Write;
-use std::net::{Shutdown, TcpStream};
+use std::net::Shutdown;
 
 use super::*;
 
@@ -10,16 +10,6 @@ const WITH_TRAILER: (&str, &str) = ("x-amz-content-sha256", "STREAMING-UNSIGNED-
 
 /// The CRC32 of `123456789`.
 const CRC: &str = "y/Q5Jg==";
-
-/// A connection on which the head of a signed request has been sent.
-fn begin(s3: &S3, line: &str, headers: &[(&str, &str)]) -> TcpStream {
-    let lines: String =
-        s3.sign(line, headers).headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-    let mut stream = TcpStream::connect(&s3.host).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    write!(stream, "{line} HTTP/1.1\r\n{lines}\r\n").unwrap();
-    stream
-}
 
 #[test]
 fn s3_is_not_served_without_both_keys() {
@@ -77,7 +67,7 @@ fn a_body_that_contradicts_its_request_leaves_the_old_object() {
     ] {
         s3.send("PUT /box/k", &[header], "12345678X").assert_s3_error(400, code);
     }
-    let mut cut_off = begin(&s3, "PUT /box/k", &[("content-length", "9")]);
+    let mut cut_off = s3.begin("PUT /box/k", &[("content-length", "9")]);
     cut_off.write_all(b"1234").and_then(|()| cut_off.shutdown(Shutdown::Write)).unwrap();
     assert_eq!(status_on(&mut cut_off), 400);
     s3.assert_holds("/box/k", b"old");
@@ -132,11 +122,11 @@ fn the_limits_and_the_admission_cover_this_port() {
     let (server, s3) = start(&[("MAX_MESSAGE_SIZE", "1000"), ("MAX_REQUESTS", "1"), ("IDLE_TIMEOUT", "3s")]);
     s3.send("PUT /box/k", &[], vec![0; 1001]).assert_s3_error(400, "EntityTooLarge");
     let mut stalled = eventually("the only place is taken", || {
-        let mut stalled = begin(&s3, "PUT /box/k", &[("content-length", "9"), ("expect", "100-continue")]);
+        let mut stalled = s3.begin("PUT /box/k", &[("content-length", "9"), ("expect", "100-continue")]);
         (status_on(&mut stalled) == 100).then_some(stalled)
     });
     s3.call("GET /box").assert_s3_error(503, "SlowDown");
-    assert_eq!(server.call("GET /v1/messages").status, 503);
+    assert_eq!(server.call("GET /v1/admin/users").status, 503);
     let rest = std::io::read_to_string(&mut stalled).unwrap();
     assert!(rest.contains("<Code>RequestTimeout</Code>"), "{rest}");
 }

@@ -26,12 +26,31 @@ impl S3 {
     }
 }
 
-/// Makes all that is stored three days older.
-fn age(server: &mut Server) -> S3 {
+/// Restarts the server after a change to its catalog.
+fn after(server: &mut Server, sql: &str) -> S3 {
     server.stop();
-    Database::of(server).run("UPDATE messages SET modified = modified - 3 * 86400; UPDATE uploads SET created = created - 3 * 86400");
+    Database::of(server).run(sql);
     server.restart();
     S3::of(server)
+}
+
+/// What the catalog looks like when the wall clock has moved on by some days.
+fn by_wall_clock(days: u64) -> String {
+    let seconds = days * 86400;
+    format!(
+        "UPDATE messages SET modified = modified - {seconds};
+         UPDATE uploads SET created = created - {seconds}, touched_at = touched_at - {seconds};"
+    )
+}
+
+/// The same when servers have run for that many in all.
+fn by_running_clock(days: u64) -> String {
+    format!("INSERT OR REPLACE INTO settings VALUES ('lifecycle_clock', '{}');", days * 86400 * 1000)
+}
+
+/// Makes all that is stored three days older.
+fn age(server: &mut Server) -> S3 {
+    after(server, &(by_wall_clock(3) + &by_running_clock(3)))
 }
 
 #[test]
@@ -93,4 +112,55 @@ fn old_versions_lone_markers_and_uploads_expire_but_locked_versions_stay() {
     assert_eq!(s3.set_rules("vault", &rules).status, 200);
     s3.await_listing("/vault?versions", "VersionId", &[&current, &spared, &held]);
     s3.await_listing("/vault?uploads", "Key", &["new"]);
+}
+
+#[test]
+fn nothing_expires_by_the_wall_clock_alone() {
+    let mut server = start(&[("DEVICES", "4")]).0;
+    // The store is old, and all that is in it is new.
+    let s3 = after(&mut server, &by_running_clock(1000));
+    s3.set_versioning("box", "Enabled");
+    let kept = ["date", "days", "earlier-date", "old", "old"];
+    kept.iter().for_each(|key| _ = s3.put(&format!("/box/{key}"), "x"));
+    s3.begin_upload("/box/upload", &[]);
+    let date = |day| format!("<Expiration><Date>2100-01-0{day}T00:00:00Z</Date></Expiration>");
+    let rules = [
+        ("<Prefix>date</Prefix>", &*date(1)),
+        ("<Prefix>days</Prefix>", "<Expiration><Days>1</Days></Expiration>"),
+        ("<Prefix>earlier-date</Prefix>", &date(2)),
+        (
+            "<Prefix>old</Prefix>",
+            "<NoncurrentVersionExpiration><NoncurrentDays>1</NoncurrentDays></NoncurrentVersionExpiration>",
+        ),
+        (
+            "",
+            "<AbortIncompleteMultipartUpload><DaysAfterInitiation>1</DaysAfterInitiation></AbortIncompleteMultipartUpload>",
+        ),
+        ("<Prefix>z</Prefix>", LONG_AGO),
+    ];
+    assert_eq!(s3.set_rules("box", &rules).status, 200);
+    // Both dates are past now, and the second is as an earlier release has stored it.
+    let dates = "UPDATE messages SET attributes = json_remove(json_set(attributes, '$.bucket.lifecycle[0].expiration.date', 0,
+        '$.bucket.lifecycle[2].expiration.date', 86400), '$.bucket.lifecycle[2].lapse') WHERE id = 'box/';";
+    let s3 = after(&mut server, &(by_wall_clock(3650) + dates));
+    // Once this has gone, a whole pass has come before.
+    s3.put("/box/z", "x");
+    s3.await_listing("/box?prefix=z", "Key", &[]);
+    assert_eq!(s3.call("GET /box?versions").elements("Key"), [&kept[..], &["z", "z"]].concat());
+    assert_eq!(s3.call("GET /box?uploads").elements("Key"), ["upload"]);
+
+    let s3 = after(&mut server, &by_running_clock(1003));
+    s3.await_listing("/box", "Key", &["date", "old"]);
+    s3.await_listing("/box?versions&prefix=old", "Key", &["old"]);
+    s3.await_listing("/box?uploads", "Key", &[]);
+}
+
+#[test]
+fn an_upload_is_abandoned_only_by_both_clocks() {
+    let (mut server, s3) = start(&[("DEVICES", "4")]);
+    let [_, resumed] = ["/box/left", "/box/resumed"].map(|path| s3.begin_upload(path, &[]));
+    after(&mut server, &by_running_clock(6)).put_part(("/box/resumed", &resumed), 1, "x");
+    let s3 = after(&mut server, &(by_wall_clock(3650) + &by_running_clock(8)));
+    s3.await_listing("/box?uploads", "Key", &["resumed"]);
+    after(&mut server, &by_running_clock(14)).await_listing("/box?uploads", "Key", &[]);
 }

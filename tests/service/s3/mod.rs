@@ -10,10 +10,14 @@ mod multipart;
 mod objects;
 mod packs;
 mod races;
+mod strangers;
 mod targets;
 mod upkeep;
 mod users;
 mod versions;
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
 
 use client::*;
 
@@ -66,7 +70,28 @@ impl Answer {
     }
 }
 
+/// Reads a `100 Continue`, which comes once the request has been let in and its body is wanted.
+#[track_caller]
+fn await_go_ahead(stream: &mut TcpStream) {
+    assert_eq!(status_on(stream), 100);
+    stream.read_exact(&mut [0; " Continue\r\n\r\n".len()]).unwrap();
+}
+
 impl S3 {
+    /// A connection on which the head of a signed request has been sent.
+    fn begin(&self, line: &str, headers: &[(&str, &str)]) -> TcpStream {
+        let lines: String = self
+            .sign(line, headers)
+            .headers
+            .iter()
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect();
+        let mut stream = TcpStream::connect(&self.host).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        write!(stream, "{line} HTTP/1.1\r\n{lines}\r\n").unwrap();
+        stream
+    }
+
     fn set_versioning(&self, bucket: &str, status: &str) -> Answer {
         let document =
             format!("<VersioningConfiguration><Status>{status}</Status></VersioningConfiguration>");

@@ -115,7 +115,10 @@ fn an_upload_survives_a_restart_until_it_expires() {
     assert_eq!(s3.complete((PATH, &upload), &tags).status, 200);
 
     server.kill();
-    Database::of(&server).run("UPDATE uploads SET touched_at = touched_at - 8 * 24 * 3600");
+    Database::of(&server).run(
+        "UPDATE uploads SET touched_at = touched_at - 8 * 24 * 3600;
+         INSERT OR REPLACE INTO settings VALUES ('lifecycle_clock', 8 * 24 * 3600 * 1000)",
+    );
     server.restart();
     let s3 = S3::of(&server);
     eventually("the abandoned part is deleted", || (server.files().len() == 3 * 16).then_some(()));

@@ -1,7 +1,7 @@
 //! A user can do what the rights say, and nothing else by any way round.
 
 use super::*;
-use crate::database::Database;
+use crate::database::{Database, on_each_catalog};
 
 /// Each operation, a header that it sends, and the rights that it needs, by their initials.
 /// `+` means any right in the bucket, and `|` that either will do.
@@ -64,7 +64,7 @@ const OPERATIONS: &[(&str, &str, &str)] = &[
 ];
 
 /// Adds a user through the command line. Each grant is the rest of a `users allow`.
-fn add_user(server: &Server, name: &str, grants: &[&str]) -> S3 {
+pub fn add_user(server: &Server, name: &str, grants: &[&str]) -> S3 {
     let keys: Value = serde_json::from_str(&users(server, &format!("add {name} --json"))).unwrap();
     grants.iter().for_each(|grant| _ = users(server, &format!("allow {name} {grant}")));
     let mut s3 = S3::of(server);
@@ -74,7 +74,7 @@ fn add_user(server: &Server, name: &str, grants: &[&str]) -> S3 {
 }
 
 #[track_caller]
-fn users(server: &Server, words: &str) -> String {
+pub fn users(server: &Server, words: &str) -> String {
     let (code, printed, errors) = server.run(&Vec::from_iter(["users"].into_iter().chain(words.split(' '))));
     assert_eq!(code, 0, "{errors}");
     printed
@@ -256,6 +256,105 @@ fn users_outlive_the_catalog_and_what_was_revoked_does_not() {
     server.settings.pop();
     lose_catalog(&mut server);
     assert_only_one_reads(&server);
+}
+
+#[test]
+fn rights_end_with_their_bucket() {
+    on_each_catalog(
+        "rights on a deleted bucket",
+        &[&WITH_S3[..], &[("DEVICES", "4")]].concat(),
+        |server, catalog| {
+            let (owner, mut user) = (S3::of(server), add_user(server, "user", &["other --read"]));
+            owner.put("/other", "");
+            for deletion in
+                ["/box", "/v1/admin/buckets/box", "/v1/messages/box%2F", "/v1/messages/box%2F?version=null"]
+            {
+                // A right that is given before its bucket is made holds, and a refused deletion ends none.
+                users(server, "allow user box --read --write --configure");
+                users(server, "allow public box/k --read");
+                owner.call("DELETE /box").assert_s3_error(404, "NoSuchBucket");
+                user.put("/box", "");
+                user.put("/box/k", "x");
+                owner.call("DELETE /box").assert_s3_error(409, "BucketNotEmpty");
+                assert_eq!(send(user.unsigned("GET /box/k")).status, 200);
+
+                owner.call("DELETE /box/k");
+                let token = std::fs::read_to_string(server.data().join("admin-token")).unwrap();
+                let deleted = match deletion {
+                    "/box" => user.call("DELETE /box"),
+                    _ => send(
+                        server.client.delete(format!("{}{deletion}", server.url)).bearer_auth(token.trim()),
+                    ),
+                };
+                assert_eq!(deleted.status, 204, "{deletion}");
+                owner.put("/box", "");
+                assert_eq!(
+                    [user.call("GET /box/k").status, send(user.unsigned("GET /box/k")).status],
+                    [403; 2]
+                );
+                assert!(!users(server, "--json").contains("box"));
+                owner.call("DELETE /box");
+            }
+
+            users(server, "allow user box --read");
+            users(server, "allow public box --read");
+            ["PUT /box", "DELETE /box"].iter().for_each(|line| _ = owner.call(line));
+            if catalog.url.starts_with("sqlite") {
+                user.host = lose_catalog(server).host;
+            }
+            S3::of(server).put("/box", "");
+            assert_eq!([user.call("GET /box/k").status, send(user.unsigned("GET /box/k")).status], [403; 2]);
+            assert_eq!(user.call("GET /other").status, 200);
+        },
+    );
+}
+
+#[test]
+fn an_open_request_ends_with_its_rights() {
+    let (server, owner) = start(&[("DEVICES", "4")]);
+    let upload = owner.begin_upload("/box/k", &[]);
+    let part = format!(
+        "<Part><PartNumber>1</PartNumber><ETag>{}</ETag></Part>",
+        owner.put_part(("/box/k", &upload), 1, "x")
+    );
+    let requests = [
+        ("POST /box?delete".into(), "<Delete><Object><Key>k</Key></Object></Delete>".into()),
+        ("PUT /box/k".into(), "small".into()),
+        ("PUT /box/k".into(), "large".repeat(60_000)),
+        ("PUT /box/k?tagging".into(), "<Tagging><TagSet/></Tagging>".into()),
+        ("PUT /box?cors".into(), "<CORSConfiguration/>".into()),
+        ("DELETE /box/k".into(), "a body that is only a delay".into()),
+        (format!("PUT /box/k?partNumber=2&uploadId={upload}"), "part".into()),
+        (
+            format!("POST /box/k?uploadId={upload}"),
+            format!("<CompleteMultipartUpload>{part}</CompleteMultipartUpload>"),
+        ),
+    ];
+    for (name, change) in [("a", "remove a"), ("b", "rotate b"), ("c", "revoke c box")] {
+        let user = add_user(&server, name, &["box --read --write --delete --configure"]);
+        let open = requests.each_ref().map(|(line, body): &(String, String)| {
+            let mut stream =
+                user.begin(line, &[("content-length", &body.len().to_string()), ("expect", "100-continue")]);
+            await_go_ahead(&mut stream);
+            stream.write_all(&body.as_bytes()[..body.len() - 1]).unwrap();
+            stream
+        });
+        users(&server, change);
+        owner.put("/box/k", "later");
+        for (mut stream, (line, body)) in open.into_iter().zip(&requests) {
+            stream.write_all(&body.as_bytes()[body.len() - 1..]).unwrap();
+            assert_eq!(status_on(&mut stream), 403, "{line} after {change}");
+        }
+        owner.assert_holds("/box/k", b"later");
+    }
+
+    owner.put("/box/long", vec![0; 16 << 20]);
+    let mut download =
+        add_user(&server, "d", &["box --read"]).begin("GET /box/long", &[("connection", "close")]);
+    assert_eq!(status_on(&mut download), 200);
+    users(&server, "remove d");
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    assert!(std::io::copy(&mut download, &mut std::io::sink()).unwrap_or(0) < 16 << 20);
 }
 
 #[test]

@@ -125,3 +125,18 @@ fn a_quota_is_exact_under_concurrent_writes() {
         }
     });
 }
+
+#[test]
+fn a_write_that_overtakes_another_is_not_dated_ahead() {
+    let (server, s3) = start(&[("DEVICES", "4")]);
+    s3.set_versioning("box", "Enabled");
+    s3.put("/box/k", "x");
+    for _ in 0..20 {
+        // As if the one before had begun in another second.
+        crate::database::Database::of(&server).run("UPDATE messages SET created = created - 1000000");
+        s3.put("/box/k", "x");
+    }
+    let times = s3.call("GET /box?versions").elements("LastModified");
+    assert!(times.is_sorted_by(|later, earlier| later >= earlier));
+    assert!(humantime::parse_rfc3339(&times[0]).unwrap() <= std::time::SystemTime::now());
+}

@@ -24,6 +24,7 @@ use quick_xml::escape::escape;
 use s3s::{S3Error, S3Result, s3_error};
 
 use super::query::ESCAPED;
+use super::rights::Rights;
 use super::{Caller, Exchange, Visit, signature, xml};
 use crate::conditions::joined;
 use crate::s3::error::Refusal;
@@ -70,7 +71,7 @@ pub async fn begin(
     let key = key_of(&fields, file.file_name().unwrap_or_default())?;
     visit.note_key(&key);
     let (caller, ()) =
-        Caller::identify(service, owner, |keys| signature::verify_policy(keys, &fields)).await?;
+        Caller::identify(&head, service, owner, |keys| signature::verify_policy(keys, &fields)).await?;
     visit.note_user(caller.name());
     if fields.get("bucket").is_some_and(|named| *named != bucket) {
         return Err(s3_error!(AccessDenied, "the form names another bucket than its address"));
@@ -83,8 +84,9 @@ pub async fn begin(
         (Refusal::default(), utf8_percent_encode(&key, ESCAPED).to_string().replace("%2F", "/"));
     let location = format!("{}/{escaped}", head.uri.path().trim_end_matches('/'));
     let body = Body::from_stream(within(file, sizes, refusal.clone()));
+    let rights = Rights::new(caller, service.users.clone());
     let exchange =
-        Exchange::of_form(&head, format!("/{bucket}/{escaped}"), headers_of(&fields)?, body, caller, visit)?;
+        Exchange::of_form(&head, format!("/{bucket}/{escaped}"), headers_of(&fields)?, body, rights, visit)?;
     Ok((exchange, FormReply { fields, location, refusal }))
 }
 

@@ -30,6 +30,10 @@ impl Trailer {
         if manifest.created.max(manifest.sequence()) > LATEST_TIME {
             return Err(damaged(&"its date is out of range"));
         }
+        // PostgreSQL would refuse it, and so stop a whole rebuild.
+        if manifest.blake3.contains('\0') {
+            return Err(damaged(&"its hash is not text"));
+        }
         if !manifest.has_fitting_role() {
             return Err(damaged(&"its role does not fit it"));
         }
@@ -89,6 +93,13 @@ mod tests {
         assert_eq!(Trailer::parse(&bytes(&sealed), VERSION, &Keys::default()), Err(missing.into()));
         assert!(Trailer::parse(&bytes(&sealed), Version(8), &keys()).is_err());
         assert!(parse(&<dyn Format>::new(VERSION, None, Plane::Ag16).write_trailer(&sealed)).is_err());
+    }
+
+    #[test]
+    fn a_hash_that_the_catalog_cannot_hold_is_damage() {
+        let mut forged = trailer(false);
+        forged.manifest.blake3.push('\0');
+        assert!(matches!(parse(&bytes(&forged)), Err(TrailerError::Damaged(_))));
     }
 
     proptest! {

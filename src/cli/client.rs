@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bytes::Bytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::AUTHORIZATION;
 use reqwest::{Method, StatusCode};
@@ -25,6 +26,8 @@ use crate::http::ProblemBody;
 use crate::service::Certificate;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
 
 #[derive(Debug, Clone, clap::Args)]
 #[command(next_help_heading = "Server")]
@@ -184,9 +187,9 @@ impl Client {
     /// Each of `segments` is percent-encoded.
     pub fn request(&self, method: Method, segments: &[&str]) -> RequestBuilder {
         let mut url = self.url.clone();
-        if let Ok(mut path) = url.path_segments_mut() {
-            path.pop_if_empty().extend(segments);
-        }
+        // The URL's own way of adding segments drops tabs and line ends, and so would name another message.
+        let encoded = segments.iter().map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED)));
+        url.set_path(&format!("{}{}", self.url.path().trim_end_matches('/'), String::from_iter(encoded)));
         let request = self.http.request(method, url);
         match if segments.get(1) == Some(&"admin") { &self.admin_token } else { &self.api_token } {
             Some(token) => request.bearer_auth(token),

@@ -11,10 +11,11 @@ use serde::Serialize;
 use tokio::sync::oneshot;
 
 use super::client::{Client, local_url};
+use super::download::Download;
 use super::exit::{Exit, Failure};
 use super::numbers::parse_rate;
 use super::output::{Output, counted, grouped, printable, say, table};
-use super::{get, interrupt, put};
+use super::{interrupt, put};
 use crate::blob::Key;
 use crate::blob::faults::Pattern;
 use crate::code::decode::DecoderName;
@@ -215,11 +216,7 @@ fn play(client: &Client, message: &[u8], rate: f64) -> anyhow::Result<Story> {
     };
     if repaired.is_some() {
         let mut downloaded = Vec::new();
-        get::copy_verified(
-            client.send(client.request(Method::GET, &["v1", "messages", id.as_str()]))?,
-            &mut downloaded,
-            false,
-        )?;
+        Download::start(client, &id, Default::default())?.copy_verified(&mut downloaded, false)?;
         ensure!(downloaded == message, "the repaired message differs from the original");
     }
     let read_after_repair = repaired.map(|_| attempt(DecoderName::Verified)).transpose()?;

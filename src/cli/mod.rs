@@ -5,6 +5,7 @@ mod advice;
 mod buckets;
 mod client;
 mod demo;
+mod download;
 mod exit;
 mod get;
 mod init;

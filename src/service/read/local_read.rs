@@ -314,12 +314,14 @@ impl LocalReads {
             (source.clone(), target.span.clone(), target.position, waiter.interest());
         blocking(move || {
             let _held = (reserved, turn);
-            let out = source.trouble().0.with(source.missing);
+            // A device that merely lacks its shard is not away, and waiting for it would not help.
+            let away = source.trouble().0;
+            let out = away.with(source.missing);
             let corrects = matches!(read.decoder, Decoder::Verified | Decoder::Adaptive | Decoder::Checksum);
             if corrects && !span.placement.could_read_locally(read.decoder, position, out) {
                 return Ok(Attempt {
                     reading: None,
-                    traffic: Traffic { away: out, ..spent },
+                    traffic: Traffic { away, ..spent },
                     lies: Lies::default(),
                 });
             }

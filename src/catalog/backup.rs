@@ -6,8 +6,8 @@ use anyhow::Context;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{ConnectOptions, Connection};
 
-use super::CatalogAddress;
 use super::postgres::Target;
+use super::{CatalogAddress, CatalogError};
 
 impl CatalogAddress {
     /// Copies SQLite's database, or has `pg_dump` write PostgreSQL's as SQL. `target` must be absent or empty.
@@ -21,7 +21,7 @@ impl CatalogAddress {
                 Ok(connection.close().await?)
             }
             Self::Postgres(url) => {
-                let (database, target) = (Target::new(url).map_err(anyhow::Error::msg)?, target.to_owned());
+                let (database, target) = (Target::new(url).map_err(CatalogError::Unfit)?, target.to_owned());
                 tokio::task::spawn_blocking(move || database.dump(&target)).await?
             }
         }

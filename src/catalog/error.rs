@@ -29,6 +29,14 @@ impl CatalogError {
         self.has_code(&["13", "4874", "53100"])
     }
 
+    /// Whether the settings name a catalog that cannot work, however often it is tried.
+    pub fn is_about_settings(&self) -> bool {
+        match self {
+            Self::Database(error) => matches!(**error, sqlx::Error::Configuration(_)),
+            other => matches!(other, Self::Unfit(_)),
+        }
+    }
+
     /// Whether the catalog must be rebuilt.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged(_)) || self.is_corruption()

@@ -191,6 +191,7 @@ fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
     let row = |report: &DeviceReport| {
         let mut state = match report.state {
             _ if report.duty == Duty::Drained => "drained".into(),
+            _ if report.duty == Duty::New => "new".into(),
             DeviceState::Online if report.duty == Duty::Draining => "draining".into(),
             DeviceState::ReadOnly => "read-only".into(),
             state => format!("{state:?}").to_lowercase(),

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use super::advice;
 use super::output::complain;
+use crate::catalog::CatalogError;
 use crate::code::CodeError;
 use crate::config::ConfigError;
 use crate::http::ProblemBody;
@@ -81,6 +82,7 @@ fn exit_of(error: &anyhow::Error) -> Exit {
     match error.downcast_ref::<Failure>() {
         Some(failure) => failure.exit,
         None if error.is::<ConfigError>() || error.is::<CodeError>() => Exit::Usage,
+        None if error.downcast_ref().is_some_and(CatalogError::is_about_settings) => Exit::Usage,
         None => Exit::Failed,
     }
 }

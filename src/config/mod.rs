@@ -1,5 +1,6 @@
 //! The server's settings. Flags beat `TANNERY_*` variables, which beat the TOML file.
 
+mod checks;
 mod file;
 mod lookalikes;
 #[cfg(test)]
@@ -134,8 +135,9 @@ impl fmt::Debug for Token {
 
 /// A setting that cannot be used, and where it came from.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{origin}: {cause}")]
+#[error("{origin}{}{cause}", if origin.is_empty() { "" } else { ": " })]
 pub struct ConfigError {
+    /// Empty if the cause names the setting.
     origin: String,
     cause: String,
 }

@@ -217,7 +217,7 @@ pub fn log_filter(items: &[String]) -> Parsed<String> {
             .next()
             .is_some_and(|level| level.trim().parse::<tracing::level_filters::LevelFilter>().is_ok())
     };
-    if !text.split(',').all(is_directive) {
+    if !text.split(',').all(is_directive) || text.parse::<tracing_subscriber::filter::Targets>().is_err() {
         return Err(format!(
             "{text:?} is not a level (error, warn, info, debug) or a filter such as \"warn,tannery=debug\""
         ));

@@ -44,6 +44,14 @@ pub enum Duty {
     Draining,
     /// Nothing is expected of it, so it may be unplugged.
     Drained,
+    /// It is listed, and waits to be added. Nothing is expected of it yet.
+    New,
+}
+
+impl Duty {
+    pub fn may_have_shards(self) -> bool {
+        matches!(self, Self::Serving | Self::Draining)
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -69,7 +77,7 @@ impl DeviceHealth {
 
     /// Whether it may have shards that cannot be seen now.
     pub fn is_missed(&self) -> bool {
-        !self.is_online() && self.duty != Duty::Drained
+        !self.is_online() && self.duty.may_have_shards()
     }
 
     pub fn is_writable(&self) -> bool {

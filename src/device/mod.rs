@@ -7,6 +7,7 @@ mod batch;
 #[cfg(test)]
 mod conformance;
 mod directory;
+mod footing;
 mod health;
 mod location;
 mod marker;
@@ -25,6 +26,7 @@ use std::time::Duration;
 pub use crate::version::Version;
 pub use batch::{LONG_WAIT, long_waits};
 pub use directory::{Directory, create_directory};
+pub use footing::{CONSENT_NAME, Footing, Neighbour};
 pub use health::{DeviceHealth, DeviceState, Duty, Failure};
 pub use location::Work;
 pub use marker::Sighting;
@@ -36,7 +38,7 @@ pub use seating::MAX_DEVICES;
 use simulated::Simulated;
 pub use simulated::{SimulatedState, Simulation};
 
-const MARKER_NAME: &str = ".tannery-device";
+pub const MARKER_NAME: &str = ".tannery-device";
 
 /// Anything longer is not a marker, and is not read further.
 const MAX_MARKER_BYTES: u64 = 4096;
@@ -81,6 +83,16 @@ pub trait Device: Debug + Send + Sync {
     /// The room that it has, if that can be known.
     fn space(&self) -> Option<Space> {
         None
+    }
+
+    /// What it stands on, if it is a directory.
+    fn footing(&self) -> Option<Footing> {
+        None
+    }
+
+    /// Closes to other accounts what an earlier release or a copy has left open.
+    fn make_private(&self) -> io::Result<()> {
+        Ok(())
     }
 
     /// Fails if a write certainly would. It writes nothing.

@@ -1,10 +1,13 @@
 //! The store's numbered devices: which location is which, and how each is doing.
 
+mod admission;
+
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use admission::Membership;
 use parking_lot::{Mutex, RwLock};
 
 use super::batch::{Batch, Pace};
@@ -46,7 +49,9 @@ struct Seat {
     place: Result<usize, String>,
     whereabouts: Whereabouts,
     simulation: Simulation,
-    duty: Duty,
+    /// As an operator has set it. [`Self::duty`] is what holds.
+    assigned: Duty,
+    membership: Membership,
     last_lie: Option<Instant>,
     failures: Arc<FailureCounts>,
 }
@@ -80,7 +85,7 @@ impl Devices {
     pub fn start_reporting(&self) {
         let seats = self.0.seats.read();
         self.0.is_reporting.store(true, Ordering::Relaxed);
-        for (number, seat) in seats.iter().enumerate().filter(|(_, seat)| seat.duty != Duty::Drained) {
+        for (number, seat) in seats.iter().enumerate().filter(|(_, seat)| seat.duty() != Duty::Drained) {
             _ = seat.place.as_ref().inspect_err(|cause| report_offline(number, cause));
         }
     }
@@ -92,7 +97,7 @@ impl Devices {
 
     /// The numbers of the devices that may have shards.
     pub fn in_use(&self) -> Vec<usize> {
-        self.numbers(|duty| duty != Duty::Drained)
+        self.numbers(Duty::may_have_shards)
     }
 
     /// The numbers of those that may get new ones.
@@ -102,11 +107,11 @@ impl Devices {
 
     fn numbers(&self, is_wanted: impl Fn(Duty) -> bool) -> Vec<usize> {
         let seats = self.0.seats.read();
-        (0..seats.len()).filter(|&number| is_wanted(seats[number].duty)).collect()
+        (0..seats.len()).filter(|&number| is_wanted(seats[number].duty())).collect()
     }
 
     pub fn assign(&self, number: usize, duty: Duty) {
-        self.0.seats.write()[number].duty = duty;
+        self.0.seats.write()[number].assigned = duty;
     }
 
     /// Names the zone of each location. It is said once.
@@ -184,7 +189,7 @@ impl Devices {
             let standing = location.map(|location| location.standing()).unwrap_or_default();
             let silence = || self.silence(location?).map(|silence| format!("{name} {silence}"));
             DeviceHealth {
-                duty: seat.duty,
+                duty: seat.duty(),
                 zone: seat.whereabouts.place().and_then(|place| self.0.zones.get()?.get(place).cloned()),
                 space: seat.place.as_ref().ok().and_then(|&place| self.0.spaces.lock()[place]),
                 absence: seat.place.clone().err().or_else(silence),
@@ -338,7 +343,18 @@ impl Devices {
         seats.resize_with(located.len(), || Seat::new(Whereabouts::Unlisted));
         for (number, (seat, whereabouts)) in seats.iter_mut().zip(located).enumerate() {
             let place = match whereabouts {
-                Whereabouts::Found(place) => Ok(place),
+                Whereabouts::Found(place) => {
+                    seat.membership = Membership::Member;
+                    Ok(place)
+                }
+                Whereabouts::Expected(place)
+                    if seat.membership != Membership::Member && *sightings[place] == Sighting::Unmarked =>
+                {
+                    let location = self.0.locations[place].device.location();
+                    Err(format!(
+                        "{location} has no device marker yet; `tannery devices add` takes it into use"
+                    ))
+                }
                 Whereabouts::Expected(place) => {
                     let marker = Marker { store: store.clone(), device: number };
                     Err(sightings[place].explain(&self.0.locations[place].device.location(), &marker))
@@ -349,7 +365,7 @@ impl Devices {
                 )),
             };
             match (&seat.place, &place) {
-                _ if !self.0.is_reporting.load(Ordering::Relaxed) || seat.duty == Duty::Drained => {}
+                _ if !self.0.is_reporting.load(Ordering::Relaxed) || seat.duty() == Duty::Drained => {}
                 (Ok(_), Err(cause)) => report_offline(number, cause),
                 (Err(_), Ok(_)) => {
                     tracing::info!(device = number, "a device came online");
@@ -375,6 +391,7 @@ impl Devices {
         let sightings = self.sightings();
         let is_free = |&place: &usize| matches!(sightings[place].1, Sighting::Unmarked | Sighting::Garbled);
         let place = whereabouts.place().filter(is_free).ok_or_else(|| io::Error::other(cause))?;
+        self.check_mounts([place])?;
         // An attempt that was cut off leaves a partial marker, and no start clears an unmarked location.
         let (device, mut batch) = (self.0.locations[place].device.clone(), self.batch(Work::Scan, None));
         batch.add_at(&self.0.locations[place], move || device.discard_partial_writes(Duration::ZERO));
@@ -388,8 +405,16 @@ impl Devices {
         self.call_each(0..self.count(), (Work::Scan, None, usize::MAX), discard);
     }
 
+    /// Closes the devices that are online to other accounts, as far as it can.
+    pub fn make_private(&self) {
+        self.call_each(0..self.count(), (Work::Scan, None, usize::MAX), |online| {
+            online.location.device.make_private()
+        });
+    }
+
     /// Marks the locations of a new store in their order, passing over any that an earlier attempt marked.
     pub fn mark_all(&self) -> io::Result<()> {
+        self.check_mounts(0..self.0.locations.len())?;
         for (number, (_, sighting)) in self.sightings().iter().enumerate() {
             if *sighting == Sighting::Unmarked {
                 self.mark(number, number)?;
@@ -399,7 +424,8 @@ impl Devices {
         self.probe(true);
         for (number, (_, sighting)) in self.sightings().iter().enumerate() {
             if let Some(Marker { device, .. }) = sighting.marker().filter(|marker| marker.device != number) {
-                return Err(io::Error::other(format!("devices {number} and {device} are the same place")));
+                let twins = format!("devices {number} and {device} are the same place");
+                return Err(io::Error::new(io::ErrorKind::InvalidInput, twins));
             }
         }
         self.flush(0..self.count())
@@ -447,9 +473,18 @@ impl Seat {
             place: Err(SILENCE.into()),
             whereabouts,
             simulation: Simulation::default(),
-            duty: Duty::Serving,
+            assigned: Duty::Serving,
+            membership: Membership::Member,
             last_lie: None,
             failures: Arc::default(),
+        }
+    }
+
+    fn duty(&self) -> Duty {
+        if (self.assigned, self.membership) == (Duty::Serving, Membership::New) {
+            Duty::New
+        } else {
+            self.assigned
         }
     }
 

@@ -10,7 +10,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use axum::Router;
 use axum::extract::ConnectInfo;
 use hyper::server::conn::http1;
@@ -25,7 +25,7 @@ use tower::ServiceExt;
 
 use super::connection::Connection;
 use super::sign_in::SignIn;
-use crate::config::{Config, Token};
+use crate::config::{Config, ConfigError, Token};
 use crate::host::RealHost;
 use crate::s3;
 use crate::service::{Lobby, Seat, Service, blocking};
@@ -61,16 +61,9 @@ struct Port {
 impl Server {
     pub async fn start(config: Config) -> anyhow::Result<Self> {
         let listen = config.listen;
-        if !listen.ip().to_canonical().is_loopback()
-            && config.api_token.is_none()
-            && !config.allow_unauthenticated
-        {
-            bail!(
-                "anyone who can reach {listen} could read and delete messages; set TANNERY_API_TOKEN, or opt in with --allow-unauthenticated"
-            );
-        }
-        let s3_settings = s3::Settings::of(&config)?;
-        let tls = Tls::of(&config).await?;
+        config.check_ports()?;
+        let s3_settings = s3::Settings::of(&config).map_err(ConfigError::unusable)?;
+        let tls = Tls::of(&config).await.map_err(ConfigError::unusable)?;
         let (given_token, token_path) = (config.admin_token.clone(), config.admin_token_path());
         let service = Service::start(config, Arc::new(RealHost)).await?;
         if let Some(tls) = &tls {

@@ -53,6 +53,7 @@ pub use names::health::{Listing, MessageInfo, MessagePage, Totals};
 pub use names::message::{Address, Message, OpenMessage};
 pub use read::local_read::{ReadOptions, SymbolRead};
 pub use recovery::rebuild_catalog;
+pub use startup::create_store;
 pub use tasks::blocking;
 use tasks::{all_of, uncancellable};
 pub use team::audit_log::{AuditDetails, AuditEntry, AuditLog};

@@ -10,6 +10,7 @@ use super::admin::checks::Checks;
 use super::admin::device_admin::DeviceAdmin;
 use super::admin::inject::Injector;
 use super::admin::monitor::Monitor;
+use super::admin::newcomers;
 use super::background::{ABANDONED_FILE_AGE, Background, Crew};
 use super::blobs::Blobs;
 use super::blobs::collect::Collector;
@@ -38,7 +39,7 @@ use super::write::Uploads;
 use super::{Service, blocking};
 use crate::blob::Keys;
 use crate::catalog::{Catalog, Clock};
-use crate::config::{Config, DeviceAddress};
+use crate::config::{Config, ConfigError, DeviceAddress};
 use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
 use crate::host::Host;
 
@@ -66,10 +67,16 @@ impl Foundation {
             let load = |path: &std::path::PathBuf| {
                 Keys::load(path).with_context(|| format!("cannot use the key file {}", path.display()))
             };
-            let keys = owned.key_file.as_ref().map(load).transpose()?.unwrap_or_default();
+            let keys = owned
+                .key_file
+                .as_ref()
+                .map(load)
+                .transpose()
+                .map_err(ConfigError::unusable)?
+                .unwrap_or_default();
             let data_directory = DataDirectory::lock(&owned)?;
             let devices = Devices::new(
-                backends(&owned, &device_host, runtime)?,
+                backends(&owned, &device_host, runtime).map_err(ConfigError::unusable)?,
                 owned.device_timeout,
                 device_host.is_sequential(),
             )?;
@@ -80,7 +87,10 @@ impl Foundation {
         .await??;
         let (address, is_sequential) = (config.catalog_address(), host.is_sequential());
         let catalog = Catalog::open(&address, config.catalog_timeout, host).await;
-        let catalog = catalog.map_err(|error| anyhow!("cannot open the catalog {address}: {error}"))?;
+        let catalog = catalog.map_err(|error| {
+            let failure = anyhow!("cannot open the catalog {address}: {error}");
+            if error.is_about_settings() { ConfigError::unusable(failure).into() } else { failure }
+        })?;
         Ok(Self { catalog, devices, keys, data_directory, is_sequential })
     }
 
@@ -148,27 +158,25 @@ impl Foundation {
         );
         if is_new {
             let devices = self.devices.clone();
-            blocking(move || devices.mark_all()).await??;
+            blocking(move || devices.mark_all()).await?.map_err(|error| match error.kind() {
+                std::io::ErrorKind::InvalidInput => anyhow!(ConfigError::unusable(error)),
+                _ => error.into(),
+            })?;
             self.catalog.set(MARKED_KEY, "true").await?;
         }
         self.blobs_and_collector().0.follow_duties().await?;
+        newcomers::hold_back(config, &self.catalog, &self.devices).await?;
         self.devices.start_reporting();
         Ok(())
     }
 }
 
-/// What no one setting shows to be wrong.
-fn check_settings(config: &Config) -> anyhow::Result<()> {
-    let (zones, devices) = (config.zones.len(), config.device_addresses().len());
-    if zones > 0 && zones != devices {
-        bail!("zones has {zones} names for {devices} devices; give one for each device, in the same order");
-    }
-    match (config.parity, config.write_margin) {
-        (Some(parity), Some(margin)) if margin > parity => {
-            bail!("write_margin is {margin}, but cannot be more than the parity of {parity}")
-        }
-        _ => Ok(()),
-    }
+/// Makes the catalog and marks the devices, as a first start would. From then on, an empty mount point is no device.
+pub async fn create_store(config: &Config, host: Arc<dyn Host>) -> anyhow::Result<()> {
+    let foundation = Foundation::open(config, host).await?;
+    let joined = foundation.join(config).await;
+    foundation.catalog.close().await;
+    joined
 }
 
 fn backends(
@@ -192,10 +200,11 @@ fn backends(
 
 impl Service {
     pub async fn start(config: Config, host: Arc<dyn Host>) -> anyhow::Result<Arc<Self>> {
-        check_settings(&config)?;
+        config.check_store()?;
         let foundation = Foundation::open(&config, host.clone()).await?;
         let path = config.audit_log.clone();
-        let audit_log = Arc::new(blocking(move || AuditLog::open(path)).await??);
+        let audit_log =
+            Arc::new(blocking(move || AuditLog::open(path)).await?.map_err(ConfigError::unusable)?);
         if let Err(error) = foundation.join(&config).await {
             foundation.catalog.close().await;
             return Err(error);
@@ -203,7 +212,8 @@ impl Service {
         let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation, audit_log));
         service.devices.follow_simulations().await?;
         service.injector.clear_all_if_disabled().await?;
-        tracing::info!("new messages are stored as {}", service.monitor.usual_code().await?.protection);
+        let usual = service.monitor.usual_code().await.map_err(ConfigError::unusable)?;
+        tracing::info!("new messages are stored as {}", usual.protection);
         service.clear_up().await?;
         service.users.carry_over().await?;
         service.users.warnings().await?.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -336,7 +346,11 @@ impl Service {
         let crew = self.background.0.clone();
         let age = if crew.blobs.catalog.is_shared() { ABANDONED_FILE_AGE } else { Duration::ZERO };
         let devices = crew.blobs.devices.clone();
-        blocking(move || devices.discard_partial_writes(age)).await?;
+        blocking(move || {
+            devices.discard_partial_writes(age);
+            devices.make_private();
+        })
+        .await?;
         crew.collector.reserve.restore().await?;
         crew.lock_clock.look(&crew.blobs.catalog).await?;
         crew.lifecycle_clock.look(&crew.blobs.catalog).await?;

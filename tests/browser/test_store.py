@@ -142,6 +142,7 @@ def test_a_long_list_is_fetched_and_shown_a_page_at_a_time(server: Server, tab: 
         put(server, tab, f"logs/{name}")
     put(server, tab, "logs2/other")
     tab.open_store(server)
+    tab.open("about:blank")
     lists: list[str] = []
     tab.page.on("request", lambda sent: lists.append(sent.url) if "/v1/messages?" in sent.url else None)
     tab.open(f"{server.url}/#view=objects&bucket=logs")

@@ -36,7 +36,7 @@ fn listening_beyond_loopback_needs_a_token_or_an_opt_in() {
     let server = Server::stopped(&[]);
     let (code, _, complaint) = server.run(&["serve", "--listen", "0.0.0.0:0"]);
     assert!(
-        code == 1 && complaint.contains("TANNERY_API_TOKEN") && complaint.contains("--allow-unauthenticated"),
+        code == 2 && complaint.contains("TANNERY_API_TOKEN") && complaint.contains("--allow-unauthenticated"),
         "{complaint}"
     );
     assert!(!server.data().exists());

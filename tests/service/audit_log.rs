@@ -87,11 +87,16 @@ fn a_stranger_cannot_make_a_line_long() {
     let (server, s3) = start();
     let long = "x".repeat(15_000);
     send(s3.unsigned(&format!("PUT /{long}/{long}?versionId={long}")).header("x-amz-copy-source", &long));
-    for path in [format!("messages/{long}"), format!("admin/users/{long}"), format!("admin/buckets/{long}")] {
+    for path in [
+        format!("messages/{long}"),
+        format!("admin/users/{long}"),
+        format!("admin/buckets/{long}"),
+        long.clone(),
+    ] {
         send(server.client.delete(format!("{}/v1/{path}?version={long}&{long}", server.url)));
     }
     let lengths = Vec::from_iter(lines(&server)[1..].iter().map(|line| line.to_string().len()));
-    assert!(lengths.len() == 4 && lengths.iter().all(|&length| length < 2000), "{lengths:?}");
+    assert!(lengths.len() == 5 && lengths.iter().all(|&length| length < 2000), "{lengths:?}");
 }
 
 #[test]

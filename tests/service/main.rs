@@ -19,6 +19,7 @@ mod installed;
 mod liars;
 mod limits;
 mod messages;
+mod mounts;
 mod moves;
 mod newcomer;
 mod operations;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::files::spelt_out;
 use super::refusal;
 use crate::blob::MAX_SHARDS;
-use crate::device::{Device, Directory, MAX_DEVICES, Space};
+use crate::device::{CONSENT_NAME, Device, Directory, Footing, MAX_DEVICES, Neighbour, Space};
 use crate::host::RealHost;
 
 const DEVICE_DIRECTORY: &str = "tannery";
@@ -42,7 +42,19 @@ pub fn examine(paths: &[PathBuf]) -> anyhow::Result<Vec<Disk>> {
             Err(fault) => faults.push(format!("{}: {fault}", path.display())),
         }
     }
+    if faults.is_empty() {
+        faults = missing_mounts(&disks);
+    }
     if faults.is_empty() { Ok(disks) } else { Err(refusal(faults.join("\n       "))) }
+}
+
+fn missing_mounts(disks: &[Disk]) -> Vec<String> {
+    let footings = Vec::from_iter(disks.iter().map(|disk| Footing::of(Path::new(&disk.device))));
+    let fault = |(number, own): (usize, &Footing)| {
+        let others = footings.iter().enumerate().filter(|&(other, _)| other != number);
+        own.check(&Vec::from_iter(others.map(|(_, footing)| Neighbour { footing, is_in_use: false }))).err()
+    };
+    footings.iter().enumerate().filter_map(fault).collect()
 }
 
 impl Disk {
@@ -58,7 +70,10 @@ impl Disk {
             return Err("this is not a directory; give the place where the disk is mounted".into());
         }
         let device = spelt_out(&path.join(DEVICE_DIRECTORY))?;
-        match fs::read_dir(&device).map(|mut entries| entries.next()) {
+        let is_consent = |entry: &io::Result<fs::DirEntry>| {
+            entry.as_ref().is_ok_and(|entry| entry.file_name() == CONSENT_NAME)
+        };
+        match fs::read_dir(&device).map(|mut entries| entries.find(|entry| !is_consent(entry))) {
             Ok(Some(_)) => return Err(format!("{device} is not empty, and may belong to a store")),
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 return Err(format!("cannot use {device}: {error}"));

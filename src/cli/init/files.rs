@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Context;
 use toml::Value;
@@ -12,9 +13,13 @@ use super::disks::Disk;
 use super::refusal;
 use crate::blob::Key;
 use crate::cli::client::local_url;
-use crate::config::Config;
+use crate::config::{Config, DeviceAddress, DeviceList};
+use crate::device::MARKER_NAME;
+use crate::host::RealHost;
+use crate::service::create_store;
 
-const SETTINGS: &str = "tannery.toml";
+const CATALOG: &str = "catalog.db";
+pub const SETTINGS: &str = "tannery.toml";
 const ADMIN_TOKEN: &str = "admin-token";
 pub const KEY: &str = "tannery.key";
 pub const ENVIRONMENT: &str = "env";
@@ -38,7 +43,7 @@ impl Home {
         if path.exists() && !path.is_dir() {
             return Err(refusal(format!("{} is not a directory; choose another --dir", home.0)));
         }
-        let names = PURPOSES.into_iter().map(|(name, _)| name).chain(["catalog.db"]);
+        let names = PURPOSES.into_iter().map(|(name, _)| name).chain([CATALOG]);
         match names.map(|name| home.file(name)).find(|file| fs::symlink_metadata(file).is_ok()) {
             Some(file) => {
                 Err(refusal(format!("{file} exists, and nothing is overwritten; choose another --dir")))
@@ -57,17 +62,25 @@ impl Home {
 
     /// Makes all files and directories, or else removes those that it made.
     pub fn furnish(&self, config: &Config, disks: &[Disk]) -> anyhow::Result<()> {
+        crate::cli::serve::create_privately();
         let mut made = Made::default();
         self.make_all(config, disks, &mut made).inspect_err(|_| made.undo())
     }
 
     fn make_all(&self, config: &Config, disks: &[Disk], made: &mut Made) -> anyhow::Result<()> {
+        let is_own_folder = fs::read_dir(&self.0).map_or(true, |mut entries| entries.next().is_none());
         for directory in disks.iter().map(|disk| &disk.device).chain([&self.0]) {
             made.directory(Path::new(directory)).with_context(|| format!("cannot create {directory}"))?;
         }
+        self.create_store(disks, made)?;
         let key = self.file(KEY);
         Key::generate(Path::new(&key)).with_context(|| format!("cannot write {key}"))?;
         made.0.push(key.into());
+        // The folder may be anywhere in a working copy, under any name. One that held other things is not ours to hide.
+        if is_own_folder {
+            let path = self.file(".gitignore");
+            made.file(Path::new(&path), "*\n").with_context(|| format!("cannot write {path}"))?;
+        }
         let s3_keys = [secret::<10>().to_uppercase(), secret::<20>()];
         // The settings come last, so that a store that has them has everything.
         for (name, text) in [
@@ -80,6 +93,21 @@ impl Home {
             made.file(Path::new(&path), &text).with_context(|| format!("cannot write {path}"))?;
         }
         Ok(())
+    }
+
+    /// Now, while the disks are known to be there, and not at a first start that may find some missing.
+    fn create_store(&self, disks: &[Disk], made: &mut Made) -> anyhow::Result<()> {
+        let own =
+            [CATALOG, "catalog.db-wal", "catalog.db-shm", "lock"].map(|name| PathBuf::from(self.file(name)));
+        let markers = disks.iter().map(|disk| Path::new(&disk.device).join(MARKER_NAME));
+        made.0.extend(markers.chain(own).filter(|path| !path.exists()));
+        let devices = disks.iter().map(|disk| DeviceAddress::Directory(disk.device.clone().into())).collect();
+        let config = Config {
+            data_dir: self.0.clone().into(),
+            devices: DeviceList::Listed(devices),
+            ..Config::default()
+        };
+        tokio::runtime::Runtime::new()?.block_on(create_store(&config, Arc::new(RealHost)))
     }
 
     fn settings(&self, config: &Config, disks: &[Disk], [access_key, secret_key]: &[String; 2]) -> String {
@@ -135,7 +163,7 @@ impl Made {
     fn directory(&mut self, path: &Path) -> io::Result<()> {
         let missing: Vec<&Path> = path.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
         for directory in missing.into_iter().rev() {
-            DirBuilder::new().mode(if directory == path { 0o700 } else { 0o755 }).create(directory)?;
+            DirBuilder::new().mode(0o700).create(directory)?;
             self.0.push(directory.into());
             sync_parent(directory)?;
         }

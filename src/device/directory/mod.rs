@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,12 +22,12 @@ use parking_lot::Mutex;
 use partial::PartialFile;
 use rustix::fs::{Access, StatVfsMountFlags};
 
-use super::Space;
 use super::{
     Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, Version, parse_shard_name, shard_name,
     unless_missing,
 };
-use crate::host::Host;
+use super::{Footing, Space};
+use crate::host::{Host, make_private};
 
 const MAX_OPEN_FILES: usize = 32;
 
@@ -138,8 +139,31 @@ impl Device for Directory {
         Some(Space {
             total: system.f_blocks * system.f_frsize,
             free: system.f_bavail * system.f_frsize,
-            file_system: std::os::unix::fs::MetadataExt::dev(&fs::metadata(&self.0.path).ok()?),
+            file_system: fs::metadata(&self.0.path).ok()?.dev(),
         })
+    }
+
+    fn footing(&self) -> Option<Footing> {
+        Some(Footing::of(&self.0.path))
+    }
+
+    fn make_private(&self) -> io::Result<()> {
+        if fs::metadata(&self.0.path)?.mode() & 0o077 == 0 {
+            return Ok(());
+        }
+        let is_ours =
+            |name: &str| name == MARKER_NAME || is_folder_name(name) || parse_shard_name(name).is_some();
+        let names =
+            || Ok::<_, io::Error>(fs::read_dir(&self.0.path)?.flatten().map(|entry| entry.file_name()));
+        if names()?.all(|name| name == "lost+found" || name.to_str().is_some_and(is_ours)) {
+            make_private(&self.0.path);
+        } else {
+            // The directory is also the user's.
+            names()?
+                .filter(|name| name.to_str().is_some_and(is_ours))
+                .for_each(|name| make_private(&self.0.path.join(name)));
+        }
+        Ok(())
     }
 
     fn check_writable(&self) -> io::Result<()> {

@@ -33,7 +33,7 @@ impl Draft {
             request.extensions_mut().insert(fields.clone());
         }
         let (path, query) = (request.uri().path(), request.uri().query().unwrap_or_default());
-        let message = message_in(path);
+        let (message, is_let_in) = (message_in(path), caller.is_some() && route.starts_with('/'));
         let mut entry = AuditEntry {
             address: request
                 .extensions()
@@ -48,11 +48,11 @@ impl Draft {
             let value = || percent_decode_str(value).decode_utf8_lossy().into_owned();
             match variable {
                 "{bucket}" => entry.bucket = Some(value()),
-                "{name}" if caller.is_some() => _ = entry.details.insert("name".into(), value().into()),
+                "{name}" if is_let_in => _ = entry.details.insert("name".into(), value().into()),
                 _ => {}
             }
         }
-        let parameters = form_urlencoded::parse(query.as_bytes()).into_owned().filter(|_| caller.is_some());
+        let parameters = form_urlencoded::parse(query.as_bytes()).into_owned().filter(|_| is_let_in);
         Self {
             entry: message.iter().fold(entry, |entry, id| entry.about(id)),
             parameters: parameters.map(|(name, value)| (name, value.into())).collect(),

@@ -106,7 +106,7 @@ export interface Device {
   location: string;
   state: "online" | "offline" | "full" | "read_only" | "failing" | "slow" | "lying";
   simulated: "online" | "offline" | "full" | "lying";
-  duty: "serving" | "draining" | "drained";
+  duty: "serving" | "draining" | "drained" | "new";
   absent: boolean;
   zone: string | null;
   free_bytes: number | null;

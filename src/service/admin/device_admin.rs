@@ -150,6 +150,7 @@ impl DeviceAdmin {
     /// Takes into use each listed location that is empty and that nothing is expected on.
     pub async fn add(self: &Arc<Self>) -> Result<Added> {
         let (tallies, mut added) = (self.blobs.catalog.tallies().await?, Vec::new());
+        let mut refusals = Vec::new();
         for (number, report) in self.reports().await?.into_iter().enumerate() {
             let is_unused = Usage::of(number, &tallies).shards == 0;
             if report.state == DeviceState::Offline
@@ -157,16 +158,27 @@ impl DeviceAdmin {
                 && !report.location.is_empty()
                 && is_unused
             {
-                self.replace(number as u64).await?;
-                added.push(number);
+                match self.take_into_use(number, "added").await {
+                    Ok(_) => added.push(number),
+                    Err(ServiceError::Conflict(refusal)) => refusals.push(refusal),
+                    Err(error) => return Err(error),
+                }
             }
         }
-        Ok(Added { devices: added })
+        if refusals.is_empty() {
+            return Ok(Added { devices: added });
+        }
+        refusals.extend((!added.is_empty()).then(|| format!("Devices {added:?} are in use")));
+        Err(ServiceError::Conflict(refusals.join(". ")))
     }
 
     /// Takes an empty location into use as the device, and rebuilds its shards.
     pub async fn replace(self: &Arc<Self>, number: u64) -> Result<Replacement> {
         let number = ServiceError::check_index("device", number, self.blobs.devices.count())?;
+        self.take_into_use(number, "replaced").await
+    }
+
+    async fn take_into_use(self: &Arc<Self>, number: usize, verb: &'static str) -> Result<Replacement> {
         let (turn, admin) = (self.capacity.repair().await?, self.clone());
         uncancellable(async move {
             let (_turn, devices) = (turn, admin.blobs.devices.clone());
@@ -178,7 +190,7 @@ impl DeviceAdmin {
                 devices.adopt(number).map(|()| is_new)
             };
             let is_new = blocking(adopt).await?.map_err(|error| {
-                ServiceError::Conflict(format!("device {number} cannot be replaced: {error}"))
+                ServiceError::Conflict(format!("device {number} cannot be {verb}: {error}"))
             })?;
             if is_new {
                 failures.forget();

@@ -17,7 +17,8 @@ fn real_fault(number: usize, health: &DeviceHealth) -> String {
     let (location, problem) = (&health.location, health.problem().unwrap_or_default());
     let replace = format!("put an empty disk in its place and run `tannery devices replace {number}`");
     let fault = match health.state() {
-        DeviceState::Offline if problem.contains("`tannery devices replace") => format!("offline: {problem}"),
+        DeviceState::Offline if health.duty == Duty::New => format!("new: {problem}"),
+        DeviceState::Offline if problem.contains("`tannery devices ") => format!("offline: {problem}"),
         DeviceState::Offline => format!("offline: {problem}; bring it back, or {replace}"),
         DeviceState::Full => format!("full: {problem}; delete messages, or free space on it"),
         DeviceState::ReadOnly => {

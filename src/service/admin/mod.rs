@@ -6,4 +6,5 @@ pub mod device_admin;
 mod device_advice;
 pub mod inject;
 pub mod monitor;
+pub mod newcomers;
 pub mod outlook;

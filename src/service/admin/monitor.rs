@@ -92,7 +92,7 @@ impl Monitor {
         }
         let devices_needed = self.usual_code().await?.devices_needed;
         let mut health = self.health.devices.health();
-        health.retain(|health| health.duty != Duty::Drained);
+        health.retain(|health| health.duty.may_have_shards());
         let devices_writable =
             health.iter().filter(|health| health.is_writable() && health.duty == Duty::Serving).count();
         Ok(Readiness {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::Blobs;
 use crate::catalog::{BlobRow, BlobState, PendingUpload};
-use crate::device::{Duty, Version};
+use crate::device::Version;
 use crate::service::limits::reserve::Reserve;
 use crate::service::{Result, blocking};
 
@@ -96,7 +96,7 @@ impl Collector {
             .devices
             .health()
             .iter()
-            .all(|health| health.can_delete() || health.duty == Duty::Drained)
+            .all(|health| health.can_delete() || !health.duty.may_have_shards())
         {
             self.sweep_all(BlobState::Lingering).await?;
         }

@@ -2,13 +2,14 @@
 
 use std::ffi::OsString;
 use std::fs::{File, TryLockError};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
 
 use crate::catalog::CatalogAddress;
-use crate::config::Config;
+use crate::config::{Config, ConfigError};
 use crate::device::create_directory;
 use crate::host::make_private;
 
@@ -23,8 +24,9 @@ pub(in crate::service) struct DataDirectory {
 impl DataDirectory {
     pub fn lock(config: &Config) -> anyhow::Result<Self> {
         let path = &config.data_dir;
-        create_directory(path)
-            .with_context(|| format!("cannot create the data directory {}", path.display()))?;
+        create_directory(path).map_err(|error| {
+            explain(error, format!("cannot create the data directory {}", path.display()))
+        })?;
         let mut locks = vec![lock(&path.join("lock"), path)?];
         let mut reserve = None;
         // An earlier release left their modes to the umask.
@@ -45,12 +47,23 @@ impl DataDirectory {
     }
 }
 
+/// A path that leads nowhere, or where this account may not go, is a bad setting. A disk that fails is not.
+fn explain(error: io::Error, attempt: String) -> anyhow::Error {
+    use io::ErrorKind::*;
+    match error.kind() {
+        NotFound | AlreadyExists | NotADirectory | IsADirectory | PermissionDenied | InvalidFilename => {
+            ConfigError::unusable(format!("{attempt}: {error}")).into()
+        }
+        _ => anyhow::Error::new(error).context(attempt),
+    }
+}
+
 fn lock(path: &Path, what: &Path) -> anyhow::Result<File> {
     let file = File::options()
         .append(true)
         .create(true)
         .open(path)
-        .with_context(|| format!("cannot open {}", path.display()))?;
+        .map_err(|error| explain(error, format!("cannot open {}", path.display())))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => bail!(

@@ -211,7 +211,7 @@ fn the_native_port_is_no_way_round() {
             assert_eq!(call(line).status, 401, "{line}");
         }
         assert!(call("PUT /v1/messages/loose").status < 300);
-        for query in ["", "prefix=bo", "after=box/", "limit=1", "in_trouble=true"] {
+        for query in ["", "prefix=bo", "after=box/", "limit=1", "in_trouble=true", "versions=true"] {
             assert!(!call(&format!("GET /v1/messages?{query}")).ok().to_string().contains("box"), "{query}");
         }
         assert_eq!(call("GET /v1/messages").ok()["messages"][0]["id"], "loose");

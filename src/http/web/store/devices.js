@@ -28,8 +28,8 @@ async function rebuild(device) {
 /** @param {Device} device */
 async function replace(device) {
   await confirmAction(
-    `Replace device ${device.device}? First mount an empty disk at its location. If none is mounted there, ` +
-      "its shards are rebuilt onto the disk underneath. If the old disk can come back, wait for that instead.",
+    `Replace device ${device.device}? First mount an empty disk at its location. ` +
+      "If the old disk can come back, wait for that instead.",
     "Replace",
   );
   await rebuild(device);
@@ -57,6 +57,7 @@ const endSimulation = (device) => request(pathOf(device), { method: "PUT", json:
 /** @param {Device} device */
 function condition(device) {
   if (device.duty === "drained") return [badge("drained"), quiet("It may be unplugged.")];
+  if (device.duty === "new") return [badge("new"), quiet("It is listed, and waits to be added.")];
   const [real, simulation] = [realStateOf(device), simulationOf(device)];
   const cause = real !== "online" && (device.problem ?? CAUSES[real]);
   return [
@@ -90,7 +91,7 @@ export function showDevices(devices, reload) {
         await reload();
         if (document.activeElement === document.body) part("devices-title").focus({ preventScroll: true });
       });
-    const isLeaving = device.duty !== "serving";
+    const [isNew, isLeaving] = [device.duty === "new", device.duty !== "serving"];
     return [
       [`Device ${device.device}`, element("p", { class: "quiet" }, device.location)],
       condition(device),
@@ -100,9 +101,10 @@ export function showDevices(devices, reload) {
       [
         Boolean(simulationOf(device)) && button("End simulation", "End simulation of", endSimulation),
         isLeaving && !device.absent && button("Use again", "Use again", rebuild),
-        (device.absent || realStateOf(device) !== "online" && !isLeaving) &&
+        isNew && button("Add", "Add", rebuild),
+        !isNew && (device.absent || realStateOf(device) !== "online" && !isLeaving) &&
         button("Replace", "Replace", replace),
-        device.duty !== "drained" && button("Drain", "Drain", drain),
+        !isNew && device.duty !== "drained" && button("Drain", "Drain", drain),
       ],
     ];
   };

@@ -7,6 +7,7 @@ mod catalog_outages;
 mod cli;
 mod cluster;
 mod crashes;
+mod crossings;
 mod database;
 mod degraded;
 mod deploy_files;

@@ -294,16 +294,17 @@ pub async fn delete(
     route: Route,
     Params(VersionOption { version }): Params<VersionOption>,
     headers: HeaderMap,
-) -> Result<StatusCode, Problem> {
+) -> Result<Response, Problem> {
     let (gate, condition) = (&app.service.gate, Conditions::new(&headers).for_native_change());
     let Some(which) = version else {
-        gate.delete(route.id()?, condition).await?;
-        return Ok(StatusCode::NO_CONTENT);
+        let marker = gate.delete(route.id()?, condition).await?.head.filter(|head| head.is_marker);
+        let audited = Audited { version: marker.as_ref().map(Head::version_id), error: None };
+        return Ok((StatusCode::NO_CONTENT, Extension(audited)).into_response());
     };
     if !gate.remove_version((route.id()?, which), condition, false).await?.had_version {
         return Err(ServiceError::NoSuchVersion.into());
     }
-    Ok(StatusCode::NO_CONTENT)
+    Ok(StatusCode::NO_CONTENT.into_response())
 }
 
 /// Describe a message

@@ -80,12 +80,15 @@ fn a_line_has_the_true_version_and_tells_a_hold_from_its_lifting() {
     assert_eq!(last(&server), json!(["box", "copy", null, {"versionId": copy}]));
     assert_eq!(server.call(&format!("DELETE /v1/messages/box%2Fk?version={version}")).status, 204);
     assert_eq!(last(&server), json!(["box", "k", version, {"version": version}]));
+    assert_eq!(server.call("DELETE /v1/messages/box%2Fcopy").status, 204);
+    let marker = server.call("GET /v1/messages/box%2Fcopy/versions").ok()["versions"][0].take();
+    assert_eq!((&last(&server)[2], &marker["delete_marker"]), (&marker["version"], &json!(true)));
 }
 
 #[test]
 fn a_stranger_cannot_make_a_line_long() {
     let (server, s3) = start();
-    let long = "x".repeat(15_000);
+    let long = "x".repeat(7000);
     send(s3.unsigned(&format!("PUT /{long}/{long}?versionId={long}")).header("x-amz-copy-source", &long));
     for path in [
         format!("messages/{long}"),

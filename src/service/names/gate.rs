@@ -28,12 +28,10 @@ impl Gate {
     }
 
     /// Deletes a message that exists, or hides it if its bucket keeps versions. A bucket must be empty.
-    pub async fn delete(self: &Arc<Self>, id: MessageId, condition: Condition) -> Result<()> {
+    pub async fn delete(self: &Arc<Self>, id: MessageId, condition: Condition) -> Result<Changed> {
         let effect = Effect::Delete { marker: self.host.new_member(), marks_absent: false };
-        match self.make(id.clone(), condition, effect).await?.had_version {
-            true => Ok(()),
-            false => Err(ServiceError::NoSuchMessage(id)),
-        }
+        let changed = self.make(id.clone(), condition, effect).await?;
+        if changed.had_version { Ok(changed) } else { Err(ServiceError::NoSuchMessage(id)) }
     }
 
     /// The same as S3 has it, whether the message exists or not.

@@ -225,7 +225,7 @@ impl Client<'_> {
         let began = self.record.now();
         match self.service.gate.delete(id_of(name), Condition::default()).await {
             Err(ServiceError::NoSuchMessage(_)) => self.record.changed(name, began, Act::Saw(None), Ok(())),
-            answer => self.record.changed(name, began, Act::Removed, answer),
+            answer => self.record.changed(name, began, Act::Removed, answer.map(drop)),
         }
     }
 

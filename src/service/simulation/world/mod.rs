@@ -226,9 +226,9 @@ impl World {
                 report?;
             }
             Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,
-            Operation::Delete { id } => {
-                store.call(async |service| service.gate.delete(message_id(id), Default::default()).await)?
-            }
+            Operation::Delete { id } => store.call(async |service| {
+                service.gate.delete(message_id(id), Default::default()).await.map(drop)
+            })?,
             Operation::BeginReading { id } => {
                 let reader = store.call(async |service| {
                     service.index.open_version(&message_id(id), Default::default()).await

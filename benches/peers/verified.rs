@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::http::processor_seconds;
 use crate::load::quiet_server;
-use crate::report::{Target, heading, is_selected, medians, row};
+use crate::report::{Target, heading, is_selected, medians, row, seconds};
 use crate::server::{Server, random_bytes, send};
 
 const MESSAGE_BYTES: usize = 12_000_000;
@@ -201,5 +201,8 @@ fn compare_puts(server: &Server, baseline: String) {
             "s",
             Target::AtMost(1.05),
         );
+        let waits =
+            medians(PUT_TURNS, [&mut || seconds(|| _ = put(server)), &mut || seconds(|| _ = put(&other))]);
+        row("Its time by the clock", waits, "s", Target::AtMost(1.05));
     }
 }

@@ -4,8 +4,8 @@
 //! stored code on a Cayley graph the second part is the vertex's share of the message, and a read of
 //! an undamaged message symbol needs no more than that.
 
-use std::ops::Range;
-
+use super::columns::{Columns, Order};
+use super::cpu::simd::{LANE_BYTES, prefetch};
 use super::inner::LineCode;
 use super::{CodeError, Codeword, Side, SymbolSource, TannerCode, Vertex, decode};
 
@@ -15,8 +15,11 @@ type Digest = [u8; 16];
 /// BLAKE3 fills the widest vectors only with this many bytes, and takes longer over fewer.
 const FULL_WIDTH: usize = 16 * blake3::CHUNK_LEN;
 
-/// Neighbouring vertices share cache lines and pages, so their symbols are gathered together.
-const GATHERED_AT_ONCE: usize = 8;
+/// So much is gathered before it is hashed, which a second-level cache holds.
+const GATHERED_BYTES: usize = 512 << 10;
+
+/// In labels.
+const PREFETCH_DISTANCE: usize = 2;
 
 /// Two hashes for each left vertex of one codeword. They must be kept where damage cannot reach them.
 ///
@@ -43,20 +46,13 @@ impl VertexHashes {
 
     /// The hashes of a codeword that is known to be right.
     pub fn of(codeword: &Codeword) -> Self {
-        let (code, size) = (codeword.code(), codeword.symbol_size());
-        let mut digests = vec![[Digest::default(); 2]; code.spec().vertices];
-        for (part, labels) in parts(code.lines()).into_iter().enumerate() {
-            let room = padded(labels.len() * size);
-            let at_once = if room > FULL_WIDTH { 1 } else { GATHERED_AT_ONCE };
-            let mut gathered = vec![0; at_once * room];
-            for (first, digests) in (0..).step_by(at_once).zip(digests.chunks_mut(at_once)) {
-                gather(codeword, first..first + digests.len(), labels, &mut gathered, room);
-                for (digests, bytes) in digests.iter_mut().zip(gathered.chunks_exact(room)) {
-                    digests[part] = digest(bytes);
-                }
-            }
-        }
-        Self(digests)
+        let code = codeword.code();
+        let by_label = code.columns().filter(|columns| columns.order() == Order::ByLabel);
+        let [first, second] = parts(code.lines()).map(|labels| match by_label {
+            Some(columns) => hash_columns(codeword, columns, labels),
+            None => hash_rows(codeword, labels),
+        });
+        Self(first.into_iter().zip(second).map(<[Digest; 2]>::from).collect())
     }
 
     /// The hashes of a codeword of any code of lines, which `source` must give whole and right.
@@ -113,15 +109,55 @@ pub(super) fn parts(code: &LineCode) -> [&[usize]; 2] {
     labels.split_at(code.redundancy().min(labels.len())).into()
 }
 
-/// Copies some labels of some left vertices, each vertex into its own `room`.
-fn gather(codeword: &Codeword, vertices: Range<usize>, labels: &[usize], into: &mut [u8], room: usize) {
-    let (code, size) = (codeword.code(), codeword.symbol_size());
-    for (rank, &label) in labels.iter().enumerate() {
-        for (vertex, bytes) in vertices.clone().zip(into.chunks_exact_mut(room)) {
-            let slot = code.slot_of_edge(vertex, label);
-            bytes[rank * size..][..size].copy_from_slice(codeword.bytes(slot..slot + 1));
+/// One part of every vertex, where a vertex's symbols lie together. Mostly only the end needs copying.
+fn hash_rows(codeword: &Codeword, labels: &[usize]) -> Vec<Digest> {
+    let (code, length) = (codeword.code(), labels.len() * codeword.symbol_size());
+    let is_in_one_piece = labels.is_sorted_by(|first, second| first + 1 == *second);
+    let in_place = if is_in_one_piece { length - length % FULL_WIDTH } else { 0 };
+    let mut rest = Vec::with_capacity(padded(length) - in_place);
+    let of_vertex = |vertex: usize| {
+        let mut slots = labels.iter().map(|&label| code.slot_of_edge(vertex, label)).peekable();
+        let mut hasher = blake3::Hasher::new();
+        rest.clear();
+        match slots.peek().filter(|_| is_in_one_piece) {
+            Some(&first) => {
+                let (start, end) = codeword.bytes(first..first + labels.len()).split_at(in_place);
+                hasher.update(start);
+                rest.extend_from_slice(end);
+            }
+            None => slots.for_each(|slot| rest.extend_from_slice(codeword.bytes(slot..slot + 1))),
         }
+        rest.resize(padded(length) - in_place, 0);
+        shorten(hasher.update(&rest).finalize())
+    };
+    (0..code.spec().vertices).map(of_vertex).collect()
+}
+
+/// The same where a label's symbols lie together. Neighbouring vertices are gathered at once.
+fn hash_columns(codeword: &Codeword, columns: &Columns, labels: &[usize]) -> Vec<Digest> {
+    let (size, vertices) = (codeword.symbol_size(), columns.vertices());
+    let room = padded(labels.len() * size);
+    // Without the extra line, the same place of every part would fall into one set of the cache.
+    let (stride, at_once) = (room + LANE_BYTES, (GATHERED_BYTES / room).clamp(1, vertices));
+    let (mut gathered, mut digests) = (vec![0; at_once * stride], Vec::with_capacity(vertices));
+    for group in (0..vertices).step_by(at_once).map(|first| first..vertices.min(first + at_once)) {
+        let symbols_of = |label: usize| {
+            let first = columns.slot(label, group.start);
+            codeword.bytes(first..first + group.len())
+        };
+        for (rank, &label) in labels.iter().enumerate() {
+            let ahead = symbols_of(labels[(rank + PREFETCH_DISTANCE) % labels.len()]);
+            let places = gathered.chunks_exact_mut(stride).map(|part| &mut part[rank * size..][..size]);
+            for (index, (place, symbol)) in places.zip(symbols_of(label).chunks_exact(size)).enumerate() {
+                prefetch(ahead, index * size);
+                prefetch(ahead, index * size + LANE_BYTES);
+                place.copy_from_slice(symbol);
+            }
+        }
+        let parts = gathered.chunks_exact(stride).take(group.len());
+        digests.extend(parts.map(|part| shorten(blake3::hash(&part[..room]))));
     }
+    digests
 }
 
 fn hash_part<'a>(symbols: impl ExactSizeIterator<Item = Option<&'a [u8]>>, size: usize) -> Option<Digest> {
@@ -131,7 +167,7 @@ fn hash_part<'a>(symbols: impl ExactSizeIterator<Item = Option<&'a [u8]>>, size:
         bytes.extend_from_slice(symbol?);
     }
     bytes.resize(room, 0);
-    Some(digest(&bytes))
+    Some(shorten(blake3::hash(&bytes)))
 }
 
 /// A part is hashed with zeros after it, up to a length that suits BLAKE3.
@@ -139,6 +175,57 @@ fn padded(length: usize) -> usize {
     length.next_power_of_two().min(length.max(1).next_multiple_of(FULL_WIDTH))
 }
 
-fn digest(bytes: &[u8]) -> Digest {
-    *blake3::hash(bytes).as_bytes().first_chunk().expect("a hash is longer than a digest")
+fn shorten(hash: blake3::Hash) -> Digest {
+    *hash.as_bytes().first_chunk().expect("a hash is longer than a digest")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::{CodeSpec, GraphKind, Plane, StoredCode};
+
+    /// Catalogs hold these hashes, so this spells out `docs/format.md` for each way that symbols lie.
+    #[test]
+    fn the_hashes_are_those_of_the_format() {
+        let array = Plane::Array("12+4".parse().unwrap());
+        for (inner, graph, vertices, size, lengths) in [
+            (Plane::Ag16, GraphKind::Ramanujan, 64, 126, [16_384, 16_384]),
+            (Plane::Ag16, GraphKind::Ramanujan, 16, 5, [512, 512]),
+            (Plane::Ag8, GraphKind::Complete, 63, 700, [32_768, 8192]),
+            (array, GraphKind::Ramanujan, 16, 200, [8192, 49_152]),
+        ] {
+            let code = StoredCode::get(CodeSpec { inner, graph, vertices }).unwrap();
+            let message: Vec<u8> = (0..code.dimension() * size).map(|at| (at * at % 251) as u8).collect();
+            let codeword = code.encode(&message, size).unwrap();
+            let (degree, redundancy) = (code.length() / vertices, code.lines().redundancy());
+            let mut first_part = Vec::from_iter(redundancy..2 * redundancy);
+            // The lines of 12+4 derive label 32, and not label 19.
+            first_part[0] = if inner == array { 19 } else { first_part[0] };
+            let mut expected = Vec::new();
+            for first in (0..code.length()).step_by(degree) {
+                for (labels, length) in
+                    [first_part.clone(), Vec::from_iter(2 * redundancy..degree)].into_iter().zip(lengths)
+                {
+                    let mut bytes: Vec<u8> = labels
+                        .into_iter()
+                        .flat_map(|label| codeword.symbol(first + label).unwrap())
+                        .copied()
+                        .collect();
+                    bytes.resize(length, 0);
+                    expected.extend(&blake3::hash(&bytes).as_bytes()[..16]);
+                }
+            }
+            assert!(VertexHashes::of(&codeword).as_bytes() == expected, "{inner:?} on {graph:?}");
+        }
+    }
+
+    #[test]
+    fn the_second_part_of_every_array_code_is_its_message() {
+        for (data, parity) in (1..15).flat_map(|data| (2..15).map(move |parity| (data, parity))) {
+            if let Ok(shape) = crate::code::ArrayShape::new(data, parity) {
+                let code = Plane::Array(shape).code().unwrap();
+                assert_eq!(parts(&code)[1], Vec::from_iter(16 * parity..16 * shape.width()), "{shape}");
+            }
+        }
+    }
 }

@@ -127,10 +127,11 @@ impl Intake {
         self.buffer.drain(message.len(), |chunk| {
             message[filled..][..chunk.len()].copy_from_slice(chunk);
             filled += chunk.len();
-            self.hasher.update(chunk);
             self.hashes.push(blake3::hash(chunk).into());
             self.inspector.update(chunk);
         });
+        // After the first codeword, a chunk would not line up with the tree of the whole hash, and take longer.
+        self.hasher.update(&message[..filled]);
         message[filled..].fill(0);
         // The memory goes back, since the client may take its time over the next codeword.
         self.memory.shrink_to(self.other_memory + self.buffer.len());

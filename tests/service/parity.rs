@@ -158,3 +158,21 @@ fn an_audit_vouches_only_for_what_the_code_can_bear() {
     server.corrupt("m", json!({"kind": "bitrot", "rate": 0.15, "seed": 1}));
     assert_eq!(server.call("POST /v1/admin/messages/m/audit").ok()["verdict"], "uncertain");
 }
+
+#[test]
+fn init_suggests_a_parity_that_bears_scattered_damage_and_shows_which_do_not() {
+    let server = Server::stopped(&[]);
+    let disks: Vec<String> = (0..16).map(|disk| format!("d{disk}")).collect();
+    disks.iter().for_each(|disk| std::fs::create_dir(server.root.path().join(disk)).unwrap());
+    let init = |count: usize, flags: &[&str]| {
+        let names = disks[..count].iter().map(String::as_str);
+        server.run(&["init", "--dry-run"].iter().chain(flags).copied().chain(names).collect::<Vec<_>>()).1
+    };
+    for count in 2..=16 {
+        let plan: Value = serde_json::from_str(&init(count, &["--json"])).unwrap();
+        let suggested = plan["choices"].as_array().unwrap().iter().find(|choice| choice["suggested"] == true);
+        assert!(suggested.unwrap()["scattered_damage_tolerated"].as_f64() >= Some(0.1), "{count} disks");
+    }
+    let table = init(16, &[]).split_whitespace().collect::<Vec<_>>().join(" ");
+    assert!(table.contains("2 2 1 hardly any no 1.14x") && table.contains("4 4 3 10% yes 1.33x"), "{table}");
+}

@@ -22,7 +22,7 @@ use files::{Home, quoted};
 
 Examples:
   tannery init /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/disk4
-  tannery init /mnt/disk* --parity 2 --dir /var/lib/tannery
+  tannery init /mnt/disk* --parity 4 --dir /var/lib/tannery
   tannery init /mnt/disk* --dry-run"
 )]
 pub struct InitArgs {

@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use super::disks::Disk;
 use super::refusal;
-use crate::blob::MAX_SHARDS;
+use crate::blob::audit::bearable_damage;
+use crate::blob::{CodeRequest, MAX_SHARDS};
 use crate::cli::output::{say, table};
 use crate::code::ArrayShape;
 use crate::config::Config;
@@ -24,6 +25,8 @@ pub struct Choice {
     device_losses_tolerated: usize,
     /// How many disks may be out while writes go on.
     device_losses_writable: usize,
+    /// The share of scattered unreadable symbols that it bears. A code without one cannot pass an audit.
+    scattered_damage_tolerated: Option<f64>,
     /// Stored bytes for each byte of a large message.
     space: f64,
     free_bytes: Option<u64>,
@@ -37,7 +40,8 @@ pub fn choices(disks: &[Disk], wanted: Option<usize>) -> anyhow::Result<Vec<Choi
     let suggestion = match shards {
         ..=1 => None,
         2..=3 => Some(1),
-        4..=11 => Some(2),
+        // With more disks, each has one strip, and a parity of 2 gives only one slope.
+        4..=8 => Some(2),
         _ => Some(4),
     };
     let is_offered = |&parity: &usize| {
@@ -46,10 +50,12 @@ pub fn choices(disks: &[Disk], wanted: Option<usize>) -> anyhow::Result<Vec<Choi
     let spaces: Option<Vec<Space>> = disks.iter().map(|disk| disk.space).collect();
     let describe = |parity| {
         let code = UsualCode::of(&Config { parity, ..Config::default() }, shards)?;
+        let inner = CodeRequest::default().resolve(parity, shards)?.inner;
         Ok(Choice {
             parity,
             device_losses_tolerated: code.tolerance,
             device_losses_writable: shards - code.devices_needed,
+            scattered_damage_tolerated: bearable_damage(inner),
             space: code.rate.recip(),
             free_bytes: spaces.as_ref().and_then(|spaces| room_for_messages(spaces, shards, code.rate)),
             suggested: parity == suggestion,
@@ -65,16 +71,25 @@ pub fn show(choices: &[Choice]) -> io::Result<()> {
             choice.parity.map_or("-".into(), |parity| parity.to_string()),
             choice.device_losses_tolerated.to_string(),
             choice.device_losses_writable.to_string(),
+            choice
+                .scattered_damage_tolerated
+                .map_or("hardly any".into(), |share| format!("{:.0}%", 100.0 * share)),
+            if choice.scattered_damage_tolerated.is_some() { "yes" } else { "no" }.into(),
             format!("{:.2}x", choice.space),
             choice.free_bytes.map_or("-".into(), |bytes| ByteSize(bytes).to_string()),
             if choice.suggested { "suggested" } else { "" }.into(),
         ]
     };
     table(
-        [">PARITY", ">READS SURVIVE", ">WRITES SURVIVE", ">SPACE", ">ROOM FOR", ""],
+        [">PARITY", ">READS SURVIVE", ">WRITES SURVIVE", ">SCATTERED", ">AUDITS", ">SPACE", ">ROOM FOR", ""],
         &choices.iter().map(row).collect::<Vec<_>>(),
     )?;
-    say!("Reads and writes survive that many lost disks. `tannery migrate` changes the parity later.\n")
+    say!(
+        "Reads and writes survive that many lost disks. SCATTERED is how much may be unreadable all over the"
+    )?;
+    say!(
+        "disks instead, and AUDITS whether a sample can vouch for the rest. `tannery migrate` changes the parity later.\n"
+    )
 }
 
 /// The one that was asked for, or else the suggested one.

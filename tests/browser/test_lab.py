@@ -35,12 +35,17 @@ def test_the_guide_shows_local_correction(server: Server, tab: Tab) -> None:
 
     tab.press("#step-read")
     expect(tab["#headline"]).to_have_text(re.compile(r"^[\d,]+ of 261,120 positions read$"))
-    assert 400 < queries_shown(tab) < 5000
+    assert 95 < queries_shown(tab) <= 255
     assert tab.pixels("query") > queries_shown(tab)
     expect(tab["#result .value span"]).to_have_text(["Stored ✗ wrong", "Decoded ✓ right"])
     start = 8 * int(tab["#symbol"].input_value())
     word = tab.download("tannery-sample")[start : start + 8].decode()
     expect(tab["#result .good strong"]).to_have_text(word)
+    expect(tab["#tree .vote"]).to_have_text(f"its hash accepts {word}")
+
+    tab["#decoder"].select_option("adaptive")
+    tab.press("#read")
+    expect(tab["#result"]).to_contain_text("not verified")
     assert tab["#tree .vote"].all_inner_texts().count(f"votes {word}") >= 3
     tab["#tree button"].first.click()
     expect(tab["#tree .branch .vote"].first).to_be_visible()
@@ -206,6 +211,7 @@ def test_a_dark_phone(server: Server, tab: Tab) -> None:
     tab["#picture"].hover()
     assert tab.pixels("silent") > 0.9 * faults > 0
 
+    tab["#decoder"].select_option("adaptive")
     tab["#picture"].click(position={"x": 20, "y": 20})
     tab["#tree button"].first.click()
     tab["#batch-size"].fill("3")

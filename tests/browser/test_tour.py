@@ -52,8 +52,8 @@ def test_nine_devices_are_lost_and_one_lies(server: Server, tab: Tab) -> None:
     tab.settle()
     assert tab.pixels("intact") / tab.pixels("lying") == pytest.approx(15, rel=0.1)
     tab.press("#step-seal")
-    expect(tab["#narration"]).to_contain_text("It got “position”, which is right")
-    expect(tab["#narration code"].first).to_have_text("tannery keygen tannery.key")
+    expect(tab["#narration"]).to_contain_text("The verified decoder answered “position”, which is right")
+    expect(tab["#result .value span"]).to_have_text(["Stored ✗ wrong", "Decoded ✓ right"])
 
 
 @pytest.mark.parametrize("server", [{"TANNERY_DEVICES": "8", "TANNERY_PARITY": "2"}], indirect=True)
@@ -70,6 +70,7 @@ def test_a_dead_disk_is_left_out_of_the_experiments(server: Server, tab: Tab) ->
 
     tab.press("#step-lose")
     expect(tab["#narration"]).to_contain_text("3 of the sample\u2019s 7 devices")
+    expect(tab["#narration"]).to_contain_text("has the code ag16. Your own messages get another, 6+2")
     expect(tab["#devices li.simulated:not(.unwell)"]).to_have_count(3)
     tab.press("#restore")
     aside.rename(disk)
@@ -88,10 +89,10 @@ def test_the_tour_asks_before_it_touches_the_devices_of_other_messages(server: S
 
 
 @pytest.mark.parametrize("server", [{"TANNERY_KEY_FILE": "key"}], indirect=True)
-def test_the_attack_fools_only_an_unsealed_message(server: Server, tab: Tab) -> None:
+def test_the_attack_fools_only_the_adaptive_decoder(server: Server, tab: Tab) -> None:
     tab.open_lab(server)
     tab.press("#step-attack")
-    expect(tab["#narration"]).to_contain_text("The decoder was fooled")
+    expect(tab["#narration"]).to_contain_text("The adaptive decoder was fooled")
     expect(tab["#result .value span"].last).to_have_text("Decoded ✗ wrong")
 
     tab.press("#step-seal")

@@ -20,7 +20,7 @@ const HINTS = {
   burst: "In runs on the disks.",
   neighborhood: "At every position that shares a vertex with the chosen symbol.",
   forged: "Placed so that both vertices of the chosen symbol still look valid.",
-  crafted: "The attack that fools a local read of the chosen symbol, unless the message is sealed.",
+  crafted: "The attack that fools the adaptive decoder about the chosen symbol.",
 };
 
 function showChange() {

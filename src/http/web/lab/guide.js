@@ -50,7 +50,8 @@ function situation() {
     ];
   }
   if (!read.local) {
-    return [3, "The local decoder refused rather than guess, so this read took the whole codeword."];
+    const why = read.made_hashes ? "The codeword had no hashes yet" : "The local decoder refused";
+    return [3, `${why}, so this read took the whole codeword.`];
   }
   const hex = read.trace?.tree.stored;
   const stored = hex ? `“${asText(hex, SAMPLE.symbolSize)}”` : "nothing readable";
@@ -59,7 +60,9 @@ function situation() {
     `Storage held ${stored}. The decoder answered “${
       asText(read.hex, SAMPLE.symbolSize)
     }” from the blue dots alone, ` + `${percent(read.queries / read.codeword_length)} of the codeword. ` +
-    (read.trace?.tree.lines
+    (read.decoder === "verified"
+      ? "Some of those are damaged too. It corrected them until a short hash in the catalog agreed, so it cannot be wrong. "
+      : read.trace?.tree.lines
       ? "Those may be damaged too, so lines of them vote, as the query tree shows. "
       : "It consulted no other position. ") +
     "A read changes nothing in storage; a repair does.",
@@ -78,7 +81,6 @@ function showStep() {
     button.ariaCurrent = step === next ? "step" : null;
     button.disabled = !(isPossible[step] ?? !isOff);
   });
-  fill(part("step-seal"), state.status?.sealing ? "Seal it, and attack" : "Foil the attack");
   fill(part("narration"), ...withCode(narration));
   part("restore").hidden = meddledWith().length === 0;
 }

@@ -101,7 +101,8 @@ export function paintPicture(canvas, tiling, { faults, read, progress, branch, c
       circle(position, radius + 1.5 * unit);
       context.stroke();
     }
-    circle(read.position, Math.max(scale, 8 * unit));
+    // A verified read mostly stays within one tile, which a smaller ring would hide.
+    circle(read.position, Math.max(scale, (read.decoder === "verified" ? 26 : 8) * unit));
     for (const [name, width] of /** @type {const} */ ([["paper", 6], ["ink", 2.5]])) {
       Object.assign(context, { strokeStyle: colour(name), lineWidth: width * unit });
       context.stroke();

@@ -12,8 +12,9 @@ import { verifiedSymbol } from "./verified.js";
 
 /** @type {Record<string, string>} */
 const HINTS = {
-  "": "Adaptive, or for a sealed message checksum, since its tags cannot be forged.",
-  adaptive: "Corrects silent faults too, and reads as much as the damage demands.",
+  "": "Verified, or for a sealed message checksum, since its tags cannot be forged.",
+  verified: "Decodes until a hash in the catalog agrees, so it is never wrong.",
+  adaptive: "Corrects silent faults by the code alone, so aimed faults can fool it.",
   checksum: "Believes any symbol whose checksum holds: cheap, but fooled by silent faults.",
   paper: "The paper’s algorithm: a tree of fixed depth, which stands only light damage.",
   none: "Returns what is stored, right or wrong.",
@@ -33,8 +34,9 @@ export function decoderOptions() {
   return { decoder, max_queries: input("budget").value, ...depths };
 }
 
-export function resetDecoder() {
-  select("decoder").value = "";
+/** Chooses a decoder by name, or else the default. */
+export function resetDecoder(name = "") {
+  select("decoder").value = name;
   select("decoder").dispatchEvent(new Event("change"));
 }
 

@@ -60,9 +60,14 @@ export function showRead(read, truth) {
       "p",
       { id: "verdict" },
       ...withCode(verdict(read, truth)),
-      !read.local && " The local decoder refused, so the whole codeword was decoded.",
+      read.made_hashes
+        ? " This codeword had no hashes yet, so the whole codeword was decoded to make them."
+        : !read.local && " The local decoder refused, so the whole codeword was decoded.",
     ),
-    quiet(`${where} · ${size(read.bytes_read)} in ${count(read.rounds, "round")} · seed ${read.seed}`),
+    quiet(
+      `${where} · ${read.verified ? "verified" : "not verified"} · `,
+      `${size(read.bytes_read)} in ${count(read.rounds, "round")} · seed ${read.seed}`,
+    ),
   );
 }
 

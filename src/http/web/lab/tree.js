@@ -44,7 +44,7 @@ function lineItem(line, parent) {
   const isOwn = line.members.length === 1 && line.members[0].position === parent.position;
   const name = isOwn
     ? `Its own estimate at ${vertex}`
-    : `${line.whole_vertex ? "All of" : "Line at"} ${vertex}`;
+    : `${line.whole_vertex ? "Decoding" : "Line at"} ${vertex}`;
   const heading = element("div", { class: "line" }, element("span", {}, name));
   const item = element("li", {}, heading);
   if (line.members.some((member) => member.lines)) item.append(...openable(line.members));
@@ -62,6 +62,11 @@ const leaf = (node) =>
  * @param {TraceNode} parent
  */
 function vote(line, parent) {
+  if (state.read?.decoder === "verified" && line.whole_vertex && line.side === "left") {
+    return line.vote
+      ? element("span", { class: "vote good" }, "its hash accepts ", value(line.vote))
+      : element("span", { class: "vote bad" }, "its hash accepts nothing");
+  }
   if (!line.vote) return element("span", { class: "vote quiet" }, "no vote");
   if (!parent.value) return element("span", { class: "vote" }, "votes ", value(line.vote));
   const agrees = line.vote === parent.value;

@@ -52,7 +52,15 @@ export async function loseDevices() {
     `The page downloaded the whole sample from the other ${
       all.length - lost
     }, and ${await downloadOutcome()}. ` +
-    "A local read needs more of the codeword than is left, so the server decoded all of it.";
+    "A local read needs more of the codeword than is left, so the server decoded all of it." + caveat();
+}
+
+/** The sample always has the same code, which may bear more than the store's own. */
+function caveat() {
+  const protection = state.status?.protection;
+  return !protection || protection.startsWith("ag16")
+    ? ""
+    : ` The sample has the code ag16. Your own messages get another, ${protection}.`;
 }
 
 export async function lie() {
@@ -77,46 +85,37 @@ export async function lie() {
 }
 
 /** Aims the crafted attack at one symbol, and reads that symbol. */
-async function attackAndRead(seal = false) {
+async function attackAndRead({ seal = false, decoder = "" } = {}) {
   await startAfresh(seal);
+  resetDecoder(decoder);
   const errors = await inject({ pattern: "crafted", target: TARGET });
   await readSymbol({ index: TARGET });
   const truth = sampleText().slice(TARGET * SAMPLE.symbolSize, (TARGET + 1) * SAMPLE.symbolSize);
   const { read, codeword } = state;
   const answer = read && asText(read.hex, SAMPLE.symbolSize);
   const outcome = answer === truth
-    ? `The decoder answered “${truth}”, which is right, from ${count(read?.queries ?? 0, "position")}.`
+    ? `The ${read?.decoder} decoder answered “${truth}”, which is right, from ${
+      count(read?.queries ?? 0, "position")
+    }.`
     : answer
-    ? `The decoder was fooled: it answered “${answer}” for “${truth}”.`
+    ? `The ${read?.decoder} decoder was fooled: it answered “${answer}” for “${truth}”.`
     : "The decoder refused to answer.";
   return { errors, share: percent(errors / (codeword?.length ?? 1)), outcome };
 }
 
 export async function attack() {
-  const { errors, share, outcome } = await attackAndRead();
+  const { errors, share, outcome } = await attackAndRead({ decoder: "adaptive" });
   return `An attacker who knows the code changed ${number(errors)} positions, only ${share} of them, ` +
     `so that the lines around one symbol agree on a wrong value. ${outcome} ` +
-    "A download is checked against hashes, so it cannot be fooled. A local read needs a key for that.";
-}
-
-/** What defeats the attack on a server that has no key. */
-async function attackAndReadRange() {
-  await attackAndRead();
-  const start = TARGET * SAMPLE.symbolSize;
-  const headers = { Range: `bytes=${start}-${start + SAMPLE.symbolSize - 1}` };
-  const answer = await (await request(messagePath(SAMPLE_ID), { headers })).text();
-  const verdict = answer === sampleText().slice(start, start + SAMPLE.symbolSize) ? "right" : "wrong";
-  return `After the same attack, the page asked for that symbol as a range of bytes. It got “${answer}”, which is ${verdict}: ` +
-    "a hash gave the forgery away, and the server decoded the whole codeword. To make local reads as safe, " +
-    "run `tannery keygen tannery.key` and start the server with `TANNERY_KEY_FILE=tannery.key`.";
+    "It goes by the code alone, which is why it is not the default.";
 }
 
 export async function foilAttack() {
-  if (!state.status?.sealing) return attackAndReadRange();
-  const { errors, outcome } = await attackAndRead(true);
-  return "This copy is sealed: its records are shuffled and authenticated under a key. " +
-    `Without the key, the same attack hit ${
-      number(errors)
-    } positions at random, and none of them can pass for valid. ` +
+  const unsealed = await attackAndRead();
+  const foiled = "After the same attack, the default read found that the symbol’s vertex fails its hash, " +
+    `and went further afield until the hashes agreed. ${unsealed.outcome}`;
+  if (!state.status?.sealing) return foiled;
+  const { outcome } = await attackAndRead({ seal: true });
+  return `${foiled} The copy on show is sealed, so the attacker could not even aim. ` +
     `${outcome} Now try Audit, which vouches for the whole message from a small sample.`;
 }

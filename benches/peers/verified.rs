@@ -14,7 +14,7 @@ use crate::server::{Server, random_bytes, send};
 const MESSAGE_BYTES: usize = 12_000_000;
 const READS: usize = 2000;
 
-/// Aimed errors and liars are set up anew for every read, so that the service suspects nobody yet.
+/// Aimed errors and failing devices are set up anew for every read, so that the service suspects nobody yet.
 const SLOW_READS: usize = 200;
 
 /// `adaptive` is only there for comparison.
@@ -31,34 +31,58 @@ const CODES: [(&str, &str); 2] = [("ag16", "inner=ag16"), ("12+4", "parity=4")];
 enum Damage {
     Scattered(Value),
     Aimed(&'static str),
-    Liars(usize),
+    /// So many devices are in this simulated state.
+    Devices(usize, &'static str),
 }
 
-/// A code, its damage, the most mean queries, and the greatest share of refusals.
-type Requirement = (&'static str, String, Damage, usize, f64);
+struct Requirement {
+    code: &'static str,
+    damage: Damage,
+    /// The most mean queries, and the greatest share of refusals.
+    queries: usize,
+    refused: f64,
+}
 
 fn requirements() -> Vec<Requirement> {
-    let silent = |code, percent: f64, queries, refused| {
-        (
-            code,
-            format!("{percent}% silent"),
-            Damage::Scattered(json!({"rate": percent / 100.0})),
-            queries,
-            refused,
-        )
-    };
-    let aimed = |pattern| ("ag16", format!("`{pattern}`"), Damage::Aimed(pattern), 32_768, 0.0);
-    let liars = |code, count, queries, refused| {
-        (code, format!("{count} lying"), Damage::Liars(count), queries, refused)
-    };
-    let alike = Damage::Scattered(json!({"rate": 0.002, "mask": "same"}));
-    let mut all =
-        vec![silent("ag16", 0.0, 300, 0.0), silent("ag16", 5.0, 300, 0.0), silent("ag16", 20.0, 400, 0.0)];
-    all.extend(["neighborhood", "forged", "crafted"].map(aimed));
-    all.extend((1..=4).map(|count| liars("ag16", count, 32_768, 0.0)));
-    all.extend([silent("12+4", 0.0, 400, 0.0), silent("12+4", 2.0, 400, 0.002)]);
-    all.extend([("12+4", "0.2% alike".into(), alike, 1500, 0.01), liars("12+4", 1, 1500, 0.01)]);
-    all
+    const BUDGET: usize = 32_768;
+    let scattered =
+        |rate: f64, kind, mask| Damage::Scattered(json!({"rate": rate, "kind": kind, "mask": mask}));
+    let silent = |rate| scattered(rate, "silent", "random");
+    let all = [
+        ("ag16", silent(0.0), 300, 0.0),
+        ("ag16", silent(0.05), 300, 0.0),
+        ("ag16", silent(0.2), 400, 0.0),
+        ("ag16", Damage::Aimed("neighborhood"), BUDGET, 0.0),
+        ("ag16", Damage::Aimed("forged"), BUDGET, 0.0),
+        ("ag16", Damage::Aimed("crafted"), BUDGET, 0.0),
+        ("ag16", Damage::Devices(1, "lying"), BUDGET, 0.0),
+        ("ag16", Damage::Devices(4, "lying"), BUDGET, 0.0),
+        ("12+4", silent(0.0), 400, 0.0),
+        ("12+4", silent(0.02), 400, 0.002),
+        ("12+4", scattered(0.002, "silent", "same"), 1500, 0.01),
+        ("12+4", scattered(0.1, "erase", "random"), 845, 0.0),
+        ("12+4", Damage::Aimed("forged"), BUDGET, 0.01),
+        ("12+4", Damage::Devices(1, "lying"), 1500, 0.01),
+        ("12+4", Damage::Devices(1, "offline"), 505, 0.0),
+        ("12+4", Damage::Devices(2, "offline"), 1725, 0.0),
+    ];
+    all.into_iter()
+        .map(|(code, damage, queries, refused)| Requirement { code, damage, queries, refused })
+        .collect()
+}
+
+impl Damage {
+    fn name(&self) -> String {
+        match self {
+            Self::Scattered(faults) => {
+                let (percent, kind) =
+                    (100.0 * faults["rate"].as_f64().unwrap(), faults["kind"].as_str().unwrap());
+                format!("{percent}% {kind}{}", if faults["mask"] == "same" { ", alike" } else { "" })
+            }
+            Self::Aimed(pattern) => format!("`{pattern}`"),
+            Self::Devices(count, state) => format!("{count} {state}"),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -78,14 +102,11 @@ struct Subject<'a> {
 
 pub fn run() {
     let (server, message) = (quiet_server(), random_bytes(MESSAGE_BYTES, rand::random()));
-    let subjects = CODES.map(|(id, query)| {
-        let symbol_size =
-            server.put(&format!("{id}?{query}"), message.clone())["symbol_size"].as_u64().unwrap();
-        Subject { server: &server, id, message: &message, symbol_size: symbol_size as usize }
-    });
+    let subjects = CODES.map(|(id, query)| Subject::store(&server, id, query, &message));
     println!("| Code | Damage | Reads | Mean queries | Refused | Wrong | Required | `adaptive`, likewise |");
     println!("|---|---|--:|--:|--:|--:|---|--:|");
-    for (code, name, damage, most_queries, most_refused) in requirements() {
+    for Requirement { code, damage, queries: most_queries, refused: most_refused } in requirements() {
+        let name = damage.name();
         if !is_selected(&format!("{code} {name}")) {
             continue;
         }
@@ -117,27 +138,38 @@ pub fn run() {
             subject.id
         );
     }
+    if is_selected("small blobs") {
+        small_blobs(&server);
+    }
     if let Some(baseline) = std::env::var("TANNERY_BASELINE").ok().filter(|_| is_selected("put")) {
         compare_puts(&server, baseline);
     }
 }
 
-impl Subject<'_> {
+impl<'a> Subject<'a> {
+    fn store(server: &'a Server, id: &'static str, query: &str, message: &'a [u8]) -> Self {
+        let symbol_size =
+            server.put(&format!("{id}?{query}"), message.to_vec())["symbol_size"].as_u64().unwrap();
+        Self { server, id, message, symbol_size: symbol_size as usize }
+    }
+
     fn read_symbols(&self, damage: &Damage, query: &str, reads: usize) -> Outcomes {
         let mut outcomes = Outcomes { reads, ..Outcomes::default() };
         for turn in 0..reads {
             let index = rand::random_range(0..self.message.len() / self.symbol_size);
-            let mut liars = Vec::new();
+            let mut devices = Vec::new();
             match damage {
                 Damage::Scattered(faults) if turn % 100 == 0 => self.corrupt(faults.clone()),
                 Damage::Scattered(_) => {}
                 Damage::Aimed(pattern) => self.corrupt(json!({"pattern": pattern, "target": index})),
-                Damage::Liars(count) => liars = sample(&mut rand::rng(), 16, *count).into_vec(),
+                Damage::Devices(count, state) => {
+                    devices = sample(&mut rand::rng(), 16, *count).into_vec();
+                    self.simulate(&devices, state);
+                }
             }
-            self.simulate(&liars, "lying");
             let answer =
                 self.server.call(&format!("GET /v1/messages/{}/symbols/{index}{query}", self.id)).json();
-            self.simulate(&liars, "online");
+            self.simulate(&devices, "online");
             let expected = hex::encode(&self.message[index * self.symbol_size..][..self.symbol_size]);
             outcomes.queries += answer["queries"].as_u64().unwrap() as usize;
             outcomes.refused += usize::from(answer["hex"].is_null());
@@ -176,6 +208,20 @@ impl Subject<'_> {
             let request = self.server.request(&format!("PUT /v1/admin/devices/{device}"));
             send(request.body(json!({"state": state}).to_string())).ok();
         }
+    }
+}
+
+fn small_blobs(server: &Server) {
+    println!("\n| Answered of 100, and wrong | 4 KiB | 16 KiB | 64 KiB | 256 KiB |\n|---|--:|--:|--:|--:|");
+    for (query, rate) in [("inner=ag16", 0.1), ("inner=ag16", 0.2), ("parity=4", 0.02)] {
+        let cells = [4, 16, 64, 256].map(|kibibytes| {
+            let message = random_bytes(kibibytes << 10, rand::random());
+            let subject = Subject::store(server, "small", query, &message);
+            let Outcomes { reads, refused, wrong, .. } =
+                subject.read_symbols(&Damage::Scattered(json!({"rate": rate})), "", 100);
+            format!("{}, {wrong}", reads - refused)
+        });
+        println!("| `{query}`, {}% silent | {} |", 100.0 * rate, cells.join(" | "));
     }
 }
 

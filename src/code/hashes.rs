@@ -201,7 +201,7 @@ mod tests {
             let mut first_part = Vec::from_iter(redundancy..2 * redundancy);
             // The lines of 12+4 derive label 32, and not label 19.
             first_part[0] = if inner == array { 19 } else { first_part[0] };
-            let mut expected = Vec::new();
+            let mut expected = Vec::<u8>::new();
             for first in (0..code.length()).step_by(degree) {
                 for (labels, length) in
                     [first_part.clone(), Vec::from_iter(2 * redundancy..degree)].into_iter().zip(lengths)

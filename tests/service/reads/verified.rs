@@ -69,6 +69,14 @@ fn hashes_are_written_with_every_blob_and_go_with_it() {
         server.restart();
         assert_verified(&server, &packed, &member, 1);
 
+        let moved = server.put("moved", member.clone());
+        server.settings.push(("PARITY".into(), "8".into()));
+        server.restart();
+        assert_eq!(server.run(&["migrate"]).0, 0);
+        server.restart();
+        assert_eq!(server.call("GET /v1/messages/moved/info").ok()["code"]["inner"], "array8+8");
+        assert_verified(&server, &moved, &member, 1);
+
         assert!(rows() > 70);
         server.call("DELETE /v1/messages/long");
         eventually("the hashes go", || (rows() < 10).then_some(()));

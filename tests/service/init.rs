@@ -23,6 +23,7 @@ fn init_makes_a_sealed_and_guarded_store_that_survives_its_parity() {
     let (code, printed, warnings) = init(&server, &["--dir", "a/../data", "--zones", "x,x,y,y"]);
     assert!(code == 0 && warnings.contains("are on one file system"), "{warnings}");
     assert!(printed.contains("The store is 2+2: ") && printed.contains("restic init"), "{printed}");
+    assert!(printed.contains("Copy tannery.key, tannery.toml and restic-password to"), "{printed}");
     assert_eq!(fs::read_to_string(server.data().join(".gitignore")).unwrap(), "*\n");
     let mode = |name: &str| fs::metadata(server.data().join(name)).unwrap().permissions().mode() & 0o777;
     let files = ["", "tannery.toml", "tannery.key", "admin-token", "env", "restic-password", "catalog.db"];

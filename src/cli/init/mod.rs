@@ -154,8 +154,9 @@ fn show_next_steps(home: &Home, config: &Config, protection: &str) -> io::Result
         say!("  {name:<16} {purpose}")?;
     }
     say!(
-        "\nCopy {} and {} to another machine now. Without them, the data cannot be read.",
+        "\nCopy {}, {} and {} to another machine now.\nWithout them, the data cannot be read, and no user can sign in.",
         files::KEY,
+        files::SETTINGS,
         files::RESTIC_PASSWORD
     )?;
     let [load, serve, prepare, back_up] = first_backup(home);

@@ -43,6 +43,7 @@ pub use admin::device_admin::{Added, DeviceReport};
 pub use admin::inject::{Corrupted, Corruption, FaultList};
 pub use admin::monitor::{Readiness, Status};
 pub use admin::outlook::{UsualCode, room_for_messages};
+pub use blobs::intake::{Body, Inspector};
 pub use error::{Cause, ServiceError};
 pub use limits::budget::{Reservation, reading_for};
 pub use limits::lobby::{Guest, Lobby, Seat};
@@ -63,7 +64,7 @@ pub use team::users::{NewKeys, Roll, User, UserInfo, UserList, Users};
 pub use upkeep::audit::{AuditReport, Verdict};
 pub use upkeep::repair::RepairReport;
 pub use upkeep::replace::Replacement;
-pub use write::{Body, Completion, Inspector, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
+pub use write::{Completion, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
 
 use crate::config::Config;
 

@@ -1,9 +1,11 @@
 //! Blobs as they lie on the devices. Nothing here knows of messages.
 
+pub mod blueprint;
 pub mod collect;
 pub mod findings;
 pub mod holds;
 pub mod homes;
+pub mod intake;
 pub mod live;
 pub mod pace;
 pub mod recover;

@@ -6,13 +6,13 @@ use bytes::Bytes;
 use futures_util::stream;
 
 use super::Uploads;
-use super::blob::{Blueprint, Label};
-use super::intake::{Inflow, Inspector};
 use crate::blob::{CodeRequest, Metadata, Role};
 use crate::catalog::{Announced, Announcement, NewBlob, Writer};
 use crate::device::{Purpose, Version};
 use crate::id::MessageId;
+use crate::service::blobs::blueprint::{Blueprint, Label};
 use crate::service::blobs::holds::Hold;
+use crate::service::blobs::intake::{Inflow, Inspector};
 use crate::service::{Result, blocking};
 
 /// An announced blob. Whoever has it must end it, and so must not be cancelled.

@@ -3,10 +3,8 @@
 //! The order is what makes it durable: the blob is announced in the catalog, its shards are synced,
 //! and only then does it become the message. A crash at any point leaves the old version or the new.
 
-mod blob;
 mod draft;
 mod facts;
-mod intake;
 mod packer;
 mod parts;
 mod repack;
@@ -14,16 +12,15 @@ mod successor;
 
 use std::sync::Arc;
 
-use blob::{Blueprint, Label};
-use intake::Inflow;
-pub use intake::{Body, Inspector};
 use parking_lot::Mutex;
 pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part};
 pub(super) use repack::{Repacking, Rewritten};
 pub(super) use successor::Destination;
 
 use super::blobs::Blobs;
+use super::blobs::blueprint::{Blueprint, Label};
 use super::blobs::collect::Collector;
+use super::blobs::intake::{Body, Inflow, Inspector};
 use super::limits::capacity::Capacity;
 use super::names::gate::Gate;
 use super::names::index::Index;

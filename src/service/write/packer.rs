@@ -17,7 +17,6 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot};
 
-use super::intake::{Inflow, Inspector};
 use super::{Stored, Uploads};
 use crate::attributes::Attributes;
 use crate::blob::Role;
@@ -26,6 +25,7 @@ use crate::catalog::{Changed, Entrant, Entry, ExtentEntry, Writer};
 use crate::device::Version;
 use crate::host::patiently;
 use crate::id::MessageId;
+use crate::service::blobs::intake::{Inflow, Inspector};
 use crate::service::limits::budget::Reservation;
 use crate::service::{Result, ServiceError, blocking};
 

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::blob::{Blueprint, Label};
-use super::intake::{Body, Inspector};
 use super::{Last, Stored, Uploads};
 use crate::attributes::Attributes;
 use crate::blob::{CodeChoice, CodeRequest, Manifest, Metadata, Role, Sizing, UploadId};
 use crate::catalog::{BlobEntry, Condition, Entrant, Finding, PendingUpload, StagedPart, Staging, Writer};
 use crate::device::Version;
 use crate::id::MessageId;
+use crate::service::blobs::blueprint::{Blueprint, Label};
+use crate::service::blobs::intake::{Body, Inspector};
 use crate::service::upkeep::repair::RepairMode;
 use crate::service::{Result, ServiceError, blocking, uncancellable};
 

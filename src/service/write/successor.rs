@@ -11,11 +11,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::Uploads;
-use super::blob::{Blueprint, Label};
-use super::intake::{Body, Inflow};
 use crate::blob::{Chosen, CodeChoice, CodewordSpan, Goal, Role};
 use crate::catalog::Succession;
 use crate::device::Purpose;
+use crate::service::blobs::blueprint::{Blueprint, Label};
+use crate::service::blobs::intake::{Body, Inflow};
 use crate::service::blobs::live::OpenBlob;
 use crate::service::blobs::pace::Pace;
 use crate::service::{Result, ServiceError, blocking};

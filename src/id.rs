@@ -8,15 +8,8 @@ use serde::{Deserialize, Serialize};
 
 /// The user's name for a message. It is data only, and never becomes part of a path.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(try_from = "StoredId")]
+#[serde(try_from = "String")]
 pub struct MessageId(String);
-
-/// An id as a manifest has it, which may be that of a blob that belongs to no one message.
-#[derive(Deserialize)]
-struct StoredId(String);
-
-const PACK: &str = ".";
-const JOURNAL: &str = "..";
 
 impl MessageId {
     pub const MAX_BYTES: usize = 1024;
@@ -63,25 +56,6 @@ impl MessageId {
         matches!(self.as_object(), Some((_, "")))
     }
 
-    /// What every pack is written for. No user can choose it.
-    pub fn pack() -> Self {
-        Self(PACK.into())
-    }
-
-    /// The same for journals.
-    pub fn journal() -> Self {
-        Self(JOURNAL.into())
-    }
-
-    pub fn is_shared(&self) -> bool {
-        [PACK, JOURNAL].contains(&self.as_str())
-    }
-
-    /// Parses what the catalog has for a blob.
-    pub fn of_blob(text: &str) -> Option<Self> {
-        StoredId(text.into()).try_into().ok()
-    }
-
     pub fn random() -> Self {
         Self(format!("{:020x}", rand::random::<u128>() >> 48))
     }
@@ -115,14 +89,6 @@ impl TryFrom<String> for MessageId {
     }
 }
 
-impl TryFrom<StoredId> for MessageId {
-    type Error = String;
-
-    fn try_from(StoredId(id): StoredId) -> Result<Self, String> {
-        if [PACK, JOURNAL].contains(&id.as_str()) { Ok(Self(id)) } else { id.try_into() }
-    }
-}
-
 impl FromStr for MessageId {
     type Err = String;
 
@@ -134,10 +100,6 @@ impl FromStr for MessageId {
 /// Quoted and escaped, so that it is safe in logs and unambiguous in errors.
 impl fmt::Display for MessageId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.as_str() {
-            PACK => formatter.write_str("(a pack)"),
-            JOURNAL => formatter.write_str("(a journal)"),
-            id => write!(formatter, "{id:?}"),
-        }
+        write!(formatter, "{:?}", self.0)
     }
 }

@@ -14,6 +14,14 @@ pub const FOLDER_DIGITS: usize = 3;
 /// This many new blobs in a row share a folder, so that those written at once share its sync.
 const BLOBS_IN_A_RUN: u64 = 256;
 
+/// The names of the log's segments begin so, and no other new blob's does. A device lists them at little cost.
+pub const SEGMENT_PREFIX: &str = "fffffff";
+
+/// A segment's number follows the prefix, and this many random bits end its name.
+const SEGMENT_RANDOM_BITS: u32 = 56;
+const SEGMENT_NUMBER_BITS: u32 = 44;
+const FIRST_SEGMENT: u128 = u128::MAX << (SEGMENT_NUMBER_BITS + SEGMENT_RANDOM_BITS);
+
 /// The random name of a blob, and so of its shards.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -32,7 +40,19 @@ impl Version {
         static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| AtomicU64::new(Version::random().0 as u64));
         let folder_bits = 4 * FOLDER_DIGITS as u32;
         let run = NEXT.fetch_add(1, Ordering::Relaxed) / BLOBS_IN_A_RUN;
-        Self((u128::from(run) << (u128::BITS - folder_bits)) | (Self::random().0 >> folder_bits))
+        let name = Self((u128::from(run) << (u128::BITS - folder_bits)) | (Self::random().0 >> folder_bits));
+        if name.segment_number().is_some() { Self::for_new_blob() } else { name }
+    }
+
+    /// Names of segments sort by their numbers.
+    pub fn of_segment(number: u64, random: Self) -> Self {
+        let random = random.0 & ((1 << SEGMENT_RANDOM_BITS) - 1);
+        Self(FIRST_SEGMENT | u128::from(number) << SEGMENT_RANDOM_BITS | random)
+    }
+
+    /// A blob of an earlier release may have such a name by chance.
+    pub fn segment_number(self) -> Option<u64> {
+        Some((self.0.checked_sub(FIRST_SEGMENT)? >> SEGMENT_RANDOM_BITS) as u64)
     }
 
     /// The folder of its shards on a directory device.

@@ -9,6 +9,7 @@ mod codec;
 mod growth;
 mod http;
 mod load;
+mod log;
 mod minio;
 mod mixed;
 mod packs;
@@ -30,11 +31,12 @@ mod small;
 mod tolerance;
 mod verified;
 
-const PARTS: [(&str, fn()); 13] = [
+const PARTS: [(&str, fn()); 14] = [
     ("codec", codec::run),
     ("array", array::run),
     ("minio", minio::run),
     ("packs", packs::run),
+    ("log", log::run),
     ("http", http::run),
     ("small", small::run),
     ("sealed", sealed::run),

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::KeyId;
 use super::pack::MAX_SHARED_BYTES;
+use super::{KeyId, Owner};
 use crate::attributes::{Attributes, is_default};
 use crate::code::{GraphKind, Plane};
 use crate::device::Version;
-use crate::id::MessageId;
+
+/// The hashes of the largest blob fit into a segment.
+const MAX_SEGMENT_BYTES: u64 = 256 << 20;
 
 /// The BLAKE3 hash of one chunk of a message.
 pub type ChunkHash = [u8; blake3::OUT_LEN];
@@ -19,10 +21,11 @@ pub type Metadata = BTreeMap<String, String>;
 
 /// Fixed when the blob is written. Its JSON is part of the stored format.
 ///
-/// The id, the sequence, the metadata and the role are carried for a rebuild of the catalog, and mean nothing here.
+/// The owner, the sequence, the metadata, the role and the epoch are carried for the catalog, and mean nothing here.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
-    pub id: MessageId,
+    #[serde(rename = "id")]
+    pub owner: Owner,
     pub version: Version,
     /// Microseconds since 1970.
     pub created: u64,
@@ -53,6 +56,12 @@ pub struct Manifest {
     pub lineage: Option<Lineage>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub attributes: Attributes,
+    /// The store's epoch when it was announced. It is 0 if the store had no log.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub epoch: u64,
+    /// Whether its writer may have been answered before the log had a record of it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub plain: bool,
 }
 
 /// What a blob's writer chose against the settings. A migration leaves that alone.
@@ -89,8 +98,21 @@ pub enum Role {
     },
     /// The bytes of some small messages, and from the offset `directory` on, their list.
     Pack { directory: u64, members: u64 },
-    /// A list of facts.
+    /// What format 4 had in place of the log.
     Journal,
+    /// A piece of the log.
+    Segment {
+        previous: Option<Link>,
+        /// The segment with which the latest complete checkpoint began, and so a replay may.
+        checkpoint: Option<Version>,
+    },
+}
+
+/// Names a segment, and vouches for its bytes.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    pub segment: Version,
+    pub blake3: String,
 }
 
 /// The name of an upload in parts. It is written as a version is.
@@ -134,18 +156,23 @@ impl Manifest {
     pub fn upload(&self) -> Option<UploadId> {
         match self.role.as_ref()? {
             Role::Part { upload, .. } | Role::Index { upload, .. } => Some(*upload),
-            Role::Pack { .. } | Role::Journal => None,
+            Role::Pack { .. } | Role::Journal | Role::Segment { .. } => None,
         }
     }
 
     pub(super) fn has_fitting_role(&self) -> bool {
-        let is_shared_as = |id: MessageId| self.id == id && self.size <= MAX_SHARED_BYTES;
-        match self.role {
-            Some(Role::Pack { directory, members }) => {
-                is_shared_as(MessageId::pack()) && directory < self.size && members > 0
+        match (&self.role, &self.owner) {
+            (&Some(Role::Pack { directory, members }), Owner::Members) => {
+                self.size <= MAX_SHARED_BYTES && directory < self.size && members > 0
             }
-            Some(Role::Journal) => is_shared_as(MessageId::journal()),
-            _ => !self.id.is_shared(),
+            (Some(Role::Journal), Owner::Journal) => self.size <= MAX_SHARED_BYTES,
+            (Some(Role::Segment { previous, .. }), Owner::Log) => {
+                self.size <= MAX_SEGMENT_BYTES
+                    && self.version.segment_number().is_some()
+                    && previous.as_ref().is_none_or(|previous| previous.segment < self.version)
+            }
+            (None | Some(Role::Part { .. } | Role::Index { .. }), Owner::Message(_)) => true,
+            _ => false,
         }
     }
 
@@ -161,7 +188,7 @@ impl Manifest {
     #[cfg(test)]
     pub fn example(id: &str, version: Version) -> Self {
         Self {
-            id: id.parse().unwrap(),
+            owner: Owner::Message(id.parse().unwrap()),
             version,
             created: 1_700_000_000_000_000,
             size: 5,
@@ -179,6 +206,8 @@ impl Manifest {
             chosen: Chosen::default(),
             lineage: None,
             attributes: Attributes::default(),
+            epoch: 0,
+            plain: false,
         }
     }
 }

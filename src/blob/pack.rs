@@ -1,6 +1,6 @@
-//! The bytes of the two kinds of blob that are shared: packs and journals. Part of the stored format.
+//! The bytes of a pack. Part of the stored format.
 //!
-//! Both list their contents inside their coded bytes, so the list is as safe as the data.
+//! It lists its members inside its coded bytes, so the list is as safe as the data.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -35,49 +35,9 @@ pub struct Member {
     pub metadata: Metadata,
     #[serde(default, skip_serializing_if = "is_default")]
     pub attributes: Attributes,
-    /// For a conditional write: the version of which its condition held, or `nothing`.
+    /// Whether its writer was not to be answered before the log had a record of it.
     #[serde(default, skip_serializing_if = "is_default")]
-    pub replaces: Option<String>,
-}
-
-/// An entry of a journal. Of those with one key, the one with the greatest sequence holds.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Fact {
-    pub key: String,
-    pub sequence: u64,
-    /// Without one it is a tombstone: the version that is its key is gone for good.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub value: Option<String>,
-}
-
-/// The value of a fact whose key is a version. It overrides what was stored with that.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Amendment {
-    pub sequence: u64,
-    pub attributes: Attributes,
-    /// Only for a delete marker, of which this fact is all there is.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub marker: Option<Marker>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Marker {
-    pub id: MessageId,
-    pub created: u64,
-}
-
-impl Fact {
-    pub fn version(&self) -> Option<Version> {
-        self.key.parse().ok()
-    }
-
-    pub fn amendment(&self) -> Option<Amendment> {
-        self.version()?;
-        let amendment: Amendment = serde_json::from_str(self.value.as_ref()?).ok()?;
-        let is_sane = |marker: &Marker| !marker.id.is_shared() && marker.created <= super::LATEST_TIME;
-        (amendment.sequence <= super::LATEST_TIME && amendment.marker.as_ref().is_none_or(is_sane))
-            .then_some(amendment)
-    }
+    pub waits: bool,
 }
 
 pub fn to_bytes(entries: &[impl Serialize]) -> Vec<u8> {
@@ -96,8 +56,7 @@ pub fn places(members: &[Member]) -> impl Iterator<Item = (&Member, Range<u64>)>
 pub fn parse_directory(json: &[u8], members_bytes: u64) -> Result<Vec<Member>, String> {
     let members: Vec<Member> = serde_json::from_slice(json).map_err(|error| error.to_string())?;
     let is_sane = |member: &Member| {
-        !member.id.is_shared()
-            && !member.blake3.contains('\0')
+        !member.blake3.contains('\0')
             && member.size <= members_bytes
             && member.created.max(member.sequence) <= super::LATEST_TIME
             && member.symbol_size.is_none_or(|size| (1..=1 << 16).contains(&size))
@@ -111,21 +70,10 @@ pub fn parse_directory(json: &[u8], members_bytes: u64) -> Result<Vec<Member>, S
     }
 }
 
-pub fn parse_journal(json: &[u8]) -> Result<Vec<Fact>, String> {
-    let facts: Vec<Fact> = serde_json::from_slice(json).map_err(|error| error.to_string())?;
-    let is_text = |text: &String| !text.is_empty() && !text.contains('\0');
-    let is_sane = |fact: &Fact| {
-        fact.sequence <= super::LATEST_TIME && is_text(&fact.key) && fact.value.as_ref().is_none_or(is_text)
-    };
-    match facts.iter().all(is_sane) && facts.is_sorted_by(|first, second| first.key < second.key) {
-        true => Ok(facts),
-        false => Err("its facts are out of order or out of range".into()),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::blob::journal::parse_journal;
 
     const DIRECTORY: &str = r#"[{"id":"box/a","version":"00000000000000000000000000000007","sequence":3,"created":2,"size":5,"blake3":"ab","metadata":{"etag":"cd"},"attributes":{"kept":true}}]"#;
 
@@ -140,17 +88,8 @@ mod tests {
     }
 
     #[test]
-    fn a_journal_is_pinned_and_names_each_key_once() {
-        let journal = r#"[{"key":"00000000000000000000000000000007","sequence":4},{"key":"clock","sequence":5,"value":"60"}]"#;
-        let facts = parse_journal(journal.as_bytes()).unwrap();
-        assert_eq!((facts[0].version(), facts[1].version()), (Some(Version(7)), None));
-        assert_eq!(to_bytes(&facts), journal.as_bytes());
-        assert!(parse_journal(&to_bytes(&[facts[1].clone(), facts[1].clone()])).is_err());
-    }
-
-    #[test]
     fn fuzz_a_directory_or_a_journal_is_refused_or_fits_its_blob() {
-        let directory = r#"[{"id":"box/a","version":"00000000000000000000000000000007","sequence":3,"created":2,"size":5,"blake3":"ab","metadata":{"etag":"cd"}},{"id":"b","version":"00000000000000000000000000000008","sequence":3,"created":2,"size":0,"blake3":"ab","replaces":"nothing"}]"#;
+        let directory = r#"[{"id":"box/a","version":"00000000000000000000000000000007","sequence":3,"created":2,"size":5,"blake3":"ab","metadata":{"etag":"cd"}},{"id":"b","version":"00000000000000000000000000000008","sequence":3,"created":2,"size":0,"blake3":"ab","waits":true}]"#;
         let journal = r#"[{"key":"00000000000000000000000000000007","sequence":4,"value":"{\"sequence\":1,\"attributes\":{},\"marker\":{\"id\":\"box/a\",\"created\":2}}"},{"key":"clock","sequence":5,"value":"60"}]"#;
         let twin = r#"{"id":"c","version":"00000000000000000000000000000007","sequence":3,"created":2,"size":0,"blake3":"ab"},"#;
         let words = [

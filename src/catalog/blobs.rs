@@ -10,10 +10,12 @@ use utoipa::ToSchema;
 
 use super::change::Change;
 use super::error::{CatalogError, Result};
+use super::log::Record;
 use super::profiles::{BlobProfile, Damage, Finding, NewProfiles};
-use super::rows::{PAGE, cursor, from_json, list_of, number, parsed, with_list};
+use super::rows::{PAGE, cursor, from_json, list_of, number, parsed, to_json, with_list};
+use super::settings::number_setting;
 use super::{Catalog, HeldHashes, Query};
-use crate::blob::{ChunkHash, Manifest, ShardSet};
+use crate::blob::{ChunkHash, Manifest, Owner, ShardSet};
 use crate::device::Version;
 
 const HASHES_PER_PAGE: usize = 256;
@@ -22,12 +24,14 @@ const HASHES_PER_PAGE: usize = 256;
 pub enum BlobState {
     /// Announced by its writer, before any shard of it exists.
     Writing,
-    /// An extent, a fact or an unfinished upload refers to it.
+    /// An extent or an unfinished upload refers to it, or it is a segment that a replay would need.
     Live,
-    /// Replaced, deleted, purged or given up by its writer. Its shards are to go.
+    /// Replaced, deleted, purged or given up by its writer. Its shards go once the log says so.
     Retired,
     /// Retired, and gone from all devices but some that could not be reached.
     Lingering,
+    /// Gone from all devices, and not yet behind the horizon.
+    Collected,
     /// It has shards, and nothing says that they may go.
     Stray(StrayReason),
 }
@@ -37,9 +41,9 @@ pub enum BlobState {
 #[serde(rename_all = "lowercase")]
 #[schema(as = UnaccountedReason)]
 pub enum StrayReason {
-    /// It is complete, and the catalog saw its upload begin but not end.
+    /// It is complete, and its write was cut off before it was answered.
     Unacknowledged,
-    /// It is complete, and shows that the catalog is older than the devices.
+    /// It is complete, and is older than the log, which does not list it.
     Unknown,
     /// Its message has a later version.
     Superseded,
@@ -71,6 +75,8 @@ pub struct BlobRow {
     pub version: Version,
     pub state: BlobState,
     pub keep_until: i64,
+    /// Whether it was written before the store had its log.
+    pub predates_log: bool,
     /// Only while it is live.
     pub entry: Option<BlobEntry>,
 }
@@ -79,8 +85,13 @@ pub struct BlobRow {
 pub(super) struct LockedBlob {
     pub state: BlobState,
     pub was_ever_live: bool,
-    /// The column of that name.
-    pub replaces: String,
+}
+
+impl LockedBlob {
+    /// Whether a survey would take the blob, should the catalog be lost. The horizon may have passed a stray.
+    pub fn is_plain(&self, blob: &Manifest) -> bool {
+        blob.plain && self.state == BlobState::Writing
+    }
 }
 
 impl StrayReason {
@@ -99,10 +110,6 @@ impl StrayReason {
 }
 
 impl BlobState {
-    pub fn is_retired(self) -> bool {
-        matches!(self, Self::Retired | Self::Lingering)
-    }
-
     /// Whether nothing has been decided about it.
     pub(super) fn is_open(self) -> bool {
         matches!(self, Self::Writing | Self::Stray(_))
@@ -114,6 +121,7 @@ impl BlobState {
             Self::Live => "live",
             Self::Retired => "retired",
             Self::Lingering => "lingering",
+            Self::Collected => "collected",
             Self::Stray(reason) => reason.as_str(),
         }
     }
@@ -123,7 +131,7 @@ impl FromStr for BlobState {
     type Err = String;
 
     fn from_str(text: &str) -> std::result::Result<Self, String> {
-        let mut states = [Self::Live, Self::Writing, Self::Retired, Self::Lingering]
+        let mut states = [Self::Live, Self::Writing, Self::Retired, Self::Lingering, Self::Collected]
             .into_iter()
             .chain(StrayReason::ALL.map(Self::Stray));
         states.find(|state| state.as_str() == text).ok_or_else(|| format!("{text:?} is no state"))
@@ -209,18 +217,36 @@ impl Catalog {
 impl Change<'_> {
     pub(super) async fn lock_blob(&mut self, version: Version) -> Result<Option<LockedBlob>> {
         let lock = sqlx::query(match self.is_shared() {
-            true => "SELECT state, manifest, replaces FROM blobs WHERE version = $1 FOR UPDATE",
-            false => "SELECT state, manifest, replaces FROM blobs WHERE version = $1",
+            true => "SELECT state, manifest FROM blobs WHERE version = $1 FOR UPDATE",
+            false => "SELECT state, manifest FROM blobs WHERE version = $1",
         });
         let Some(row) = self.fetch(lock.bind(version.to_string())).await?.pop() else { return Ok(None) };
         Ok(Some(LockedBlob {
             state: parsed(&row, "state")?,
             was_ever_live: !row.try_get::<&str, _>("manifest")?.is_empty(),
-            replaces: row.try_get("replaces")?,
         }))
     }
 
-    /// Makes a locked blob live. The same change must make an extent, a fact or a part refer to it.
+    /// Puts on record that a blob is about to be written, and returns its epoch.
+    pub(super) async fn insert_writing(
+        &mut self,
+        blob: Version,
+        homes: &[usize],
+        (owner, sequence): (&Owner, u64),
+        keep_until: i64,
+    ) -> Result<u64> {
+        let insert = sqlx::query(concat!(
+            "INSERT INTO blobs (version, state, message, kind, sequence, keep_until, homes, epoch)
+             VALUES ($1, 'writing', $2, $3, $4, $5, $6, ",
+            number_setting!("epoch"),
+            ") RETURNING epoch"
+        ));
+        let (message, kind) = columns_of(owner);
+        let insert = insert.bind(blob.to_string()).bind(message).bind(kind).bind(sequence as i64);
+        number(&self.fetch(insert.bind(keep_until).bind(to_json(&homes))).await?[0], "epoch")
+    }
+
+    /// The same change must make an extent or a part refer to it, or else make it the log's head.
     pub async fn make_live(
         &mut self,
         blob: &NewBlob,
@@ -229,13 +255,17 @@ impl Change<'_> {
     ) -> Result<()> {
         let BlobEntry { manifest, stored_bytes, damage } = &blob.entry;
         let version = manifest.version.to_string();
-        let update = sqlx::query(
-            "UPDATE blobs SET state = 'live', message = $2, sequence = $3, manifest = $4, stored_bytes = $5,
-             missing_shards = $6, finding = $7, profile = $8, scrubbed_at = $9, audited_at = $9, size = $10,
-             kept = $11 WHERE version = $1",
+        let (message, kind) = columns_of(&manifest.owner);
+        let upsert = sqlx::query(
+            "INSERT INTO blobs (version, state, message, sequence, manifest, stored_bytes, missing_shards, finding,
+                 profile, scrubbed_at, audited_at, size, kept, kind)
+             VALUES ($1, 'live', $2, $3, $4, $5, $6, $7, $8, $9, $9, $10, $11, $12)
+             ON CONFLICT (version) DO UPDATE SET state = 'live', message = $2, sequence = $3, manifest = $4,
+                 stored_bytes = $5, missing_shards = $6, finding = $7, profile = $8, scrubbed_at = $9, audited_at = $9,
+                 size = $10, kept = $11, kind = $12",
         )
         .bind(&version)
-        .bind(manifest.id.as_str())
+        .bind(message)
         .bind(sequence as i64)
         .bind(manifest.to_json())
         .bind(*stored_bytes as i64)
@@ -244,11 +274,12 @@ impl Change<'_> {
         .bind(profiles.name([blob.entry.profile()]).0)
         .bind(self.now())
         .bind(manifest.size as i64)
-        .bind(i64::from(manifest.attributes.kept));
-        assert!(self.execute(update).await?, "a locked blob has a row");
-        if manifest.lineage.is_some() {
-            self.forget_leftovers(manifest.version).await?;
-        }
+        .bind(i64::from(manifest.attributes.kept))
+        .bind(kind);
+        self.execute(upsert).await?;
+        self.record(
+            (!matches!(manifest.owner, Owner::Log | Owner::Journal)).then_some(blob).map(Record::of_blob),
+        );
         for (page, hashes) in (0i64..).zip(blob.hashes.chunks(HASHES_PER_PAGE)) {
             let insert = sqlx::query(
                 "INSERT INTO chunk_hashes (version, page, hashes) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
@@ -259,12 +290,31 @@ impl Change<'_> {
     }
 }
 
+/// The columns `message` and `kind`.
+pub(super) fn columns_of(owner: &Owner) -> (&str, &'static str) {
+    match owner {
+        Owner::Message(id) => (id.as_str(), ""),
+        Owner::Members => ("", "pack"),
+        Owner::Journal => ("", "journal"),
+        Owner::Log => ("", "segment"),
+    }
+}
+
+/// There is none for a stray whose trailers cannot be read.
+pub(super) fn owner(row: &AnyRow) -> Result<Option<Owner>> {
+    let kind: &str = row.try_get("kind")?;
+    let shared =
+        [Owner::Members, Owner::Journal, Owner::Log].into_iter().find(|owner| columns_of(owner).1 == kind);
+    Ok(shared.or(row.try_get::<&str, _>("message")?.parse().ok().map(Owner::Message)))
+}
+
 fn blob_row(row: &AnyRow) -> Result<BlobRow> {
     let state = parsed(row, "state")?;
     Ok(BlobRow {
         version: parsed(row, "version")?,
         state,
         keep_until: row.try_get("keep_until")?,
+        predates_log: number(row, "epoch")? == 0,
         entry: (state == BlobState::Live).then(|| blob_entry(row)).transpose()?,
     })
 }

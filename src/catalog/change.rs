@@ -15,14 +15,36 @@ use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::error::{CatalogError, Result};
+use super::log::Outgoing;
 use super::pool::{Lent, Pool};
 use super::{Catalog, Query};
 
 /// Whatever the database's defaults, and whichever session a pooler lends: the isolation that
 /// compare-and-swap needs, a durable commit, and no locks held for ever by a front end that died.
-const BEGIN_POSTGRES: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
-    SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '30s';
-    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+macro_rules! begin_postgres {
+    ($rest:literal) => {
+        concat!(
+            "BEGIN ISOLATION LEVEL READ COMMITTED;
+             SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '30s';
+             SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';",
+            $rest
+        )
+    };
+}
+
+/// All changes share one lock, which one that must run alone takes for itself. That holds up the others while
+/// it waits, and so it does not wait long.
+const BEGIN_BESIDE_OTHERS: &str = begin_postgres!("SELECT 1 FROM pg_advisory_xact_lock_shared(-1)");
+const BEGIN_ALONE: &str =
+    begin_postgres!("SET LOCAL lock_timeout = '2s'; SELECT 1 FROM pg_advisory_xact_lock(-1)");
+
+/// A replay takes as long as the log is. The planner knows nothing of the rows that it adds, and would read them
+/// all for each statement.
+const BEGIN_REPLAY: &str = begin_postgres!(
+    "SELECT 1 FROM pg_advisory_xact_lock(-1); SET LOCAL statement_timeout = 0; SET LOCAL jit = off;
+     SET LOCAL idle_in_transaction_session_timeout = '10min'; SET LOCAL plan_cache_mode = force_custom_plan;
+     SET LOCAL enable_seqscan = off; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off"
+);
 
 /// Taking the lock at once lets SQLite wait for it. On the first write it would fail instead.
 const BEGIN_SQLITE: &str = "BEGIN IMMEDIATE";
@@ -48,12 +70,15 @@ type Ending = Arc<OnceLock<Result<()>>>;
 /// Dropping it rolls back, and on SQLite fails the changes that share its transaction. So a change
 /// that decides to do nothing commits all the same.
 pub(super) struct Change<'a> {
-    catalog: &'a Catalog,
+    pub catalog: &'a Catalog,
+    pub outgoing: Outgoing,
     writer: Writer<'a>,
 }
 
 enum Writer<'a> {
     Own(Lent<'a>),
+    /// It only reads.
+    Snapshot(Lent<'a>),
     Joined(Turn<'a>),
 }
 
@@ -121,16 +146,40 @@ impl Catalog {
     }
 
     pub(super) fn begin(&self) -> BoxFuture<'_, Result<Change<'_>>> {
-        Box::pin(self.begin_or_join())
+        Box::pin(self.begin_or_join(BEGIN_BESIDE_OTHERS))
     }
 
-    async fn begin_or_join(&self) -> Result<Change<'_>> {
+    /// Every change that began before has ended by the time that this one commits.
+    pub(super) fn begin_alone(&self) -> BoxFuture<'_, Result<Change<'_>>> {
+        Box::pin(self.begin_or_join(BEGIN_ALONE))
+    }
+
+    /// The same without a time limit.
+    pub(super) fn begin_replaying(&self) -> BoxFuture<'_, Result<Change<'_>>> {
+        Box::pin(self.begin_or_join(BEGIN_REPLAY))
+    }
+
+    /// It reads the catalog as of one moment, and holds up nobody.
+    pub(super) async fn begin_snapshot(&self) -> Result<Change<'_>> {
+        let mut lent = self.lend(&self.0.readers).await?;
+        let begin =
+            if self.is_shared() { "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" } else { "BEGIN" };
+        lent.connection().execute(begin).await?;
+        Ok(self.change(Writer::Snapshot(lent)))
+    }
+
+    fn change<'a>(&'a self, writer: Writer<'a>) -> Change<'a> {
+        Change { catalog: self, outgoing: Outgoing::default(), writer }
+    }
+
+    async fn begin_or_join(&self, on_postgres: &'static str) -> Result<Change<'_>> {
         let writers = &self.0.writers;
         if self.is_shared() {
-            let mut lent = writers.pool.lend().await?;
-            lent.connection().execute(BEGIN_POSTGRES).await?;
-            return Ok(Change { catalog: self, writer: Writer::Own(lent) });
+            let mut lent = self.lend(&writers.pool).await?;
+            lent.connection().execute(on_postgres).await?;
+            return Ok(self.change(Writer::Own(lent)));
         }
+        self.await_trust().await;
         let mut turn = writers.turn().await;
         if turn.single.connection.is_none() {
             turn.single.connection = Some(writers.pool.connect().await?);
@@ -142,7 +191,7 @@ impl Catalog {
             writers.ended.fetch_max(abandoned, Ordering::SeqCst);
             turn.single.ending = Some(Ending::default());
         }
-        Ok(Change { catalog: self, writer: Writer::Joined(turn) })
+        Ok(self.change(Writer::Joined(turn)))
     }
 
     async fn commit_on(&self, connection: &mut AnyConnection) -> Result<()> {
@@ -156,7 +205,7 @@ impl Catalog {
 impl Change<'_> {
     /// Whether other changes run beside this one, so that rows must be locked.
     pub fn is_shared(&self) -> bool {
-        matches!(self.writer, Writer::Own(_))
+        self.catalog.is_shared()
     }
 
     pub fn now(&self) -> i64 {
@@ -182,14 +231,27 @@ impl Change<'_> {
         })
     }
 
+    /// Runs several statements that have no parameters.
+    pub fn run(&mut self, statements: &'static str) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let done = self.connection().execute(statements).await;
+            self.noted(done).map(drop)
+        })
+    }
+
     /// Returns `outcome` once the change is durable.
     pub async fn commit<T>(self, outcome: T) -> Result<T> {
         let committing: BoxFuture<'_, _> = Box::pin(self.finish());
         committing.await.map(|()| outcome)
     }
 
-    async fn finish(self) -> Result<()> {
+    async fn finish(mut self) -> Result<()> {
+        self.fill_outbox().await?;
         match self.writer {
+            Writer::Snapshot(mut lent) => {
+                lent.connection().execute("COMMIT").await?;
+                lent.give_back();
+            }
             Writer::Own(mut lent) => {
                 self.catalog.commit_on(lent.connection()).await?;
                 lent.give_back();
@@ -212,7 +274,7 @@ impl Change<'_> {
 
     fn connection(&mut self) -> &mut AnyConnection {
         match &mut self.writer {
-            Writer::Own(lent) => lent.connection(),
+            Writer::Own(lent) | Writer::Snapshot(lent) => lent.connection(),
             Writer::Joined(turn) => turn.connection(),
         }
     }

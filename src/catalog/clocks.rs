@@ -15,9 +15,9 @@ use crate::attributes::Moment;
 pub enum Clock {
     /// Strays age by it. A new catalog starts it afresh.
     Grace,
-    /// Locks run out by it. A rebuild sets it to the latest reading that it finds.
+    /// Locks run out by it. A replay sets it to the latest reading that the log has.
     Locks,
-    /// Versions and uploads age by it. A rebuild sets it likewise.
+    /// Versions and uploads age by it. A replay sets it likewise.
     Lifecycle,
 }
 
@@ -51,12 +51,35 @@ impl Catalog {
             .await
     }
 
+    /// To be called after facts were taken from the devices.
+    pub async fn resume_clocks(&self) -> Result<()> {
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            change.resume_clocks().await?;
+            change.commit(()).await
+        })
+        .await
+    }
+
     pub async fn moment(&self) -> Result<Moment> {
         moment(&self.fetch(readings()).await?[0], self.0.host.since_1970())
     }
 }
 
 impl Change<'_> {
+    /// Moves each clock on to the reading in seconds that was noted as a fact, if it is behind that.
+    pub(super) async fn resume_clocks(&mut self) -> Result<()> {
+        for clock in Clock::NOTED {
+            let select = sqlx::query("SELECT * FROM facts WHERE key = $1").bind(clock.name());
+            let noted = self.fetch(select).await?.first().map(super::facts::fact).transpose()?;
+            let noted = noted.and_then(|fact| fact.value.parse::<u32>().ok()).map_or(0, u64::from) * 1000;
+            if noted > number(&self.fetch(clock.read()).await?[0], "reading")? {
+                self.set(clock.name(), &noted.to_string()).await?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) async fn moment(&mut self) -> Result<Moment> {
         moment(&self.fetch(readings()).await?[0], self.since_1970())
     }

@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, Connection, Executor};
 
 use super::*;
 use crate::blob::faults::{Amount, Injection};
-use crate::blob::{Manifest, ShardSet};
+use crate::blob::{Manifest, Owner, ShardSet};
 use crate::device::Version;
 use crate::host::RealHost;
 use crate::id::MessageId;
@@ -30,11 +30,11 @@ async fn announced_if(
     let announcement = Announcement {
         blob: Version(version),
         homes: &[],
-        id: &id,
+        owner: &Owner::Message(id.clone()),
         writers: &[Writer { id: &id, condition }],
     };
     let announced = catalog.announce(announcement, Terms { floor: 0, keep_until: 100 }).await.unwrap();
-    let sequence = Some(announced.replaces[0].is_ok().then_some(announced.sequence)?);
+    let sequence = Some(announced.holds[0].then_some(announced.sequence)?);
     let manifest = Manifest { sequence, ..Manifest::example(name, Version(version)) };
     Some(NewBlob {
         entry: BlobEntry { manifest, stored_bytes: 50, damage: Damage::default() },
@@ -54,6 +54,7 @@ async fn change(
     condition: Condition,
     effect: Effect,
 ) -> Result<Vec<u128>, Denial> {
+    let before = retired(catalog).await;
     let outcome: Outcome = catalog
         .change_name(
             &NameChange { id: id(name), condition, needs_bucket: false, effect },
@@ -61,17 +62,45 @@ async fn change(
         )
         .await
         .unwrap();
-    outcome.map(|changed| changed.retired.iter().map(|version| version.0).collect())
+    let after = retired(catalog).await;
+    outcome.map(|_| after.into_iter().filter(|blob| !before.contains(blob)).collect())
+}
+
+async fn retired(catalog: &Catalog) -> Vec<u128> {
+    catalog.blobs_in(BlobState::Retired, None).await.unwrap().iter().map(|row| row.version.0).collect()
 }
 
 async fn commit(catalog: &Catalog, blob: &NewBlob, condition: Condition) -> Result<Vec<u128>, Denial> {
-    let effect = Effect::Write { parts: Vec::new(), last: blob.clone() };
-    change(catalog, blob.entry.manifest.id.as_str(), condition, effect).await
+    let effect = Effect::Write { parts: Vec::new(), last: blob.clone().into() };
+    change(catalog, blob.entry.manifest.owner.message().unwrap().as_str(), condition, effect).await
 }
 
-async fn restore(catalog: &Catalog, blob: &NewBlob, found: StrayReason) -> Result<Vec<u128>, Denial> {
-    let effect = Effect::Restore { parts: Vec::new(), last: blob.clone(), found, amendment: None };
-    change(catalog, blob.entry.manifest.id.as_str(), Condition::default(), effect).await
+async fn adopt(catalog: &Catalog, blob: &NewBlob) -> Option<u64> {
+    let manifest = &blob.entry.manifest;
+    let head = Head::of(manifest.owner.message().unwrap().clone(), manifest, &[]);
+    let entry = Entry { head, faults: Vec::new(), extents: vec![ExtentEntry::whole(blob.entry.clone())] };
+    catalog.adopt(&[blob], &[entry], (Ground::Plain, Terms::default())).await.unwrap()
+}
+
+/// Ships a segment that is on no device, and returns it with its contents.
+async fn ship(catalog: &Catalog, restates: bool) -> (NewBlob, SegmentContents) {
+    let shipment = catalog.shipment(restates).await.unwrap().unwrap();
+    let name = Version::of_segment(shipment.state.attempt + 1, Version(0));
+    let epoch = catalog.begin_segment(&shipment, name, &[]).await.unwrap().unwrap();
+    assert_eq!(catalog.begin_segment(&shipment, name, &[]).await.unwrap(), None);
+    let manifest = Manifest {
+        owner: Owner::Log,
+        role: Some(shipment.role(name)),
+        epoch,
+        ..Manifest::example("m", name)
+    };
+    let segment = NewBlob {
+        entry: BlobEntry { manifest, stored_bytes: 1, damage: Damage::default() },
+        hashes: Vec::new(),
+        vertex_hashes: Default::default(),
+    };
+    assert!(catalog.commit_segment(&shipment, &segment).await.unwrap());
+    (segment, serde_json::from_str(&shipment.to_json()).unwrap())
 }
 
 async fn put(catalog: &Catalog, name: &str, version: u128) -> Vec<u128> {
@@ -90,6 +119,7 @@ async fn state(catalog: &Catalog, version: u128) -> Option<BlobState> {
 async fn counts(catalog: &Catalog) -> Vec<(u64, u64)> {
     let mut counts: Vec<_> =
         catalog.tallies().await.unwrap().iter().map(|tally| (tally.messages, tally.stored_bytes)).collect();
+    counts.retain(|&(messages, _)| messages > 0);
     counts.sort();
     counts
 }
@@ -120,12 +150,11 @@ async fn versions_replace_each_other(catalog: &Catalog) {
     assert_eq!(delete(catalog, "m", Condition::new(|_| false)).await, Err(Denial::ConditionFailed));
     assert_eq!(delete(catalog, "m", Condition::default()).await, Ok(vec![2]));
     assert_eq!(delete(catalog, "m", Condition::default()).await, Ok(vec![]));
-    assert_eq!(catalog.deleted_at(&id("m")).await.unwrap(), 4);
 }
 
 async fn only_evidence_retires_a_blob(catalog: &Catalog) {
     let upload = announced(catalog, "m", 3).await;
-    assert_eq!(upload.entry.manifest.sequence(), 5, "it comes after every deletion");
+    assert_eq!(upload.entry.manifest.sequence(), 3, "it comes after every version that was deleted");
     for until in [300, 150] {
         catalog.keep(&[Version(2), Version(3)], until).await.unwrap();
     }
@@ -136,17 +165,24 @@ async fn only_evidence_retires_a_blob(catalog: &Catalog) {
     );
     catalog.note_collected(&[Version(3)]).await.unwrap();
     assert_eq!(state(catalog, 3).await, Some(BlobState::Writing));
-    assert!(!catalog.was_collected(Version(3)).await.unwrap());
     catalog.abort(Version(3)).await.unwrap();
     assert_eq!(commit(catalog, &upload, Condition::default()).await, Err(Denial::TooLate));
-    for version in [1, 2, 3] {
-        catalog.note_collected(&[Version(version)]).await.unwrap();
-        assert_eq!(state(catalog, version).await, None);
-    }
-    catalog.trim_memory(2).await.unwrap();
-    for (version, is_remembered) in [(1, false), (2, true), (3, true)] {
-        assert_eq!(catalog.was_collected(Version(version)).await.unwrap(), is_remembered);
-    }
+    let released = async |release| {
+        Vec::from_iter(catalog.released(None, release).await.unwrap().iter().map(|row| row.version.0))
+    };
+    assert_eq!((released(Release::Logged).await, released(Release::Deleted).await), (vec![3], vec![2, 3]));
+    ship(catalog, false).await;
+    assert_eq!(released(Release::Logged).await, [1, 2, 3]);
+    catalog.note_collected(&[1, 2, 3].map(Version)).await.unwrap();
+    let open = announced(catalog, "open", 29).await;
+    let epoch = catalog.begin_epoch(false).await.unwrap();
+    catalog.move_horizon(epoch).await.unwrap();
+    assert_eq!(state(catalog, 1).await, Some(BlobState::Collected), "the horizon has passed an open write");
+    catalog.abort(open.entry.version()).await.unwrap();
+    catalog.note_collected(&[open.entry.version()]).await.unwrap();
+    catalog.move_horizon(epoch).await.unwrap();
+    assert_eq!((state(catalog, 1).await, state(catalog, 29).await), (None, Some(BlobState::Collected)));
+    assert_eq!(adopt(catalog, &upload).await, None, "a blob from before the horizon was taken");
     assert!(catalog.hashes(Version(1), 0..1).await.is_err());
 }
 
@@ -159,8 +195,9 @@ async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
     let stray = |version, reason| Stray {
         version: Version(version),
         reason,
-        id: Some(id("s")),
-        sequence: 2,
+        owner: Some(Owner::Message(id("s"))),
+        predates_log: false,
+        sequence: 4,
         is_kept: false,
         stored_bytes: 9,
         found_at: Duration::from_secs(5),
@@ -170,37 +207,17 @@ async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
     assert!(!catalog.note_stray(&stray(4, Unknown), None).await.unwrap());
     assert_eq!(catalog.strays(None).await.unwrap(), [stray(5, Unacknowledged), stray(6, Unknown)]);
 
-    assert_eq!(restore(catalog, &lost, Unknown).await, Err(Denial::TooLate));
-    assert_eq!(restore(catalog, &lost, Unacknowledged).await, Ok(vec![]));
-
+    assert_eq!((adopt(catalog, &lost).await, adopt(catalog, &lost).await), (Some(1), None));
+    let stalled = announced(catalog, "s", 8).await;
     put(catalog, "s", 7).await;
+    assert_eq!(adopt(catalog, &stalled).await, Some(0), "an earlier write has displaced a later one");
+    catalog.abort(Version(8)).await.unwrap();
     let counts = catalog.count_strays().await.unwrap();
     assert_eq!(
-        counts.iter().map(|count| (count.reason, count.blobs, count.stored_bytes)).collect::<Vec<_>>(),
-        [(Superseded, 2, 59)]
+        Vec::from_iter(counts.iter().map(|count| (count.reason, count.blobs, count.stored_bytes))),
+        [(Unknown, 1, 9)]
     );
-    delete(catalog, "s", Condition::default()).await.unwrap();
-    assert_eq!(catalog.blobs_in(BlobState::Retired, None).await.unwrap().len(), 4);
-}
-
-async fn a_rebuild_heeds_the_condition_of_a_stalled_writer(catalog: &Catalog) {
-    let stalled = announced_if(catalog, "c", 30, &Condition::unchanged(None)).await.unwrap();
-    put(catalog, "c", 31).await;
-    let reason = StrayReason::Unacknowledged;
-    let stray = Stray {
-        version: Version(30),
-        reason,
-        id: Some(id("c")),
-        sequence: 1,
-        is_kept: false,
-        stored_bytes: 9,
-        found_at: Duration::ZERO,
-    };
-    assert!(catalog.note_stray(&stray, Some(BlobState::Writing)).await.unwrap());
-    assert_eq!(restore(catalog, &stalled, reason).await, Err(Denial::ConditionFailed));
-    assert_eq!(commit(catalog, &stalled, Condition::unchanged(None)).await, Err(Denial::ConditionFailed));
-    assert_eq!(state(catalog, 30).await, Some(BlobState::Retired));
-    delete(catalog, "c", Condition::default()).await.unwrap();
+    assert_eq!(delete(catalog, "s", Condition::default()).await, Ok(vec![6, 7]));
 }
 
 async fn only_an_empty_bucket_is_deleted(catalog: &Catalog) {
@@ -229,12 +246,12 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
     assert_eq!(listed("B\u{1}", 2).await, [id("a"), id("a b")]);
 
     catalog.note_damage(Version(10), &|_| Damage::missing(ShardSet(5))).await.unwrap();
-    let unwell = catalog.tallies().await.unwrap().iter().find(|tally| tally.blobs == 1).unwrap().profile;
+    let unwell = catalog.tallies().await.unwrap().iter().find(|tally| tally.messages == 1).unwrap().profile;
     let (mut walk, mut on_device) = (catalog.walk_device(0).await.unwrap(), 0);
     while let Some(page) = catalog.next_on_device(&mut walk).await.unwrap() {
         on_device += page.len();
     }
-    assert_eq!(on_device, ids.len());
+    assert_eq!(on_device, ids.len() + 1, "the other is a segment");
     assert_eq!(counts(catalog).await, [(1, 50), (5, 250)]);
     assert_eq!(catalog.unclaimed_with(unwell, None).await.unwrap()[0].version, Version(10));
     let claims = join_all((0..4).map(|_| catalog.claim(Version(10), catalog.now() + 600))).await;
@@ -249,14 +266,15 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
 }
 
 async fn racing_writers_lose_nothing(catalog: &Catalog) {
-    let outcomes = join_all((100..240).map(|version| put(catalog, "race", version))).await;
+    join_all((100..240).map(|version| put(catalog, "race", version))).await;
     let Entry { head: current, extents, .. } = catalog.get(&id("race")).await.unwrap().unwrap();
-    let mut accounted = [outcomes.concat(), vec![extents[0].blob.version().0]].concat();
+    let mut accounted = [retired(catalog).await, vec![extents[0].blob.version().0]].concat();
+    accounted.retain(|&blob| blob >= 100);
     accounted.sort();
     assert_eq!(accounted, (100..240).collect::<Vec<_>>());
 
     catalog.sum_up_tallies().await.unwrap();
-    assert_eq!(catalog.fetch(sqlx::query("SELECT * FROM tallies")).await.unwrap().len(), 2);
+    assert_eq!(catalog.fetch(sqlx::query("SELECT * FROM tallies")).await.unwrap().len(), 3);
 
     let inject = async |seed: u64| {
         let (kind, mask, pattern) = Default::default();
@@ -270,18 +288,59 @@ async fn racing_writers_lose_nothing(catalog: &Catalog) {
     assert_eq!(catalog.get(&id("race")).await.unwrap().unwrap().faults.len(), 10);
 }
 
+/// Changes come between the pages of the checkpoint, on both sides of where it stands.
+async fn a_replay_gives_what_a_checkpoint_and_the_changes_beside_it_say(catalog: &Catalog) {
+    let long = |version: u128| Manifest {
+        metadata: [("note".into(), "n".repeat(300_000))].into(),
+        ..Manifest::example(&format!("long-{}", version % 20), Version(version))
+    };
+    let put_long = async |version: u128| {
+        let mut blob = announced(catalog, &format!("long-{}", version % 20), version).await;
+        blob.entry.manifest = Manifest { sequence: blob.entry.manifest.sequence, ..long(version) };
+        commit(catalog, &blob, Condition::default()).await.unwrap();
+    };
+    join_all((1000..1020).map(put_long)).await;
+    ship(catalog, false).await;
+    let mut segments = Vec::new();
+    while catalog.log_state().await.unwrap().unwrap().checkpoint.is_none() {
+        let round = segments.len() as u128;
+        put_long(if round.is_multiple_of(2) { 900 + round } else { 2019 - round }).await;
+        let edit: Edit =
+            Arc::new(move |attributes| attributes.tags = [("round".into(), round.to_string())].into());
+        let amend = Effect::Amend { which: Which::Current, edit, bypasses_governance: false };
+        change(catalog, "long-17", Condition::default(), amend).await.unwrap();
+        delete(catalog, &format!("long-{}", 8 + round), Condition::default()).await.unwrap();
+        segments.push(ship(catalog, true).await);
+    }
+    assert!(segments.len() >= 3);
+    let all = async || {
+        let entries =
+            join_all((0..20).map(async |name| catalog.get(&id(&format!("long-{name}"))).await.unwrap()))
+                .await;
+        (entries, catalog.hashes(Version(1017), 0..600).await.unwrap())
+    };
+    let (before, state) = (all().await, catalog.log_state().await.unwrap().unwrap());
+    put(catalog, "long-17", 3000).await;
+    let mut replay = catalog.begin_replay(&state, true).await.unwrap().unwrap();
+    for (segment, contents) in segments {
+        replay.apply(&segment, contents).await.unwrap();
+    }
+    assert!(replay.finish().await.unwrap().is_some());
+    assert!(all().await == before);
+}
+
 async fn conforms(address: &CatalogAddress) {
     let catalog = open(address).await;
     versions_replace_each_other(&catalog).await;
     only_evidence_retires_a_blob(&catalog).await;
     strays_are_kept_taken_back_and_aged(&catalog).await;
-    a_rebuild_heeds_the_condition_of_a_stalled_writer(&catalog).await;
     only_an_empty_bucket_is_deleted(&catalog).await;
     ids_are_text_in_byte_order(&catalog).await;
     racing_writers_lose_nothing(&catalog).await;
     catalog.close().await;
     let reopened = open(address).await;
     assert_eq!(counts(&reopened).await, [(1, 50), (6, 300)]);
+    a_replay_gives_what_a_checkpoint_and_the_changes_beside_it_say(&reopened).await;
     reopened.close().await;
 }
 
@@ -335,7 +394,7 @@ async fn migrates(address: &CatalogAddress, steps: migrations::Migrations) {
                 .any(|tally| tally.kinds == [blob.profile()] && tally.blobs == 1 && tally.messages == 1)
         );
         let expected = Entry {
-            head: Head::of(&blob.manifest, &[]),
+            head: Head::of(id(name), &blob.manifest, &[]),
             faults: serde_json::from_str(faults).unwrap(),
             extents: vec![ExtentEntry::whole(blob)],
         };

@@ -8,6 +8,7 @@ use tokio::time::timeout;
 
 use super::change::Writers;
 use super::dial::Dialer;
+use super::doubts::Doubts;
 use super::migrations::{self, migrator};
 use super::pool::Pool;
 use super::{Catalog, CatalogAddress, CatalogError, Result, Shared, vet};
@@ -18,7 +19,9 @@ impl Catalog {
     pub async fn open(address: &CatalogAddress, time_limit: Duration, host: Arc<dyn Host>) -> Result<Self> {
         let is_postgres = matches!(address, CatalogAddress::Postgres(_));
         let dialer = Dialer::new(address)?;
-        let pool = |connections: usize| Pool::new(dialer.clone(), time_limit * 2 / 3, connections);
+        let doubts = Doubts::default();
+        let pool =
+            |connections: usize| Pool::new(dialer.clone(), time_limit * 2 / 3, connections, doubts.clone());
         let readers = pool(if is_postgres { 8 } else { 4 });
         let first = timeout(time_limit, readers.connect_once()).await;
         let mut first = first.map_err(|_| CatalogError::TimedOut(time_limit))??;
@@ -38,16 +41,20 @@ impl Catalog {
         if !is_postgres {
             readers.keep(first);
         }
-        let catalog = Self(Arc::new(Shared {
-            readers,
-            writers: Writers::new(pool(8)),
-            host,
-            timeout: time_limit,
-            stamps: super::stamps::Stamps::new(),
-            hash_cache: Default::default(),
-            has_shown_damage: false.into(),
-            has_failed_change: false.into(),
-        }));
+        let catalog = Self(
+            Arc::new(Shared {
+                readers,
+                writers: Writers::new(pool(8)),
+                host,
+                timeout: time_limit,
+                stamps: super::stamps::Stamps::new(),
+                hash_cache: Default::default(),
+                doubts: doubts.clone(),
+                has_shown_damage: false.into(),
+                has_failed_change: false.into(),
+            }),
+            true,
+        );
         if !is_vetted_now {
             catalog.vet_in_background(pool(1));
         }

@@ -1,25 +1,22 @@
 //! The one way in which a name changes: it is locked, and then the request's condition, the locks of
 //! its versions and the quota of its bucket are tested and the change is made, all in one transaction.
 //!
-//! Locks are taken in one order: the names, the buckets, the upload, the facts, the blobs of others.
+//! Locks are taken in one order: the names, the buckets, the upload, the blobs of others.
 
 use std::sync::Arc;
 
 use super::Catalog;
-use super::blobs::{BlobEntry, LockedBlob, NewBlob, StrayReason};
+use super::blobs::{BlobEntry, LockedBlob, NewBlob};
 use super::change::Change;
 use super::error::Result;
-use super::ledger::{Fate, Ledger};
+use super::ledger::Ledger;
+use super::log::Receipt;
 use super::messages::{Entry, ExtentEntry, Head, MessageVersion, Standing, Which};
-use super::retired::id_hash;
-use super::rows::{number, to_json, with_list};
+use super::rows::{list_of, number, with_list};
 use crate::attributes::{Attributes, Objection, Versioning};
-use crate::blob::pack::{Amendment, Marker};
+use crate::blob::Owner;
 use crate::device::Version;
 use crate::id::MessageId;
-
-/// What the column `replaces` has for a name without a version.
-pub(super) const NOTHING: &str = "nothing";
 
 type Test = dyn Fn(Option<&Head>) -> bool + Send + Sync;
 
@@ -51,16 +48,17 @@ pub struct Announcement<'a> {
     pub blob: Version,
     /// The devices that its shards go to.
     pub homes: &'a [usize],
-    pub id: &'a MessageId,
+    pub owner: &'a Owner,
     pub writers: &'a [Writer<'a>],
 }
 
 #[derive(Debug)]
 pub struct Announced {
-    /// It is above the sequence of every deletion of the messages, and of every version that may have shards.
+    /// It is above the sequence of every version of the messages that a replay or a survey could bring.
     pub sequence: u64,
-    /// For each writer with a condition, the version of which it holds. Unless one holds, nothing was announced.
-    pub replaces: Vec<std::result::Result<Option<String>, Denial>>,
+    pub epoch: u64,
+    /// For each writer, whether its condition holds. Unless one does, nothing was announced.
+    pub holds: Vec<bool>,
 }
 
 pub struct NameChange {
@@ -76,18 +74,10 @@ pub enum Effect {
     /// A writer's. The version that it replaces is retired, unless its bucket keeps it.
     Write {
         parts: Vec<BlobEntry>,
-        last: NewBlob,
+        last: Box<NewBlob>,
     },
-    /// A rebuild's, which found `last` with this reason. Its condition is on the null version, which is
-    /// only set aside if it is displaced.
-    Restore {
-        parts: Vec<NewBlob>,
-        last: NewBlob,
-        found: StrayReason,
-        amendment: Option<Amendment>,
-    },
-    /// Ends every null version that a rebuild could bring back, known or not. Where versions are kept,
-    /// it adds a delete marker instead, with `marks_absent` even to a name that has no current version.
+    /// Ends the null version. Where versions are kept, it adds a delete marker instead, with `marks_absent`
+    /// even to a name that has no current version.
     Delete {
         marker: Version,
         marks_absent: bool,
@@ -111,8 +101,8 @@ pub struct Changed {
     /// The version or the marker that it has added, amended or removed by its id.
     pub head: Option<Head>,
     pub had_version: bool,
-    /// The blobs that it has retired.
-    pub retired: Vec<Version>,
+    /// What its maker must wait for before it answers. A plain write or deletion has none.
+    pub receipt: Option<Receipt>,
 }
 
 /// Why a change was not made.
@@ -121,7 +111,7 @@ pub enum Denial {
     ConditionFailed,
     /// A blob or the upload has changed its state meanwhile, so shards may be gone.
     TooLate,
-    /// A rebuild has taken a stalled writer's pack, and decided on its members.
+    /// A survey has taken a stalled writer's pack, and decided on its members.
     Overtaken,
     NoBucket,
     /// The name is that of a bucket with versions in it.
@@ -131,8 +121,6 @@ pub enum Denial {
     Locked,
     OverQuota,
     BucketState(&'static str),
-    /// The version may be among the writes that the catalog has lost.
-    CatalogBehind,
 }
 
 pub type Outcome = std::result::Result<Changed, Denial>;
@@ -148,7 +136,15 @@ impl Condition {
     }
 
     pub fn and(self, other: Self) -> Self {
-        Self::new(move |current| self.holds(current) && other.holds(current))
+        match (self.is_trivial(), other.is_trivial()) {
+            (true, _) => other,
+            (_, true) => self,
+            _ => Self::new(move |current| self.holds(current) && other.holds(current)),
+        }
+    }
+
+    pub fn is_trivial(&self) -> bool {
+        self.0.is_none()
     }
 
     pub fn holds(&self, current: Option<&Head>) -> bool {
@@ -158,57 +154,45 @@ impl Condition {
 
 impl Catalog {
     pub async fn announce(&self, announcement: Announcement<'_>, terms: Terms) -> Result<Announced> {
-        let Announcement { blob, homes, id, writers } = announcement;
+        let Announcement { blob, homes, owner, writers } = announcement;
         self.in_time(async {
             let mut change = self.begin().await?;
-            let is_conditional = |writer: &&Writer| writer.condition.0.is_some();
-            let tested = Vec::from_iter(writers.iter().filter(is_conditional).map(|writer| writer.id));
+            let tested = writers.iter().filter(|writer| !writer.condition.is_trivial());
+            let tested = Vec::from_iter(tested.map(|writer| writer.id));
             let standings =
                 if tested.is_empty() { Default::default() } else { change.standings(&tested).await? };
-            let test = |writer: &Writer| {
-                let current = standings.get(writer.id).and_then(|standing| standing.current.as_ref());
-                match writer.condition.holds(current) {
-                    true => Ok(is_conditional(&writer).then(|| name_of(current))),
-                    false => Err(Denial::ConditionFailed),
-                }
-            };
-            let replaces = Vec::from_iter(writers.iter().map(test));
-            if !writers.is_empty() && replaces.iter().all(std::result::Result::is_err) {
-                return change.commit(Announced { sequence: 0, replaces }).await;
+            let current = |id| standings.get(id).and_then(|standing: &Standing| standing.current.as_ref());
+            let holds =
+                Vec::from_iter(writers.iter().map(|writer| writer.condition.holds(current(writer.id))));
+            if !writers.is_empty() && !holds.contains(&true) {
+                return change.commit(Announced { sequence: 0, epoch: 0, holds }).await;
             }
             let ids = Vec::from_iter(writers.iter().map(|writer| writer.id));
             let sequence = change.next_sequence(&ids, terms.floor).await?;
-            let own = replaces.first().filter(|_| !id.is_shared()).and_then(|only| only.clone().ok()?);
-            let insert = sqlx::query(
-                "INSERT INTO blobs (version, state, message, sequence, replaces, keep_until, homes, announced)
-                 VALUES ($1, 'writing', $2, $3, $4, $5, $6, 1)",
-            );
-            let insert = insert.bind(blob.to_string()).bind(id.as_str()).bind(sequence as i64);
-            let insert = insert.bind(own.unwrap_or_default()).bind(terms.keep_until);
-            change.execute(insert.bind(to_json(&homes))).await?;
-            change.commit(Announced { sequence, replaces }).await
+            let epoch = change.insert_writing(blob, homes, (owner, sequence), terms.keep_until).await?;
+            change.commit(Announced { sequence, epoch, holds }).await
         })
         .await
     }
 
-    /// A writer's blob that is denied is retired with the denial, so that no rebuild can take it.
+    /// A writer's blob that is denied is retired with the denial, so that no survey can take it.
     pub async fn change_name(&self, request: &NameChange, terms: Terms) -> Result<Outcome> {
         let _changing = self.changing(&request.id);
         // What is known of the whole store includes whether any bucket has locks, and who has rights on it.
-        let store = request.id.is_bucket().then(MessageId::journal);
-        let _store = store.as_ref().map(|store| self.changing(store));
+        let _store = request.id.is_bucket().then(|| self.changing_store());
         self.in_time(async {
-            let mut ledger =
-                Ledger::open(self, &Vec::from_iter(store.iter().chain([&request.id])), terms).await?;
+            let mut ledger = Ledger::open(self, &[&request.id], terms).await?;
             let mut outcome = ledger.pass(request).await?;
             match (&mut outcome, &request.effect) {
                 (Ok(changed), _) => {
                     ledger.flush().await?;
-                    changed.retired.append(&mut ledger.retired);
+                    ledger.change.outgoing.deletes = changed.receipt.is_none();
+                    // A bucket's rules and rights come and go with it.
+                    if request.id.is_bucket() && changed.had_version && ledger.change.has_records() {
+                        changed.receipt = Some(ledger.change.receipt());
+                    }
                 }
-                (Err(_), Effect::Write { last, .. }) => {
-                    ledger.change.give_up_blob(last.entry.version()).await?
-                }
+                (Err(_), Effect::Write { last, .. }) => ledger.change.abort(last.entry.version()).await?,
                 (Err(_), _) => {}
             }
             ledger.commit(outcome).await
@@ -229,10 +213,7 @@ impl Ledger<'_> {
         }
         let standing = self.change.standings(&[id]).await?.remove(id).unwrap_or_default();
         match effect {
-            Effect::Write { parts, last } => self.write(condition, standing, parts, last).await,
-            Effect::Restore { parts, last, found, amendment } => {
-                self.restore(condition, standing, (parts, last), *found, amendment.clone()).await
-            }
+            Effect::Write { parts, last } => self.write(request, standing, parts, last).await,
             Effect::Delete { marker, marks_absent } => {
                 self.delete(request, standing, *marker, *marks_absent).await
             }
@@ -264,7 +245,7 @@ impl Ledger<'_> {
 
     async fn write(
         &mut self,
-        condition: &Condition,
+        NameChange { id, condition, .. }: &NameChange,
         standing: Standing,
         parts: &[BlobEntry],
         last: &NewBlob,
@@ -274,19 +255,15 @@ impl Ledger<'_> {
             Some(upload) => self.change.lock_parts(upload).await?,
             None => Default::default(),
         };
-        let head = Head::of(&last.entry.manifest, parts);
-        match self.change.lock_blob(last.entry.version()).await? {
-            // A rebuild has made this very change while its writer was stalled.
-            Some(LockedBlob { was_ever_live: true, replaces, .. }) => {
-                return Ok(Ok(Changed {
-                    head: Some(head),
-                    had_version: replaces != NOTHING,
-                    retired: Vec::new(),
-                }));
+        let stored = Head::of(id.clone(), &last.entry.manifest, parts);
+        let is_plain = match self.change.lock_blob(last.entry.version()).await? {
+            // A survey has made this very change while its writer was stalled.
+            Some(LockedBlob { was_ever_live: true, .. }) => {
+                return Ok(Ok(Changed { head: Some(stored), ..Changed::default() }));
             }
-            Some(locked) if locked.state.is_open() => {}
+            Some(locked) if locked.state.is_open() => locked.is_plain(&last.entry.manifest),
             _ => return Ok(Err(Denial::TooLate)),
-        }
+        };
         let as_recorded =
             |part: &BlobEntry| Some(BlobEntry { damage: *staged.get(&part.version())?, ..part.clone() });
         let Some(blobs) = parts.iter().map(as_recorded).collect::<Option<Vec<_>>>() else {
@@ -296,20 +273,32 @@ impl Ledger<'_> {
             return Ok(Err(Denial::ConditionFailed));
         }
         let extents = blobs.into_iter().chain([last.entry.clone()]).map(ExtentEntry::whole).collect();
-        let head = match self.place(Entry { head, faults: Vec::new(), extents }, &standing).await? {
-            Ok(head) => head,
-            Err(denial) => return Ok(Err(denial)),
-        };
+        let head =
+            match self.place(Entry { head: stored.clone(), faults: Vec::new(), extents }, &standing).await? {
+                Ok(head) => head,
+                Err(denial) => return Ok(Err(denial)),
+            };
         self.change.make_live(last, head.sequence, &mut self.profiles).await?;
         if let Some(upload) = upload {
             self.flush().await?;
             let parts = self.change.end_upload(upload).await?;
-            self.retired.extend(self.change.release(&parts, 0).await?);
+            self.change.release(&parts, 0).await?;
         }
-        Ok(Ok(Changed { head: Some(head), had_version: standing.current.is_some(), retired: Vec::new() }))
+        let receipt = self.receipt_unless_plain(is_plain, &stored, &head);
+        Ok(Ok(Changed { head: Some(head), had_version: standing.current.is_some(), receipt }))
     }
 
-    /// A name without a version is deleted all the same, since the catalog may be behind its devices.
+    /// A write's shards speak for it only if the gate has placed it as they say.
+    pub(super) fn receipt_unless_plain(
+        &mut self,
+        is_plain: bool,
+        stored: &Head,
+        placed: &Head,
+    ) -> Option<Receipt> {
+        let is_as_stored = (stored.sequence, &stored.attributes) == (placed.sequence, &placed.attributes);
+        (!is_plain || !is_as_stored).then(|| self.change.receipt())
+    }
+
     async fn delete(
         &mut self,
         request: &NameChange,
@@ -325,11 +314,8 @@ impl Ledger<'_> {
         if id.is_bucket() && !self.change.is_empty(id).await? {
             return Ok(current.map_or(Ok(changed), |_| Err(Denial::NotEmpty)));
         }
-        if id.is_bucket()
-            && current.is_some()
-            && let Err(denial) = self.end_bucket(id).await?
-        {
-            return Ok(Err(denial));
+        if id.is_bucket() && current.is_some() {
+            self.change.end_grants(id, self.terms.floor).await?;
         }
         let bucket = id.bucket().and_then(|bucket| self.buckets.get(&bucket));
         let versioning = match bucket.map(|bucket| bucket.settings.versioning).unwrap_or_default() {
@@ -337,25 +323,26 @@ impl Ledger<'_> {
             Versioning::Off if current.is_some_and(|current| current.attributes.kept) => Versioning::Enabled,
             versioning => versioning,
         };
-        let sequence = self.change.next_sequence(&[id], self.terms.floor).await?;
         if versioning == Versioning::Off {
             if let Some(current) = current {
                 if self.is_locked(current, false).await? {
                     return Ok(Err(Denial::Locked));
                 }
-                self.remove(current.clone(), Fate::Ended);
+                self.remove(current.clone());
                 self.settle(id);
             }
         } else if current.is_some() || marks_absent {
-            let described = Marker { id: id.clone(), created: self.change.since_1970().as_micros() as u64 };
-            let head = Head::of_marker(marker, described, sequence, versioning == Versioning::Enabled);
+            let sequence = self.change.next_sequence(&[id], self.terms.floor).await?;
+            let (created, is_kept) =
+                (self.change.since_1970().as_micros() as u64, versioning == Versioning::Enabled);
+            let head = Head::of_marker(id.clone(), marker, created, sequence, is_kept);
             match self.place(Entry { head, faults: Vec::new(), extents: Vec::new() }, &standing).await? {
                 Ok(head) => changed.head = Some(head),
                 Err(denial) => return Ok(Err(denial)),
             }
         }
         if versioning == Versioning::Off || versioning == Versioning::Suspended && changed.head.is_some() {
-            self.end_null_versions(id, sequence).await?;
+            self.change.retire_strays(id).await?;
         }
         Ok(Ok(changed))
     }
@@ -366,13 +353,7 @@ impl Ledger<'_> {
         target: Option<Head>,
         bypasses: bool,
     ) -> Result<Outcome> {
-        let Some(target) = target else {
-            return Ok(if self.change.is_behind().await? {
-                Err(Denial::CatalogBehind)
-            } else {
-                Ok(Changed::default())
-            });
-        };
+        let Some(target) = target else { return Ok(Ok(Changed::default())) };
         if !request.condition.holds(Some(&target)) {
             return Ok(Err(Denial::ConditionFailed));
         }
@@ -382,35 +363,15 @@ impl Ledger<'_> {
         if target.id.is_bucket() && !self.change.is_empty(&target.id).await? {
             return Ok(Err(Denial::NotEmpty));
         }
-        if target.id.is_bucket()
-            && let Err(denial) = self.end_bucket(&target.id).await?
-        {
-            return Ok(Err(denial));
+        if target.id.is_bucket() {
+            self.change.end_grants(&target.id, self.terms.floor).await?;
         }
         if !target.attributes.kept {
-            let sequence = self.change.next_sequence(&[&target.id], self.terms.floor).await?;
-            self.end_null_versions(&target.id, sequence).await?;
+            self.change.retire_strays(&target.id).await?;
         }
-        self.remove(target.clone(), Fate::Ended);
+        self.remove(target.clone());
         self.settle(&target.id);
-        Ok(Ok(Changed { head: Some(target), had_version: true, retired: Vec::new() }))
-    }
-
-    /// A catalog that is behind would put its outdated users in the place of those on the devices.
-    async fn end_bucket(&mut self, id: &MessageId) -> Result<std::result::Result<(), Denial>> {
-        if self.change.is_behind().await? {
-            return Ok(Err(Denial::CatalogBehind));
-        }
-        self.change.end_grants(id, self.terms.floor).await.map(Ok)
-    }
-
-    /// Ends those that the catalog does not use, whether it knows of them yet or not.
-    async fn end_null_versions(&mut self, id: &MessageId, sequence: u64) -> Result<()> {
-        self.supersede(id);
-        let strays = self.change.retire_strays(id).await?;
-        self.change.bury_absent(&strays, sequence).await?;
-        self.retired.extend(strays);
-        self.change.remember_deletion(id, sequence).await
+        Ok(Ok(Changed { head: Some(target), had_version: true, receipt: None }))
     }
 
     async fn amend(
@@ -428,47 +389,32 @@ impl Ledger<'_> {
         };
         let mut wanted = head.attributes.clone();
         edit(&mut wanted);
-        let attributes = match head.attributes.changed_to(wanted, self.moment().await?, bypasses) {
+        head.attributes = match head.attributes.changed_to(wanted, self.moment().await?, bypasses) {
             Ok(attributes) => attributes,
             Err(Objection::Locked) => return Ok(Err(Denial::Locked)),
             Err(Objection::BucketState(reason)) => return Ok(Err(Denial::BucketState(reason))),
         };
-        if attributes != head.attributes {
-            head.attributes = attributes;
-            self.update(&head).await?;
-            self.note_amendment(&head);
-        }
-        Ok(Ok(Changed { head: Some(head), had_version: true, retired: Vec::new() }))
+        // Even if nothing changes, since the log may still lack an earlier attempt at the same.
+        self.amend_to(&head).await?;
+        Ok(Ok(Changed { head: Some(head), had_version: true, receipt: Some(self.change.receipt()) }))
     }
 }
 
 impl Change<'_> {
-    /// It is also above that of every pack whose members are not on record.
+    /// It is also above that of every pack whose members are not on record, and of every version whose
+    /// removal the log may lack.
     async fn next_sequence(&mut self, ids: &[&MessageId], floor: u64) -> Result<u64> {
         let select = with_list!(
             self,
-            "WITH names (name, hash) AS (SELECT value ->> 0, value ->> 1 FROM",
+            "WITH names (name) AS (SELECT value ->> 0 FROM",
             ") SELECT COALESCE(MAX(sequence), 0) AS latest FROM (
                  SELECT (SELECT sequence FROM messages WHERE past = 0 AND id = name) AS sequence FROM names
                  UNION ALL SELECT (SELECT MAX(sequence) FROM messages WHERE past = 1 AND id = name) FROM names
                  UNION ALL SELECT (SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND message = name) FROM names
-                 UNION ALL SELECT (SELECT MAX(sequence) FROM deletions WHERE id_hash = hash) FROM names
-                 UNION ALL SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND message = '.'
+                 UNION ALL SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND kind = 'pack'
+                 UNION ALL SELECT MAX(sequence) FROM outbox
              ) AS known"
         );
-        let names = Vec::from_iter(ids.iter().map(|id| (id, id_hash(id))));
-        Ok(floor.max(number(&self.fetch(select.bind(to_json(&names))).await?[0], "latest")? + 1))
+        Ok(floor.max(number(&self.fetch(select.bind(list_of(ids))).await?[0], "latest")? + 1))
     }
-
-    /// Retires a writer's blob, unless it has ever been live.
-    pub(super) async fn give_up_blob(&mut self, version: Version) -> Result<()> {
-        let retire = sqlx::query(
-            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE version = $1 AND manifest = ''",
-        );
-        self.execute(retire.bind(version.to_string())).await.map(drop)
-    }
-}
-
-pub(super) fn name_of(version: Option<&Head>) -> String {
-    version.map_or(NOTHING.into(), |head| head.version.to_string())
 }

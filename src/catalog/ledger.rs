@@ -1,36 +1,24 @@
 //! The versions that one change adds and removes. They are gathered in memory and written together,
 //! so that a pack of a thousand members takes as few statements as one message.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::mem::take;
 
 use serde_json::json;
 
 use super::Catalog;
-use super::blobs::StrayReason;
 use super::change::Change;
 use super::error::Result;
 use super::gate::{Denial, Terms};
-use super::leftovers::Leftover;
-use super::messages::{Entry, Head, MessageVersion, Standing};
+use super::log::Record;
+use super::messages::{Entry, Head, Standing};
 use super::profiles::NewProfiles;
-use super::rows::{list_of, number, parsed, to_json, with_list};
+use super::rows::{all_parsed, list_of, number, parsed, to_json, with_list};
 use super::usage::{Gains, OpenBucket};
+use super::waste::Waste;
 use crate::attributes::Moment;
-use crate::blob::pack::Fact;
 use crate::device::Version;
 use crate::id::MessageId;
-
-/// Why a version is removed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
-    /// It was deleted or replaced, and must never come back.
-    Ended,
-    /// A rebuild has found a better one. A later rebuild may know better still, so nothing is deleted.
-    Displaced,
-    /// A rebuild has found its tombstone.
-    Buried,
-}
 
 /// A change that has locked some names, and keeps their buckets as they are.
 pub(super) struct Ledger<'a> {
@@ -38,8 +26,7 @@ pub(super) struct Ledger<'a> {
     pub profiles: NewProfiles,
     pub terms: Terms,
     pub buckets: HashMap<MessageId, OpenBucket>,
-    /// All that its flushes have retired.
-    pub retired: Vec<Version>,
+    pub waste: Waste,
     moment: Option<Moment>,
     pending: Pending,
 }
@@ -48,14 +35,10 @@ pub(super) struct Ledger<'a> {
 struct Pending {
     /// Each with whether it is current.
     added: Vec<(Entry, bool)>,
-    removed: Vec<(Head, Fate)>,
+    removed: Vec<Head>,
     demoted: Vec<Version>,
     /// The names whose latest version may not be the current one.
     unsettled: Vec<MessageId>,
-    /// The names whose null versions, known or not, have ended.
-    superseded: Vec<MessageId>,
-    facts: Vec<Fact>,
-    leftovers: Vec<Leftover>,
 }
 
 impl<'a> Ledger<'a> {
@@ -63,8 +46,13 @@ impl<'a> Ledger<'a> {
         let mut change = catalog.begin().await?;
         change.lock_names(ids.to_vec()).await?;
         let buckets = change.open_buckets(ids).await?;
-        let (profiles, retired, moment, pending) = Default::default();
-        Ok(Self { change, profiles, terms, buckets, retired, moment, pending })
+        Ok(Self { terms, buckets, ..Self::within(change) })
+    }
+
+    /// For a change that runs alone, and so needs no locks.
+    pub fn within(change: Change<'a>) -> Self {
+        let (profiles, terms, buckets, waste, moment, pending) = Default::default();
+        Self { change, profiles, terms, buckets, waste, moment, pending }
     }
 
     pub async fn moment(&mut self) -> Result<Moment> {
@@ -86,7 +74,7 @@ impl<'a> Ledger<'a> {
         mut entry: Entry,
         standing: &Standing,
     ) -> Result<std::result::Result<Head, Denial>> {
-        let (stored, bucket) = (entry.head.amendment(), entry.head.id.bucket());
+        let bucket = entry.head.id.bucket();
         let now = if bucket.is_some() { self.moment().await? } else { Moment::default() };
         entry.head.attributes.note_birth(now);
         let open = bucket.as_ref().and_then(|bucket| self.buckets.get(bucket));
@@ -115,7 +103,7 @@ impl<'a> Ledger<'a> {
 
         let head = entry.head.after(standing.latest.as_ref(), self.change.since_1970().as_secs());
         if let Some(victim) = victim {
-            self.remove(victim.clone(), Fate::Ended);
+            self.remove(victim.clone());
         }
         self.pending.demoted.extend(
             standing
@@ -124,34 +112,19 @@ impl<'a> Ledger<'a> {
                 .filter(|current| Some(*current) != victim)
                 .map(|current| current.version.0),
         );
-        if !head.attributes.kept {
-            self.supersede(&head.id);
-        }
-        // Only among kept versions does a rebuild need to be told of the order.
-        let is_as_stored = head.attributes == stored.attributes
-            && (head.sequence == stored.sequence || !head.attributes.kept);
-        if head.is_marker || !is_as_stored {
-            self.note_amendment(&head);
-        }
         let is_current = !head.is_marker;
         self.pending.added.push((Entry { head: head.clone(), ..entry }, is_current));
         Ok(Ok(head))
     }
 
-    /// Puts a version that a rebuild has found among its name's others, in the order of their sequences.
-    pub fn take_back(&mut self, mut entry: Entry, null: Option<&Head>) -> Head {
-        entry.head.is_rebuilt = true;
-        if let Some(null) = null.filter(|_| !entry.head.attributes.kept) {
-            entry.head = entry.head.after(Some(null), self.change.since_1970().as_secs());
-            self.remove(null.clone(), Fate::Displaced);
-        }
+    /// Puts a version among its name's others, in the order of their sequences.
+    pub fn insert_in_order(&mut self, entry: Entry) {
         self.settle(&entry.head.id);
-        self.pending.added.push((entry.clone(), false));
-        entry.head
+        self.pending.added.push((entry, false));
     }
 
-    pub fn remove(&mut self, head: Head, fate: Fate) {
-        self.pending.removed.push((head, fate));
+    pub fn remove(&mut self, head: Head) {
+        self.pending.removed.push(head);
     }
 
     /// Has the name's latest version be its current one, unless that is a delete marker.
@@ -159,48 +132,71 @@ impl<'a> Ledger<'a> {
         self.pending.unsettled.push(id.clone());
     }
 
-    /// Ends the name's null versions that lie unused on the devices.
-    pub fn supersede(&mut self, id: &MessageId) {
-        self.pending.superseded.push(id.clone());
-    }
-
-    pub fn leave(&mut self, leftover: Leftover) {
-        self.pending.leftovers.push(leftover);
-    }
-
-    pub fn bury(&mut self, version: Version, after: u64) {
-        let sequence = self.terms.floor.max(after + 1);
-        self.pending.facts.push(Fact { key: version.to_string(), sequence, value: None });
-    }
-
-    pub fn note_amendment(&mut self, head: &Head) {
-        let (key, sequence) = (head.version.to_string(), self.terms.floor);
-        self.pending.facts.push(Fact { key, sequence, value: Some(to_json(&head.amendment())) });
-    }
-
-    /// Gives a version that exists these attributes and this sequence.
-    pub async fn update(&mut self, head: &Head) -> Result<()> {
-        let update =
-            sqlx::query("UPDATE messages SET attributes = $1, kept = $2, sequence = $3 WHERE version = $4");
+    /// Gives a version that exists these attributes.
+    pub async fn amend_to(&mut self, head: &Head) -> Result<()> {
+        let update = sqlx::query("UPDATE messages SET attributes = $1, kept = $2 WHERE version = $3");
         let update = update.bind(to_json(&head.attributes)).bind(i64::from(head.attributes.kept));
-        self.change.execute(update.bind(head.sequence as i64).bind(head.version.to_string())).await.map(drop)
+        self.change.execute(update.bind(head.version.to_string())).await?;
+        let records = self.change.restate_versions(&[head.version.0]).await?;
+        self.change.record(records);
+        Ok(())
     }
 
     /// Writes what has been gathered. Each name must have been decided on at most once since the last flush.
     pub async fn flush(&mut self) -> Result<()> {
+        let left = self.write_pending().await?;
+        self.change.add_waste(take(&mut self.waste)).await?;
+        self.change.release(&left, self.terms.keep_until).await.map(drop)
+    }
+
+    /// For a replay, in which the log says which blobs are retired. Returns the blobs that the old versions used.
+    pub async fn overwrite(&mut self, old: Vec<Head>, new: Vec<Entry>) -> Result<Vec<Version>> {
+        let names = Vec::from_iter(BTreeSet::from_iter(new.iter().map(|entry| &entry.head.id)));
+        let select = with_list!(
+            self.change,
+            "SELECT name FROM (SELECT value ->> 0 AS name FROM",
+            ") AS names WHERE EXISTS (SELECT 1 FROM messages WHERE past = 0 AND id = name)
+                 OR EXISTS (SELECT 1 FROM messages WHERE past = 1 AND id = name)"
+        );
+        let mut crowded = HashSet::<MessageId>::from_iter(all_parsed(
+            &self.change.fetch(select.bind(list_of(&names))).await?,
+            "name",
+        )?);
+        let mut seen = HashSet::new();
+        crowded.extend(new.iter().map(|entry| &entry.head.id).filter(|id| !seen.insert(*id)).cloned());
+        for entry in new {
+            // Most are their names' only versions, and so need not be put in order.
+            match crowded.contains(&entry.head.id) || entry.head.is_marker {
+                true => self.insert_in_order(entry),
+                false => self.pending.added.push((entry, true)),
+            }
+        }
+        for head in old {
+            self.settle(&head.id);
+            self.remove(head);
+        }
+        self.write_pending().await
+    }
+
+    pub async fn commit<T>(mut self, outcome: T) -> Result<T> {
+        self.profiles.store(&mut self.change).await?;
+        self.change.commit(outcome).await
+    }
+
+    /// Returns the blobs that the removed versions used.
+    async fn write_pending(&mut self) -> Result<Vec<Version>> {
+        let Pending { added, removed, demoted, unsettled } = take(&mut self.pending);
         let mut gains = Gains::new();
-        let added = self.pending.added.iter().map(|(entry, _)| (&entry.head, 1));
-        for (head, sign) in added.chain(self.pending.removed.iter().map(|(head, _)| (head, -1))) {
+        let signed =
+            added.iter().map(|(entry, _)| (&entry.head, 1)).chain(removed.iter().map(|head| (head, -1)));
+        for (head, sign) in signed {
             if let Some(bucket) = head.id.bucket().filter(|_| !head.is_marker) {
                 let (versions, bytes) = gains.entry(bucket.as_str().into()).or_default();
                 *versions += sign;
                 *bytes += sign * head.size as i64;
             }
         }
-        let Removal { mut released, displaced } = self.delete_removed().await?;
-        let Pending { added, demoted, unsettled, superseded, .. } = &mut self.pending;
-        let (added, demoted, unsettled, superseded) =
-            (take(added), take(demoted), take(unsettled), take(superseded));
+        let left = self.delete_rows(removed).await?;
         if !demoted.is_empty() {
             let update = with_list!(
                 self.change,
@@ -210,58 +206,41 @@ impl<'a> Ledger<'a> {
             self.change.execute(update.bind(list_of(&demoted))).await?;
         }
         self.insert(&added).await?;
+        self.change.record(added.iter().map(|(entry, _)| Record::of_version(entry)));
         self.choose_current(&unsettled).await?;
         self.change.add_usage(gains).await?;
-        if !superseded.is_empty() {
-            for version in self.change.end_claims(&superseded).await? {
-                self.bury(version, 0);
-            }
-            self.change.supersede_strays(&superseded).await?;
-        }
-        self.change.add_leftovers(take(&mut self.pending.leftovers)).await?;
-        released.extend(self.change.state_facts(take(&mut self.pending.facts)).await?);
-        self.retired.extend(self.change.release(&released, self.terms.keep_until).await?);
-        self.change.set_aside(&displaced, StrayReason::Superseded).await
+        Ok(left)
     }
 
-    pub async fn commit<T>(mut self, outcome: T) -> Result<T> {
-        self.profiles.store(&mut self.change).await?;
-        self.change.commit(outcome).await
-    }
-
-    async fn delete_removed(&mut self) -> Result<Removal> {
-        let (removed, mut removal) = (take(&mut self.pending.removed), Removal::default());
+    async fn delete_rows(&mut self, removed: Vec<Head>) -> Result<Vec<Version>> {
         if removed.is_empty() {
-            return Ok(removal);
+            return Ok(Vec::new());
         }
-        let versions = list_of(&Vec::from_iter(removed.iter().map(|(head, _)| head.version.0)));
+        let versions = list_of(&Vec::from_iter(removed.iter().map(|head| head.version)));
         let delete =
             with_list!(self.change, "DELETE FROM messages WHERE version IN (SELECT value ->> 0 FROM", ")");
         self.change.execute(delete.bind(&versions)).await?;
         let delete = with_list!(
             self.change,
             "DELETE FROM extents WHERE version IN (SELECT value ->> 0 FROM",
-            ") RETURNING version, number, blob"
+            ") RETURNING version, blob, length"
         );
-        let mut blobs: HashMap<MessageVersion, BTreeMap<u64, Version>> = HashMap::new();
+        let members = HashSet::<Version>::from_iter(
+            removed.iter().filter(|head| head.is_packed()).map(|head| head.version.0),
+        );
+        let mut left = BTreeSet::new();
         for row in self.change.fetch(delete.bind(&versions)).await? {
-            let own = blobs.entry(parsed(&row, "version")?).or_default();
-            own.insert(number(&row, "number")?, parsed(&row, "blob")?);
-        }
-        for (head, fate) in removed {
-            let (version, blobs) = (head.version.0, blobs.remove(&head.version).unwrap_or_default());
-            // Only the last blob says whose they all are.
-            if let Some(&last) = blobs.values().last().filter(|&&last| last != version) {
-                let claims = (fate == Fate::Displaced).then(|| head.id.clone());
-                self.leave(Leftover { claims, ..Leftover::of_version(last, version, head.size) });
+            let blob = parsed(&row, "blob")?;
+            if members.contains(&parsed(&row, "version")?) {
+                self.waste.add(blob, 1, number(&row, "length")?);
             }
-            if fate == Fate::Ended || fate == Fate::Displaced && head.is_marker {
-                self.bury(version, head.sequence);
-            }
-            let unused = if fate == Fate::Ended { &mut removal.released } else { &mut removal.displaced };
-            unused.extend(blobs.into_values());
+            left.insert(blob);
         }
-        Ok(removal)
+        let latest = &mut self.change.outgoing.sequence;
+        *latest = removed.iter().map(|head| head.sequence).fold(*latest, u64::max);
+        self.change
+            .record(removed.into_iter().map(|Head { id, version, .. }| Record::Removed { id, version }));
+        Ok(left.into_iter().collect())
     }
 
     async fn insert(&mut self, added: &[(Entry, bool)]) -> Result<()> {
@@ -290,7 +269,6 @@ impl<'a> Ledger<'a> {
                 head.created,
                 head.modified,
                 head.symbol_size.unwrap_or(0),
-                u8::from(head.is_rebuilt),
                 u8::from(!is_current),
                 u8::from(head.is_marker),
                 u8::from(head.attributes.kept),
@@ -312,12 +290,12 @@ impl<'a> Ledger<'a> {
             let insert = with_list!(
                 self.change,
                 "INSERT INTO messages (id, version, blake3, metadata, attributes, part_sizes, sequence, size, stored_bytes,
-                     codewords, profile, created, modified, symbol_size, rebuilt, past, marker, kept)
+                     codewords, profile, created, modified, symbol_size, past, marker, kept)
                  SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3, value ->> 4, value ->> 5,
                      CAST(value ->> 6 AS BIGINT), CAST(value ->> 7 AS BIGINT), CAST(value ->> 8 AS BIGINT),
                      CAST(value ->> 9 AS BIGINT), CAST(value ->> 10 AS BIGINT), CAST(value ->> 11 AS BIGINT),
                      CAST(value ->> 12 AS BIGINT), CAST(value ->> 13 AS BIGINT), CAST(value ->> 14 AS BIGINT),
-                     CAST(value ->> 15 AS BIGINT), CAST(value ->> 16 AS BIGINT), CAST(value ->> 17 AS BIGINT) FROM",
+                     CAST(value ->> 15 AS BIGINT), CAST(value ->> 16 AS BIGINT) FROM",
                 ""
             );
             self.change.execute(insert.bind(to_json(&messages))).await?;
@@ -357,10 +335,13 @@ impl<'a> Ledger<'a> {
     }
 }
 
-/// What the removed versions leave behind.
-#[derive(Default)]
-struct Removal {
-    /// Blobs to retire, and blobs to set aside, if nothing else uses them.
-    released: Vec<Version>,
-    displaced: Vec<Version>,
+/// Takes from the front as many as have different names, and returns them with those. A name that comes again
+/// must see what was decided of it before.
+pub(super) fn next_round<'a, T>(
+    waiting: &mut &'a [T],
+    id_of: fn(&T) -> &MessageId,
+) -> Option<(&'a [T], Vec<&'a MessageId>)> {
+    let mut seen = HashSet::new();
+    let ids = Vec::from_iter(waiting.iter().map(id_of).take_while(|id| seen.insert(*id)));
+    Some((waiting.split_off(..ids.len()).filter(|round| !round.is_empty())?, ids))
 }

@@ -14,9 +14,9 @@ use super::blobs::{BlobEntry, blob_entry};
 use super::change::Change;
 use super::error::{CatalogError, Result};
 use super::rows::{PAGE, from_json, list_of, number, parsed, to_json, with_list};
-use crate::attributes::Attributes;
+use crate::attributes::{Attributes, is_default};
 use crate::blob::faults::Injection;
-use crate::blob::pack::{Amendment, Marker, Member};
+use crate::blob::pack::Member;
 use crate::blob::{Manifest, Metadata, Role};
 use crate::device::Version;
 use crate::id::MessageId;
@@ -28,7 +28,7 @@ const NAME_LOCKS: u64 = 2048;
 const LONGEST_WAIT_SECONDS: u64 = 60;
 
 /// The name of one write of a message. If it has a blob of its own, it is the name that this had first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct MessageVersion(pub Version);
 
 /// One of a name's versions.
@@ -51,8 +51,8 @@ pub(super) struct Standing {
     pub latest: Option<Head>,
 }
 
-/// What is known of a message without looking at its blobs.
-#[derive(Debug, Clone, PartialEq)]
+/// What is known of a message without looking at its blobs. Its JSON is part of the log's format.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Head {
     pub id: MessageId,
     pub version: MessageVersion,
@@ -63,13 +63,15 @@ pub struct Head {
     pub created: u64,
     /// Seconds since 1970. It does not go back when the clock does.
     pub modified: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub metadata: Metadata,
-    /// Whether a rebuild chose this version, rather than its writer.
-    pub is_rebuilt: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
     pub attributes: Attributes,
     /// Whether it only says that the name was deleted.
+    #[serde(default, rename = "marker", skip_serializing_if = "is_default")]
     pub is_marker: bool,
     /// Only a member of a pack has one that is not its blob's.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub symbol_size: Option<usize>,
 }
 
@@ -103,7 +105,7 @@ macro_rules! head_columns {
     };
     (with $attributes:expr) => {
         concat!(
-            "m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, m.rebuilt, ",
+            "m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, ",
             $attributes,
             " AS attributes, m.marker, m.symbol_size"
         )
@@ -173,10 +175,10 @@ impl Head {
     /// That of a message which is the blob `last`, or has that for the index of its parts. Nobody has
     /// hashed the bytes of several parts in one go, so their hash is that of the parts' hashes in
     /// hex, a hyphen, and their number.
-    pub fn of(last: &Manifest, parts: &[BlobEntry]) -> Self {
+    pub fn of(id: MessageId, last: &Manifest, parts: &[BlobEntry]) -> Self {
         let hashes: Vec<&str> = parts.iter().map(|part| part.manifest.blake3.as_str()).collect();
         Self {
-            id: last.id.clone(),
+            id,
             version: MessageVersion(last.origin()),
             sequence: last.sequence(),
             size: last.size + parts.iter().map(|part| part.manifest.size).sum::<u64>(),
@@ -188,7 +190,6 @@ impl Head {
             created: last.created,
             modified: last.created / 1_000_000,
             metadata: last.metadata.clone(),
-            is_rebuilt: false,
             attributes: last.attributes.clone(),
             is_marker: false,
             symbol_size: None,
@@ -205,24 +206,22 @@ impl Head {
             created: member.created,
             modified: member.created / 1_000_000,
             metadata: member.metadata.clone(),
-            is_rebuilt: false,
             attributes: member.attributes.clone(),
             is_marker: false,
             symbol_size: Some(member.symbol_size.unwrap_or(pack.symbol_size)),
         }
     }
 
-    pub(super) fn of_marker(version: Version, marker: Marker, sequence: u64, is_kept: bool) -> Self {
+    pub fn of_marker(id: MessageId, version: Version, created: u64, sequence: u64, is_kept: bool) -> Self {
         Self {
-            id: marker.id,
+            id,
             version: MessageVersion(version),
             sequence,
             size: 0,
             blake3: String::new(),
-            created: marker.created,
-            modified: marker.created / 1_000_000,
+            created,
+            modified: created / 1_000_000,
             metadata: Metadata::new(),
-            is_rebuilt: false,
             attributes: Attributes { kept: is_kept, ..Attributes::default() },
             is_marker: true,
             symbol_size: None,
@@ -243,12 +242,6 @@ impl Head {
         self.kept_id().unwrap_or("null".into())
     }
 
-    /// All that a rebuild must know of it, besides what was stored with its bytes.
-    pub(super) fn amendment(&self) -> Amendment {
-        let marker = self.is_marker.then(|| Marker { id: self.id.clone(), created: self.created });
-        Amendment { sequence: self.sequence, attributes: self.attributes.clone(), marker }
-    }
-
     /// The same, placed after the version that it replaces, whatever the clocks say. It is `now` seconds since 1970.
     pub(super) fn after(self, before: Option<&Self>, now: u64) -> Self {
         let Some(before) = before else { return self };
@@ -265,7 +258,7 @@ impl Head {
 macro_rules! entries {
     ($selection:literal) => {
         sqlx::query(concat!(
-            "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.rebuilt, m.marker,
+            "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.marker,
                  m.symbol_size,
                  CASE WHEN e.number > 0 THEN '' ELSE m.metadata END AS metadata,
                  CASE WHEN e.number > 0 THEN '' ELSE ",
@@ -304,17 +297,6 @@ impl Catalog {
     /// A version of whichever name.
     pub async fn entry(&self, version: MessageVersion) -> Result<Option<Entry>> {
         entry(&self.fetch(entries!("m.version = $1").bind(version.to_string())).await?)
-    }
-
-    /// The blobs of those of a name's versions that came in parts.
-    pub async fn parted_blobs(&self, id: &MessageId) -> Result<Vec<BlobEntry>> {
-        let select = sqlx::query(
-            "SELECT b.* FROM extents AS e JOIN blobs AS b ON b.version = e.blob WHERE e.version IN (
-                 SELECT version FROM messages WHERE past = 0 AND id = $1 AND part_sizes <> '[]'
-                 UNION ALL SELECT version FROM messages WHERE past = 1 AND id = $1 AND part_sizes <> '[]'
-             )",
-        );
-        self.fetch(select.bind(id.as_str())).await?.iter().map(blob_entry).collect()
     }
 
     /// The versions that use a blob and have injected faults.
@@ -465,7 +447,6 @@ fn head_with(row: &AnyRow, attributes: Attributes) -> Result<Head> {
         created: number(row, "created")?,
         modified: number(row, "modified")?,
         metadata: from_json(row, "metadata")?,
-        is_rebuilt: number(row, "rebuilt")? != 0,
         attributes,
         is_marker: number(row, "marker")? != 0,
         symbol_size: Some(number(row, "symbol_size")? as usize).filter(|&size| size > 0),

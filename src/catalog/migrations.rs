@@ -16,6 +16,7 @@ macro_rules! migrations {
             (4, "extents", include_str!(concat!("../../migrations/", $dialect, "/0004_extents.sql"))),
             (5, "packs", include_str!(concat!("../../migrations/", $dialect, "/0005_packs.sql"))),
             (6, "moves", include_str!(concat!("../../migrations/", $dialect, "/0006_moves.sql"))),
+            (7, "log", include_str!(concat!("../../migrations/", $dialect, "/0007_log.sql"))),
             (
                 8,
                 "vertex hashes",

@@ -5,9 +5,10 @@
 //!
 //! Fault model: a transaction is atomic and durable, but the caller may never learn that it
 //! committed, and an operator may put an older catalog in this one's place. So no shard is deleted
-//! for want of a row, only because a record says that it is retired.
+//! for want of a row, only because the [`log`] says that it is retired, or the [`horizon`] has passed it.
 
 mod address;
+mod adopt;
 mod backup;
 mod blobs;
 mod change;
@@ -16,13 +17,15 @@ mod clocks;
 mod conformance;
 mod connect;
 mod dial;
+mod doubts;
 mod error;
 mod facts;
 mod gate;
 mod hash_cache;
+mod horizon;
 mod ledger;
-mod leftovers;
 mod listing;
+mod log;
 mod messages;
 mod migrations;
 mod moves;
@@ -30,7 +33,6 @@ mod packs;
 mod pool;
 mod postgres;
 mod profiles;
-mod restore;
 mod retired;
 mod rows;
 mod settings;
@@ -42,36 +44,38 @@ mod uploads;
 mod usage;
 mod vertex_hashes;
 mod vet;
+mod waste;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub use address::CatalogAddress;
+pub use adopt::Ground;
 pub use blobs::{BlobEntry, BlobRow, BlobState, NewBlob, StrayReason};
 pub use clocks::Clock;
 pub use error::CatalogError;
 use error::Result;
-pub use facts::KnownFact;
+pub use facts::Fact;
 use futures_util::future::{BoxFuture, OptionFuture};
 pub use gate::{
     Announced, Announcement, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms, Writer,
 };
-pub use leftovers::Leftover;
 pub use listing::{Among, ListedVersion, Summary, end_of_prefix};
+pub use log::{Checkpoint, LogSize, LogState, Receipt, Record, Replayed, SegmentContents, Shipment};
 pub use messages::{Entry, ExtentEntry, Head, MessageVersion, Which};
-pub use moves::{Succession, Unfinished};
+pub use moves::Unfinished;
 pub use packs::{Candidate, Entrant, Tenant};
 pub use profiles::{BlobProfile, Damage, Finding};
-pub use restore::Claim;
-pub use retired::REMEMBERED;
+pub use retired::Release;
+pub use settings::SURVEY_DUE;
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::{Any, Row};
 pub use stamps::Stamp;
 pub use strays::Stray;
 pub use tallies::Tally;
 pub use upkeep::Chore;
-pub use uploads::{PendingUpload, StagedPart, Staging};
+pub use uploads::{Arrival, PendingUpload, StagedPart, Staging};
 pub use vertex_hashes::HeldHashes;
 
 use crate::host::Host;
@@ -79,8 +83,9 @@ use crate::host::Host;
 type Query<'a> = sqlx::query::Query<'a, Any, AnyArguments>;
 
 /// A cheap handle. Every call ends within the time-out that it was opened with.
+/// The flag says whether it waits while there are [`doubts`].
 #[derive(Debug, Clone)]
-pub struct Catalog(Arc<Shared>);
+pub struct Catalog(Arc<Shared>, bool);
 
 #[derive(Debug)]
 struct Shared {
@@ -90,6 +95,7 @@ struct Shared {
     timeout: Duration,
     stamps: stamps::Stamps,
     hash_cache: hash_cache::HashCache,
+    doubts: doubts::Doubts,
     has_shown_damage: AtomicBool,
     has_failed_change: AtomicBool,
 }
@@ -135,7 +141,7 @@ impl Catalog {
 
     async fn fetch(&self, query: Query<'_>) -> Result<Vec<AnyRow>> {
         self.in_time(async {
-            let mut lent = self.0.readers.lend().await?;
+            let mut lent = self.lend(&self.0.readers).await?;
             let rows = query.fetch_all(lent.connection()).await?;
             lent.give_back();
             Ok(rows)
@@ -165,6 +171,10 @@ impl Catalog {
         OptionFuture::from(self.0.host.interlude()).await;
         let timed_out = Err(CatalogError::TimedOut(self.0.timeout));
         let result = tokio::time::timeout(self.0.timeout, call).await.unwrap_or(timed_out);
+        if matches!(result, Err(CatalogError::TimedOut(_))) && self.is_held_up() {
+            self.0.writers.note_abandoned();
+            return Err(CatalogError::CatchingUp);
+        }
         match &result {
             Err(CatalogError::TimedOut(_)) => self.0.writers.note_abandoned(),
             Err(error) if error.is_corruption() => self.0.has_shown_damage.store(true, Ordering::Relaxed),

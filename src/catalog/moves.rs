@@ -3,28 +3,21 @@
 use sqlx::Row;
 use sqlx::any::AnyRow;
 
-use super::blobs::blob_entry;
+use super::blobs::{blob_entry, owner};
+use super::change::Change;
+use super::log::Record;
 use super::profiles::NewProfiles;
-use super::rows::{PAGE, cursor, from_json, parsed, to_json};
-use super::{BlobEntry, BlobState, Catalog, Leftover, NewBlob, Result, StrayReason};
-use crate::blob::{Manifest, Role};
+use super::rows::{PAGE, cursor, from_json, parsed};
+use super::upkeep::User;
+use super::{BlobEntry, Catalog, NewBlob, Result};
+use crate::blob::{Manifest, Owner, Role};
 use crate::device::Version;
-use crate::id::MessageId;
-
-/// Who puts a blob in another's place.
-#[derive(Debug, Clone, Copy)]
-pub enum Succession {
-    /// Its writer. The old blob is retired, with a lease for its readers.
-    Written { keep_until: i64 },
-    /// A rebuild, which found it with this reason. The old blob is only set aside.
-    Found(StrayReason),
-}
 
 /// A blob that has been announced, and neither committed nor given up.
 #[derive(Debug, Clone)]
 pub struct Unfinished {
     pub blob: Version,
-    pub id: Option<MessageId>,
+    pub owner: Option<Owner>,
     pub homes: Vec<usize>,
     pub keep_until: i64,
 }
@@ -33,13 +26,13 @@ impl Catalog {
     /// A page of them, in the order of their names.
     pub async fn unfinished(&self, after: Option<Version>) -> Result<Vec<Unfinished>> {
         let select = sqlx::query(
-            "SELECT version, message, homes, keep_until FROM blobs
+            "SELECT version, message, kind, homes, keep_until FROM blobs
              WHERE state <> 'live' AND state = 'writing' AND version > $1 ORDER BY version LIMIT $2",
         );
         let unfinished = |row: &AnyRow| {
             Ok(Unfinished {
                 blob: parsed(row, "version")?,
-                id: MessageId::of_blob(row.try_get("message")?),
+                owner: owner(row)?,
                 homes: from_json(row, "homes")?,
                 keep_until: row.try_get("keep_until")?,
             })
@@ -63,29 +56,25 @@ impl Catalog {
         self.execute(update.bind(self.now() + seconds).bind(version.to_string())).await.map(drop)
     }
 
-    /// Announces the successor of a blob. It has that blob's sequence, and so can never pass for a later write.
+    /// Announces the successor of a blob, and returns its epoch. It has that blob's sequence, and so can never pass for a later write.
     pub async fn announce_successor(
         &self,
         version: Version,
         homes: &[usize],
         of: &Manifest,
         keep_until: i64,
-    ) -> Result<()> {
-        let insert = sqlx::query(
-            "INSERT INTO blobs (version, state, message, sequence, keep_until, homes) VALUES ($1, 'writing', $2, $3, $4, $5)",
-        );
-        let insert = insert.bind(version.to_string()).bind(of.id.as_str()).bind(of.sequence() as i64);
+    ) -> Result<u64> {
         self.in_time(async {
             let mut change = self.begin().await?;
-            change.execute(insert.bind(keep_until).bind(to_json(&homes))).await?;
-            change.add_leftovers(Vec::from_iter(Leftover::of_successor(version, of))).await?;
-            change.commit(()).await
+            let epoch = change.insert_writing(version, homes, (&of.owner, of.sequence()), keep_until).await?;
+            change.commit(epoch).await
         })
         .await
     }
 
     /// Points all that refers to `old` at `new`, unless either has changed its state meanwhile.
-    pub async fn succeed(&self, old: Version, new: &NewBlob, succession: Succession) -> Result<bool> {
+    /// The old blob is retired, with a lease for its readers.
+    pub async fn succeed(&self, old: Version, new: &NewBlob, keep_until: i64) -> Result<bool> {
         let mut changing = Vec::new();
         self.in_time(async {
             let (mut change, mut profiles) = (self.begin().await?, NewProfiles::default());
@@ -96,15 +85,14 @@ impl Catalog {
             }
             change.lock_blob(old).await?;
             let select = sqlx::query("SELECT * FROM blobs WHERE version = $1 AND state = 'live'");
-            let before = change.fetch(select.bind(old.to_string())).await?.first().map(blob_entry).transpose()?;
-            let is_free = |state: BlobState| match succession {
-                Succession::Written { .. } => state.is_open(),
-                Succession::Found(reason) => state == BlobState::Stray(reason),
-            };
-            let is_free = change.lock_blob(new.entry.version()).await?.is_some_and(|locked| is_free(locked.state));
+            let before =
+                change.fetch(select.bind(old.to_string())).await?.first().map(blob_entry).transpose()?;
+            let is_free =
+                change.lock_blob(new.entry.version()).await?.is_some_and(|locked| locked.state.is_open());
             let Some(before) = before.filter(|_| is_free) else { return change.commit(false).await };
             let (before, after) = (&before, &new.entry);
-            let content = |blob: &BlobEntry| (blob.manifest.origin(), blob.manifest.size, blob.manifest.blake3.clone());
+            let content =
+                |blob: &BlobEntry| (blob.manifest.origin(), blob.manifest.size, blob.manifest.blake3.clone());
             if content(before) != content(after) {
                 return change.commit(false).await;
             }
@@ -113,14 +101,33 @@ impl Catalog {
             let users = change.lock_users(old).await?;
             changing.extend(users.iter().map(|user| self.changing(&user.id)));
             change.make_live(new, after.manifest.sequence(), &mut profiles).await?;
-            let update = sqlx::query("UPDATE parts SET blob = $2 WHERE blob = $1");
-            change.execute(update.bind(old.to_string()).bind(after.version().to_string())).await?;
-            let update = sqlx::query("UPDATE extents SET blob = $2, profile = $3 WHERE blob = $1");
-            let update = update.bind(old.to_string()).bind(after.version().to_string());
-            change.execute(update.bind(profiles.name([after.profile()]).0)).await?;
-            for user in &users {
-                let kinds = change.stored_kinds(user.version).await?.into_iter().chain([after.profile()]);
-                let update = sqlx::query(
+            change.repoint(before, after, &users, &mut profiles).await?;
+            change.record([Record::Succeeded { old, new: after.version() }]);
+            change.release(&[old], keep_until).await?;
+            profiles.store(&mut change).await?;
+            change.commit(true).await
+        })
+        .await
+    }
+}
+
+impl Change<'_> {
+    pub(super) async fn repoint(
+        &mut self,
+        before: &BlobEntry,
+        after: &BlobEntry,
+        users: &[User],
+        profiles: &mut NewProfiles,
+    ) -> Result<()> {
+        let old = before.version();
+        let update = sqlx::query("UPDATE parts SET blob = $2 WHERE blob = $1");
+        self.execute(update.bind(old.to_string()).bind(after.version().to_string())).await?;
+        let update = sqlx::query("UPDATE extents SET blob = $2, profile = $3 WHERE blob = $1");
+        let update = update.bind(old.to_string()).bind(after.version().to_string());
+        self.execute(update.bind(profiles.name([after.profile()]).0)).await?;
+        for user in users {
+            let kinds = self.stored_kinds(user.version).await?.into_iter().chain([after.profile()]);
+            let update = sqlx::query(
                     "UPDATE messages SET profile = $1, stored_bytes = stored_bytes + $2, codewords = codewords + $3
                      WHERE version = $4",
                 )
@@ -128,17 +135,9 @@ impl Catalog {
                 .bind(after.stored_bytes as i64 - before.stored_bytes as i64)
                 .bind(codewords(after) - codewords(before))
                 .bind(user.version.to_string());
-                change.execute(update).await?;
-            }
-            change.add_leftovers(Vec::from_iter(Leftover::of_successor(old, &before.manifest))).await?;
-            match succession {
-                Succession::Written { keep_until } => _ = change.release(&[old], keep_until).await?,
-                Succession::Found(_) => change.set_aside(&[old], StrayReason::Superseded).await?,
-            }
-            profiles.store(&mut change).await?;
-            change.commit(true).await
-        })
-        .await
+            self.execute(update).await?;
+        }
+        Ok(())
     }
 }
 

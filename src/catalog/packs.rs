@@ -1,21 +1,18 @@
 //! Packs: making their members versions, finding those that are worth rewriting, and moving their members.
 
 use std::collections::HashSet;
-use std::ops::Range;
 
 use sqlx::any::AnyRow;
 
 use super::Catalog;
-use super::blobs::{BlobEntry, BlobState, NewBlob};
+use super::blobs::{BlobEntry, NewBlob};
 use super::error::Result;
 use super::gate::{Changed, Condition, Denial, Outcome, Terms};
-use super::ledger::Ledger;
-use super::leftovers::Leftover;
+use super::ledger::{Ledger, next_round};
 use super::messages::{Entry, ExtentEntry, Head, Standing, head, head_columns};
 use super::rows::{PAGE, all_parsed, cursor, number, parsed, to_json, with_list};
 use crate::blob::pack::{Member, places};
 use crate::device::Version;
-use crate::id::MessageId;
 
 /// What the writer of a member asks besides its bytes.
 #[derive(Clone, Default)]
@@ -33,20 +30,13 @@ pub struct Tenant {
     pub has_faults: bool,
 }
 
-/// A live pack or journal that may be worth rewriting.
+/// A live pack that may be worth rewriting.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Candidate {
     pub blob: Version,
     pub size: u64,
     /// About how much of that is unused.
     pub waste: u64,
-}
-
-/// A member that is to lie at these bytes of a pack, if it still lies in the blob `from`.
-pub(super) struct Move<'a> {
-    pub member: &'a Member,
-    pub bytes: Range<u64>,
-    pub from: Version,
 }
 
 macro_rules! tenants {
@@ -62,8 +52,7 @@ macro_rules! tenants {
 }
 
 impl Catalog {
-    /// Passes each member of a new pack through the gate by itself. One that is denied gets a tombstone.
-    /// The last that has replaced a version is told of all the blobs that were retired.
+    /// Passes each member of a new pack through the gate by itself.
     pub async fn commit_pack(
         &self,
         pack: &NewBlob,
@@ -77,14 +66,15 @@ impl Catalog {
             let mut ledger = Ledger::open(self, &ids, terms).await?;
             let denial = match ledger.change.lock_blob(version).await? {
                 Some(locked) if locked.was_ever_live => Denial::Overtaken,
-                Some(locked) if locked.state == BlobState::Writing => {
-                    let outcomes = ledger.admit_members(pack, members, entrants).await?;
+                Some(locked) if locked.state.is_open() => {
+                    let outcomes = ledger
+                        .admit_members((pack, locked.is_plain(&pack.entry.manifest)), members, entrants)
+                        .await?;
                     return ledger.commit(outcomes).await;
                 }
-                // Once it is a stray, its members may have been given tombstones.
                 _ => Denial::TooLate,
             };
-            ledger.change.give_up_blob(version).await?;
+            ledger.change.abort(version).await?;
             ledger.commit(vec![Err(denial); members.len()]).await
         })
         .await
@@ -107,21 +97,8 @@ impl Catalog {
                 return ledger.commit(None).await;
             }
             ledger.change.make_live(pack, pack.entry.manifest.sequence(), &mut ledger.profiles).await?;
-            ledger.change.forget_leftovers(version).await?;
-            let moves = Vec::from_iter(places(members).zip(sources).map(|((member, bytes), &from)| Move {
-                member,
-                bytes,
-                from,
-            }));
-            let moved = ledger.move_members(&pack.entry, &moves).await?;
-            let left = Vec::from_iter(members.iter().filter(|member| !moved.contains(&member.version)));
-            left.iter()
-                .for_each(|member| ledger.leave(Leftover::of_version(version, member.version, member.size)));
+            ledger.move_members(&pack.entry, members, sources).await?;
             ledger.flush().await?;
-            ledger
-                .change
-                .bury_absent(&Vec::from_iter(left.iter().map(|member| member.version)), terms.floor)
-                .await?;
             let blobs =
                 Vec::from_iter(HashSet::<Version>::from_iter(sources.iter().copied().chain([version])));
             let mut retired = ledger.change.release(&blobs, terms.keep_until).await?;
@@ -156,37 +133,31 @@ impl Catalog {
         self.fetch(select.bind(cursor(after)).bind(PAGE)).await?.iter().map(tenant).collect()
     }
 
-    /// Some of the packs or journals below a size, the smallest first, and whether those are all.
-    pub async fn smaller_than(&self, kind: &MessageId, size: u64) -> Result<(Vec<Candidate>, bool)> {
+    /// Some of the packs below a size, the smallest first, and whether those are all.
+    pub async fn smaller_than(&self, size: u64) -> Result<(Vec<Candidate>, bool)> {
         let select = sqlx::query(
             "SELECT version, size, CAST(0 AS BIGINT) AS waste FROM blobs
-             WHERE state = 'live' AND message IN ('.', '..') AND message = $1 AND size < $2 AND finding < 2
-             ORDER BY size, version LIMIT $3",
+             WHERE state = 'live' AND kind <> '' AND kind = 'pack' AND size < $1 AND finding < 2
+             ORDER BY size, version LIMIT $2",
         );
-        let rows = self.fetch(select.bind(kind.as_str()).bind(size as i64).bind(4 * PAGE)).await?;
+        let rows = self.fetch(select.bind(size as i64).bind(4 * PAGE)).await?;
         Ok((rows.iter().map(candidate).collect::<Result<_>>()?, rows.len() < 4 * PAGE as usize))
     }
 
     /// Some of those of which one part in `share` is unused, or anything since a time, and of those that are
-    /// destroyed: a pack may have members that can be read, and the catalog has all that a journal says.
-    pub async fn wasteful(
-        &self,
-        kind: &MessageId,
-        share: i64,
-        since: i64,
-        after: Option<Version>,
-    ) -> Result<Vec<Candidate>> {
+    /// destroyed, since they may have members that can be read.
+    pub async fn wasteful(&self, share: i64, since: i64, after: Option<Version>) -> Result<Vec<Candidate>> {
         let select = sqlx::query(
-            "SELECT version, size, waste FROM blobs JOIN (
-                 SELECT blob, CAST(SUM(bytes) AS BIGINT) AS waste, MIN(since) AS earliest FROM leftovers
+            "SELECT version, size, unused AS waste FROM blobs JOIN (
+                 SELECT blob, CAST(SUM(bytes) AS BIGINT) AS unused, MIN(since) AS earliest FROM waste
                  WHERE blob > $3 GROUP BY blob
-             ) AS unused ON blob = version
-             WHERE state = 'live' AND message = $1 AND finding < 2 AND ($5 * waste >= size OR earliest <= $2)
+             ) AS sums ON blob = version
+             WHERE state = 'live' AND kind = 'pack' AND finding < 2 AND ($1 * unused >= size OR earliest <= $2)
              UNION ALL SELECT version, size, 0 FROM blobs
-             WHERE state = 'live' AND message IN ('.', '..') AND message = $1 AND finding = 2 AND version > $3
+             WHERE state = 'live' AND kind <> '' AND kind = 'pack' AND finding = 2 AND version > $3
              ORDER BY version LIMIT $4",
         );
-        let select = select.bind(kind.as_str()).bind(since).bind(cursor(after)).bind(PAGE).bind(share);
+        let select = select.bind(share).bind(since).bind(cursor(after)).bind(PAGE);
         self.fetch(select).await?.iter().map(candidate).collect()
     }
 }
@@ -194,43 +165,35 @@ impl Catalog {
 impl Ledger<'_> {
     async fn admit_members(
         &mut self,
-        pack: &NewBlob,
+        (pack, is_plain): (&NewBlob, bool),
         members: &[Member],
         entrants: &[Entrant],
     ) -> Result<Vec<Outcome>> {
         let (version, manifest) = (pack.entry.version(), &pack.entry.manifest);
         self.change.make_live(pack, manifest.sequence(), &mut self.profiles).await?;
         let mut outcomes: Vec<Outcome> = Vec::new();
-        let mut waiting = &Vec::from_iter(places(members).zip(entrants))[..];
-        while !waiting.is_empty() {
-            // A name that comes again must see what was decided of it before.
-            let mut seen = HashSet::new();
-            let ids = Vec::from_iter(
-                waiting.iter().map(|((member, _), _)| &member.id).take_while(|id| seen.insert(*id)),
-            );
-            let (round, no_versions) =
-                (waiting.split_off(..ids.len()).unwrap_or_default(), Standing::default());
+        let (all, no_versions) = (Vec::from_iter(places(members).zip(entrants)), Standing::default());
+        let mut waiting = &all[..];
+        while let Some((round, ids)) = next_round(&mut waiting, |((member, _), _)| &member.id) {
             let standings = self.change.standings(&ids).await?;
             for ((member, bytes), entrant) in round {
                 let standing = standings.get(&member.id).unwrap_or(&no_versions);
+                let stored = Head::of_member(member, manifest);
                 let placed = if entrant.needs_bucket && !self.has_bucket_of(&member.id) {
                     Err(Denial::NoBucket)
                 } else if !entrant.condition.holds(standing.current.as_ref()) {
                     Err(Denial::ConditionFailed)
                 } else {
                     let extents = vec![ExtentEntry { blob: pack.entry.clone(), bytes: bytes.clone() }];
-                    let head = Head::of_member(member, manifest);
-                    self.place(Entry { head, faults: Vec::new(), extents }, standing).await?
+                    self.place(Entry { head: stored.clone(), faults: Vec::new(), extents }, standing).await?
                 };
                 if placed.is_err() {
-                    self.leave(Leftover::of_version(version, member.version, member.size));
-                    self.bury(member.version, member.sequence);
+                    self.waste.add(version, 1, member.size);
                 }
-                let had_version = standing.current.is_some();
                 outcomes.push(placed.map(|head| Changed {
+                    receipt: self.receipt_unless_plain(is_plain && !member.waits, &stored, &head),
                     head: Some(head),
-                    had_version,
-                    retired: Vec::new(),
+                    had_version: standing.current.is_some(),
                 }));
             }
             self.flush().await?;
@@ -238,22 +201,18 @@ impl Ledger<'_> {
         if outcomes.iter().all(std::result::Result::is_err) {
             self.change.release(&[version], 0).await?;
         }
-        let stored = outcomes.iter_mut().flatten();
-        if let Some(last) = stored.max_by_key(|changed| changed.had_version) {
-            last.retired = std::mem::take(&mut self.retired);
-        }
+        self.change.outgoing.deletes = outcomes.iter().flatten().all(|changed| changed.receipt.is_none());
         Ok(outcomes)
     }
 
-    /// Returns the versions that have moved. Their old copies become leftovers with the next flush.
-    pub(super) async fn move_members(
+    /// Moves each member that still lies in its source. What it leaves is counted with the next flush.
+    async fn move_members(
         &mut self,
         pack: &BlobEntry,
-        moves: &[Move<'_>],
-    ) -> Result<HashSet<Version>> {
-        if moves.is_empty() {
-            return Ok(HashSet::new());
-        }
+        members: &[Member],
+        sources: &[Version],
+    ) -> Result<()> {
+        let moves = Vec::from_iter(places(members).zip(sources));
         let profile = self.profiles.name([pack.profile()]).0;
         let update = with_list!(
             self.change,
@@ -262,15 +221,20 @@ impl Ledger<'_> {
             ") AS moves WHERE version = member AND number = 0 AND blob = source RETURNING version"
         );
         let rows =
-            Vec::from_iter(moves.iter().map(|next| (next.member.version, next.from, next.bytes.start)));
+            Vec::from_iter(moves.iter().map(|((member, bytes), from)| (member.version, from, bytes.start)));
         let update = update.bind(to_json(&rows)).bind(pack.version().to_string()).bind(profile);
-        let moved = HashSet::from_iter(all_parsed(&self.change.fetch(update).await?, "version")?);
+        let mut moved: Vec<Version> = all_parsed(&self.change.fetch(update).await?, "version")?;
+        moved.sort_unstable();
 
         let mut rows = Vec::new();
-        for Move { member, bytes, from } in moves.iter().filter(|next| moved.contains(&next.member.version)) {
+        for ((member, bytes), from) in &moves {
+            if moved.binary_search(&member.version).is_err() {
+                self.waste.add(pack.version(), 1, member.size);
+                continue;
+            }
             let share = ExtentEntry { blob: pack.clone(), bytes: bytes.clone() }.stored_bytes();
             rows.push((member.version, share, member.symbol_size.unwrap_or(pack.manifest.symbol_size)));
-            self.leave(Leftover::of_version(*from, member.version, member.size));
+            self.waste.add(**from, 1, member.size);
         }
         let update = with_list!(
             self.change,
@@ -280,7 +244,9 @@ impl Ledger<'_> {
         );
         let codewords: usize = pack.manifest.runs.iter().map(|run| run.codewords).sum();
         self.change.execute(update.bind(to_json(&rows)).bind(profile).bind(codewords as i64)).await?;
-        Ok(moved)
+        let records = self.change.restate_versions(&moved).await?;
+        self.change.record(records);
+        Ok(())
     }
 }
 

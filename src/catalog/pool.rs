@@ -12,6 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::Result;
 use super::dial::Dialer;
+use super::doubts::Doubts;
 
 /// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
 const TRUSTED_IDLENESS: Duration = Duration::from_millis(200);
@@ -23,6 +24,7 @@ pub(super) struct Pool {
     dialer: Dialer,
     /// How long a connection is tried for, which covers a quick restart of PostgreSQL.
     patience: Duration,
+    doubts: Doubts,
     turns: Semaphore,
     /// With the time of their last use, the latest last.
     idle: Mutex<Vec<(AnyConnection, Instant)>>,
@@ -46,8 +48,8 @@ impl Lent<'_> {
 }
 
 impl Pool {
-    pub fn new(dialer: Dialer, patience: Duration, connections: usize) -> Self {
-        Self { dialer, patience, turns: Semaphore::new(connections), idle: Mutex::default() }
+    pub fn new(dialer: Dialer, patience: Duration, connections: usize, doubts: Doubts) -> Self {
+        Self { dialer, patience, doubts, turns: Semaphore::new(connections), idle: Mutex::default() }
     }
 
     pub fn keep(&self, connection: AnyConnection) {
@@ -94,6 +96,9 @@ impl Pool {
             ),
         };
         connection.execute(sqlx::AssertSqlSafe(setup)).await?;
+        if self.is_postgres() {
+            self.doubts.raise();
+        }
         Ok(connection)
     }
 

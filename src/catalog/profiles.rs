@@ -12,7 +12,7 @@ use sqlx::any::AnyRow;
 use super::change::Change;
 use super::error::Result;
 use super::rows::{from_json, to_json, with_list};
-use crate::blob::{KeyId, Manifest, ShardSet};
+use crate::blob::{KeyId, Manifest, Owner, ShardSet};
 use crate::code::{GraphKind, Plane};
 use crate::device::Devices;
 
@@ -50,6 +50,8 @@ pub struct BlobProfile {
     finding: Finding,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<KeyId>,
+    #[serde(default, skip_serializing_if = "crate::attributes::is_default")]
+    pub is_segment: bool,
 }
 
 /// The name of a stored profile, which is that of a blob or those of a message's blobs.
@@ -79,6 +81,7 @@ impl BlobProfile {
             missing: damage.missing.0,
             finding: damage.finding,
             key: manifest.key,
+            is_segment: manifest.owner == Owner::Log,
         }
     }
 

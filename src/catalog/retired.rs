@@ -1,47 +1,80 @@
-//! The end of a blob's life, and the memory of what has ended.
+//! The end of a blob's life.
 //!
 //! A shard can turn up after its blob was collected: a device may store a write late, or be restored
-//! from a snapshot. Without a memory it would pass for a write that the catalog has lost.
+//! from a snapshot. So the row stays until the horizon has passed it.
 
-use super::Catalog;
-use super::blobs::BlobState;
+use super::blobs::{BlobRow, BlobState};
 use super::change::Change;
 use super::error::Result;
-use super::rows::{all_parsed, list_of, number, with_list};
+use super::log::Record;
+use super::rows::{PAGE, all_parsed, cursor, list_of, with_list};
+use super::settings::number_setting;
+use super::{Catalog, Query};
 use crate::device::Version;
-use crate::id::MessageId;
 
-/// How many collected blobs are remembered, and how many deletions.
-pub const REMEMBERED: u64 = 1_000_000;
+/// Which retired blobs may lose their shards.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Release {
+    /// Those of which the log says so.
+    Logged,
+    /// Also those whose end a client has asked for. That makes room for a log that has none.
+    Deleted,
+}
 
-/// The most that one transaction forgets.
-const FORGOTTEN_AT_ONCE: i64 = 10_000;
+/// SQL for a blob that is retired and released, where `$2` is 1 for [`Release::Deleted`].
+macro_rules! is_released {
+    () => {
+        "state = 'retired' AND NOT EXISTS (
+             SELECT 1 FROM outbox WHERE id = retired_by AND shipped = 0 AND (deletes = 0 OR $2 = 0))"
+    };
+}
 
 impl Catalog {
     /// Retires a blob at its writer's wish, unless it has become live after all.
     pub async fn abort(&self, version: Version) -> Result<()> {
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            change.abort(version).await?;
+            change.commit(()).await
+        })
+        .await
+    }
+
+    /// Retires a blob that is not live, if it still has this state, or still no row.
+    pub async fn retire(&self, version: Version, before: Option<BlobState>) -> Result<bool> {
+        assert_ne!(before, Some(BlobState::Live));
         let upsert = sqlx::query(
             "INSERT INTO blobs (version, state, message, sequence) VALUES ($1, 'retired', '', 0)
-             ON CONFLICT (version) DO UPDATE SET state = 'retired', keep_until = 0 WHERE blobs.manifest = ''",
+             ON CONFLICT (version) DO UPDATE SET state = 'retired', keep_until = 0 WHERE blobs.state = $2",
         );
-        self.execute(upsert.bind(version.to_string())).await.map(drop)
+        let upsert = upsert.bind(version.to_string()).bind(before.map_or("", BlobState::as_str));
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            let is_retired = change.retire_with(version, upsert).await?;
+            change.commit(is_retired).await
+        })
+        .await
     }
 
-    /// Retires a stray, or a write that was cut off, if it is still in this state.
-    pub async fn retire(&self, version: Version, state: BlobState) -> Result<bool> {
-        assert!(state.is_open());
-        let update = sqlx::query(
-            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE version = $1 AND state = $2",
-        );
-        self.execute(update.bind(version.to_string()).bind(state.as_str())).await
+    /// A page of the blobs that may be collected, in the order of their names.
+    pub async fn released(&self, after: Option<Version>, release: Release) -> Result<Vec<BlobRow>> {
+        let select = sqlx::query(concat!(
+            "SELECT * FROM blobs WHERE state <> 'live' AND version > $1 AND ",
+            is_released!(),
+            " ORDER BY version LIMIT $3"
+        ));
+        self.blob_rows(select.bind(cursor(after)).bind(i64::from(release == Release::Deleted)).bind(PAGE))
+            .await
     }
 
-    /// Retires a blob that has no row, on the evidence of [`Self::was_collected`] or [`Self::deleted_at`].
-    pub async fn retire_unlisted(&self, version: Version) -> Result<bool> {
-        let insert = sqlx::query(
-            "INSERT INTO blobs (version, state, message, sequence) VALUES ($1, 'retired', '', 0) ON CONFLICT DO NOTHING",
+    /// The same among some blobs.
+    pub async fn released_among(&self, versions: &[Version]) -> Result<Vec<BlobRow>> {
+        let select = with_list!(
+            self,
+            "SELECT * FROM blobs WHERE version IN (SELECT value ->> 0 FROM",
+            concat!(") AND ", is_released!())
         );
-        self.execute(insert.bind(version.to_string())).await
+        self.blob_rows(select.bind(list_of(versions)).bind(0i64)).await
     }
 
     /// Records that some device may still have shards of these retired blobs.
@@ -54,73 +87,31 @@ impl Catalog {
         self.execute(update.bind(list_of(versions))).await.map(drop)
     }
 
-    /// Records that no device has shards of these retired blobs. Only the memory of them stays.
+    /// Records that no device has shards of these retired blobs. Only their names stay.
     pub async fn note_collected(&self, versions: &[Version]) -> Result<()> {
         self.in_time(async {
             let mut change = self.begin().await?;
-            let delete = with_list!(
+            let update = with_list!(
                 self,
-                "DELETE FROM blobs WHERE version IN (SELECT value ->> 0 FROM",
+                concat!(
+                    "UPDATE blobs SET state = 'collected', message = '', manifest = '', sequence = 0, size = 0, epoch = ",
+                    number_setting!("epoch"),
+                    " WHERE version IN (SELECT value ->> 0 FROM"
+                ),
                 ") AND state IN ('retired', 'lingering') RETURNING version"
             );
-            let gone = list_of(&all_parsed::<Version>(
-                &change.fetch(delete.bind(list_of(versions))).await?,
-                "version",
-            )?);
+            let gone = change.fetch(update.bind(list_of(versions))).await?;
+            let gone = list_of(&all_parsed::<Version>(&gone, "version")?);
             let delete =
                 with_list!(self, "DELETE FROM chunk_hashes WHERE version IN (SELECT value ->> 0 FROM", ")");
             change.execute(delete.bind(&gone)).await?;
-            let delete =
-                with_list!(self, "DELETE FROM leftovers WHERE blob IN (SELECT value ->> 0 FROM", ")");
+            let delete = with_list!(self, "DELETE FROM vertex_hashes WHERE blob IN (SELECT value ->> 0 FROM", ")");
             change.execute(delete.bind(&gone)).await?;
-            let remember = with_list!(
-                self,
-                "INSERT INTO collected (version) SELECT value ->> 0 FROM",
-                "WHERE TRUE ON CONFLICT DO NOTHING"
-            );
-            change.execute(remember.bind(&gone)).await?;
+            let delete = with_list!(self, "DELETE FROM waste WHERE blob IN (SELECT value ->> 0 FROM", ")");
+            change.execute(delete.bind(&gone)).await?;
             change.commit(()).await
         })
         .await
-    }
-
-    pub async fn was_collected(&self, version: Version) -> Result<bool> {
-        let select = sqlx::query("SELECT version FROM collected WHERE version = $1");
-        Ok(!self.fetch(select.bind(version.to_string())).await?.is_empty())
-    }
-
-    /// The sequence of the latest deletion of a message that is remembered, or else 0.
-    pub async fn deleted_at(&self, id: &MessageId) -> Result<u64> {
-        let select =
-            sqlx::query("SELECT COALESCE(MAX(sequence), 0) AS latest FROM deletions WHERE id_hash = $1");
-        number(&self.fetch(select.bind(id_hash(id))).await?[0], "latest")
-    }
-
-    /// Forgets all but the latest `kept` collected blobs, and likewise the deletions.
-    pub async fn trim_memory(&self, kept: u64) -> Result<()> {
-        macro_rules! statements {
-            ($table:literal) => {
-                [
-                    concat!(
-                        "SELECT COALESCE((SELECT MIN(number) FROM ",
-                        $table,
-                        "), 1) AS first,
-                         COALESCE((SELECT MAX(number) FROM ",
-                        $table,
-                        "), 0) AS last"
-                    ),
-                    concat!("DELETE FROM ", $table, " WHERE number < $1"),
-                ]
-            };
-        }
-        for [select, delete] in [statements!("collected"), statements!("deletions")] {
-            let span = self.fetch(sqlx::query(select)).await?.remove(0);
-            let first_kept = number(&span, "last")? as i64 + 1 - kept as i64;
-            for from in (number(&span, "first")? as i64..first_kept).step_by(FORGOTTEN_AT_ONCE as usize) {
-                self.execute(sqlx::query(delete).bind(first_kept.min(from + FORGOTTEN_AT_ONCE))).await?;
-            }
-        }
-        Ok(())
     }
 }
 
@@ -132,31 +123,41 @@ impl Change<'_> {
         }
         let update = with_list!(
             self,
-            "UPDATE blobs SET state = 'retired', keep_until = $2 WHERE version IN (SELECT value ->> 0 FROM",
-            concat!(") AND state = 'live' AND ", is_unused!(), " RETURNING version")
+            "UPDATE blobs SET state = 'retired', keep_until = $2, retired_by = $3
+             WHERE version IN (SELECT value ->> 0 FROM",
+            ") AND state = 'live' AND NOT EXISTS (SELECT 1 FROM extents WHERE blob = blobs.version)
+             AND NOT EXISTS (SELECT 1 FROM parts WHERE blob = blobs.version) RETURNING version"
         );
-        all_parsed(&self.fetch(update.bind(list_of(versions)).bind(keep_until)).await?, "version")
+        let update = update.bind(list_of(versions)).bind(keep_until).bind(self.receipt().0);
+        let retired: Vec<Version> = all_parsed(&self.fetch(update).await?, "version")?;
+        self.record(retired.iter().copied().map(Record::Retired));
+        Ok(retired)
     }
 
-    pub async fn remember_deletion(&mut self, id: &MessageId, sequence: u64) -> Result<()> {
-        let insert = sqlx::query("INSERT INTO deletions (id_hash, sequence) VALUES ($1, $2)");
-        self.execute(insert.bind(id_hash(id)).bind(sequence as i64)).await.map(drop)
+    /// Retires a writer's blob, unless it has ever been live.
+    pub(super) async fn abort(&mut self, version: Version) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO blobs (version, state, message, sequence) VALUES ($1, 'retired', '', 0)
+             ON CONFLICT (version) DO UPDATE SET state = 'retired', keep_until = 0
+             WHERE blobs.manifest = ''",
+        );
+        self.retire_with(version, upsert.bind(version.to_string())).await.map(drop)
     }
-}
 
-/// SQL for a blob that nothing refers to. A journal also stays until the facts that replace its own are in another.
-macro_rules! is_unused {
-    () => {
-        "NOT EXISTS (SELECT 1 FROM extents WHERE blob = blobs.version)
-         AND NOT EXISTS (SELECT 1 FROM parts WHERE blob = blobs.version)
-         AND NOT EXISTS (SELECT 1 FROM facts WHERE journal = blobs.version)
-         AND NOT (blobs.message = '..' AND EXISTS (SELECT 1 FROM facts JOIN leftovers ON leftovers.key = facts.key
-             WHERE facts.journal = '' AND length(facts.value) > 0 AND leftovers.blob = blobs.version))"
-    };
-}
-pub(super) use is_unused;
+    /// The log need not say that a segment has ended, since a later one that does not lead to it shows that.
+    async fn retire_with(&mut self, version: Version, statement: Query<'_>) -> Result<bool> {
+        let is_retired = self.execute(statement).await?;
+        self.record((is_retired && version.segment_number().is_none()).then_some(Record::Retired(version)));
+        Ok(is_retired)
+    }
 
-/// It bounds the size of a record, and keeps no deleted name.
-pub(super) fn id_hash(id: &MessageId) -> String {
-    hex::encode(&blake3::hash(id.as_str().as_bytes()).as_bytes()[..16])
+    /// For a replay. A survey finds the shards of any that the catalog did not know, should there be some.
+    pub(super) async fn put_retired(&mut self, versions: &[Version]) -> Result<()> {
+        let upsert = with_list!(
+            self,
+            "INSERT INTO blobs (version, state, message, sequence) SELECT value ->> 0, 'collected', '', 0 FROM",
+            "WHERE TRUE ON CONFLICT (version) DO UPDATE SET state = 'retired' WHERE blobs.state <> 'collected'"
+        );
+        self.execute(upsert.bind(list_of(versions))).await.map(drop)
+    }
 }

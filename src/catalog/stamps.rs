@@ -12,6 +12,7 @@ use super::Catalog;
 use crate::id::MessageId;
 
 const COUNTERS: usize = 1 << 16;
+const OF_STORE: usize = COUNTERS;
 /// A counter has the changes that are under way in its low half, and those that have begun in its high half.
 const ONE_BEGUN: u64 = 1 << 32;
 
@@ -20,10 +21,13 @@ const ONE_BEGUN: u64 = 1 << 32;
 pub struct Stamp {
     counter: usize,
     reading: u64,
+    generation: u64,
 }
 
 pub(super) struct Stamps {
     counters: Box<[AtomicU64]>,
+    /// It grows whenever any name may have changed.
+    generation: AtomicU64,
     hasher: RandomState,
 }
 
@@ -33,17 +37,45 @@ pub(super) struct Changing<'a>(&'a AtomicU64);
 impl Catalog {
     /// To be taken before a name is read. There is none if the name may change unnoticed.
     pub fn stamp(&self, id: &MessageId) -> Option<Stamp> {
-        let counter = self.0.stamps.counter_of(id);
-        let reading = self.0.stamps.counters[counter].load(Ordering::SeqCst);
-        (reading.is_multiple_of(ONE_BEGUN) && self.is_at_rest()).then_some(Stamp { counter, reading })
+        self.stamp_at(self.0.stamps.counter_of(id))
+    }
+
+    /// The same for what is known of the whole store: its facts, and its buckets.
+    pub fn stamp_of_store(&self) -> Option<Stamp> {
+        self.stamp_at(OF_STORE)
+    }
+
+    fn stamp_at(&self, counter: usize) -> Option<Stamp> {
+        let Stamps { counters, generation, .. } = &self.0.stamps;
+        let (reading, generation) =
+            (counters[counter].load(Ordering::SeqCst), generation.load(Ordering::SeqCst));
+        (reading.is_multiple_of(ONE_BEGUN) && self.is_at_rest()).then_some(Stamp {
+            counter,
+            reading,
+            generation,
+        })
     }
 
     pub fn is_unchanged_since(&self, stamp: Stamp) -> bool {
-        self.0.stamps.counters[stamp.counter].load(Ordering::SeqCst) == stamp.reading
+        let Stamps { counters, generation, .. } = &self.0.stamps;
+        counters[stamp.counter].load(Ordering::SeqCst) == stamp.reading
+            && generation.load(Ordering::SeqCst) == stamp.generation
+    }
+
+    pub(super) fn void_stamps(&self) {
+        self.0.stamps.generation.fetch_add(1, Ordering::SeqCst);
     }
 
     pub(super) fn changing(&self, id: &MessageId) -> Changing<'_> {
-        let counter = &self.0.stamps.counters[self.0.stamps.counter_of(id)];
+        self.changing_at(self.0.stamps.counter_of(id))
+    }
+
+    pub(super) fn changing_store(&self) -> Changing<'_> {
+        self.changing_at(OF_STORE)
+    }
+
+    fn changing_at(&self, counter: usize) -> Changing<'_> {
+        let counter = &self.0.stamps.counters[counter];
         counter.fetch_add(ONE_BEGUN + 1, Ordering::SeqCst);
         Changing(counter)
     }
@@ -51,7 +83,11 @@ impl Catalog {
 
 impl Stamps {
     pub fn new() -> Self {
-        Self { counters: (0..COUNTERS).map(|_| AtomicU64::new(0)).collect(), hasher: RandomState::default() }
+        Self {
+            counters: (0..=OF_STORE).map(|_| AtomicU64::new(0)).collect(),
+            generation: 0.into(),
+            hasher: RandomState::default(),
+        }
     }
 
     fn counter_of(&self, id: &MessageId) -> usize {

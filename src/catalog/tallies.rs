@@ -6,6 +6,7 @@ use sqlx::Row;
 use sqlx::any::AnyRow;
 
 use super::Catalog;
+use super::change::Change;
 use super::error::Result;
 use super::profiles::{BlobProfile, ProfileId, description};
 use super::rows::number;
@@ -82,6 +83,16 @@ impl Catalog {
             change.execute(sums.into_iter().fold(insert, |insert, sum| insert.bind(sum))).await?;
         }
         change.commit(()).await
+    }
+}
+
+impl Change<'_> {
+    /// Without the delete markers, which have no profile.
+    pub(super) async fn count_versions(&mut self) -> Result<u64> {
+        let select = sqlx::query(
+            "SELECT CAST(COALESCE(SUM(messages), 0) AS BIGINT) AS versions FROM tallies WHERE profile <> 0",
+        );
+        number(&self.fetch(select).await?[0], "versions")
     }
 }
 

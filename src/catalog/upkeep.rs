@@ -14,7 +14,7 @@ use crate::device::Version;
 use crate::id::MessageId;
 
 /// No claim is longer. So a time that lies further ahead was written before the clock was set back, and is void.
-const HORIZON_SECONDS: i64 = 2 * 3600;
+const LONGEST_CLAIM_SECONDS: i64 = 2 * 3600;
 
 /// Work that each blob needs from time to time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -59,8 +59,8 @@ impl Catalog {
                 " LIMIT 1"
             )
         };
-        for (from, to) in [(i64::MIN, due), (self.horizon() + 1, i64::MAX)] {
-            let select = select().bind(self.now()).bind(self.horizon()).bind(from).bind(to);
+        for (from, to) in [(i64::MIN, due), (self.latest_claim() + 1, i64::MAX)] {
+            let select = select().bind(self.now()).bind(self.latest_claim()).bind(from).bind(to);
             if let Some(row) = self.blob_rows(select).await?.pop() {
                 return Ok(Some(row));
             }
@@ -81,8 +81,8 @@ impl Catalog {
         self.fetch(select).await?.first().map(|row| super::rows::number(row, "scrubbed_at")).transpose()
     }
 
-    fn horizon(&self) -> i64 {
-        self.now() + HORIZON_SECONDS
+    fn latest_claim(&self) -> i64 {
+        self.now() + LONGEST_CLAIM_SECONDS
     }
 
     /// A page of the unclaimed live blobs with a profile, in the order of their versions.
@@ -92,7 +92,7 @@ impl Catalog {
              AND (claimed_until <= $3 OR claimed_until > $4) ORDER BY version LIMIT $5",
         );
         let select = select.bind(profile.0).bind(cursor(after));
-        self.blob_rows(select.bind(self.now()).bind(self.horizon()).bind(PAGE)).await
+        self.blob_rows(select.bind(self.now()).bind(self.latest_claim()).bind(PAGE)).await
     }
 
     /// The same, claimed or not.
@@ -178,8 +178,8 @@ impl Catalog {
         let update = sqlx::query(
             "UPDATE blobs SET claimed_until = $1 WHERE version = $2 AND (claimed_until <= $3 OR claimed_until > $4)",
         );
-        let update = update.bind(until.min(self.horizon())).bind(version.to_string());
-        self.execute(update.bind(self.now()).bind(self.horizon())).await
+        let update = update.bind(until.min(self.latest_claim())).bind(version.to_string());
+        self.execute(update.bind(self.now()).bind(self.latest_claim())).await
     }
 
     /// Moves the end of one's own claim.

@@ -4,12 +4,14 @@
 
 use std::collections::HashMap;
 
+use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
 use super::Catalog;
-use super::blobs::{BlobEntry, NewBlob, StrayReason, blob_entry, damage};
+use super::blobs::{BlobEntry, NewBlob, blob_entry, damage};
 use super::change::Change;
 use super::error::Result;
+use super::log::{Receipt, Record};
 use super::profiles::{Damage, NewProfiles};
 use super::rows::{PAGE, all_parsed, cursor, from_json, number, parsed, to_json};
 use crate::attributes::Attributes;
@@ -17,14 +19,15 @@ use crate::blob::{Metadata, UploadId};
 use crate::device::Version;
 use crate::id::MessageId;
 
-/// An upload that has begun, and is neither complete nor given up.
-#[derive(Debug, Clone, PartialEq)]
+/// An upload that has begun, and is neither complete nor given up. Its JSON is part of the log's format.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct PendingUpload {
     pub name: UploadId,
     pub id: MessageId,
     /// Seconds since 1970.
     pub created: u64,
     /// Whether it began on a server with a key, and so takes only sealed parts.
+    #[serde(rename = "sealed")]
     pub is_sealed: bool,
     pub metadata: Metadata,
     pub attributes: Attributes,
@@ -36,13 +39,20 @@ pub struct StagedPart {
     pub blob: BlobEntry,
 }
 
+/// Who offers a part.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Arrival {
+    /// Its writer, for an upload that may grow to this size.
+    Written { max_size: u64 },
+    /// A survey. It may have been acknowledged after the log's head.
+    Found,
+}
+
 /// What offering a part came to.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Staging {
-    /// With the part that had its number, if any.
-    Done {
-        retired: Vec<Version>,
-    },
+    /// With the change that its writer must wait for, unless the part's shards speak for it.
+    Done(Option<Receipt>),
     NoSuchUpload,
     /// The blob was retired meanwhile, so its shards may be gone.
     TooLate,
@@ -52,12 +62,14 @@ pub enum Staging {
 }
 
 impl Catalog {
-    pub async fn begin_upload(&self, upload: &PendingUpload) -> Result<()> {
-        let insert = sqlx::query("INSERT INTO uploads VALUES ($1, $2, $3, $3, $4, $5, $6)");
-        let insert =
-            insert.bind(upload.name.to_string()).bind(upload.id.as_str()).bind(upload.created as i64);
-        let insert = insert.bind(i64::from(upload.is_sealed)).bind(to_json(&upload.metadata));
-        self.execute(insert.bind(to_json(&upload.attributes))).await.map(drop)
+    pub async fn begin_upload(&self, upload: &PendingUpload) -> Result<Receipt> {
+        self.in_time(async {
+            let mut change = self.begin().await?;
+            change.put_upload(upload).await?;
+            let receipt = change.receipt();
+            change.commit(receipt).await
+        })
+        .await
     }
 
     pub async fn upload(&self, name: UploadId) -> Result<Option<PendingUpload>> {
@@ -104,51 +116,64 @@ impl Catalog {
         number(&self.fetch(size_beside(upload, part)).await?[0], "bytes")
     }
 
-    /// Makes an announced blob a part of an upload, and retires the part that had its number.
-    pub async fn stage(&self, upload: UploadId, part: u32, blob: &NewBlob, max_size: u64) -> Result<Staging> {
+    /// Makes a blob a part of an upload, and retires the part that had its number.
+    pub async fn stage(
+        &self,
+        upload: UploadId,
+        part: u32,
+        blob: &NewBlob,
+        arrival: Arrival,
+    ) -> Result<Staging> {
+        let manifest = &blob.entry.manifest;
         self.in_time(async {
             let mut change = self.begin().await?;
-            let (id, size) = (&blob.entry.manifest.id, blob.entry.manifest.size);
-            let buckets = change.open_buckets(&[id]).await?;
+            let buckets = change.open_buckets(manifest.owner.message().as_slice()).await?;
             if !change.touch_upload(upload).await? {
                 return change.commit(Staging::NoSuchUpload).await;
             }
-            if number(&change.fetch(size_beside(upload, part)).await?[0], "bytes")? + size > max_size {
-                return change.commit(Staging::TooLarge).await;
-            }
-            if let Some(free) = buckets.values().next().and_then(|bucket| bucket.free) {
-                let select = sqlx::query(
-                    "SELECT size FROM parts JOIN blobs ON version = blob WHERE upload = $1 AND number = $2",
-                );
-                let replaced = change.fetch(select.bind(upload.to_string()).bind(i64::from(part))).await?;
-                let freed = replaced.first().map_or(Ok(0), |row| number(row, "size"))?;
-                if size.saturating_sub(freed) as i64 > free.max(0) {
-                    return change.commit(Staging::OverQuota).await;
+            let select = sqlx::query(
+                "SELECT * FROM parts JOIN blobs ON version = blob WHERE upload = $1 AND number = $2",
+            );
+            let replaced = change.fetch(select.bind(upload.to_string()).bind(i64::from(part))).await?;
+            let replaced = replaced.first().map(blob_entry).transpose()?.map(|replaced| replaced.manifest);
+            let is_later = replaced.as_ref().is_none_or(|replaced| replaced.sequence() < manifest.sequence());
+            let locked = change.lock_blob(manifest.version).await?;
+            let is_free = match arrival {
+                Arrival::Found => is_later && change.may_adopt(manifest).await?,
+                Arrival::Written { max_size } => {
+                    if number(&change.fetch(size_beside(upload, part)).await?[0], "bytes")? + manifest.size
+                        > max_size
+                    {
+                        return change.commit(Staging::TooLarge).await;
+                    }
+                    let gain =
+                        manifest.size.saturating_sub(replaced.as_ref().map_or(0, |replaced| replaced.size));
+                    if buckets
+                        .values()
+                        .any(|bucket| bucket.free.is_some_and(|free| gain as i64 > free.max(0)))
+                    {
+                        return change.commit(Staging::OverQuota).await;
+                    }
+                    locked.as_ref().is_some_and(|locked| locked.state.is_open())
                 }
-            }
-            if !change.lock_blob(blob.entry.version()).await?.is_some_and(|locked| locked.state.is_open()) {
+            };
+            if !is_free {
                 return change.commit(Staging::TooLate).await;
             }
-            let name = upload.to_string();
-            let delete = sqlx::query("DELETE FROM parts WHERE upload = $1 AND number = $2 RETURNING blob");
-            let replaced =
-                all_parsed(&change.fetch(delete.bind(&name).bind(i64::from(part))).await?, "blob")?;
-            let retired = change.release(&replaced, 0).await?;
-            let insert = sqlx::query("INSERT INTO parts VALUES ($1, $2, $3)").bind(&name);
-            change.execute(insert.bind(i64::from(part)).bind(blob.entry.version().to_string())).await?;
             let mut profiles = NewProfiles::default();
-            change.make_live(blob, blob.entry.manifest.sequence(), &mut profiles).await?;
+            change.make_live(blob, manifest.sequence(), &mut profiles).await?;
+            change.put_part(upload, part, manifest.version).await?;
+            change.release(replaced.map(|replaced| replaced.version).as_slice(), 0).await?;
             profiles.store(&mut change).await?;
-            change.commit(Staging::Done { retired }).await
+            let is_plain = is_later && locked.is_some_and(|locked| locked.is_plain(manifest));
+            let receipt = (!is_plain).then(|| change.receipt());
+            change.commit(Staging::Done(receipt)).await
         })
         .await
     }
 
-    /// Ends an upload that has had no part since a time, if there is one, and returns the parts that it retires.
-    ///
-    /// A stray of the same message may be the index of a completion that the catalog has lost. Then
-    /// the parts become strays too, so that a rebuild still finds them.
-    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<Option<Vec<Version>>> {
+    /// Ends an upload that has had no part since a time, if there is one, and retires its parts.
+    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<Option<Receipt>> {
         self.in_time(async {
             let mut change = self.begin().await?;
             let delete = sqlx::query("DELETE FROM uploads WHERE upload = $1 AND touched_at < $2");
@@ -156,18 +181,38 @@ impl Catalog {
                 return change.commit(None).await;
             }
             let parts = change.end_upload(upload.name).await?;
-            if change.may_have_lost(&upload.id).await? {
-                change.set_aside(&parts, StrayReason::Unacknowledged).await?;
-                return change.commit(Some(Vec::new())).await;
-            }
-            let retired = change.release(&parts, 0).await?;
-            change.commit(Some(retired)).await
+            change.release(&parts, 0).await?;
+            change.outgoing.deletes = true;
+            let receipt = change.receipt();
+            change.commit(Some(receipt)).await
         })
         .await
     }
 }
 
 impl Change<'_> {
+    /// The log does not say when its latest part came, so after a replay it counts as touched.
+    pub(super) async fn put_upload(&mut self, upload: &PendingUpload) -> Result<()> {
+        let insert =
+            sqlx::query("INSERT INTO uploads VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING");
+        let insert =
+            insert.bind(upload.name.to_string()).bind(upload.id.as_str()).bind(upload.created as i64);
+        let insert =
+            insert.bind(self.now()).bind(i64::from(upload.is_sealed)).bind(to_json(&upload.metadata));
+        self.record([Record::Upload(upload.clone().into())]);
+        self.execute(insert.bind(to_json(&upload.attributes))).await.map(drop)
+    }
+
+    pub(super) async fn put_part(&mut self, upload: UploadId, number: u32, blob: Version) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO parts VALUES ($1, $2, $3) ON CONFLICT (upload, number) DO UPDATE SET blob = $3",
+        );
+        self.record([Record::Part { upload, number, blob }]);
+        self.execute(upsert.bind(upload.to_string()).bind(i64::from(number)).bind(blob.to_string()))
+            .await
+            .map(drop)
+    }
+
     /// Says whether the upload exists. If so, nobody else can change it until this change ends.
     async fn touch_upload(&mut self, upload: UploadId) -> Result<bool> {
         let update = sqlx::query("UPDATE uploads SET touched_at = $1 WHERE upload = $2");
@@ -191,8 +236,9 @@ impl Change<'_> {
         rows.iter().map(|row| Ok((parsed(row, "blob")?, damage(row)?))).collect()
     }
 
-    /// Returns its parts, which the same change must release or set aside.
+    /// Returns its parts, which the same change must release.
     pub async fn end_upload(&mut self, upload: UploadId) -> Result<Vec<Version>> {
+        self.record([Record::UploadEnded(upload)]);
         self.execute(sqlx::query("DELETE FROM uploads WHERE upload = $1").bind(upload.to_string())).await?;
         let delete = sqlx::query("DELETE FROM parts WHERE upload = $1 RETURNING blob");
         all_parsed(&self.fetch(delete.bind(upload.to_string())).await?, "blob")
@@ -207,7 +253,7 @@ fn size_beside(upload: UploadId, part: u32) -> super::Query<'static> {
     select.bind(upload.to_string()).bind(i64::from(part))
 }
 
-fn pending_upload(row: &AnyRow) -> Result<PendingUpload> {
+pub(super) fn pending_upload(row: &AnyRow) -> Result<PendingUpload> {
     Ok(PendingUpload {
         name: parsed(row, "upload")?,
         id: parsed(row, "message")?,

@@ -110,20 +110,29 @@ pub struct RebuildArgs {
     /// Restore what can be read although some versions lack their key. A message may then get an older version
     #[arg(long)]
     ignore_missing_keys: bool,
+    /// Go by the shards alone, if the log is damaged beyond recovery. Deletions, locks, tags and users may be lost
+    #[arg(long)]
+    ignore_log: bool,
+    /// Believe a log whose latest segments have no seal, as a server without the key writes them
+    #[arg(long)]
+    trust_unsealed: bool,
 }
 
 pub fn rebuild_catalog(args: &RebuildArgs, output: Output) -> anyhow::Result<()> {
     create_privately();
     let config = args.source.load()?;
-    let missing_keys =
-        if args.ignore_missing_keys { service::MissingKeys::GoOn } else { service::MissingKeys::Wait };
+    let leniency = service::Leniency {
+        ignores_missing_keys: args.ignore_missing_keys,
+        ignores_log: args.ignore_log,
+        trusts_unsealed: args.trust_unsealed,
+    };
     let _log = start_log(&config)?;
     config.instruction_set.map(InstructionSet::force).transpose()?;
     let runtime = tokio::runtime::Runtime::new()?;
     let progress = service::Progress::default();
-    let rebuild = service::rebuild_catalog(&config, Arc::new(RealHost), missing_keys, progress.clone());
+    let rebuild = service::rebuild_catalog(&config, Arc::new(RealHost), leniency, progress.clone());
     let rebuilt =
-        Meter::start("Reading the shards").follow(|| Some(progress.share()), || runtime.block_on(rebuild));
+        Meter::start("Reading the devices").follow(|| Some(progress.share()), || runtime.block_on(rebuild));
     runtime.shutdown_timeout(BLOCKING_GRACE);
     let rebuilt = rebuilt?;
     output.show(&serde_json::to_string(&rebuilt)?, || {

@@ -14,7 +14,7 @@ const ROUTE: [&str; 3] = ["v1", "admin", "unaccounted"];
 
 #[derive(Debug, clap::Args)]
 #[command(
-    after_help = "Some may be acknowledged messages that the catalog has lost. `tannery rebuild-catalog` takes those back.
+    after_help = "Most are writes that were cut off. One that cannot be read may be an acknowledged message whose devices or key are away.
 
 Examples:
   tannery unaccounted

@@ -20,10 +20,12 @@ pub struct Space {
 pub enum Purpose {
     /// For a client's bytes, which take none of it.
     Storing,
-    /// For facts, repairs and moves, which may take half.
+    /// For repairs and moves, which may take half.
     Upkeep,
-    /// It frees more than it writes, and may take all.
+    /// It frees more than it writes, and may take all but an eighth.
     Compaction,
+    /// No room is freed before the log says so, and so it may take all.
+    Log,
 }
 
 impl Space {
@@ -33,7 +35,8 @@ impl Space {
         self.free.checked_sub(match purpose {
             Purpose::Storing => kept_back,
             Purpose::Upkeep => kept_back / 2,
-            Purpose::Compaction => 0,
+            Purpose::Compaction => kept_back / 8,
+            Purpose::Log => 0,
         })
     }
 }

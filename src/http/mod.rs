@@ -7,6 +7,7 @@ mod connection;
 mod extract;
 mod headers;
 mod integrity;
+mod log;
 mod messages;
 mod moves;
 mod observe;
@@ -82,6 +83,7 @@ fn router(service: Arc<Service>, admin_token: Token, sign_in: Arc<sign_in::SignI
         .routes(routes!(users::revoke))
         .routes(routes!(unaccounted::list_unaccounted, unaccounted::purge_all))
         .routes(routes!(unaccounted::purge))
+        .routes(routes!(log::read_log))
         .routes(routes!(operations::status))
         .routes(routes!(operations::health))
         .routes(routes!(operations::ready))

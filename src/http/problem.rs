@@ -98,7 +98,7 @@ impl From<ServiceError> for Problem {
             OutOfRange(_) => (StatusCode::NOT_FOUND, "out_of_range"),
             Stalled(_) => (StatusCode::REQUEST_TIMEOUT, "stalled"),
             Conflict(_) => (StatusCode::CONFLICT, "conflict"),
-            NotEmpty(_) | PartDestroyed(_) | BucketState(_) | CatalogBehind => {
+            NotEmpty(_) | PartDestroyed(_) | BucketState(_) | CatalogBehind { .. } => {
                 (StatusCode::CONFLICT, "conflict")
             }
             PreconditionFailed => (StatusCode::PRECONDITION_FAILED, "precondition_failed"),

@@ -162,7 +162,7 @@ impl Server {
         if tokio::time::timeout(config.shutdown_timeout, connections.shutdown()).await.is_err() {
             tracing::warn!("shutdown_timeout passed; cutting off the remaining requests");
         }
-        service.background.write_last_facts().await;
+        service.background.flush_log().await;
         drop(background);
         service.background.stop().await;
     }

@@ -20,7 +20,7 @@ pub struct PageOptions {
 
 /// List the unaccounted versions
 ///
-/// They are kept for the grace period, and `tannery rebuild-catalog` takes them back.
+/// They are kept for the grace period, and `tannery rebuild-catalog` takes back those that it can.
 #[utoipa::path(get, path = "/v1/admin/unaccounted", tag = "Operations", params(PageOptions),
     responses((status = 200, description = "A page of versions", body = UnaccountedPage)))]
 pub async fn list_unaccounted(

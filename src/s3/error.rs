@@ -33,7 +33,7 @@ impl From<ServiceError> for S3Error {
             Stalled(_) => S3ErrorCode::RequestTimeout,
             Interrupted(_) => S3ErrorCode::IncompleteBody,
             BadDigest(_) => S3ErrorCode::BadDigest,
-            Conflict(_) | CatalogBehind => S3ErrorCode::OperationAborted,
+            Conflict(_) | CatalogBehind { .. } => S3ErrorCode::OperationAborted,
             Busy(_) => S3ErrorCode::SlowDown,
             StorageFull(_) => {
                 return custom(StatusCode::INSUFFICIENT_STORAGE, "InsufficientStorage", &error.to_string());

@@ -1,10 +1,8 @@
-//! The service's recurring crew. Each has a loop of its own, so that one which waits stops no other.
+//! The service's background workers. Each has a loop of its own, so that one which waits stops no other.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
-use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -13,14 +11,16 @@ use super::admin::device_admin::DeviceAdmin;
 use super::blobs::Blobs;
 use super::blobs::collect::{Collector, LEASE_RENEWAL};
 use super::limits::capacity::Capacity;
+use super::log::Log;
 use super::mover::Mover;
+use super::names::gate::Gate;
+use super::supervisor::{RETRY_DELAY, Supervisor};
 use super::team::lifecycle::Lifecycle;
 use super::ticker::Ticker;
 use super::upkeep::healing::Healer;
-use super::write::Uploads;
 use super::{Result, blocking};
 use crate::attributes::{DAY_SECONDS, LIFECYCLE_TICK_SECONDS};
-use crate::catalog::{Chore, Clock, REMEMBERED};
+use crate::catalog::{Chore, Clock, Release};
 use crate::config::Config;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
@@ -61,11 +61,10 @@ const LOCK_CLOCK_NOTE: Duration = Duration::from_secs(3600);
 /// The same for the clock of lifecycle rules, and the life of an object.
 const LIFECYCLE_CLOCK_NOTE: Duration = Duration::from_secs(DAY_SECONDS);
 
-/// How long a stop waits for the last facts to reach the devices.
+/// How long a stop waits for the last changes to reach the devices.
 const LAST_WRITE_PATIENCE: Duration = Duration::from_secs(3);
 
-/// A task that failed, most likely because the catalog is away, rests this long.
-const RETRY_DELAY: Duration = Duration::from_secs(5);
+const DOUBT_RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Clone)]
 pub struct Background(pub(super) Arc<Crew>);
@@ -80,11 +79,14 @@ pub(super) struct Crew {
     pub devices: Arc<DeviceAdmin>,
     pub healer: Healer,
     pub mover: Arc<Mover>,
-    pub uploads: Arc<Uploads>,
+    pub gate: Arc<Gate>,
+    pub log: Arc<Log>,
+    /// It works while doubts about the catalog hold up all others.
+    pub catcher: Accounting,
+    pub supervisor: Arc<Supervisor>,
     pub lifecycle: Lifecycle,
     pub lock_clock: Ticker,
     pub lifecycle_clock: Ticker,
-    pub survey_wanted: Notify,
 }
 
 impl Background {
@@ -121,9 +123,17 @@ impl Background {
             .await;
             Ok(())
         });
-        self.repeat(&mut set, "writing facts to the devices", async |crew| {
-            crew.uploads.write_lasting_facts(POLL).await
+        self.repeat(&mut set, "writing the log", async |crew| {
+            sleep(POLL).await;
+            crew.log.flush().await
         });
+        self.repeat(&mut set, "writing checkpoints", async |crew| {
+            crew.log.checkpoint_if_due().await?;
+            sleep(TIDY_INTERVAL).await;
+            Ok(())
+        });
+        self.0.blobs.catalog.heed_doubts();
+        self.repeat(&mut set, "catching the catalog up", Crew::dispel_doubts);
         self.repeat(&mut set, "compacting", async |crew| {
             sleep(SHORTEST_WALK_REST).await;
             let started = Instant::now();
@@ -171,17 +181,18 @@ impl Background {
     #[cfg(test)]
     pub async fn run_once(&self) -> Result<()> {
         self.0.accounting.survey().await?;
-        self.0.collect().await?;
-        self.0.uploads.write_facts().await?;
         self.0.lifecycle.apply_rules().await?;
+        self.0.log.flush().await?;
+        self.0.log.checkpoint_if_due().await?;
+        self.0.collect().await?;
         self.0.healer.mend_unwell().await?;
         self.0.healer.catch_up(Chore::Audit).await?;
         self.0.healer.catch_up(Chore::Scrub).await
     }
 
     /// For when no more requests come: what they have changed should not wait for the next start.
-    pub async fn write_last_facts(&self) {
-        _ = timeout(LAST_WRITE_PATIENCE, self.0.uploads.try_to_write_facts()).await;
+    pub async fn flush_log(&self) {
+        _ = timeout(LAST_WRITE_PATIENCE, self.0.log.flush()).await;
     }
 
     /// Flushes and closes the catalog.
@@ -192,22 +203,13 @@ impl Background {
     fn repeat<Step>(
         &self,
         set: &mut JoinSet<()>,
-        task: &'static str,
+        name: &'static str,
         step: impl Fn(Arc<Crew>) -> Step + Send + 'static,
     ) where
-        Step: Future<Output = Result<()>> + Send,
+        Step: Future<Output = Result<()>> + Send + 'static,
     {
         let crew = self.0.clone();
-        let endless: BoxFuture<()> = Box::pin(async move {
-            loop {
-                let step = step(crew.clone());
-                if let Err(error) = step.await {
-                    tracing::warn!(task, %error, "a background task failed, and will try again");
-                    sleep(RETRY_DELAY).await;
-                }
-            }
-        });
-        set.spawn(endless);
+        self.0.supervisor.employ(set, name, Box::new(move || Box::pin(step(crew.clone()))));
     }
 }
 
@@ -218,14 +220,29 @@ impl Crew {
         let devices = self.blobs.devices.clone();
         blocking(move || devices.probe(false)).await?;
         if self.blobs.devices.take_recovery() {
+            self.blobs.catalog.doubt();
             self.blobs.holds.released.notify_one();
-            self.survey_wanted.notify_one();
+            self.collector.survey_wanted.notify_one();
         }
         Ok(())
     }
 
+    /// All requests wait for this, so it tries again sooner than other tasks do.
+    async fn dispel_doubts(self: Arc<Self>) -> Result<()> {
+        let (doubt, mut last_warning) = (self.blobs.catalog.next_doubt().await, None::<Instant>);
+        while let Err(error) = self.catcher.catch_up().await {
+            if last_warning.is_none_or(|warned| warned.elapsed() > RETRY_DELAY) {
+                tracing::warn!(%error, "could not compare the catalog with the log, and will try again");
+                last_warning = Some(Instant::now());
+            }
+            sleep(DOUBT_RETRY).await;
+        }
+        self.blobs.catalog.dispel(doubt);
+        Ok(())
+    }
+
     async fn collect(&self) -> Result<()> {
-        self.collector.collect_all().await?;
+        self.collector.collect_all(Release::Logged).await?;
         self.accounting.settle_uploads().await?;
         self.accounting.expire().await
     }
@@ -237,7 +254,6 @@ impl Crew {
         blocking(move || crew.capacity.tidy()).await?;
         self.collector.reserve.restore().await?;
         self.blobs.catalog.come_to_rest().await?;
-        self.blobs.catalog.trim_memory(REMEMBERED).await?;
         self.blobs.catalog.sum_up_usage().await?;
         Ok(self.blobs.catalog.sum_up_tallies().await?)
     }
@@ -268,7 +284,7 @@ impl Crew {
     }
 
     pub async fn note_age(&self) -> Result<()> {
-        let reading = Duration::from_secs(self.uploads.gate.moment().await?.lifecycle);
+        let reading = Duration::from_secs(self.gate.moment().await?.lifecycle);
         self.note(Clock::Lifecycle, reading, |before| {
             reading >= before.unwrap_or_default() + LIFECYCLE_CLOCK_NOTE
         })
@@ -282,11 +298,10 @@ impl Crew {
         reading: Duration,
         is_due: impl Fn(Option<Duration>) -> bool,
     ) -> Result<()> {
-        let noted = self.blobs.catalog.fact(clock.name()).await?.map(|known| known.fact);
-        if is_due(noted.as_ref().and_then(|fact| fact.value.as_ref()?.parse().ok()).map(Duration::from_secs))
-        {
+        let noted = self.blobs.catalog.fact(clock.name()).await?;
+        if is_due(noted.as_ref().and_then(|fact| fact.value.parse().ok()).map(Duration::from_secs)) {
             let seen = noted.map_or(0, |fact| fact.sequence);
-            self.uploads.set_fact(clock.name(), reading.as_secs().to_string(), seen).await?;
+            self.gate.set_fact(clock.name(), reading.as_secs().to_string(), seen).await?;
         }
         Ok(())
     }
@@ -295,7 +310,9 @@ impl Crew {
         sleep(if self.blobs.devices.are_remote() { REMOTE_SPOT_CHECK_INTERVAL } else { SPOT_CHECK_INTERVAL })
             .await;
         if self.accounting.has_gone_back().await? {
-            self.survey_wanted.notify_one();
+            self.blobs.catalog.doubt();
+        } else if self.accounting.lacks_latest_shards().await? {
+            self.collector.survey_wanted.notify_one();
         }
         Ok(())
     }
@@ -306,9 +323,13 @@ impl Crew {
     }
 
     async fn survey(self: Arc<Self>) -> Result<()> {
-        _ = timeout(SURVEY_INTERVAL.min(self.config.s3_upload_expiry), self.survey_wanted.notified()).await;
+        _ = timeout(
+            SURVEY_INTERVAL.min(self.config.s3_upload_expiry),
+            self.collector.survey_wanted.notified(),
+        )
+        .await;
         let started = Instant::now();
-        self.take_stock().await.inspect_err(|_| self.survey_wanted.notify_one())?;
+        self.take_stock().await.inspect_err(|_| self.collector.survey_wanted.notify_one())?;
         // The start has missed those on the devices that were away then.
         let devices = self.blobs.devices.clone();
         blocking(move || devices.discard_partial_writes(ABANDONED_FILE_AGE)).await?;

@@ -30,10 +30,8 @@ pub enum ServiceError {
     BucketState(&'static str),
     #[error("the change may or may not have been made, because {0}; try again")]
     Unsettled(&'static str),
-    #[error(
-        "the catalog is older than its devices, and may have lost that version; run `tannery rebuild-catalog` first"
-    )]
-    CatalogBehind,
+    #[error("{reason}")]
+    CatalogBehind { reason: String, lacks_key: bool },
     #[error("there is no such upload; it may have been completed or aborted, or have expired")]
     NoSuchUpload,
     #[error("{0}")]
@@ -124,7 +122,7 @@ impl ServiceError {
         match denial {
             Denial::ConditionFailed => Self::PreconditionFailed,
             Denial::TooLate => Self::stalled_upload(),
-            Denial::Overtaken => Self::Unsettled("a rebuild of the catalog overtook it"),
+            Denial::Overtaken => Self::Unsettled("a survey of the devices overtook it"),
             Denial::NoBucket => Self::NoSuchMessage(id.bucket().unwrap_or_else(|| id.clone())),
             Denial::NotEmpty => Self::NotEmpty(id.clone()),
             Denial::NoVersion => Self::NoSuchVersion,
@@ -132,7 +130,6 @@ impl ServiceError {
             Denial::Locked => Self::Locked,
             Denial::OverQuota => Self::OverQuota,
             Denial::BucketState(reason) => Self::BucketState(reason),
-            Denial::CatalogBehind => Self::CatalogBehind,
         }
     }
 

@@ -5,15 +5,16 @@
 //! | Module | Its business |
 //! |---|---|
 //! | `startup`, `recovery` | Opening a store, and putting the parts together |
-//! | `background` | The recurring tasks |
+//! | `background` | The recurring workers |
 //! | `admin` | What operators ask for |
 //! | `team` | Buckets and their rules, users and their rights |
 //! | `mover` | Making blobs as the settings want them, and compacting packs |
 //! | `write`, `read` | What clients ask for |
 //! | `names` | Messages: their names, versions and extents |
 //! | `upkeep`, `account` | Keeping blobs whole, and the catalog true to the devices |
-//! | `blobs` | Opening, holding, decoding and collecting a blob |
-//! | `limits`, `meters` | What is rationed, and what is counted |
+//! | `log` | Getting the catalog's changes onto the devices |
+//! | `blobs` | Writing, opening, holding, decoding and collecting a blob |
+//! | `limits`, `meters`, `supervisor` | What is rationed, counted and kept running |
 
 mod account;
 mod admin;
@@ -21,6 +22,7 @@ mod background;
 mod blobs;
 mod error;
 mod limits;
+mod log;
 mod meters;
 mod mover;
 mod names;
@@ -29,6 +31,7 @@ mod recovery;
 #[cfg(test)]
 mod simulation;
 mod startup;
+mod supervisor;
 mod tasks;
 mod team;
 mod ticker;
@@ -37,7 +40,7 @@ mod write;
 
 use std::sync::Arc;
 
-pub use account::{MissingKeys, Purged, UnaccountedPage, UnaccountedVersion};
+pub use account::{Leniency, LogPage, Purged, UnaccountedPage, UnaccountedVersion};
 pub use admin::certificate::Certificate;
 pub use admin::device_admin::{Added, DeviceReport};
 pub use admin::inject::{Corrupted, Corruption, FaultList};

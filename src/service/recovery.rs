@@ -4,29 +4,30 @@ use std::sync::Arc;
 
 use anyhow::Context;
 
-use super::account::{Accounting, MissingKeys, Rebuilt};
+use super::account::{Leniency, Rebuilt};
 use super::meters::progress::Progress;
 use super::startup::{Foundation, MARKED_KEY, STORE_KEY};
 use crate::config::Config;
 use crate::host::Host;
 
-/// Adds to the catalog each message whose shards are complete enough to read.
+/// Makes the catalog say what the devices do. It may be new.
 pub async fn rebuild_catalog(
     config: &Config,
     host: Arc<dyn Host>,
-    missing_keys: MissingKeys,
+    leniency: Leniency,
     progress: Progress,
 ) -> anyhow::Result<Rebuilt> {
-    let foundation = Foundation::open(config, host).await?;
-    let rebuilt = rebuild(config, &foundation, missing_keys, &progress).await;
+    let foundation = Foundation::open(config, host.clone()).await?;
+    let rebuilt = rebuild(config, host, &foundation, leniency, &progress).await;
     foundation.catalog.close().await;
     rebuilt
 }
 
 async fn rebuild(
     config: &Config,
+    host: Arc<dyn Host>,
     foundation: &Foundation,
-    missing_keys: MissingKeys,
+    leniency: Leniency,
     progress: &Progress,
 ) -> anyhow::Result<Rebuilt> {
     let (catalog, stores) = (&foundation.catalog, foundation.marked_stores());
@@ -39,11 +40,9 @@ async fn rebuild(
     anyhow::ensure!(is_ours, "the catalog belongs to another store; move it away first");
     foundation.devices.belong_to(store);
 
-    let (blobs, collector) = foundation.blobs_and_collector();
-    blobs.follow_duties().await?;
-    let rebuilt = Accounting::new(blobs, collector, config.grace_period, Arc::default())
-        .rebuild(missing_keys, progress)
-        .await?;
+    let core = foundation.core(Arc::new(config.clone()), host);
+    core.blobs.follow_duties().await?;
+    let rebuilt = core.accounting(Arc::default()).rebuild(leniency, progress).await?;
     // These come last, so that no server starts on a new catalog that is half done.
     catalog.set(MARKED_KEY, "true").await?;
     catalog.set(STORE_KEY, store).await?;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use parking_lot::Mutex;
 
 use super::account::Accounting;
 use super::admin::checks::Checks;
@@ -20,6 +21,7 @@ use super::limits::capacity::Capacity;
 use super::limits::data_directory::DataDirectory;
 use super::limits::places::Places;
 use super::limits::reserve::Reserve;
+use super::log::Log;
 use super::meters::metrics::Metrics;
 use super::mover::Mover;
 use super::names::gate::Gate;
@@ -27,6 +29,7 @@ use super::names::health::Health;
 use super::names::index::Index;
 use super::read::download::Downloads;
 use super::read::local_read::LocalReads;
+use super::supervisor::Supervisor;
 use super::team::audit_log::AuditLog;
 use super::team::buckets::Buckets;
 use super::team::lifecycle::Lifecycle;
@@ -36,11 +39,11 @@ use super::upkeep::audit::Audits;
 use super::upkeep::healing::Healer;
 use super::upkeep::repair::Repairs;
 use super::write::Uploads;
-use super::{Service, blocking};
+use super::{Progress, Service, ServiceError, blocking};
 use crate::blob::Keys;
-use crate::catalog::{Catalog, Clock};
+use crate::catalog::{Catalog, Clock, Release};
 use crate::config::{Config, ConfigError, DeviceAddress};
-use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
+use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting, Version};
 use crate::host::Host;
 
 /// The settings that hold the store's identity, and say that its devices were all marked.
@@ -58,6 +61,22 @@ pub(super) struct Foundation {
     keys: Arc<Keys>,
     data_directory: DataDirectory,
     is_sequential: bool,
+}
+
+/// The parts that both a server and a rebuild need.
+#[derive(Clone)]
+pub(super) struct Core {
+    config: Arc<Config>,
+    pub blobs: Blobs,
+    collector: Arc<Collector>,
+    capacity: Arc<Capacity>,
+    log: Arc<Log>,
+}
+
+impl Core {
+    pub fn accounting(self, last_stored: Arc<Mutex<Option<Version>>>) -> Accounting {
+        Accounting::new(self.blobs, self.collector, self.log, self.config, last_stored)
+    }
 }
 
 impl Foundation {
@@ -112,18 +131,33 @@ impl Foundation {
         })
     }
 
-    pub fn blobs_and_collector(&self) -> (Blobs, Arc<Collector>) {
-        let Self { catalog, devices, keys, data_directory, is_sequential } = self;
-        let blobs = Blobs {
-            catalog: catalog.clone(),
-            devices: devices.clone(),
-            keys: keys.clone(),
+    pub fn core(&self, config: Arc<Config>, host: Arc<dyn Host>) -> Core {
+        let (blobs, capacity) = (self.blobs(), Arc::new(Capacity::new(&config)));
+        let collector = self.collector(&blobs);
+        let log = Log::new(config.clone(), host, blobs.clone(), capacity.clone(), collector.clone());
+        Core { config, blobs, collector, capacity, log: Arc::new(log) }
+    }
+
+    /// The same for whoever catches the catalog up, while all others wait. He must not write to the log.
+    fn unguarded(&self, core: &Core) -> Core {
+        let blobs = Blobs { catalog: self.catalog.unguarded(), ..core.blobs.clone() };
+        Core { collector: self.collector(&blobs), blobs, ..core.clone() }
+    }
+
+    fn blobs(&self) -> Blobs {
+        Blobs {
+            catalog: self.catalog.clone(),
+            devices: self.devices.clone(),
+            keys: self.keys.clone(),
             holds: Arc::default(),
             clients: Arc::default(),
-            is_sequential: *is_sequential,
-        };
-        let reserve = Reserve::new(catalog.clone(), data_directory.reserve.clone());
-        (blobs.clone(), Arc::new(Collector::new(blobs, reserve)))
+            is_sequential: self.is_sequential,
+        }
+    }
+
+    fn collector(&self, blobs: &Blobs) -> Arc<Collector> {
+        let reserve = Reserve::new(blobs.catalog.clone(), self.data_directory.reserve.clone());
+        Arc::new(Collector::new(blobs.clone(), reserve))
     }
 
     /// Makes sure that the devices are the catalog's, and marks them if the store is new.
@@ -164,7 +198,7 @@ impl Foundation {
             })?;
             self.catalog.set(MARKED_KEY, "true").await?;
         }
-        self.blobs_and_collector().0.follow_duties().await?;
+        self.blobs().follow_duties().await?;
         newcomers::hold_back(config, &self.catalog, &self.devices).await?;
         self.devices.start_reporting();
         Ok(())
@@ -210,11 +244,13 @@ impl Service {
             return Err(error);
         }
         let service = Arc::new(Self::assemble(Arc::new(config), host, &foundation, audit_log));
-        service.devices.follow_simulations().await?;
+        if let Err(error) = service.clear_up().await {
+            foundation.catalog.close().await;
+            return Err(error);
+        }
         service.injector.clear_all_if_disabled().await?;
         let usual = service.monitor.usual_code().await.map_err(ConfigError::unusable)?;
         tracing::info!("new messages are stored as {}", usual.protection);
-        service.clear_up().await?;
         service.users.carry_over().await?;
         service.users.warnings().await?.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(service)
@@ -227,10 +263,11 @@ impl Service {
         audit_log: Arc<AuditLog>,
     ) -> Self {
         let Foundation { catalog, devices, keys, .. } = foundation;
-        let (blobs, collector) = foundation.blobs_and_collector();
+        let core = foundation.core(config.clone(), host.clone());
+        let Core { blobs, collector, capacity, log, .. } = core.clone();
         let index = Arc::new(Index::new(blobs.clone()));
-        let gate = Arc::new(Gate::new(catalog.clone(), collector.clone(), host.clone()));
-        let (metrics, capacity) = (Arc::new(Metrics::new()), Arc::new(Capacity::new(&config)));
+        let gate = Arc::new(Gate::new(catalog.clone(), collector.clone(), log.clone(), host.clone()));
+        let metrics = Arc::new(Metrics::new());
         let health = Health { catalog: catalog.clone(), devices: devices.clone(), keys: keys.clone() };
         let findings = Findings {
             blobs: blobs.clone(),
@@ -262,16 +299,12 @@ impl Service {
             repairs: repairs.clone(),
             last_stored: Default::default(),
             packer: Default::default(),
-            journal_turn: Default::default(),
+            log: log.clone(),
         });
         let users = Arc::new(Users::new(uploads.clone()));
         let buckets = Buckets { uploads: uploads.clone(), users: users.clone() };
-        let accounting = Arc::new(Accounting::new(
-            blobs.clone(),
-            collector.clone(),
-            config.grace_period,
-            uploads.last_stored.clone(),
-        ));
+        let catcher = foundation.unguarded(&core).accounting(uploads.last_stored.clone());
+        let accounting = Arc::new(core.accounting(uploads.last_stored.clone()));
         let device_admin = Arc::new(DeviceAdmin {
             can_simulate: config.fault_injection,
             blobs: blobs.clone(),
@@ -281,6 +314,7 @@ impl Service {
         });
         let checks = Checks { index: index.clone(), repairs: repairs.clone(), audits: audits.clone() };
         let mover = Arc::new(Mover::new(uploads.clone(), metrics.clone()));
+        let supervisor = Arc::<Supervisor>::default();
         let healer = Healer {
             injected: config.heal_injected_faults.then(|| Arc::new(checks.clone()) as _),
             config: config.clone(),
@@ -299,13 +333,16 @@ impl Service {
                 devices: device_admin.clone(),
                 healer,
                 mover: mover.clone(),
-                uploads: uploads.clone(),
+                gate: gate.clone(),
+                log,
+                catcher,
+                supervisor: supervisor.clone(),
                 lifecycle: Lifecycle { buckets: buckets.clone(), audit_log: audit_log.clone() },
                 lock_clock: Ticker::new(Clock::Locks),
                 lifecycle_clock: Ticker::new(Clock::Lifecycle),
-                survey_wanted: Default::default(),
             })),
             monitor: Monitor {
+                supervisor,
                 blobs: blobs.clone(),
                 tasks: repairs.tasks.clone(),
                 config: config.clone(),
@@ -341,10 +378,10 @@ impl Service {
         }
     }
 
-    /// Removes what a crash left behind, and finds out what the catalog does not know.
+    /// Catches the catalog up, removes what a crash left behind, and finds out what the catalog does not know.
     async fn clear_up(&self) -> anyhow::Result<()> {
-        let crew = self.background.0.clone();
-        let age = if crew.blobs.catalog.is_shared() { ABANDONED_FILE_AGE } else { Duration::ZERO };
+        let (crew, catalog) = (self.background.0.clone(), &self.background.0.blobs.catalog);
+        let age = if catalog.is_shared() { ABANDONED_FILE_AGE } else { Duration::ZERO };
         let devices = crew.blobs.devices.clone();
         blocking(move || {
             devices.discard_partial_writes(age);
@@ -352,20 +389,58 @@ impl Service {
         })
         .await?;
         crew.collector.reserve.restore().await?;
-        crew.lock_clock.look(&crew.blobs.catalog).await?;
-        crew.lifecycle_clock.look(&crew.blobs.catalog).await?;
+        let comparison = crew.accounting.replay_if_behind(false, &Progress::default()).await?;
+        if comparison.replayed.segments > 0 {
+            newcomers::hold_back(&self.config, catalog, &crew.blobs.devices).await?;
+        }
+        self.devices.follow_simulations().await?;
+        crew.lock_clock.look(catalog).await?;
+        crew.lifecycle_clock.look(catalog).await?;
         // The first writes need the gate's last reading.
         self.gate.moment().await?;
-        let blobs: u64 = crew.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
-        let first_pass = tokio::spawn(async move {
-            if let Err(error) = crew.collector.collect_all().await.and(crew.take_stock().await) {
-                tracing::warn!(%error, "could not compare the devices with the catalog yet");
-                crew.survey_wanted.notify_one();
-            }
-        });
-        if blobs <= SMALL_STORE_BLOBS {
-            _ = tokio::time::timeout(CLEAR_UP_PATIENCE, first_pass).await;
+        if comparison.is_passed_over || catalog.log_state().await?.is_none() {
+            return self.begin_log().await;
         }
-        Ok(())
+        let (blobs, is_due): (u64, _) = (
+            catalog.tallies().await?.iter().map(|tally| tally.blobs).sum(),
+            crew.accounting.is_survey_due().await?,
+        );
+        let first_pass = tokio::spawn(async move {
+            let outcome = crew.take_stock().await;
+            if let Err(error) = &outcome {
+                tracing::warn!(%error, "could not compare the devices with the catalog yet");
+                crew.collector.survey_wanted.notify_one();
+            }
+            outcome.and(crew.log.flush_and_collect().await)
+        });
+        let outcome = match (is_due, blobs) {
+            (true, _) => return Ok(first_pass.await??),
+            (false, ..=SMALL_STORE_BLOBS) => {
+                tokio::time::timeout(CLEAR_UP_PATIENCE, first_pass).await.ok().transpose()?
+            }
+            _ => None,
+        };
+        match outcome {
+            // Only a server can make room.
+            Some(Err(error)) if !matches!(error, ServiceError::StorageFull(_)) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The first checkpoint makes the catalog the truth, so it must not lack any write.
+    async fn begin_log(&self) -> anyhow::Result<()> {
+        let Crew { accounting, log, collector, .. } = &*self.background.0;
+        accounting.survey().await?;
+        if accounting.summary().await?.catalog_behind {
+            bail!(
+                "the catalog {} is older than its devices, which hold writes that it has lost; run `tannery rebuild-catalog`",
+                self.config.catalog_address()
+            );
+        }
+        accounting.begin_log().await?;
+        if let Err(error) = log.checkpoint_if_due().await {
+            tracing::warn!(%error, "could not begin the log yet");
+        }
+        Ok(collector.collect_all(Release::Logged).await?)
     }
 }

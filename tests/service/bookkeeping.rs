@@ -4,8 +4,9 @@ use std::fs;
 use std::io::Write;
 use std::net::TcpStream;
 use std::process::Stdio;
+use std::time::Duration;
 
-use crate::database::{Database, Session, on_each_catalog};
+use crate::database::{Database, on_each_catalog};
 use crate::proxy::{Fault, Proxy};
 use crate::support::*;
 
@@ -39,15 +40,12 @@ impl Server {
         self.put(&format!("{id}?{SMALL}"), bytes.to_vec());
     }
 
-    /// Leaves what a crash does that comes between an upload's last shard and its commit.
+    /// Its condition keeps a start from taking it.
     fn leave_cut_off_upload(&mut self, id: &str) {
-        self.store(id, id.as_bytes());
-        self.kill();
-        Database::of(self).run(&format!(
-            "DELETE FROM extents WHERE version IN (SELECT version FROM messages WHERE id = '{id}');
-             DELETE FROM messages WHERE id = '{id}';
-             UPDATE blobs SET state = 'writing', manifest = '' WHERE message = '{id}'"
-        ));
+        let request = |server: &Server| {
+            server.request(&format!("PUT /v1/messages/{id}?{SMALL}")).header("if-none-match", "*")
+        };
+        self.cut_off(id, |server| _ = send(request(server).body(id.to_owned())).ok());
         self.restart();
     }
 }
@@ -57,15 +55,13 @@ fn a_rebuild_that_is_killed_again_and_again_loses_nothing() {
     let mut server = Server::start(&[FOUR_DEVICES, NO_GRACE]);
     let ids: Vec<_> = (0..60).map(|number| format!("message-{number}")).collect();
     ids.iter().for_each(|id| server.store(id, id.as_bytes()));
-    let (shards, url) = (server.snapshot(), Database::of(&server).url.clone());
+    let shards = server.snapshot();
     server.remove_catalog();
     assert!(server.try_restart().unwrap_err().contains("tannery rebuild-catalog"));
-    let mut catalog = Session::open(&url).unwrap();
-    for enough in (1..60).step_by(6) {
+    for milliseconds in (0..400).step_by(20) {
         let mut command = server.command(&["rebuild-catalog"]);
         let mut rebuild = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        let mut restored = || catalog.run("SELECT id FROM messages").map_or(0, |ids| ids.len());
-        while restored() < enough && rebuild.try_wait().unwrap().is_none() {}
+        std::thread::sleep(Duration::from_millis(milliseconds));
         rebuild.kill().and_then(|()| rebuild.wait()).unwrap();
     }
     let report = server.rebuild();
@@ -84,66 +80,27 @@ fn a_backup_taken_during_an_upload_does_not_cost_the_message() {
         server.kill();
         let shards = server.snapshot();
         catalog.restore();
-        catalog.run("UPDATE blobs SET keep_until = 0");
-
         server.restart();
-        eventually("it is found", || (server.unaccounted() == ["m unacknowledged"]).then_some(()));
-        assert_eq!(server.call("GET /v1/messages/m").status, 404);
-        assert_eq!(server.rebuild()["restored"], 1);
         server.assert_holds("m", &message);
         assert_eq!((server.snapshot(), server.unaccounted()), (shards, vec![]));
     });
 }
 
 #[test]
-fn a_catalog_that_goes_back_under_a_running_server_is_noticed_and_nothing_expires() {
+fn a_catalog_that_goes_back_under_a_running_server_catches_up() {
     on_each_catalog("a catalog that goes back", &[FOUR_DEVICES, NO_GRACE], |server, catalog| {
         server.store("replaced", b"old");
         catalog.back_up();
         server.store("replaced", b"new");
         server.store("added", b"added");
-        let shards = server.snapshot();
         catalog.restore();
-
-        let expected = ["added unknown", "replaced unknown"];
-        eventually("both are found", || (server.unaccounted() == expected).then_some(()));
-        eventually("the log says so", || server.log().contains("older than its devices").then_some(()));
-        assert!(server.run(&["status"]).1.contains("the catalog is older than its devices"));
-        let metrics = String::from_utf8(server.call("GET /metrics").bytes).unwrap();
-        assert!(metrics.contains("tannery_catalog_behind 1\n"), "{metrics}");
-        assert_eq!(server.run(&["unaccounted"]).1.matches("never").count(), 2);
-        server.restart();
-        assert_eq!(server.snapshot(), shards);
-
-        assert_eq!(server.rebuild()["restored"], 2);
+        eventually("it has caught up", || {
+            (server.call("GET /v1/messages/added").status == 200).then_some(())
+        });
         server.assert_holds("replaced", b"new");
         server.assert_holds("added", b"added");
         assert_eq!(server.call("GET /v1/status").ok()["catalog_behind"], false);
     });
-}
-
-#[test]
-fn a_superseded_version_does_not_expire_if_the_current_one_has_vanished() {
-    let mut server = Server::start(&[FOUR_DEVICES]);
-    server.store("m", b"old");
-    let old: Vec<_> = server.files().into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect();
-    server.store("m", b"new");
-    let (new, reason) = (server.files(), |server: &Server| {
-        server.call("GET /v1/admin/unaccounted").ok()["versions"][0]["reason"].take()
-    });
-    server.kill();
-    Database::of(&server).run("DELETE FROM collected; DELETE FROM facts");
-    old.iter().for_each(|(bytes, path)| fs::write(path, bytes).unwrap());
-    server.restart();
-    assert_eq!(reason(&server), "superseded");
-
-    server.kill();
-    new.iter().for_each(|path| fs::remove_file(path).unwrap());
-    server.settings.push(("GRACE_PERIOD".into(), "1s".into()));
-    server.restart();
-    eventually("it is kept for an admin", || (reason(&server) == "unknown").then_some(()));
-    assert_eq!(server.rebuild()["restored"], 1);
-    server.assert_holds("m", b"old");
 }
 
 #[test]
@@ -174,9 +131,9 @@ fn an_upload_that_lost_its_lease_is_refused_and_no_rebuild_brings_it_back() {
         // What other front ends do, sooner and later, about an upload whose writer seems gone.
         for edit in ["UPDATE blobs SET state = 'retired'", "DELETE FROM blobs"] {
             let upload = HalfUpload::begin(server, "m", &random_bytes(20_000, 1));
-            catalog.run(&format!("{edit} WHERE state = 'writing'"));
+            catalog.run(&format!("{edit} WHERE state = 'writing' AND message = 'm'"));
             assert_eq!(upload.finish(), 503);
-            assert_eq!(server.snapshot(), shards);
+            eventually("its shards go", || (server.snapshot() == shards).then_some(()));
         }
         assert_eq!(server.rebuild()["restored"], 0);
         server.assert_holds("m", b"acknowledged");
@@ -292,7 +249,7 @@ fn an_upload_that_was_cut_off_is_kept_and_shown_until_it_is_purged_or_its_grace_
     assert_eq!((&status["unaccounted_bytes"], &status["catalog_behind"]), (&json!(bytes), &json!(false)));
     assert!(String::from_utf8(metrics).unwrap().contains("tannery_unaccounted_versions 4\n"));
     let (code, status, _) = server.run(&["status"]);
-    assert!(code == 0 && status.contains("`tannery rebuild-catalog` takes them back"), "{status}");
+    assert!(code == 0 && status.contains("`tannery unaccounted` lists them"), "{status}");
 
     let listing = server.run(&["unaccounted"]).1;
     let line = listing.lines().find(|line| line.ends_with("first")).unwrap();
@@ -301,17 +258,16 @@ fn an_upload_that_was_cut_off_is_kept_and_shown_until_it_is_purged_or_its_grace_
     assert_ne!(server.run(&["unaccounted", "purge"]).0, 0, "it must be told what to purge");
     assert_eq!(server.files().len(), 12);
 
-    // Writing an id again supersedes its cut-off upload, and deleting it takes that along.
+    // Deleting an id takes its cut-off upload along.
     server.store("second", b"acknowledged");
     server.store("third", b"acknowledged");
     assert_eq!(server.call("DELETE /v1/messages/third").status, 204);
-    assert_eq!(server.unaccounted(), ["fourth unacknowledged", "second superseded"]);
-    assert_eq!(server.rebuild()["restored"], 1);
-    server.assert_holds("fourth", b"fourth");
-    assert_eq!(server.run(&["unaccounted", "purge", "--all"]).1, "Purged 1 version.\n");
+    assert_eq!(server.rebuild()["restored"], 0);
+    assert_eq!(server.unaccounted(), ["fourth unacknowledged", "second unacknowledged"]);
+    assert_eq!(server.run(&["unaccounted", "purge", "--all"]).1, "Purged 2 versions.\n");
 
     server.settings.push(("GRACE_PERIOD".into(), "1s".into()));
     server.leave_cut_off_upload("fifth");
-    eventually("its grace is over", || (server.files().len() == 8).then_some(()));
+    server.await_files(4);
     server.assert_holds("second", b"acknowledged");
 }

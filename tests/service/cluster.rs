@@ -127,7 +127,7 @@ fn a_dead_endpoint_is_waited_for_once() {
     );
     let info = server.put("m", message.clone());
     gate.is_dead.store(true, SeqCst);
-    assert!(number(&server.assert_symbol(&info, &message, 5, "seed=1")["rounds"]) > 3);
+    assert!(number(&server.assert_symbol(&info, &message, 5, "seed=1&decoder=adaptive")["rounds"]) > 3);
     server.assert_holds("m", &message);
     assert!(gate.swallowed.load(SeqCst) <= 2 * 8, "only the requests under way may wait, and retry once");
     assert_eq!(server.put("during", "x")["missing_devices"], json!([0, 1]));

@@ -18,7 +18,8 @@ fn simulated_full_devices_refuse_writes_and_allow_deletes() {
     server.simulate(0..16, json!({"state": "full"}));
     send(server.request("PUT /v1/messages/m").body("new")).assert_problem(507, "storage_full", "free space");
     server.assert_holds("m", b"old");
-    assert_eq!((server.call("DELETE /v1/messages/m").status, server.files().len()), (204, 0));
+    assert_eq!(server.call("DELETE /v1/messages/m").status, 204);
+    server.await_files(0);
 }
 
 #[test]
@@ -78,7 +79,8 @@ fn a_really_full_disk_leaks_nothing_and_still_deletes() {
     assert!(fs::write(format!("{data}/filler"), vec![1; 12 << 20]).is_err());
     assert_eq!(send(server.request("PUT /v1/messages/other").body("x")).status, 507);
     server.assert_holds("m", &old);
-    assert_eq!((server.call("DELETE /v1/messages/m").status, files()), (204, 0));
+    assert_eq!(server.call("DELETE /v1/messages/m").status, 204);
+    eventually("its shards go", || (files() == 0).then_some(()));
     server.put("m", "there is room again");
 }
 

@@ -46,7 +46,9 @@ impl Database {
     }
 
     pub fn back_up(&self) {
-        self.transaction(|table| format!("CREATE TABLE old_{table} AS SELECT * FROM {table};"));
+        self.transaction(|table| {
+            format!("DROP TABLE IF EXISTS old_{table}; CREATE TABLE old_{table} AS SELECT * FROM {table};")
+        });
     }
 
     pub fn restore(&self) {
@@ -64,10 +66,12 @@ impl Database {
                 "extents",
                 "blobs",
                 "chunk_hashes",
-                "collected",
-                "deletions",
+                "uploads",
+                "parts",
                 "facts",
-                "leftovers",
+                "settings",
+                "outbox",
+                "waste",
                 "usage"
             ]
             .map(for_table)

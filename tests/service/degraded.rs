@@ -45,7 +45,7 @@ fn nine_lost_devices_and_bad_pages_on_top_are_survived_and_rebuilt() {
     server.repair("m");
     spoil(9..16, 128, 100);
     server.stop();
-    (0..9).for_each(|device| fs::remove_dir_all(server.device(device)).unwrap());
+    (0..9).for_each(|device| remove_all(server.device(device)).unwrap());
     fs::remove_file(server.data().join("catalog.db")).unwrap();
     assert!(server.run(&["rebuild-catalog"]).1.starts_with("Messages restored: 1."));
     server.restart();

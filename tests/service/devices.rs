@@ -93,7 +93,7 @@ fn a_lost_mount_gets_no_writes_until_it_is_replaced() {
     let (mut server, message) = (Server::start(&NO_HEALING), random_bytes(100_000, 1));
     server.put("before", message.clone());
     let original = server.snapshot();
-    fs::remove_dir_all(server.device(7)).unwrap();
+    remove_all(server.device(7)).unwrap();
     fs::create_dir(server.device(7)).unwrap();
     assert_eq!(server.put("during", "x")["missing_devices"], json!([7]));
     server.restart();
@@ -132,7 +132,7 @@ fn swapped_paths_do_no_harm_and_a_foreign_device_is_left_alone() {
         (&json!(0), &json!(false))
     );
 
-    fs::remove_dir_all(server.device(0)).unwrap();
+    remove_all(server.device(0)).unwrap();
     fs::rename(foreign.device(15), server.device(0)).unwrap();
     server.call("POST /v1/admin/devices/15/replace").assert_problem(409, "conflict", "cannot be replaced");
     assert_eq!(server.put("newer", "x")["missing_devices"], json!([15]));

@@ -21,7 +21,7 @@ fn events(server: &Server) -> Vec<Value> {
 fn each_disk_in_trouble_is_a_warning_and_a_simulation_reads_differently() {
     let server = Server::start(&FOUR_DEVICES);
     assert_eq!(device_warnings(&server), [""; 0]);
-    fs::remove_dir_all(server.device(1)).unwrap();
+    remove_all(server.device(1)).unwrap();
     server.simulate([2], json!({"state": "offline"}));
     server.simulate([3], json!({"state": "lying"}));
     let warnings = device_warnings(&server);
@@ -62,7 +62,7 @@ fn errors_count_shards_and_a_new_disk_has_none() {
     server.repair("m");
     assert_eq!([0, 1, 2].map(errors), [[1, 0], [0, 1], [0, 0]]);
 
-    fs::remove_dir_all(server.device(0)).unwrap();
+    remove_all(server.device(0)).unwrap();
     assert_eq!(server.call("POST /v1/admin/devices/0/replace").ok()["rebuilt"], 1);
     server.assert_holds("m", &message);
     assert_eq!(errors(0), [0, 0]);
@@ -72,7 +72,7 @@ fn errors_count_shards_and_a_new_disk_has_none() {
 fn events_tell_the_story_of_a_disk_whatever_the_log_shows_and_hold_no_request() {
     let server = Server::start(&[&FOUR_DEVICES[..], &[("LOG", "error,tannery::cli=info")]].concat());
     server.put("private-name", random_bytes(100_000, 1));
-    fs::remove_dir_all(server.device(3)).unwrap();
+    remove_all(server.device(3)).unwrap();
     server.call("POST /v1/admin/devices/3/replace").ok();
     let told = events(&server);
     let place = |message: &str| {

@@ -10,6 +10,7 @@ fn any_damage_to_shards_is_read_through_and_repaired_byte_for_byte() {
     let message = random_bytes(450_000, 1);
     let shards_of = |id: &str, seed| {
         server.put(&format!("{id}?vertices=32&symbol_size=100"), random_bytes(450_000, seed));
+        server.await_files(16);
         (0..16).map(|device| fs::read(server.only_shard(device)).unwrap()).collect::<Vec<_>>()
     };
     let other_message = shards_of("other", 2);
@@ -66,6 +67,7 @@ fn injected_faults_are_counted_and_repaired_parity_included() {
     let server = Server::start(&NO_HEALING);
     for message in [Vec::new(), random_bytes(300_000, 1)] {
         server.put("m", message.clone());
+        server.await_files(16);
         let original = server.snapshot();
         for faults in [
             json!({"rate": 0.08, "seed": 1}),
@@ -128,8 +130,8 @@ fn a_lost_catalog_is_noticed_and_rebuilt_from_the_shards() {
     let (code, _, complaint) = server.run(&["serve", "--listen", "127.0.0.1:0"]);
     assert!(code == 1 && complaint.contains("rebuild-catalog"), "{complaint}");
     for expected in [
-        "Messages restored: 2. Already known: 0. Older versions: 1.\n",
-        "Messages restored: 0. Already known: 3. Older versions: 0.\n",
+        "Messages restored: 2. Already known: 0. Older versions: 0.\n",
+        "Messages restored: 0. Already known: 2. Older versions: 0.\n",
     ] {
         assert_eq!(server.run(&["rebuild-catalog"]).1, expected);
     }
@@ -137,7 +139,5 @@ fn a_lost_catalog_is_noticed_and_rebuilt_from_the_shards() {
     server.restart();
     assert_eq!(server.call("GET /v1/messages").ok(), listed);
     messages.iter().for_each(|(id, message)| server.assert_holds(id, message));
-    assert_eq!(server.files().len(), 3 * 16, "the loser is kept");
-    assert_eq!(server.run(&["unaccounted", "purge", "--all"]).1, "Purged 1 version.\n");
-    assert_eq!(server.files().len(), 2 * 16);
+    assert_eq!((server.files().len(), server.unaccounted()), (2 * 16, vec![]));
 }

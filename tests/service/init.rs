@@ -49,7 +49,7 @@ fn init_makes_a_sealed_and_guarded_store_that_survives_its_parity() {
     assert_eq!(server.call("GET /v1/messages").status, 401);
     let info = send(server.request("PUT /v1/messages/m").bearer_auth(token).body("hello")).ok();
     assert_eq!(info["sealed"], true);
-    DISKS[..2].iter().for_each(|disk| fs::remove_dir_all(server.root.path().join(disk)).unwrap());
+    DISKS[..2].iter().for_each(|disk| remove_all(server.root.path().join(disk)).unwrap());
     server.restart();
     assert_eq!(send(server.request("GET /v1/messages/m").bearer_auth(token)).bytes, b"hello");
 }

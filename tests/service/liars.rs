@@ -37,6 +37,7 @@ fn six_liars_and_three_losses_are_read_through_named_and_repaired() {
     let other: Vec<_> = (0..16).map(|device| fs::read(server.only_shard(device)).unwrap()).collect();
     let message = random_bytes(SIZE, 1);
     let info = server.put(&format!("m?{SHAPE}"), message.clone());
+    server.await_files(16);
     let original = server.snapshot();
     let lie = |kind: &str, device: usize, number: usize, slot: usize, symbol: &mut [u8]| match kind {
         "one bit everywhere" => symbol[5] ^= 4,

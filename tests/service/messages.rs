@@ -90,6 +90,7 @@ fn stored_size_is_bounded_and_truthful() {
         let message = random_bytes(size, 3);
         let stored = number(&server.put("m", Body::new(Cursor::new(message.clone())))["stored_bytes"]);
         assert!(stored <= most, "{stored} bytes for {size}");
+        server.await_files(16);
         assert_eq!(
             server.files().iter().map(|path| path.metadata().unwrap().len()).sum::<u64>(),
             stored as u64
@@ -161,7 +162,7 @@ fn conditions_guard_reads_and_changes() {
         );
     }
     server.call("DELETE /v1/messages/m").assert_problem(404, "no_such_message", "\"m\"");
-    assert_eq!(server.files().len(), 0);
+    server.await_files(0);
 }
 
 #[test]

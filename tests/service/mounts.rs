@@ -104,7 +104,7 @@ fn no_device_is_made_on_a_bare_mount_point_unless_it_is_meant() {
 
     machine.unmount(0);
     machine.assert_refuses("devices replace 0", 0);
-    fs::remove_dir_all(machine.disks.path().join("0")).unwrap();
+    remove_all(machine.disks.path().join("0")).unwrap();
     machine.mount(0);
     assert_eq!(machine.server.call("POST /v1/admin/devices/0/replace").ok()["rebuilt"], 1);
 }
@@ -136,7 +136,7 @@ fn the_store_goes_on_as_it_was_until_new_devices_are_added() {
 
     // One that has been a device is missed, also by a catalog that has only the blobs to go by.
     server.kill();
-    fs::remove_dir_all(server.device(7)).unwrap();
+    remove_all(server.device(7)).unwrap();
     server.remove_catalog();
     server.rebuild();
     assert_eq!(server.put("m", "x")["missing_devices"], json!([7]));

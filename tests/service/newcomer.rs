@@ -39,7 +39,7 @@ fn repairs_and_replacements_show_their_progress() {
         eventually("the task is gone", || (tasks() == json!([])).then_some(()));
     };
     watch("POST /v1/admin/messages/m/repair", "repair", "m");
-    std::fs::remove_dir_all(server.device(3)).unwrap();
+    remove_all(server.device(3)).unwrap();
     watch("POST /v1/admin/devices/3/replace", "replace", "3");
 }
 

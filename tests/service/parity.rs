@@ -17,11 +17,11 @@ fn sealed(settings: &[(&str, &str)]) -> Server {
 }
 
 fn wipe(server: &Server, device: usize) {
-    fs::remove_dir_all(server.device(device)).and_then(|()| fs::create_dir(server.device(device))).unwrap();
+    remove_all(server.device(device)).and_then(|()| fs::create_dir(server.device(device))).unwrap();
 }
 
 fn stored_bytes(server: &Server) -> f64 {
-    server.files().iter().map(|path| fs::metadata(path).unwrap().len() as f64).sum()
+    server.stored_bytes() as f64
 }
 
 #[test]
@@ -96,7 +96,9 @@ fn the_space_is_nearly_that_of_reed_solomon_also_in_parts() {
             |(number, part): (usize, &[u8])| s3.put_part(("/box/k", &upload), number, part.to_vec());
         let tags: Vec<String> = (1..).zip(message.chunks(8 << 20)).map(send_part).collect();
         assert_eq!(s3.complete(("/box/k", &upload), &tags).status, 200);
-        assert!(share() <= limit, "{} in parts", share());
+        eventually("the first version has gone, and the parts are small", || {
+            (share() <= limit).then_some(())
+        });
         server.simulate([0, 5, 6, 13], json!({"state": "offline"}));
         assert!(s3.call("GET /box/k").bytes == message);
     }

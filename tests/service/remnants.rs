@@ -18,11 +18,7 @@ impl Server {
 
     /// Leaves the stopped server with the shards of one write, whose commit never came.
     fn cut_off_a_write(&mut self) {
-        self.put("cut", "off");
-        self.kill();
-        Database::of(self).run(
-            "DELETE FROM extents; DELETE FROM messages; UPDATE blobs SET state = 'writing', manifest = ''",
-        );
+        self.cut_off("cut", |server| _ = server.put("cut", "off"));
     }
 
     fn restart_and_find(&mut self, unaccounted: &[&str]) {
@@ -68,6 +64,12 @@ fn disks_restored_from_before_a_deletion_bring_nothing_back() {
         catalog.run("UPDATE blobs SET keep_until = 0");
         server.restart();
         assert!(snapshot.are_gone());
+        (0..2).for_each(|_| server.restart());
+        assert_eq!(
+            catalog.run("SELECT version FROM blobs WHERE state <> 'live'"),
+            [""; 0],
+            "they are remembered"
+        );
 
         snapshot.put_back();
         server.restart();
@@ -81,14 +83,14 @@ fn disks_restored_from_before_a_deletion_bring_nothing_back() {
 }
 
 #[test]
-fn late_shards_of_a_write_that_was_cut_off_do_not_put_the_catalog_behind() {
+fn late_shards_of_a_write_that_was_cut_off_make_it_whole() {
     let mut server = Server::start(&[]);
     server.cut_off_a_write();
     let late = Remnants::take(server.files().into_iter().skip(3));
     server.restart_and_find(&["cut incomplete"]);
     late.put_back();
-    server.restart_and_find(&["cut unacknowledged"]);
-    assert_eq!(server.call("GET /v1/status").ok()["catalog_behind"], false);
+    server.restart_and_find(&[]);
+    server.assert_holds("cut", b"off");
 }
 
 #[test]
@@ -99,14 +101,14 @@ fn a_write_that_was_cut_off_is_known_again_after_it_could_not_be_read() {
     server.files().iter().for_each(|path| edit(path, |bytes| bytes.truncate(bytes.len() - 100)));
     server.restart_and_find(&["cut unreadable"]);
     whole.put_back();
-    server.restart_and_find(&["cut unacknowledged"]);
+    server.restart_and_find(&[]);
+    server.assert_holds("cut", b"off");
 }
 
 #[test]
 fn a_write_that_was_cut_off_is_remembered_after_its_last_shard_has_gone() {
     let mut server = Server::start(&[]);
     server.cut_off_a_write();
-    server.restart_and_find(&["cut unacknowledged"]);
     let snapshot = Remnants::take(server.files());
     server.restart_and_find(&[]);
     snapshot.put_back();
@@ -124,26 +126,9 @@ fn a_rebuild_leaves_a_write_that_was_cut_off_and_has_rotted() {
         bytes[32..trailer].fill(0xa5);
     };
     server.files().iter().for_each(|path| edit(path, rot_records));
-    server.restart_and_find(&["cut unacknowledged"]);
     let report = server.rebuild();
-    assert!(report["restored"] == 0 && report["skipped"].to_string().contains("too damaged"), "{report}");
+    assert!(report["restored"] == 0 && report["skipped"].to_string().contains("cut"), "{report}");
     assert_eq!(server.call("GET /v1/messages/cut").status, 404);
-}
-
-#[test]
-fn a_lost_write_outlasts_a_time_without_shards() {
-    let mut server = Server::start(&[]);
-    server.put("lost", "write");
-    server.kill();
-    Database::of(&server).run("DELETE FROM extents; DELETE FROM messages; DELETE FROM blobs");
-    let most = Remnants::take(server.files().into_iter().skip(3));
-    server.restart_and_find(&["lost incomplete"]);
-    let rest = Remnants::take(server.files());
-    server.restart_and_find(&[]);
-    [most, rest].iter().for_each(Remnants::put_back);
-    server.restart_and_find(&["lost unknown"]);
-    server.rebuild();
-    server.assert_holds("lost", b"write");
 }
 
 #[test]
@@ -193,10 +178,8 @@ fn a_rebuild_waits_for_a_missing_key_and_corrects_what_it_was_told_to_guess() {
 
     let key = server.settings.iter().position(|(name, _)| name == "KEY_FILE").unwrap();
     let key = server.settings.remove(key);
-    let report = server.rebuild();
-    assert!(report["restored"] == 0 && report["skipped"].to_string().contains("with the key"), "{report}");
-    assert_eq!(server.call("GET /v1/messages/m").status, 404);
-    server.kill();
+    let (code, _, refusal) = server.run(&["rebuild-catalog"]);
+    assert!(code != 0 && refusal.contains("with the key") && server.try_restart().is_err(), "{refusal}");
     assert_eq!(server.run(&["rebuild-catalog", "--ignore-missing-keys"]).0, 0);
     server.restart();
     server.assert_holds("m", b"older");
@@ -225,15 +208,11 @@ fn what_was_deleted_under_a_reader_comes_back_with_no_rebuild() {
     for id in ids {
         assert_eq!(server.call(&format!("DELETE /v1/messages/{id}")).status, 204);
     }
-    let unwritten = || Database::of(&server).run("SELECT key FROM facts WHERE journal = ''");
+    let unwritten = || Database::of(&server).run("SELECT records FROM outbox WHERE shipped = 0");
     eventually("the deletions reach the devices", || unwritten().is_empty().then_some(()));
     for _ in 0..2 {
         server.remove_catalog();
         assert_eq!(server.rebuild()["restored"], 0);
-        assert_eq!(server.unaccounted(), ids.map(|id| format!("{id} superseded")));
-        server.compact();
+        server.await_files(0);
     }
-    assert_eq!(server.run(&["unaccounted", "purge", "--all"]).0, 0);
-    server.compact();
-    assert_eq!(server.files(), Vec::<PathBuf>::new());
 }

@@ -58,7 +58,8 @@ fn shards_show_nothing_and_keys_come_and_go_without_harm() {
     assert_eq!(json!([info["readable"], info["degraded"]]), json!([false, false]));
     server.stop();
     fs::remove_file(server.data().join("catalog.db")).unwrap();
-    assert!(server.run(&["rebuild-catalog"]).1.contains("which this server does not have"));
+    assert!(server.run(&["rebuild-catalog"]).2.contains("which this server does not have"));
+    assert_eq!(server.run(&["rebuild-catalog", "--ignore-missing-keys"]).0, 0);
     server.restart();
     assert_eq!(
         server.call("GET /v1/admin/unaccounted").ok()["versions"][0]["expires_in_seconds"],
@@ -90,7 +91,9 @@ fn a_quarter_of_the_records_may_be_tampered_with_in_any_way() {
     server.put(target, random_bytes(size, 2));
     let older: Vec<_> = (0..16).map(|device| fs::read(server.only_shard(device)).unwrap()).collect();
     let message = random_bytes(size, 1);
-    let (info, original) = (server.put(target, message.clone()), server.snapshot());
+    let info = server.put(target, message.clone());
+    server.await_files(16);
+    let original = server.snapshot();
     assert_eq!(server.assert_symbol(&info, &message, 9, "")["queries"], 1);
     let before = server.metric("storage_read_bytes_total");
     assert!(
@@ -161,17 +164,18 @@ fn a_rebuild_prefers_a_sealed_version_to_a_planted_one() {
     let (mut server, forger) = (with_key(&[("DEVICES", "4")]), Server::start(&[("DEVICES", "4")]));
     server.put("m", "genuine");
     forger.put("m", "planted later");
-    server.stop();
-    fs::remove_file(server.data().join("catalog.db")).unwrap();
-    for (device, shard) in (0..4).map(|device| (device, forger.only_shard(device))) {
-        fs::copy(&shard, server.device(device).join(shard.file_name().unwrap())).unwrap();
+    let plant = |server: &Server| {
+        for (device, shard) in (0..4).map(|device| (device, forger.only_shard(device))) {
+            fs::copy(&shard, server.device(device).join(shard.file_name().unwrap())).unwrap();
+        }
+    };
+    for command in [&["rebuild-catalog"][..], &["rebuild-catalog", "--ignore-log"]] {
+        server.remove_catalog();
+        plant(&server);
+        assert!(server.run(command).1.starts_with("Messages restored: 1."));
+        server.restart();
+        server.assert_holds("m", b"genuine");
     }
-    assert_eq!(
-        server.run(&["rebuild-catalog"]).1,
-        "Messages restored: 1. Already known: 0. Older versions: 1.\n"
-    );
-    server.restart();
-    server.assert_holds("m", b"genuine");
 }
 
 #[test]
@@ -198,6 +202,7 @@ fn audits_vouch_for_light_damage_only_and_the_scrubber_acts_on_them() {
     server.put("open?seal=false", "x");
     assert!(audit(&server, "open")["assumes"].as_str().unwrap().contains("attacker can pass"));
     server.call("DELETE /v1/messages/open");
+    server.await_files(16);
 
     edit(&server.only_shard(1), |bytes| bytes[32..30_000].fill(0));
     server

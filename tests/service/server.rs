@@ -240,8 +240,34 @@ pub fn random_bytes(size: usize, seed: u64) -> Vec<u8> {
 }
 
 /// The files in a device's directory and its folders, other than its marker.
-pub fn files_in(device: &Path) -> Vec<PathBuf> {
+pub fn all_files_in(device: &Path) -> Vec<PathBuf> {
     let entries = std::fs::read_dir(device).into_iter().flatten().map(|entry| entry.unwrap().path());
-    let files = entries.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] });
+    let files = entries.flat_map(|path| if path.is_dir() { all_files_in(&path) } else { vec![path] });
     files.filter(|path| !path.ends_with(".tannery-device")).collect()
+}
+
+pub fn is_segment(path: &Path) -> bool {
+    path.file_name().unwrap().to_string_lossy().starts_with("fffffff")
+}
+
+/// The same without the log. A partial file shows whose it is only once it has its header, or lasts.
+pub fn files_in(device: &Path) -> Vec<PathBuf> {
+    let is_data = |path: &PathBuf| {
+        if path.extension().is_none_or(|extension| extension != "partial") {
+            return !is_segment(path);
+        }
+        loop {
+            let mut header = [0; 32];
+            let Ok(mut file) = std::fs::File::open(path) else { return false };
+            if std::io::Read::read_exact(&mut file, &mut header).is_ok() {
+                return !hex::encode(&header[16..]).starts_with("fffffff");
+            } else if file.metadata().unwrap().modified().unwrap().elapsed().unwrap_or_default()
+                > Duration::from_millis(700)
+            {
+                return true;
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    };
+    all_files_in(device).into_iter().filter(is_data).collect()
 }

@@ -103,7 +103,7 @@ impl World {
         if self.random.random_bool(0.6) {
             return self.server.simulate([device], json!({"state": "offline"}));
         }
-        _ = fs::remove_dir_all(self.server.device(device));
+        _ = remove_all(self.server.device(device));
         self.server.call("GET /v1/admin/devices").ok();
         self.wiped.insert(device);
         self.messages.values_mut().for_each(|message| _ = message.damaged.insert(device));

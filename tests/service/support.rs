@@ -118,7 +118,46 @@ impl Server {
         files_in(&self.device(device)).into_iter().find(is_shard).unwrap()
     }
 
-    /// Every shard and partial file.
+    /// Waits until there are this many of [`Self::files`], since shards go only once the log says so.
+    #[track_caller]
+    pub fn await_files(&self, count: usize) {
+        eventually(&format!("there are {count} files"), || (self.files().len() == count).then_some(()));
+    }
+
+    /// Takes the latest changes out of the log, as if the stopped server had not written them yet.
+    pub fn cut_log_back_to(&self, kept: &[PathBuf]) {
+        let later = self.log_files().into_iter().filter(|path| !kept.contains(path));
+        later.for_each(|path| std::fs::remove_file(path).unwrap());
+    }
+
+    pub fn log_files(&self) -> Vec<PathBuf> {
+        (0..32)
+            .flat_map(|device| all_files_in(&self.device(device)))
+            .filter(|path| is_segment(path))
+            .collect()
+    }
+
+    /// Leaves the stopped server as a crash does that comes between a write's last shard and its commit.
+    pub fn cut_off(&mut self, id: &str, write: impl FnOnce(&Self)) {
+        self.stop();
+        self.restart();
+        let (catalog, log) = (crate::database::Database::of(self), self.log_files());
+        catalog.back_up();
+        write(self);
+        self.kill();
+        let row = catalog.run(&format!(
+            "SELECT quote(version) || ', ''writing'', ' || quote(message) || ', ' || sequence || ', ' || epoch
+             FROM blobs WHERE state = 'live' AND message = '{id}' ORDER BY sequence"
+        ));
+        catalog.restore();
+        catalog.run(&format!(
+            "INSERT INTO blobs (version, state, message, sequence, epoch) VALUES ({})",
+            row.last().unwrap()
+        ));
+        self.cut_log_back_to(&log);
+    }
+
+    /// Every shard and partial file, but for the log.
     pub fn files(&self) -> Vec<PathBuf> {
         (0..32).flat_map(|device| files_in(&self.device(device))).collect()
     }
@@ -177,6 +216,16 @@ impl Answer {
 #[track_caller]
 pub fn number(value: &Value) -> usize {
     value.as_u64().unwrap() as usize
+}
+
+/// Removes a directory, though a server may be adding a segment to it.
+pub fn remove_all(directory: impl AsRef<Path>) -> std::io::Result<()> {
+    loop {
+        match std::fs::remove_dir_all(&directory) {
+            Err(error) if error.kind() == std::io::ErrorKind::DirectoryNotEmpty => {}
+            outcome => return outcome,
+        }
+    }
 }
 
 pub fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {

@@ -27,7 +27,7 @@ impl Trailer {
         if Layout::new(&manifest).map_err(|error| damaged(&error))?.chunks() != hashes.len() {
             return Err(damaged(&"it has the wrong number of hashes"));
         }
-        if manifest.created.max(manifest.sequence()) > LATEST_TIME {
+        if manifest.created.max(manifest.sequence()).max(manifest.epoch) > LATEST_TIME {
             return Err(damaged(&"its date is out of range"));
         }
         // PostgreSQL would refuse it, and so stop a whole rebuild.

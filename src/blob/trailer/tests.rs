@@ -5,7 +5,6 @@ use super::read_trailer;
 use crate::blob::tests::{key, sealed, two_codewords, written};
 use crate::blob::{Format, Keys, Layout, Manifest, MissingKey, Role, Source, Trailer, TrailerError};
 use crate::device::{Purpose, Version};
-use crate::id::MessageId;
 
 struct Shards {
     _root: tempfile::TempDir,
@@ -35,7 +34,11 @@ impl Shards {
     /// Gives some shards an unsealed trailer with another name, under a valid checksum.
     fn forge(&self, shards: impl IntoIterator<Item = usize>) {
         let honest = &self.source.blob;
-        let manifest = Manifest { id: "x".parse().unwrap(), key: None, ..honest.manifest.clone() };
+        let manifest = Manifest {
+            owner: crate::blob::Owner::Message("x".parse().unwrap()),
+            key: None,
+            ..honest.manifest.clone()
+        };
         let forged = Trailer { manifest, hashes: vec![[1; 32]; honest.layout.chunks()] };
         let bytes =
             <dyn Format>::new(honest.manifest.version, None, honest.manifest.inner).write_trailer(&forged);
@@ -147,7 +150,7 @@ const WORDS: [&str; 9] = [
 #[test]
 fn fuzz_a_trailer_is_refused_or_describes_its_bytes() {
     let pack = Manifest {
-        id: MessageId::pack(),
+        owner: crate::blob::Owner::Members,
         role: Some(Role::Pack { directory: 3, members: 1 }),
         ..two_codewords()
     };

@@ -147,7 +147,7 @@ impl Call<'_> {
     async fn amend(&self, bucket: &str, key: &str, version: Option<&str>, edit: Edit) -> S3Result<Head> {
         let target = (object_id(bucket, key)?, which(version)?);
         self.bucket(bucket).await?;
-        let head = self.service.uploads.amend(target, edit, self.bypasses_governance(bucket)).await?;
+        let head = self.service.gate.amend(target, edit, self.bypasses_governance(bucket)).await?;
         self.exchange.visit.note_version(head.version_id());
         Ok(head)
     }

@@ -49,7 +49,7 @@ pub async fn of_bucket(call: Call<'_>, input: GetBucketTaggingInput) -> Answer<G
 
 pub async fn set_on_bucket(call: Call<'_>, input: PutBucketTaggingInput) -> Answer<PutBucketTaggingOutput> {
     let edit = setting(checked(input.tagging.tag_set, MAX_OF_BUCKET)?);
-    call.service.uploads.amend((bucket_id(&input.bucket)?, Which::Current), edit, false).await?;
+    call.service.gate.amend((bucket_id(&input.bucket)?, Which::Current), edit, false).await?;
     answer(PutBucketTaggingOutput {})
 }
 
@@ -57,10 +57,7 @@ pub async fn clear_bucket(
     call: Call<'_>,
     input: DeleteBucketTaggingInput,
 ) -> Answer<DeleteBucketTaggingOutput> {
-    call.service
-        .uploads
-        .amend((bucket_id(&input.bucket)?, Which::Current), setting(Tags::new()), false)
-        .await?;
+    call.service.gate.amend((bucket_id(&input.bucket)?, Which::Current), setting(Tags::new()), false).await?;
     answer(DeleteBucketTaggingOutput {})
 }
 

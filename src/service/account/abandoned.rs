@@ -7,8 +7,7 @@ use crate::attributes::LIFECYCLE_TICK_SECONDS;
 use crate::service::Result;
 
 impl Accounting {
-    /// To be called right after a survey: an upload may look idle only because the catalog has lost
-    /// its completion, and then the survey has found its index on the devices.
+    /// To be called right after a survey: an upload may look idle only because the catalog has lost its latest part.
     pub(in crate::service) async fn expire_uploads(&self, expiry: Duration) -> Result<()> {
         let catalog = &self.blobs.catalog;
         let are_all_online = self.blobs.devices.health().iter().all(|health| !health.is_missed());
@@ -24,7 +23,7 @@ impl Accounting {
             for upload in page.iter().filter(|upload| is_old(upload.attributes.born)) {
                 let parts = catalog.parts(upload.name, 0, u32::MAX as usize).await?;
                 if parts.iter().all(|part| is_old(part.blob.manifest.attributes.born))
-                    && self.collector.give_up(upload, since).await?
+                    && self.collector.give_up(upload, since).await?.is_some()
                 {
                     tracing::info!(id = %upload.id, upload = %upload.name, "an abandoned upload has expired");
                 }

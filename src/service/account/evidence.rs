@@ -3,19 +3,25 @@
 use std::ops::Range;
 
 use super::Accounting;
-use crate::blob::pack::{Fact, Member, parse_directory, parse_journal};
+use crate::blob::journal::{JournalEntry, parse_journal};
+use crate::blob::pack::{Member, parse_directory};
 use crate::blob::{
-    self, Blob, Care, Goal, Role, ShardSet, Source, Trailer, TrailerError, read_range, read_trailer,
+    self, Blob, Care, Goal, MAX_SHARDS, Role, ShardSet, Source, Trailer, TrailerError, read_range,
+    read_trailer,
 };
-use crate::catalog::{BlobEntry, Damage, NewBlob, Stray, StrayReason};
+use crate::catalog::{BlobEntry, Damage, NewBlob, SegmentContents};
 use crate::code::Codeword;
 use crate::device::{Version, Work};
 use crate::service::blobs::Blobs;
-use crate::service::{Result, blocking};
+use crate::service::{Result, blocking, log};
 
 pub(super) struct Evidence {
     /// The size of all the shards that were found, if any was.
     pub stored_bytes: Option<u64>,
+    /// How many devices have a shard, and which did not answer.
+    pub holders: usize,
+    pub silent: Vec<usize>,
+    /// Whether no further answer could change anything.
     pub all_answered: bool,
     pub blob: std::result::Result<FoundBlob, TrailerError>,
 }
@@ -32,40 +38,63 @@ pub(super) enum Contents {
     /// What its manifest says.
     Own,
     Members(Vec<Member>),
-    Facts(Vec<Fact>),
+    Journal(Vec<JournalEntry>),
+    Segment(SegmentContents),
+}
+
+/// How much of a blob is read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    /// Its trailer, and the list of a pack or a journal. The rest only if many shards are missing.
+    Listing,
+    Everything,
 }
 
 impl Accounting {
-    pub(super) async fn evidence(&self, version: Version) -> Result<Evidence> {
+    pub(super) async fn evidence(&self, version: Version, depth: Depth) -> Result<Evidence> {
         let blobs = self.blobs.clone();
-        blocking(move || Evidence::gather(&blobs, version, false)).await
+        blocking(move || Evidence::gather(&blobs, version, depth)).await
     }
 
-    /// Nothing heals a write that was cut off, so it must prove readable before it displaces a version.
-    pub(super) async fn evidence_to_restore(&self, stray: &Stray) -> Result<Evidence> {
-        let (blobs, version) = (self.blobs.clone(), stray.version);
-        let may_have_rotted = stray.reason == StrayReason::Unacknowledged;
-        blocking(move || Evidence::gather(&blobs, version, may_have_rotted)).await
-    }
-
-    /// Whether every codeword of a blob can be recovered from the devices that answer now.
-    pub(super) async fn can_decode(&self, version: Version) -> Result<bool> {
-        let blobs = self.blobs.clone();
-        blocking(move || Evidence::gather(&blobs, version, true).into_complete().is_some()).await
+    /// Whether enough shards were written for its writer to have been answered, for all that can be seen.
+    pub(super) fn may_be_acknowledged(&self, evidence: &Evidence) -> bool {
+        let Ok(FoundBlob { blob: NewBlob { entry, .. }, .. }) = &evidence.blob else {
+            return 2 * (evidence.holders + evidence.silent.len())
+                >= self.blobs.devices.in_use().len().min(MAX_SHARDS);
+        };
+        let missing = entry.damage.missing.iter().map(|shard| entry.manifest.devices[shard]);
+        let absent = missing.filter(|device| !evidence.silent.contains(device)).count();
+        absent <= log::allowed_failures(&self.config, &entry.manifest)
     }
 }
 
 impl Evidence {
-    pub fn into_complete(self) -> Option<NewBlob> {
-        self.blob.ok().filter(|found| found.is_complete).map(|found| found.blob)
+    pub fn into_complete(self) -> Option<FoundBlob> {
+        self.blob.ok().filter(|found| found.is_complete)
     }
 
-    fn gather(blobs: &Blobs, version: Version, may_have_rotted: bool) -> Self {
+    /// Why it cannot be read.
+    pub fn excuse(&self) -> String {
+        match &self.blob {
+            Ok(FoundBlob { blob: NewBlob { entry, .. }, .. }) => format!(
+                "{} lacks {} of its {} shards, and the others are too few or too damaged",
+                entry.manifest.owner,
+                entry.damage.missing.len(),
+                entry.manifest.devices.len()
+            ),
+            Err(error) => error.to_string(),
+        }
+    }
+
+    fn gather(blobs: &Blobs, version: Version, depth: Depth) -> Self {
         let Blobs { devices, keys, .. } = blobs;
         let numbers = devices.in_use();
         let sizes = devices
             .call_each(numbers.clone(), (Work::Scan, None, usize::MAX), move |device| device.size(version));
-        let mut all_answered = sizes.iter().all(|size| size.is_ok());
+        let silent = Vec::from_iter(
+            numbers.iter().zip(&sizes).filter(|(_, size)| size.is_err()).map(|(number, _)| *number),
+        );
+        let mut all_answered = silent.is_empty();
         let shards: Vec<(usize, u64)> =
             numbers.into_iter().zip(sizes).filter_map(|(number, size)| Some((number, size.ok()??))).collect();
         let blob = read_trailer(devices, keys, version, &shards).and_then(|Trailer { manifest, hashes }| {
@@ -84,11 +113,11 @@ impl Evidence {
             let listed = match blob.manifest.role {
                 Some(Role::Pack { directory, .. }) => directory..size,
                 Some(Role::Journal) => 0..size,
+                Some(Role::Segment { .. }) if depth == Depth::Everything => 0..size,
                 _ => 0..0,
             };
             // The tolerance is that of the worst shards to lose, so beyond it only trying can tell.
-            let is_part = matches!(blob.manifest.role, Some(Role::Part { .. }));
-            let tries_all = !is_sure || may_have_rotted && !is_part;
+            let tries_all = !is_sure || depth == Depth::Everything;
             let (is_complete, contents) = match read(blobs, blob, &found, listed, tries_all)? {
                 Ok(list) => (true, Contents::parse(&found, &list)?),
                 Err(awaited) => {
@@ -100,6 +129,8 @@ impl Evidence {
         });
         Self {
             stored_bytes: shards.iter().map(|(_, size)| *size).reduce(|sum, size| sum + size),
+            holders: shards.len(),
+            silent,
             all_answered,
             blob,
         }
@@ -111,7 +142,10 @@ impl Contents {
     fn parse(blob: &NewBlob, list: &[u8]) -> std::result::Result<Self, TrailerError> {
         let parsed = match blob.entry.manifest.role {
             Some(Role::Pack { directory, .. }) => parse_directory(list, directory).map(Self::Members),
-            Some(Role::Journal) => parse_journal(list).map(Self::Facts),
+            Some(Role::Journal) => parse_journal(list).map(Self::Journal),
+            Some(Role::Segment { .. }) if !list.is_empty() => {
+                log::parse(&blob.entry.manifest, list).map(Self::Segment)
+            }
             _ => Ok(Self::Own),
         };
         parsed.map_err(TrailerError::Unreadable)

@@ -1,29 +1,35 @@
 //! Comparing the devices with the catalog, and keeping what the catalog cannot account for.
 //!
-//! Shards without a message may be an upload that was cut off. They may as well be an acknowledged
-//! message that a restored backup or a lagging standby has never heard of. Nothing can tell these
-//! apart, so they are kept for a grace period, and shown.
+//! First the catalog replays the segments that it lacks. Then a survey takes back the plain writes that came
+//! after those. Whatever else has shards and is not known to have ended is kept for a grace period, and shown.
 
 mod abandoned;
+mod catch_up;
 mod evidence;
 mod examine;
+mod follow;
+mod inference;
 mod locks;
 mod rebuild;
-mod shared;
 mod survey;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use examine::{Occasion, Outcome};
+pub use follow::LogPage;
 use parking_lot::Mutex;
-pub use rebuild::{MissingKeys, Rebuilt};
+pub use rebuild::{Leniency, Rebuilt};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::catalog::{BlobState, Clock, Stray, StrayReason};
+use crate::config::Config;
 use crate::device::Version;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
+use crate::service::log::Log;
 use crate::service::ticker::Ticker;
 use crate::service::{Result, ServiceError, uncancellable};
 
@@ -31,7 +37,10 @@ use crate::service::{Result, ServiceError, uncancellable};
 pub struct Accounting {
     blobs: Blobs,
     collector: Arc<Collector>,
-    grace: Duration,
+    log: Arc<Log>,
+    config: Arc<Config>,
+    /// Whether a survey has ended since the catalog may last have gone back.
+    is_surveyed: AtomicBool,
     /// The latest version that this process acknowledged.
     last_stored: Arc<Mutex<Option<Version>>>,
     ticker: Ticker,
@@ -42,7 +51,7 @@ pub struct Accounting {
 pub struct Unaccounted {
     pub unaccounted_versions: u64,
     pub unaccounted_bytes: u64,
-    /// Whether the devices hold writes that the catalog has lost, as after restoring a backup of it.
+    /// Whether the devices hold writes from before the log that the catalog lacks.
     pub catalog_behind: bool,
 }
 
@@ -51,7 +60,7 @@ pub struct Unaccounted {
 pub struct UnaccountedVersion {
     /// The name of its shards.
     pub version: String,
-    /// The message that it was written for, if that is known. A pack or a journal has none.
+    /// The message that it was written for, if that is known. A pack has none.
     pub id: Option<String>,
     pub reason: StrayReason,
     pub stored_bytes: u64,
@@ -75,14 +84,14 @@ pub struct Purged {
 impl Unaccounted {
     pub(super) fn advice(&self) -> Option<String> {
         let Self { unaccounted_versions: count, catalog_behind, .. } = *self;
-        let remedy = "`tannery unaccounted` lists them, `tannery rebuild-catalog` takes them back, and `tannery unaccounted purge` deletes them";
+        let remedy = "`tannery unaccounted` lists them, `tannery rebuild-catalog` takes back what it can, and `tannery unaccounted purge` deletes them";
         match (count, catalog_behind) {
             (0, _) => None,
             (_, true) => Some(format!(
                 "the catalog is older than its devices, which hold writes that it has lost. Unaccounted versions: {count}, none of which expires. {remedy}"
             )),
             (_, false) => Some(format!(
-                "unaccounted versions: {count}. A write was cut off or lost a rebuild, or else the catalog is older than its devices. They are kept for grace_period. {remedy}"
+                "unaccounted versions: {count}. Their writes were cut off, or cannot be read. They are kept for grace_period. {remedy}"
             )),
         }
     }
@@ -92,10 +101,19 @@ impl Accounting {
     pub(super) fn new(
         blobs: Blobs,
         collector: Arc<Collector>,
-        grace: Duration,
+        log: Arc<Log>,
+        config: Arc<Config>,
         last_stored: Arc<Mutex<Option<Version>>>,
     ) -> Self {
-        Self { blobs, collector, grace, last_stored, ticker: Ticker::new(Clock::Grace) }
+        Self {
+            blobs,
+            collector,
+            log,
+            config,
+            last_stored,
+            is_surveyed: false.into(),
+            ticker: Ticker::new(Clock::Grace),
+        }
     }
 
     pub(super) async fn summary(&self) -> Result<Unaccounted> {
@@ -117,7 +135,7 @@ impl Accounting {
                 .time_left(&stray, clock)
                 .filter(|_| !is_behind)
                 .map(|left| left.as_secs()),
-            id: stray.id.filter(|id| !id.is_shared()).map(|id| id.as_str().into()),
+            id: stray.owner.as_ref().and_then(|owner| owner.message()).map(|id| id.as_str().into()),
             reason: stray.reason,
             stored_bytes: stray.stored_bytes,
         };
@@ -127,23 +145,21 @@ impl Accounting {
 
     fn time_left(&self, stray: &Stray, clock: Duration) -> Option<Duration> {
         let expires = !matches!(stray.reason, StrayReason::Unknown | StrayReason::Unreadable);
-        expires.then(|| (stray.found_at + self.grace).saturating_sub(clock))
+        expires.then(|| (stray.found_at + self.config.grace_period).saturating_sub(clock))
     }
 
     /// Deletes one unaccounted version, or all of them, without waiting for the grace period.
     pub async fn purge(self: &Arc<Self>, only: Option<Version>) -> Result<Purged> {
         let accounting = self.clone();
         uncancellable(async move {
-            let (mut purged, has_locks) = (0, accounting.has_locks().await?);
+            let mut purged = 0;
             match only {
                 Some(version) => match accounting.blobs.catalog.blob(version).await?.map(|row| row.state) {
-                    Some(BlobState::Stray(reason))
-                        if accounting.may_be_locked(version, reason, has_locks).await? =>
-                    {
+                    Some(BlobState::Stray(reason)) if accounting.may_be_locked(version, reason).await? => {
                         return Err(ServiceError::Locked);
                     }
                     Some(BlobState::Stray(reason)) => {
-                        purged += u64::from(accounting.discard(version, reason, has_locks).await?)
+                        purged += u64::from(accounting.discard(version, reason).await?)
                     }
                     _ => {
                         return Err(ServiceError::OutOfRange(format!(
@@ -156,8 +172,7 @@ impl Accounting {
                     while let page @ [.., last] = &accounting.blobs.catalog.strays(after).await?[..] {
                         after = Some(last.version);
                         for stray in page {
-                            purged +=
-                                u64::from(accounting.discard(stray.version, stray.reason, has_locks).await?);
+                            purged += u64::from(accounting.discard(stray.version, stray.reason).await?);
                         }
                     }
                 }
@@ -167,19 +182,19 @@ impl Accounting {
         .await
     }
 
-    async fn discard(&self, version: Version, reason: StrayReason, has_locks: bool) -> Result<bool> {
-        if self.may_be_locked(version, reason, has_locks).await? {
+    async fn discard(&self, version: Version, reason: StrayReason) -> Result<bool> {
+        if self.may_be_locked(version, reason).await? {
             tracing::info!(%version, "keeping an unaccounted version that may be locked");
             return Ok(false);
         }
         let is_retired = self
             .collector
             .reserve
-            .even_if_full(|| self.blobs.catalog.retire(version, BlobState::Stray(reason)))
+            .even_if_full(|| self.blobs.catalog.retire(version, Some(BlobState::Stray(reason))))
             .await?;
         if is_retired {
             tracing::warn!(%version, reason = reason.as_str(), "deleting an unaccounted version");
-            self.collector.collect(&[version]).await;
+            self.collector.collect(version).await;
         }
         Ok(is_retired)
     }
@@ -195,9 +210,11 @@ impl Accounting {
         while let page @ [.., last] = &self.blobs.catalog.strays(after).await?[..] {
             after = Some(last.version);
             for stray in page.iter().filter(|stray| self.time_left(stray, clock) == Some(Duration::ZERO)) {
-                let found = self.account_for(stray.version, Some(BlobState::Stray(stray.reason))).await?;
-                if found.is_some_and(|found| found.is_conclusive && found.reason == stray.reason) {
-                    self.discard(stray.version, stray.reason, self.blobs.catalog.has_locks().await?).await?;
+                let (reason, is_conclusive) = (stray.reason, true);
+                if self.account_for(stray.version, Occasion::Routine).await?
+                    == (Outcome::Stray { reason, is_conclusive })
+                {
+                    self.discard(stray.version, reason).await?;
                 }
             }
         }

@@ -1,35 +1,56 @@
 //! Going through all shards and all rows, to find blobs that lack the one or the other.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use super::Accounting;
+use super::examine::{Occasion, Outcome};
 use crate::blob::ShardSet;
-use crate::catalog::{BlobEntry, BlobRow, BlobState, Damage, StrayReason};
+use crate::catalog::{BlobEntry, BlobState, Damage, SURVEY_DUE, StrayReason};
 use crate::device::{Devices, OnlineDevice, Version, Work};
 use crate::service::{Progress, Result, blocking};
 
 /// The versions are surveyed in slices that have at most this many shards on a device, which bounds the memory.
 const SHARDS_PER_SLICE: usize = 1 << 15;
 
-/// Versions are random, so how many have been dealt with shows in how far through their range the work is.
-pub(super) const ALL_VERSIONS: u64 = versions_below(u128::MAX);
+/// A running front end commits within this time of its last shard, or else counts as stalled.
+const COMMIT_PATIENCE: Duration = Duration::from_secs(3);
 
-pub(super) const fn versions_below(version: u128) -> u64 {
+/// Versions are random, so how many have been dealt with shows in how far through their range the work is.
+const ALL_VERSIONS: u64 = versions_below(u128::MAX);
+
+const fn versions_below(version: u128) -> u64 {
     (version >> 96) as u64
 }
 
 /// What a survey found.
 #[derive(Debug, Default)]
 pub(super) struct Survey {
-    /// Blobs on the devices whose place was settled already.
-    pub known: u64,
-    /// Those that turned out to be older versions of a message.
+    /// The versions that it took back.
+    pub adopted: u64,
+    /// Blobs that turned out to be older versions of a message.
     pub superseded: u64,
     /// Shards of messages that were absent, and not on record as such.
     pub lacking: u64,
     /// The devices that could not be listed.
     pub silent: Vec<usize>,
+    /// Whether a blob that was listed could not be looked at.
+    has_gaps: bool,
+    /// Blobs with shards that another front end has a lease on.
+    leased: Vec<Version>,
+}
+
+impl Survey {
+    fn add(&mut self, outcome: Outcome) {
+        match outcome {
+            Outcome::Adopted(versions) => self.adopted += versions,
+            Outcome::Stray { reason, .. } => self.superseded += u64::from(reason == StrayReason::Superseded),
+            Outcome::Unseen => self.has_gaps = true,
+            Outcome::Settled => {}
+        }
+    }
 }
 
 /// The versions that begin with some hex digits. A device lists them without looking at the others.
@@ -91,7 +112,7 @@ impl Listing {
 impl Accounting {
     /// Records the shards that messages lack, and the blobs that have no message.
     pub(in crate::service) async fn survey(&self) -> Result<()> {
-        let survey = self.survey_all(false, &Progress::default()).await?;
+        let survey = self.survey_all(Occasion::Routine, &Progress::default()).await?;
         if survey.lacking > 0 {
             tracing::warn!(
                 shards = survey.lacking,
@@ -102,9 +123,13 @@ impl Accounting {
         Ok(())
     }
 
-    /// With `takes_leased`, an upload counts as cut off although its lease has not run out.
-    /// The progress ends at [`ALL_VERSIONS`].
-    pub(super) async fn survey_all(&self, takes_leased: bool, progress: &Progress) -> Result<Survey> {
+    /// The catalog must not be behind the log.
+    pub(super) async fn survey_all(&self, occasion: Occasion, progress: &Progress) -> Result<Survey> {
+        let catalog = &self.blobs.catalog;
+        let is_due = self.is_survey_due().await?;
+        let may_have_gone_back = is_due || !self.is_surveyed.load(Ordering::Relaxed);
+        let epoch = self.collector.reserve.even_if_full(|| catalog.begin_epoch(may_have_gone_back)).await?;
+        progress.restart(ALL_VERSIONS);
         let blobs: u64 = self.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
         let (mut survey, mut slices) = (Survey::default(), vec![Slice::default()]);
         while let Some(slice) = slices.pop() {
@@ -112,13 +137,29 @@ impl Accounting {
             if slice.share_of(blobs) <= SHARDS_PER_SLICE as u64
                 && let Some(listing) = blocking(move || Listing::take(&devices, listed)).await?
             {
-                self.survey_slice(&listing, slice.versions(), takes_leased, &mut survey, progress).await?;
+                self.survey_slice(&listing, slice.versions(), occasion, &mut survey, progress).await?;
             } else {
                 slices.extend(slice.split().rev());
             }
         }
         survey.silent.sort_unstable();
         survey.silent.dedup();
+        // A catalog that has gone back may have lost the commit of such a write.
+        if !survey.leased.is_empty() && may_have_gone_back {
+            self.blobs.pause(COMMIT_PATIENCE).await;
+            for row in
+                catalog.some_blobs(&survey.leased).await?.iter().filter(|row| row.state == BlobState::Writing)
+            {
+                survey.add(self.adopt_leased(row.version, occasion).await?);
+            }
+        }
+        self.is_surveyed.store(true, Ordering::Relaxed);
+        if is_due {
+            catalog.set(SURVEY_DUE, "").await?;
+        }
+        if survey.silent.is_empty() && !survey.has_gaps {
+            self.collector.reserve.even_if_full(|| catalog.move_horizon(epoch)).await?;
+        }
         Ok(survey)
     }
 
@@ -128,13 +169,12 @@ impl Accounting {
         &self,
         listing: &Listing,
         slice: RangeInclusive<Version>,
-        takes_leased: bool,
+        occasion: Occasion,
         survey: &mut Survey,
         progress: &Progress,
     ) -> Result<()> {
         survey.silent.extend((0..listing.0.len()).filter(|&device| listing.0[device].is_none()));
-        let mut open: BTreeMap<Version, Option<BlobState>> =
-            listing.0.iter().flatten().flatten().map(|&version| (version, None)).collect();
+        let mut open = BTreeSet::from_iter(listing.0.iter().flatten().flatten().copied());
         let mut after = slice.start().0.checked_sub(1).map(Version);
         loop {
             let mut rows = self.blobs.catalog.blobs(after).await?;
@@ -142,14 +182,17 @@ impl Accounting {
             let Some(last) = rows.last() else { break };
             after = Some(last.version);
             for row in rows {
-                let has_shards = open.remove(&row.version).is_some();
+                let has_shards = open.remove(&row.version);
                 match row.state {
-                    BlobState::Live | BlobState::Retired | BlobState::Lingering => {
-                        survey.known += u64::from(has_shards)
+                    BlobState::Live | BlobState::Retired | BlobState::Lingering => {}
+                    BlobState::Collected if !has_shards => {}
+                    BlobState::Stray(StrayReason::Superseded) if has_shards => {}
+                    BlobState::Writing if self.blobs.is_in_use(row.version, row.keep_until) => {
+                        survey.leased.extend(
+                            (has_shards && !self.blobs.holds.is_held(row.version)).then_some(row.version),
+                        )
                     }
-                    BlobState::Stray(StrayReason::Superseded) if has_shards => survey.known += 1,
-                    BlobState::Writing if !self.is_cut_off(&row, takes_leased && has_shards) => {}
-                    state => _ = open.insert(row.version, Some(state)),
+                    _ => _ = open.insert(row.version),
                 }
                 if let Some(blob) = &row.entry {
                     let unlisted = (0..blob.manifest.devices.len())
@@ -158,17 +201,11 @@ impl Accounting {
                 }
             }
         }
-        for (version, state) in open {
+        for version in open {
             progress.reach(versions_below(version.0));
-            let found = self.account_for(version, state).await?;
-            survey.superseded +=
-                u64::from(found.is_some_and(|found| found.reason == StrayReason::Superseded));
+            survey.add(self.account_for(version, occasion).await?);
         }
         Ok(())
-    }
-
-    fn is_cut_off(&self, row: &BlobRow, ignores_lease: bool) -> bool {
-        !self.blobs.is_in_use(row.version, if ignores_lease { 0 } else { row.keep_until })
     }
 
     /// Accounts for the uploads whose writers are gone.
@@ -176,8 +213,8 @@ impl Accounting {
         let mut after = None;
         while let page @ [.., last] = &self.blobs.catalog.blobs_in(BlobState::Writing, after).await?[..] {
             after = Some(last.version);
-            for row in page.iter().filter(|row| self.is_cut_off(row, false)) {
-                if self.account_for(row.version, Some(row.state)).await?.is_some() {
+            for row in page.iter().filter(|row| !self.blobs.is_in_use(row.version, row.keep_until)) {
+                if let Outcome::Stray { .. } = self.account_for(row.version, Occasion::Routine).await? {
                     self.summary().await?.advice().inspect(|advice| tracing::warn!("{advice}"));
                 }
             }
@@ -185,19 +222,13 @@ impl Accounting {
         Ok(())
     }
 
-    /// Whether a survey is called for, because the catalog or a device lacks one of the latest writes.
-    pub(in crate::service) async fn has_gone_back(&self) -> Result<bool> {
+    /// Whether a survey is called for, because a device lacks one of the latest writes.
+    pub(in crate::service) async fn lacks_latest_shards(&self) -> Result<bool> {
         let (catalog, last_stored) = (&self.blobs.catalog, *self.last_stored.lock());
         let mut latest = Vec::from_iter(catalog.latest_blob().await?);
         if let Some(version) = last_stored.filter(|version| latest.iter().all(|row| row.version != *version))
         {
-            match catalog.blob(version).await? {
-                Some(row) if row.state != BlobState::Writing => latest.push(row),
-                row => {
-                    self.last_stored.lock().take_if(|last| *last == version);
-                    return Ok(self.account_for(version, row.map(|row| row.state)).await?.is_some());
-                }
-            }
+            latest.extend(catalog.blob(version).await?);
         }
         for blob in latest.iter().filter_map(|row| row.entry.as_ref()) {
             if !self.note_absent(blob, (0..blob.manifest.devices.len()).collect()).await?.is_empty() {

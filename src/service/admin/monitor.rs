@@ -18,6 +18,7 @@ use crate::service::blobs::Blobs;
 use crate::service::meters::metrics::{Metrics, Snapshot};
 use crate::service::meters::progress::Tasks;
 use crate::service::names::health::{Health, Totals};
+use crate::service::supervisor::{Supervisor, Worker};
 use crate::service::team::audit_log::AuditLog;
 use crate::service::team::users::Users;
 use crate::service::upkeep::healing::LAST_SCRUB_KEY;
@@ -58,6 +59,10 @@ pub struct Status {
     pub totals: Totals,
     #[serde(flatten)]
     pub unaccounted: Unaccounted,
+    /// The segments of the log, and their size on the devices.
+    pub log_segments: u64,
+    pub log_bytes: u64,
+    pub workers: Vec<Worker>,
     /// What needs an operator, and what to do.
     pub warnings: Vec<String>,
 }
@@ -65,6 +70,7 @@ pub struct Status {
 #[derive(Debug)]
 pub struct Monitor {
     pub(in crate::service) blobs: Blobs,
+    pub(in crate::service) supervisor: Arc<Supervisor>,
     pub(in crate::service) tasks: Arc<Tasks>,
     pub(in crate::service) config: Arc<Config>,
     pub(in crate::service) health: Health,
@@ -139,7 +145,13 @@ impl Monitor {
         risks.extend(self.users.warnings().await?);
         risks.extend(self.audit_log.problem());
         risks.extend(self.certificate.lock().iter().flat_map(|own| own.warnings(SystemTime::now())));
+        let (workers, mut log) = (self.supervisor.workers(), self.blobs.catalog.tallies().await?);
+        log.retain(|tally| tally.blob_profile().is_some_and(|blob| blob.is_segment));
+        risks.extend(workers.iter().filter_map(Worker::warning));
         Ok(Status {
+            log_segments: log.iter().map(|tally| tally.blobs).sum(),
+            log_bytes: log.iter().map(|tally| tally.blob_bytes).sum(),
+            workers,
             version: env!("CARGO_PKG_VERSION").into(),
             fault_injection: self.config.fault_injection,
             sealing: self.health.keys.newest().is_some(),

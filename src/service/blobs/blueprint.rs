@@ -11,13 +11,12 @@ use crate::blob::{
     Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, Manifest, Role, Run, ShardWriters, Sizing, Trailer,
     UploadId,
 };
-use crate::blob::{Chosen, Lineage, tolerance_of};
+use crate::blob::{Chosen, Lineage, Owner, tolerance_of};
 use crate::catalog::{BlobEntry, Catalog, Damage, HeldHashes, NewBlob};
 use crate::code::{Sharding, VertexHashes};
 use crate::config::Config;
 use crate::device::{Devices, Purpose, Version, is_full};
 use crate::host::Host;
-use crate::id::MessageId;
 use crate::service::blobs::homes::choose_homes;
 use crate::service::limits::capacity::Capacity;
 use crate::service::{Result, ServiceError, blocking};
@@ -30,7 +29,7 @@ pub struct Blueprint {
     choice: CodeChoice,
     sizing: Sizing,
     format: Arc<dyn Format>,
-    key: Option<KeyId>,
+    pub key: Option<KeyId>,
     /// The device of each shard.
     pub homes: Vec<usize>,
     tolerance: usize,
@@ -40,19 +39,25 @@ pub struct Blueprint {
     is_held_to_sources: bool,
 }
 
-/// What a blob's trailer says about its message, besides the sequence.
+/// What a blob's trailer says besides its code and its bytes.
 pub struct Label {
-    pub id: MessageId,
+    pub owner: Owner,
     pub role: Option<Role>,
     pub chosen: Chosen,
     pub attributes: Attributes,
     /// The blob whose place it is to take, if any.
     pub predecessor: Option<Arc<Blob>>,
+    /// Whether its writer may be answered before the log has a record of it.
+    pub is_plain: bool,
+    /// Its announcement gives it these.
+    pub sequence: u64,
+    pub epoch: u64,
 }
 
 impl Label {
-    pub fn new(id: MessageId, role: Option<Role>) -> Self {
-        Self { id, role, chosen: Chosen::default(), attributes: Attributes::default(), predecessor: None }
+    pub fn new(owner: Owner, role: Option<Role>) -> Self {
+        let (chosen, attributes, predecessor) = Default::default();
+        Self { owner, role, chosen, attributes, predecessor, is_plain: false, sequence: 0, epoch: 0 }
     }
 }
 
@@ -114,12 +119,12 @@ impl Blueprint {
             )));
         }
         let spare = self.tolerance.saturating_sub(needed);
-        let blueprint = Self {
-            allowed_failures: self.allowed_failures.min(spare),
-            is_held_to_sources: spare < self.allowed_failures,
-            purpose,
-            ..self
-        };
+        Self { is_held_to_sources: spare < self.allowed_failures, ..self }.narrowed(spare, purpose)
+    }
+
+    /// The same for another purpose, and with at most `spare` devices allowed to fail. It blocks likewise.
+    pub fn narrowed(self, spare: usize, purpose: Purpose) -> Result<Self> {
+        let blueprint = Self { allowed_failures: self.allowed_failures.min(spare), purpose, ..self };
         blueprint.check_failures(&blueprint.writers())?;
         Ok(blueprint)
     }
@@ -127,7 +132,7 @@ impl Blueprint {
     /// Returns once the shards are durable. After a failure some may be, and the caller must abort the blob.
     pub async fn write(
         self: &Arc<Self>,
-        label: (Label, u64),
+        label: Label,
         (inflow, inspector): (&mut Inflow, Box<dyn Inspector>),
         capacity: &Capacity,
         catalog: &Catalog,
@@ -245,14 +250,14 @@ impl Blueprint {
 
     fn trailer(
         &self,
-        (label, sequence): (Label, u64),
+        label: Label,
         created: u64,
         (intake, symbol_size, runs): (Intake, usize, Vec<Run>),
     ) -> Result<Trailer> {
         let size = intake.received;
         let (blake3, hashes, metadata) = intake.finish()?;
         let manifest = Manifest {
-            id: label.id,
+            owner: label.owner,
             version: self.version,
             created: label.predecessor.as_ref().map_or(created, |before| before.manifest.created),
             size,
@@ -263,7 +268,9 @@ impl Blueprint {
             runs,
             devices: self.homes.clone(),
             tolerance: self.tolerance,
-            sequence: Some(sequence),
+            sequence: Some(label.sequence),
+            epoch: label.epoch,
+            plain: label.is_plain,
             metadata,
             key: self.key,
             role: label.role,

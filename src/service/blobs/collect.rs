@@ -1,15 +1,19 @@
 //! Deleting the shards of retired blobs. Nothing else deletes a shard.
 //!
+//! A blob that has been live keeps its shards until the log says that it is retired.
+//!
 //! A process never collects what it holds. Where several share a catalog, each also keeps renewing
 //! a lease on what it holds, and a replaced version starts out with one.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::Blobs;
-use crate::catalog::{BlobRow, BlobState, PendingUpload};
+use crate::catalog::{BlobRow, BlobState, CatalogError, PendingUpload, Receipt, Release};
 use crate::device::Version;
 use crate::service::limits::reserve::Reserve;
 use crate::service::{Result, blocking};
@@ -18,8 +22,8 @@ const LEASE_SECONDS: i64 = 120;
 pub(in crate::service) const LEASE_RENEWAL: Duration = Duration::from_secs(20);
 /// Beyond this many, aborted uploads that the catalog has not heard of are left to their grace period.
 const MAX_UNREPORTED_ABORTS: usize = 65_536;
-/// A request leaves any more blobs than this to the background task.
-const COLLECTED_AT_ONCE: usize = 256;
+/// A survey is asked for whenever this many blobs have been collected, since only that lets the catalog forget them.
+const COLLECTED_PER_SURVEY: u64 = 50_000;
 
 #[derive(Debug)]
 pub(in crate::service) struct Collector {
@@ -29,6 +33,8 @@ pub(in crate::service) struct Collector {
     /// Whoever has the turn deletes all that are waiting by then, so that they share the devices' syncs.
     waiting: Mutex<Batch>,
     turn: tokio::sync::Mutex<()>,
+    collected: AtomicU64,
+    pub survey_wanted: Notify,
 }
 
 #[derive(Debug, Default)]
@@ -46,6 +52,8 @@ impl Collector {
             unreported_aborts: Mutex::default(),
             waiting: Mutex::default(),
             turn: Default::default(),
+            collected: AtomicU64::new(0),
+            survey_wanted: Notify::new(),
         }
     }
 
@@ -62,35 +70,33 @@ impl Collector {
         Ok(())
     }
 
-    /// Ends an upload that has had no part since a time, and says whether there was one.
-    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<bool> {
-        let retired = self.reserve.even_if_full(|| self.blobs.catalog.give_up(upload, idle_since)).await?;
-        self.collect(retired.as_deref().unwrap_or_default()).await;
-        Ok(retired.is_some())
+    /// Ends an upload that has had no part since a time, if there is one.
+    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<Option<Receipt>> {
+        self.reserve.even_if_full(|| self.blobs.catalog.give_up(upload, idle_since)).await
     }
 
-    /// Collects some retired blobs now if they are free to go. Otherwise the background task will.
-    pub async fn collect(&self, retired: &[Version]) {
-        if retired.is_empty() {
-            return;
-        }
-        if retired.len() > COLLECTED_AT_ONCE {
-            self.blobs.holds.released.notify_one();
-        }
-        let batch = &retired[..retired.len().min(COLLECTED_AT_ONCE)];
-        let sweep = async { self.sweep(&self.blobs.catalog.some_blobs(batch).await?).await };
+    /// Collects a retired blob now if it is free to go. Otherwise the background task will.
+    pub async fn collect(&self, retired: Version) {
+        let sweep = async { self.sweep(&self.blobs.catalog.released_among(&[retired]).await?).await };
         if let Err(error) = sweep.await {
-            tracing::warn!(blobs = batch.len(), %error, "could not collect retired blobs yet");
+            tracing::warn!(blob = %retired, %error, "could not collect a retired blob yet");
         }
     }
 
-    /// Collects every retired blob that is free to go. Those that wait for a device cost nothing while it is away.
-    pub async fn collect_all(&self) -> Result<()> {
+    /// Tells the catalog of the failed uploads that it could not be told of at the time.
+    pub async fn report_aborts(&self) -> Result<()> {
         let unreported = self.unreported_aborts.lock().clone();
         for version in unreported {
             self.reserve.even_if_full(|| self.blobs.catalog.abort(version)).await?;
             self.unreported_aborts.lock().retain(|other| *other != version);
         }
+        Ok(())
+    }
+
+    /// Collects every retired blob that is free to go. Those that wait for a device cost nothing while it is away.
+    pub async fn collect_all(&self, release: Release) -> Result<()> {
+        let catalog = &self.blobs.catalog;
+        self.report_aborts().await?;
         if self
             .blobs
             .devices
@@ -98,26 +104,27 @@ impl Collector {
             .iter()
             .all(|health| health.can_delete() || !health.duty.may_have_shards())
         {
-            self.sweep_all(BlobState::Lingering).await?;
+            self.sweep_all(|after| catalog.blobs_in(BlobState::Lingering, after)).await?;
         }
-        self.sweep_all(BlobState::Retired).await
+        self.sweep_all(|after| catalog.released(after, release)).await
     }
 
-    /// Whether some retired blobs only wait for their lease to end.
+    /// Whether some retired blobs only wait for the log, or for their lease to end.
     pub async fn is_freeing_space(&self) -> Result<bool> {
         let retired = self.blobs.catalog.blobs_in(BlobState::Retired, None).await?;
-        Ok(retired.iter().any(|row| row.keep_until > 0))
+        let awaits_log = !retired.is_empty() && self.blobs.catalog.last_unshipped().await?.is_some();
+        Ok(awaits_log || retired.iter().any(|row| row.keep_until > 0))
     }
 
     /// Undoes this process's own failed upload. If it `may_be_live`, because its commit was never
     /// answered, only the catalog can say whether the shards may go.
     pub async fn abort(&self, version: Version, may_be_live: bool) {
-        // First, since these shards may be what has filled the catalog's disk.
-        if !may_be_live {
+        // First, since these shards may be what has filled the catalog's disk. Another front end might have taken them.
+        if !may_be_live && !self.blobs.catalog.is_shared() {
             _ = self.delete_shards(&[version]).await;
         }
         match self.blobs.catalog.abort(version).await {
-            Ok(()) => self.collect(&[version]).await,
+            Ok(()) => self.collect(version).await,
             Err(error) => {
                 tracing::warn!(%version, %error, "could not clear up a failed upload yet");
                 let mut unreported = self.unreported_aborts.lock();
@@ -128,9 +135,12 @@ impl Collector {
         }
     }
 
-    async fn sweep_all(&self, state: BlobState) -> Result<()> {
+    async fn sweep_all<Page>(&self, page_after: impl Fn(Option<Version>) -> Page) -> Result<()>
+    where
+        Page: Future<Output = std::result::Result<Vec<BlobRow>, CatalogError>>,
+    {
         let mut after = None;
-        while let page @ [.., last] = &self.blobs.catalog.blobs_in(state, after).await?[..] {
+        while let page @ [.., last] = &page_after(after).await?[..] {
             after = Some(last.version);
             self.sweep(page).await?;
         }
@@ -149,6 +159,10 @@ impl Collector {
         free.retain(|version| gone.binary_search(version).is_err());
         if !gone.is_empty() {
             self.reserve.even_if_full(|| catalog.note_collected(&gone)).await?;
+            let before = self.collected.fetch_add(gone.len() as u64, Ordering::Relaxed);
+            if before % COLLECTED_PER_SURVEY + gone.len() as u64 >= COLLECTED_PER_SURVEY {
+                self.survey_wanted.notify_one();
+            }
         }
         if !free.is_empty() {
             catalog.note_lingering(&free).await?;
@@ -158,7 +172,7 @@ impl Collector {
 
     fn is_free(&self, row: &BlobRow) -> bool {
         let is_leased = self.blobs.catalog.is_shared() && row.keep_until > self.blobs.catalog.now();
-        row.state.is_retired() && !is_leased && !self.blobs.holds.defers_collection(row.version)
+        !is_leased && !self.blobs.holds.defers_collection(row.version)
     }
 
     /// Returns those of the blobs that are certainly gone, ascending.

@@ -55,7 +55,7 @@ impl Findings {
         };
         if is_news && let Err(error) = Box::pin(self.record(blob.version(), found)).await {
             *blob.live.reported.lock() = blob.live.damage;
-            tracing::warn!(id = %blob.blob.manifest.id, %error, "could not record damage");
+            tracing::warn!(id = %blob.blob.manifest.owner, %error, "could not record damage");
         }
     }
 

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::{Stream, StreamExt, stream};
 
 use crate::blob::{ChunkHash, Metadata};
 use crate::service::limits::budget::Reservation;
@@ -57,6 +57,17 @@ pub struct Intake {
 }
 
 impl Inflow {
+    /// For bytes whose owner has reserved the memory for encoding them.
+    pub fn at_hand(pieces: Vec<Bytes>) -> Self {
+        Self {
+            announced: Some(pieces.iter().map(|piece| piece.len() as u64).sum()),
+            body: Box::pin(stream::iter(pieces.into_iter().map(Ok))),
+            max_size: u64::MAX,
+            idle_timeout: Duration::from_secs(60),
+            is_reserved: true,
+        }
+    }
+
     pub fn check_size(&self, size: u64) -> Result<()> {
         if size > self.max_size { Err(ServiceError::too_large(self.max_size)) } else { Ok(()) }
     }

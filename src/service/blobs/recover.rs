@@ -85,7 +85,7 @@ impl Recovery {
         let (catalog, blob) = (self.catalog.clone(), source.version());
         let store = async move { Ok(catalog.set_vertex_hashes(blob, codeword, hashes).await?) };
         if let Err(error) = uncancellable(store).await {
-            tracing::warn!(id = %source.blob.manifest.id, %error, "could not store vertex hashes");
+            tracing::warn!(id = %source.blob.manifest.owner, %error, "could not store vertex hashes");
         }
     }
 

@@ -45,6 +45,12 @@ impl Progress {
         self.0.total.store(total, Relaxed);
     }
 
+    /// For the next stage of the work.
+    pub(in crate::service) fn restart(&self, total: u64) {
+        self.0.done.store(0, Relaxed);
+        self.expect(total);
+    }
+
     pub(in crate::service) fn advance(&self, work: u64) {
         self.0.done.fetch_add(work, Relaxed);
     }

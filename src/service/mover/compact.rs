@@ -1,4 +1,4 @@
-//! Merging small packs and journals, and rewriting those with much that is unused.
+//! Merging small packs, and rewriting those with much that is unused.
 //!
 //! By itself it merges blobs only when there are several of about one size, and rewrites one only when
 //! half of it is unused. So a byte is written at most once for each tier, and once more for each byte that ends.
@@ -15,10 +15,9 @@ use utoipa::ToSchema;
 
 use super::report::note_reason;
 use super::{Mover, PAUSE};
-use crate::catalog::{BlobState, Candidate};
+use crate::catalog::{BlobState, Candidate, Release};
 use crate::device::{DeviceState, Duty, Purpose, Version};
 use crate::host::patiently;
-use crate::id::MessageId;
 use crate::service::write::{Repacking, Rewritten};
 use crate::service::{Result, ServiceError, uncancellable};
 
@@ -131,22 +130,17 @@ impl<'a> Compaction<'a> {
         Self { mover, memory, effort, report: Default::default(), freed: Vec::new() }
     }
 
-    /// What frees room comes first. Tombstones can go only after the packs that they concern, and so the journals come last.
+    /// What frees room comes first. The names of deleted messages go with the checkpoint.
     async fn run(mut self) -> Result<CompactReport> {
-        let Mover { blobs, collector, uploads, .. } = self.mover;
-        let (pack, journal) = (MessageId::pack(), MessageId::journal());
-        self.purge(&pack).await?;
+        self.purge().await?;
         self.pack_singles().await?;
-        self.merge(&pack).await?;
-        self.await_collection().await?;
-        let retired = blobs.catalog.drop_tombstones(false, collector.keep_until()).await?;
-        collector.collect(&retired).await;
+        self.merge().await?;
         if self.effort == Effort::All {
-            uploads.write_facts().await?;
+            if let Err(error) = self.mover.uploads.log.checkpoint().await {
+                self.fail(1, format!("the log: {error}"));
+            }
+            self.await_collection().await?;
         }
-        self.purge(&journal).await?;
-        self.merge(&journal).await?;
-        self.await_collection().await?;
         Ok(self.report)
     }
 
@@ -157,7 +151,7 @@ impl<'a> Compaction<'a> {
             let page = self.mover.blobs.catalog.unpacked(after).await?;
             let singles =
                 page.iter().map(|tenant| Candidate { blob: tenant.blob, size: tenant.head.size, waste: 0 });
-            self.rewrite(&MessageId::pack(), singles.collect(), Gain::Space).await?;
+            self.rewrite(singles.collect(), Gain::Space).await?;
             after = page.last().map(|tenant| tenant.head.version.0);
             if after.is_none() || self.effort == Effort::Due {
                 self.memory.last_single = after;
@@ -167,7 +161,7 @@ impl<'a> Compaction<'a> {
     }
 
     /// Writers may make new work for ever, so it makes one walk.
-    async fn purge(&mut self, kind: &MessageId) -> Result<()> {
+    async fn purge(&mut self) -> Result<()> {
         let (catalog, mut after) = (&self.mover.blobs.catalog, None);
         let since = match self.effort {
             Effort::Due => catalog.now() - PURGED_AFTER.as_secs() as i64,
@@ -179,25 +173,24 @@ impl<'a> Compaction<'a> {
             WASTED_SHARE
         };
         loop {
-            let mut page = catalog.wasteful(kind, share, since, after).await?;
+            let mut page = catalog.wasteful(share, since, after).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.blob);
             // On a full disk, those that need the least room make room for the others.
             page.sort_by_key(used_bytes);
-            self.rewrite(kind, page, Gain::Space).await?;
+            self.rewrite(page, Gain::Space).await?;
         }
     }
 
-    async fn merge(&mut self, kind: &MessageId) -> Result<()> {
+    async fn merge(&mut self) -> Result<()> {
         let mut seen = HashSet::new();
         loop {
-            let (mut small, is_all) =
-                self.mover.blobs.catalog.smaller_than(kind, TIERS[TIERS.len() - 1]).await?;
+            let (mut small, is_all) = self.mover.blobs.catalog.smaller_than(TIERS[TIERS.len() - 1]).await?;
             let has_news =
                 small.iter().fold(false, |has_news, candidate| seen.insert(candidate.blob) | has_news);
             small.retain(|candidate| !self.is_resting(candidate));
             small.truncate(self.worth_merging(&small));
-            self.rewrite(kind, small, Gain::Merging).await?;
+            self.rewrite(small, Gain::Merging).await?;
             if is_all || !has_news || self.effort == Effort::Due {
                 return Ok(());
             }
@@ -220,7 +213,7 @@ impl<'a> Compaction<'a> {
         }
     }
 
-    async fn rewrite(&mut self, kind: &MessageId, mut candidates: Vec<Candidate>, gain: Gain) -> Result<()> {
+    async fn rewrite(&mut self, mut candidates: Vec<Candidate>, gain: Gain) -> Result<()> {
         candidates.retain(|candidate| !self.is_resting(candidate));
         let mut batches = batches(&candidates);
         batches.reverse();
@@ -228,7 +221,12 @@ impl<'a> Compaction<'a> {
             if gain == Gain::Merging && batch.len() < 2 {
                 continue;
             }
-            match self.rewrite_batch(kind, batch).await {
+            let rewritten = self.rewrite_batch(batch).await;
+            // On a full disk the next needs the room that this one has freed.
+            if self.memory.states.contains(&DeviceState::Full) || self.effort == Effort::All {
+                self.mover.uploads.log.flush_and_collect().await?;
+            }
+            match rewritten {
                 Ok(rewritten) => rewritten.into_iter().for_each(|rewritten| self.note(batch, rewritten)),
                 // Fewer need less room, and may all be blobs that have lacked a shard anyway.
                 Err(
@@ -251,17 +249,12 @@ impl<'a> Compaction<'a> {
     }
 
     /// There is nothing if another front end has come to the same batch.
-    async fn rewrite_batch(&self, kind: &MessageId, batch: &[Candidate]) -> Result<Option<Rewritten>> {
+    async fn rewrite_batch(&self, batch: &[Candidate]) -> Result<Option<Rewritten>> {
         let (Mover { uploads, leases, .. }, purpose) = (self.mover, Purpose::Compaction);
         let (sources, size) =
             (Vec::from_iter(batch.iter().map(|source| source.blob)), batch.iter().map(used_bytes).sum());
         let is_due = self.effort == Effort::Due;
-        let work = async {
-            match *kind == MessageId::pack() {
-                true => uploads.repack(&sources, Repacking { purpose, spares_faults: is_due, size }).await,
-                false => uploads.write_journal(Some(&sources), purpose).await,
-            }
-        };
+        let work = uploads.repack(&sources, Repacking { purpose, spares_faults: is_due, size });
         if is_due { leases.with(sources[0], work).await?.transpose() } else { work.await.map(Some) }
     }
 
@@ -287,19 +280,16 @@ impl<'a> Compaction<'a> {
     /// Waits until what it has freed is off the devices, and reports what is not.
     async fn await_collection(&mut self) -> Result<()> {
         let (Mover { blobs, collector, .. }, began) = (self.mover, tokio::time::Instant::now());
-        if self.effort == Effort::Due {
-            return Ok(());
-        }
-        collector.collect_all().await?;
+        collector.collect_all(Release::Logged).await?;
         for page in std::mem::take(&mut self.freed).chunks(512) {
-            let mut left = blobs.catalog.some_blobs(page).await?;
-            while left.iter().any(|row| row.state == BlobState::Retired)
+            while !blobs.catalog.released_among(page).await?.is_empty()
                 && began.elapsed() < COLLECTION_PATIENCE
             {
                 blobs.pause(PAUSE).await;
-                collector.collect_all().await?;
-                left = blobs.catalog.some_blobs(page).await?;
+                collector.collect_all(Release::Logged).await?;
             }
+            let mut left = blobs.catalog.some_blobs(page).await?;
+            left.retain(|row| row.state != BlobState::Collected);
             if !left.is_empty() {
                 self.fail(
                     left.len() as u64,

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::plan::Scope;
 use super::{MoveReport, Mover, PAUSE};
 use crate::blob::CodeRequest;
-use crate::catalog::Unfinished;
+use crate::catalog::{Tally, Unfinished};
 use crate::device::Duty;
 use crate::service::blobs::homes::Roster;
 use crate::service::meters::progress::TaskKind;
@@ -45,12 +45,18 @@ impl Mover {
             uploads = self.writing_to(devices).await?;
         }
         let mut report = self.run(Scope::Draining, report, &progress).await?;
-        for Unfinished { id, blob, .. } in uploads {
-            let name = id.map_or(blob.to_string(), |id| id.to_string());
+        for Unfinished { owner, blob, .. } in uploads {
+            let name = owner.map_or(blob.to_string(), |owner| owner.to_string());
             report.fail(format!("{name}: its upload began before the drain; drain again when it has ended"));
         }
+        let tallies = self.blobs.catalog.tallies().await?;
+        let mut segments = tallies.iter().filter_map(Tally::blob_profile).filter(|blob| blob.is_segment);
+        if report.failed == 0
+            && segments.any(|segment| segment.devices.iter().any(|home| devices.contains(home)))
+        {
+            report.fail("the log: some of it is still there; drain again".into());
+        }
         if report.failed == 0 {
-            self.collector.collect_all().await?;
             for &device in devices {
                 self.blobs.end_drain(device).await?;
                 if self.blobs.devices.health()[device].duty != Duty::Drained {
@@ -59,6 +65,7 @@ impl Mover {
                     )));
                 }
             }
+            self.uploads.log.flush().await?;
         }
         Ok(report)
     }

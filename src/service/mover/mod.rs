@@ -19,11 +19,10 @@ use plan::{Plan, Planner, Scope};
 pub use report::MoveReport;
 use report::{Pass, Step};
 
-use crate::blob::{Sizing, check_bytes};
+use crate::blob::{Owner, Sizing, check_bytes};
 use crate::catalog::{BlobEntry, BlobRow, Finding, Tally};
 use crate::config::Config;
 use crate::device::{Duty, Purpose};
-use crate::id::MessageId;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
 use crate::service::blobs::homes::Roster;
@@ -133,6 +132,7 @@ impl Mover {
         loop {
             let pass = self.pass(scope, Roster::of(&self.blobs.devices), report, progress).await?;
             report = pass.report;
+            self.uploads.log.flush_and_collect().await?;
             // A blob's profile may change under a pass, which then misses it.
             if pass.has_moved_any {
                 idle_passes = 0;
@@ -140,9 +140,21 @@ impl Mover {
                 idle_passes += 1;
                 self.blobs.pause(PAUSE).await;
             } else {
-                return Ok(report);
+                return self.move_log(scope, report).await;
             }
         }
+    }
+
+    /// The log moves by a checkpoint. It comes last, since it is as tolerant as any data that is left.
+    async fn move_log(&self, scope: Scope, mut report: MoveReport) -> Result<MoveReport> {
+        let moved = match scope {
+            Scope::Draining => self.uploads.log.checkpoint_if_due().await,
+            Scope::Everything { .. } => self.uploads.log.checkpoint().await,
+        };
+        if let Err(error) = moved {
+            report.fail(format!("the log: {error}"));
+        }
+        self.uploads.log.flush_and_collect().await.map(|()| report)
     }
 
     async fn forecast(&self, scope: Scope, roster: Roster) -> Result<Pass> {
@@ -158,17 +170,16 @@ impl Mover {
         progress: &Progress,
     ) -> Result<Pass> {
         let (catalog, roster, mut pass) = (&self.blobs.catalog, Arc::new(roster), Pass::after(so_far));
-        // A rebuild believes nothing that a journal without a seal says of a sealed version, so journals move first.
-        let (journals, _) = catalog.smaller_than(&MessageId::journal(), i64::MAX as u64).await?;
-        let rows = catalog.some_blobs(&Vec::from_iter(journals.iter().map(|journal| journal.blob))).await?;
-        self.move_page(scope, &roster, rows, &mut pass, progress).await?;
         for tally in self.concerned(scope, &roster).await? {
             let mut after = None;
             loop {
                 let mut rows = catalog.blobs_with(tally.profile, after).await?;
                 let Some(last) = rows.last() else { break };
                 after = Some(last.version);
-                rows.retain(|row| journals.iter().all(|journal| journal.blob != row.version));
+                // Journals go with the first checkpoint.
+                rows.retain(|row| {
+                    row.entry.as_ref().is_some_and(|blob| blob.manifest.owner != Owner::Journal)
+                });
                 self.move_page(scope, &roster, rows, &mut pass, progress).await?;
             }
         }
@@ -203,7 +214,13 @@ impl Mover {
         let choose = move |planner: &Planner| {
             let mut concerned = Vec::new();
             for tally in tallies {
-                if tally.blob_profile().map(|profile| planner.concerns(profile)).transpose()? == Some(true) {
+                if tally
+                    .blob_profile()
+                    .filter(|profile| !profile.is_segment)
+                    .map(|profile| planner.concerns(profile))
+                    .transpose()?
+                    == Some(true)
+                {
                     concerned.push(tally);
                 }
             }
@@ -234,7 +251,7 @@ impl Mover {
             Plan::StayAsChosen => Step::Left,
             Plan::Refuse(reason) => Step::Refused(reason),
             Plan::Unreadable(reason) => Step::Failed(reason),
-            Plan::Move(_) if blob.damage.finding == Finding::Destroyed && !blob.manifest.id.is_shared() => {
+            Plan::Move(_) if blob.damage.finding == Finding::Destroyed && !blob.manifest.is_pack() => {
                 Step::Failed(destroyed(&blob))
             }
             Plan::Move(to) if dry_run => {
@@ -261,21 +278,18 @@ impl Mover {
     }
 
     async fn move_blob(&self, blob: &BlobEntry, to: Destination) -> Result<Step> {
-        let (id, version) = (&blob.manifest.id, blob.version());
+        let (id, version) = (&blob.manifest.owner, blob.version());
         if let Some((id, _)) = self.blobs.catalog.faulty_users(version).await?.first() {
             return Ok(Step::Failed(format!("{id}: it has injected faults; clear or repair those")));
         }
-        let moved = if id.is_shared() {
-            self.rewrite_shared(blob).await
+        let moved = if blob.manifest.is_pack() {
+            self.rewrite_pack(blob).await
         } else {
             let Some(old) = self.blobs.open(version).await? else { return Ok(Step::Nothing) };
             self.uploads.write_successor(&old, to, &self.pace).await.map(Ok)
         };
         Ok(match moved {
-            Ok(Ok(Some(after))) => {
-                self.collector.collect(&[version]).await;
-                Step::Moved { before: blob.stored_bytes, after }
-            }
+            Ok(Ok(Some(after))) => Step::Moved { before: blob.stored_bytes, after },
             Ok(Ok(None)) => match self.blobs.catalog.blob(version).await?.and_then(|row| row.entry) {
                 Some(_) => {
                     Step::Hindered(format!("{id}: it kept changing while it was moved"), PASSES_FOR_A_RACE)
@@ -299,14 +313,12 @@ impl Mover {
         })
     }
 
-    /// A pack or a journal moves by being written anew, without what is unused. Some members may have to stay.
-    async fn rewrite_shared(&self, blob: &BlobEntry) -> Result<std::result::Result<Option<u64>, String>> {
+    /// A pack moves by being written anew, without what is unused. Some members may have to stay.
+    async fn rewrite_pack(&self, blob: &BlobEntry) -> Result<std::result::Result<Option<u64>, String>> {
         let (sources, size, purpose, stint) =
             ([blob.version()], blob.manifest.size, Purpose::Upkeep, self.pace.begin());
-        let mut rewritten = match blob.manifest.is_pack() {
-            true => self.uploads.repack(&sources, Repacking { purpose, spares_faults: false, size }).await?,
-            false => self.uploads.write_journal(Some(&sources), purpose).await?,
-        };
+        let mut rewritten =
+            self.uploads.repack(&sources, Repacking { purpose, spares_faults: false, size }).await?;
         self.pace.rest(stint, blob.stored_bytes).await;
         Ok(rewritten
             .failures
@@ -316,5 +328,5 @@ impl Mover {
 }
 
 fn destroyed(blob: &BlobEntry) -> String {
-    format!("{}: damaged beyond recovery; `tannery get --salvage` saves what is left", blob.manifest.id)
+    format!("{}: damaged beyond recovery; `tannery get --salvage` saves what is left", blob.manifest.owner)
 }

@@ -5,17 +5,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::attributes::Moment;
 use crate::catalog::{
-    Announced, Announcement, Catalog, Changed, Condition, Denial, Effect, NameChange, Terms, Which,
+    Announced, Announcement, Catalog, Changed, Condition, Denial, Edit, Effect, Fact, Head, NameChange,
+    Terms, Which,
 };
 use crate::host::Host;
 use crate::id::MessageId;
 use crate::service::blobs::collect::Collector;
+use crate::service::log::Log;
 use crate::service::{Result, ServiceError, uncancellable};
 
 #[derive(Debug)]
 pub struct Gate {
     catalog: Catalog,
     collector: Arc<Collector>,
+    log: Arc<Log>,
     host: Arc<dyn Host>,
     /// The greatest sequence that this process has used. It outlasts a catalog that is rolled back.
     last_sequence: AtomicU64,
@@ -23,8 +26,20 @@ pub struct Gate {
 }
 
 impl Gate {
-    pub(in crate::service) fn new(catalog: Catalog, collector: Arc<Collector>, host: Arc<dyn Host>) -> Self {
-        Self { catalog, collector, host, last_sequence: AtomicU64::new(0), last_reading: AtomicU64::new(0) }
+    pub(in crate::service) fn new(
+        catalog: Catalog,
+        collector: Arc<Collector>,
+        log: Arc<Log>,
+        host: Arc<dyn Host>,
+    ) -> Self {
+        Self {
+            catalog,
+            collector,
+            log,
+            host,
+            last_sequence: AtomicU64::new(0),
+            last_reading: AtomicU64::new(0),
+        }
     }
 
     /// Deletes a message that exists, or hides it if its bucket keeps versions. A bucket must be empty.
@@ -47,6 +62,33 @@ impl Gate {
         bypasses_governance: bool,
     ) -> Result<Changed> {
         self.make(id, condition, Effect::Remove { which, bypasses_governance, spares_current: false }).await
+    }
+
+    /// Changes a version's attributes.
+    pub async fn amend(
+        self: &Arc<Self>,
+        (id, which): (MessageId, Which),
+        edit: Edit,
+        bypasses_governance: bool,
+    ) -> Result<Head> {
+        let changed =
+            self.make(id, Condition::default(), Effect::Amend { which, edit, bypasses_governance }).await?;
+        Ok(changed.head.expect("an amendment leaves its version"))
+    }
+
+    /// Sets a fact of the whole store, and says whether that still had the sequence `seen`.
+    pub(in crate::service) async fn set_fact(
+        self: &Arc<Self>,
+        key: &str,
+        value: String,
+        seen: u64,
+    ) -> Result<bool> {
+        let (gate, fact) = (self.clone(), Fact { key: key.into(), sequence: self.terms().floor, value });
+        uncancellable(async move {
+            let receipt = gate.catalog.set_fact(fact, seen).await?;
+            gate.log.confirm(receipt).await.map(|()| receipt.is_some())
+        })
+        .await
     }
 
     /// The time from which a new lock is counted.
@@ -81,17 +123,19 @@ impl Gate {
         if announced.sequence == 0 { Err(ServiceError::PreconditionFailed) } else { Ok(announced) }
     }
 
-    /// Makes a change, and collects what it has retired. It must not be cancelled.
+    /// Makes a change, and waits for the log unless it is plain. It must not be cancelled.
     pub(in crate::service) async fn change(&self, request: &NameChange) -> Result<Changed> {
         let change = || self.catalog.change_name(request, self.terms());
         let outcome = match request.effect {
             Effect::Delete { .. } | Effect::Remove { .. } => {
+                // Otherwise the next start might take a failed write for one that was cut off, and bring the name back.
+                self.collector.report_aborts().await?;
                 self.collector.reserve.even_if_full(change).await?
             }
             _ => change().await?,
         };
         let changed = outcome.map_err(|denial| explain(denial, request))?;
-        self.collector.collect(&changed.retired).await;
+        self.log.confirm(changed.receipt).await?;
         Ok(changed)
     }
 

@@ -1,9 +1,17 @@
 //! Stories that are too particular to be left to chance. The world checks the model after each operation.
 
+use std::cell::Cell;
+
+use rand::SeedableRng;
+
+use super::Random;
 use super::machine::{Mishap, Plan};
 use super::model::Reading;
+use super::store::{DEVICES, Store, packed, upload};
 use super::world::Operation::{self, *};
 use super::world::{self, World, message_id};
+use crate::catalog::Condition;
+use crate::service::Upload;
 
 const PUT: Operation = Put { id: 0, size: 16, seal: false };
 
@@ -110,7 +118,7 @@ fn a_lost_write_beats_a_sealed_version_whose_only_other_device_never_had_it() {
 }
 
 #[test]
-fn a_lost_write_that_a_rebuild_cannot_judge_yet_is_taken_back_by_the_next() {
+fn a_lost_write_outlasts_an_absent_device_and_the_grace_period() {
     let mut world = World::new(0, true);
     [Start, Put { id: 0, size: 16, seal: true }].into_iter().for_each(|next| world.run(next));
     world.run_with(Background, Plan { mishap: None, backup: Some(0) });
@@ -166,4 +174,34 @@ fn a_clock_that_leaps_ahead_uses_up_no_grace() {
         .into_iter()
         .for_each(|next| world.run(next));
     assert_eq!(world.readings[0], Reading::Write(0));
+}
+
+#[test]
+fn the_loser_of_a_condition_stays_the_loser_wherever_it_is_cut_off_and_the_catalog_lost() {
+    for (usual, step) in
+        [upload, packed].into_iter().flat_map(|usual| (0..24 * DEVICES).map(move |step| (usual, step)))
+    {
+        let mut world = world_after(&[Start]);
+        let Store { machine, .. } = &world.store;
+        let create = |bytes| Upload { condition: Condition::unchanged(None), ..usual(&message_id(0), bytes) };
+        machine.begin(Plan { mishap: Some((step, Mishap::Kill)), backup: None });
+        let winner = Cell::new(None);
+        world.store.call(async |service| {
+            let ask = async |bytes: &'static [u8]| {
+                if service.uploads.store(create(bytes)).await.is_ok() {
+                    assert_eq!(winner.replace(Some(bytes)), None);
+                }
+            };
+            machine
+                .turns
+                .interleave(vec![ask(b"first"), ask(b"second")], &mut Random::seed_from_u64(step as u64))
+                .await
+        });
+        machine.end();
+        world.store.replace_catalog(None);
+        world.store.rebuild().and_then(|()| world.store.start()).unwrap();
+        if let Some(winner) = winner.get() {
+            assert_eq!(world.store.get(&message_id(0)).unwrap(), winner, "at step {step}");
+        }
+    }
 }

@@ -26,7 +26,7 @@ pub fn run(seed: u64) -> World {
         if operation == Operation::Compact && world.random.random_bool(0.5) {
             (0..IDS).for_each(|id| world.run(Operation::Pack { id }));
         }
-        // A tombstone matters only if the shards stay, and counts only once it is written.
+        // A deletion is easiest to lose while its shards stay.
         let read = match operation {
             Operation::Delete { id } if world.random.random_bool(0.5) => Some(Operation::BeginReading { id }),
             _ => None,
@@ -54,7 +54,7 @@ fn draw_operation(world: &mut World, theme: Theme, packed_share: f64) -> Operati
     use Operation::*;
     let (has_key, has_backup) =
         (world.store.config().key_file.is_some(), world.store.machine.state().backup.is_some());
-    let (is_behind, random) = (world.is_behind(), &mut world.random);
+    let random = &mut world.random;
     // Most changes go to one message, so that they meet.
     let (id, device) = (random.random_range(0..2 * IDS).saturating_sub(IDS), random.random_range(0..DEVICES));
     let size = *[16, 16, 300, 2000].choose(random).unwrap();
@@ -76,7 +76,7 @@ fn draw_operation(world: &mut World, theme: Theme, packed_share: f64) -> Operati
     let weighted = match world.store.is_running() {
         _ if world.lacks_catalog => vec![(Rebuild, 4), (Start, 1)],
         false => {
-            vec![(Start, 16), (Rebuild, if is_behind { 8 } else { 3 }), (LoseCatalog, 3 * catalog), roll_back]
+            vec![(Start, 16), (Rebuild, 4), (LoseCatalog, 3 * catalog), roll_back]
         }
         true if world.writes.is_empty() => vec![(put, 1)],
         true => vec![
@@ -91,7 +91,7 @@ fn draw_operation(world: &mut World, theme: Theme, packed_share: f64) -> Operati
             (Heal, 4 * devices),
             (OutlastGrace, 2),
             (Purge, 1),
-            (Rebuild, if is_behind { 6 } else { 1 }),
+            (Rebuild, 1),
             (LoseCatalog, 4 * catalog),
             roll_back,
             (step_clock, 4),
@@ -102,15 +102,16 @@ fn draw_operation(world: &mut World, theme: Theme, packed_share: f64) -> Operati
     weighted.choose_weighted(random, |(_, weight)| *weight).unwrap().0
 }
 
-const FIRST_START_STEPS: usize = 8 * DEVICES;
+const FIRST_START_STEPS: usize = 18 * DEVICES;
 
 /// A little more than an operation tends to take, so that a mishap can come at any step or just after the last.
 fn usual_steps(operation: Operation) -> usize {
     match operation {
-        Operation::Put { .. } | Operation::Pack { .. } => 11 * DEVICES,
-        Operation::Compact | Operation::Migrate => 20 * DEVICES,
-        Operation::BadPut { .. } | Operation::Heal | Operation::OutlastGrace => 7 * DEVICES,
-        Operation::Start | Operation::Rebuild | Operation::Recover | Operation::Background => 5 * DEVICES,
+        Operation::Put { seal: false, .. } => 14 * DEVICES,
+        Operation::Put { .. } | Operation::Pack { .. } => 9 * DEVICES,
+        Operation::Compact | Operation::Migrate => 36 * DEVICES,
+        Operation::Heal | Operation::OutlastGrace | Operation::Background => 18 * DEVICES,
+        Operation::Start | Operation::Rebuild | Operation::Recover | Operation::BadPut { .. } => 10 * DEVICES,
         Operation::Delete { .. } | Operation::Repair { .. } | Operation::Purge => 3 * DEVICES + 1,
         Operation::LoseCatalog
         | Operation::RollBack

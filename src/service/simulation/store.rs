@@ -18,8 +18,7 @@ use crate::config::{Config, DeviceList};
 use crate::host::RealHost;
 use crate::id::MessageId;
 use crate::service::{
-    Body, Inspector, MissingKeys, OpenMessage, Progress, Result, Service, ServiceError, Upload,
-    rebuild_catalog,
+    Body, Inspector, Leniency, OpenMessage, Progress, Result, Service, ServiceError, Upload, rebuild_catalog,
 };
 
 /// With `ag8`, any one of them holds enough of a message.
@@ -158,7 +157,7 @@ impl Store {
             .block_on(rebuild_catalog(
                 &self.config,
                 self.machine.clone(),
-                MissingKeys::Wait,
+                Leniency::default(),
                 Progress::default(),
             ))
             .map(drop)

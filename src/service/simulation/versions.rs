@@ -60,6 +60,7 @@ enum Step {
     /// A rule whose date comes only because the clock leaps.
     LeapPastDate,
     BackUp,
+    RollBack,
     LoseCatalog,
 }
 
@@ -100,6 +101,8 @@ pub struct Versions {
     /// The most that the wall clock has shown.
     latest_wall: Duration,
     backup: Option<Backup>,
+    /// Whether a deletion may not be in the log yet.
+    has_deleted: bool,
     pub story: Vec<String>,
     pub crashes: usize,
 }
@@ -168,7 +171,7 @@ pub fn run(seed: u64) -> Versions {
         let step = schedule.draw_step();
         schedule.take(step, number);
     }
-    schedule.roll_back();
+    schedule.take(Step::RollBack, 0);
     schedule
 }
 
@@ -186,7 +189,18 @@ impl Versions {
         let state = State { versions: Vec::new(), versioning, has_lock };
         let (latest_wall, births) = (store.machine.state().clock, HashMap::new());
         let time = Time { truth: latest_wall.as_secs(), counted: 0 };
-        Self { store, random, state, time, births, latest_wall, backup: None, story: Vec::new(), crashes: 0 }
+        Self {
+            store,
+            random,
+            state,
+            time,
+            births,
+            latest_wall,
+            backup: None,
+            has_deleted: false,
+            story: Vec::new(),
+            crashes: 0,
+        }
     }
 
     fn draw_step(&mut self) -> Step {
@@ -218,6 +232,7 @@ impl Versions {
             (Step::LeapPastDate, any),
             (Step::Expire, 1),
             (Step::BackUp, 2),
+            (Step::RollBack, 3),
             (Step::LoseCatalog, 3),
         ];
         let steps = Vec::from_iter(
@@ -230,7 +245,7 @@ impl Versions {
         let may_fail = matches!(step, Step::Change(_) | Step::Compact | Step::Background);
         let mishap = *[Mishap::Error, Mishap::Kill, Mishap::PowerCut].choose(&mut self.random).unwrap();
         let mishap = (may_fail && self.random.random_bool(0.2))
-            .then(|| (self.random.random_range(0..12 * DEVICES), mishap));
+            .then(|| (self.random.random_range(0..20 * DEVICES), mishap));
         self.story.push(format!("{step:?}, {mishap:?}"));
         let machine = self.store.machine.clone();
         machine.state().clock += Duration::from_millis(300);
@@ -317,6 +332,7 @@ impl Versions {
         let outcome = match step {
             Step::Change(change) => {
                 expected = self.state.after(change, number);
+                self.has_deleted |= matches!(change, Change::Delete | Change::Remove(_));
                 store.call(async |service| ask(service, change, number).await)
             }
             Step::Compact => store.call(async |service| service.mover.compact().await.map(drop)),
@@ -358,39 +374,21 @@ impl Versions {
                 self.backup = Some(Backup::take(&catalog));
                 Ok(())
             }
-            Step::LoseCatalog => {
-                store.work_in_background(Duration::ZERO).unwrap();
-                store.replace_catalog(None);
-                self.backup = None;
+            Step::RollBack | Step::LoseCatalog => {
+                if std::mem::take(&mut self.has_deleted) {
+                    store.call(async |service| service.background.0.log.flush().await).unwrap();
+                }
+                self.backup = self.backup.take().filter(|_| step == Step::RollBack);
+                store.replace_catalog(self.backup.as_ref());
                 self.time.counted -= DAY_SECONDS as i64;
-                store.rebuild().and_then(|()| store.start()).unwrap();
-                Ok(())
+                if self.backup.is_none() {
+                    store.rebuild().unwrap();
+                }
+                store.start().unwrap();
+                store.call(async |service| service.accounting.purge(None).await.map(drop))
             }
         };
         (outcome, expected)
-    }
-
-    /// **Weaker:** what was removed after the backup may be listed again, and a purge before the rebuild
-    /// gives up the lost versions that are not locked.
-    fn roll_back(&mut self) {
-        let Some(backup) = self.backup.take() else { return };
-        let purges = self.random.random_bool(0.5);
-        self.story.push(format!("RollBack, purges: {purges}"));
-        self.store.work_in_background(Duration::ZERO).unwrap();
-        self.store.replace_catalog(Some(&backup));
-        self.store.start().unwrap();
-        if purges {
-            self.store.call(async |service| service.accounting.purge(None).await).unwrap();
-        }
-        self.store.rebuild().and_then(|()| self.store.start()).unwrap();
-        let (seen, mut needed) = (self.look(), self.state.versions.clone());
-        needed.retain(|version| !purges || version.is_locked());
-        let mut listed = seen.versions.iter();
-        assert!(
-            needed.iter().all(|version| listed.any(|seen| seen == version)),
-            "{seen:#?} lacks some of {needed:#?}"
-        );
-        self.check_bytes(&needed);
     }
 
     fn look(&mut self) -> State {
@@ -441,7 +439,7 @@ async fn ask(service: &Service, change: Change, step: usize) -> std::result::Res
     let retention =
         Some(Retention::new(LockMode::Compliance, ends.fold(now.wall + 1000 * DAY_SECONDS, u64::max), now));
     let amend = async |place, edit: Arc<dyn Fn(&mut Attributes) + Send + Sync>| {
-        service.uploads.amend(target(place), edit, true).await.map(drop)
+        service.gate.amend(target(place), edit, true).await.map(drop)
     };
     match change {
         Change::Put { pack, retains } => {
@@ -499,8 +497,6 @@ fn an_amendment_that_is_cut_off_leaves_the_one_before_it_on_the_devices() {
         store.machine.begin(Plan { mishap: Some((step, Mishap::Kill)), backup: None });
         _ = store.call(async |service| ask(service, Change::Tag(0), 2).await);
         if !store.machine.end() {
-            let blobs = store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
-            assert_eq!(blobs.len(), 3, "there is more than the bucket, the pack and one journal: {blobs:?}");
             break;
         }
         store.replace_catalog(None);

@@ -112,7 +112,7 @@ impl Buckets {
         edit: impl Fn(&mut BucketSettings) + Send + Sync + 'static,
     ) -> Result<Head> {
         let edit = Arc::new(move |attributes: &mut Attributes| edit(attributes.settings_mut()));
-        self.uploads.amend((id, Which::Current), edit, false).await
+        self.uploads.gate.amend((id, Which::Current), edit, false).await
     }
 
     /// A date is put on the running clock too. One that was there before does not come any sooner.
@@ -166,7 +166,6 @@ impl Buckets {
             if let Err(error) = buckets.users.forget_deleted_buckets().await {
                 tracing::warn!(%error, "could not store the users anew");
             }
-            buckets.uploads.try_to_write_facts().await;
             Ok(())
         })
         .await?;

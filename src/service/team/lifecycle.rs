@@ -148,8 +148,7 @@ impl Lifecycle {
             Ok(changed) if changed.had_version => {
                 self.record(operation, &head.id, Some(head.version_id())).await
             }
-            Ok(_)
-            | Err(ServiceError::Locked | ServiceError::PreconditionFailed | ServiceError::CatalogBehind) => {}
+            Ok(_) | Err(ServiceError::Locked | ServiceError::PreconditionFailed) => {}
             Err(error) => return Err(error),
         }
         Ok(())
@@ -175,7 +174,7 @@ impl Lifecycle {
                 if self.is_outdated(walk).await? {
                     return Ok(());
                 }
-                if uploads.collector.give_up(upload, i64::MAX).await? {
+                if uploads.collector.give_up(upload, i64::MAX).await?.is_some() {
                     self.record("ExpireUpload", &upload.id, None).await;
                 }
             }

@@ -21,7 +21,6 @@ use utoipa::ToSchema;
 use super::rights::{Grant, Right};
 use crate::catalog::{Catalog, Stamp};
 use crate::config::Token;
-use crate::id::MessageId;
 use crate::service::write::Uploads;
 use crate::service::{Result, ServiceError, blocking};
 
@@ -214,12 +213,11 @@ impl Users {
         if stamp.is_some_and(|stamp| catalog.is_unchanged_since(stamp)) {
             return Ok(roll);
         }
-        let stamp = catalog.stamp(&MessageId::journal());
+        let stamp = catalog.stamp_of_store();
         if catalog.fact_sequence(FACT).await? != roll.sequence {
             let secrets = [config.s3_secret_key.clone(), config.s3_previous_secret_key.clone()];
-            let fact = catalog.fact(FACT).await?.map(|known| known.fact);
-            let open =
-                move || fact.map(|fact| Roll::open(&fact.value.unwrap_or_default(), fact.sequence, secrets));
+            let fact = catalog.fact(FACT).await?;
+            let open = move || fact.map(|fact| Roll::open(&fact.value, fact.sequence, secrets));
             roll = Arc::new(blocking(open).await?.unwrap_or_default());
         }
         let mut known = self.known.lock();
@@ -240,7 +238,7 @@ impl Users {
         if let Some((has_locks, _)) = known.filter(|(_, stamp)| catalog.is_unchanged_since(*stamp)) {
             return Ok(has_locks);
         }
-        let stamp = catalog.stamp(&MessageId::journal());
+        let stamp = catalog.stamp_of_store();
         let has_locks = catalog.has_locks().await?;
         self.known.lock().has_locks = stamp.map(|stamp| (has_locks, stamp));
         Ok(has_locks)
@@ -327,7 +325,7 @@ impl Users {
     /// It works even if they cannot be read.
     pub async fn remove_all(&self) -> Result<()> {
         let sealed = Roll::default().seal(self.check_usable(&Roll::default())?)?;
-        let is_set = self.uploads.set_fact(FACT, sealed, self.roll().await?.sequence).await?;
+        let is_set = self.uploads.gate.set_fact(FACT, sealed, self.roll().await?.sequence).await?;
         is_set.then_some(()).ok_or(ServiceError::Busy("changes to the users"))
     }
 
@@ -380,7 +378,7 @@ impl Users {
             let (secret, seen) = (self.check_usable(&roll)?.clone(), roll.sequence);
             let outcome = edit(&mut roll)?;
             roll.tidy();
-            if self.uploads.set_fact(FACT, blocking(move || roll.seal(&secret)).await??, seen).await? {
+            if self.uploads.gate.set_fact(FACT, blocking(move || roll.seal(&secret)).await??, seen).await? {
                 return Ok(outcome);
             }
         }

@@ -85,13 +85,13 @@ impl Audits {
             self.sample(blob, &mut audited).await?;
         }
         let (metrics, report) = (&self.recovery.metrics, &audited.report);
-        metrics.audits.inc();
+        metrics.audits.inc_by(u64::from(blobs[0].version().segment_number().is_none()));
         metrics.audit_queries.inc_by(report.queries as u64);
         metrics.audit_failures.inc_by(report.failures as u64);
         // A code that no sample can vouch for is no cause for alarm by itself.
         if report.verdict == Verdict::Uncertain && report.failures + report.damaged_shards > 0 {
             metrics.uncertain_audits.inc();
-            let id = &blobs[0].blob.manifest.id;
+            let id = &blobs[0].blob.manifest.owner;
             tracing::warn!(%id, failures = report.failures, "an audit could not vouch for a message");
         }
         Ok(audited)
@@ -162,7 +162,7 @@ impl Audited {
             None => TOO_WEAK.into(),
         };
         let report = AuditReport {
-            id: blobs[0].blob.manifest.id.as_str().into(),
+            id: blobs[0].blob.manifest.owner.clone().into(),
             version: None,
             verdict: Verdict::Recoverable,
             sealed,

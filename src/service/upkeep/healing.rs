@@ -131,7 +131,7 @@ impl Healer {
             Finding::Sound if shards.is_empty() => Ok(RepairReport::default()),
             Finding::Sound => {
                 let failed = self.repairs.rebuild_shards(&blob, shards, mode).await;
-                let id = &blob.blob.manifest.id;
+                let id = &blob.blob.manifest.owner;
                 failed.inspect_err(|error| tracing::error!(%id, %error, "a background repair failed")).map(
                     |failed| RepairReport { unreachable_shards: failed.len(), ..RepairReport::default() },
                 )
@@ -173,7 +173,9 @@ impl Healer {
             match is_complete {
                 Ok(true) | Err(ServiceError::Destroyed { .. }) => {
                     catalog.note_done(chore, row.version, catalog.now()).await?;
-                    self.metrics.scrubbed.inc_by(u64::from(chore == Chore::Scrub));
+                    self.metrics
+                        .scrubbed
+                        .inc_by(u64::from(chore == Chore::Scrub && row.version.segment_number().is_none()));
                 }
                 Ok(false) => {
                     let soon = (interval / PARTIAL_SCRUB_SHARE).max(1);
@@ -225,7 +227,7 @@ impl Healer {
             }
             self.repairs.repair_one(blob, mode).await
         };
-        let id = &blob.blob.manifest.id;
+        let id = &blob.blob.manifest.owner;
         repaired.await.inspect_err(|error| tracing::error!(%id, %error, "a background repair failed"))
     }
 }

@@ -77,7 +77,7 @@ impl Repairs {
         report.lying_devices.dedup();
         if !mode.dry_run && report.repaired > 0 {
             self.recovery.metrics.note_repair(report.repaired);
-            let id = &blobs[0].blob.manifest.id;
+            let id = &blobs[0].blob.manifest.owner;
             tracing::info!(%id, symbols = report.repaired, shards = report.shards, "repaired a message");
         }
         first_loss.map_or(Ok(report), Err)

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::repair::{RepairMode, Repairs};
-use crate::blob::ShardSet;
+use crate::blob::{Owner, ShardSet};
 use crate::catalog::{BlobEntry, Damage, Finding, Tally};
 use crate::device::Version;
 use crate::service::meters::progress::TaskKind;
@@ -21,7 +21,7 @@ const LARGE_BYTES: u64 = 16 << 20;
 /// What replacing a device came to.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Replacement {
-    /// The shards that were rebuilt on it.
+    /// The shards that were rebuilt on it, without those of the log.
     pub rebuilt: u64,
     /// The shards that could not be, or only in part. The log names their messages.
     pub failed: u64,
@@ -59,7 +59,7 @@ impl Repairs {
             self.blobs.open(version).await?.filter(|blob| blob.live.damage.finding != Finding::Sound)
             && let Err(error) = self.repair_one(&blob, RepairMode::default()).await
         {
-            tracing::error!(id = %blob.blob.manifest.id, %error, "could not repair a blob");
+            tracing::error!(id = %blob.blob.manifest.owner, %error, "could not repair a blob");
         }
         Ok(())
     }
@@ -78,10 +78,10 @@ impl Repairs {
         };
         if failed.as_ref().is_ok_and(|failed| failed.is_empty()) {
             self.mend_what_showed(manifest.version).await?;
-            return Ok(Replacement { rebuilt: 1, failed: 0 });
+            return Ok(Replacement { rebuilt: u64::from(manifest.owner != Owner::Log), failed: 0 });
         }
         let error = failed.err().map(|error| error.to_string());
-        tracing::error!(id = %manifest.id, device, error, "could not rebuild a shard");
+        tracing::error!(id = %manifest.owner, device, error, "could not rebuild a shard");
         // It is there if only some of its codewords could not be rebuilt.
         let attendance = self.blobs.look_for(manifest, shard).await?;
         let lacking = Damage::missing(attendance.absent.with(attendance.unanswered));

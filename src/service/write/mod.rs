@@ -4,7 +4,6 @@
 //! and only then does it become the message. A crash at any point leaves the old version or the new.
 
 mod draft;
-mod facts;
 mod packer;
 mod parts;
 mod repack;
@@ -22,13 +21,14 @@ use super::blobs::blueprint::{Blueprint, Label};
 use super::blobs::collect::Collector;
 use super::blobs::intake::{Body, Inflow, Inspector};
 use super::limits::capacity::Capacity;
+use super::log::Log;
 use super::names::gate::Gate;
 use super::names::index::Index;
 use super::upkeep::audit::Audits;
 use super::upkeep::repair::Repairs;
 use super::{Result, ServiceError, blocking, uncancellable};
 use crate::attributes::Attributes;
-use crate::blob::{Chosen, CodeChoice, CodeRequest, Metadata, UploadId};
+use crate::blob::{Chosen, CodeChoice, CodeRequest, Metadata, Owner, UploadId};
 use crate::catalog::{BlobEntry, Condition, Effect, Entrant, Entry, ExtentEntry, NameChange, Writer};
 use crate::config::Config;
 use crate::device::Version;
@@ -74,12 +74,12 @@ pub struct Uploads {
     /// The latest blob that was acknowledged, by which a catalog that has lost it is noticed.
     pub(super) last_stored: Arc<Mutex<Option<Version>>>,
     pub(super) packer: packer::Packer,
-    /// Whoever has it writes all the facts that are waiting by then.
-    pub(super) journal_turn: tokio::sync::Mutex<()>,
+    pub(super) log: Arc<Log>,
 }
 
 /// A blob that makes a version, alone or as the index of its parts.
 struct Last {
+    id: MessageId,
     blueprint: Blueprint,
     label: Label,
     entrant: Entrant,
@@ -129,10 +129,6 @@ impl Uploads {
                 "a packed message has the server's usual code and seal; leave out either pack or those choices".into(),
             ));
         }
-        if id.is_bucket() {
-            // The end of the rights on an earlier bucket of this name must reach the devices first.
-            self.try_to_write_facts().await;
-        }
         let (mut inflow, entrant) = (self.inflow(body, size)?, Entrant { condition, needs_bucket });
         let attributes = self.endow(&id, attributes, needs_bucket, has_key && !chosen.unsealed).await?;
         if pack && let Some(arrived) = self.receive_if_small(&mut inflow).await? {
@@ -140,10 +136,15 @@ impl Uploads {
         }
         self.check_quota(&id, size.unwrap_or(0), attributes.kept).await?;
         let blueprint = self.draw_up(self.choose(code)?, seal, None).await?;
-        let label = Label { chosen, attributes, ..Label::new(id, None) };
+        let is_plain = entrant.condition.is_trivial() && !id.is_bucket();
+        let label = Label { chosen, attributes, is_plain, ..Label::new(Owner::Message(id.clone()), None) };
         // Boxed, so that the many small writes need not carry its large state around.
-        Box::pin(self.write_last(Last { blueprint, label, entrant, parts: Vec::new() }, inflow, inspector))
-            .await
+        Box::pin(self.write_last(
+            Last { id, blueprint, label, entrant, parts: Vec::new() },
+            inflow,
+            inspector,
+        ))
+        .await
     }
 
     /// Adds what its bucket gives every version, so that this is stored with the bytes. The gate has the last word.
@@ -220,15 +221,20 @@ impl Uploads {
 
     /// Announces a blob, writes it, and makes it and any staged parts the latest version of a message.
     async fn write_last(&self, last: Last, inflow: Inflow, inspector: Box<dyn Inspector>) -> Result<Stored> {
-        let Last { blueprint, label, entrant: Entrant { condition, needs_bucket }, parts } = last;
-        let id = label.id.clone();
-        let mut draft =
-            self.draft(Arc::new(blueprint), id.clone(), &[Writer { id: &id, condition: &condition }]).await?;
+        let Last { id, blueprint, label, entrant: Entrant { condition, needs_bucket }, parts } = last;
+        let mut draft = self
+            .draft(Arc::new(blueprint), &label.owner, &[Writer { id: &id, condition: &condition }])
+            .await?;
         let stored = async {
             let last = draft.write(label, inflow, inspector).await?;
             let extents: Vec<_> =
                 parts.iter().chain([&last.entry]).cloned().map(ExtentEntry::whole).collect();
-            let request = NameChange { id, condition, needs_bucket, effect: Effect::Write { parts, last } };
+            let request = NameChange {
+                id,
+                condition,
+                needs_bucket,
+                effect: Effect::Write { parts, last: last.into() },
+            };
             let changed = self.gate.change(&request).await?;
             self.note_stored(&extents[extents.len() - 1].blob);
             let head = changed.head.expect("a write leaves a version");
@@ -245,7 +251,7 @@ impl Uploads {
             Vec::from_iter(blob.damage.missing.iter().map(|shard| blob.manifest.devices[shard]));
         if !missing_devices.is_empty() {
             let device_losses_tolerated = blob.manifest.tolerance.saturating_sub(missing_devices.len());
-            tracing::warn!(id = %blob.manifest.id, ?missing_devices, device_losses_tolerated, "stored a degraded message");
+            tracing::warn!(id = %blob.manifest.owner, ?missing_devices, device_losses_tolerated, "stored a degraded message");
         }
     }
 }

@@ -19,10 +19,8 @@ use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot};
 
 use super::{Stored, Uploads};
 use crate::attributes::Attributes;
-use crate::blob::Role;
 use crate::blob::pack::{self, MAX_MEMBER_BYTES, Member, places};
 use crate::catalog::{Changed, Entrant, Entry, ExtentEntry, Writer};
-use crate::device::Version;
 use crate::host::patiently;
 use crate::id::MessageId;
 use crate::service::blobs::intake::{Inflow, Inspector};
@@ -77,9 +75,9 @@ struct Waiting {
 /// What became of a member.
 #[derive(Clone)]
 enum Verdict {
-    Stored(Box<Entry>, Changed),
-    /// It was denied when its bytes were in this pack already.
-    Denied(ServiceError, Version),
+    Stored(Box<Entry>, Box<Changed>),
+    /// It was denied when its bytes were in a pack already.
+    Denied(ServiceError),
     Failed(ServiceError),
 }
 
@@ -178,6 +176,7 @@ impl Uploads {
         let (blake3, metadata) =
             if arrived.bytes.len() <= HASHED_AT_ONCE { inspect()? } else { blocking(inspect).await?? };
         let member = Member {
+            waits: !entrant.condition.is_trivial() || id.is_bucket(),
             id,
             version: self.host.new_member(),
             sequence: 0,
@@ -187,20 +186,19 @@ impl Uploads {
             symbol_size: None,
             metadata,
             attributes,
-            replaces: None,
         };
+        let is_plain = !member.waits;
         match self.wait_or_write(member, entrant, arrived).await {
             Verdict::Stored(entry, changed) => {
-                self.collector.collect(&changed.retired).await;
+                self.log.confirm(changed.receipt).await?;
                 Ok(Stored { entry: *entry, replaced: changed.had_version })
             }
-            Verdict::Denied(error, pack) => {
-                // A refusal must hold even if the catalog is lost a moment later.
-                self.collector.collect(&[pack]).await;
-                self.try_to_write_facts().await;
+            Verdict::Denied(error) if is_plain => {
+                // Without a record of the refusal, its shards would speak for it.
+                self.log.confirm(self.blobs.catalog.last_unshipped().await?).await?;
                 Err(error)
             }
-            Verdict::Failed(error) => Err(error),
+            Verdict::Denied(error) | Verdict::Failed(error) => Err(error),
         }
     }
 
@@ -245,25 +243,21 @@ impl Uploads {
         };
         let (mut members, mut entrants, mut pieces, mut answers) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for (Waiting { member, entrant, arrived, answer, .. }, replaces) in
-            batch.into_iter().zip(&draft.announced.replaces)
+        for (Waiting { member, entrant, arrived, answer, .. }, &holds) in
+            batch.into_iter().zip(&draft.announced.holds)
         {
-            let Ok(replaces) = replaces.clone() else {
+            if !holds {
                 _ = answer.send(Verdict::Failed(ServiceError::PreconditionFailed));
                 continue;
-            };
-            members.push(Member { sequence: draft.announced.sequence, replaces, ..member });
+            }
+            members.push(Member { sequence: draft.announced.sequence, ..member });
             entrants.push(entrant);
             pieces.push(arrived.bytes);
             answers.push((answer, arrived.memory));
         }
-        let role = Role::Pack {
-            directory: members.iter().map(|member| member.size).sum(),
-            members: members.len() as u64,
-        };
         pieces.push(pack::to_bytes(&members).into());
         let committed = async {
-            let pack = draft.write_shared(role, pieces).await?;
+            let pack = draft.write_pack(&members, pieces, true).await?;
             let outcomes =
                 self.blobs.catalog.commit_pack(&pack, &members, &entrants, self.gate.terms()).await?;
             Ok::<_, ServiceError>((pack.entry, outcomes))
@@ -284,11 +278,12 @@ impl Uploads {
                         Ok(mut changed) => {
                             let head = changed.head.take().expect("a write leaves a version");
                             let extents = vec![ExtentEntry { blob: pack.clone(), bytes }];
-                            Verdict::Stored(Box::new(Entry { head, faults: Vec::new(), extents }), changed)
+                            Verdict::Stored(
+                                Box::new(Entry { head, faults: Vec::new(), extents }),
+                                changed.into(),
+                            )
                         }
-                        Err(denial) => {
-                            Verdict::Denied(ServiceError::denied(denial, &member.id), pack.version())
-                        }
+                        Err(denial) => Verdict::Denied(ServiceError::denied(denial, &member.id)),
                     };
                 places(&members).zip(outcomes).map(judge).collect()
             }

@@ -9,8 +9,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Last, Stored, Uploads};
 use crate::attributes::Attributes;
-use crate::blob::{CodeChoice, CodeRequest, Manifest, Metadata, Role, Sizing, UploadId};
-use crate::catalog::{BlobEntry, Condition, Entrant, Finding, PendingUpload, StagedPart, Staging, Writer};
+use crate::blob::{CodeChoice, CodeRequest, Manifest, Metadata, Owner, Role, Sizing, UploadId};
+use crate::catalog::{
+    Arrival, BlobEntry, Condition, Entrant, Finding, PendingUpload, StagedPart, Staging, Writer,
+};
 use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::blobs::blueprint::{Blueprint, Label};
@@ -57,8 +59,8 @@ impl Uploads {
             metadata,
             attributes: Attributes { born: self.gate.moment().await?.lifecycle, ..attributes },
         };
-        let (catalog, begun) = (self.blobs.catalog.clone(), upload.clone());
-        uncancellable(async move { Ok(catalog.begin_upload(&begun).await?) }).await?;
+        let (catalog, log, begun) = (self.blobs.catalog.clone(), self.log.clone(), upload.clone());
+        uncancellable(async move { log.confirm(Some(catalog.begin_upload(&begun).await?)).await }).await?;
         Ok(upload)
     }
 
@@ -116,15 +118,16 @@ impl Uploads {
         let (id, role) = (upload.id, Some(Role::Part { upload: upload.name, number }));
         let label = Label {
             attributes: Attributes { kept, born, ..Attributes::default() },
-            ..Label::new(id.clone(), role)
+            is_plain: true,
+            ..Label::new(Owner::Message(id.clone()), role)
         };
         let writer = Writer { id: &id, condition: &Condition::default() };
-        let mut draft = self.draft(Arc::new(blueprint), id.clone(), &[writer]).await?;
+        let mut draft = self.draft(Arc::new(blueprint), &label.owner, &[writer]).await?;
         let max_size = inflow.max_size;
         let staged = async {
             let blob = draft.write(label, inflow, inspector).await?;
-            match catalog.stage(upload.name, number, &blob, max_size).await? {
-                Staging::Done { retired } => self.collector.collect(&retired).await,
+            match catalog.stage(upload.name, number, &blob, Arrival::Written { max_size }).await? {
+                Staging::Done(receipt) => self.log.confirm(receipt).await?,
                 Staging::NoSuchUpload => return Err(ServiceError::NoSuchUpload),
                 Staging::TooLate => return Err(ServiceError::stalled_upload()),
                 Staging::TooLarge => return Err(ServiceError::too_large(max_size)),
@@ -160,8 +163,14 @@ impl Uploads {
             unsealed: unsealed.map(|part| part.manifest.origin()).collect(),
         };
         let attributes = self.endow(&upload.id, upload.attributes, true, has_key).await?;
-        let label = Label { attributes, ..Label::new(upload.id, Some(role)) };
-        let last = Last { blueprint, label, entrant: Entrant { condition, needs_bucket: true }, parts };
+        let label = Label { attributes, ..Label::new(Owner::Message(upload.id.clone()), Some(role)) };
+        let last = Last {
+            id: upload.id,
+            blueprint,
+            label,
+            entrant: Entrant { condition, needs_bucket: true },
+            parts,
+        };
         self.write_last(last, inflow, Box::new(metadata)).await
     }
 
@@ -186,9 +195,12 @@ impl Uploads {
 
     /// Ends an upload, and deletes its parts.
     pub async fn give_up(&self, upload: PendingUpload) -> Result<()> {
-        let collector = self.collector.clone();
-        let has_ended = uncancellable(async move { collector.give_up(&upload, i64::MAX).await }).await?;
-        has_ended.then_some(()).ok_or(ServiceError::NoSuchUpload)
+        let (collector, log) = (self.collector.clone(), self.log.clone());
+        uncancellable(async move {
+            let receipt = collector.give_up(&upload, i64::MAX).await?.ok_or(ServiceError::NoSuchUpload)?;
+            log.confirm(Some(receipt)).await
+        })
+        .await
     }
 
     /// An upload's blobs go to the same devices, so that the message can lose as many as any of them.

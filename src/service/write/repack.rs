@@ -7,10 +7,9 @@ use bytes::Bytes;
 
 use super::Uploads;
 use crate::blob::pack::{self, Member};
-use crate::blob::{self, Goal, Role};
-use crate::catalog::{BlobEntry, Tenant};
+use crate::blob::{self, Goal};
+use crate::catalog::Tenant;
 use crate::device::{Purpose, Version};
-use crate::id::MessageId;
 use crate::service::blobs::live::{HeldBlob, OpenBlob};
 use crate::service::{Result, ServiceError, blocking};
 
@@ -27,9 +26,7 @@ pub(in crate::service) struct Repacking {
 /// What a rewrite came to.
 #[derive(Debug, Default)]
 pub(in crate::service) struct Rewritten {
-    /// The members or facts in the new blob.
-    pub entries: usize,
-    /// Its size on the devices, or 0 if there is none.
+    /// The new pack's size on the devices, or 0 if there is none.
     pub bytes_written: u64,
     /// The sources that have been retired, with their sizes on the devices.
     pub freed: Vec<(Version, u64)>,
@@ -39,49 +36,36 @@ pub(in crate::service) struct Rewritten {
     retired: Vec<Version>,
 }
 
-impl Rewritten {
-    pub(super) fn note_written(&mut self, blob: &BlobEntry, entries: usize, retired: Vec<Version>) {
-        (self.entries, self.bytes_written, self.retired) = (entries, blob.stored_bytes, retired);
-    }
-}
-
 #[derive(Default)]
 struct Gathered {
     members: Vec<Member>,
     sources: Vec<Version>,
     pieces: Vec<Bytes>,
-    /// If the new pack is cut off, these must be there to keep the tombstones of what ended meanwhile.
-    held: Vec<HeldBlob>,
 }
 
 impl Uploads {
     /// Each source is a pack, or the own blob of a small message. It must not be cancelled.
     pub(in crate::service) async fn repack(&self, sources: &[Version], how: Repacking) -> Result<Rewritten> {
         let _memory = self.capacity.memory.reserve(3 * how.size as usize).await?;
-        // The members are read after the announcement, so that any tombstone that ends one outlasts this pack.
-        let mut draft = self.draft_in_place_of(MessageId::pack(), sources, how.purpose).await?;
+        let mut draft = self.draft_in_place_of(sources, how.purpose).await?;
         let (mut rewritten, mut is_committed) = (Rewritten::default(), false);
         let work = async {
             let mut gathered = Gathered::default();
             for &source in sources {
                 self.gather(source, how, &mut gathered, &mut rewritten).await?;
             }
-            let Gathered { members, sources, mut pieces, held: _held } = gathered;
+            let Gathered { members, sources, mut pieces } = gathered;
             if members.is_empty() {
                 return Ok(());
             }
-            let role = Role::Pack {
-                directory: members.iter().map(|member| member.size).sum(),
-                members: members.len() as u64,
-            };
             let (directory, members) = blocking(move || (pack::to_bytes(&members), members)).await?;
             pieces.push(directory.into());
-            let pack = draft.write_shared(role, pieces).await?;
+            let pack = draft.write_pack(&members, pieces, false).await?;
             if let Some(retired) =
                 self.blobs.catalog.commit_repack(&pack, &members, &sources, self.gate.terms()).await?
             {
                 is_committed = true;
-                rewritten.note_written(&pack.entry, members.len(), retired);
+                (rewritten.bytes_written, rewritten.retired) = (pack.entry.stored_bytes, retired);
             }
             Ok::<_, ServiceError>(())
         };
@@ -123,7 +107,6 @@ impl Uploads {
         gathered.sources.extend(members.iter().map(|_| source));
         gathered.members.extend(members);
         gathered.pieces.push(bytes.into());
-        gathered.held.push(blob);
         Ok(())
     }
 
@@ -154,11 +137,7 @@ impl Uploads {
     }
 
     /// There is none if it has gone meanwhile, or its key is missing.
-    pub(super) async fn open_source(
-        &self,
-        source: Version,
-        rewritten: &mut Rewritten,
-    ) -> Result<Option<HeldBlob>> {
+    async fn open_source(&self, source: Version, rewritten: &mut Rewritten) -> Result<Option<HeldBlob>> {
         let blob = match self.blobs.open(source).await {
             Err(error @ ServiceError::MissingKey(_)) => {
                 rewritten.failures.push(error.to_string());
@@ -170,14 +149,13 @@ impl Uploads {
         Ok(blob)
     }
 
-    /// Collects what a rewrite has retired, and the sources that nothing used to begin with.
-    pub(super) async fn finish_rewrite(&self, mut rewritten: Rewritten) -> Result<Rewritten> {
+    /// Also retires the sources that nothing used to begin with.
+    async fn finish_rewrite(&self, mut rewritten: Rewritten) -> Result<Rewritten> {
         let sources = rewritten.sources.iter().map(|(source, _)| *source);
         let others = Vec::from_iter(sources.filter(|source| !rewritten.retired.contains(source)));
         if !others.is_empty() {
             rewritten.retired.extend(self.blobs.catalog.release(&others, self.collector.keep_until()).await?);
         }
-        self.collector.collect(&rewritten.retired).await;
         rewritten.freed = rewritten
             .sources
             .iter()
@@ -227,7 +205,7 @@ fn cut_out(readings: &[Vec<u8>], tenants: Vec<Tenant>, symbol_size: usize) -> Cu
             symbol_size: head.symbol_size.or(Some(symbol_size)),
             metadata: head.metadata,
             attributes: head.attributes,
-            replaces: None,
+            waits: false,
         });
     }
     cut

@@ -12,7 +12,6 @@ use futures_util::{StreamExt, stream};
 
 use super::Uploads;
 use crate::blob::{Chosen, CodeChoice, CodewordSpan, Goal, Role};
-use crate::catalog::Succession;
 use crate::device::Purpose;
 use crate::service::blobs::blueprint::{Blueprint, Label};
 use crate::service::blobs::intake::{Body, Inflow};
@@ -60,11 +59,11 @@ impl Uploads {
             unsealed.clone_from(parts);
         }
         let label = Label {
-            id: manifest.id.clone(),
-            role,
             chosen: to.chosen,
             attributes: manifest.attributes.clone(),
             predecessor: Some(old.blob.clone()),
+            sequence: manifest.sequence(),
+            ..Label::new(manifest.owner.clone(), role)
         };
         let mut inflow = Inflow {
             body: self.contents(old, pace.clone()),
@@ -76,19 +75,23 @@ impl Uploads {
 
         let (catalog, hold) = (&self.blobs.catalog, self.blobs.holds.hold([version].into()));
         self.collector.reserve.admit_writer().await?;
-        catalog.announce_successor(version, &blueprint.homes, manifest, self.collector.keep_until()).await?;
+        let epoch = catalog
+            .announce_successor(version, &blueprint.homes, manifest, self.collector.keep_until())
+            .await?;
         let mut may_be_live = false;
         let moved = async {
             let source = (&mut inflow, Box::new(manifest.metadata.clone()) as _);
             let new = blueprint
-                .write((label, manifest.sequence()), source, &self.capacity, &self.blobs.catalog, &*self.host)
+                .write(Label { epoch, ..label }, source, &self.capacity, catalog, &*self.host)
                 .await?;
             if new.entry.manifest.blake3 != manifest.blake3 {
                 return Err(ServiceError::BadDigest("the bytes changed while they were moved".into()));
             }
             may_be_live = true;
-            let succession = Succession::Written { keep_until: self.collector.keep_until() };
-            Ok(catalog.succeed(old.version(), &new, succession).await?.then_some(new.entry.stored_bytes))
+            Ok(catalog
+                .succeed(old.version(), &new, self.collector.keep_until())
+                .await?
+                .then_some(new.entry.stored_bytes))
         };
         let moved = moved.await;
         drop(hold);

@@ -49,7 +49,7 @@ impl Walk {
             "begin an upload" => {
                 self.upload = specimen.s3.begin_upload(&format!("/{}/copy", specimen.bucket), &[])
             }
-            "empty device 0" => fs::remove_dir_all(specimen.server.device(0)).unwrap(),
+            "empty device 0" => remove_all(specimen.server.device(0)).unwrap(),
             "list another device" => {
                 self.devices += 1;
                 specimen.server.settings.push(("DEVICES".into(), self.devices.to_string()));
@@ -187,7 +187,6 @@ impl Walk {
             "gone" => has_succeeded,
             "removed" => kind != Kind::Locked,
             "replaced" => has_succeeded && self.specimen.version.is_none(),
-            "restored" => kind == Kind::Destroyed,
             _ => false,
         };
         let read = self.specimen.read();

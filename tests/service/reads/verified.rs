@@ -53,7 +53,11 @@ fn hashes_are_written_with_every_blob_and_go_with_it() {
         server.settings.extend(postgres.iter().map(|database| ("CATALOG".into(), database.url.clone())));
         server.restart();
         let database = postgres.unwrap_or_else(|| Database::of(&server));
-        let rows = || database.run("SELECT blob FROM vertex_hashes").len();
+        let rows = || {
+            database
+                .run("SELECT blob FROM vertex_hashes JOIN blobs ON version = blob WHERE kind <> 'segment'")
+                .len()
+        };
         // More codewords than a writer holds the hashes of.
         let message = random_bytes(70 * 16 * 192, 1);
         let long = server.put("long?parity=4&vertices=16&symbol_size=1", message.clone());
@@ -79,7 +83,10 @@ fn hashes_are_written_with_every_blob_and_go_with_it() {
 
         assert!(rows() > 70);
         server.call("DELETE /v1/messages/long");
-        eventually("the hashes go", || (rows() < 10).then_some(()));
+        eventually("the hashes go", || {
+            database.run("UPDATE blobs SET keep_until = 0 WHERE state = 'retired'");
+            (rows() < 10).then_some(())
+        });
     }
 }
 

@@ -75,7 +75,6 @@ fn a_locked_version_that_the_catalog_has_lost_cannot_be_purged() {
     server.kill();
     catalog.restore();
     server.restart();
-    eventually("they are noticed", || (server.unaccounted().len() >= 2).then_some(()));
     server.run(&["unaccounted", "purge", "--all"]);
     versions.iter().for_each(|(version, _)| _ = S3::of(&server).remove("/vault/k", version, &[]));
     server.rebuild();

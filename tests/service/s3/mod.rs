@@ -4,6 +4,7 @@ pub mod client;
 mod guards;
 mod lifecycle;
 mod locks;
+mod log;
 mod manners;
 mod misreadings;
 mod multipart;
@@ -58,9 +59,13 @@ fn lose_catalog(server: &mut Server) -> S3 {
 }
 
 /// Waits until all that the catalog knows is on the devices too.
-fn await_journal(server: &Server) {
-    let unwritten = || crate::database::Database::of(server).run("SELECT key FROM facts WHERE journal = ''");
-    eventually("the facts are written", || unwritten().is_empty().then_some(()));
+fn await_log(server: &Server) {
+    await_log_of(&crate::database::Database::of(server))
+}
+
+fn await_log_of(catalog: &crate::database::Database) {
+    let unwritten = || catalog.run("SELECT records FROM outbox WHERE shipped = 0");
+    eventually("the log is written", || unwritten().is_empty().then_some(()));
 }
 
 impl Answer {

@@ -149,9 +149,7 @@ fn parts_are_rebuilt_with_their_devices() {
     let part = random_bytes(100_000, 1);
     let (upload, tags) = stage(&s3, std::slice::from_ref(&part));
     for device in 0..10 {
-        std::fs::remove_dir_all(server.device(device))
-            .and_then(|()| std::fs::create_dir(server.device(device)))
-            .unwrap();
+        remove_all(server.device(device)).and_then(|()| std::fs::create_dir(server.device(device))).unwrap();
         assert_eq!(server.call(&format!("POST /v1/admin/devices/{device}/replace")).ok()["rebuilt"], 2);
     }
     assert_eq!(s3.complete((PATH, &upload), &tags).status, 200);

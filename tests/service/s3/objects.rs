@@ -27,7 +27,7 @@ fn an_object_is_a_message_and_a_message_is_an_object() {
         assert_eq!(s3.call(&format!("DELETE {path}")).status, 204);
     }
     s3.send("PUT /box/late", &[], "x").assert_s3_error(404, "NoSuchBucket");
-    assert!(server.files().is_empty());
+    server.await_files(0);
 }
 
 #[test]

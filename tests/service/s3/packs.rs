@@ -1,6 +1,5 @@
 //! Small objects share blobs, and are full messages all the same.
 
-use std::fs;
 use std::ops::Range;
 use std::thread;
 
@@ -32,7 +31,7 @@ fn assert_all_held(s3: &S3, numbers: impl IntoIterator<Item = u64>) {
 }
 
 fn packs(server: &Server) -> usize {
-    Database::of(server).run("SELECT version FROM blobs WHERE message = '.' AND state = 'live'").len()
+    Database::of(server).run("SELECT version FROM blobs WHERE kind = 'pack' AND state = 'live'").len()
 }
 
 fn info(server: &Server, key: u64) -> Value {
@@ -79,7 +78,7 @@ fn a_packed_object_is_a_full_message_before_and_after_compaction() {
         assert_eq!(server.call("POST /v1/admin/messages/box%2F7/audit").ok()["verdict"], "recoverable");
 
         s3.send("PUT /box/7", &[("if-none-match", "*")], "new").assert_s3_error(412, "PreconditionFailed");
-        fs::remove_dir_all(server.device(3).join(server.only_shard(3).parent().unwrap())).unwrap();
+        remove_all(server.device(3).join(server.only_shard(3).parent().unwrap())).unwrap();
         s3.assert_holds("/box/7", &message);
         server.repair("box%2F7");
         assert_eq!(info(&server, 7)["degraded"], false);
@@ -171,9 +170,9 @@ fn packs_and_deletions_outlive_the_catalog_and_as_many_devices_as_the_code() {
         for number in [0, 2, 24] {
             assert_eq!(s3.call(&format!("DELETE /box/{number}")).status, 204);
         }
-        await_journal(&server);
+        await_log(&server);
         server.kill();
-        (0..lost).for_each(|device| fs::remove_dir_all(server.device(15 - device)).unwrap());
+        (0..lost).for_each(|device| remove_all(server.device(15 - device)).unwrap());
         let s3 = lose_catalog(&mut server);
         assert_eq!(s3.call("GET /box").elements("Key").len(), 29);
         assert_all_held(&s3, (3..32).filter(|&number| number != 24));
@@ -187,7 +186,7 @@ fn a_packed_object_bears_lost_devices_and_bad_pages_at_once() {
     fill(&s3, 0..512);
     server.compact();
     server.kill();
-    (0..8).for_each(|device| fs::remove_dir_all(server.device(device)).unwrap());
+    (0..8).for_each(|device| remove_all(server.device(device)).unwrap());
     for (number, shard) in server.files().iter().enumerate() {
         edit(shard, |bytes| {
             bytes.chunks_mut(4096).skip(1 + number).step_by(20).for_each(|page| page.fill(0))
@@ -206,7 +205,7 @@ fn deleting_works_on_a_store_that_takes_no_writes() {
     s3.send("PUT /box/more", &[], "x").assert_s3_error(507, "InsufficientStorage");
     assert_eq!([s3.call("DELETE /box/0").status, s3.call("GET /box/0").status], [204, 404]);
     server.simulate(0..16, json!({}));
-    await_journal(&server);
+    await_log(&server);
     let s3 = lose_catalog(&mut server);
     assert_eq!(s3.call("GET /box/0").status, 404);
     assert_all_held(&s3, 1..8);
@@ -256,7 +255,7 @@ fn packs_move_to_another_parity_and_under_a_key() {
         .extend([("PARITY", "6"), ("KEY_FILE", "key")].map(|(name, value)| (name.into(), value.into())));
     server.restart();
     assert_eq!(server.run(&["migrate"]).0, 0);
-    await_journal(&server);
+    await_log(&server);
     let s3 = lose_catalog(&mut server);
     let moved = info(&server, 1);
     assert!(moved["sealed"] == true && moved["device_losses_tolerated"] == 6, "{moved}");
@@ -273,7 +272,7 @@ fn front_ends_write_and_compact_beside_each_other() {
         scope.spawn(|| fill(&one, 0..96));
         fill(&two, 96..192);
     });
-    let merged = || database.run("SELECT version FROM blobs WHERE message = '.' AND state = 'retired'").len();
+    let merged = || database.run("SELECT version FROM blobs WHERE kind = 'pack' AND state = 'retired'").len();
     eventually("packs are merged", || {
         fill(&two, 0..16);
         (first.metric("compaction_written_bytes_total") + second.metric("compaction_written_bytes_total") > 0

@@ -52,7 +52,7 @@ fn no_port_deletes_a_bucket_that_is_not_empty() {
 #[test]
 fn a_deletion_counts_although_the_catalog_has_not_heard_of_the_object() {
     // The first is packed, and the second has a blob of its own.
-    for (size, blob_of) in [(4, "."), (300_000, "box/k")] {
+    for size in [4, 300_000] {
         let (mut server, _) = start(&[]);
         let catalog = crate::database::Database::of(&server);
         server.stop();
@@ -60,18 +60,15 @@ fn a_deletion_counts_although_the_catalog_has_not_heard_of_the_object() {
         server.restart();
         let before = server.files();
         S3::of(&server).put("/box/k", random_bytes(size, 1));
-        assert_eq!(catalog.run(&format!("SELECT version FROM blobs WHERE message = '{blob_of}'")).len(), 1);
         server.kill();
         let shards = Remnants::take(server.files().into_iter().filter(|file| !before.contains(file)));
         catalog.restore();
         server.restart();
         assert_eq!(S3::of(&server).call("DELETE /box/k").status, 204);
+        await_log(&server);
         shards.put_back();
         assert_eq!(server.rebuild()["restored"], 0);
         assert_eq!(S3::of(&server).call("GET /box/k").status, 404);
-        // A pack is not known to hold nothing else of worth, so it gets the grace period.
-        let kept = if blob_of == "." { vec!["null superseded"] } else { vec![] };
-        assert_eq!(server.unaccounted(), kept);
-        assert_eq!(shards.are_gone(), kept.is_empty());
+        assert!(server.unaccounted().is_empty() && shards.are_gone());
     }
 }

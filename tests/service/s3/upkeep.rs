@@ -50,7 +50,7 @@ fn spoil_a_sector(shard: &std::path::Path) {
 
 /// Puts empty disks in their places, and says whether all could be rebuilt.
 fn replace(server: &Server, devices: &[usize]) -> bool {
-    devices.iter().for_each(|&device| fs::remove_dir_all(server.device(device)).unwrap());
+    devices.iter().for_each(|&device| remove_all(server.device(device)).unwrap());
     devices.iter().for_each(|&device| fs::create_dir(server.device(device)).unwrap());
     // A disk that is merely away might yet help, so both are taken into use before either is rebuilt.
     let replace = |device: &usize| server.call(&format!("POST /v1/admin/devices/{device}/replace")).ok();
@@ -198,7 +198,7 @@ fn a_drain_waits_for_no_writer_that_is_dead_and_names_one_that_is_alive() {
     };
     let _cut_off = begin_upload(&server, "cut-off");
     server.kill();
-    fs::remove_dir_all(server.device(5)).unwrap();
+    remove_all(server.device(5)).unwrap();
     server.restart();
 
     let mut slow = begin_upload(&server, "slow");
@@ -223,7 +223,7 @@ fn one_drain_takes_several_devices_and_writes_each_blob_once() {
         code == 0 && printed.contains("Moved 1 blob") && printed.contains("0, 1, 2, 3 may be"),
         "{printed}{errors}"
     );
-    (0..4).for_each(|device| fs::remove_dir_all(server.device(device)).unwrap());
+    (0..4).for_each(|device| remove_all(server.device(device)).unwrap());
     server.simulate([4, 5], json!({"state": "offline"}));
     server.assert_holds("m", &message);
 }

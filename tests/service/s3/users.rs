@@ -252,7 +252,7 @@ fn users_outlive_the_catalog_and_what_was_revoked_does_not() {
     server.settings.push(("S3_SECRET_KEY".into(), "the-owners-next-secret".into()));
     server.settings.push(("S3_PREVIOUS_SECRET_KEY".into(), SECRET_KEY.into()));
     server.restart();
-    await_journal(&server);
+    await_log(&server);
     server.settings.pop();
     lose_catalog(&mut server);
     assert_only_one_reads(&server);

@@ -25,7 +25,7 @@ fn versions_markers_and_tags_come_back_from_the_devices() {
         assert!(s3.send("PUT /box?tagging", &[], tags).status < 300);
         let before = s3.call("GET /box?versions").text();
 
-        await_journal(&server);
+        await_log(&server);
         let s3 = lose_catalog(&mut server);
         assert_eq!(s3.call("GET /box?versions").text(), before);
         assert_eq!(s3.call("GET /box?versioning").elements("Status"), ["Enabled"]);
@@ -81,9 +81,7 @@ fn old_versions_are_healed() {
     let versions = [10, LARGE, 0].map(|size| (s3.put_version("/box/k", &[], random_bytes(size, 1)), size));
     s3.call("DELETE /box/k");
     for device in 0..6 {
-        std::fs::remove_dir_all(server.device(device))
-            .and_then(|()| std::fs::create_dir(server.device(device)))
-            .unwrap();
+        remove_all(server.device(device)).and_then(|()| std::fs::create_dir(server.device(device))).unwrap();
         assert_eq!(server.call(&format!("POST /v1/admin/devices/{device}/replace")).ok()["failed"], 0);
     }
     for (version, size) in versions {

@@ -8,10 +8,11 @@ use crate::blob::Metadata;
 use crate::catalog::{Condition, Head, PendingUpload};
 use crate::id::MessageId;
 use crate::service::account::Accounting;
+use crate::service::background::Crew;
 use crate::service::blobs::Blobs;
 use crate::service::simulation::store::{body, download, packed, upload};
 use crate::service::{
-    Completion, MissingKeys, OpenMessage, Part, Progress, Result, Service, ServiceError, Upload,
+    Completion, Leniency, OpenMessage, Part, Progress, Result, Service, ServiceError, Upload,
 };
 
 pub const NAMES: usize = 2;
@@ -180,9 +181,10 @@ impl Client<'_> {
             }
             Request::Rebuild => {
                 let blobs = Blobs { holds: Arc::default(), ..service.index.blobs.clone() };
-                let collector = service.background.0.collector.clone();
-                let outsider = Accounting::new(blobs, collector, service.config.grace_period, Arc::default());
-                outsider.rebuild(MissingKeys::Wait, &Progress::default()).await?;
+                let Crew { collector, log, config, .. } = &*service.background.0;
+                let outsider =
+                    Accounting::new(blobs, collector.clone(), log.clone(), config.clone(), Arc::default());
+                outsider.rebuild(Leniency::default(), &Progress::default()).await?;
             }
         }
         Ok(())

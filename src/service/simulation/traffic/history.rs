@@ -38,20 +38,6 @@ impl Act {
     }
 }
 
-/// **Weaker:** only the catalog knows which of two overlapping writes met its condition. Once it is
-/// lost, a rebuild may take the one that was cut off before it could be refused.
-pub fn lose_catalog(calls: &mut [Call]) {
-    let is_acknowledged = |call: &Call| call.is_answered && matches!(call.act, Act::Set { .. });
-    let winners = Vec::from_iter(calls.iter().copied().filter(is_acknowledged));
-    for call in calls.iter_mut().filter(|call| !call.is_answered) {
-        if let Act::Set { only_from, .. } = &mut call.act
-            && winners.iter().any(|winner| winner.began < call.ended && call.began < winner.ended)
-        {
-            *only_from = None;
-        }
-    }
-}
-
 /// Wing and Gong's search, which visits each pair of calls made and value reached once.
 pub fn is_linearizable(calls: &[Call]) -> bool {
     assert!(calls.len() <= u128::BITS as usize);
@@ -99,19 +85,5 @@ mod tests {
         assert!(is_linearizable(&[cut_off(set(1), 0, 1), answered(set(2), 2, 3), last]));
         assert!(!is_linearizable(&[answered(create(1), 0, 3), answered(create(2), 1, 2)]));
         assert!(!is_linearizable(&[answered(set(1), 0, 1), answered(Act::Removed, 2, 3), last]));
-    }
-
-    #[test]
-    fn a_lost_catalog_excuses_only_a_write_that_overlapped_and_got_no_answer() {
-        let is_excused = |loser| {
-            let mut calls = [answered(create(1), 2, 4), loser, answered(saw(2), 8, 9)];
-            assert!(!is_linearizable(&calls));
-            lose_catalog(&mut calls);
-            is_linearizable(&calls)
-        };
-        assert!(is_excused(cut_off(create(2), 3, 5)));
-        assert!(!is_excused(answered(create(2), 3, 5)));
-        assert!(!is_excused(cut_off(create(2), 0, 1)));
-        assert!(!is_excused(cut_off(create(2), 5, 6)));
     }
 }

@@ -12,13 +12,12 @@ use rand::{RngExt, SeedableRng};
 
 use super::Random;
 use super::disk::{PastShard, file_names, shard_name};
-use super::machine::{Mishap, Plan};
+use super::machine::{Backup, Mishap, Plan};
 use super::store::{DEVICES, Store};
-use crate::blob::Role;
-use crate::catalog::BlobRow;
+use crate::catalog::BlobState;
 
 /// About as many steps as a round takes.
-const ROUND_STEPS: usize = 50 * DEVICES;
+const ROUND_STEPS: usize = 70 * DEVICES;
 
 #[derive(Debug, Clone, Copy)]
 enum Event {
@@ -30,6 +29,8 @@ enum Event {
     RestoreSnapshot,
     ReplaceEveryDevice,
     SetKey,
+    BackUp,
+    RollBack,
     LoseCatalog,
 }
 
@@ -132,6 +133,7 @@ impl Traffic {
 
     fn run_event(&mut self) {
         use Event::*;
+        let machine_has_backup = self.store.machine.state().backup.is_some();
         let weighted = [
             (Nothing, 4),
             (LateShards, 3),
@@ -139,7 +141,9 @@ impl Traffic {
             (RestoreSnapshot, 6 * u32::from(!self.snapshot.is_empty())),
             (ReplaceEveryDevice, if self.record.uploads.borrow().is_empty() { 0 } else { 3 }),
             (SetKey, u32::from(!self.has_key())),
-            (LoseCatalog, 1),
+            (BackUp, 3),
+            (RollBack, 6 * u32::from(machine_has_backup)),
+            (LoseCatalog, 2),
         ];
         let event = weighted.choose_weighted(&mut self.random, |(_, weight)| *weight).unwrap().0;
         self.story.push(format!("{event:?}"));
@@ -171,13 +175,18 @@ impl Traffic {
                 self.store.set_key();
                 self.store.start().unwrap();
             }
-            LoseCatalog => {
-                // The memory of what was retired goes with the catalog, and so do the unfinished uploads.
+            BackUp => {
+                let state = &mut *machine.state();
+                state.backup = Some(Backup::take(&state.catalog));
+            }
+            RollBack => {
                 self.heal();
-                machine.state().disk.past_shards.clear();
-                self.snapshot.clear();
-                self.record.uploads.take();
-                self.record.calls.iter().for_each(|calls| history::lose_catalog(&mut calls.borrow_mut()));
+                let backup = machine.state().backup.clone();
+                self.store.replace_catalog(backup.as_ref());
+                self.store.start().unwrap();
+            }
+            LoseCatalog => {
+                self.heal();
                 self.store.replace_catalog(None);
                 self.store.rebuild().and_then(|()| self.store.start()).unwrap();
             }
@@ -211,11 +220,12 @@ impl Traffic {
         self.store.work_in_background(self.store.config().grace_period).unwrap();
         self.store.call(async |service| service.mover.compact().await).unwrap();
         self.check();
-        let rows = self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
+        let mut rows =
+            self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
+        rows.retain(|row| row.state != BlobState::Collected);
         assert!(rows.iter().all(|row| row.entry.is_some()), "rows have leaked: {rows:?}");
-        let is_journal =
-            |row: &&BlobRow| row.entry.as_ref().is_some_and(|blob| blob.manifest.role == Some(Role::Journal));
-        assert_eq!(rows.iter().filter(is_journal).count(), 0, "tombstones have leaked");
+        let segments = rows.iter().filter(|row| row.version.segment_number().is_some());
+        assert_eq!(segments.count(), 1, "segments have leaked");
         let live: Vec<String> = rows.iter().map(|row| shard_name(row.version)).collect();
         for device in 0..DEVICES {
             let mut shards = file_names(&self.store.device(device));

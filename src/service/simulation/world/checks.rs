@@ -1,8 +1,7 @@
 //! Comparing what the store shows, and what lies on its devices, with the model.
 
-use super::{Harm, IDS, Operation, World, Write, message_id};
-use crate::catalog::StrayReason;
-use crate::device::Version;
+use super::{Harm, IDS, Operation, World, message_id};
+use crate::catalog::{BlobRow, BlobState, StrayReason};
 use crate::service::ServiceError;
 use crate::service::simulation::disk::{file_names, shard_name};
 use crate::service::simulation::model::Reading;
@@ -17,7 +16,6 @@ impl World {
                     Reading::Write(write.expect("a read gave bytes that were never written"))
                 }
                 Err(ServiceError::NoSuchMessage(_)) => Reading::Absent,
-                Err(ServiceError::Destroyed { .. } | ServiceError::DevicesAway { .. }) => Reading::Unreadable,
                 Err(error) => panic!("a read failed: {error}"),
             };
             self.story.push(format!("  message {id} reads as {reading:?}"));
@@ -30,26 +28,7 @@ impl World {
                 self.blobs[id] = Some(message.extents[0].version());
                 self.writes[write].versions.extend(self.blobs[id]);
             }
-            if let Some(write) =
-                self.promises[id].certain_write().filter(|&write| reading != Reading::Write(write))
-            {
-                self.check_shown_as_unaccounted(write);
-            }
         }
-    }
-
-    fn check_shown_as_unaccounted(&self, write: usize) {
-        let listed = self.store.call(async |service| service.accounting.list(None).await).unwrap().versions;
-        let is_listed = |version: &Version| listed.iter().any(|listed| listed.version == version.to_string());
-        let Write { versions, is_packed, perhaps_in, .. } = &self.writes[write];
-        let is_shown = match *is_packed || !perhaps_in.is_empty() {
-            false => versions.iter().all(is_listed),
-            true => versions.iter().chain(perhaps_in).any(is_listed),
-        };
-        assert!(
-            is_shown || self.ignorance.of_devices,
-            "the catalog has lost write {write}, and does not say so"
-        );
     }
 
     /// The names of the shards of the messages that can be read.
@@ -59,19 +38,20 @@ impl World {
 
     pub(super) fn check_healed(&self) {
         let shards = self.store.machine.state().disk.shards();
-        for (blob, promise) in self.blobs.iter().zip(&self.promises) {
-            let Some(name) = blob.map(shard_name) else { continue };
+        let rows = self.rows().into_iter().filter(|row| row.state == BlobState::Live);
+        for name in rows.map(|row| shard_name(row.version)) {
             let sound = shards.iter().filter(|(path, is_sound)| *is_sound && path.ends_with(&name)).count();
-            assert!(
-                sound == DEVICES || sound == 1 && promise.may_be_a_ruin(),
-                "{name} has {sound} sound shards"
-            );
+            assert_eq!(sound, DEVICES, "{name} lacks sound shards");
         }
+    }
+
+    fn rows(&self) -> Vec<BlobRow> {
+        self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap()
     }
 
     /// Does what the manual asks of an operator, and then expects the messages and nothing else.
     pub fn settle_and_check_for_leaks(&mut self) {
-        if self.is_behind() {
+        if self.lacks_catalog {
             self.run(Operation::Rebuild);
         }
         if !self.store.is_running() {
@@ -84,25 +64,10 @@ impl World {
                 self.run(Operation::Start);
             }
         }
-        if self.is_behind() {
-            [Operation::Rebuild, Operation::Start].into_iter().for_each(|next| self.run(next));
-        }
-        for id in 0..IDS {
-            if self.readings[id] != Reading::Absent && self.promises[id].may_be_a_ruin()
-                || self.readings[id] == Reading::Unreadable
-            {
-                self.run(Operation::Delete { id });
-            }
-        }
         self.run(Operation::Heal);
-        let summary =
-            |world: &Self| world.store.call(async |service| service.accounting.summary().await).unwrap();
-        if summary(self).catalog_behind {
-            [Operation::Rebuild, Operation::Start, Operation::Heal]
-                .into_iter()
-                .for_each(|next| self.run(next));
-        }
-        if summary(self).unaccounted_versions > 0 {
+        let summary = self.store.call(async |service| service.accounting.summary().await).unwrap();
+        assert!(!summary.catalog_behind);
+        if summary.unaccounted_versions > 0 {
             self.run(Operation::OutlastGrace);
         }
         // A stray whose last trailer has rotted never expires, since nothing shows what it was.
@@ -115,9 +80,13 @@ impl World {
             });
         }
         self.run(Operation::Compact);
+        self.store.call(async |service| service.accounting.survey().await).unwrap();
 
         let mut expected: Vec<_> = self.current_shards().collect();
-        let rows = self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
+        let mut rows = self.rows();
+        rows.retain(|row| row.state != BlobState::Collected);
+        let log = rows.last().filter(|row| row.version.segment_number().is_some()).expect("there is a log");
+        expected.push(shard_name(log.version));
         assert_eq!(rows.len(), expected.len(), "rows have leaked: {rows:?}");
         expected.push(".tannery-device".into());
         expected.sort();
@@ -126,5 +95,8 @@ impl World {
             names.sort();
             assert_eq!(names, expected, "files have leaked on device {device}");
         }
+        // The first survey may only end the epoch that was under way.
+        (0..2).for_each(|_| self.store.call(async |service| service.accounting.survey().await).unwrap());
+        assert_eq!(self.rows().len(), rows.len(), "collected blobs are remembered beyond the horizon");
     }
 }

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::Random;
 use super::machine::{Mishap, Plan};
-use super::model::{Ignorance, Promise, Reading, Remnant};
+use super::model::{Promise, Reading};
 use super::store::Store;
 use crate::device::Version;
 use crate::id::MessageId;
@@ -79,16 +79,11 @@ pub enum Harm {
 pub struct Write {
     pub id: usize,
     pub bytes: Vec<u8>,
-    /// Whether any copy of it may be.
-    pub is_sealed: bool,
+    is_sealed: bool,
     /// The blobs that it was written as or has been read from.
     pub versions: Vec<Version>,
     is_packed: bool,
-    /// The blobs of the compactions and migrations that ran while it could be read, which may hold it too.
-    perhaps_in: Vec<Version>,
     has_ended: bool,
-    /// Whether the record of its end has had the time to reach the devices.
-    is_buried: bool,
 }
 
 pub struct World {
@@ -106,7 +101,6 @@ pub struct World {
     pub is_whole: bool,
     has_rotted: bool,
     pub lacks_catalog: bool,
-    ignorance: Ignorance,
     /// Each operation so far, and how it went.
     pub story: Vec<String>,
     pub crashes: usize,
@@ -132,14 +126,9 @@ impl World {
             is_whole: true,
             has_rotted: false,
             lacks_catalog: false,
-            ignorance: Ignorance { of_devices: true, of_time: false },
             story: Vec::new(),
             crashes: 0,
         }
-    }
-
-    pub fn is_behind(&self) -> bool {
-        self.promises.iter().any(Promise::is_behind)
     }
 
     pub fn run(&mut self, operation: Operation) {
@@ -150,9 +139,6 @@ impl World {
     pub fn run_with(&mut self, operation: Operation, plan: Plan) -> bool {
         self.story.push(format!("{operation:?}, {plan:?}"));
         let change = self.prepare(operation);
-        if plan.backup.is_some() {
-            self.promises.iter_mut().for_each(Promise::back_up);
-        }
         let machine = self.store.machine.clone();
         machine.state().clock += Duration::from_millis(300);
         machine.begin(plan);
@@ -162,7 +148,7 @@ impl World {
 
         self.judge(operation, &outcome, was_disturbed);
         if let (Some((id, change)), Ok(())) = (change, &outcome) {
-            self.acknowledge(id, change, was_disturbed);
+            self.acknowledge(id, change);
         }
         if let Some((_, mishap @ (Mishap::Kill | Mishap::PowerCut))) = plan.mishap {
             self.crash(mishap);
@@ -170,7 +156,7 @@ impl World {
         if self.store.is_running() {
             self.read_all();
         }
-        if operation == Operation::Heal && !was_disturbed && self.outage.is_none() && !self.is_behind() {
+        if operation == Operation::Heal && !was_disturbed && self.outage.is_none() {
             self.check_healed();
             self.is_whole = true;
         }
@@ -179,22 +165,22 @@ impl World {
 
     /// Tells the model of the change that is about to be attempted, if there is one.
     fn prepare(&mut self, operation: Operation) -> Option<(usize, Reading)> {
-        let (id, change, is_unsealed) = match operation {
+        let (id, change) = match operation {
             Operation::Put { id, size, seal } => {
                 let bytes = (0..size).map(|_| self.random.random()).collect();
                 self.writes.push(Write { id, bytes, is_sealed: seal, ..Write::default() });
-                (id, Reading::Write(self.writes.len() - 1), !seal)
+                (id, Reading::Write(self.writes.len() - 1))
             }
             Operation::Pack { id } => {
                 let (bytes, is_sealed) =
                     (self.random.random::<[u8; 16]>().into(), self.store.config().key_file.is_some());
                 self.writes.push(Write { id, bytes, is_sealed, is_packed: true, ..Write::default() });
-                (id, Reading::Write(self.writes.len() - 1), !is_sealed)
+                (id, Reading::Write(self.writes.len() - 1))
             }
-            Operation::Delete { id } => (id, Reading::Absent, false),
+            Operation::Delete { id } => (id, Reading::Absent),
             _ => return None,
         };
-        self.promises[id].attempt(change, is_unsealed);
+        self.promises[id].attempt(change);
         Some((id, change))
     }
 
@@ -214,17 +200,9 @@ impl World {
             }
             Operation::Compact => {
                 store.readers.clear();
-                machine.state().versions.clear();
-                let report = store.call(async |service| service.mover.compact().await);
-                self.note_copies(|write| write.is_packed);
-                report?;
+                store.call(async |service| service.mover.compact().await)?;
             }
-            Operation::Migrate => {
-                machine.state().versions.clear();
-                let report = store.call(async |service| service.mover.migrate(true, false).await);
-                self.note_copies(|_| true);
-                report?;
-            }
+            Operation::Migrate => _ = store.call(async |service| service.mover.migrate(true, false).await)?,
             Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,
             Operation::Delete { id } => store.call(async |service| {
                 service.gate.delete(message_id(id), Default::default()).await.map(drop)
@@ -245,30 +223,21 @@ impl World {
                 machine.state().clock += HEALING_TIME;
                 store.work_in_background(Duration::ZERO)?
             }
-            Operation::OutlastGrace => {
-                self.promises.iter_mut().for_each(Promise::outlast_grace);
-                store.work_in_background(store.config().grace_period)?
-            }
-            Operation::Purge => {
-                self.promises.iter_mut().for_each(Promise::purge);
-                store.call(async |service| service.accounting.purge(None).await)?;
-            }
+            Operation::OutlastGrace => store.work_in_background(store.config().grace_period)?,
+            Operation::Purge => _ = store.call(async |service| service.accounting.purge(None).await)?,
             Operation::Rebuild => store.rebuild()?,
             Operation::LoseCatalog => {
                 machine.state().backup = None;
                 store.replace_catalog(None);
                 self.lacks_catalog = true;
-                self.with_remnants(Promise::lose_catalog);
             }
             Operation::RollBack => {
                 let backup = machine.state().backup.clone().expect("there is a backup");
                 store.replace_catalog(Some(&backup));
-                self.with_remnants(Promise::roll_back);
             }
             Operation::StepClock { seconds } => {
                 let clock = &mut machine.state().clock;
                 *clock = Duration::from_secs(clock.as_secs().saturating_add_signed(seconds));
-                self.ignorance.of_time |= seconds <= 0;
             }
             Operation::Harm { device, harm } => self.harm(device, harm),
             Operation::Recover => match self.outage.expect("a device is out") {
@@ -283,21 +252,6 @@ impl World {
             },
         }
         Ok(())
-    }
-
-    /// The blobs that were just begun may hold the readable writes that `may_move`.
-    fn note_copies(&mut self, may_move: fn(&Write) -> bool) {
-        let blobs = self.store.machine.state().versions.clone();
-        for (reading, promise) in self.readings.into_iter().zip(&mut self.promises) {
-            let Reading::Write(write) = reading else { continue };
-            if let Some(write) =
-                self.writes.get_mut(write).filter(|write| may_move(write) && !blobs.is_empty())
-            {
-                write.perhaps_in.extend(&blobs);
-                write.is_sealed |= self.store.config().key_file.is_some();
-                promise.move_blob();
-            }
-        }
     }
 
     /// The service is not told, and finds out in the course of its next calls.
@@ -316,33 +270,18 @@ impl World {
         self.is_whole = false;
     }
 
-    fn with_remnants(&mut self, tell: impl Fn(&mut Promise, &[Remnant])) {
-        let may_be_hidden = matches!(self.outage, Some((_, Harm::Unmount)));
-        for id in 0..IDS {
-            let left = (0..self.writes.len())
-                .filter(|&write| self.writes[write].id == id && self.may_come_back(write));
-            let remnants: Vec<_> = left
-                .map(|write| Remnant { write, is_sealed: self.writes[write].is_sealed, may_be_hidden })
-                .collect();
-            tell(&mut self.promises[id], &remnants);
-        }
-    }
-
-    fn may_come_back(&self, write: usize) -> bool {
-        let Write { is_buried, perhaps_in, .. } = &self.writes[write];
-        let has_trace = |&version: &Version| self.store.machine.state().disk.has_trace_of(version);
-        !is_buried && (self.has_trace_of(write) || perhaps_in.iter().any(has_trace))
-    }
-
-    /// Once the facts are written, no write that has ended may come back. After a compaction its bytes are gone.
-    fn bury_ended(&mut self, is_purged: bool) {
+    /// Once the log says that a write has ended its own blob goes, and after a compaction its bytes in a pack do.
+    fn check_ended(&self, is_compacted: bool) {
         let summary = self.store.call(async |service| service.accounting.summary().await).unwrap();
-        for write in 0..self.writes.len() {
-            if self.writes[write].has_ended {
-                self.writes[write].is_buried = true;
-                let is_excused = !is_purged || self.outage.is_some() || summary.unaccounted_versions > 0;
-                assert!(is_excused || !self.has_trace_of(write), "write {write} was not purged");
-            }
+        let is_excused =
+            self.outage.is_some() || !self.store.readers.is_empty() || summary.unaccounted_versions > 0;
+        for (number, write) in
+            self.writes.iter().enumerate().filter(|(_, write)| write.has_ended && !is_excused)
+        {
+            assert!(
+                write.is_packed && !is_compacted || !self.has_trace_of(number),
+                "write {number} is not gone"
+            );
         }
     }
 
@@ -362,54 +301,39 @@ impl World {
             Operation::Repair { id } => !matches!(self.readings[id], Reading::Write(_)),
             _ => false,
         };
-        let may_hide_sealed = self.outage.is_some() && self.writes.iter().any(|write| write.is_sealed);
         let has_finished = !was_disturbed && outcome.is_ok();
+        // A rebuild that was cut off after its last commit has done all its work.
+        let is_rebuilt = operation == Operation::Start && self.lacks_catalog && outcome.is_ok();
+        assert!(is_rebuilt || was_disturbed || outcome.is_err() == must_fail, "it came to {outcome:?}");
+        let is_device_away = matches!(self.outage, Some((_, Harm::Unmount)));
         match operation {
-            // A rebuild that was cut off after its last commit has done all its work.
-            Operation::Start if self.lacks_catalog && outcome.is_ok() => {
-                self.promises.iter_mut().for_each(|promise| promise.rebuild(true, may_hide_sealed));
-                self.lacks_catalog = false;
-            }
-            _ => assert!(was_disturbed || outcome.is_err() == must_fail, "it came to {outcome:?}"),
-        }
-        match operation {
-            Operation::Background | Operation::Heal | Operation::Compact if has_finished => {
-                self.bury_ended(operation == Operation::Compact && !self.ignorance.of_devices)
-            }
-            // The record of an end goes with the catalog, unless it has been written.
-            Operation::LoseCatalog | Operation::RollBack => {
-                self.writes.iter_mut().for_each(|write| write.has_ended = false)
-            }
-            _ => {}
-        }
-        match operation {
-            Operation::Start => self.ignorance.of_devices = !has_finished,
-            Operation::Background | Operation::Heal | Operation::OutlastGrace => {
-                self.ignorance.of_devices &= !has_finished
-            }
-            Operation::Rebuild => {
-                self.promises
-                    .iter_mut()
-                    .for_each(|promise| promise.rebuild(outcome.is_ok(), may_hide_sealed));
+            Operation::Start | Operation::Rebuild => {
+                self.promises.iter_mut().for_each(|promise| promise.start(is_device_away));
                 self.lacks_catalog &= outcome.is_err();
+            }
+            Operation::Background | Operation::Heal | Operation::OutlastGrace => {
+                self.promises.iter_mut().for_each(Promise::survey)
+            }
+            Operation::LoseCatalog | Operation::RollBack => {
+                self.promises.iter_mut().for_each(Promise::lose_catalog);
+                self.writes.iter_mut().for_each(|write| write.has_ended = false);
                 self.is_whole = false;
             }
-            Operation::RollBack => self.is_whole = false,
             Operation::Recover if has_finished => self.outage = None,
             _ => {}
         }
-        self.is_whole &= !was_disturbed || self.writes.is_empty();
+        if has_finished && matches!(operation, Operation::Background | Operation::Heal | Operation::Compact) {
+            self.read_all();
+            self.promises.iter_mut().for_each(Promise::flush_log);
+            self.check_ended(operation == Operation::Compact);
+        }
+        self.is_whole &= !was_disturbed && operation != Operation::Rebuild;
     }
 
-    fn acknowledge(&mut self, id: usize, change: Reading, was_disturbed: bool) {
-        self.promises[id].acknowledge(change, self.ignorance);
+    fn acknowledge(&mut self, id: usize, change: Reading) {
+        self.promises[id].acknowledge(change);
         if let Reading::Write(displaced) = self.readings[id] {
             self.writes[displaced].has_ended = true;
-            let may_stay = self.writes[displaced].is_packed || !self.store.readers.is_empty();
-            let is_excused = was_disturbed || self.outage.is_some() || may_stay;
-            let is_left =
-                self.blobs[id].is_some_and(|blob| self.store.machine.state().disk.has_trace_of(blob));
-            assert!(is_excused || !is_left, "write {displaced} is not gone for good");
         }
     }
 

@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
 
-use crate::version::Version;
+use crate::name::Version;
 
 pub trait Host: Debug + Send + Sync {
     /// The wall clock, which may jump either way.

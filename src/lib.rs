@@ -32,11 +32,11 @@ mod id;
 #[cfg(feature = "service")]
 mod lab;
 #[cfg(feature = "service")]
+mod name;
+#[cfg(feature = "service")]
 mod s3;
 #[cfg(feature = "service")]
 mod service;
-#[cfg(feature = "service")]
-mod version;
 
 /// Must precede the making of any HTTP client. Later calls change nothing.
 #[cfg(feature = "service")]

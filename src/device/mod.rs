@@ -23,7 +23,7 @@ use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
-pub use crate::version::Version;
+pub use crate::name::Version;
 pub use batch::{LONG_WAIT, long_waits};
 pub use directory::{Directory, create_directory};
 pub use footing::{CONSENT_NAME, Footing, Neighbour};

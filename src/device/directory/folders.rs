@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::sync::SharedSync;
 use crate::host::Host;
-use crate::version::{FOLDER_DIGITS, Version};
+use crate::name::{FOLDER_DIGITS, Version};
 
 /// New blobs come in runs that share a folder, so few folders are in use at a time.
 const REMEMBERED_FOLDERS: usize = 16;

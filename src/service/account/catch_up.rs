@@ -9,8 +9,8 @@ use super::examine::{Occasion, Outcome};
 use crate::blob::{Link, MAX_SHARDS, Manifest, Owner, Role, TrailerError};
 use crate::catalog::{BlobState, LogState, Replayed, SURVEY_DUE, Tally};
 use crate::device::{OnlineDevice, Version, Work};
+use crate::name::SEGMENT_PREFIX;
 use crate::service::{Progress, Result, ServiceError, blocking};
-use crate::version::SEGMENT_PREFIX;
 
 /// No log gets this far, and a name that only looks like a segment's must not use up the numbers.
 const LATEST_NUMBER: u64 = 1 << 43;

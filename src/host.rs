@@ -12,7 +12,7 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
 
-use crate::name::Version;
+use crate::name::{BlobName, random_bits};
 
 pub trait Host: Debug + Send + Sync {
     /// The wall clock, which may jump either way.
@@ -21,13 +21,13 @@ pub trait Host: Debug + Send + Sync {
     }
 
     /// The name of a new blob. The catalog is walked in the order of these.
-    fn new_version(&self) -> Version {
-        Version::for_new_blob()
+    fn new_blob_name(&self) -> BlobName {
+        BlobName::for_new_blob()
     }
 
-    /// The name of a version that gets no blob of its own.
-    fn new_member(&self) -> Version {
-        Version::random()
+    /// For any other name, such as the id of a version that gets no blob of its own.
+    fn random_bits(&self) -> u128 {
+        random_bits()
     }
 
     /// Comes before and after each call to the catalog, where a simulation lets other requests run.

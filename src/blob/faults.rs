@@ -226,12 +226,12 @@ fn permute(key: u64, mut index: usize, size: usize) -> usize {
 mod tests {
     use super::*;
     use crate::blob::{Format, Layout, Manifest};
-    use crate::device::Version;
+    use crate::device::BlobName;
 
     #[test]
     fn every_pattern_hits_exactly_its_count_and_always_changes_the_symbol() {
-        let span = Layout::new(&Manifest::example("m", Version(1))).unwrap().span(0).unwrap();
-        let format = <dyn Format>::new(Version(1), None, Default::default());
+        let span = Layout::new(&Manifest::example("m", BlobName(1))).unwrap().span(0).unwrap();
+        let format = <dyn Format>::new(BlobName(1), None, Default::default());
         let records = format.records(0);
         for pattern in [Pattern::Uniform, Pattern::Burst] {
             for (rate, count) in [(0.0, 0), (0.05, 408), (0.999, 8152), (1.0, 8160)] {

@@ -37,16 +37,16 @@ impl BadFraming {
 /// Checks the framing of each shard, given the bytes that its trailer should have.
 pub fn check_framing(source: &Source, trailer: &Arc<[u8]>) -> BadFraming {
     let manifest = &source.blob.manifest;
-    let (version, mut batch) = (manifest.version, source.devices.batch(Work::Read, None));
+    let (name, mut batch) = (manifest.name, source.devices.batch(Work::Read, None));
     for (shard, &number) in manifest.devices.iter().enumerate() {
         let (header, trailer) = (source.format.header(shard), trailer.clone());
         let start = source.blob.layout.trailer_offset(shard);
         let end = start + trailer.len() as u64;
         let check = move |device: &OnlineDevice| {
-            let Some(size) = device.size(version)? else { return Ok(Framing::Absent) };
+            let Some(size) = device.size(name)? else { return Ok(Framing::Absent) };
             let ends = [0..HEADER_BYTES as u64, start..end];
             let is_intact = size == end
-                && device.read(version, &ends).into_result()?.strip_suffix(&*trailer) == Some(&header);
+                && device.read(name, &ends).into_result()?.strip_suffix(&*trailer) == Some(&header);
             Ok(if is_intact { Framing::Intact } else { Framing::Damaged })
         };
         match source.devices.get(number) {

@@ -3,8 +3,8 @@
 use serde::Deserialize;
 
 use crate::attributes::Attributes;
-use crate::device::Version;
 use crate::id::MessageId;
+use crate::name::VersionId;
 
 /// An entry of a journal. Of those with one key, the one with the greatest sequence holds.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -33,7 +33,7 @@ pub struct Marker {
 }
 
 impl JournalEntry {
-    pub fn version(&self) -> Option<Version> {
+    pub fn version(&self) -> Option<VersionId> {
         self.key.parse().ok()
     }
 
@@ -66,7 +66,7 @@ mod tests {
     fn a_journal_is_pinned_and_names_each_key_once() {
         let journal = r#"[{"key":"00000000000000000000000000000007","sequence":4},{"key":"clock","sequence":5,"value":"60"}]"#;
         let facts = parse_journal(journal.as_bytes()).unwrap();
-        assert_eq!((facts[0].version(), facts[1].version()), (Some(Version(7)), None));
+        assert_eq!((facts[0].version(), facts[1].version()), (Some(VersionId(7)), None));
         assert!(parse_journal(br#"[{"key":"a","sequence":1},{"key":"a","sequence":2}]"#).is_err());
     }
 }

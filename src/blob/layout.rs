@@ -189,7 +189,7 @@ mod tests {
     use super::*;
     use crate::blob::{Blob, Key, Keys};
     use crate::blob::{CodeChoice, Sizing};
-    use crate::device::Version;
+    use crate::device::BlobName;
 
     /// The size of the shards of a message with a long id, when its size is or is not known beforehand.
     fn stored_bytes(size: u64, is_announced: bool, key: Option<&Key>) -> u64 {
@@ -202,7 +202,7 @@ mod tests {
             remaining = remaining.saturating_sub(code.dimension() * symbol_size);
             Run::extend(&mut runs, code.spec().vertices);
         }
-        let example = Manifest::example(&"x".repeat(100), Version(1));
+        let example = Manifest::example(&"x".repeat(100), BlobName(1));
         let manifest = Manifest {
             size,
             symbol_size,

@@ -8,7 +8,7 @@ use super::pack::MAX_SHARED_BYTES;
 use super::{KeyId, Owner};
 use crate::attributes::{Attributes, is_default};
 use crate::code::{GraphKind, Plane};
-use crate::device::Version;
+use crate::name::{BlobName, UploadId};
 
 /// The hashes of the largest blob fit into a segment.
 const MAX_SEGMENT_BYTES: u64 = 256 << 20;
@@ -26,7 +26,8 @@ pub type Metadata = BTreeMap<String, String>;
 pub struct Manifest {
     #[serde(rename = "id")]
     pub owner: Owner,
-    pub version: Version,
+    #[serde(rename = "version")]
+    pub name: BlobName,
     /// Microseconds since 1970.
     pub created: u64,
     pub size: u64,
@@ -74,7 +75,7 @@ pub struct Chosen {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lineage {
     /// The blob that the bytes were first written as.
-    pub origin: Version,
+    pub origin: BlobName,
     /// How often they have moved since.
     pub generation: u32,
     /// That of the origin, if it is not this blob's.
@@ -91,10 +92,10 @@ pub enum Role {
     /// An empty blob, which has the message's sequence and metadata, and lists its parts in order.
     Index {
         upload: UploadId,
-        parts: Vec<Version>,
+        parts: Vec<BlobName>,
         /// Under a sealed index: the parts that came before there was a key. No other may be unsealed.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        unsealed: Vec<Version>,
+        unsealed: Vec<BlobName>,
     },
     /// The bytes of some small messages, and from the offset `directory` on, their list.
     Pack { directory: u64, members: u64 },
@@ -104,33 +105,15 @@ pub enum Role {
     Segment {
         previous: Option<Link>,
         /// The segment with which the latest complete checkpoint began, and so a replay may.
-        checkpoint: Option<Version>,
+        checkpoint: Option<BlobName>,
     },
 }
 
 /// Names a segment, and vouches for its bytes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
-    pub segment: Version,
+    pub segment: BlobName,
     pub blake3: String,
-}
-
-/// The name of an upload in parts. It is written as a version is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct UploadId(pub Version);
-
-impl std::fmt::Display for UploadId {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.0.fmt(formatter)
-    }
-}
-
-impl std::str::FromStr for UploadId {
-    type Err = hex::FromHexError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        text.parse().map(Self)
-    }
 }
 
 impl Manifest {
@@ -139,8 +122,8 @@ impl Manifest {
     }
 
     /// What names and indexes know it by, however often it has moved.
-    pub fn origin(&self) -> Version {
-        self.lineage.map_or(self.version, |lineage| lineage.origin)
+    pub fn origin(&self) -> BlobName {
+        self.lineage.map_or(self.name, |lineage| lineage.origin)
     }
 
     /// The size of symbol that users know its bytes by, however often they have moved.
@@ -168,8 +151,8 @@ impl Manifest {
             (Some(Role::Journal), Owner::Journal) => self.size <= MAX_SHARED_BYTES,
             (Some(Role::Segment { previous, .. }), Owner::Log) => {
                 self.size <= MAX_SEGMENT_BYTES
-                    && self.version.segment_number().is_some()
-                    && previous.as_ref().is_none_or(|previous| previous.segment < self.version)
+                    && self.name.segment_number().is_some()
+                    && previous.as_ref().is_none_or(|previous| previous.segment < self.name)
             }
             (None | Some(Role::Part { .. } | Role::Index { .. }), Owner::Message(_)) => true,
             _ => false,
@@ -180,16 +163,16 @@ impl Manifest {
         self.lineage.map_or(0, |lineage| lineage.generation)
     }
 
-    /// Of two versions of one message, the later has the greater. Version 0.1 went by the clock.
+    /// Of two versions of one message, the later has the greater. Release 0.1 went by the clock.
     pub fn sequence(&self) -> u64 {
         self.sequence.unwrap_or(self.created)
     }
 
     #[cfg(test)]
-    pub fn example(id: &str, version: Version) -> Self {
+    pub fn example(id: &str, name: BlobName) -> Self {
         Self {
             owner: Owner::Message(id.parse().unwrap()),
-            version,
+            name,
             created: 1_700_000_000_000_000,
             size: 5,
             blake3: blake3::hash(b"hello").to_string(),

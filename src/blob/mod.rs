@@ -38,7 +38,7 @@ pub use framing::{BadFraming, check_framing};
 pub use interest::{Interest, Waiter};
 pub use keys::{Key, KeyId, Keys, MissingKey};
 pub use layout::{CHUNK_BYTES, CodewordSpan, Layout};
-pub use manifest::{Chosen, ChunkHash, Lineage, Link, Manifest, Metadata, Role, Run, ShardSet, UploadId};
+pub use manifest::{Chosen, ChunkHash, Lineage, Link, Manifest, Metadata, Role, Run, ShardSet};
 pub use owner::Owner;
 pub use placement::{MAX_SHARDS, losses_tolerated, protection, tolerance_of};
 pub use range::{Care, local_budget, read_by_vertices, read_range, read_unverified};
@@ -52,6 +52,7 @@ pub use trailer::read_trailer;
 pub use writer::{Gaps, ShardBuffers, ShardWriters};
 
 use crate::code::CodeError;
+pub use crate::name::UploadId;
 
 /// The end of the year 9999 in microseconds, beyond which dates cannot be written.
 pub const LATEST_TIME: u64 = 253_402_300_799_000_000;
@@ -73,7 +74,7 @@ impl Blob {
         let key = manifest.key.map(|id| keys.find(id)).transpose();
         Ok(Self {
             tolerance: losses_tolerated(layout.code(), manifest.devices.len()),
-            format: key.map(|key| <dyn Format>::new(manifest.version, key, manifest.inner)),
+            format: key.map(|key| <dyn Format>::new(manifest.name, key, manifest.inner)),
             manifest,
             layout,
         })

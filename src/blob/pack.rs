@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Metadata;
 use crate::attributes::{Attributes, is_default};
-use crate::device::Version;
 use crate::id::MessageId;
+use crate::name::VersionId;
 
 /// The largest message that shares a blob. A codeword of its own is efficient from about here.
 pub const MAX_MEMBER_BYTES: u64 = 256 << 10;
@@ -22,7 +22,7 @@ pub const MAX_SHARED_BYTES: u64 = 64 << 20;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Member {
     pub id: MessageId,
-    pub version: Version,
+    pub version: VersionId,
     pub sequence: u64,
     /// Microseconds since 1970.
     pub created: u64,
@@ -63,7 +63,7 @@ pub fn parse_directory(json: &[u8], members_bytes: u64) -> Result<Vec<Member>, S
     };
     let adds_up = || members.iter().map(|member| member.size).sum::<u64>() == members_bytes;
     // The catalog would refuse a version that comes twice, as PostgreSQL does a NUL, and so stop a whole rebuild.
-    let versions = HashSet::<Version>::from_iter(members.iter().map(|member| member.version));
+    let versions = HashSet::<VersionId>::from_iter(members.iter().map(|member| member.version));
     match members.iter().all(is_sane) && adds_up() && versions.len() == members.len() {
         true => Ok(members),
         false => Err("its directory does not fit its bytes".into()),

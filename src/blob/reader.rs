@@ -214,7 +214,7 @@ impl<'a> CodewordReader<'a> {
         requests: impl Iterator<Item = Request>,
         mut deliver: impl FnMut(&mut Self, usize, Option<(&mut Fetched, Delivery)>),
     ) {
-        let (source, version) = (self.source, self.source.blob.manifest.version);
+        let (source, name) = (self.source, self.source.blob.manifest.name);
         let (mut batch, mut asked) = (source.devices.batch(Work::Read, None), Vec::new());
         let mut accept =
             |reader: &mut Self, shard: usize, answer: Option<(Fetched, OnlineDevice)>| match answer {
@@ -231,11 +231,11 @@ impl<'a> CodewordReader<'a> {
         for Request { shard, ranges, queries } in requests {
             self.traffic.queries += queries;
             match source.devices.get(source.blob.manifest.devices[shard]) {
-                Ok(device) if !self.out.contains(shard) => match device.read_if_cached(version, &ranges) {
+                Ok(device) if !self.out.contains(shard) => match device.read_if_cached(name, &ranges) {
                     Some(fetched) => accept(self, shard, Some((fetched, device))),
                     None => {
                         asked.push((shard, ranges.len(), device.clone()));
-                        batch.add(device, move |device| Ok(device.read(version, &ranges)));
+                        batch.add(device, move |device| Ok(device.read(name, &ranges)));
                     }
                 },
                 _ => accept(self, shard, None),
@@ -301,7 +301,7 @@ impl<'a> CodewordReader<'a> {
         let failures = self.source.devices.failures(manifest.devices[shard]);
         let is_awaited = self.source.missing.contains(shard) || failures.are_absences_excused();
         if !(is_awaited && self.traffic.absent.contains(shard)) {
-            failures.add_shard(kind, manifest.version);
+            failures.add_shard(kind, manifest.name);
         }
     }
 }

@@ -95,7 +95,7 @@ impl Source {
         }
         let record = self.format.order_if_known(&span.code, shard)?.record(rank);
         let range = span.bytes_of(shard, record..record + 1);
-        let mut record = device.read_if_cached(self.blob.manifest.version, &[range])?.into_bytes();
+        let mut record = device.read_if_cached(self.blob.manifest.name, &[range])?.into_bytes();
         traffic.requests += 1;
         traffic.bytes += record.len() as u64;
         self.format.records(span.number).open(slot, &mut record).then_some(())?;

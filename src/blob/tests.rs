@@ -9,7 +9,7 @@ use super::faults::{Amount, FaultKind, Injection};
 use super::*;
 use crate::code::decode::paper::Depths;
 use crate::code::{Decoder, GraphKind, LocalRead};
-use crate::device::{Device, Devices, Directory, Fetched, ShardWriter, Version};
+use crate::device::{BlobName, Device, Devices, Directory, Fetched, ShardWriter};
 use crate::host::RealHost;
 
 /// Every range asked of any device, with the device's location.
@@ -28,20 +28,20 @@ impl Device for Counting {
     fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
         self.0.write_marker(marker)
     }
-    fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
-        self.0.create(version)
+    fn create(&self, name: BlobName) -> io::Result<Box<dyn ShardWriter>> {
+        self.0.create(name)
     }
-    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
+    fn read(&self, name: BlobName, ranges: &[Range<u64>]) -> Fetched {
         self.1.lock().extend(ranges.iter().map(|range| (self.location(), range.clone())));
-        self.0.read(version, ranges)
+        self.0.read(name, ranges)
     }
-    fn size(&self, version: Version) -> io::Result<Option<u64>> {
-        self.0.size(version)
+    fn size(&self, name: BlobName) -> io::Result<Option<u64>> {
+        self.0.size(name)
     }
-    fn delete(&self, version: Version) -> io::Result<()> {
-        self.0.delete(version)
+    fn delete(&self, name: BlobName) -> io::Result<()> {
+        self.0.delete(name)
     }
-    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(BlobName, u64)) -> io::Result<()> {
         self.0.list(prefix, visit)
     }
 }
@@ -95,7 +95,7 @@ pub(super) fn sealed(manifest: Manifest) -> Manifest {
 
 pub(super) fn two_codewords() -> Manifest {
     let runs = vec![Run { vertices: 512, codewords: 1 }, Run { vertices: 32, codewords: 1 }];
-    Manifest { size: 150_000, symbol_size: 3, runs, ..Manifest::example("m", Version(9)) }
+    Manifest { size: 150_000, symbol_size: 3, runs, ..Manifest::example("m", BlobName(9)) }
 }
 
 #[test]
@@ -176,8 +176,7 @@ fn golden_shards() {
             .map(|manifest| {
                 let (root, ..) = written(manifest);
                 let shard = |number| {
-                    std::fs::read(root.path().join(format!("{number}/000/{}.shard", manifest.version)))
-                        .unwrap()
+                    std::fs::read(root.path().join(format!("{number}/000/{}.shard", manifest.name))).unwrap()
                 };
                 blake3::hash(&manifest.devices.iter().flat_map(shard).collect::<Vec<u8>>()).to_hex()[..16]
                     .to_owned()

@@ -8,7 +8,7 @@ use super::format::HEADER_BYTES;
 use super::placement::Placement;
 use super::{Format, Layout, ShardSet, format};
 use crate::code::Codeword;
-use crate::device::{Devices, Failure, OnlineDevice, OpenShard, Purpose, Version, Work};
+use crate::device::{BlobName, Devices, Failure, OnlineDevice, OpenShard, Purpose, Work};
 
 const CACHE_LINE: usize = 64;
 const COPIED_AT_ONCE: u64 = 4 << 20;
@@ -112,11 +112,11 @@ impl ShardWriters {
         planned_bytes: u64,
         gaps: Gaps,
     ) -> io::Result<OpenShard> {
-        let (version, header, purpose) = (self.format.version(), self.format.header(shard), self.purpose);
-        let mut batch = self.devices.batch(Work::Append, Some(version));
+        let (name, header, purpose) = (self.format.name(), self.format.header(shard), self.purpose);
+        let mut batch = self.devices.batch(Work::Append, Some(name));
         batch.add(self.devices.get(self.homes[shard])?, move |device| {
-            let stored = read_stored(device, version, bytes, gaps)?;
-            let begin = || device.create(version, purpose)?.planned_for(planned_bytes).write(&header);
+            let stored = read_stored(device, name, bytes, gaps)?;
+            let begin = || device.create(name, purpose)?.planned_for(planned_bytes).write(&header);
             file.map_or_else(begin, Ok)?.write(&stored)
         });
         batch.wait(0).remove(0)
@@ -138,9 +138,9 @@ impl ShardWriters {
 
     /// Appends the next codeword, which must have no erasures. Each shard is on its way while the next is made.
     pub fn append(&mut self, codeword: &Codeword, buffers: &mut ShardBuffers) {
-        let (devices, version, purpose) = (self.devices.clone(), self.format.version(), self.purpose);
+        let (devices, name, purpose) = (self.devices.clone(), self.format.name(), self.purpose);
         let placement = Placement::get(codeword.code(), self.homes.len());
-        let (mut batch, mut shards) = (devices.batch(Work::Append, Some(version)), Vec::new());
+        let (mut batch, mut shards) = (devices.batch(Work::Append, Some(name)), Vec::new());
         for (shard, file) in std::mem::take(&mut self.open) {
             shards.push(shard);
             match file.as_ref().map_or_else(|| devices.get(self.homes[shard]), |file| Ok(file.device())) {
@@ -152,7 +152,7 @@ impl ShardWriters {
                     batch.add(device, move |device| {
                         Ok((
                             file.map_or_else(
-                                || device.create(version, purpose).map(|new| new.planned_for(planned_bytes)),
+                                || device.create(name, purpose).map(|new| new.planned_for(planned_bytes)),
                                 Ok,
                             )?
                             .write(&buffer[bytes])?,
@@ -225,7 +225,7 @@ impl ShardWriters {
         spare: usize,
         end: impl Fn(OpenShard) -> io::Result<()> + Clone + Send + 'static,
     ) -> Vec<(usize, io::Result<()>)> {
-        let (mut batch, mut shards) = (self.devices.batch(work, Some(self.format.version())), Vec::new());
+        let (mut batch, mut shards) = (self.devices.batch(work, Some(self.format.name())), Vec::new());
         for (shard, file) in self.open.drain(..).filter_map(|(shard, file)| Some((shard, file?))) {
             let end = end.clone();
             shards.push(shard);
@@ -249,13 +249,8 @@ impl ShardWriters {
 }
 
 /// What could not be read may yet be there, and so is never filled.
-fn read_stored(
-    device: &OnlineDevice,
-    version: Version,
-    range: Range<u64>,
-    gaps: Gaps,
-) -> io::Result<Vec<u8>> {
-    let (length, fetched) = ((range.end - range.start) as usize, device.read(version, &[range]));
+fn read_stored(device: &OnlineDevice, name: BlobName, range: Range<u64>, gaps: Gaps) -> io::Result<Vec<u8>> {
+    let (length, fetched) = ((range.end - range.start) as usize, device.read(name, &[range]));
     let mut bytes = if fetched.is_absent() { Vec::new() } else { fetched.into_result()? };
     if bytes.len() < length && gaps == Gaps::Refuse {
         return Err(io::ErrorKind::UnexpectedEof.into());

@@ -11,7 +11,7 @@ use super::ledger::{Ledger, next_round};
 use super::messages::{Entry, Standing};
 use crate::attributes::Versioning;
 use crate::blob::Manifest;
-use crate::device::Version;
+use crate::name::VersionId;
 
 /// Why found versions are believed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,7 +49,7 @@ impl Catalog {
                         .await?;
                 }
                 let packs = blobs.iter().filter(|blob| blob.entry.manifest.is_pack());
-                let packs = Vec::from_iter(packs.map(|blob| blob.entry.version()));
+                let packs = Vec::from_iter(packs.map(|blob| blob.entry.name()));
                 ledger.change.recount_waste(&packs).await?;
                 ledger.change.release(&packs, terms.keep_until).await?;
             }
@@ -75,7 +75,7 @@ impl Catalog {
 impl Change<'_> {
     /// Locks the blob, if it has a row.
     pub(super) async fn may_adopt(&mut self, blob: &Manifest) -> Result<bool> {
-        Ok(match self.lock_blob(blob.version).await? {
+        Ok(match self.lock_blob(blob.name).await? {
             Some(locked) => locked.state.is_open(),
             None => blob.epoch >= self.epochs().await?.1,
         })
@@ -84,12 +84,12 @@ impl Change<'_> {
 
 impl Ledger<'_> {
     async fn adopt(&mut self, mut waiting: &[Entry], ground: Ground) -> Result<u64> {
-        let versions = Vec::from_iter(waiting.iter().map(|entry| entry.head.version.0));
-        let known = self.change.heads_of(&versions).await?.into_iter().map(|head| head.version.0);
-        let (mut known, mut taken) = (HashSet::<Version>::from_iter(known), 0);
+        let versions = Vec::from_iter(waiting.iter().map(|entry| entry.head.version));
+        let known = self.change.heads_of(&versions).await?.into_iter().map(|head| head.version);
+        let (mut known, mut taken) = (HashSet::<VersionId>::from_iter(known), 0);
         while let Some((round, ids)) = next_round(&mut waiting, |entry| &entry.head.id) {
             let standings = self.change.standings(&ids).await?;
-            for entry in round.iter().filter(|entry| known.insert(entry.head.version.0)) {
+            for entry in round.iter().filter(|entry| known.insert(entry.head.version)) {
                 let standing = standings.get(&entry.head.id).cloned().unwrap_or_default();
                 taken += u64::from(self.adopt_one(entry.clone(), standing, ground).await?);
             }

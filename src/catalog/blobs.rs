@@ -16,7 +16,7 @@ use super::rows::{PAGE, cursor, from_json, list_of, number, parsed, to_json, wit
 use super::settings::number_setting;
 use super::{Catalog, HeldHashes, Query};
 use crate::blob::{ChunkHash, Manifest, Owner, ShardSet};
-use crate::device::Version;
+use crate::device::BlobName;
 
 const HASHES_PER_PAGE: usize = 256;
 
@@ -72,7 +72,7 @@ pub struct NewBlob {
 /// A blob in any state.
 #[derive(Debug, Clone)]
 pub struct BlobRow {
-    pub version: Version,
+    pub name: BlobName,
     pub state: BlobState,
     pub keep_until: i64,
     /// Whether it was written before the store had its log.
@@ -139,8 +139,8 @@ impl FromStr for BlobState {
 }
 
 impl BlobEntry {
-    pub fn version(&self) -> Version {
-        self.manifest.version
+    pub fn name(&self) -> BlobName {
+        self.manifest.name
     }
 
     pub fn profile(&self) -> BlobProfile {
@@ -149,29 +149,29 @@ impl BlobEntry {
 }
 
 impl Catalog {
-    pub async fn blob(&self, version: Version) -> Result<Option<BlobRow>> {
-        let select = sqlx::query("SELECT * FROM blobs WHERE version = $1").bind(version.to_string());
+    pub async fn blob(&self, name: BlobName) -> Result<Option<BlobRow>> {
+        let select = sqlx::query("SELECT * FROM blobs WHERE version = $1").bind(name.to_string());
         Ok(self.blob_rows(select).await?.pop())
     }
 
-    /// Those of these blobs that have rows, in the order of their versions.
-    pub async fn some_blobs(&self, versions: &[Version]) -> Result<Vec<BlobRow>> {
+    /// Those of these blobs that have rows, in the order of their names.
+    pub async fn some_blobs(&self, names: &[BlobName]) -> Result<Vec<BlobRow>> {
         let select = with_list!(
             self,
             "SELECT * FROM blobs WHERE version IN (SELECT value ->> 0 FROM",
             ") ORDER BY version"
         );
-        self.blob_rows(select.bind(list_of(versions))).await
+        self.blob_rows(select.bind(list_of(names))).await
     }
 
-    /// A page of all blobs, in the order of their versions.
-    pub async fn blobs(&self, after: Option<Version>) -> Result<Vec<BlobRow>> {
+    /// A page of all blobs, in the order of their names.
+    pub async fn blobs(&self, after: Option<BlobName>) -> Result<Vec<BlobRow>> {
         let select = sqlx::query("SELECT * FROM blobs WHERE version > $1 ORDER BY version LIMIT $2");
         self.blob_rows(select.bind(cursor(after)).bind(PAGE)).await
     }
 
     /// The same for the blobs in one state other than live.
-    pub async fn blobs_in(&self, state: BlobState, after: Option<Version>) -> Result<Vec<BlobRow>> {
+    pub async fn blobs_in(&self, state: BlobState, after: Option<BlobName>) -> Result<Vec<BlobRow>> {
         assert_ne!(state, BlobState::Live);
         let select = sqlx::query(
             "SELECT * FROM blobs WHERE state <> 'live' AND state = $1 AND version > $2 ORDER BY version LIMIT $3",
@@ -184,21 +184,21 @@ impl Catalog {
     }
 
     /// Extends the lease on those of these blobs that are being written or are retired.
-    pub async fn keep(&self, versions: &[Version], keep_until: i64) -> Result<()> {
+    pub async fn keep(&self, names: &[BlobName], keep_until: i64) -> Result<()> {
         let update = with_list!(
             self,
             "UPDATE blobs SET keep_until = $2 WHERE version IN (SELECT value ->> 0 FROM",
             ") AND state IN ('writing', 'retired') AND keep_until < $2"
         );
-        self.execute(update.bind(list_of(versions)).bind(keep_until)).await.map(drop)
+        self.execute(update.bind(list_of(names)).bind(keep_until)).await.map(drop)
     }
 
     /// The hashes of some chunks of a blob that has not been collected.
-    pub async fn hashes(&self, version: Version, chunks: Range<usize>) -> Result<Vec<ChunkHash>> {
+    pub async fn hashes(&self, name: BlobName, chunks: Range<usize>) -> Result<Vec<ChunkHash>> {
         let select = sqlx::query(
             "SELECT hashes FROM chunk_hashes WHERE version = $1 AND page >= $2 AND page < $3 ORDER BY page",
         )
-        .bind(version.to_string())
+        .bind(name.to_string())
         .bind((chunks.start / HASHES_PER_PAGE) as i64)
         .bind(chunks.end.div_ceil(HASHES_PER_PAGE) as i64);
         let pages: Vec<Vec<u8>> =
@@ -206,21 +206,19 @@ impl Catalog {
         let all = pages.iter().flat_map(|page| page.as_chunks().0).copied();
         let hashes: Vec<ChunkHash> = all.skip(chunks.start % HASHES_PER_PAGE).take(chunks.len()).collect();
         if hashes.len() < chunks.len() {
-            return Err(CatalogError::Damaged(format!(
-                "blob {version} lacks the hashes of chunks {chunks:?}"
-            )));
+            return Err(CatalogError::Damaged(format!("blob {name} lacks the hashes of chunks {chunks:?}")));
         }
         Ok(hashes)
     }
 }
 
 impl Change<'_> {
-    pub(super) async fn lock_blob(&mut self, version: Version) -> Result<Option<LockedBlob>> {
+    pub(super) async fn lock_blob(&mut self, name: BlobName) -> Result<Option<LockedBlob>> {
         let lock = sqlx::query(match self.is_shared() {
             true => "SELECT state, manifest FROM blobs WHERE version = $1 FOR UPDATE",
             false => "SELECT state, manifest FROM blobs WHERE version = $1",
         });
-        let Some(row) = self.fetch(lock.bind(version.to_string())).await?.pop() else { return Ok(None) };
+        let Some(row) = self.fetch(lock.bind(name.to_string())).await?.pop() else { return Ok(None) };
         Ok(Some(LockedBlob {
             state: parsed(&row, "state")?,
             was_ever_live: !row.try_get::<&str, _>("manifest")?.is_empty(),
@@ -230,7 +228,7 @@ impl Change<'_> {
     /// Puts on record that a blob is about to be written, and returns its epoch.
     pub(super) async fn insert_writing(
         &mut self,
-        blob: Version,
+        blob: BlobName,
         homes: &[usize],
         (owner, sequence): (&Owner, u64),
         keep_until: i64,
@@ -254,7 +252,7 @@ impl Change<'_> {
         profiles: &mut NewProfiles,
     ) -> Result<()> {
         let BlobEntry { manifest, stored_bytes, damage } = &blob.entry;
-        let version = manifest.version.to_string();
+        let name = manifest.name.to_string();
         let (message, kind) = columns_of(&manifest.owner);
         let upsert = sqlx::query(
             "INSERT INTO blobs (version, state, message, sequence, manifest, stored_bytes, missing_shards, finding,
@@ -264,7 +262,7 @@ impl Change<'_> {
                  stored_bytes = $5, missing_shards = $6, finding = $7, profile = $8, scrubbed_at = $9, audited_at = $9,
                  size = $10, kept = $11, kind = $12",
         )
-        .bind(&version)
+        .bind(&name)
         .bind(message)
         .bind(sequence as i64)
         .bind(manifest.to_json())
@@ -284,9 +282,9 @@ impl Change<'_> {
             let insert = sqlx::query(
                 "INSERT INTO chunk_hashes (version, page, hashes) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
             );
-            self.execute(insert.bind(&version).bind(page).bind(hashes.as_flattened())).await?;
+            self.execute(insert.bind(&name).bind(page).bind(hashes.as_flattened())).await?;
         }
-        self.add_vertex_hashes(manifest.version, &blob.vertex_hashes).await
+        self.add_vertex_hashes(manifest.name, &blob.vertex_hashes).await
     }
 }
 
@@ -311,7 +309,7 @@ pub(super) fn owner(row: &AnyRow) -> Result<Option<Owner>> {
 fn blob_row(row: &AnyRow) -> Result<BlobRow> {
     let state = parsed(row, "state")?;
     Ok(BlobRow {
-        version: parsed(row, "version")?,
+        name: parsed(row, "version")?,
         state,
         keep_until: row.try_get("keep_until")?,
         predates_log: number(row, "epoch")? == 0,

@@ -8,7 +8,7 @@ use sqlx::{AssertSqlSafe, Connection, Executor};
 use super::*;
 use crate::blob::faults::{Amount, Injection};
 use crate::blob::{Manifest, Owner, ShardSet};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::host::RealHost;
 use crate::id::MessageId;
 
@@ -28,14 +28,14 @@ async fn announced_if(
 ) -> Option<NewBlob> {
     let id = id(name);
     let announcement = Announcement {
-        blob: Version(version),
+        blob: BlobName(version),
         homes: &[],
         owner: &Owner::Message(id.clone()),
         writers: &[Writer { id: &id, condition }],
     };
     let announced = catalog.announce(announcement, Terms { floor: 0, keep_until: 100 }).await.unwrap();
     let sequence = Some(announced.holds[0].then_some(announced.sequence)?);
-    let manifest = Manifest { sequence, ..Manifest::example(name, Version(version)) };
+    let manifest = Manifest { sequence, ..Manifest::example(name, BlobName(version)) };
     Some(NewBlob {
         entry: BlobEntry { manifest, stored_bytes: 50, damage: Damage::default() },
         hashes: (0..600u32).map(|chunk| blake3::hash(&chunk.to_le_bytes()).into()).collect(),
@@ -67,7 +67,7 @@ async fn change(
 }
 
 async fn retired(catalog: &Catalog) -> Vec<u128> {
-    catalog.blobs_in(BlobState::Retired, None).await.unwrap().iter().map(|row| row.version.0).collect()
+    catalog.blobs_in(BlobState::Retired, None).await.unwrap().iter().map(|row| row.name.0).collect()
 }
 
 async fn commit(catalog: &Catalog, blob: &NewBlob, condition: Condition) -> Result<Vec<u128>, Denial> {
@@ -85,7 +85,7 @@ async fn adopt(catalog: &Catalog, blob: &NewBlob) -> Option<u64> {
 /// Ships a segment that is on no device, and returns it with its contents.
 async fn ship(catalog: &Catalog, restates: bool) -> (NewBlob, SegmentContents) {
     let shipment = catalog.shipment(restates).await.unwrap().unwrap();
-    let name = Version::of_segment(shipment.state.attempt + 1, Version(0));
+    let name = BlobName::of_segment(shipment.state.attempt + 1, 0);
     let epoch = catalog.begin_segment(&shipment, name, &[]).await.unwrap().unwrap();
     assert_eq!(catalog.begin_segment(&shipment, name, &[]).await.unwrap(), None);
     let manifest = Manifest {
@@ -108,11 +108,17 @@ async fn put(catalog: &Catalog, name: &str, version: u128) -> Vec<u128> {
 }
 
 async fn delete(catalog: &Catalog, name: &str, condition: Condition) -> Result<Vec<u128>, Denial> {
-    change(catalog, name, condition, Effect::Delete { marker: Version::random(), marks_absent: false }).await
+    change(
+        catalog,
+        name,
+        condition,
+        Effect::Delete { marker: VersionId(crate::name::random_bits()), marks_absent: false },
+    )
+    .await
 }
 
 async fn state(catalog: &Catalog, version: u128) -> Option<BlobState> {
-    catalog.blob(Version(version)).await.unwrap().map(|row| row.state)
+    catalog.blob(BlobName(version)).await.unwrap().map(|row| row.state)
 }
 
 /// The number of messages with each profile, and the size of their shards.
@@ -133,7 +139,7 @@ async fn versions_replace_each_other(catalog: &Catalog) {
         [ExtentEntry::whole(first.entry.clone())]
     );
     assert!(announced_if(catalog, "m", 2, &Condition::unchanged(None)).await.is_none());
-    catalog.abort(Version(1)).await.unwrap();
+    catalog.abort(BlobName(1)).await.unwrap();
     assert_eq!(
         state(catalog, 1).await,
         Some(BlobState::Live),
@@ -146,7 +152,7 @@ async fn versions_replace_each_other(catalog: &Catalog) {
     assert_eq!(put(catalog, "m", 2).await, [1]);
     assert!(stamp.is_none_or(|stamp| !catalog.is_unchanged_since(stamp)));
     assert_eq!(catalog.get(&id("m")).await.unwrap().unwrap().head.sequence, 2);
-    assert_eq!(catalog.hashes(Version(1), 250..520).await.unwrap(), first.hashes[250..520]);
+    assert_eq!(catalog.hashes(BlobName(1), 250..520).await.unwrap(), first.hashes[250..520]);
     assert_eq!(delete(catalog, "m", Condition::new(|_| false)).await, Err(Denial::ConditionFailed));
     assert_eq!(delete(catalog, "m", Condition::default()).await, Ok(vec![2]));
     assert_eq!(delete(catalog, "m", Condition::default()).await, Ok(vec![]));
@@ -156,34 +162,34 @@ async fn only_evidence_retires_a_blob(catalog: &Catalog) {
     let upload = announced(catalog, "m", 3).await;
     assert_eq!(upload.entry.manifest.sequence(), 3, "it comes after every version that was deleted");
     for until in [300, 150] {
-        catalog.keep(&[Version(2), Version(3)], until).await.unwrap();
+        catalog.keep(&[BlobName(2), BlobName(3)], until).await.unwrap();
     }
     let retired = catalog.blobs_in(BlobState::Retired, None).await.unwrap();
     assert_eq!(
-        retired.iter().map(|row| (row.version.0, row.keep_until)).collect::<Vec<_>>(),
+        retired.iter().map(|row| (row.name.0, row.keep_until)).collect::<Vec<_>>(),
         [(1, 200), (2, 300)]
     );
-    catalog.note_collected(&[Version(3)]).await.unwrap();
+    catalog.note_collected(&[BlobName(3)]).await.unwrap();
     assert_eq!(state(catalog, 3).await, Some(BlobState::Writing));
-    catalog.abort(Version(3)).await.unwrap();
+    catalog.abort(BlobName(3)).await.unwrap();
     assert_eq!(commit(catalog, &upload, Condition::default()).await, Err(Denial::TooLate));
     let released = async |release| {
-        Vec::from_iter(catalog.released(None, release).await.unwrap().iter().map(|row| row.version.0))
+        Vec::from_iter(catalog.released(None, release).await.unwrap().iter().map(|row| row.name.0))
     };
     assert_eq!((released(Release::Logged).await, released(Release::Deleted).await), (vec![3], vec![2, 3]));
     ship(catalog, false).await;
     assert_eq!(released(Release::Logged).await, [1, 2, 3]);
-    catalog.note_collected(&[1, 2, 3].map(Version)).await.unwrap();
+    catalog.note_collected(&[1, 2, 3].map(BlobName)).await.unwrap();
     let open = announced(catalog, "open", 29).await;
     let epoch = catalog.begin_epoch(false).await.unwrap();
     catalog.move_horizon(epoch).await.unwrap();
     assert_eq!(state(catalog, 1).await, Some(BlobState::Collected), "the horizon has passed an open write");
-    catalog.abort(open.entry.version()).await.unwrap();
-    catalog.note_collected(&[open.entry.version()]).await.unwrap();
+    catalog.abort(open.entry.name()).await.unwrap();
+    catalog.note_collected(&[open.entry.name()]).await.unwrap();
     catalog.move_horizon(epoch).await.unwrap();
     assert_eq!((state(catalog, 1).await, state(catalog, 29).await), (None, Some(BlobState::Collected)));
     assert_eq!(adopt(catalog, &upload).await, None, "a blob from before the horizon was taken");
-    assert!(catalog.hashes(Version(1), 0..1).await.is_err());
+    assert!(catalog.hashes(BlobName(1), 0..1).await.is_err());
 }
 
 async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
@@ -193,7 +199,7 @@ async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
     catalog.advance_clock(Clock::Grace, Duration::ZERO, Duration::from_secs(99)).await.unwrap();
     let lost = announced(catalog, "s", 5).await;
     let stray = |version, reason| Stray {
-        version: Version(version),
+        name: BlobName(version),
         reason,
         owner: Some(Owner::Message(id("s"))),
         predates_log: false,
@@ -211,7 +217,7 @@ async fn strays_are_kept_taken_back_and_aged(catalog: &Catalog) {
     let stalled = announced(catalog, "s", 8).await;
     put(catalog, "s", 7).await;
     assert_eq!(adopt(catalog, &stalled).await, Some(0), "an earlier write has displaced a later one");
-    catalog.abort(Version(8)).await.unwrap();
+    catalog.abort(BlobName(8)).await.unwrap();
     let counts = catalog.count_strays().await.unwrap();
     assert_eq!(
         Vec::from_iter(counts.iter().map(|count| (count.reason, count.blobs, count.stored_bytes))),
@@ -245,7 +251,7 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
     assert_eq!(listed("", 100).await, ids.map(id));
     assert_eq!(listed("B\u{1}", 2).await, [id("a"), id("a b")]);
 
-    catalog.note_damage(Version(10), &|_| Damage::missing(ShardSet(5))).await.unwrap();
+    catalog.note_damage(BlobName(10), &|_| Damage::missing(ShardSet(5))).await.unwrap();
     let unwell = catalog.tallies().await.unwrap().iter().find(|tally| tally.messages == 1).unwrap().profile;
     let (mut walk, mut on_device) = (catalog.walk_device(0).await.unwrap(), 0);
     while let Some(page) = catalog.next_on_device(&mut walk).await.unwrap() {
@@ -253,22 +259,22 @@ async fn ids_are_text_in_byte_order(catalog: &Catalog) {
     }
     assert_eq!(on_device, ids.len() + 1, "the other is a segment");
     assert_eq!(counts(catalog).await, [(1, 50), (5, 250)]);
-    assert_eq!(catalog.unclaimed_with(unwell, None).await.unwrap()[0].version, Version(10));
-    let claims = join_all((0..4).map(|_| catalog.claim(Version(10), catalog.now() + 600))).await;
+    assert_eq!(catalog.unclaimed_with(unwell, None).await.unwrap()[0].name, BlobName(10));
+    let claims = join_all((0..4).map(|_| catalog.claim(BlobName(10), catalog.now() + 600))).await;
     assert_eq!(claims.into_iter().filter(|claim| *claim.as_ref().unwrap()).count(), 1);
     assert!(
         catalog.unclaimed_with(unwell, None).await.unwrap().is_empty()
             && catalog.next_due(Chore::Scrub, 1).await.unwrap().is_none()
     );
-    catalog.note_done(Chore::Scrub, Version(10), 1).await.unwrap();
-    assert_eq!(catalog.next_due(Chore::Scrub, 1).await.unwrap().unwrap().version, Version(10));
+    catalog.note_done(Chore::Scrub, BlobName(10), 1).await.unwrap();
+    assert_eq!(catalog.next_due(Chore::Scrub, 1).await.unwrap().unwrap().name, BlobName(10));
     assert!(catalog.next_due(Chore::Audit, 1).await.unwrap().is_none());
 }
 
 async fn racing_writers_lose_nothing(catalog: &Catalog) {
     join_all((100..240).map(|version| put(catalog, "race", version))).await;
     let Entry { head: current, extents, .. } = catalog.get(&id("race")).await.unwrap().unwrap();
-    let mut accounted = [retired(catalog).await, vec![extents[0].blob.version().0]].concat();
+    let mut accounted = [retired(catalog).await, vec![extents[0].blob.name().0]].concat();
     accounted.retain(|&blob| blob >= 100);
     accounted.sort();
     assert_eq!(accounted, (100..240).collect::<Vec<_>>());
@@ -292,7 +298,7 @@ async fn racing_writers_lose_nothing(catalog: &Catalog) {
 async fn a_replay_gives_what_a_checkpoint_and_the_changes_beside_it_say(catalog: &Catalog) {
     let long = |version: u128| Manifest {
         metadata: [("note".into(), "n".repeat(300_000))].into(),
-        ..Manifest::example(&format!("long-{}", version % 20), Version(version))
+        ..Manifest::example(&format!("long-{}", version % 20), BlobName(version))
     };
     let put_long = async |version: u128| {
         let mut blob = announced(catalog, &format!("long-{}", version % 20), version).await;
@@ -317,7 +323,7 @@ async fn a_replay_gives_what_a_checkpoint_and_the_changes_beside_it_say(catalog:
         let entries =
             join_all((0..20).map(async |name| catalog.get(&id(&format!("long-{name}"))).await.unwrap()))
                 .await;
-        (entries, catalog.hashes(Version(1017), 0..600).await.unwrap())
+        (entries, catalog.hashes(BlobName(1017), 0..600).await.unwrap())
     };
     let (before, state) = (all().await, catalog.log_state().await.unwrap().unwrap());
     put(catalog, "long-17", 3000).await;
@@ -375,10 +381,10 @@ async fn migrates(address: &CatalogAddress, steps: migrations::Migrations) {
     }
     for (version, condemned) in [(1, 1i64), (2, 0), (3, 0)] {
         let insert =
-            sqlx::query("INSERT INTO loose_versions VALUES ($1, 0, $2)").bind(Version(version).to_string());
+            sqlx::query("INSERT INTO loose_versions VALUES ($1, 0, $2)").bind(BlobName(version).to_string());
         insert.bind(condemned).execute(&mut old).await.unwrap();
     }
-    let insert = sqlx::query("INSERT INTO chunk_hashes VALUES ($1, 0, $2)").bind(Version(2).to_string());
+    let insert = sqlx::query("INSERT INTO chunk_hashes VALUES ($1, 0, $2)").bind(BlobName(2).to_string());
     insert.bind(vec![7u8; 32]).execute(&mut old).await.unwrap();
     old.close().await.unwrap();
 
@@ -405,7 +411,7 @@ async fn migrates(address: &CatalogAddress, steps: migrations::Migrations) {
         states,
         [BlobState::Retired, BlobState::Stray(StrayReason::Superseded), BlobState::Writing].map(Some)
     );
-    assert_eq!((rows.len(), catalog.hashes(Version(2), 0..1).await.unwrap()), (2, vec![[7; 32]]));
+    assert_eq!((rows.len(), catalog.hashes(BlobName(2), 0..1).await.unwrap()), (2, vec![[7; 32]]));
     catalog.close().await;
 }
 
@@ -425,7 +431,8 @@ async fn postgres_conforms_and_migrates_whatever_its_defaults() {
     };
     let mut server = sqlx::PgConnection::connect(&url).await.unwrap();
     for is_old in [false, true] {
-        let (name, mut url) = (format!("tannery_{}", Version::random()), url.parse::<url::Url>().unwrap());
+        let (name, mut url) =
+            (format!("tannery_{}", BlobName::for_new_blob()), url.parse::<url::Url>().unwrap());
         server.execute(AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
         for default in ["synchronous_commit = off", "default_transaction_isolation = serializable"] {
             server.execute(AssertSqlSafe(format!("ALTER DATABASE {name} SET {default}"))).await.unwrap();

@@ -6,16 +6,17 @@
 use std::sync::Arc;
 
 use super::Catalog;
+use super::VersionId;
 use super::blobs::{BlobEntry, LockedBlob, NewBlob};
 use super::change::Change;
 use super::error::Result;
 use super::ledger::Ledger;
 use super::log::Receipt;
-use super::messages::{Entry, ExtentEntry, Head, MessageVersion, Standing, Which};
+use super::messages::{Entry, ExtentEntry, Head, Standing, Which};
 use super::rows::{list_of, number, with_list};
 use crate::attributes::{Attributes, Objection, Versioning};
 use crate::blob::Owner;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
 
 type Test = dyn Fn(Option<&Head>) -> bool + Send + Sync;
@@ -45,7 +46,7 @@ pub struct Writer<'a> {
 
 /// A blob that is about to be written, for one message or for several.
 pub struct Announcement<'a> {
-    pub blob: Version,
+    pub blob: BlobName,
     /// The devices that its shards go to.
     pub homes: &'a [usize],
     pub owner: &'a Owner,
@@ -79,7 +80,7 @@ pub enum Effect {
     /// Ends the null version. Where versions are kept, it adds a delete marker instead, with `marks_absent`
     /// even to a name that has no current version.
     Delete {
-        marker: Version,
+        marker: VersionId,
         marks_absent: bool,
     },
     /// Removes one version for good.
@@ -131,7 +132,7 @@ impl Condition {
     }
 
     /// That the name still has this version, or still none.
-    pub fn unchanged(seen: Option<MessageVersion>) -> Self {
+    pub fn unchanged(seen: Option<VersionId>) -> Self {
         Self::new(move |current| current.map(|head| head.version) == seen)
     }
 
@@ -192,7 +193,7 @@ impl Catalog {
                         changed.receipt = Some(ledger.change.receipt());
                     }
                 }
-                (Err(_), Effect::Write { last, .. }) => ledger.change.abort(last.entry.version()).await?,
+                (Err(_), Effect::Write { last, .. }) => ledger.change.abort(last.entry.name()).await?,
                 (Err(_), _) => {}
             }
             ledger.commit(outcome).await
@@ -238,7 +239,7 @@ impl Ledger<'_> {
             Which::Current => standing.current.clone(),
             Which::Null => standing.null.clone(),
             Which::Exactly(version) => {
-                self.change.heads_of(&[version.0]).await?.pop().filter(|head| head.id == *id)
+                self.change.heads_of(&[version]).await?.pop().filter(|head| head.id == *id)
             }
         })
     }
@@ -256,7 +257,7 @@ impl Ledger<'_> {
             None => Default::default(),
         };
         let stored = Head::of(id.clone(), &last.entry.manifest, parts);
-        let is_plain = match self.change.lock_blob(last.entry.version()).await? {
+        let is_plain = match self.change.lock_blob(last.entry.name()).await? {
             // A survey has made this very change while its writer was stalled.
             Some(LockedBlob { was_ever_live: true, .. }) => {
                 return Ok(Ok(Changed { head: Some(stored), ..Changed::default() }));
@@ -265,7 +266,7 @@ impl Ledger<'_> {
             _ => return Ok(Err(Denial::TooLate)),
         };
         let as_recorded =
-            |part: &BlobEntry| Some(BlobEntry { damage: *staged.get(&part.version())?, ..part.clone() });
+            |part: &BlobEntry| Some(BlobEntry { damage: *staged.get(&part.name())?, ..part.clone() });
         let Some(blobs) = parts.iter().map(as_recorded).collect::<Option<Vec<_>>>() else {
             return Ok(Err(Denial::TooLate));
         };
@@ -303,7 +304,7 @@ impl Ledger<'_> {
         &mut self,
         request: &NameChange,
         standing: Standing,
-        marker: Version,
+        marker: VersionId,
         marks_absent: bool,
     ) -> Result<Outcome> {
         let (id, current) = (&request.id, standing.current.as_ref());

@@ -8,7 +8,7 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use crate::code::VertexHashes;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// That covers 6 GB of messages in `ag16`, and 48 GB in 12+4.
 const MAX_BYTES: usize = 16 << 20;
@@ -18,7 +18,7 @@ pub(super) struct HashCache(Mutex<Entries>);
 
 #[derive(Debug)]
 struct Entries {
-    by_codeword: LruCache<(Version, usize), Arc<VertexHashes>>,
+    by_codeword: LruCache<(BlobName, usize), Arc<VertexHashes>>,
     bytes: usize,
 }
 
@@ -29,11 +29,11 @@ impl Default for Entries {
 }
 
 impl HashCache {
-    pub fn get(&self, blob: Version, codeword: usize) -> Option<Arc<VertexHashes>> {
+    pub fn get(&self, blob: BlobName, codeword: usize) -> Option<Arc<VertexHashes>> {
         self.0.lock().by_codeword.get(&(blob, codeword)).cloned()
     }
 
-    pub fn insert(&self, blob: Version, codeword: usize, hashes: Arc<VertexHashes>) {
+    pub fn insert(&self, blob: BlobName, codeword: usize, hashes: Arc<VertexHashes>) {
         let mut entries = self.0.lock();
         entries.bytes += hashes.as_bytes().len();
         let replaced = entries.by_codeword.insert((blob, codeword), hashes);
@@ -52,10 +52,10 @@ fn the_least_recently_used_make_room() {
     let hashes =
         Arc::new(VertexHashes::from_bytes(&bytes, bytes.len() / VertexHashes::BYTES_PER_VERTEX).unwrap());
     for codeword in [0, 1, 2, 3, 0, 4] {
-        cache.insert(Version(1), codeword, hashes.clone());
+        cache.insert(BlobName(1), codeword, hashes.clone());
     }
     assert_eq!(
-        [0, 1, 2, 3, 4].map(|codeword| cache.get(Version(1), codeword).is_some()),
+        [0, 1, 2, 3, 4].map(|codeword| cache.get(BlobName(1), codeword).is_some()),
         [true, false, true, true, true]
     );
 }

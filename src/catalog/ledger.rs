@@ -6,7 +6,6 @@ use std::mem::take;
 
 use serde_json::json;
 
-use super::Catalog;
 use super::change::Change;
 use super::error::Result;
 use super::gate::{Denial, Terms};
@@ -16,8 +15,9 @@ use super::profiles::NewProfiles;
 use super::rows::{all_parsed, list_of, number, parsed, to_json, with_list};
 use super::usage::{Gains, OpenBucket};
 use super::waste::Waste;
+use super::{Catalog, VersionId};
 use crate::attributes::Moment;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
 
 /// A change that has locked some names, and keeps their buckets as they are.
@@ -36,7 +36,7 @@ struct Pending {
     /// Each with whether it is current.
     added: Vec<(Entry, bool)>,
     removed: Vec<Head>,
-    demoted: Vec<Version>,
+    demoted: Vec<VersionId>,
     /// The names whose latest version may not be the current one.
     unsettled: Vec<MessageId>,
 }
@@ -106,11 +106,7 @@ impl<'a> Ledger<'a> {
             self.remove(victim.clone());
         }
         self.pending.demoted.extend(
-            standing
-                .current
-                .iter()
-                .filter(|current| Some(*current) != victim)
-                .map(|current| current.version.0),
+            standing.current.iter().filter(|current| Some(*current) != victim).map(|current| current.version),
         );
         let is_current = !head.is_marker;
         self.pending.added.push((Entry { head: head.clone(), ..entry }, is_current));
@@ -137,7 +133,7 @@ impl<'a> Ledger<'a> {
         let update = sqlx::query("UPDATE messages SET attributes = $1, kept = $2 WHERE version = $3");
         let update = update.bind(to_json(&head.attributes)).bind(i64::from(head.attributes.kept));
         self.change.execute(update.bind(head.version.to_string())).await?;
-        let records = self.change.restate_versions(&[head.version.0]).await?;
+        let records = self.change.restate_versions(&[head.version]).await?;
         self.change.record(records);
         Ok(())
     }
@@ -150,7 +146,7 @@ impl<'a> Ledger<'a> {
     }
 
     /// For a replay, in which the log says which blobs are retired. Returns the blobs that the old versions used.
-    pub async fn overwrite(&mut self, old: Vec<Head>, new: Vec<Entry>) -> Result<Vec<Version>> {
+    pub async fn overwrite(&mut self, old: Vec<Head>, new: Vec<Entry>) -> Result<Vec<BlobName>> {
         let names = Vec::from_iter(BTreeSet::from_iter(new.iter().map(|entry| &entry.head.id)));
         let select = with_list!(
             self.change,
@@ -184,7 +180,7 @@ impl<'a> Ledger<'a> {
     }
 
     /// Returns the blobs that the removed versions used.
-    async fn write_pending(&mut self) -> Result<Vec<Version>> {
+    async fn write_pending(&mut self) -> Result<Vec<BlobName>> {
         let Pending { added, removed, demoted, unsettled } = take(&mut self.pending);
         let mut gains = Gains::new();
         let signed =
@@ -212,7 +208,7 @@ impl<'a> Ledger<'a> {
         Ok(left)
     }
 
-    async fn delete_rows(&mut self, removed: Vec<Head>) -> Result<Vec<Version>> {
+    async fn delete_rows(&mut self, removed: Vec<Head>) -> Result<Vec<BlobName>> {
         if removed.is_empty() {
             return Ok(Vec::new());
         }
@@ -225,8 +221,8 @@ impl<'a> Ledger<'a> {
             "DELETE FROM extents WHERE version IN (SELECT value ->> 0 FROM",
             ") RETURNING version, blob, length"
         );
-        let members = HashSet::<Version>::from_iter(
-            removed.iter().filter(|head| head.is_packed()).map(|head| head.version.0),
+        let members = HashSet::<VersionId>::from_iter(
+            removed.iter().filter(|head| head.is_packed()).map(|head| head.version),
         );
         let mut left = BTreeSet::new();
         for row in self.change.fetch(delete.bind(&versions)).await? {
@@ -256,7 +252,7 @@ impl<'a> Ledger<'a> {
             };
             messages.push(json!([
                 head.id,
-                head.version.0,
+                head.version,
                 head.blake3,
                 to_json(&head.metadata),
                 to_json(&head.attributes),
@@ -276,14 +272,7 @@ impl<'a> Ledger<'a> {
             for (number, (extent, size)) in own.iter().zip(sizes).enumerate() {
                 let profile =
                     if own.len() == 1 { profile } else { self.profiles.name([extent.blob.profile()]).0 };
-                extents.push((
-                    head.version.0,
-                    extent.blob.version(),
-                    number,
-                    extent.bytes.start,
-                    size,
-                    profile,
-                ));
+                extents.push((head.version, extent.blob.name(), number, extent.bytes.start, size, profile));
             }
         }
         if !messages.is_empty() {

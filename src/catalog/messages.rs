@@ -1,7 +1,6 @@
 //! Reading messages: a name, its versions, and their extents.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -18,18 +17,15 @@ use crate::attributes::{Attributes, is_default};
 use crate::blob::faults::Injection;
 use crate::blob::pack::Member;
 use crate::blob::{Manifest, Metadata, Role};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
+use crate::name::VersionId;
 
 /// Names share this many locks in PostgreSQL, whose table of locks would not hold one for each member of a pack.
 const NAME_LOCKS: u64 = 2048;
 
 /// How far the clocks of two front ends may differ, or one may be corrected, without the dates of versions moving on.
 const LONGEST_WAIT_SECONDS: u64 = 60;
-
-/// The name of one write of a message. If it has a blob of its own, it is the name that this had first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct MessageVersion(pub Version);
 
 /// One of a name's versions.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,7 +35,7 @@ pub enum Which {
     Current,
     /// The one that was written without versioning.
     Null,
-    Exactly(MessageVersion),
+    Exactly(VersionId),
 }
 
 /// The versions of a name that a change of it must know.
@@ -55,7 +51,7 @@ pub(super) struct Standing {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Head {
     pub id: MessageId,
-    pub version: MessageVersion,
+    pub version: VersionId,
     pub sequence: u64,
     pub size: u64,
     pub blake3: String,
@@ -113,20 +109,6 @@ macro_rules! head_columns {
 }
 pub(super) use head_columns;
 
-impl fmt::Display for MessageVersion {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(formatter)
-    }
-}
-
-impl FromStr for MessageVersion {
-    type Err = hex::FromHexError;
-
-    fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
-        text.parse().map(Self)
-    }
-}
-
 /// As S3 writes a version id.
 impl FromStr for Which {
     type Err = String;
@@ -179,7 +161,7 @@ impl Head {
         let hashes: Vec<&str> = parts.iter().map(|part| part.manifest.blake3.as_str()).collect();
         Self {
             id,
-            version: MessageVersion(last.origin()),
+            version: VersionId::of_origin(last.origin()),
             sequence: last.sequence(),
             size: last.size + parts.iter().map(|part| part.manifest.size).sum::<u64>(),
             blake3: match hashes[..] {
@@ -199,7 +181,7 @@ impl Head {
     pub fn of_member(member: &Member, pack: &Manifest) -> Self {
         Self {
             id: member.id.clone(),
-            version: MessageVersion(member.version),
+            version: member.version,
             sequence: member.sequence,
             size: member.size,
             blake3: member.blake3.clone(),
@@ -212,10 +194,10 @@ impl Head {
         }
     }
 
-    pub fn of_marker(id: MessageId, version: Version, created: u64, sequence: u64, is_kept: bool) -> Self {
+    pub fn of_marker(id: MessageId, version: VersionId, created: u64, sequence: u64, is_kept: bool) -> Self {
         Self {
             id,
-            version: MessageVersion(version),
+            version,
             sequence,
             size: 0,
             blake3: String::new(),
@@ -295,12 +277,12 @@ impl Catalog {
     }
 
     /// A version of whichever name.
-    pub async fn entry(&self, version: MessageVersion) -> Result<Option<Entry>> {
+    pub async fn entry(&self, version: VersionId) -> Result<Option<Entry>> {
         entry(&self.fetch(entries!("m.version = $1").bind(version.to_string())).await?)
     }
 
     /// The versions that use a blob and have injected faults.
-    pub async fn faulty_users(&self, blob: Version) -> Result<Vec<(MessageId, MessageVersion)>> {
+    pub async fn faulty_users(&self, blob: BlobName) -> Result<Vec<(MessageId, VersionId)>> {
         let select = sqlx::query(
             "SELECT id, m.version FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 AND faults <> '[]'",
         );
@@ -308,7 +290,7 @@ impl Catalog {
     }
 
     /// Some of all the versions that have injected faults.
-    pub async fn faulty_versions(&self) -> Result<Vec<(MessageId, MessageVersion)>> {
+    pub async fn faulty_versions(&self) -> Result<Vec<(MessageId, VersionId)>> {
         let select = sqlx::query("SELECT id, version FROM messages WHERE faults <> '[]' LIMIT $1");
         self.fetch(select.bind(PAGE)).await?.iter().map(name_and_version).collect()
     }
@@ -394,7 +376,7 @@ impl Change<'_> {
     }
 
     /// Those of these versions that exist.
-    pub(super) async fn heads_of(&mut self, versions: &[Version]) -> Result<Vec<Head>> {
+    pub(super) async fn heads_of(&mut self, versions: &[impl Serialize]) -> Result<Vec<Head>> {
         let select = with_list!(
             self,
             concat!(
@@ -408,7 +390,7 @@ impl Change<'_> {
     }
 }
 
-fn name_and_version(row: &AnyRow) -> Result<(MessageId, MessageVersion)> {
+fn name_and_version(row: &AnyRow) -> Result<(MessageId, VersionId)> {
     Ok((parsed(row, "id")?, parsed(row, "version")?))
 }
 

@@ -63,7 +63,7 @@ pub use gate::{
 };
 pub use listing::{Among, ListedVersion, Summary, end_of_prefix};
 pub use log::{Checkpoint, LogSize, LogState, Receipt, Record, Replayed, SegmentContents, Shipment};
-pub use messages::{Entry, ExtentEntry, Head, MessageVersion, Which};
+pub use messages::{Entry, ExtentEntry, Head, Which};
 pub use moves::Unfinished;
 pub use packs::{Candidate, Entrant, Tenant};
 pub use profiles::{BlobProfile, Damage, Finding};
@@ -79,6 +79,7 @@ pub use uploads::{Arrival, PendingUpload, StagedPart, Staging};
 pub use vertex_hashes::HeldHashes;
 
 use crate::host::Host;
+pub use crate::name::VersionId;
 
 type Query<'a> = sqlx::query::Query<'a, Any, AnyArguments>;
 

@@ -11,12 +11,12 @@ use super::rows::{PAGE, cursor, from_json, parsed};
 use super::upkeep::User;
 use super::{BlobEntry, Catalog, NewBlob, Result};
 use crate::blob::{Manifest, Owner, Role};
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// A blob that has been announced, and neither committed nor given up.
 #[derive(Debug, Clone)]
 pub struct Unfinished {
-    pub blob: Version,
+    pub blob: BlobName,
     pub owner: Option<Owner>,
     pub homes: Vec<usize>,
     pub keep_until: i64,
@@ -24,7 +24,7 @@ pub struct Unfinished {
 
 impl Catalog {
     /// A page of them, in the order of their names.
-    pub async fn unfinished(&self, after: Option<Version>) -> Result<Vec<Unfinished>> {
+    pub async fn unfinished(&self, after: Option<BlobName>) -> Result<Vec<Unfinished>> {
         let select = sqlx::query(
             "SELECT version, message, kind, homes, keep_until FROM blobs
              WHERE state <> 'live' AND state = 'writing' AND version > $1 ORDER BY version LIMIT $2",
@@ -42,31 +42,31 @@ impl Catalog {
 
     /// Keeps the movers of other front ends off a blob for some seconds, unless one of them has it.
     /// A lease that ends much later was taken before the clock was set back, and is void.
-    pub async fn lease_to_move(&self, version: Version, seconds: i64) -> Result<bool> {
+    pub async fn lease_to_move(&self, name: BlobName, seconds: i64) -> Result<bool> {
         let update = sqlx::query(
             "UPDATE blobs SET moving_until = $1 WHERE version = $2 AND (moving_until <= $3 OR moving_until > $4)",
         );
-        let update = update.bind(self.now() + seconds).bind(version.to_string());
+        let update = update.bind(self.now() + seconds).bind(name.to_string());
         self.execute(update.bind(self.now()).bind(self.now() + 4 * seconds)).await
     }
 
     /// Has one's own lease end some seconds from now.
-    pub async fn renew_lease_to_move(&self, version: Version, seconds: i64) -> Result<()> {
+    pub async fn renew_lease_to_move(&self, name: BlobName, seconds: i64) -> Result<()> {
         let update = sqlx::query("UPDATE blobs SET moving_until = $1 WHERE version = $2");
-        self.execute(update.bind(self.now() + seconds).bind(version.to_string())).await.map(drop)
+        self.execute(update.bind(self.now() + seconds).bind(name.to_string())).await.map(drop)
     }
 
     /// Announces the successor of a blob, and returns its epoch. It has that blob's sequence, and so can never pass for a later write.
     pub async fn announce_successor(
         &self,
-        version: Version,
+        name: BlobName,
         homes: &[usize],
         of: &Manifest,
         keep_until: i64,
     ) -> Result<u64> {
         self.in_time(async {
             let mut change = self.begin().await?;
-            let epoch = change.insert_writing(version, homes, (&of.owner, of.sequence()), keep_until).await?;
+            let epoch = change.insert_writing(name, homes, (&of.owner, of.sequence()), keep_until).await?;
             change.commit(epoch).await
         })
         .await
@@ -74,7 +74,7 @@ impl Catalog {
 
     /// Points all that refers to `old` at `new`, unless either has changed its state meanwhile.
     /// The old blob is retired, with a lease for its readers.
-    pub async fn succeed(&self, old: Version, new: &NewBlob, keep_until: i64) -> Result<bool> {
+    pub async fn succeed(&self, old: BlobName, new: &NewBlob, keep_until: i64) -> Result<bool> {
         let mut changing = Vec::new();
         self.in_time(async {
             let (mut change, mut profiles) = (self.begin().await?, NewProfiles::default());
@@ -88,7 +88,7 @@ impl Catalog {
             let before =
                 change.fetch(select.bind(old.to_string())).await?.first().map(blob_entry).transpose()?;
             let is_free =
-                change.lock_blob(new.entry.version()).await?.is_some_and(|locked| locked.state.is_open());
+                change.lock_blob(new.entry.name()).await?.is_some_and(|locked| locked.state.is_open());
             let Some(before) = before.filter(|_| is_free) else { return change.commit(false).await };
             let (before, after) = (&before, &new.entry);
             let content =
@@ -102,7 +102,7 @@ impl Catalog {
             changing.extend(users.iter().map(|user| self.changing(&user.id)));
             change.make_live(new, after.manifest.sequence(), &mut profiles).await?;
             change.repoint(before, after, &users, &mut profiles).await?;
-            change.record([Record::Succeeded { old, new: after.version() }]);
+            change.record([Record::Succeeded { old, new: after.name() }]);
             change.release(&[old], keep_until).await?;
             profiles.store(&mut change).await?;
             change.commit(true).await
@@ -119,11 +119,11 @@ impl Change<'_> {
         users: &[User],
         profiles: &mut NewProfiles,
     ) -> Result<()> {
-        let old = before.version();
+        let old = before.name();
         let update = sqlx::query("UPDATE parts SET blob = $2 WHERE blob = $1");
-        self.execute(update.bind(old.to_string()).bind(after.version().to_string())).await?;
+        self.execute(update.bind(old.to_string()).bind(after.name().to_string())).await?;
         let update = sqlx::query("UPDATE extents SET blob = $2, profile = $3 WHERE blob = $1");
-        let update = update.bind(old.to_string()).bind(after.version().to_string());
+        let update = update.bind(old.to_string()).bind(after.name().to_string());
         self.execute(update.bind(profiles.name([after.profile()]).0)).await?;
         for user in users {
             let kinds = self.stored_kinds(user.version).await?.into_iter().chain([after.profile()]);

@@ -4,15 +4,15 @@ use std::collections::HashSet;
 
 use sqlx::any::AnyRow;
 
-use super::Catalog;
 use super::blobs::{BlobEntry, NewBlob};
 use super::error::Result;
 use super::gate::{Changed, Condition, Denial, Outcome, Terms};
 use super::ledger::{Ledger, next_round};
 use super::messages::{Entry, ExtentEntry, Head, Standing, head, head_columns};
 use super::rows::{PAGE, all_parsed, cursor, number, parsed, to_json, with_list};
+use super::{Catalog, VersionId};
 use crate::blob::pack::{Member, places};
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// What the writer of a member asks besides its bytes.
 #[derive(Clone, Default)]
@@ -25,7 +25,7 @@ pub struct Entrant {
 #[derive(Debug, Clone)]
 pub struct Tenant {
     pub head: Head,
-    pub blob: Version,
+    pub blob: BlobName,
     pub start: u64,
     pub has_faults: bool,
 }
@@ -33,7 +33,7 @@ pub struct Tenant {
 /// A live pack that may be worth rewriting.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Candidate {
-    pub blob: Version,
+    pub blob: BlobName,
     pub size: u64,
     /// About how much of that is unused.
     pub waste: u64,
@@ -60,7 +60,7 @@ impl Catalog {
         entrants: &[Entrant],
         terms: Terms,
     ) -> Result<Vec<Outcome>> {
-        let (version, ids) = (pack.entry.version(), Vec::from_iter(members.iter().map(|member| &member.id)));
+        let (version, ids) = (pack.entry.name(), Vec::from_iter(members.iter().map(|member| &member.id)));
         let _changing = Vec::from_iter(ids.iter().map(|id| self.changing(id)));
         self.in_time(async {
             let mut ledger = Ledger::open(self, &ids, terms).await?;
@@ -86,10 +86,10 @@ impl Catalog {
         &self,
         pack: &NewBlob,
         members: &[Member],
-        sources: &[Version],
+        sources: &[BlobName],
         terms: Terms,
-    ) -> Result<Option<Vec<Version>>> {
-        let (version, ids) = (pack.entry.version(), Vec::from_iter(members.iter().map(|member| &member.id)));
+    ) -> Result<Option<Vec<BlobName>>> {
+        let (version, ids) = (pack.entry.name(), Vec::from_iter(members.iter().map(|member| &member.id)));
         let _changing = Vec::from_iter(ids.iter().map(|id| self.changing(id)));
         self.in_time(async {
             let mut ledger = Ledger::open(self, &ids, terms).await?;
@@ -100,7 +100,7 @@ impl Catalog {
             ledger.move_members(&pack.entry, members, sources).await?;
             ledger.flush().await?;
             let blobs =
-                Vec::from_iter(HashSet::<Version>::from_iter(sources.iter().copied().chain([version])));
+                Vec::from_iter(HashSet::<BlobName>::from_iter(sources.iter().copied().chain([version])));
             let mut retired = ledger.change.release(&blobs, terms.keep_until).await?;
             retired.sort_unstable();
             ledger.commit(Some(retired)).await
@@ -109,7 +109,7 @@ impl Catalog {
     }
 
     /// Retires those of these live blobs that nothing uses, and returns them.
-    pub async fn release(&self, blobs: &[Version], keep_until: i64) -> Result<Vec<Version>> {
+    pub async fn release(&self, blobs: &[BlobName], keep_until: i64) -> Result<Vec<BlobName>> {
         self.in_time(async {
             let mut change = self.begin().await?;
             let retired = change.release(blobs, keep_until).await?;
@@ -119,13 +119,13 @@ impl Catalog {
     }
 
     /// The versions that lie in a pack, in the order of their bytes.
-    pub async fn tenants(&self, pack: Version) -> Result<Vec<Tenant>> {
+    pub async fn tenants(&self, pack: BlobName) -> Result<Vec<Tenant>> {
         let select = tenants!("e.blob = $1 ORDER BY e.start, m.version").bind(pack.to_string());
         self.fetch(select).await?.iter().map(tenant).collect()
     }
 
     /// A page of the small objects that came through S3 and have a blob each, in the order of their versions.
-    pub async fn unpacked(&self, after: Option<Version>) -> Result<Vec<Tenant>> {
+    pub async fn unpacked(&self, after: Option<VersionId>) -> Result<Vec<Tenant>> {
         let select = tenants!(
             r#"m.symbol_size = 0 AND m.size <= 262144 AND m.part_sizes = '[]' AND m.metadata LIKE '%"etag"%'
                AND m.version > $1 ORDER BY m.version LIMIT $2"#
@@ -146,7 +146,7 @@ impl Catalog {
 
     /// Some of those of which one part in `share` is unused, or anything since a time, and of those that are
     /// destroyed, since they may have members that can be read.
-    pub async fn wasteful(&self, share: i64, since: i64, after: Option<Version>) -> Result<Vec<Candidate>> {
+    pub async fn wasteful(&self, share: i64, since: i64, after: Option<BlobName>) -> Result<Vec<Candidate>> {
         let select = sqlx::query(
             "SELECT version, size, unused AS waste FROM blobs JOIN (
                  SELECT blob, CAST(SUM(bytes) AS BIGINT) AS unused, MIN(since) AS earliest FROM waste
@@ -169,7 +169,7 @@ impl Ledger<'_> {
         members: &[Member],
         entrants: &[Entrant],
     ) -> Result<Vec<Outcome>> {
-        let (version, manifest) = (pack.entry.version(), &pack.entry.manifest);
+        let (version, manifest) = (pack.entry.name(), &pack.entry.manifest);
         self.change.make_live(pack, manifest.sequence(), &mut self.profiles).await?;
         let mut outcomes: Vec<Outcome> = Vec::new();
         let (all, no_versions) = (Vec::from_iter(places(members).zip(entrants)), Standing::default());
@@ -210,7 +210,7 @@ impl Ledger<'_> {
         &mut self,
         pack: &BlobEntry,
         members: &[Member],
-        sources: &[Version],
+        sources: &[BlobName],
     ) -> Result<()> {
         let moves = Vec::from_iter(places(members).zip(sources));
         let profile = self.profiles.name([pack.profile()]).0;
@@ -222,14 +222,14 @@ impl Ledger<'_> {
         );
         let rows =
             Vec::from_iter(moves.iter().map(|((member, bytes), from)| (member.version, from, bytes.start)));
-        let update = update.bind(to_json(&rows)).bind(pack.version().to_string()).bind(profile);
-        let mut moved: Vec<Version> = all_parsed(&self.change.fetch(update).await?, "version")?;
+        let update = update.bind(to_json(&rows)).bind(pack.name().to_string()).bind(profile);
+        let mut moved: Vec<VersionId> = all_parsed(&self.change.fetch(update).await?, "version")?;
         moved.sort_unstable();
 
         let mut rows = Vec::new();
         for ((member, bytes), from) in &moves {
             if moved.binary_search(&member.version).is_err() {
-                self.waste.add(pack.version(), 1, member.size);
+                self.waste.add(pack.name(), 1, member.size);
                 continue;
             }
             let share = ExtentEntry { blob: pack.clone(), bytes: bytes.clone() }.stored_bytes();

@@ -159,11 +159,11 @@ pub(super) fn description(row: &AnyRow) -> Result<Vec<BlobProfile>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::device::Version;
+    use crate::device::BlobName;
 
     #[test]
     fn a_profile_is_exact_until_it_would_grow_long() {
-        let manifest = Manifest::example("m", Version(1));
+        let manifest = Manifest::example("m", BlobName(1));
         let lacking = |shards| BlobProfile::new(&manifest, Damage::missing(ShardSet(shards)));
         assert_eq!(distinct([2, 1, 2].map(lacking)), [1, 2].map(lacking));
         assert_eq!(distinct((0..64).map(lacking)), [lacking(63)]);

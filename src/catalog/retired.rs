@@ -10,7 +10,7 @@ use super::log::Record;
 use super::rows::{PAGE, all_parsed, cursor, list_of, with_list};
 use super::settings::number_setting;
 use super::{Catalog, Query};
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// Which retired blobs may lose their shards.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,33 +31,33 @@ macro_rules! is_released {
 
 impl Catalog {
     /// Retires a blob at its writer's wish, unless it has become live after all.
-    pub async fn abort(&self, version: Version) -> Result<()> {
+    pub async fn abort(&self, name: BlobName) -> Result<()> {
         self.in_time(async {
             let mut change = self.begin().await?;
-            change.abort(version).await?;
+            change.abort(name).await?;
             change.commit(()).await
         })
         .await
     }
 
     /// Retires a blob that is not live, if it still has this state, or still no row.
-    pub async fn retire(&self, version: Version, before: Option<BlobState>) -> Result<bool> {
+    pub async fn retire(&self, name: BlobName, before: Option<BlobState>) -> Result<bool> {
         assert_ne!(before, Some(BlobState::Live));
         let upsert = sqlx::query(
             "INSERT INTO blobs (version, state, message, sequence) VALUES ($1, 'retired', '', 0)
              ON CONFLICT (version) DO UPDATE SET state = 'retired', keep_until = 0 WHERE blobs.state = $2",
         );
-        let upsert = upsert.bind(version.to_string()).bind(before.map_or("", BlobState::as_str));
+        let upsert = upsert.bind(name.to_string()).bind(before.map_or("", BlobState::as_str));
         self.in_time(async {
             let mut change = self.begin().await?;
-            let is_retired = change.retire_with(version, upsert).await?;
+            let is_retired = change.retire_with(name, upsert).await?;
             change.commit(is_retired).await
         })
         .await
     }
 
     /// A page of the blobs that may be collected, in the order of their names.
-    pub async fn released(&self, after: Option<Version>, release: Release) -> Result<Vec<BlobRow>> {
+    pub async fn released(&self, after: Option<BlobName>, release: Release) -> Result<Vec<BlobRow>> {
         let select = sqlx::query(concat!(
             "SELECT * FROM blobs WHERE state <> 'live' AND version > $1 AND ",
             is_released!(),
@@ -68,27 +68,27 @@ impl Catalog {
     }
 
     /// The same among some blobs.
-    pub async fn released_among(&self, versions: &[Version]) -> Result<Vec<BlobRow>> {
+    pub async fn released_among(&self, names: &[BlobName]) -> Result<Vec<BlobRow>> {
         let select = with_list!(
             self,
             "SELECT * FROM blobs WHERE version IN (SELECT value ->> 0 FROM",
             concat!(") AND ", is_released!())
         );
-        self.blob_rows(select.bind(list_of(versions)).bind(0i64)).await
+        self.blob_rows(select.bind(list_of(names)).bind(0i64)).await
     }
 
     /// Records that some device may still have shards of these retired blobs.
-    pub async fn note_lingering(&self, versions: &[Version]) -> Result<()> {
+    pub async fn note_lingering(&self, names: &[BlobName]) -> Result<()> {
         let update = with_list!(
             self,
             "UPDATE blobs SET state = 'lingering' WHERE version IN (SELECT value ->> 0 FROM",
             ") AND state = 'retired'"
         );
-        self.execute(update.bind(list_of(versions))).await.map(drop)
+        self.execute(update.bind(list_of(names))).await.map(drop)
     }
 
     /// Records that no device has shards of these retired blobs. Only their names stay.
-    pub async fn note_collected(&self, versions: &[Version]) -> Result<()> {
+    pub async fn note_collected(&self, names: &[BlobName]) -> Result<()> {
         self.in_time(async {
             let mut change = self.begin().await?;
             let update = with_list!(
@@ -100,8 +100,8 @@ impl Catalog {
                 ),
                 ") AND state IN ('retired', 'lingering') RETURNING version"
             );
-            let gone = change.fetch(update.bind(list_of(versions))).await?;
-            let gone = list_of(&all_parsed::<Version>(&gone, "version")?);
+            let gone = change.fetch(update.bind(list_of(names))).await?;
+            let gone = list_of(&all_parsed::<BlobName>(&gone, "version")?);
             let delete =
                 with_list!(self, "DELETE FROM chunk_hashes WHERE version IN (SELECT value ->> 0 FROM", ")");
             change.execute(delete.bind(&gone)).await?;
@@ -117,8 +117,8 @@ impl Catalog {
 
 impl Change<'_> {
     /// Retires those of these live blobs that nothing refers to any more, and returns them.
-    pub async fn release(&mut self, versions: &[Version], keep_until: i64) -> Result<Vec<Version>> {
-        if versions.is_empty() {
+    pub async fn release(&mut self, names: &[BlobName], keep_until: i64) -> Result<Vec<BlobName>> {
+        if names.is_empty() {
             return Ok(Vec::new());
         }
         let update = with_list!(
@@ -128,36 +128,36 @@ impl Change<'_> {
             ") AND state = 'live' AND NOT EXISTS (SELECT 1 FROM extents WHERE blob = blobs.version)
              AND NOT EXISTS (SELECT 1 FROM parts WHERE blob = blobs.version) RETURNING version"
         );
-        let update = update.bind(list_of(versions)).bind(keep_until).bind(self.receipt().0);
-        let retired: Vec<Version> = all_parsed(&self.fetch(update).await?, "version")?;
+        let update = update.bind(list_of(names)).bind(keep_until).bind(self.receipt().0);
+        let retired: Vec<BlobName> = all_parsed(&self.fetch(update).await?, "version")?;
         self.record(retired.iter().copied().map(Record::Retired));
         Ok(retired)
     }
 
     /// Retires a writer's blob, unless it has ever been live.
-    pub(super) async fn abort(&mut self, version: Version) -> Result<()> {
+    pub(super) async fn abort(&mut self, name: BlobName) -> Result<()> {
         let upsert = sqlx::query(
             "INSERT INTO blobs (version, state, message, sequence) VALUES ($1, 'retired', '', 0)
              ON CONFLICT (version) DO UPDATE SET state = 'retired', keep_until = 0
              WHERE blobs.manifest = ''",
         );
-        self.retire_with(version, upsert.bind(version.to_string())).await.map(drop)
+        self.retire_with(name, upsert.bind(name.to_string())).await.map(drop)
     }
 
     /// The log need not say that a segment has ended, since a later one that does not lead to it shows that.
-    async fn retire_with(&mut self, version: Version, statement: Query<'_>) -> Result<bool> {
+    async fn retire_with(&mut self, name: BlobName, statement: Query<'_>) -> Result<bool> {
         let is_retired = self.execute(statement).await?;
-        self.record((is_retired && version.segment_number().is_none()).then_some(Record::Retired(version)));
+        self.record((is_retired && name.segment_number().is_none()).then_some(Record::Retired(name)));
         Ok(is_retired)
     }
 
     /// For a replay. A survey finds the shards of any that the catalog did not know, should there be some.
-    pub(super) async fn put_retired(&mut self, versions: &[Version]) -> Result<()> {
+    pub(super) async fn put_retired(&mut self, names: &[BlobName]) -> Result<()> {
         let upsert = with_list!(
             self,
             "INSERT INTO blobs (version, state, message, sequence) SELECT value ->> 0, 'collected', '', 0 FROM",
             "WHERE TRUE ON CONFLICT (version) DO UPDATE SET state = 'retired' WHERE blobs.state <> 'collected'"
         );
-        self.execute(upsert.bind(list_of(versions))).await.map(drop)
+        self.execute(upsert.bind(list_of(names))).await.map(drop)
     }
 }

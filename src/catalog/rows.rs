@@ -9,7 +9,6 @@ use sqlx::Row;
 use sqlx::any::AnyRow;
 
 use super::error::{CatalogError, Result};
-use crate::device::Version;
 
 /// The rows in a page of any listing that the service walks through.
 pub const PAGE: i64 = 512;
@@ -31,8 +30,8 @@ pub fn list_of(values: &[impl Serialize]) -> String {
     to_json(&values.iter().map(|value| [value]).collect::<Vec<_>>())
 }
 
-pub fn cursor(after: Option<Version>) -> String {
-    after.map(String::from).unwrap_or_default()
+pub fn cursor(after: Option<impl Into<String>>) -> String {
+    after.map(Into::into).unwrap_or_default()
 }
 
 pub fn number(row: &AnyRow, column: &str) -> Result<u64> {

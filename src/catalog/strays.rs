@@ -13,7 +13,7 @@ use super::log::Record;
 use super::rows::{PAGE, all_parsed, cursor, number, parsed};
 use super::settings::number_setting;
 use crate::blob::Owner;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
 
 macro_rules! is_stray {
@@ -24,7 +24,8 @@ macro_rules! is_stray {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stray {
-    pub version: Version,
+    #[serde(rename = "blob")]
+    pub name: BlobName,
     pub reason: StrayReason,
     pub owner: Option<Owner>,
     pub sequence: u64,
@@ -55,12 +56,12 @@ impl Catalog {
                 "INSERT INTO blobs (version, state, message, sequence) VALUES ($1, $2, '', 0) ON CONFLICT DO NOTHING",
             );
             let is_as_seen = match before {
-                None => change.execute(row.bind(stray.version.to_string()).bind(BlobState::Writing.as_str())).await?,
-                Some(before) => change.lock_blob(stray.version).await?.is_some_and(|locked| locked.state == before),
+                None => change.execute(row.bind(stray.name.to_string()).bind(BlobState::Writing.as_str())).await?,
+                Some(before) => change.lock_blob(stray.name).await?.is_some_and(|locked| locked.state == before),
             };
             if is_as_seen {
                 change.put_stray(stray).await?;
-                let records = change.restate_blobs(&[stray.version]).await?;
+                let records = change.restate_blobs(&[stray.name]).await?;
                 change.record(records);
             }
             change.commit(is_as_seen).await
@@ -68,8 +69,8 @@ impl Catalog {
         .await
     }
 
-    /// A page of strays, in the order of their versions.
-    pub async fn strays(&self, after: Option<Version>) -> Result<Vec<Stray>> {
+    /// A page of strays, in the order of their names.
+    pub async fn strays(&self, after: Option<BlobName>) -> Result<Vec<Stray>> {
         let select = sqlx::query(concat!(
             "SELECT * FROM blobs WHERE ",
             is_stray!(),
@@ -110,8 +111,7 @@ impl Change<'_> {
                  found_at = CASE WHEN blobs.state = $2 THEN blobs.found_at ELSE excluded.found_at END",
         ));
         let (message, kind) = stray.owner.as_ref().map(columns_of).unwrap_or_default();
-        let upsert =
-            upsert.bind(stray.version.to_string()).bind(stray.reason.as_str()).bind(message).bind(kind);
+        let upsert = upsert.bind(stray.name.to_string()).bind(stray.reason.as_str()).bind(message).bind(kind);
         let upsert = upsert.bind(stray.sequence as i64).bind(stray.stored_bytes as i64);
         self.execute(upsert.bind(i64::from(stray.is_kept)).bind(i64::from(!stray.predates_log)))
             .await
@@ -125,7 +125,7 @@ impl Change<'_> {
             is_stray!(),
             " RETURNING version",
         ));
-        let retired: Vec<Version> = all_parsed(&self.fetch(update.bind(id.as_str())).await?, "version")?;
+        let retired: Vec<BlobName> = all_parsed(&self.fetch(update.bind(id.as_str())).await?, "version")?;
         self.record(retired.into_iter().map(Record::Retired));
         Ok(())
     }
@@ -140,7 +140,7 @@ fn reason(row: &AnyRow) -> Result<StrayReason> {
 
 pub(super) fn stray(row: &AnyRow) -> Result<Stray> {
     Ok(Stray {
-        version: parsed(row, "version")?,
+        name: parsed(row, "version")?,
         reason: reason(row)?,
         owner: owner(row)?,
         predates_log: number(row, "epoch")? == 0,

@@ -4,13 +4,13 @@
 //! whatever is interrupted is taken up again.
 
 use super::Catalog;
+use super::VersionId;
 use super::blobs::{BlobEntry, BlobRow, blob_entry};
 use super::change::Change;
 use super::error::Result;
-use super::messages::MessageVersion;
 use super::profiles::{BlobProfile, Damage, NewProfiles, ProfileId, description};
 use super::rows::{PAGE, cursor, parsed};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
 
 /// No claim is longer. So a time that lies further ahead was written before the clock was set back, and is void.
@@ -27,7 +27,7 @@ pub enum Chore {
 #[derive(Debug, Clone)]
 pub struct DeviceCursor {
     device: usize,
-    /// Versions are random, so a stretch of them this long holds about half a page.
+    /// Names are random, so a stretch of them this long holds about half a page.
     stride: u128,
     next: Option<u128>,
 }
@@ -35,7 +35,7 @@ pub struct DeviceCursor {
 /// A message that uses a blob.
 pub(super) struct User {
     pub id: MessageId,
-    pub version: MessageVersion,
+    pub version: VersionId,
 }
 
 /// A statement, with the column of a chore's time between its parts.
@@ -85,8 +85,8 @@ impl Catalog {
         self.now() + LONGEST_CLAIM_SECONDS
     }
 
-    /// A page of the unclaimed live blobs with a profile, in the order of their versions.
-    pub async fn unclaimed_with(&self, profile: ProfileId, after: Option<Version>) -> Result<Vec<BlobRow>> {
+    /// A page of the unclaimed live blobs with a profile, in the order of their names.
+    pub async fn unclaimed_with(&self, profile: ProfileId, after: Option<BlobName>) -> Result<Vec<BlobRow>> {
         let select = sqlx::query(
             "SELECT * FROM blobs WHERE state = 'live' AND profile = $1 AND version > $2
              AND (claimed_until <= $3 OR claimed_until > $4) ORDER BY version LIMIT $5",
@@ -96,7 +96,7 @@ impl Catalog {
     }
 
     /// The same, claimed or not.
-    pub async fn blobs_with(&self, profile: ProfileId, after: Option<Version>) -> Result<Vec<BlobRow>> {
+    pub async fn blobs_with(&self, profile: ProfileId, after: Option<BlobName>) -> Result<Vec<BlobRow>> {
         let select = sqlx::query(
             "SELECT * FROM blobs WHERE state = 'live' AND profile = $1 AND version > $2 ORDER BY version LIMIT $3",
         );
@@ -127,30 +127,26 @@ impl Catalog {
             "SELECT * FROM blobs WHERE state = 'live' AND profile IN (SELECT profile FROM shards WHERE device = $1)
              AND version BETWEEN $2 AND $3 ORDER BY version LIMIT $4",
         );
-        let select = select.bind(walk.device as i64).bind(Version(first).to_string());
-        let rows = self.fetch(select.bind(Version(last).to_string()).bind(PAGE)).await?;
+        let select = select.bind(walk.device as i64).bind(BlobName(first).to_string());
+        let rows = self.fetch(select.bind(BlobName(last).to_string()).bind(PAGE)).await?;
         let blobs: Vec<BlobEntry> = rows.iter().map(blob_entry).collect::<Result<_>>()?;
-        let reached = blobs.get(PAGE as usize - 1).map_or(last, |blob| blob.version().0);
+        let reached = blobs.get(PAGE as usize - 1).map_or(last, |blob| blob.name().0);
         walk.next = reached.checked_add(1);
         Ok(Some(blobs))
     }
 
     /// Changes what is on record as wrong with a blob, if it is live.
-    pub async fn note_damage(
-        &self,
-        version: Version,
-        edit: &(dyn Fn(Damage) -> Damage + Sync),
-    ) -> Result<()> {
+    pub async fn note_damage(&self, name: BlobName, edit: &(dyn Fn(Damage) -> Damage + Sync)) -> Result<()> {
         let mut changing = Vec::new();
         self.in_time(async {
             let mut change = self.begin().await?;
             if self.is_shared() {
                 // Names are locked before blobs. Until the blob is, an upload can still give it to a message.
-                change.lock_users(version).await?;
-                change.lock_blob(version).await?;
+                change.lock_users(name).await?;
+                change.lock_blob(name).await?;
             }
             let select = sqlx::query("SELECT * FROM blobs WHERE version = $1 AND state = 'live'");
-            let row = change.fetch(select.bind(version.to_string())).await?.pop();
+            let row = change.fetch(select.bind(name.to_string())).await?.pop();
             let Some(blob) = row.as_ref().map(blob_entry).transpose()? else {
                 return change.commit(()).await;
             };
@@ -158,7 +154,7 @@ impl Catalog {
             if damage == blob.damage {
                 return change.commit(()).await;
             }
-            let users = change.lock_users(version).await?;
+            let users = change.lock_users(name).await?;
             change.record_damage(BlobEntry { damage, ..blob }, &users).await?;
             changing.extend(users.iter().map(|user| self.changing(&user.id)));
             change.commit(()).await
@@ -174,29 +170,29 @@ impl Catalog {
     }
 
     /// Keeps other front ends off a blob until a time, unless one of them has it.
-    pub async fn claim(&self, version: Version, until: i64) -> Result<bool> {
+    pub async fn claim(&self, name: BlobName, until: i64) -> Result<bool> {
         let update = sqlx::query(
             "UPDATE blobs SET claimed_until = $1 WHERE version = $2 AND (claimed_until <= $3 OR claimed_until > $4)",
         );
-        let update = update.bind(until.min(self.latest_claim())).bind(version.to_string());
+        let update = update.bind(until.min(self.latest_claim())).bind(name.to_string());
         self.execute(update.bind(self.now()).bind(self.latest_claim())).await
     }
 
     /// Moves the end of one's own claim.
-    pub async fn reclaim(&self, version: Version, until: i64) -> Result<()> {
+    pub async fn reclaim(&self, name: BlobName, until: i64) -> Result<()> {
         let update = sqlx::query("UPDATE blobs SET claimed_until = $1 WHERE version = $2");
-        self.execute(update.bind(until).bind(version.to_string())).await.map(drop)
+        self.execute(update.bind(until).bind(name.to_string())).await.map(drop)
     }
 
     /// Records that a chore was done at a time, and ends the claim.
-    pub async fn note_done(&self, chore: Chore, version: Version, time: i64) -> Result<()> {
+    pub async fn note_done(&self, chore: Chore, name: BlobName, time: i64) -> Result<()> {
         let update = with_column!(chore, "UPDATE blobs SET claimed_until = 0, ", " = $1 WHERE version = $2");
-        self.execute(update.bind(time).bind(version.to_string())).await.map(drop)
+        self.execute(update.bind(time).bind(name.to_string())).await.map(drop)
     }
 }
 
 impl Change<'_> {
-    pub(super) async fn lock_users(&mut self, blob: Version) -> Result<Vec<User>> {
+    pub(super) async fn lock_users(&mut self, blob: BlobName) -> Result<Vec<User>> {
         let select = sqlx::query(
             "SELECT id, m.version FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 ORDER BY id",
         );
@@ -211,7 +207,7 @@ impl Change<'_> {
     async fn record_damage(&mut self, blob: BlobEntry, users: &[User]) -> Result<()> {
         let mut profiles = NewProfiles::default();
         let profile = profiles.name([blob.profile()]);
-        let version = blob.version().to_string();
+        let version = blob.name().to_string();
         let update = sqlx::query(
             "UPDATE blobs SET missing_shards = $1, finding = $2, profile = $3 WHERE version = $4",
         );
@@ -238,7 +234,7 @@ impl Change<'_> {
 
     /// The profiles of a version's extents. It hops along an index from each to the next, and so
     /// takes no longer for ten thousand extents than for ten.
-    pub(super) async fn stored_kinds(&mut self, version: MessageVersion) -> Result<Vec<BlobProfile>> {
+    pub(super) async fn stored_kinds(&mut self, version: VersionId) -> Result<Vec<BlobProfile>> {
         let select = sqlx::query(
             "WITH RECURSIVE used (profile) AS (
                  SELECT MIN(profile) FROM extents WHERE version = $1 AND number > 0

@@ -16,7 +16,7 @@ use super::profiles::{Damage, NewProfiles};
 use super::rows::{PAGE, all_parsed, cursor, from_json, number, parsed, to_json};
 use crate::attributes::Attributes;
 use crate::blob::{Metadata, UploadId};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
 
 /// An upload that has begun, and is neither complete nor given up. Its JSON is part of the log's format.
@@ -88,7 +88,7 @@ impl Catalog {
     }
 
     /// A page of the uploads that have had no part since a time, in the order of their names.
-    pub async fn idle_uploads(&self, since: i64, after: Option<Version>) -> Result<Vec<PendingUpload>> {
+    pub async fn idle_uploads(&self, since: i64, after: Option<UploadId>) -> Result<Vec<PendingUpload>> {
         let select = sqlx::query(
             "SELECT * FROM uploads WHERE touched_at < $1 AND upload > $2 ORDER BY upload LIMIT $3",
         );
@@ -137,7 +137,7 @@ impl Catalog {
             let replaced = change.fetch(select.bind(upload.to_string()).bind(i64::from(part))).await?;
             let replaced = replaced.first().map(blob_entry).transpose()?.map(|replaced| replaced.manifest);
             let is_later = replaced.as_ref().is_none_or(|replaced| replaced.sequence() < manifest.sequence());
-            let locked = change.lock_blob(manifest.version).await?;
+            let locked = change.lock_blob(manifest.name).await?;
             let is_free = match arrival {
                 Arrival::Found => is_later && change.may_adopt(manifest).await?,
                 Arrival::Written { max_size } => {
@@ -162,8 +162,8 @@ impl Catalog {
             }
             let mut profiles = NewProfiles::default();
             change.make_live(blob, manifest.sequence(), &mut profiles).await?;
-            change.put_part(upload, part, manifest.version).await?;
-            change.release(replaced.map(|replaced| replaced.version).as_slice(), 0).await?;
+            change.put_part(upload, part, manifest.name).await?;
+            change.release(replaced.map(|replaced| replaced.name).as_slice(), 0).await?;
             profiles.store(&mut change).await?;
             let is_plain = is_later && locked.is_some_and(|locked| locked.is_plain(manifest));
             let receipt = (!is_plain).then(|| change.receipt());
@@ -203,7 +203,7 @@ impl Change<'_> {
         self.execute(insert.bind(to_json(&upload.attributes))).await.map(drop)
     }
 
-    pub(super) async fn put_part(&mut self, upload: UploadId, number: u32, blob: Version) -> Result<()> {
+    pub(super) async fn put_part(&mut self, upload: UploadId, number: u32, blob: BlobName) -> Result<()> {
         let upsert = sqlx::query(
             "INSERT INTO parts VALUES ($1, $2, $3) ON CONFLICT (upload, number) DO UPDATE SET blob = $3",
         );
@@ -220,7 +220,7 @@ impl Change<'_> {
     }
 
     /// Locks an upload and its parts, and returns those with their damage. One that has ended has none.
-    pub async fn lock_parts(&mut self, upload: UploadId) -> Result<HashMap<Version, Damage>> {
+    pub async fn lock_parts(&mut self, upload: UploadId) -> Result<HashMap<BlobName, Damage>> {
         self.touch_upload(upload).await?;
         macro_rules! select {
             () => {
@@ -237,7 +237,7 @@ impl Change<'_> {
     }
 
     /// Returns its parts, which the same change must release.
-    pub async fn end_upload(&mut self, upload: UploadId) -> Result<Vec<Version>> {
+    pub async fn end_upload(&mut self, upload: UploadId) -> Result<Vec<BlobName>> {
         self.record([Record::UploadEnded(upload)]);
         self.execute(sqlx::query("DELETE FROM uploads WHERE upload = $1").bind(upload.to_string())).await?;
         let delete = sqlx::query("DELETE FROM parts WHERE upload = $1 RETURNING blob");

@@ -9,7 +9,7 @@ use super::error::Result;
 use super::{Catalog, Query};
 use crate::blob::CodewordSpan;
 use crate::code::VertexHashes;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// A writer holds the hashes of this many codewords at most, which bounds its memory and its commit.
 const HELD_CODEWORDS: usize = 64;
@@ -23,7 +23,7 @@ pub struct HeldHashes {
 
 impl HeldHashes {
     /// Adds those of the next codeword of an announced blob.
-    pub async fn push(&mut self, catalog: &Catalog, blob: Version, hashes: VertexHashes) {
+    pub async fn push(&mut self, catalog: &Catalog, blob: BlobName, hashes: VertexHashes) {
         if self.codewords.len() == HELD_CODEWORDS {
             let store = catalog.in_time(async {
                 let mut change = catalog.begin().await?;
@@ -43,7 +43,7 @@ impl Catalog {
     /// Those of one codeword, if it has them yet.
     pub async fn vertex_hashes(
         &self,
-        blob: Version,
+        blob: BlobName,
         span: &CodewordSpan,
     ) -> Result<Option<Arc<VertexHashes>>> {
         if let Some(cached) = self.0.hash_cache.get(blob, span.number) {
@@ -56,7 +56,7 @@ impl Catalog {
     /// The same past the cache, which a scrub would otherwise empty.
     pub async fn stored_vertex_hashes(
         &self,
-        blob: Version,
+        blob: BlobName,
         span: &CodewordSpan,
     ) -> Result<Option<Arc<VertexHashes>>> {
         let select = sqlx::query("SELECT hashes FROM vertex_hashes WHERE blob = $1 AND codeword = $2");
@@ -68,7 +68,7 @@ impl Catalog {
     /// Nothing is stored if the blob has no row. The cache has them even if this fails.
     pub async fn set_vertex_hashes(
         &self,
-        blob: Version,
+        blob: BlobName,
         codeword: usize,
         hashes: Arc<VertexHashes>,
     ) -> Result<()> {
@@ -78,7 +78,7 @@ impl Catalog {
 }
 
 impl Change<'_> {
-    pub(super) async fn add_vertex_hashes(&mut self, blob: Version, held: &HeldHashes) -> Result<()> {
+    pub(super) async fn add_vertex_hashes(&mut self, blob: BlobName, held: &HeldHashes) -> Result<()> {
         for (codeword, hashes) in (held.first..).zip(&held.codewords) {
             self.execute(upsert(blob, codeword, hashes)).await?;
         }
@@ -86,7 +86,7 @@ impl Change<'_> {
     }
 }
 
-fn upsert(blob: Version, codeword: usize, hashes: &VertexHashes) -> Query<'_> {
+fn upsert(blob: BlobName, codeword: usize, hashes: &VertexHashes) -> Query<'_> {
     let upsert = sqlx::query(
         "INSERT INTO vertex_hashes (blob, codeword, hashes) SELECT version, $2, $3 FROM blobs WHERE version = $1
          ON CONFLICT (blob, codeword) DO UPDATE SET hashes = excluded.hashes",

@@ -7,17 +7,17 @@ use super::change::Change;
 use super::error::Result;
 use super::rows::{PAGE, list_of, number, to_json, with_list};
 use crate::blob::Role;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// About what a member's entry takes of a pack's directory.
 const ENTRY_BYTES: u64 = 256;
 
 /// The bytes that some packs have gained.
 #[derive(Debug, Default)]
-pub(super) struct Waste(BTreeMap<Version, u64>);
+pub(super) struct Waste(BTreeMap<BlobName, u64>);
 
 impl Waste {
-    pub fn add(&mut self, pack: Version, members: u64, bytes: u64) {
+    pub fn add(&mut self, pack: BlobName, members: u64, bytes: u64) {
         *self.0.entry(pack).or_default() += bytes + members * ENTRY_BYTES;
     }
 }
@@ -37,7 +37,7 @@ impl Change<'_> {
     }
 
     /// Counts it anew from the members that are in use.
-    pub(super) async fn recount_waste(&mut self, packs: &[Version]) -> Result<()> {
+    pub(super) async fn recount_waste(&mut self, packs: &[BlobName]) -> Result<()> {
         for page in packs.chunks(PAGE as usize).map(list_of) {
             let delete = with_list!(self, "DELETE FROM waste WHERE blob IN (SELECT value ->> 0 FROM", ")");
             self.execute(delete.bind(&page)).await?;
@@ -53,7 +53,7 @@ impl Change<'_> {
                 let pack = blob_entry(&row)?.manifest;
                 if let Some(Role::Pack { directory, members }) = pack.role {
                     let (tenants, used) = (number(&row, "tenants")?, number(&row, "used")?);
-                    waste.add(pack.version, members.saturating_sub(tenants), directory.saturating_sub(used));
+                    waste.add(pack.name, members.saturating_sub(tenants), directory.saturating_sub(used));
                 }
             }
             self.add_waste(waste).await?;

@@ -7,7 +7,7 @@ use reqwest::Method;
 
 use super::client::Client;
 use super::output::{Output, counted, say, spinning, table};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::{Purged, UnaccountedPage, UnaccountedVersion};
 
 const ROUTE: [&str; 3] = ["v1", "admin", "unaccounted"];
@@ -33,7 +33,7 @@ enum Action {
     Purge {
         /// The versions, as the list gives them
         #[arg(group = "which", value_name = "VERSION")]
-        versions: Vec<Version>,
+        versions: Vec<BlobName>,
         /// Purge every one
         #[arg(long, group = "which")]
         all: bool,

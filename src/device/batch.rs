@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
-use super::Version;
+use super::BlobName;
 use super::location::{Location, Standing, Work};
 
 /// A call is late after this long, plus a multiple of what its peers took.
@@ -90,7 +90,7 @@ type Channel<T> = (mpsc::Sender<T>, mpsc::Receiver<T>);
 pub struct Batch<'a, T> {
     pace: &'a Pace,
     work: Work,
-    version: Option<Version>,
+    blob: Option<BlobName>,
     results: Vec<Option<io::Result<T>>>,
     running: Vec<Running>,
     /// Made with the first call that needs a thread.
@@ -106,8 +106,8 @@ struct Running {
 }
 
 impl<'a, T: Send + 'static> Batch<'a, T> {
-    pub(super) fn new(pace: &'a Pace, work: Work, version: Option<Version>) -> Self {
-        Self { pace, work, version, results: Vec::new(), running: Vec::new(), channel: None }
+    pub(super) fn new(pace: &'a Pace, work: Work, blob: Option<BlobName>) -> Self {
+        Self { pace, work, blob, results: Vec::new(), running: Vec::new(), channel: None }
     }
 
     /// Adds a result that needed no call.
@@ -124,7 +124,7 @@ impl<'a, T: Send + 'static> Batch<'a, T> {
         let standing = location.standing();
         let sender = self.channel.get_or_insert_with(mpsc::channel).0.clone();
         let deliver = move |result| _ = sender.send((index, result, Instant::now()));
-        match location.start(self.work, self.version, call, deliver) {
+        match location.start(self.work, self.blob, call, deliver) {
             Ok(number) => {
                 self.running.push(Running { index, location: location.clone(), number, started, standing });
                 self.results.push(None);

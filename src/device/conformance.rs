@@ -7,19 +7,19 @@ use std::sync::Arc;
 use super::*;
 use crate::host::RealHost;
 
-fn read(device: &dyn Device, version: Version, ranges: Vec<Range<u64>>) -> Vec<Vec<u8>> {
-    device.read(version, &ranges).ranges_mut().map(|bytes| bytes.to_vec()).collect()
+fn read(device: &dyn Device, blob: BlobName, ranges: Vec<Range<u64>>) -> Vec<Vec<u8>> {
+    device.read(blob, &ranges).ranges_mut().map(|bytes| bytes.to_vec()).collect()
 }
 
-fn started(device: &dyn Device, version: Version, bytes: &[u8]) -> Box<dyn ShardWriter> {
-    let mut writer = device.create(version).unwrap();
+fn started(device: &dyn Device, blob: BlobName, bytes: &[u8]) -> Box<dyn ShardWriter> {
+    let mut writer = device.create(blob).unwrap();
     bytes.chunks(700_001).for_each(|part| writer.write(part).unwrap());
     writer
 }
 
-fn listed(device: &dyn Device) -> Vec<(Version, u64)> {
+fn listed(device: &dyn Device) -> Vec<(BlobName, u64)> {
     let mut shards = Vec::new();
-    device.list("", &mut |version, size| shards.push((version, size))).unwrap();
+    device.list("", &mut |blob, size| shards.push((blob, size))).unwrap();
     shards.sort();
     shards
 }
@@ -31,16 +31,16 @@ fn conforms(device: &dyn Device) {
     device.check_writable().and_then(|()| device.test_write(b"second")).unwrap();
     assert_eq!(device.read_marker().unwrap().unwrap(), b"second");
 
-    let (small, large) = (Version(1), Version(2));
+    let (small, large) = (BlobName(1), BlobName(2));
     let bytes: Vec<u8> = (0..11u32 << 20).map(|index| (index % 251) as u8).collect();
-    for (version, bytes) in [(small, &bytes[..100]), (large, &bytes)] {
-        drop(started(device, version, bytes));
-        let writer = started(device, version, bytes);
-        assert_eq!(device.size(version).unwrap(), None, "a shard is invisible until it is committed");
-        assert_eq!(read(device, version, vec![0..4]), [b""]);
+    for (blob, bytes) in [(small, &bytes[..100]), (large, &bytes)] {
+        drop(started(device, blob, bytes));
+        let writer = started(device, blob, bytes);
+        assert_eq!(device.size(blob).unwrap(), None, "a shard is invisible until it is committed");
+        assert_eq!(read(device, blob, vec![0..4]), [b""]);
         writer.commit().unwrap();
-        assert_eq!(device.size(version).unwrap(), Some(bytes.len() as u64));
-        assert!(read(device, version, vec![0..bytes.len() as u64]) == [bytes]);
+        assert_eq!(device.size(blob).unwrap(), Some(bytes.len() as u64));
+        assert!(read(device, blob, vec![0..bytes.len() as u64]) == [bytes]);
     }
     assert_eq!(listed(device), [(small, 100), (large, 11 << 20)]);
 
@@ -61,17 +61,17 @@ fn conforms(device: &dyn Device) {
     replacement.commit().unwrap();
     assert_eq!(read(device, small, vec![0..100]), [b"replaced"]);
 
-    for version in [small, large, small] {
-        device.delete(version).unwrap();
-        assert_eq!(read(device, version, vec![0..2]), [b""]);
-        assert!(device.read(version, &[0..2]).is_absent());
+    for blob in [small, large, small] {
+        device.delete(blob).unwrap();
+        assert_eq!(read(device, blob, vec![0..2]), [b""]);
+        assert!(device.read(blob, &[0..2]).is_absent());
     }
     assert_eq!(listed(device), []);
 }
 
 fn s3(url: &str, merge_gap: u64, runtime: &tokio::runtime::Runtime) -> Arc<dyn Device> {
     let settings = S3Settings { timeout: Duration::from_secs(20), concurrency: 4, merge_gap };
-    let url = url.replacen('?', &format!("/{}?", Version::random()), 1);
+    let url = url.replacen('?', &format!("/{}?", BlobName::for_new_blob()), 1);
     S3Endpoints::new(settings, runtime.handle().clone()).device(&url.parse().unwrap()).unwrap()
 }
 
@@ -87,32 +87,30 @@ fn a_directory_conforms_and_leaves_no_partial_file() {
 fn a_directory_finds_replaces_and_deletes_shards_where_earlier_releases_put_them() {
     let root = tempfile::tempdir().unwrap();
     let device = Directory::new(root.path().into(), Arc::new(RealHost));
-    let versions = [Version(0xabc << 116), Version(0xdef << 116)];
-    let earlier = |version| root.path().join(format!("{version}.shard"));
-    versions.iter().for_each(|&version| std::fs::write(earlier(version), "old").unwrap());
-    assert_eq!(device.read(versions[0], &[0..1, 1..3]).into_bytes(), b"old");
+    let blobs = [BlobName(0xabc << 116), BlobName(0xdef << 116)];
+    let earlier = |blob| root.path().join(format!("{blob}.shard"));
+    blobs.iter().for_each(|&blob| std::fs::write(earlier(blob), "old").unwrap());
+    assert_eq!(device.read(blobs[0], &[0..1, 1..3]).into_bytes(), b"old");
 
-    started(&device, versions[0], b"newer").commit().unwrap();
-    assert!(
-        root.path().join(format!("abc/{}.shard", versions[0])).exists() && !earlier(versions[0]).exists()
-    );
+    started(&device, blobs[0], b"newer").commit().unwrap();
+    assert!(root.path().join(format!("abc/{}.shard", blobs[0])).exists() && !earlier(blobs[0]).exists());
     // A power cut can bring the old file back.
-    std::fs::write(earlier(versions[0]), "old").unwrap();
-    assert_eq!(listed(&device), [(versions[0], 5), (versions[1], 3)]);
-    assert_eq!(versions.map(|version| device.size(version).unwrap()), [Some(5), Some(3)]);
+    std::fs::write(earlier(blobs[0]), "old").unwrap();
+    assert_eq!(listed(&device), [(blobs[0], 5), (blobs[1], 3)]);
+    assert_eq!(blobs.map(|blob| device.size(blob).unwrap()), [Some(5), Some(3)]);
 
-    device.delete_all(&versions).unwrap();
+    device.delete_all(&blobs).unwrap();
     assert_eq!(listed(&device), []);
     std::fs::remove_dir(root.path().join("abc")).unwrap();
-    started(&device, versions[0], b"again").commit().unwrap();
-    assert_eq!(listed(&device), [(versions[0], 5)]);
+    started(&device, blobs[0], b"again").commit().unwrap();
+    assert_eq!(listed(&device), [(blobs[0], 5)]);
 }
 
 #[test]
 fn a_directory_discards_only_its_own_partial_files() {
     let root = tempfile::tempdir().unwrap();
     let device = Directory::new(root.path().into(), Arc::new(RealHost));
-    std::mem::forget(started(&device, Version(1), b"cut off"));
+    std::mem::forget(started(&device, BlobName(1), b"cut off"));
     std::fs::write(root.path().join("Ab3dEf6hIj9lMn2p.partial"), b"TANNERY\0 from an earlier release")
         .unwrap();
     let mut users = [
@@ -138,8 +136,8 @@ fn s3_conforms_and_merges_only_what_it_is_told_to() {
     conforms(&*s3(&url, 0, &runtime));
 
     let merging = s3(&url, 10, &runtime);
-    started(&*merging, Version(1), &[7; 100]).commit().unwrap();
-    let fetched = merging.read(Version(1), &[12..14, 0..2, 25..27]);
+    started(&*merging, BlobName(1), &[7; 100]).commit().unwrap();
+    let fetched = merging.read(BlobName(1), &[12..14, 0..2, 25..27]);
     assert_eq!((fetched.requests, fetched.bytes_read, fetched.into_bytes()), (2, 16, vec![7; 6]));
-    merging.delete(Version(1)).unwrap();
+    merging.delete(BlobName(1)).unwrap();
 }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{SimulatedState, Simulation, Space, Version};
+use super::{BlobName, SimulatedState, Simulation, Space};
 
 /// A shard that keeps failing counts again after this long, or once this many others have failed.
 const RECOUNT_AFTER: Duration = Duration::from_secs(3600);
@@ -130,7 +130,7 @@ impl Failure {
 #[derive(Debug, Default)]
 pub struct FailureCounts {
     counts: [AtomicU64; Failure::NAMED.len()],
-    counted: Mutex<LinkedHashMap<(Version, Failure), Instant>>,
+    counted: Mutex<LinkedHashMap<(BlobName, Failure), Instant>>,
     /// Each holder of a clone is refilling the device.
     refills: Arc<()>,
 }
@@ -141,10 +141,10 @@ impl FailureCounts {
     }
 
     /// Counts a shard once, however many of its records fail and however many readers meet them.
-    pub fn add_shard(&self, failure: Failure, version: Version) {
+    pub fn add_shard(&self, failure: Failure, blob: BlobName) {
         let mut counted = self.counted.lock();
-        if counted.get(&(version, failure)).is_none_or(|time| time.elapsed() > RECOUNT_AFTER) {
-            counted.insert((version, failure), Instant::now());
+        if counted.get(&(blob, failure)).is_none_or(|time| time.elapsed() > RECOUNT_AFTER) {
+            counted.insert((blob, failure), Instant::now());
             if counted.len() > REMEMBERED_SHARDS {
                 counted.pop_front();
             }

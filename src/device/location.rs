@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
-use super::{Device, Version};
+use super::{BlobName, Device};
 
 /// For reads, and as many for changes, so that a file system that is frozen can still be read.
 const LOCAL_THREADS: usize = 16;
@@ -77,7 +77,7 @@ struct Record {
 struct Call {
     started: Instant,
     /// The shard that it writes.
-    version: Option<Version>,
+    blob: Option<BlobName>,
     is_abandoned: bool,
 }
 
@@ -123,16 +123,16 @@ impl Location {
         self.record.lock().standing
     }
 
-    /// Whether a call that writes `version` has not returned, and so could still make its shard appear.
-    pub fn is_writing(&self, version: Version) -> bool {
-        self.record.lock().calls.values().any(|call| call.version == Some(version))
+    /// Whether a call that writes `blob` has not returned, and so could still make its shard appear.
+    pub fn is_writing(&self, blob: BlobName) -> bool {
+        self.record.lock().calls.values().any(|call| call.blob == Some(blob))
     }
 
-    /// Starts a call that concerns `version`, hands its result to `deliver`, and returns its number.
+    /// Starts a call that concerns `blob`, hands its result to `deliver`, and returns its number.
     pub fn start<T>(
         self: &Arc<Self>,
         work: Work,
-        version: Option<Version>,
+        blob: Option<BlobName>,
         call: impl FnOnce() -> T + Send + 'static,
         deliver: impl FnOnce(T) + Send + 'static,
     ) -> io::Result<u64> {
@@ -142,9 +142,9 @@ impl Location {
                 return Err(io::Error::new(io::ErrorKind::ResourceBusy, "it is busy with earlier calls"));
             }
             record.next_call += 1;
-            let (number, version) =
-                (record.next_call, version.filter(|_| matches!(work, Work::Append | Work::Commit)));
-            record.calls.insert(number, Call { started: Instant::now(), version, is_abandoned: false });
+            let (number, blob) =
+                (record.next_call, blob.filter(|_| matches!(work, Work::Append | Work::Commit)));
+            record.calls.insert(number, Call { started: Instant::now(), blob, is_abandoned: false });
             number
         };
         let (location, span) = (self.clone(), tracing::Span::current());

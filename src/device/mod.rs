@@ -23,7 +23,7 @@ use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
-pub use crate::name::Version;
+pub use crate::name::BlobName;
 pub use batch::{LONG_WAIT, long_waits};
 pub use directory::{Directory, create_directory};
 pub use footing::{CONSENT_NAME, Footing, Neighbour};
@@ -45,7 +45,7 @@ const MAX_MARKER_BYTES: u64 = 4096;
 
 const SHARD_SUFFIX: &str = ".shard";
 
-/// A device holds at most one shard of each version, and a marker. Calls may block,
+/// A device holds at most one shard of each blob, and a marker. Calls may block,
 /// unless they say otherwise.
 pub trait Device: Debug + Send + Sync {
     /// Where the device is, without secrets.
@@ -77,8 +77,8 @@ pub trait Device: Debug + Send + Sync {
     /// Writes the marker durably, creating the location if the backend can.
     fn write_marker(&self, marker: &[u8]) -> io::Result<()>;
 
-    /// Starts a shard, which replaces any of that version once it is committed.
-    fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>>;
+    /// Starts a shard, which replaces any of that blob once it is committed.
+    fn create(&self, blob: BlobName) -> io::Result<Box<dyn ShardWriter>>;
 
     /// The room that it has, if that can be known.
     fn space(&self) -> Option<Space> {
@@ -106,27 +106,27 @@ pub trait Device: Debug + Send + Sync {
     }
 
     /// Reads ranges of a shard. A failure costs only the ranges, or pages, that it touches.
-    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched;
+    fn read(&self, blob: BlobName, ranges: &[Range<u64>]) -> Fetched;
 
     /// Reads ranges only if all are whole and take no waiting, and so may be called on any thread.
-    fn read_if_cached(&self, _version: Version, _ranges: &[Range<u64>]) -> Option<Fetched> {
+    fn read_if_cached(&self, _blob: BlobName, _ranges: &[Range<u64>]) -> Option<Fetched> {
         None
     }
 
     /// The size of a shard, or `None` if there is none. Later reads see the shard that this saw,
     /// or a newer one.
-    fn size(&self, version: Version) -> io::Result<Option<u64>>;
+    fn size(&self, blob: BlobName) -> io::Result<Option<u64>>;
 
     /// Deletes a shard. It is no error if there is none.
-    fn delete(&self, version: Version) -> io::Result<()>;
+    fn delete(&self, blob: BlobName) -> io::Result<()>;
 
     /// Deletes several shards, and shares among them the cost of making that durable.
-    fn delete_all(&self, versions: &[Version]) -> io::Result<()> {
-        versions.iter().try_for_each(|&version| self.delete(version))
+    fn delete_all(&self, blobs: &[BlobName]) -> io::Result<()> {
+        blobs.iter().try_for_each(|&blob| self.delete(blob))
     }
 
-    /// Calls `visit` with every shard whose version begins with these hex digits, and its size.
-    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()>;
+    /// Calls `visit` with every shard whose name begins with these hex digits, and its size.
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(BlobName, u64)) -> io::Result<()>;
 
     /// Makes durable all that can be seen. A writer that died or failed at its last step leaves a
     /// marker or shard that looks finished, and that a power cut would take.
@@ -213,12 +213,12 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-fn shard_name(version: Version) -> String {
-    format!("{version}{SHARD_SUFFIX}")
+fn shard_name(blob: BlobName) -> String {
+    format!("{blob}{SHARD_SUFFIX}")
 }
 
-fn parse_shard_name(name: &str) -> Option<Version> {
-    name.strip_suffix(SHARD_SUFFIX)?.parse().ok().filter(|&version| shard_name(version) == name)
+fn parse_shard_name(name: &str) -> Option<BlobName> {
+    name.strip_suffix(SHARD_SUFFIX)?.parse().ok().filter(|&blob| shard_name(blob) == name)
 }
 
 fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {

@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use super::batch::Batch;
 use super::location::{Location, Work};
-use super::{Device, Devices, Fetched, Purpose, ShardWriter, Simulated, SimulatedState, Simulation, Version};
+use super::{
+    BlobName, Device, Devices, Fetched, Purpose, ShardWriter, Simulated, SimulatedState, Simulation,
+};
 
 /// A device that was online a moment ago. The methods that block are for the calls of a [`Batch`].
 #[derive(Debug, Clone)]
@@ -79,12 +81,12 @@ impl OnlineDevice {
     }
 
     /// The ranges, if all can be had without waiting. This never blocks.
-    pub fn read_if_cached(&self, version: Version, ranges: &[Range<u64>]) -> Option<Fetched> {
-        self.device().read_if_cached(version, ranges)
+    pub fn read_if_cached(&self, blob: BlobName, ranges: &[Range<u64>]) -> Option<Fetched> {
+        self.device().read_if_cached(blob, ranges)
     }
 
-    pub fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
-        let mut fetched = self.device().read(version, ranges);
+    pub fn read(&self, blob: BlobName, ranges: &[Range<u64>]) -> Fetched {
+        let mut fetched = self.device().read(blob, ranges);
         if fetched.is_absent() {
             fetched.failure = self.confirm().err().or(fetched.failure);
         }
@@ -93,20 +95,19 @@ impl OnlineDevice {
     }
 
     /// The size of a shard, or `None` if the device has none.
-    pub fn size(&self, version: Version) -> io::Result<Option<u64>> {
-        let size = self.logged(Work::Read, self.backend().size(version))?;
+    pub fn size(&self, blob: BlobName) -> io::Result<Option<u64>> {
+        let size = self.logged(Work::Read, self.backend().size(blob))?;
         size.map_or_else(|| self.confirm().map(|()| None), |size| Ok(Some(size)))
     }
 
-    pub fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+    pub fn list(&self, prefix: &str, visit: &mut dyn FnMut(BlobName, u64)) -> io::Result<()> {
         self.confirmed(Work::Scan, || self.backend().list(prefix, visit))
     }
 
     /// Returns those of the shards that are certainly gone. One that is still being written is left out,
     /// since a write that was given up could bring it back after the deletion.
-    pub fn delete_all(&self, versions: &[Version]) -> io::Result<Vec<Version>> {
-        let idle: Vec<_> =
-            versions.iter().copied().filter(|&version| !self.location.is_writing(version)).collect();
+    pub fn delete_all(&self, blobs: &[BlobName]) -> io::Result<Vec<BlobName>> {
+        let idle: Vec<_> = blobs.iter().copied().filter(|&blob| !self.location.is_writing(blob)).collect();
         self.confirmed(Work::Delete, || self.backend().delete_all(&idle))?;
         Ok(idle)
     }
@@ -119,9 +120,9 @@ impl OnlineDevice {
         self.confirmed(Work::Scan, || self.backend().discard_partial_writes(age))
     }
 
-    pub fn create(&self, version: Version, purpose: Purpose) -> io::Result<OpenShard> {
+    pub fn create(&self, blob: BlobName, purpose: Purpose) -> io::Result<OpenShard> {
         self.confirm()?;
-        let writer = self.writing(self.device().create(version))?;
+        let writer = self.writing(self.device().create(blob))?;
         Ok(OpenShard { device: self.clone(), writer: Some(writer), purpose })
     }
 

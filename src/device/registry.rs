@@ -15,7 +15,7 @@ use super::health::{DeviceHealth, Failure, FailureCounts};
 use super::location::{Location, Work};
 use super::marker::{Marker, Sighting};
 use super::seating::{Whereabouts, locate};
-use super::{Device, OnlineDevice, SimulatedState, Simulation, Version};
+use super::{BlobName, Device, OnlineDevice, SimulatedState, Simulation};
 use super::{Duty, Space};
 
 /// Reads avoid a device for this long after it was caught lying. If it still lies, it is caught again.
@@ -129,18 +129,18 @@ impl Devices {
         self.0.locations.iter().map(|location| location.device.writer_memory()).max().unwrap_or(0)
     }
 
-    pub fn batch<T: Send + 'static>(&self, work: Work, version: Option<Version>) -> Batch<'_, T> {
-        Batch::new(&self.0.pace, work, version)
+    pub fn batch<T: Send + 'static>(&self, work: Work, blob: Option<BlobName>) -> Batch<'_, T> {
+        Batch::new(&self.0.pace, work, blob)
     }
 
     /// Makes one call to each of some devices, and gives up on at most `spare` late ones.
     pub fn call_each<T: Send + 'static>(
         &self,
         numbers: impl IntoIterator<Item = usize>,
-        (work, version, spare): (Work, Option<Version>, usize),
+        (work, blob, spare): (Work, Option<BlobName>, usize),
         call: impl Fn(&OnlineDevice) -> io::Result<T> + Clone + Send + 'static,
     ) -> Vec<io::Result<T>> {
-        let mut batch = self.batch(work, version);
+        let mut batch = self.batch(work, blob);
         for number in numbers {
             match self.get(number) {
                 Ok(device) if spare > 0 && device.is_too_slow_for(work) => {
@@ -210,14 +210,13 @@ impl Devices {
     }
 
     /// Deletes the shards of some blobs, and returns the blobs that are certainly gone from every device.
-    pub fn delete_all(&self, versions: &[Version]) -> Vec<Version> {
-        let wanted: Arc<[Version]> = versions.into();
+    pub fn delete_all(&self, blobs: &[BlobName]) -> Vec<BlobName> {
+        let wanted: Arc<[BlobName]> = blobs.into();
         let delete = move |device: &OnlineDevice| device.delete_all(&wanted);
         let answers = self.call_each(self.in_use(), (Work::Delete, None, usize::MAX), delete);
-        let is_gone = |version: &Version| {
-            answers.iter().all(|gone| gone.as_ref().is_ok_and(|gone| gone.contains(version)))
-        };
-        versions.iter().copied().filter(is_gone).collect()
+        let is_gone =
+            |blob: &BlobName| answers.iter().all(|gone| gone.as_ref().is_ok_and(|gone| gone.contains(blob)));
+        blobs.iter().copied().filter(is_gone).collect()
     }
 
     /// Notes that a device returned this many wrong symbols under valid checksums.

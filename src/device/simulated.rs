@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Device, Fetched, ShardWriter};
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// How a device is to behave. Fields left out return to normal.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -50,9 +50,9 @@ pub(super) struct Simulated<'a> {
 }
 
 impl Simulated<'_> {
-    pub fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
+    pub fn create(&self, blob: BlobName) -> io::Result<Box<dyn ShardWriter>> {
         self.simulation.check_room()?;
-        Ok(Box::new(SimulatedWriter { writer: self.device.create(version)?, simulation: self.simulation }))
+        Ok(Box::new(SimulatedWriter { writer: self.device.create(blob)?, simulation: self.simulation }))
     }
 
     pub fn test_write(&self, marker: &[u8]) -> io::Result<()> {
@@ -61,14 +61,14 @@ impl Simulated<'_> {
         self.device.test_write(marker)
     }
 
-    pub fn read_if_cached(&self, version: Version, ranges: &[Range<u64>]) -> Option<Fetched> {
+    pub fn read_if_cached(&self, blob: BlobName, ranges: &[Range<u64>]) -> Option<Fetched> {
         let is_unhindered = self.simulation.latency_ms == 0 && self.simulation.error_rate == 0.0;
-        is_unhindered.then(|| self.device.read_if_cached(version, ranges))?
+        is_unhindered.then(|| self.device.read_if_cached(blob, ranges))?
     }
 
-    pub fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
+    pub fn read(&self, blob: BlobName, ranges: &[Range<u64>]) -> Fetched {
         std::thread::sleep(Duration::from_millis(self.simulation.latency_ms));
-        let mut real = self.device.read(version, ranges);
+        let mut real = self.device.read(blob, ranges);
         if self.simulation.error_rate == 0.0 {
             return real;
         }

@@ -6,7 +6,7 @@ use utoipa::IntoParams;
 
 use super::extract::{NoParams, Params, Route};
 use super::{Problem, State};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::{Purged, UnaccountedPage};
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -47,6 +47,6 @@ pub async fn purge(app: State, route: Route, _: Params<NoParams>) -> Result<Json
     Ok(Json(app.service.accounting.purge(Some(version(route.text("version"))?)).await?))
 }
 
-fn version(text: &str) -> Result<Version, Problem> {
+fn version(text: &str) -> Result<BlobName, Problem> {
     text.parse().map_err(|_| Problem::invalid("a version is 32 hexadecimal digits"))
 }

@@ -43,7 +43,7 @@ use super::{Progress, Service, ServiceError, blocking};
 use crate::blob::Keys;
 use crate::catalog::{Catalog, Clock, Release};
 use crate::config::{Config, ConfigError, DeviceAddress};
-use crate::device::{Device, Devices, Directory, S3Endpoints, S3Settings, Sighting, Version};
+use crate::device::{BlobName, Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
 use crate::host::Host;
 
 /// The settings that hold the store's identity, and say that its devices were all marked.
@@ -74,7 +74,7 @@ pub(super) struct Core {
 }
 
 impl Core {
-    pub fn accounting(self, last_stored: Arc<Mutex<Option<Version>>>) -> Accounting {
+    pub fn accounting(self, last_stored: Arc<Mutex<Option<BlobName>>>) -> Accounting {
         Accounting::new(self.blobs, self.collector, self.log, self.config, last_stored)
     }
 }

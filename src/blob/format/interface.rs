@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::contents::{MAGIC, Trailer};
 use crate::blob::placement::Placement;
 use crate::code::StoredCode;
-use crate::device::Version;
+use crate::device::BlobName;
 
 pub const HEADER_BYTES: usize = 32;
 
@@ -14,7 +14,7 @@ pub const HEADER_BYTES: usize = 32;
 pub trait Format: Debug + Send + Sync {
     fn number(&self) -> u32;
 
-    fn version(&self) -> Version;
+    fn name(&self) -> BlobName;
 
     /// Whether records are secret, shuffled and beyond forgery, so that one which opens is right.
     fn is_sealed(&self) -> bool;
@@ -37,13 +37,13 @@ pub trait Format: Debug + Send + Sync {
 impl dyn Format {
     pub(in crate::blob) fn header(&self, shard: usize) -> Vec<u8> {
         let numbers = [self.number(), shard as u32].map(u32::to_le_bytes);
-        [MAGIC, numbers.as_flattened(), &self.version().0.to_be_bytes()].concat()
+        [MAGIC, numbers.as_flattened(), &self.name().0.to_be_bytes()].concat()
     }
 }
 
-/// Whether these bytes are the header of a shard of `version`, in whichever format.
-pub fn is_header_of(version: Version, bytes: &[u8]) -> bool {
-    bytes.len() == HEADER_BYTES && bytes.starts_with(MAGIC) && bytes.ends_with(&version.0.to_be_bytes())
+/// Whether these bytes are the header of a shard of this blob, in whichever format.
+pub fn is_header_of(name: BlobName, bytes: &[u8]) -> bool {
+    bytes.len() == HEADER_BYTES && bytes.starts_with(MAGIC) && bytes.ends_with(&name.0.to_be_bytes())
 }
 
 /// The records of one codeword. Each is a symbol followed by a check that binds it to its place, so

@@ -23,7 +23,7 @@ use sealed::Sealed;
 
 use super::keys::Key;
 use crate::code::Plane;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// What a record holds besides its symbol.
 pub fn check_bytes(is_sealed: bool) -> usize {
@@ -32,11 +32,11 @@ pub fn check_bytes(is_sealed: bool) -> usize {
 
 impl dyn Format {
     #[allow(clippy::new_ret_no_self, reason = "a trait object cannot be returned bare")]
-    pub fn new(version: Version, key: Option<&Key>, inner: Plane) -> Arc<dyn Format> {
+    pub fn new(name: BlobName, key: Option<&Key>, inner: Plane) -> Arc<dyn Format> {
         let is_array = inner.as_array().is_some();
         match key {
-            Some(key) => Arc::new(Sealed::new(version, key, sealed::NUMBERS[usize::from(is_array)])),
-            None => Arc::new(Plain { version, number: plain::NUMBERS[usize::from(is_array)] }),
+            Some(key) => Arc::new(Sealed::new(name, key, sealed::NUMBERS[usize::from(is_array)])),
+            None => Arc::new(Plain { name, number: plain::NUMBERS[usize::from(is_array)] }),
         }
     }
 }

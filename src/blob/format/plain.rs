@@ -6,7 +6,7 @@ use super::contents::{Contents, FOOTER_BYTES, MAGIC, Trailer};
 use super::interface::{Format, Order, Records};
 use crate::blob::placement::Placement;
 use crate::code::StoredCode;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// For an affine plane, and for an array code. A release that does not know array codes must not take
 /// their shards for damaged ones.
@@ -16,7 +16,7 @@ pub const CHECKSUM_BYTES: usize = 4;
 
 #[derive(Debug)]
 pub struct Plain {
-    pub version: Version,
+    pub name: BlobName,
     pub number: u32,
 }
 
@@ -25,8 +25,8 @@ impl Format for Plain {
         self.number
     }
 
-    fn version(&self) -> Version {
-        self.version
+    fn name(&self) -> BlobName {
+        self.name
     }
 
     fn is_sealed(&self) -> bool {
@@ -35,7 +35,7 @@ impl Format for Plain {
 
     fn records(&self, codeword: usize) -> Box<dyn Records + '_> {
         let mut place = [0; 24];
-        place[..16].copy_from_slice(&self.version.0.to_be_bytes());
+        place[..16].copy_from_slice(&self.name.0.to_be_bytes());
         place[16..].copy_from_slice(&(codeword as u64).to_le_bytes());
         Box::new(Checksums(xxh3_64(&place)))
     }

@@ -1,7 +1,7 @@
 //! Formats 2 and 4: every record is encrypted and authenticated, and lies where only the key tells.
 //!
 //! Each blob has keys of its own, and a record's nonce is its codeword and slot. That is safe because
-//! one place never holds two values: every write takes a new version, and a repair closes only
+//! one place never holds two values: every write takes a new name, and a repair closes only
 //! records that it has verified.
 
 use std::fmt;
@@ -14,7 +14,7 @@ use super::shuffle;
 use crate::blob::keys::Key;
 use crate::blob::placement::Placement;
 use crate::code::StoredCode;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// For an affine plane, and for an array code.
 pub const NUMBERS: [u32; 2] = [2, 4];
@@ -29,22 +29,22 @@ const PUBLIC_BYTES: usize = FOOTER_BYTES - TAG_BYTES - MAGIC.len();
 
 pub struct Sealed {
     number: u32,
-    version: Version,
+    name: BlobName,
     key: Key,
     records: LessSafeKey,
     shuffle: [u8; blake3::KEY_LEN],
 }
 
 impl Sealed {
-    pub fn new(version: Version, key: &Key, number: u32) -> Self {
-        let derive = |purpose| key.derive(purpose, version.0.to_be_bytes());
+    pub fn new(name: BlobName, key: &Key, number: u32) -> Self {
+        let derive = |purpose| key.derive(purpose, name.0.to_be_bytes());
         let (records, shuffle) =
             (cipher(derive("Tannery format 2 records")), derive("Tannery format 2 shuffle"));
-        Self { number, version, key: key.clone(), records, shuffle }
+        Self { number, name, key: key.clone(), records, shuffle }
     }
 
     fn derive(&self, purpose: &'static str) -> [u8; blake3::KEY_LEN] {
-        self.key.derive(purpose, self.version.0.to_be_bytes())
+        self.key.derive(purpose, self.name.0.to_be_bytes())
     }
 
     fn trailer_cipher(&self) -> LessSafeKey {
@@ -58,7 +58,7 @@ fn cipher(key: [u8; blake3::KEY_LEN]) -> LessSafeKey {
 
 impl fmt::Debug for Sealed {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "Sealed({}, {:?})", self.version, self.key)
+        write!(formatter, "Sealed({}, {:?})", self.name, self.key)
     }
 }
 
@@ -67,8 +67,8 @@ impl Format for Sealed {
         self.number
     }
 
-    fn version(&self) -> Version {
-        self.version
+    fn name(&self) -> BlobName {
+        self.name
     }
 
     fn is_sealed(&self) -> bool {

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use crate::blob::format::{HEADER_BYTES, is_header_of};
-use crate::device::{Devices, Version, Work};
+use crate::device::{BlobName, Devices, Work};
 
 /// Copies are compared this much at a time, so that memory holds one trailer and not sixteen.
 const WINDOW_BYTES: usize = 1 << 20;
@@ -20,7 +20,7 @@ pub(super) struct Holder {
 #[derive(Clone, Copy)]
 pub(super) struct Copies<'a> {
     pub devices: &'a Devices,
-    pub version: Version,
+    pub name: BlobName,
 }
 
 impl Copies<'_> {
@@ -53,16 +53,16 @@ impl Copies<'_> {
     /// Whether any of the shards begins as one of this blob's must, or might if it could be read.
     pub fn may_be_shards(&self, holders: &[Holder]) -> bool {
         let headers = self.read(holders, |_| 0..HEADER_BYTES as u64);
-        headers.iter().any(|header| header.as_ref().map_or(true, |bytes| is_header_of(self.version, bytes)))
+        headers.iter().any(|header| header.as_ref().map_or(true, |bytes| is_header_of(self.name, bytes)))
     }
 
     fn read(&self, holders: &[Holder], range: impl Fn(&Holder) -> Range<u64>) -> Vec<io::Result<Vec<u8>>> {
-        let version = self.version;
+        let name = self.name;
         let mut batch = self.devices.batch(Work::Read, None);
         for holder in holders {
             let ranges = [range(holder)];
             match self.devices.get(holder.device) {
-                Ok(device) => batch.add(device, move |device| device.read(version, &ranges).into_result()),
+                Ok(device) => batch.add(device, move |device| device.read(name, &ranges).into_result()),
                 Err(error) => batch.add_result(Err(error)),
             }
         }

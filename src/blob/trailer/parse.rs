@@ -6,22 +6,22 @@ use crate::blob::keys::Keys;
 use crate::blob::layout::Layout;
 use crate::blob::manifest::{ChunkHash, Manifest};
 use crate::code::Plane;
-use crate::device::Version;
+use crate::device::BlobName;
 
 impl Trailer {
-    /// Parses bytes that end where a shard of `version` ends.
-    pub fn parse(end: &[u8], version: Version, keys: &Keys) -> Result<Self, TrailerError> {
+    /// Parses bytes that end where a shard of this blob ends.
+    pub fn parse(end: &[u8], name: BlobName, keys: &Keys) -> Result<Self, TrailerError> {
         let damaged = |cause: &dyn std::fmt::Display| TrailerError::Damaged(cause.to_string());
         let footer = Footer::parse(end)?;
         let start = end.len().checked_sub(footer.trailer_bytes).ok_or_else(|| damaged(&"it is cut short"))?;
         // Opening a trailer is the same for every code.
         let format =
-            <dyn Format>::new(version, footer.key.map(|id| keys.find(id)).transpose()?, Plane::default());
+            <dyn Format>::new(name, footer.key.map(|id| keys.find(id)).transpose()?, Plane::default());
         let contents = format.open_trailer(&end[start..]).ok_or_else(|| damaged(&"it fails its check"))?;
         let (json, hashes) = contents.split_at(footer.manifest_bytes);
         let manifest: Manifest = serde_json::from_slice(json).map_err(|error| damaged(&error))?;
         let hashes: Vec<ChunkHash> = hashes.as_chunks().0.to_vec();
-        if (manifest.version, manifest.key) != (version, footer.key) {
+        if (manifest.name, manifest.key) != (name, footer.key) {
             return Err(damaged(&"it belongs to another blob"));
         }
         if Layout::new(&manifest).map_err(|error| damaged(&error))?.chunks() != hashes.len() {
@@ -49,7 +49,7 @@ mod tests {
     use super::*;
     use crate::blob::{Key, MissingKey, Run};
 
-    const VERSION: Version = Version(7);
+    const VERSION: BlobName = BlobName(7);
 
     fn keys() -> Keys {
         Keys(vec![Key::new([1; 32])])
@@ -76,9 +76,9 @@ mod tests {
         for key in [None, keys().newest()] {
             let mut record =
                 [&b"symbol"[..], &vec![0; crate::blob::format::check_bytes(key.is_some())]].concat();
-            <dyn Format>::new(Version(1), key, Plane::Ag16).records(2).close(3, &mut record);
-            let opens = |(version, codeword, slot)| {
-                <dyn Format>::new(Version(version), key, Plane::Ag16)
+            <dyn Format>::new(BlobName(1), key, Plane::Ag16).records(2).close(3, &mut record);
+            let opens = |(name, codeword, slot)| {
+                <dyn Format>::new(BlobName(name), key, Plane::Ag16)
                     .records(codeword)
                     .open(slot, &mut record.clone())
             };
@@ -91,7 +91,7 @@ mod tests {
         let sealed = trailer(true);
         let missing = MissingKey(sealed.manifest.key.unwrap());
         assert_eq!(Trailer::parse(&bytes(&sealed), VERSION, &Keys::default()), Err(missing.into()));
-        assert!(Trailer::parse(&bytes(&sealed), Version(8), &keys()).is_err());
+        assert!(Trailer::parse(&bytes(&sealed), BlobName(8), &keys()).is_err());
         assert!(parse(&<dyn Format>::new(VERSION, None, Plane::Ag16).write_trailer(&sealed)).is_err());
     }
 

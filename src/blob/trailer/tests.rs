@@ -4,7 +4,7 @@ use rand::{RngExt, SeedableRng};
 use super::read_trailer;
 use crate::blob::tests::{key, sealed, two_codewords, written};
 use crate::blob::{Format, Keys, Layout, Manifest, MissingKey, Role, Source, Trailer, TrailerError};
-use crate::device::{Purpose, Version};
+use crate::device::{BlobName, Purpose};
 
 struct Shards {
     _root: tempfile::TempDir,
@@ -19,15 +19,15 @@ impl Shards {
 
     /// Changes the trailers of some shards.
     fn alter(&self, shards: impl IntoIterator<Item = usize>, mut change: impl FnMut(&mut Vec<u8>)) {
-        let version = self.source.blob.manifest.version;
+        let name = self.source.blob.manifest.name;
         for shard in shards {
             let device = self.source.devices.get(shard).unwrap();
-            let whole = 0..device.size(version).unwrap().unwrap();
-            let mut bytes = device.read(version, &[whole]).into_bytes();
+            let whole = 0..device.size(name).unwrap().unwrap();
+            let mut bytes = device.read(name, &[whole]).into_bytes();
             let mut trailer = bytes.split_off(self.source.blob.layout.trailer_offset(shard) as usize);
             change(&mut trailer);
             bytes.extend(trailer);
-            device.create(version, Purpose::Storing).unwrap().write(&bytes).unwrap().commit().unwrap();
+            device.create(name, Purpose::Storing).unwrap().write(&bytes).unwrap().commit().unwrap();
         }
     }
 
@@ -41,15 +41,15 @@ impl Shards {
         };
         let forged = Trailer { manifest, hashes: vec![[1; 32]; honest.layout.chunks()] };
         let bytes =
-            <dyn Format>::new(honest.manifest.version, None, honest.manifest.inner).write_trailer(&forged);
+            <dyn Format>::new(honest.manifest.name, None, honest.manifest.inner).write_trailer(&forged);
         self.alter(shards, |trailer| trailer.clone_from(&bytes));
     }
 
     fn manifest(&self, keys: &Keys) -> Result<Manifest, TrailerError> {
         let manifest = &self.source.blob.manifest;
-        let size = |device| self.source.devices.get(device).unwrap().size(manifest.version).unwrap().unwrap();
+        let size = |device| self.source.devices.get(device).unwrap().size(manifest.name).unwrap().unwrap();
         let shards: Vec<_> = manifest.devices.iter().map(|&device| (device, size(device))).collect();
-        read_trailer(&self.source.devices, keys, manifest.version, &shards).map(|trailer| trailer.manifest)
+        read_trailer(&self.source.devices, keys, manifest.name, &shards).map(|trailer| trailer.manifest)
     }
 }
 
@@ -62,7 +62,7 @@ fn a_trailer_is_put_together_when_no_copy_is_whole() {
     let mut random = StdRng::seed_from_u64(1);
     for (devices, flips) in [(16, 20), (4, 3), (3, 3)] {
         let plain = Manifest {
-            version: Version(100 + devices as u128),
+            name: BlobName(100 + devices as u128),
             devices: (0..devices).collect(),
             ..two_codewords()
         };
@@ -127,7 +127,7 @@ fn shards_without_trailers_are_not_taken_for_rubbish() {
             .devices
             .get(device)
             .unwrap()
-            .create(two_codewords().version, Purpose::Storing)
+            .create(two_codewords().name, Purpose::Storing)
             .unwrap();
         shard.write(&[7; 200]).unwrap().commit().unwrap();
     }
@@ -155,14 +155,14 @@ fn fuzz_a_trailer_is_refused_or_describes_its_bytes() {
         ..two_codewords()
     };
     let samples = [two_codewords(), sealed(two_codewords()), pack].map(|manifest| manifest.to_json());
-    let (version, keys) = (two_codewords().version, Keys(vec![key()]));
+    let (name, keys) = (two_codewords().name, Keys(vec![key()]));
     crate::fuzz::run("trailers", &samples.each_ref().map(|json| json.as_bytes()), &WORDS, |input, random| {
         let Ok(manifest) = serde_json::from_slice::<Manifest>(input) else { return false };
         let hashes = vec![[7; 32]; Layout::new(&manifest).map_or(1, |layout| layout.chunks().min(1000))];
         let format =
-            <dyn Format>::new(version, keys.newest().filter(|_| manifest.key.is_some()), manifest.inner);
+            <dyn Format>::new(name, keys.newest().filter(|_| manifest.key.is_some()), manifest.inner);
         let mut bytes = format.write_trailer(&Trailer { manifest, hashes });
-        let parsed = Trailer::parse(&bytes, version, &keys);
+        let parsed = Trailer::parse(&bytes, name, &keys);
         if let Ok(Trailer { manifest, .. }) = &parsed {
             let layout = Layout::new(manifest).unwrap();
             assert_eq!(layout.spans().map(|span| span.size() as u64).sum::<u64>(), manifest.size);
@@ -171,7 +171,7 @@ fn fuzz_a_trailer_is_refused_or_describes_its_bytes() {
         // The footer, with the lengths, is read before anything can be checked.
         let place = bytes.len() - random.random_range(1..=80);
         bytes[place] ^= random.random_range(1..=u8::MAX);
-        assert!(Trailer::parse(&bytes, version, &keys).is_err());
+        assert!(Trailer::parse(&bytes, name, &keys).is_err());
         parsed.is_ok()
     });
 }

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use super::copies::{Copies, Holder, most_common_bytes};
 use crate::blob::format::{FOOTER_BYTES, Footer, Trailer, TrailerError};
 use crate::blob::keys::Keys;
-use crate::device::{Devices, Version};
+use crate::device::{BlobName, Devices};
 
 /// Footers that differ in more bytes are of different trailers, whose digests differ in 16 or 32.
 const MOST_DAMAGED_BYTES: usize = 10;
@@ -26,10 +26,10 @@ struct Party {
 pub fn read_trailer(
     devices: &Devices,
     keys: &Keys,
-    version: Version,
+    name: BlobName,
     shards: &[(usize, u64)],
 ) -> Result<Trailer, TrailerError> {
-    let copies = Copies { devices, version };
+    let copies = Copies { devices, name };
     let holders: Vec<Holder> = shards.iter().map(|&(device, size)| Holder { device, size }).collect();
     let mut parties: Vec<Party> = Vec::new();
     let mut failure = None;
@@ -97,7 +97,7 @@ impl Party {
 
     /// The first copy nearly always serves. Failing that, all are put together, and then each is tried.
     fn trailer(&self, copies: Copies<'_>, keys: &Keys) -> Result<Trailer, TrailerError> {
-        let parse = |bytes: &[u8]| Trailer::parse(bytes, copies.version, keys);
+        let parse = |bytes: &[u8]| Trailer::parse(bytes, copies.name, keys);
         let footer = self.footer()?;
         footer.key.map(|id| keys.find(id)).transpose()?;
         let copy = |member: usize| {

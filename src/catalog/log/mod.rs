@@ -21,7 +21,7 @@ use super::change::Change;
 use super::error::Result;
 use super::rows::{from_json, to_json};
 use crate::blob::Link;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// Where the log stands, as far as this catalog knows.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -40,8 +40,8 @@ pub struct LogState {
 /// Some segments in a row that together state all that the log keeps.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Checkpoint {
-    pub first: Version,
-    pub last: Version,
+    pub first: BlobName,
+    pub last: BlobName,
     /// When it ended, in seconds since 1970.
     pub ended: i64,
     /// How many versions the store had then.
@@ -51,7 +51,7 @@ pub struct Checkpoint {
 /// A checkpoint that is under way.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Restating {
-    first: Version,
+    first: BlobName,
     next: restate::Place,
 }
 
@@ -61,7 +61,7 @@ const NUMBERS_SKIPPED: u64 = 1 << 20;
 const READ_STATE: &str = "SELECT value FROM settings WHERE name = 'log'";
 
 impl LogState {
-    pub fn head(&self) -> Option<Version> {
+    pub fn head(&self) -> Option<BlobName> {
         self.head.as_ref().map(|head| head.segment)
     }
 

@@ -55,7 +55,7 @@ impl Change<'_> {
     pub fn receipt(&mut self) -> Receipt {
         let host = &self.catalog.0.host;
         // It has 53 bits, so that any reader of JSON holds it exactly, and is never 0.
-        *self.outgoing.receipt.get_or_insert_with(|| Receipt((host.new_member().0 >> 75) as i64 | 1))
+        *self.outgoing.receipt.get_or_insert_with(|| Receipt((host.random_bits() >> 75) as i64 | 1))
     }
 
     /// The last statement before the commit.

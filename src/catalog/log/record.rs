@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::blob::{Manifest, UploadId};
-use crate::catalog::{Entry, Fact, Head, MessageVersion, NewBlob, PendingUpload, Stray};
-use crate::device::Version;
+use crate::catalog::{Entry, Fact, Head, NewBlob, PendingUpload, Stray, VersionId};
+use crate::device::BlobName;
 use crate::id::MessageId;
 
 /// An outcome: the whole new value of something, or its end. Stating one twice does no harm.
@@ -19,26 +19,26 @@ pub enum Record {
         hashes: Vec<u8>,
     },
     Stray(Stray),
-    Retired(Version),
+    Retired(BlobName),
     /// Whatever used the blob `old` now uses `new`.
     Succeeded {
-        old: Version,
-        new: Version,
+        old: BlobName,
+        new: BlobName,
     },
     Version {
         head: Box<Head>,
         /// The blob, the start and the length of each.
-        extents: Vec<(Version, u64, u64)>,
+        extents: Vec<(BlobName, u64, u64)>,
     },
     Removed {
         id: MessageId,
-        version: MessageVersion,
+        version: VersionId,
     },
     Upload(Box<PendingUpload>),
     Part {
         upload: UploadId,
         number: u32,
-        blob: Version,
+        blob: BlobName,
     },
     UploadEnded(UploadId),
     Fact(Fact),
@@ -76,7 +76,7 @@ impl Record {
         let extents = entry
             .extents
             .iter()
-            .map(|extent| (extent.blob.version(), extent.bytes.start, extent.bytes.end - extent.bytes.start));
+            .map(|extent| (extent.blob.name(), extent.bytes.start, extent.bytes.end - extent.bytes.start));
         Self::Version { head: entry.head.clone().into(), extents: extents.collect() }
     }
 }

@@ -14,7 +14,7 @@ use crate::catalog::ledger::Ledger;
 use crate::catalog::rows::{list_of, number, with_list};
 use crate::catalog::settings::{SURVEY_DUE, is_logged};
 use crate::catalog::{BlobEntry, Catalog, Entry, ExtentEntry, Head, NewBlob, PendingUpload, Stray};
-use crate::device::Version;
+use crate::name::{BlobName, VersionId};
 
 /// What a replay from a checkpoint empties. The tallies come last, since deletions add to them.
 const EMPTY_ALL: &str = "DELETE FROM messages; DELETE FROM extents; DELETE FROM parts; DELETE FROM uploads;
@@ -29,10 +29,10 @@ pub struct Replay<'a> {
     own: HashSet<i64>,
     gathered: Gathered,
     /// The packs whose waste may have changed.
-    packs: BTreeSet<Version>,
+    packs: BTreeSet<BlobName>,
     /// The latest segment so far, and the one that ended its checkpoint.
     head: Option<BlobEntry>,
-    checkpoint: Option<(Version, Version)>,
+    checkpoint: Option<(BlobName, BlobName)>,
     replayed: Replayed,
 }
 
@@ -47,13 +47,13 @@ pub struct Replayed {
 
 #[derive(Default)]
 struct Gathered {
-    blobs: BTreeMap<Version, BlobOutcome>,
-    versions: BTreeMap<Version, Option<StatedVersion>>,
-    uploads: BTreeMap<Version, Option<Box<PendingUpload>>>,
-    parts: Vec<(UploadId, u32, Version)>,
+    blobs: BTreeMap<BlobName, BlobOutcome>,
+    versions: BTreeMap<VersionId, Option<StatedVersion>>,
+    uploads: BTreeMap<UploadId, Option<Box<PendingUpload>>>,
+    parts: Vec<(UploadId, u32, BlobName)>,
 }
 
-type StatedVersion = (Box<Head>, Vec<(Version, u64, u64)>);
+type StatedVersion = (Box<Head>, Vec<(BlobName, u64, u64)>);
 
 enum BlobOutcome {
     Live(Box<NewBlob>),
@@ -103,7 +103,7 @@ impl Replay<'_> {
         if let Some(Role::Segment { checkpoint: Some(first), .. }) = segment.entry.manifest.role
             && self.checkpoint.is_none_or(|(before, _)| before != first)
         {
-            self.checkpoint = Some((first, segment.entry.version()));
+            self.checkpoint = Some((first, segment.entry.name()));
         }
         self.head = Some(segment.entry.clone());
         self.replayed.segments += 1;
@@ -118,7 +118,7 @@ impl Replay<'_> {
         if !own.is_empty() {
             return Ok(None);
         }
-        let (change, segment) = (&mut ledger.change, head.version());
+        let (change, segment) = (&mut ledger.change, head.name());
         change.recount_waste(&Vec::from_iter(packs)).await?;
         let mut checkpoint_now = change.lock_log().await?.checkpoint;
         if let Some((first, last)) =
@@ -159,17 +159,15 @@ impl Replay<'_> {
                         hashes: hashes.as_chunks().0.into(),
                         vertex_hashes: Default::default(),
                     };
-                    blobs.insert(blob.entry.version(), BlobOutcome::Live(blob.into()));
+                    blobs.insert(blob.entry.name(), BlobOutcome::Live(blob.into()));
                 }
-                Record::Stray(stray) => _ = blobs.insert(stray.version, BlobOutcome::Stray(stray)),
+                Record::Stray(stray) => _ = blobs.insert(stray.name, BlobOutcome::Stray(stray)),
                 Record::Retired(blob) => _ = blobs.insert(blob, BlobOutcome::Retired),
-                Record::Version { head, extents } => {
-                    _ = versions.insert(head.version.0, Some((head, extents)))
-                }
-                Record::Removed { version, .. } => _ = versions.insert(version.0, None),
-                Record::Upload(upload) => _ = uploads.insert(upload.name.0, Some(upload)),
+                Record::Version { head, extents } => _ = versions.insert(head.version, Some((head, extents))),
+                Record::Removed { version, .. } => _ = versions.insert(version, None),
+                Record::Upload(upload) => _ = uploads.insert(upload.name, Some(upload)),
                 Record::Part { upload, number, blob } => parts.push((upload, number, blob)),
-                Record::UploadEnded(upload) => _ = uploads.insert(upload.0, None),
+                Record::UploadEnded(upload) => _ = uploads.insert(upload, None),
                 Record::Succeeded { old, new } => self.succeed(old, new).await?,
                 Record::Fact(fact) => {
                     self.ledger.change.put_fact(fact).await?;
@@ -184,13 +182,13 @@ impl Replay<'_> {
         Ok(())
     }
 
-    async fn succeed(&mut self, old: Version, new: Version) -> Result<()> {
+    async fn succeed(&mut self, old: BlobName, new: BlobName) -> Result<()> {
         self.write().await?;
         let live = self.live_blobs(&[old, new]).await?;
         if let (Some(old), Some(new)) = (live.get(&old), live.get(&new)) {
             let Ledger { change, profiles, .. } = &mut self.ledger;
             take(profiles).store(change).await?;
-            let users = change.lock_users(old.version()).await?;
+            let users = change.lock_users(old.name()).await?;
             change.repoint(old, new, &users, profiles).await?;
         }
         Ok(())
@@ -199,14 +197,14 @@ impl Replay<'_> {
     async fn write(&mut self) -> Result<()> {
         let Gathered { blobs, versions, uploads, parts } = take(&mut self.gathered);
         let (Ledger { change, profiles, .. }, mut retired) = (&mut self.ledger, Vec::new());
-        for (version, outcome) in blobs {
+        for (name, outcome) in blobs {
             match outcome {
                 BlobOutcome::Live(blob) => {
-                    self.packs.extend(blob.entry.manifest.is_pack().then_some(version));
+                    self.packs.extend(blob.entry.manifest.is_pack().then_some(name));
                     change.make_live(&blob, blob.entry.manifest.sequence(), profiles).await?
                 }
                 BlobOutcome::Stray(stray) => change.put_stray(&stray).await?,
-                BlobOutcome::Retired => retired.push(version),
+                BlobOutcome::Retired => retired.push(name),
             }
         }
         change.put_retired(&retired).await?;
@@ -216,13 +214,13 @@ impl Replay<'_> {
         for (name, upload) in uploads {
             match upload {
                 Some(upload) => change.put_upload(&upload).await?,
-                None => _ = change.end_upload(UploadId(name)).await?,
+                None => _ = change.end_upload(name).await?,
             }
         }
         self.write_versions(versions).await
     }
 
-    async fn write_versions(&mut self, versions: BTreeMap<Version, Option<StatedVersion>>) -> Result<()> {
+    async fn write_versions(&mut self, versions: BTreeMap<VersionId, Option<StatedVersion>>) -> Result<()> {
         if versions.is_empty() {
             return Ok(());
         }
@@ -230,7 +228,7 @@ impl Replay<'_> {
         let live =
             self.live_blobs(&Vec::from_iter(BTreeSet::from_iter(extents.map(|(blob, ..)| *blob)))).await?;
         let known = self.ledger.change.heads_of(&Vec::from_iter(versions.keys().copied())).await?;
-        let was_known = HashSet::<Version>::from_iter(known.iter().map(|head| head.version.0));
+        let was_known = HashSet::<VersionId>::from_iter(known.iter().map(|head| head.version));
         let mut entries = Vec::new();
         for (version, stated) in versions {
             let is_new =
@@ -242,7 +240,7 @@ impl Replay<'_> {
         Ok(())
     }
 
-    async fn live_blobs(&mut self, blobs: &[Version]) -> Result<HashMap<Version, BlobEntry>> {
+    async fn live_blobs(&mut self, blobs: &[BlobName]) -> Result<HashMap<BlobName, BlobEntry>> {
         let change = &mut self.ledger.change;
         let select = with_list!(
             change,
@@ -250,12 +248,12 @@ impl Replay<'_> {
             ") AND state = 'live'"
         );
         let rows = change.fetch(select.bind(list_of(blobs))).await?;
-        rows.iter().map(|row| blob_entry(row).map(|blob| (blob.version(), blob))).collect()
+        rows.iter().map(|row| blob_entry(row).map(|blob| (blob.name(), blob))).collect()
     }
 }
 
 /// There is none if one of its blobs has yet to be stated.
-fn entry_of((head, stated): StatedVersion, live: &HashMap<Version, BlobEntry>) -> Result<Option<Entry>> {
+fn entry_of((head, stated): StatedVersion, live: &HashMap<BlobName, BlobEntry>) -> Result<Option<Entry>> {
     let misfit = || {
         CatalogError::Unfit(format!("the log's record of version {} does not fit its blobs", head.version))
     };

@@ -13,11 +13,11 @@ use crate::catalog::blobs::{BlobState, blob_entry};
 use crate::catalog::change::Change;
 use crate::catalog::error::Result;
 use crate::catalog::facts::fact;
-use crate::catalog::rows::{cursor, list_of, number, parsed, with_list};
+use crate::catalog::rows::{list_of, number, parsed, with_list};
 use crate::catalog::settings::is_logged;
 use crate::catalog::strays::stray;
 use crate::catalog::uploads::pending_upload;
-use crate::device::Version;
+use crate::name::{BlobName, VersionId};
 
 /// A page has at most this many rows of one table, and takes no further one once it has about this many bytes.
 const MAX_ROWS: usize = 8192;
@@ -27,7 +27,7 @@ const FULL_BYTES: u64 = 4 << 20;
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Place {
     table: Table,
-    after: Option<Version>,
+    after: String,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -76,8 +76,8 @@ impl Change<'_> {
             records = self.restate_store().await?;
         }
         loop {
-            let select = sqlx::query(place.table.keys()).bind(cursor(place.after)).bind(MAX_ROWS as i64);
-            let mut keys: Vec<Version> = Vec::new();
+            let select = sqlx::query(place.table.keys()).bind(place.after.clone()).bind(MAX_ROWS as i64);
+            let mut keys: Vec<String> = Vec::new();
             for row in self.fetch(select).await? {
                 if bytes < FULL_BYTES {
                     keys.push(parsed(&row, "key")?);
@@ -90,10 +90,10 @@ impl Change<'_> {
                 Table::Versions => self.restate_versions(&keys).await?,
             });
             if bytes >= FULL_BYTES || keys.len() == MAX_ROWS {
-                return Ok((records, Some(Place { after: keys.pop(), ..place })));
+                return Ok((records, Some(Place { after: keys.pop().unwrap_or_default(), ..place })));
             }
             let Some(table) = place.table.next() else { return Ok((records, None)) };
-            place = Place { table, after: None };
+            place = Place { table, after: String::new() };
         }
     }
 
@@ -110,8 +110,11 @@ impl Change<'_> {
         Ok(records)
     }
 
-    pub(in crate::catalog) async fn restate_blobs(&mut self, blobs: &[Version]) -> Result<Vec<Record>> {
-        let (blobs, mut hashes) = (list_of(blobs), HashMap::<Version, Vec<u8>>::new());
+    pub(in crate::catalog) async fn restate_blobs(
+        &mut self,
+        blobs: &[impl Serialize],
+    ) -> Result<Vec<Record>> {
+        let (blobs, mut hashes) = (list_of(blobs), HashMap::<BlobName, Vec<u8>>::new());
         let select = with_list!(
             self,
             "SELECT version, hashes FROM chunk_hashes WHERE version IN (SELECT value ->> 0 FROM",
@@ -141,7 +144,7 @@ impl Change<'_> {
         Ok(records)
     }
 
-    async fn restate_uploads(&mut self, uploads: &[Version]) -> Result<Vec<Record>> {
+    async fn restate_uploads(&mut self, uploads: &[String]) -> Result<Vec<Record>> {
         let (uploads, mut records) = (list_of(uploads), Vec::new());
         let select = with_list!(
             self,
@@ -163,20 +166,23 @@ impl Change<'_> {
         Ok(records)
     }
 
-    pub(in crate::catalog) async fn restate_versions(&mut self, versions: &[Version]) -> Result<Vec<Record>> {
+    pub(in crate::catalog) async fn restate_versions(
+        &mut self,
+        versions: &[impl Serialize + Sync],
+    ) -> Result<Vec<Record>> {
         let select = with_list!(
             self,
             "SELECT * FROM extents WHERE version IN (SELECT value ->> 0 FROM",
             ") ORDER BY version, number"
         );
-        let mut extents = HashMap::<Version, Vec<_>>::new();
+        let mut extents = HashMap::<VersionId, Vec<_>>::new();
         for row in self.fetch(select.bind(list_of(versions))).await? {
             let extent = (parsed(&row, "blob")?, number(&row, "start")?, number(&row, "length")?);
             extents.entry(parsed(&row, "version")?).or_default().push(extent);
         }
         let heads = self.heads_of(versions).await?.into_iter();
         Ok(Vec::from_iter(heads.map(|head| Record::Version {
-            extents: extents.remove(&head.version.0).unwrap_or_default(),
+            extents: extents.remove(&head.version).unwrap_or_default(),
             head: head.into(),
         })))
     }

@@ -12,7 +12,7 @@ use crate::catalog::error::Result;
 use crate::catalog::profiles::NewProfiles;
 use crate::catalog::rows::{from_json, list_of, number, parsed, to_json, with_list};
 use crate::catalog::{BlobEntry, Catalog, NewBlob};
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// A segment takes at most this many changes, and no further one once they have this many bytes.
 const MAX_CHANGES: usize = 32_768;
@@ -36,7 +36,7 @@ pub struct Shipment {
 struct Page {
     records: Vec<Record>,
     /// The segment with which its checkpoint began, unless it begins with this page.
-    first: Option<Version>,
+    first: Option<BlobName>,
     /// There is none if it ends its checkpoint.
     next: Option<Place>,
 }
@@ -65,13 +65,13 @@ impl Shipment {
         format!(r#"{{"changes":[{}],"restated":{}}}"#, Vec::from_iter(changes).join(","), to_json(&restated))
     }
 
-    pub fn role(&self, segment: Version) -> Role {
+    pub fn role(&self, segment: BlobName) -> Role {
         let before = self.state.checkpoint.map(|checkpoint| checkpoint.first);
         Role::Segment { previous: self.state.head.clone(), checkpoint: self.completes(segment).or(before) }
     }
 
     /// The first segment of the checkpoint that this one ends, if it ends one.
-    fn completes(&self, segment: Version) -> Option<Version> {
+    fn completes(&self, segment: BlobName) -> Option<BlobName> {
         self.page.as_ref().filter(|page| page.next.is_none()).map(|page| page.first.unwrap_or(segment))
     }
 }
@@ -97,7 +97,7 @@ impl Catalog {
     pub async fn begin_segment(
         &self,
         shipment: &Shipment,
-        segment: Version,
+        segment: BlobName,
         homes: &[usize],
     ) -> Result<Option<u64>> {
         self.in_time(async {
@@ -115,7 +115,7 @@ impl Catalog {
     }
 
     /// Lets others ship at once, after an attempt has failed.
-    pub async fn end_attempt(&self, segment: Version) -> Result<()> {
+    pub async fn end_attempt(&self, segment: BlobName) -> Result<()> {
         self.in_time(async {
             let mut change = self.begin().await?;
             let state = change.lock_log().await?;
@@ -129,7 +129,7 @@ impl Catalog {
 
     /// Makes a segment the log's head, unless a later one has been begun. It says all that earlier attempts did.
     pub async fn commit_segment(&self, shipment: &Shipment, blob: &NewBlob) -> Result<bool> {
-        let (segment, manifest) = (blob.entry.version(), &blob.entry.manifest);
+        let (segment, manifest) = (blob.entry.name(), &blob.entry.manifest);
         self.in_time(async {
             let (mut change, mut profiles) = (self.begin().await?, NewProfiles::default());
             let mut state = change.lock_log().await?;
@@ -161,7 +161,7 @@ impl Catalog {
     }
 
     /// The segments up to this one, and those after it.
-    pub async fn log_sizes(&self, last: Version) -> Result<[LogSize; 2]> {
+    pub async fn log_sizes(&self, last: BlobName) -> Result<[LogSize; 2]> {
         let select = sqlx::query(
             "SELECT CAST(CASE WHEN version > $1 THEN 1 ELSE 0 END AS BIGINT) AS later, COUNT(*) AS segments,
                  CAST(SUM(size) AS BIGINT) AS bytes
@@ -176,11 +176,11 @@ impl Catalog {
     }
 
     /// The earliest segment that is kept and comes after this one.
-    pub async fn segment_after(&self, after: Version) -> Result<Option<BlobEntry>> {
+    pub async fn segment_after(&self, after: BlobName) -> Result<Option<BlobEntry>> {
         let select = sqlx::query(
             "SELECT * FROM blobs WHERE version > $1 AND state = 'live' AND kind = 'segment' ORDER BY version LIMIT 1",
         );
-        let after = after.max(Version::of_segment(0, Version(0)));
+        let after = after.max(BlobName::of_segment(0, 0));
         self.fetch(select.bind(after.to_string())).await?.first().map(blob_entry).transpose()
     }
 }
@@ -223,7 +223,7 @@ impl Change<'_> {
     }
 
     /// Retires what a checkpoint makes needless: the segments before it, and the journals of format 4.
-    pub(super) async fn end_checkpoint(&mut self, first: Version, last: Version) -> Result<Checkpoint> {
+    pub(super) async fn end_checkpoint(&mut self, first: BlobName, last: BlobName) -> Result<Checkpoint> {
         let retire = sqlx::query(
             "UPDATE blobs SET state = 'retired', keep_until = 0
              WHERE state = 'live' AND kind <> '' AND kind IN ('journal', 'segment') AND (kind = 'journal' OR version < $1)",

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::sync::SharedSync;
 use crate::host::Host;
-use crate::name::{FOLDER_DIGITS, Version};
+use crate::name::{BlobName, FOLDER_DIGITS};
 
 /// New blobs come in runs that share a folder, so few folders are in use at a time.
 const REMEMBERED_FOLDERS: usize = 16;
@@ -27,13 +27,13 @@ impl Folders {
         Self { root, host, durable: Mutex::new(LruCache::new(REMEMBERED_FOLDERS)) }
     }
 
-    pub fn path_of(&self, version: Version) -> PathBuf {
-        self.root.join(version.folder())
+    pub fn path_of(&self, blob: BlobName) -> PathBuf {
+        self.root.join(blob.folder())
     }
 
-    /// Runs `place`, which puts a file in the folder of `version`, and makes the file's name durable.
-    pub fn put_in(&self, version: Version, mut place: impl FnMut() -> io::Result<()>) -> io::Result<()> {
-        let folder = self.path_of(version);
+    /// Runs `place`, which puts a file in the folder of `blob`, and makes the file's name durable.
+    pub fn put_in(&self, blob: BlobName, mut place: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+        let folder = self.path_of(blob);
         let remembered = self.durable.lock().get(&folder).cloned();
         let sync = match remembered.map(|sync| place().map(|()| sync)) {
             Some(Ok(sync)) => sync,

@@ -23,7 +23,7 @@ use partial::PartialFile;
 use rustix::fs::{Access, StatVfsMountFlags};
 
 use super::{
-    Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, Version, parse_shard_name, shard_name,
+    BlobName, Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, parse_shard_name, shard_name,
     unless_missing,
 };
 use super::{Footing, Space};
@@ -42,7 +42,7 @@ struct Shared {
     path: PathBuf,
     host: Arc<dyn Host>,
     folders: Folders,
-    open_files: Mutex<LruCache<Version, (Arc<File>, Instant)>>,
+    open_files: Mutex<LruCache<BlobName, (Arc<File>, Instant)>>,
 }
 
 impl Directory {
@@ -52,53 +52,53 @@ impl Directory {
         Self(Arc::new(Shared { path, host, folders, open_files }))
     }
 
-    fn shard_path(&self, version: Version) -> PathBuf {
-        self.0.folders.path_of(version).join(shard_name(version))
+    fn shard_path(&self, blob: BlobName) -> PathBuf {
+        self.0.folders.path_of(blob).join(shard_name(blob))
     }
 
-    fn earlier_shard_path(&self, version: Version) -> PathBuf {
-        self.0.path.join(shard_name(version))
+    fn earlier_shard_path(&self, blob: BlobName) -> PathBuf {
+        self.0.path.join(shard_name(blob))
     }
 
     /// Looks in the folder a second time, since a repair may just have moved the shard there.
-    fn find<T>(&self, version: Version, look: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
-        let path = self.shard_path(version);
+    fn find<T>(&self, blob: BlobName, look: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
+        let path = self.shard_path(blob);
         if let Some(found) = unless_missing(look(&path))? {
             return Ok(found);
         }
-        unless_missing(look(&self.earlier_shard_path(version)))?.map_or_else(|| look(&path), Ok)
+        unless_missing(look(&self.earlier_shard_path(blob)))?.map_or_else(|| look(&path), Ok)
     }
 
     /// Removes a shard from where an earlier release put it, if it is there.
-    fn remove_earlier(&self, version: Version) -> io::Result<()> {
-        let path = self.earlier_shard_path(version);
+    fn remove_earlier(&self, blob: BlobName) -> io::Result<()> {
+        let path = self.earlier_shard_path(blob);
         if path.try_exists()? {
             unless_missing(self.0.host.remove(&path))?;
         }
         Ok(())
     }
 
-    fn already_open(&self, version: Version) -> Option<Arc<File>> {
+    fn already_open(&self, blob: BlobName) -> Option<Arc<File>> {
         let mut files = self.0.open_files.lock();
         files
-            .get(&version)
+            .get(&blob)
             .filter(|(_, opened)| opened.elapsed() < OPEN_FILE_LIFETIME)
             .map(|(file, _)| file.clone())
     }
 
-    fn open(&self, version: Version) -> io::Result<Arc<File>> {
-        if let Some(file) = self.already_open(version) {
+    fn open(&self, blob: BlobName) -> io::Result<Arc<File>> {
+        if let Some(file) = self.already_open(blob) {
             return Ok(file);
         }
-        let file = Arc::new(self.find(version, read::open)?);
-        let displaced = self.0.open_files.lock().insert(version, (file.clone(), Instant::now()));
+        let file = Arc::new(self.find(blob, read::open)?);
+        let displaced = self.0.open_files.lock().insert(blob, (file.clone(), Instant::now()));
         drop(displaced);
         Ok(file)
     }
 
-    fn close(&self, version: Version) {
+    fn close(&self, blob: BlobName) {
         // Closing a deleted file frees its blocks, which is too slow to do under the lock.
-        let file = self.0.open_files.lock().remove(&version);
+        let file = self.0.open_files.lock().remove(&blob);
         drop(file);
     }
 
@@ -130,8 +130,8 @@ impl Device for Directory {
         self.0.host.sync_directory(&self.0.path)
     }
 
-    fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
-        Ok(Box::new(FileWriter { directory: self.clone(), version, file: self.partial_file()? }))
+    fn create(&self, blob: BlobName) -> io::Result<Box<dyn ShardWriter>> {
+        Ok(Box::new(FileWriter { directory: self.clone(), blob, file: self.partial_file()? }))
     }
 
     fn space(&self) -> Option<Space> {
@@ -184,8 +184,8 @@ impl Device for Directory {
         file.sync()
     }
 
-    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
-        match self.open(version) {
+    fn read(&self, blob: BlobName, ranges: &[Range<u64>]) -> Fetched {
+        match self.open(blob) {
             Ok(file) => read::ranges(&file, ranges),
             Err(error) => Fetched {
                 lengths: vec![0; ranges.len()],
@@ -196,36 +196,36 @@ impl Device for Directory {
         }
     }
 
-    fn read_if_cached(&self, version: Version, ranges: &[Range<u64>]) -> Option<Fetched> {
-        read::if_cached(&*self.already_open(version)?, ranges)
+    fn read_if_cached(&self, blob: BlobName, ranges: &[Range<u64>]) -> Option<Fetched> {
+        read::if_cached(&*self.already_open(blob)?, ranges)
     }
 
-    fn size(&self, version: Version) -> io::Result<Option<u64>> {
-        self.close(version);
-        Ok(unless_missing(self.find(version, |path| fs::metadata(path)))?.map(|metadata| metadata.len()))
+    fn size(&self, blob: BlobName) -> io::Result<Option<u64>> {
+        self.close(blob);
+        Ok(unless_missing(self.find(blob, |path| fs::metadata(path)))?.map(|metadata| metadata.len()))
     }
 
-    fn delete(&self, version: Version) -> io::Result<()> {
-        self.delete_all(&[version])
+    fn delete(&self, blob: BlobName) -> io::Result<()> {
+        self.delete_all(&[blob])
     }
 
-    fn delete_all(&self, versions: &[Version]) -> io::Result<()> {
-        for &version in versions {
+    fn delete_all(&self, blobs: &[BlobName]) -> io::Result<()> {
+        for &blob in blobs {
             let removed = self
-                .remove_earlier(version)
-                .and_then(|()| unless_missing(self.0.host.remove(&self.shard_path(version))));
-            self.close(version);
+                .remove_earlier(blob)
+                .and_then(|()| unless_missing(self.0.host.remove(&self.shard_path(blob))));
+            self.close(blob);
             removed?;
         }
         // Also where there was no file: an earlier attempt may have removed it, and not lived to sync.
-        let folders: BTreeSet<_> = versions.iter().map(|&version| self.0.folders.path_of(version)).collect();
+        let folders: BTreeSet<_> = blobs.iter().map(|&blob| self.0.folders.path_of(blob)).collect();
         for folder in folders {
             unless_missing(self.0.host.sync_directory(&folder))?;
         }
         self.0.host.sync_directory(&self.0.path)
     }
 
-    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(BlobName, u64)) -> io::Result<()> {
         // A folder's name may be shorter than the prefix.
         let may_match = |entry: &fs::DirEntry| {
             entry
@@ -243,20 +243,20 @@ impl Device for Directory {
             }
             if entry.file_name().to_str().is_some_and(is_folder_name) && entry.file_type()?.is_dir() {
                 folders.push(entry.path());
-            } else if let Some((version, size)) = shard_at(&entry)?
-                && !self.shard_path(version).try_exists()?
+            } else if let Some((blob, size)) = shard_at(&entry)?
+                && !self.shard_path(blob).try_exists()?
             {
-                visit(version, size);
+                visit(blob, size);
             }
         }
         for folder in folders {
             for entry in fs::read_dir(&folder)? {
-                let is_in_place = |&(version, _): &(Version, u64)| folder.ends_with(version.folder());
+                let is_in_place = |&(blob, _): &(BlobName, u64)| folder.ends_with(blob.folder());
                 let entry = entry?;
                 if may_match(&entry)
-                    && let Some((version, size)) = shard_at(&entry)?.filter(is_in_place)
+                    && let Some((blob, size)) = shard_at(&entry)?.filter(is_in_place)
                 {
-                    visit(version, size);
+                    visit(blob, size);
                 }
             }
         }
@@ -284,15 +284,15 @@ impl Device for Directory {
     }
 }
 
-/// The version and size of the shard that an entry is, if it is one.
-fn shard_at(entry: &fs::DirEntry) -> io::Result<Option<(Version, u64)>> {
-    let Some(version) = entry.file_name().to_str().and_then(parse_shard_name) else { return Ok(None) };
-    Ok(unless_missing(entry.metadata())?.map(|metadata| (version, metadata.len())))
+/// The name and size of the shard that an entry is, if it is one.
+fn shard_at(entry: &fs::DirEntry) -> io::Result<Option<(BlobName, u64)>> {
+    let Some(blob) = entry.file_name().to_str().and_then(parse_shard_name) else { return Ok(None) };
+    Ok(unless_missing(entry.metadata())?.map(|metadata| (blob, metadata.len())))
 }
 
 struct FileWriter {
     directory: Directory,
-    version: Version,
+    blob: BlobName,
     file: PartialFile,
 }
 
@@ -302,11 +302,11 @@ impl ShardWriter for FileWriter {
     }
 
     fn commit(self: Box<Self>) -> io::Result<()> {
-        let Self { directory, version, mut file } = *self;
+        let Self { directory, blob, mut file } = *self;
         file.sync()?;
-        directory.0.folders.put_in(version, || file.rename(&directory.shard_path(version)))?;
-        directory.close(version);
-        directory.remove_earlier(version)
+        directory.0.folders.put_in(blob, || file.rename(&directory.shard_path(blob)))?;
+        directory.close(blob);
+        directory.remove_earlier(blob)
     }
 }
 

@@ -5,8 +5,9 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::host::Host;
+use crate::name::random_bits;
 
 const PREFIX: &str = "tannery-";
 const SUFFIX: &str = ".partial";
@@ -26,7 +27,7 @@ pub struct PartialFile {
 
 impl PartialFile {
     pub fn create(directory: &Path, host: Arc<dyn Host>) -> io::Result<Self> {
-        let path = directory.join(format!("{PREFIX}{}{SUFFIX}", Version::random()));
+        let path = directory.join(format!("{PREFIX}{:032x}{SUFFIX}", random_bits()));
         Ok(Self { file: host.create(&path)?, host, path, is_renamed: false, written: 0, handed_to_disk: 0 })
     }
 
@@ -67,9 +68,9 @@ pub fn is_ours(entry: &DirEntry) -> io::Result<bool> {
         return Ok(false);
     }
     if let Some(random) = stem.strip_prefix(PREFIX) {
-        return Ok(random.parse::<Version>().is_ok());
+        return Ok(random.parse::<BlobName>().is_ok());
     }
-    // Version 0.1 used 16 letters and digits, as a user might, so the contents must show it too.
+    // Release 0.1 used 16 letters and digits, as a user might, so the contents must show it too.
     let mut start = Vec::new();
     if stem.len() == 16 && stem.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
         File::open(entry.path())?.take(8).read_to_end(&mut start)?;

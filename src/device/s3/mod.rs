@@ -38,7 +38,7 @@ use writer::S3Writer;
 use super::{
     Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, parse_shard_name, shard_name, unless_missing,
 };
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// A page lists a thousand objects, which takes a busy server a while.
 const LIST_PAGE: Expected =
@@ -189,32 +189,32 @@ impl Device for S3Device {
         self.runtime.block_on(self.caller.probe(Expected::SMALL, request)).map(drop)
     }
 
-    fn create(&self, version: Version) -> io::Result<Box<dyn ShardWriter>> {
-        Ok(Box::new(S3Writer::new(self.clone(), self.path(&shard_name(version)))))
+    fn create(&self, blob: BlobName) -> io::Result<Box<dyn ShardWriter>> {
+        Ok(Box::new(S3Writer::new(self.clone(), self.path(&shard_name(blob)))))
     }
 
-    fn read(&self, version: Version, ranges: &[Range<u64>]) -> Fetched {
-        self.runtime.block_on(self.clone().fetch(self.path(&shard_name(version)), ranges.to_vec()))
+    fn read(&self, blob: BlobName, ranges: &[Range<u64>]) -> Fetched {
+        self.runtime.block_on(self.clone().fetch(self.path(&shard_name(blob)), ranges.to_vec()))
     }
 
-    fn size(&self, version: Version) -> io::Result<Option<u64>> {
-        self.runtime.block_on(self.object_size(&self.path(&shard_name(version))))
+    fn size(&self, blob: BlobName) -> io::Result<Option<u64>> {
+        self.runtime.block_on(self.object_size(&self.path(&shard_name(blob))))
     }
 
-    fn delete(&self, version: Version) -> io::Result<()> {
-        let path = self.path(&shard_name(version));
+    fn delete(&self, blob: BlobName) -> io::Result<()> {
+        let path = self.path(&shard_name(blob));
         unless_missing(self.wait(Expected::SMALL, || self.store.delete(&path))).map(drop)
     }
 
-    fn list(&self, prefix: &str, visit: &mut dyn FnMut(Version, u64)) -> io::Result<()> {
+    fn list(&self, prefix: &str, visit: &mut dyn FnMut(BlobName, u64)) -> io::Result<()> {
         let (mut pages, mut page_token) = (listing::Pages::default(), None);
         loop {
             let page = self.wait(LIST_PAGE, || self.list_page(prefix, page_token.clone(), None))?;
             for object in page.result.objects {
-                if let Some(version) = object.location.filename().and_then(parse_shard_name)
-                    && object.location == self.path(&shard_name(version))
+                if let Some(blob) = object.location.filename().and_then(parse_shard_name)
+                    && object.location == self.path(&shard_name(blob))
                 {
-                    visit(version, object.size);
+                    visit(blob, object.size);
                 }
             }
             page_token = pages.follow(page.page_token)?;

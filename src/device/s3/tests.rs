@@ -15,7 +15,7 @@ use tokio::runtime::Runtime;
 use super::*;
 use crate::device::is_passing;
 
-const SHARD: Version = Version(1);
+const SHARD: BlobName = BlobName(1);
 const ALWAYS: usize = usize::MAX;
 
 /// Four devices on one endpoint, each with a small shard.
@@ -35,21 +35,21 @@ fn endpoints(runtime: &Runtime, seconds: u64, variables: &[(&str, &str)]) -> S3E
 fn bench(timeout_seconds: u64) -> Option<Bench> {
     let (proxy, url) = Proxy::before(&crate::test_service("TANNERY_TEST_S3", "an S3 device under faults")?);
     let runtime = Runtime::new().unwrap();
-    let (mut endpoints, prefix) = (endpoints(&runtime, timeout_seconds, &[]), Version::random());
+    let (mut endpoints, prefix) = (endpoints(&runtime, timeout_seconds, &[]), BlobName::for_new_blob());
     let address = |number| url.replacen('?', &format!("/{prefix}/device{number}?"), 1).parse().unwrap();
     let devices: Vec<_> = (0..4).map(|number| endpoints.device(&address(number)).unwrap()).collect();
     devices.iter().for_each(|device| store(device, SHARD, b"0123456789").unwrap());
     Some(Bench { proxy, url, devices, runtime })
 }
 
-fn store(device: &Arc<dyn Device>, version: Version, bytes: &[u8]) -> io::Result<()> {
-    let mut writer = device.create(version)?;
+fn store(device: &Arc<dyn Device>, blob: BlobName, bytes: &[u8]) -> io::Result<()> {
+    let mut writer = device.create(blob)?;
     writer.write(bytes)?;
     writer.commit()
 }
 
-fn fetch(device: &Arc<dyn Device>, version: Version, ranges: Vec<Range<u64>>) -> Fetched {
-    device.read(version, &ranges)
+fn fetch(device: &Arc<dyn Device>, blob: BlobName, ranges: Vec<Range<u64>>) -> Fetched {
+    device.read(blob, &ranges)
 }
 
 fn read(device: &Arc<dyn Device>) -> io::Result<Vec<u8>> {
@@ -150,7 +150,7 @@ fn refusals_keep_their_meaning_and_quote_no_key() {
         }
         proxy.mend();
     }
-    assert_eq!(fetch(device, Version(9), vec![0..1]).failure.unwrap().kind(), ErrorKind::NotFound);
+    assert_eq!(fetch(device, BlobName(9), vec![0..1]).failure.unwrap().kind(), ErrorKind::NotFound);
     assert!(fetch(device, SHARD, vec![8..12, 20..30]).failure.is_none(), "a short shard is no failure");
 
     let missing = url.replacen('?', "-missing?", 1).parse().unwrap();
@@ -216,9 +216,9 @@ fn page(keys: &[&str], more: &str) -> Fault {
     Fault::Answer(200, format!("<ListBucketResult>{objects}{more}</ListBucketResult>"))
 }
 
-fn listed(device: &Arc<dyn Device>) -> io::Result<Vec<Version>> {
-    let mut versions = Vec::new();
-    device.list("", &mut |version, _| versions.push(version)).map(|()| versions)
+fn listed(device: &Arc<dyn Device>) -> io::Result<Vec<BlobName>> {
+    let mut blobs = Vec::new();
+    device.list("", &mut |blob, _| blobs.push(blob)).map(|()| blobs)
 }
 
 #[test]
@@ -226,7 +226,7 @@ fn foreign_keys_are_no_shards_and_hide_none() {
     let Some(Bench { proxy, url, runtime, .. }) = bench(30) else { return };
     let device = endpoints(&runtime, 30, &[]).device(&url.replacen('?', "/00?", 1).parse().unwrap()).unwrap();
     let [own, nested] =
-        [("00", SHARD), ("00/x", Version(2))].map(|(at, shard)| format!("{at}/{}", shard_name(shard)));
+        [("00", SHARD), ("00/x", BlobName(2))].map(|(at, shard)| format!("{at}/{}", shard_name(shard)));
     let folders = "<CommonPrefixes><Prefix>00//</Prefix></CommonPrefixes>";
     proxy.intercept(
         "list-type",

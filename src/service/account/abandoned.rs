@@ -19,7 +19,7 @@ impl Accounting {
         // The wall clock may have jumped, so servers must have run for about as long since then.
         let is_old = |born: u64| reading + LIFECYCLE_TICK_SECONDS >= born.saturating_add(expiry.as_secs());
         while let page @ [.., last] = &catalog.idle_uploads(since, after).await?[..] {
-            after = Some(last.name.0);
+            after = Some(last.name);
             for upload in page.iter().filter(|upload| is_old(upload.attributes.born)) {
                 let parts = catalog.parts(upload.name, 0, u32::MAX as usize).await?;
                 if parts.iter().all(|part| is_old(part.blob.manifest.attributes.born))

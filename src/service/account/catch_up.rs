@@ -8,7 +8,7 @@ use super::evidence::{Contents, Depth, Evidence, FoundBlob};
 use super::examine::{Occasion, Outcome};
 use crate::blob::{Link, MAX_SHARDS, Manifest, Owner, Role, TrailerError};
 use crate::catalog::{BlobState, LogState, Replayed, SURVEY_DUE, Tally};
-use crate::device::{OnlineDevice, Version, Work};
+use crate::device::{BlobName, OnlineDevice, Work};
 use crate::name::SEGMENT_PREFIX;
 use crate::service::{Progress, Result, ServiceError, blocking};
 
@@ -57,17 +57,17 @@ impl Accounting {
             || self.lost_write().await?.is_some())
     }
 
-    async fn lost_write(&self) -> Result<Option<Version>> {
-        let Some(version) = *self.last_stored.lock() else { return Ok(None) };
-        let state = self.blobs.catalog.blob(version).await?.map(|row| row.state);
-        Ok(state.is_none_or(|state| state == BlobState::Writing).then_some(version))
+    async fn lost_write(&self) -> Result<Option<BlobName>> {
+        let Some(name) = *self.last_stored.lock() else { return Ok(None) };
+        let state = self.blobs.catalog.blob(name).await?.map(|row| row.state);
+        Ok(state.is_none_or(|state| state == BlobState::Writing).then_some(name))
     }
 
     /// Says whether the catalog had lost it, and so perhaps others.
     async fn take_back_last_stored(&self) -> Result<bool> {
-        let Some(version) = self.lost_write().await? else { return Ok(false) };
-        let outcome = self.account_for(version, Occasion::Rebuild).await?;
-        self.last_stored.lock().take_if(|last| *last == version);
+        let Some(name) = self.lost_write().await? else { return Ok(false) };
+        let outcome = self.account_for(name, Occasion::Rebuild).await?;
+        self.last_stored.lock().take_if(|last| *last == name);
         Ok(outcome != Outcome::Settled)
     }
 
@@ -92,7 +92,7 @@ impl Accounting {
             {
                 let reason = format!(
                     "the log's latest segment {} has no seal, though earlier ones have. If a server without the key wrote it, run `tannery rebuild-catalog --trust-unsealed`. Otherwise delete the files of that name from the devices",
-                    head.version
+                    head.name
                 );
                 return Err(ServiceError::CatalogBehind { reason, lacks_key: false });
             }
@@ -113,7 +113,7 @@ impl Accounting {
                     chain = self
                         .chain_to(&head, None)
                         .await?
-                        .ok_or_else(|| gap(head.version, "it follows no checkpoint", false))?;
+                        .ok_or_else(|| gap(head.name, "it follows no checkpoint", false))?;
                 }
             }
             if let Some(replayed @ Replayed { segments, versions, others }) = replayed {
@@ -126,13 +126,13 @@ impl Accounting {
 
     /// Declares the catalog true, whatever segments there are.
     pub(in crate::service) async fn begin_log(&self) -> Result<()> {
-        let numbers = self.list_segments().await?.0.into_iter().filter_map(Version::segment_number);
+        let numbers = self.list_segments().await?.0.into_iter().filter_map(BlobName::segment_number);
         let passed_over = numbers.filter(|number| *number < LATEST_NUMBER).max();
         Ok(self.blobs.catalog.begin_log(passed_over.unwrap_or(0)).await?)
     }
 
     /// The names, and the devices that could not be listed. Any segment is on half of its devices at least.
-    async fn list_segments(&self) -> Result<(BTreeSet<Version>, Vec<usize>)> {
+    async fn list_segments(&self) -> Result<(BTreeSet<BlobName>, Vec<usize>)> {
         let devices = self.blobs.devices.clone();
         blocking(move || {
             let list = |device: &OnlineDevice| {
@@ -167,7 +167,7 @@ impl Accounting {
     }
 
     /// The latest segment that the catalog does not know. One that cannot be read must have been cut off.
-    async fn find_head(&self, segments: &BTreeSet<Version>, state: &LogState) -> Result<Option<Manifest>> {
+    async fn find_head(&self, segments: &BTreeSet<BlobName>, state: &LogState) -> Result<Option<Manifest>> {
         let mut committed = HashSet::new();
         for &name in segments.iter().rev().take_while(|name| name.segment_number() > Some(state.attempt)) {
             if self.blobs.catalog.blob(name).await?.is_some() {
@@ -190,7 +190,7 @@ impl Accounting {
         Ok(None)
     }
 
-    async fn is_log_sealed(&self, segments: &BTreeSet<Version>, state: Option<&LogState>) -> Result<bool> {
+    async fn is_log_sealed(&self, segments: &BTreeSet<BlobName>, state: Option<&LogState>) -> Result<bool> {
         let known = state.map_or(0, |state| state.attempt);
         for &name in segments.iter().rev().take_while(|name| name.segment_number() > Some(known)) {
             if self
@@ -213,7 +213,7 @@ impl Accounting {
             let previous = links(earliest).0.cloned();
             if own.is_some_and(|own| own.head == previous) && (previous.is_some() || checkpoint.is_none()) {
                 break false;
-            } else if Some(earliest.version) == checkpoint {
+            } else if Some(earliest.name) == checkpoint {
                 break true;
             }
             let Some(Link { segment, blake3 }) = previous else { return Ok(None) };
@@ -236,8 +236,8 @@ impl Accounting {
         };
         progress.expect(chain.segments.iter().map(|segment| segment.size).sum());
         for segment in &chain.segments {
-            let evidence = self.evidence(segment.version, Depth::Everything).await?;
-            let failure = unreadable(segment.version, &evidence);
+            let evidence = self.evidence(segment.name, Depth::Everything).await?;
+            let failure = unreadable(segment.name, &evidence);
             match evidence.into_complete().filter(|found| found.blob.entry.manifest == *segment) {
                 Some(FoundBlob { blob, contents: Contents::Segment(contents), .. }) => {
                     replay.apply(&blob, contents).await?
@@ -251,18 +251,18 @@ impl Accounting {
 }
 
 /// The segment before one, and the first of its checkpoint.
-fn links(segment: &Manifest) -> (Option<&Link>, Option<Version>) {
+fn links(segment: &Manifest) -> (Option<&Link>, Option<BlobName>) {
     match &segment.role {
         Some(Role::Segment { previous, checkpoint }) => (previous.as_ref(), *checkpoint),
         _ => (None, None),
     }
 }
 
-fn unreadable(segment: Version, evidence: &Evidence) -> ServiceError {
+fn unreadable(segment: BlobName, evidence: &Evidence) -> ServiceError {
     gap(segment, &evidence.excuse(), matches!(evidence.blob, Err(TrailerError::Key(_))))
 }
 
-fn gap(segment: Version, cause: &str, lacks_key: bool) -> ServiceError {
+fn gap(segment: BlobName, cause: &str, lacks_key: bool) -> ServiceError {
     let remedy = match lacks_key {
         true => {
             "Try again with the key. If that is lost, run `tannery rebuild-catalog --ignore-missing-keys`"

@@ -11,7 +11,7 @@ use crate::blob::{
 };
 use crate::catalog::{BlobEntry, Damage, NewBlob, SegmentContents};
 use crate::code::Codeword;
-use crate::device::{Version, Work};
+use crate::device::{BlobName, Work};
 use crate::service::blobs::Blobs;
 use crate::service::{Result, blocking, log};
 
@@ -51,9 +51,9 @@ pub(super) enum Depth {
 }
 
 impl Accounting {
-    pub(super) async fn evidence(&self, version: Version, depth: Depth) -> Result<Evidence> {
+    pub(super) async fn evidence(&self, name: BlobName, depth: Depth) -> Result<Evidence> {
         let blobs = self.blobs.clone();
-        blocking(move || Evidence::gather(&blobs, version, depth)).await
+        blocking(move || Evidence::gather(&blobs, name, depth)).await
     }
 
     /// Whether enough shards were written for its writer to have been answered, for all that can be seen.
@@ -86,18 +86,18 @@ impl Evidence {
         }
     }
 
-    fn gather(blobs: &Blobs, version: Version, depth: Depth) -> Self {
+    fn gather(blobs: &Blobs, name: BlobName, depth: Depth) -> Self {
         let Blobs { devices, keys, .. } = blobs;
         let numbers = devices.in_use();
         let sizes = devices
-            .call_each(numbers.clone(), (Work::Scan, None, usize::MAX), move |device| device.size(version));
+            .call_each(numbers.clone(), (Work::Scan, None, usize::MAX), move |device| device.size(name));
         let silent = Vec::from_iter(
             numbers.iter().zip(&sizes).filter(|(_, size)| size.is_err()).map(|(number, _)| *number),
         );
         let mut all_answered = silent.is_empty();
         let shards: Vec<(usize, u64)> =
             numbers.into_iter().zip(sizes).filter_map(|(number, size)| Some((number, size.ok()??))).collect();
-        let blob = read_trailer(devices, keys, version, &shards).and_then(|Trailer { manifest, hashes }| {
+        let blob = read_trailer(devices, keys, name, &shards).and_then(|Trailer { manifest, hashes }| {
             let blob = Blob::new(manifest, keys).map_err(|error| TrailerError::Damaged(error.to_string()))?;
             let missing = blob.shards_on(|home| shards.iter().all(|(number, _)| *number != home));
             let (manifest, stored_bytes) = (blob.manifest.clone(), blob.stored_bytes());

@@ -10,7 +10,7 @@ use crate::catalog::{
     Arrival, BlobEntry, BlobState, Entry, ExtentEntry, Ground, Head, LogState, NewBlob, Staging, Stray,
     StrayReason, Terms,
 };
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::{Result, blocking};
 
 /// Why the devices are compared with the catalog.
@@ -40,16 +40,16 @@ pub(super) enum Outcome {
 }
 
 impl Accounting {
-    pub(super) async fn account_for(&self, version: Version, occasion: Occasion) -> Result<Outcome> {
+    pub(super) async fn account_for(&self, name: BlobName, occasion: Occasion) -> Result<Outcome> {
         let catalog = &self.blobs.catalog;
-        let mut evidence = self.evidence(version, Depth::Listing).await?;
+        let mut evidence = self.evidence(name, Depth::Listing).await?;
         // The row is read after the shards, and the horizon after the row, so that each is the later news.
-        let row = catalog.blob(version).await?;
+        let row = catalog.blob(name).await?;
         let before = row.as_ref().map(|row| row.state);
         let Some(stored_bytes) = evidence.stored_bytes else {
             return match before {
                 _ if !evidence.all_answered => Ok(Outcome::Unseen),
-                Some(BlobState::Writing | BlobState::Stray(_)) => self.retire(version, before).await,
+                Some(BlobState::Writing | BlobState::Stray(_)) => self.retire(name, before).await,
                 _ => Ok(Outcome::Settled),
             };
         };
@@ -59,14 +59,14 @@ impl Accounting {
             (Some(BlobState::Live | BlobState::Retired | BlobState::Lingering), _) => {
                 return Ok(Outcome::Settled);
             }
-            (Some(BlobState::Collected), _) => return self.retire(version, before).await,
-            _ if may_lead_the_log(version, manifest.as_ref(), &log) => return Ok(Outcome::Settled),
-            (_, Some(Manifest { owner: Owner::Log, .. })) => return self.retire(version, before).await,
+            (Some(BlobState::Collected), _) => return self.retire(name, before).await,
+            _ if may_lead_the_log(name, manifest.as_ref(), &log) => return Ok(Outcome::Settled),
+            (_, Some(Manifest { owner: Owner::Log, .. })) => return self.retire(name, before).await,
             (_, Some(Manifest { owner: Owner::Journal, .. })) if log.checkpoint.is_some() => {
-                return self.retire(version, before).await;
+                return self.retire(name, before).await;
             }
             (None, Some(blob)) if blob.epoch < catalog.horizon().await? => {
-                return self.retire(version, before).await;
+                return self.retire(name, before).await;
             }
             _ => {}
         }
@@ -78,7 +78,7 @@ impl Accounting {
         };
         let mut reason = None;
         if !predates_log && self.is_candidate(&evidence, (before, occasion), &log) {
-            evidence = self.evidence(version, Depth::Everything).await?;
+            evidence = self.evidence(name, Depth::Everything).await?;
             if let Ok(found @ FoundBlob { is_complete: true, .. }) = &evidence.blob {
                 match self.adopt(found).await? {
                     Outcome::Adopted(0) => reason = Some(StrayReason::Superseded),
@@ -88,7 +88,7 @@ impl Accounting {
         }
         let reason = reason.unwrap_or(judge(&evidence, before, predates_log));
         let stray = Stray {
-            version,
+            name,
             reason,
             sequence: manifest.as_ref().map_or(0, Manifest::sequence),
             is_kept: manifest.as_ref().is_some_and(|manifest| manifest.attributes.kept),
@@ -102,7 +102,7 @@ impl Accounting {
                 return Ok(Outcome::Settled);
             }
             let id = stray.owner.as_ref().map(Owner::to_string);
-            tracing::info!(%version, id, reason = reason.as_str(), "keeping an unaccounted version");
+            tracing::info!(blob = %name, id, reason = reason.as_str(), "keeping an unaccounted version");
         }
         // It was judged while its trailers could be read, and no device will bring those back.
         let has_rotted =
@@ -113,11 +113,11 @@ impl Accounting {
     }
 
     /// Takes a write that another front end has a lease on, if it is still not committed.
-    pub(super) async fn adopt_leased(&self, version: Version, occasion: Occasion) -> Result<Outcome> {
+    pub(super) async fn adopt_leased(&self, name: BlobName, occasion: Occasion) -> Result<Outcome> {
         let log = self.blobs.catalog.log_state().await?.unwrap_or_default();
-        let evidence = self.evidence(version, Depth::Listing).await?;
+        let evidence = self.evidence(name, Depth::Listing).await?;
         if self.is_candidate(&evidence, (Some(BlobState::Writing), occasion), &log)
-            && let Some(found) = self.evidence(version, Depth::Everything).await?.into_complete()
+            && let Some(found) = self.evidence(name, Depth::Everything).await?.into_complete()
         {
             return self.adopt(&found).await;
         }
@@ -187,9 +187,9 @@ impl Accounting {
         blocking(move || _ = devices.flush(numbers)).await
     }
 
-    async fn retire(&self, version: Version, before: Option<BlobState>) -> Result<Outcome> {
-        self.collector.reserve.even_if_full(|| self.blobs.catalog.retire(version, before)).await?;
-        self.collector.collect(version).await;
+    async fn retire(&self, name: BlobName, before: Option<BlobState>) -> Result<Outcome> {
+        self.collector.reserve.even_if_full(|| self.blobs.catalog.retire(name, before)).await?;
+        self.collector.collect(name).await;
         Ok(Outcome::Settled)
     }
 }
@@ -201,9 +201,9 @@ pub(super) fn whole<'a>(head: Head, blobs: impl IntoIterator<Item = &'a NewBlob>
 }
 
 /// A segment beyond the head is left alone. It may be all that the devices have of some changes, until the next is written.
-fn may_lead_the_log(version: Version, blob: Option<&Manifest>, log: &LogState) -> bool {
-    version.segment_number().is_some()
-        && Some(version) > log.head()
+fn may_lead_the_log(name: BlobName, blob: Option<&Manifest>, log: &LogState) -> bool {
+    name.segment_number().is_some()
+        && Some(name) > log.head()
         && blob.is_none_or(|blob| blob.owner == Owner::Log)
 }
 

@@ -7,7 +7,7 @@ use super::Accounting;
 use super::evidence::{Contents, Depth, FoundBlob};
 use crate::blob::Role;
 use crate::catalog::Record;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::{Result, ServiceError};
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -28,7 +28,7 @@ pub struct VersionChange {
 
 impl Accounting {
     /// A page is one segment. Without a cursor it is empty, and leads to whatever is logged from now on.
-    pub async fn follow(&self, after: Option<Version>) -> Result<LogPage> {
+    pub async fn follow(&self, after: Option<BlobName>) -> Result<LogPage> {
         let catalog = &self.blobs.catalog;
         let head = catalog.log_state().await?.and_then(|state| state.head());
         let head = head.ok_or(ServiceError::Busy("waiting for the log to begin"))?;
@@ -43,8 +43,8 @@ impl Accounting {
         };
         let next = catalog.segment_after(after).await?.ok_or_else(lost)?;
         let follows = matches!(&next.manifest.role, Some(Role::Segment { previous: Some(link), .. }) if link.segment == after);
-        let _held = self.blobs.open(next.version()).await?.filter(|_| follows).ok_or_else(lost)?;
-        let evidence = self.evidence(next.version(), Depth::Everything).await?;
+        let _held = self.blobs.open(next.name()).await?.filter(|_| follows).ok_or_else(lost)?;
+        let evidence = self.evidence(next.name(), Depth::Everything).await?;
         let cause = evidence.excuse();
         let Some(FoundBlob { contents: Contents::Segment(contents), .. }) = evidence.into_complete() else {
             return Err(ServiceError::DevicesUnavailable(format!("the log cannot be read: {cause}")));
@@ -57,6 +57,6 @@ impl Accounting {
             };
             Some(VersionChange { id: id.as_str().into(), version: version.to_string(), removed })
         });
-        Ok(LogPage { changes: changes.collect(), next: next.version().into() })
+        Ok(LogPage { changes: changes.collect(), next: next.name().into() })
     }
 }

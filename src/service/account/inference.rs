@@ -17,8 +17,9 @@ use crate::blob::{Manifest, Role};
 use crate::catalog::{
     BlobState, Catalog, Entry, ExtentEntry, Fact, Ground, Head, NewBlob, Stray, StrayReason, Terms, Which,
 };
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
+use crate::name::VersionId;
 use crate::service::Result;
 
 const INFERRED: (Ground, Terms) = (Ground::Inferred, Terms { floor: 0, keep_until: 0 });
@@ -27,7 +28,7 @@ const INFERRED: (Ground, Terms) = (Ground::Inferred, Terms { floor: 0, keep_unti
 struct Offer {
     head: Head,
     /// A delete marker has none, and a version in parts has its index.
-    blob: Option<Version>,
+    blob: Option<BlobName>,
     /// Where it lies, if it is a member of a pack.
     place: Option<Range<u64>>,
     is_sealed: bool,
@@ -43,11 +44,11 @@ struct Findings {
     entries: HashMap<String, (bool, JournalEntry)>,
     journals: Vec<NewBlob>,
     /// For each part, by its origin: the copy that is sealed, and else has moved most often.
-    parts: HashMap<Version, (bool, u32, Version)>,
+    parts: HashMap<BlobName, (bool, u32, BlobName)>,
     /// The blobs that must not begin to expire, and those that wait for an index.
-    needed: HashSet<Version>,
-    all_parts: HashSet<Version>,
-    decodable: HashMap<Version, bool>,
+    needed: HashSet<BlobName>,
+    all_parts: HashSet<BlobName>,
+    decodable: HashMap<BlobName, bool>,
 }
 
 impl Findings {
@@ -63,7 +64,7 @@ impl Findings {
 
     fn note(&mut self, FoundBlob { blob, contents, .. }: FoundBlob, has_key: bool) {
         let manifest = &blob.entry.manifest;
-        let (name, is_sealed, generation) = (manifest.version, manifest.key.is_some(), manifest.generation());
+        let (name, is_sealed, generation) = (manifest.name, manifest.key.is_some(), manifest.generation());
         let offer = |head, place| Offer {
             head,
             blob: Some(name),
@@ -147,17 +148,17 @@ impl Accounting {
         for stray in &strays {
             // Nothing has healed a write that was cut off, so it must prove readable.
             let depth = if stray.reason == StrayReason::Unknown { Depth::Listing } else { Depth::Everything };
-            let evidence = self.evidence(stray.version, depth).await?;
+            let evidence = self.evidence(stray.name, depth).await?;
             let cause = evidence.excuse();
             match evidence.into_complete() {
                 Some(found) => findings.note(found, has_key),
                 None => {
-                    findings.needed.insert(stray.version);
-                    rebuilt.skip(format!("version {}: {cause}", stray.version));
+                    findings.needed.insert(stray.name);
+                    rebuilt.skip(format!("version {}: {cause}", stray.name));
                 }
             }
         }
-        let mut winners = BTreeMap::<Option<Version>, Vec<Offer>>::new();
+        let mut winners = BTreeMap::<Option<BlobName>, Vec<Offer>>::new();
         for (_, mut offers) in findings.take_offers() {
             offers.sort_by_key(|offer| Reverse((has_key && offer.is_sealed, offer.head.sequence, offer.age)));
             for winner in self.choose(offers, &mut findings, rebuilt).await? {
@@ -171,8 +172,8 @@ impl Accounting {
         // A part whose index cannot be read just now must not begin to expire.
         let may_lack_index =
             catalog.count_strays().await?.iter().any(|count| count.reason == StrayReason::Unreadable);
-        for stray in strays.into_iter().filter(|stray| !findings.needed.contains(&stray.version)) {
-            let reason = match findings.all_parts.contains(&stray.version) {
+        for stray in strays.into_iter().filter(|stray| !findings.needed.contains(&stray.name)) {
+            let reason = match findings.all_parts.contains(&stray.name) {
                 true if may_lack_index => continue,
                 true => StrayReason::Unacknowledged,
                 false => StrayReason::Superseded,
@@ -192,9 +193,9 @@ impl Accounting {
         findings: &mut Findings,
         rebuilt: &mut Rebuilt,
     ) -> Result<Vec<Offer>> {
-        let mut rivals = BTreeMap::<Option<Version>, Vec<Offer>>::new();
+        let mut rivals = BTreeMap::<Option<VersionId>, Vec<Offer>>::new();
         for offer in offers {
-            rivals.entry(offer.head.attributes.kept.then_some(offer.head.version.0)).or_default().push(offer);
+            rivals.entry(offer.head.attributes.kept.then_some(offer.head.version)).or_default().push(offer);
         }
         let mut winners = Vec::new();
         for mut rivals in rivals.into_values() {
@@ -240,7 +241,7 @@ impl Accounting {
     /// A blob, after its parts if it is an index, unless one is unreadable or not what the index means.
     async fn blobs_of(
         &self,
-        name: Version,
+        name: BlobName,
         depth: Depth,
         findings: &Findings,
     ) -> Result<Option<Vec<NewBlob>>> {
@@ -275,7 +276,7 @@ impl Accounting {
     /// Puts into the catalog the versions that lie in one blob, or the delete markers.
     async fn take(
         &self,
-        name: Option<Version>,
+        name: Option<BlobName>,
         offers: Vec<Offer>,
         findings: &mut Findings,
         rebuilt: &mut Rebuilt,

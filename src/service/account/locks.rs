@@ -2,16 +2,16 @@
 
 use super::Accounting;
 use super::evidence::{Contents, Depth};
-use crate::catalog::{MessageVersion, StrayReason};
-use crate::device::Version;
+use crate::catalog::{StrayReason, VersionId};
+use crate::device::BlobName;
 use crate::service::Result;
 
 impl Accounting {
-    pub(super) async fn may_be_locked(&self, version: Version, reason: StrayReason) -> Result<bool> {
+    pub(super) async fn may_be_locked(&self, blob: BlobName, reason: StrayReason) -> Result<bool> {
         if reason == StrayReason::Superseded {
             return Ok(false);
         }
-        let (catalog, evidence) = (&self.blobs.catalog, self.evidence(version, Depth::Listing).await?);
+        let (catalog, evidence) = (&self.blobs.catalog, self.evidence(blob, Depth::Listing).await?);
         let found = match evidence.blob {
             Ok(found) if found.is_complete || !evidence.all_answered => found,
             Err(error) if error.is_inconclusive() => return Ok(catalog.has_locks().await?),
@@ -31,10 +31,10 @@ impl Accounting {
             Contents::Members(members) => {
                 members.iter().map(|member| (member.version, &member.attributes)).collect()
             }
-            _ => vec![(manifest.origin(), &manifest.attributes)],
+            _ => vec![(VersionId::of_origin(manifest.origin()), &manifest.attributes)],
         };
         for (version, attributes) in versions {
-            if attributes.is_locked(now, false) && catalog.entry(MessageVersion(version)).await?.is_none() {
+            if attributes.is_locked(now, false) && catalog.entry(version).await?.is_none() {
                 return Ok(true);
             }
         }

@@ -26,7 +26,7 @@ use utoipa::ToSchema;
 
 use crate::catalog::{BlobState, Clock, Stray, StrayReason};
 use crate::config::Config;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
 use crate::service::log::Log;
@@ -42,7 +42,7 @@ pub struct Accounting {
     /// Whether a survey has ended since the catalog may last have gone back.
     is_surveyed: AtomicBool,
     /// The latest version that this process acknowledged.
-    last_stored: Arc<Mutex<Option<Version>>>,
+    last_stored: Arc<Mutex<Option<BlobName>>>,
     ticker: Ticker,
 }
 
@@ -103,7 +103,7 @@ impl Accounting {
         collector: Arc<Collector>,
         log: Arc<Log>,
         config: Arc<Config>,
-        last_stored: Arc<Mutex<Option<Version>>>,
+        last_stored: Arc<Mutex<Option<BlobName>>>,
     ) -> Self {
         Self {
             blobs,
@@ -126,11 +126,11 @@ impl Accounting {
         Ok(all)
     }
 
-    pub async fn list(&self, after: Option<Version>) -> Result<UnaccountedPage> {
+    pub async fn list(&self, after: Option<BlobName>) -> Result<UnaccountedPage> {
         let (clock, is_behind) =
             (self.blobs.catalog.clock(Clock::Grace).await?, self.summary().await?.catalog_behind);
         let describe = |stray: Stray| UnaccountedVersion {
-            version: stray.version.into(),
+            version: stray.name.into(),
             expires_in_seconds: self
                 .time_left(&stray, clock)
                 .filter(|_| !is_behind)
@@ -149,7 +149,7 @@ impl Accounting {
     }
 
     /// Deletes one unaccounted version, or all of them, without waiting for the grace period.
-    pub async fn purge(self: &Arc<Self>, only: Option<Version>) -> Result<Purged> {
+    pub async fn purge(self: &Arc<Self>, only: Option<BlobName>) -> Result<Purged> {
         let accounting = self.clone();
         uncancellable(async move {
             let mut purged = 0;
@@ -170,9 +170,9 @@ impl Accounting {
                 None => {
                     let mut after = None;
                     while let page @ [.., last] = &accounting.blobs.catalog.strays(after).await?[..] {
-                        after = Some(last.version);
+                        after = Some(last.name);
                         for stray in page {
-                            purged += u64::from(accounting.discard(stray.version, stray.reason).await?);
+                            purged += u64::from(accounting.discard(stray.name, stray.reason).await?);
                         }
                     }
                 }
@@ -182,19 +182,19 @@ impl Accounting {
         .await
     }
 
-    async fn discard(&self, version: Version, reason: StrayReason) -> Result<bool> {
-        if self.may_be_locked(version, reason).await? {
-            tracing::info!(%version, "keeping an unaccounted version that may be locked");
+    async fn discard(&self, name: BlobName, reason: StrayReason) -> Result<bool> {
+        if self.may_be_locked(name, reason).await? {
+            tracing::info!(%name, "keeping an unaccounted version that may be locked");
             return Ok(false);
         }
         let is_retired = self
             .collector
             .reserve
-            .even_if_full(|| self.blobs.catalog.retire(version, Some(BlobState::Stray(reason))))
+            .even_if_full(|| self.blobs.catalog.retire(name, Some(BlobState::Stray(reason))))
             .await?;
         if is_retired {
-            tracing::warn!(%version, reason = reason.as_str(), "deleting an unaccounted version");
-            self.collector.collect(version).await;
+            tracing::warn!(%name, reason = reason.as_str(), "deleting an unaccounted version");
+            self.collector.collect(name).await;
         }
         Ok(is_retired)
     }
@@ -208,13 +208,13 @@ impl Accounting {
         }
         let (clock, mut after) = (self.ticker.tick(&self.blobs.catalog).await?, None);
         while let page @ [.., last] = &self.blobs.catalog.strays(after).await?[..] {
-            after = Some(last.version);
+            after = Some(last.name);
             for stray in page.iter().filter(|stray| self.time_left(stray, clock) == Some(Duration::ZERO)) {
                 let (reason, is_conclusive) = (stray.reason, true);
-                if self.account_for(stray.version, Occasion::Routine).await?
+                if self.account_for(stray.name, Occasion::Routine).await?
                     == (Outcome::Stray { reason, is_conclusive })
                 {
-                    self.discard(stray.version, reason).await?;
+                    self.discard(stray.name, reason).await?;
                 }
             }
         }

@@ -112,9 +112,7 @@ impl Accounting {
 
     async fn demand_keys(&self) -> Result<()> {
         for stray in self.all_strays(|stray| stray.reason == StrayReason::Unreadable).await? {
-            if let Err(error @ TrailerError::Key(_)) =
-                self.evidence(stray.version, Depth::Listing).await?.blob
-            {
+            if let Err(error @ TrailerError::Key(_)) = self.evidence(stray.name, Depth::Listing).await?.blob {
                 let reason = format!(
                     "nothing was restored, since versions that cannot be opened may be the latest: {error}. Run this again with the key, or with --ignore-missing-keys if it is lost"
                 );
@@ -128,8 +126,8 @@ impl Accounting {
         use StrayReason::*;
         let strays = self.all_strays(|stray| matches!(stray.reason, Incomplete | Unreadable)).await?;
         for stray in strays.iter().take(MAX_SKIPPED_LINES + 1) {
-            let cause = self.evidence(stray.version, Depth::Listing).await?.excuse();
-            rebuilt.skip(format!("version {}: {cause}", stray.version));
+            let cause = self.evidence(stray.name, Depth::Listing).await?.excuse();
+            rebuilt.skip(format!("version {}: {cause}", stray.name));
         }
         Ok(())
     }
@@ -137,7 +135,7 @@ impl Accounting {
     pub(super) async fn all_strays(&self, test: impl Fn(&Stray) -> bool + Sync) -> Result<Vec<Stray>> {
         let (mut strays, mut after) = (Vec::new(), None);
         while let page @ [.., last] = &self.blobs.catalog.strays(after).await?[..] {
-            after = Some(last.version);
+            after = Some(last.name);
             strays.extend(page.iter().filter(|stray| test(stray)).cloned());
         }
         Ok(strays)

@@ -9,20 +9,20 @@ use super::Accounting;
 use super::examine::{Occasion, Outcome};
 use crate::blob::ShardSet;
 use crate::catalog::{BlobEntry, BlobState, Damage, SURVEY_DUE, StrayReason};
-use crate::device::{Devices, OnlineDevice, Version, Work};
+use crate::device::{BlobName, Devices, OnlineDevice, Work};
 use crate::service::{Progress, Result, blocking};
 
-/// The versions are surveyed in slices that have at most this many shards on a device, which bounds the memory.
+/// The names are surveyed in slices that have at most this many shards on a device, which bounds the memory.
 const SHARDS_PER_SLICE: usize = 1 << 15;
 
 /// A running front end commits within this time of its last shard, or else counts as stalled.
 const COMMIT_PATIENCE: Duration = Duration::from_secs(3);
 
-/// Versions are random, so how many have been dealt with shows in how far through their range the work is.
-const ALL_VERSIONS: u64 = versions_below(u128::MAX);
+/// Names are random, so how many have been dealt with shows in how far through their range the work is.
+const ALL_NAMES: u64 = names_below(u128::MAX);
 
-const fn versions_below(version: u128) -> u64 {
-    (version >> 96) as u64
+const fn names_below(name: u128) -> u64 {
+    (name >> 96) as u64
 }
 
 /// What a survey found.
@@ -39,13 +39,13 @@ pub(super) struct Survey {
     /// Whether a blob that was listed could not be looked at.
     has_gaps: bool,
     /// Blobs with shards that another front end has a lease on.
-    leased: Vec<Version>,
+    leased: Vec<BlobName>,
 }
 
 impl Survey {
     fn add(&mut self, outcome: Outcome) {
         match outcome {
-            Outcome::Adopted(versions) => self.adopted += versions,
+            Outcome::Adopted(count) => self.adopted += count,
             Outcome::Stray { reason, .. } => self.superseded += u64::from(reason == StrayReason::Superseded),
             Outcome::Unseen => self.has_gaps = true,
             Outcome::Settled => {}
@@ -53,12 +53,12 @@ impl Survey {
     }
 }
 
-/// The versions that begin with some hex digits. A device lists them without looking at the others.
+/// The names that begin with some hex digits. A device lists them without looking at the others.
 #[derive(Debug, Clone, Default)]
 struct Slice(String);
 
 impl Slice {
-    fn versions(&self) -> RangeInclusive<Version> {
+    fn names(&self) -> RangeInclusive<BlobName> {
         let filled = |digit: &str| {
             (self.0.clone() + &digit.repeat(32 - self.0.len())).parse().expect("these are 32 hex digits")
         };
@@ -75,21 +75,21 @@ impl Slice {
     }
 }
 
-/// For each device that could be listed, its versions in a slice, ascending.
-struct Listing(Vec<Option<Vec<Version>>>);
+/// For each device that could be listed, its names in a slice, ascending.
+struct Listing(Vec<Option<Vec<BlobName>>>);
 
 impl Listing {
     /// There is none if a device has too many shards in the slice.
     fn take(devices: &Devices, slice: Slice) -> Option<Self> {
         let list = move |device: &OnlineDevice| {
-            let mut versions = Vec::new();
-            device.list(&slice.0, &mut |version, _| {
-                if versions.len() <= SHARDS_PER_SLICE {
-                    versions.push(version);
+            let mut names = Vec::new();
+            device.list(&slice.0, &mut |name, _| {
+                if names.len() <= SHARDS_PER_SLICE {
+                    names.push(name);
                 }
             })?;
-            versions.sort_unstable();
-            Ok(versions)
+            names.sort_unstable();
+            Ok(names)
         };
         let (numbers, mut lists) = (devices.in_use(), Vec::new());
         let answers = devices.call_each(numbers.clone(), (Work::Scan, None, usize::MAX), list);
@@ -98,14 +98,11 @@ impl Listing {
             lists.resize(number, Some(Vec::new()));
             lists.push(answer.ok());
         }
-        lists.iter().flatten().all(|versions| versions.len() <= SHARDS_PER_SLICE).then_some(Self(lists))
+        lists.iter().flatten().all(|names| names.len() <= SHARDS_PER_SLICE).then_some(Self(lists))
     }
 
-    fn lacks(&self, device: usize, version: Version) -> bool {
-        self.0
-            .get(device)
-            .and_then(Option::as_ref)
-            .is_some_and(|versions| versions.binary_search(&version).is_err())
+    fn lacks(&self, device: usize, name: BlobName) -> bool {
+        self.0.get(device).and_then(Option::as_ref).is_some_and(|names| names.binary_search(&name).is_err())
     }
 }
 
@@ -129,7 +126,7 @@ impl Accounting {
         let is_due = self.is_survey_due().await?;
         let may_have_gone_back = is_due || !self.is_surveyed.load(Ordering::Relaxed);
         let epoch = self.collector.reserve.even_if_full(|| catalog.begin_epoch(may_have_gone_back)).await?;
-        progress.restart(ALL_VERSIONS);
+        progress.restart(ALL_NAMES);
         let blobs: u64 = self.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
         let (mut survey, mut slices) = (Survey::default(), vec![Slice::default()]);
         while let Some(slice) = slices.pop() {
@@ -137,7 +134,7 @@ impl Accounting {
             if slice.share_of(blobs) <= SHARDS_PER_SLICE as u64
                 && let Some(listing) = blocking(move || Listing::take(&devices, listed)).await?
             {
-                self.survey_slice(&listing, slice.versions(), occasion, &mut survey, progress).await?;
+                self.survey_slice(&listing, slice.names(), occasion, &mut survey, progress).await?;
             } else {
                 slices.extend(slice.split().rev());
             }
@@ -150,7 +147,7 @@ impl Accounting {
             for row in
                 catalog.some_blobs(&survey.leased).await?.iter().filter(|row| row.state == BlobState::Writing)
             {
-                survey.add(self.adopt_leased(row.version, occasion).await?);
+                survey.add(self.adopt_leased(row.name, occasion).await?);
             }
         }
         self.is_surveyed.store(true, Ordering::Relaxed);
@@ -168,42 +165,40 @@ impl Accounting {
     async fn survey_slice(
         &self,
         listing: &Listing,
-        slice: RangeInclusive<Version>,
+        slice: RangeInclusive<BlobName>,
         occasion: Occasion,
         survey: &mut Survey,
         progress: &Progress,
     ) -> Result<()> {
         survey.silent.extend((0..listing.0.len()).filter(|&device| listing.0[device].is_none()));
         let mut open = BTreeSet::from_iter(listing.0.iter().flatten().flatten().copied());
-        let mut after = slice.start().0.checked_sub(1).map(Version);
+        let mut after = slice.start().0.checked_sub(1).map(BlobName);
         loop {
             let mut rows = self.blobs.catalog.blobs(after).await?;
-            rows.retain(|row| slice.contains(&row.version));
+            rows.retain(|row| slice.contains(&row.name));
             let Some(last) = rows.last() else { break };
-            after = Some(last.version);
+            after = Some(last.name);
             for row in rows {
-                let has_shards = open.remove(&row.version);
+                let has_shards = open.remove(&row.name);
                 match row.state {
                     BlobState::Live | BlobState::Retired | BlobState::Lingering => {}
                     BlobState::Collected if !has_shards => {}
                     BlobState::Stray(StrayReason::Superseded) if has_shards => {}
-                    BlobState::Writing if self.blobs.is_in_use(row.version, row.keep_until) => {
-                        survey.leased.extend(
-                            (has_shards && !self.blobs.holds.is_held(row.version)).then_some(row.version),
-                        )
-                    }
-                    _ => _ = open.insert(row.version),
+                    BlobState::Writing if self.blobs.is_in_use(row.name, row.keep_until) => survey
+                        .leased
+                        .extend((has_shards && !self.blobs.holds.is_held(row.name)).then_some(row.name)),
+                    _ => _ = open.insert(row.name),
                 }
                 if let Some(blob) = &row.entry {
                     let unlisted = (0..blob.manifest.devices.len())
-                        .filter(|&shard| listing.lacks(blob.manifest.devices[shard], row.version));
+                        .filter(|&shard| listing.lacks(blob.manifest.devices[shard], row.name));
                     survey.lacking += self.note_absent(blob, unlisted.collect()).await?.len() as u64;
                 }
             }
         }
-        for version in open {
-            progress.reach(versions_below(version.0));
-            survey.add(self.account_for(version, occasion).await?);
+        for name in open {
+            progress.reach(names_below(name.0));
+            survey.add(self.account_for(name, occasion).await?);
         }
         Ok(())
     }
@@ -212,9 +207,9 @@ impl Accounting {
     pub(in crate::service) async fn settle_uploads(&self) -> Result<()> {
         let mut after = None;
         while let page @ [.., last] = &self.blobs.catalog.blobs_in(BlobState::Writing, after).await?[..] {
-            after = Some(last.version);
-            for row in page.iter().filter(|row| !self.blobs.is_in_use(row.version, row.keep_until)) {
-                if let Outcome::Stray { .. } = self.account_for(row.version, Occasion::Routine).await? {
+            after = Some(last.name);
+            for row in page.iter().filter(|row| !self.blobs.is_in_use(row.name, row.keep_until)) {
+                if let Outcome::Stray { .. } = self.account_for(row.name, Occasion::Routine).await? {
                     self.summary().await?.advice().inspect(|advice| tracing::warn!("{advice}"));
                 }
             }
@@ -226,9 +221,8 @@ impl Accounting {
     pub(in crate::service) async fn lacks_latest_shards(&self) -> Result<bool> {
         let (catalog, last_stored) = (&self.blobs.catalog, *self.last_stored.lock());
         let mut latest = Vec::from_iter(catalog.latest_blob().await?);
-        if let Some(version) = last_stored.filter(|version| latest.iter().all(|row| row.version != *version))
-        {
-            latest.extend(catalog.blob(version).await?);
+        if let Some(name) = last_stored.filter(|name| latest.iter().all(|row| row.name != *name)) {
+            latest.extend(catalog.blob(name).await?);
         }
         for blob in latest.iter().filter_map(|row| row.entry.as_ref()) {
             if !self.note_absent(blob, (0..blob.manifest.devices.len()).collect()).await?.is_empty() {
@@ -240,17 +234,16 @@ impl Accounting {
 
     /// Looks for some shards of a live blob, and records and returns those that are newly found absent.
     async fn note_absent(&self, blob: &BlobEntry, suspects: ShardSet) -> Result<ShardSet> {
-        let (suspects, version) = (suspects.without(blob.damage.missing), blob.manifest.version);
+        let (suspects, name) = (suspects.without(blob.damage.missing), blob.manifest.name);
         if suspects.is_empty() {
             return Ok(suspects);
         }
         let absent = self.blobs.look_for(&blob.manifest, suspects).await?.absent;
         // It may have been collected since its row was read.
-        if absent.is_empty() || self.blobs.catalog.blob(version).await?.is_none_or(|row| row.entry.is_none())
-        {
+        if absent.is_empty() || self.blobs.catalog.blob(name).await?.is_none_or(|row| row.entry.is_none()) {
             return Ok(ShardSet::default());
         }
-        self.blobs.note_damage(version, move |known| known.with(Damage::missing(absent))).await?;
+        self.blobs.note_damage(name, move |known| known.with(Damage::missing(absent))).await?;
         Ok(absent)
     }
 }

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 
 use crate::blob::faults::Injection;
 use crate::catalog::Which;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
 use crate::service::blobs::live::OpenBlob;
 use crate::service::meters::progress::{TaskKind, TaskList};
@@ -64,7 +64,7 @@ impl Checks {
         Ok(report)
     }
 
-    async fn faulty_user(&self, blob: Version) -> Result<Option<Arc<OpenMessage>>> {
+    async fn faulty_user(&self, blob: BlobName) -> Result<Option<Arc<OpenMessage>>> {
         let Some((id, version)) = self.index.blobs.catalog.faulty_users(blob).await?.pop() else {
             return Ok(None);
         };
@@ -76,17 +76,17 @@ impl Checks {
 }
 
 impl InjectedFaults for Checks {
-    fn audit(&self, blob: Version) -> BoxFuture<'_, Result<Option<bool>>> {
+    fn audit(&self, blob: BlobName) -> BoxFuture<'_, Result<Option<bool>>> {
         Box::pin(async move {
             let Some(message) = self.faulty_user(blob).await? else { return Ok(None) };
-            let Some(extent) = message.extents.iter().position(|extent| extent.version() == blob) else {
+            let Some(extent) = message.extents.iter().position(|extent| extent.name() == blob) else {
                 return Ok(None);
             };
             Ok(Some(self.audits.audit(&[message.source(extent)?]).await?.has_damage))
         })
     }
 
-    fn repair(&self, blob: Version, mode: RepairMode) -> BoxFuture<'_, Result<Option<RepairReport>>> {
+    fn repair(&self, blob: BlobName, mode: RepairMode) -> BoxFuture<'_, Result<Option<RepairReport>>> {
         Box::pin(async move {
             // The faults of a message can only be cleared together.
             let Some(message) = self.faulty_user(blob).await? else { return Ok(None) };

@@ -152,7 +152,7 @@ impl Injector {
             let is_destroyed = |extent: &&Extent| extent.damage.finding == Finding::Destroyed;
             for extent in message.extents.iter().filter(is_destroyed).filter(|_| !message.head.is_packed()) {
                 let revive = |damage| Damage { finding: Finding::Sound, ..damage };
-                self.index.blobs.note_damage(extent.version(), revive).await?;
+                self.index.blobs.note_damage(extent.name(), revive).await?;
             }
         }
         Ok(())

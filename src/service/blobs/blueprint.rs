@@ -15,7 +15,7 @@ use crate::blob::{Chosen, Lineage, Owner, tolerance_of};
 use crate::catalog::{BlobEntry, Catalog, Damage, HeldHashes, NewBlob};
 use crate::code::{Sharding, VertexHashes};
 use crate::config::Config;
-use crate::device::{Devices, Purpose, Version, is_full};
+use crate::device::{BlobName, Devices, Purpose, is_full};
 use crate::host::Host;
 use crate::service::blobs::homes::choose_homes;
 use crate::service::limits::capacity::Capacity;
@@ -24,7 +24,7 @@ use crate::service::{Result, ServiceError, blocking};
 /// What is settled about a blob before its first byte is read.
 #[derive(Debug)]
 pub struct Blueprint {
-    pub version: Version,
+    pub name: BlobName,
     devices: Devices,
     choice: CodeChoice,
     sizing: Sizing,
@@ -67,7 +67,7 @@ type Writing = Option<JoinHandle<Result<ShardWriters>>>;
 impl Blueprint {
     /// Blocks, since a code may have to be built. Blobs of one `family` prefer the same devices.
     pub fn new(
-        version: Version,
+        name: BlobName,
         devices: &Devices,
         choice: CodeChoice,
         key: Option<&Key>,
@@ -75,16 +75,16 @@ impl Blueprint {
         family: Option<UploadId>,
     ) -> Result<Self> {
         let sizing = Sizing::new(choice, key.is_some())?;
-        let start = family.map_or(version, |upload| upload.0).0;
+        let start = family.map_or(name.0, |upload| upload.0);
         let homes = choose_homes(devices, start);
         // It fails if the devices have changed in number since the code was chosen.
         let tolerance = Sharding::new(sizing.largest().clone(), homes.len())?.losses_tolerated();
         let mut blueprint = Self {
-            version,
+            name,
             devices: devices.clone(),
             choice,
             sizing,
-            format: <dyn Format>::new(version, key, choice.inner),
+            format: <dyn Format>::new(name, key, choice.inner),
             key: key.map(Key::id),
             homes,
             tolerance,
@@ -238,7 +238,7 @@ impl Blueprint {
                 }
             }));
             if let Some(hashes) = hashes {
-                vertex_hashes.push(catalog, self.version, hashes).await;
+                vertex_hashes.push(catalog, self.name, hashes).await;
             }
             intake.receive(inflow, room(symbol_size)).await?;
             if intake.buffer.is_empty() {
@@ -258,7 +258,7 @@ impl Blueprint {
         let (blake3, hashes, metadata) = intake.finish()?;
         let manifest = Manifest {
             owner: label.owner,
-            version: self.version,
+            name: self.name,
             created: label.predecessor.as_ref().map_or(created, |before| before.manifest.created),
             size,
             blake3: blake3.to_string(),

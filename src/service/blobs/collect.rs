@@ -3,7 +3,7 @@
 //! A blob that has been live keeps its shards until the log says that it is retired.
 //!
 //! A process never collects what it holds. Where several share a catalog, each also keeps renewing
-//! a lease on what it holds, and a replaced version starts out with one.
+//! a lease on what it holds, and a replaced blob starts out with one.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 
 use super::Blobs;
 use crate::catalog::{BlobRow, BlobState, CatalogError, PendingUpload, Receipt, Release};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::limits::reserve::Reserve;
 use crate::service::{Result, blocking};
 
@@ -29,7 +29,7 @@ const COLLECTED_PER_SURVEY: u64 = 50_000;
 pub(in crate::service) struct Collector {
     blobs: Blobs,
     pub reserve: Reserve,
-    unreported_aborts: Mutex<Vec<Version>>,
+    unreported_aborts: Mutex<Vec<BlobName>>,
     /// Whoever has the turn deletes all that are waiting by then, so that they share the devices' syncs.
     waiting: Mutex<Batch>,
     turn: tokio::sync::Mutex<()>,
@@ -39,9 +39,9 @@ pub(in crate::service) struct Collector {
 
 #[derive(Debug, Default)]
 struct Batch {
-    versions: Vec<Version>,
+    names: Vec<BlobName>,
     /// Those that are certainly gone, ascending.
-    gone: Arc<OnceLock<Vec<Version>>>,
+    gone: Arc<OnceLock<Vec<BlobName>>>,
 }
 
 impl Collector {
@@ -63,7 +63,7 @@ impl Collector {
     }
 
     pub async fn renew_leases(&self) -> Result<()> {
-        let held = self.blobs.holds.versions();
+        let held = self.blobs.holds.names();
         if !held.is_empty() {
             self.blobs.catalog.keep(&held, self.keep_until()).await?;
         }
@@ -76,7 +76,7 @@ impl Collector {
     }
 
     /// Collects a retired blob now if it is free to go. Otherwise the background task will.
-    pub async fn collect(&self, retired: Version) {
+    pub async fn collect(&self, retired: BlobName) {
         let sweep = async { self.sweep(&self.blobs.catalog.released_among(&[retired]).await?).await };
         if let Err(error) = sweep.await {
             tracing::warn!(blob = %retired, %error, "could not collect a retired blob yet");
@@ -86,9 +86,9 @@ impl Collector {
     /// Tells the catalog of the failed uploads that it could not be told of at the time.
     pub async fn report_aborts(&self) -> Result<()> {
         let unreported = self.unreported_aborts.lock().clone();
-        for version in unreported {
-            self.reserve.even_if_full(|| self.blobs.catalog.abort(version)).await?;
-            self.unreported_aborts.lock().retain(|other| *other != version);
+        for name in unreported {
+            self.reserve.even_if_full(|| self.blobs.catalog.abort(name)).await?;
+            self.unreported_aborts.lock().retain(|other| *other != name);
         }
         Ok(())
     }
@@ -118,30 +118,30 @@ impl Collector {
 
     /// Undoes this process's own failed upload. If it `may_be_live`, because its commit was never
     /// answered, only the catalog can say whether the shards may go.
-    pub async fn abort(&self, version: Version, may_be_live: bool) {
+    pub async fn abort(&self, name: BlobName, may_be_live: bool) {
         // First, since these shards may be what has filled the catalog's disk. Another front end might have taken them.
         if !may_be_live && !self.blobs.catalog.is_shared() {
-            _ = self.delete_shards(&[version]).await;
+            _ = self.delete_shards(&[name]).await;
         }
-        match self.blobs.catalog.abort(version).await {
-            Ok(()) => self.collect(version).await,
+        match self.blobs.catalog.abort(name).await {
+            Ok(()) => self.collect(name).await,
             Err(error) => {
-                tracing::warn!(%version, %error, "could not clear up a failed upload yet");
+                tracing::warn!(blob = %name, %error, "could not clear up a failed upload yet");
                 let mut unreported = self.unreported_aborts.lock();
                 if unreported.len() < MAX_UNREPORTED_ABORTS {
-                    unreported.push(version);
+                    unreported.push(name);
                 }
             }
         }
     }
 
-    async fn sweep_all<Page>(&self, page_after: impl Fn(Option<Version>) -> Page) -> Result<()>
+    async fn sweep_all<Page>(&self, page_after: impl Fn(Option<BlobName>) -> Page) -> Result<()>
     where
         Page: Future<Output = std::result::Result<Vec<BlobRow>, CatalogError>>,
     {
         let mut after = None;
         while let page @ [.., last] = &page_after(after).await?[..] {
-            after = Some(last.version);
+            after = Some(last.name);
             self.sweep(page).await?;
         }
         Ok(())
@@ -150,13 +150,13 @@ impl Collector {
     /// A blob's row stays for as long as any device might still have a shard.
     async fn sweep(&self, rows: &[BlobRow]) -> Result<()> {
         let catalog = &self.blobs.catalog;
-        let mut free: Vec<Version> =
-            rows.iter().filter(|row| self.is_free(row)).map(|row| row.version).collect();
+        let mut free: Vec<BlobName> =
+            rows.iter().filter(|row| self.is_free(row)).map(|row| row.name).collect();
         if free.is_empty() {
             return Ok(());
         }
         let gone = self.delete_shards(&free).await?;
-        free.retain(|version| gone.binary_search(version).is_err());
+        free.retain(|name| gone.binary_search(name).is_err());
         if !gone.is_empty() {
             self.reserve.even_if_full(|| catalog.note_collected(&gone)).await?;
             let before = self.collected.fetch_add(gone.len() as u64, Ordering::Relaxed);
@@ -172,26 +172,26 @@ impl Collector {
 
     fn is_free(&self, row: &BlobRow) -> bool {
         let is_leased = self.blobs.catalog.is_shared() && row.keep_until > self.blobs.catalog.now();
-        !is_leased && !self.blobs.holds.defers_collection(row.version)
+        !is_leased && !self.blobs.holds.defers_collection(row.name)
     }
 
     /// Returns those of the blobs that are certainly gone, ascending.
-    async fn delete_shards(&self, versions: &[Version]) -> Result<Vec<Version>> {
+    async fn delete_shards(&self, names: &[BlobName]) -> Result<Vec<BlobName>> {
         let outcome = {
             let mut waiting = self.waiting.lock();
-            waiting.versions.extend(versions);
+            waiting.names.extend(names);
             waiting.gone.clone()
         };
         let _turn = self.turn.lock().await;
         if Arc::ptr_eq(&outcome, &self.waiting.lock().gone) {
             let (batch, devices) = (std::mem::take(&mut *self.waiting.lock()), self.blobs.devices.clone());
-            let mut gone = blocking(move || devices.delete_all(&batch.versions)).await?;
+            let mut gone = blocking(move || devices.delete_all(&batch.names)).await?;
             gone.sort_unstable();
             outcome.get_or_init(|| gone);
         }
         let all_gone = outcome.get().map_or(&[][..], Vec::as_slice);
-        let mut gone: Vec<Version> =
-            versions.iter().copied().filter(|version| all_gone.binary_search(version).is_ok()).collect();
+        let mut gone: Vec<BlobName> =
+            names.iter().copied().filter(|name| all_gone.binary_search(name).is_ok()).collect();
         gone.sort_unstable();
         Ok(gone)
     }

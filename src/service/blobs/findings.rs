@@ -6,7 +6,7 @@ use super::Blobs;
 use super::live::OpenBlob;
 use crate::blob::{MAX_SHARDS, Traffic};
 use crate::catalog::{Damage, Finding};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::{Result, uncancellable};
 
 #[derive(Debug, Clone)]
@@ -53,7 +53,7 @@ impl Findings {
             *reported = before.with(found);
             *reported != before
         };
-        if is_news && let Err(error) = Box::pin(self.record(blob.version(), found)).await {
+        if is_news && let Err(error) = Box::pin(self.record(blob.name(), found)).await {
             *blob.live.reported.lock() = blob.live.damage;
             tracing::warn!(id = %blob.blob.manifest.owner, %error, "could not record damage");
         }
@@ -69,10 +69,10 @@ impl Findings {
         is_real
     }
 
-    async fn record(&self, version: Version, found: Damage) -> Result<()> {
+    async fn record(&self, name: BlobName, found: Damage) -> Result<()> {
         let catalog = self.blobs.catalog.clone();
         let repair_at = catalog.now() + self.repair_delay.as_secs() as i64;
-        uncancellable(async move { Ok(catalog.claim(version, repair_at).await?) }).await?;
-        self.blobs.note_damage(version, move |known| known.with(found)).await
+        uncancellable(async move { Ok(catalog.claim(name, repair_at).await?) }).await?;
+        self.blobs.note_damage(name, move |known| known.with(found)).await
     }
 }

@@ -6,12 +6,12 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::device::Version;
+use crate::device::BlobName;
 
 #[derive(Debug, Default)]
 pub(in crate::service) struct Holds {
-    held: Mutex<HashMap<Version, Held>>,
-    /// Signalled when a version that the collector had to pass over is let go.
+    held: Mutex<HashMap<BlobName, Held>>,
+    /// Signalled when a blob that the collector had to pass over is let go.
     pub released: Notify,
 }
 
@@ -24,28 +24,28 @@ struct Held {
 #[derive(Debug)]
 pub(in crate::service) struct Hold {
     holds: Arc<Holds>,
-    versions: Arc<[Version]>,
+    names: Arc<[BlobName]>,
 }
 
 impl Holds {
-    pub fn hold(self: &Arc<Self>, versions: Arc<[Version]>) -> Hold {
+    pub fn hold(self: &Arc<Self>, names: Arc<[BlobName]>) -> Hold {
         let mut held = self.held.lock();
-        for &version in versions.iter() {
-            held.entry(version).or_default().holders += 1;
+        for &name in names.iter() {
+            held.entry(name).or_default().holders += 1;
         }
-        Hold { holds: self.clone(), versions }
+        Hold { holds: self.clone(), names }
     }
 
-    /// Returns whether the version is held. If so, its release will be signalled.
-    pub fn defers_collection(&self, version: Version) -> bool {
-        self.held.lock().get_mut(&version).map(|held| held.is_awaited = true).is_some()
+    /// Returns whether the blob is held. If so, its release will be signalled.
+    pub fn defers_collection(&self, name: BlobName) -> bool {
+        self.held.lock().get_mut(&name).map(|held| held.is_awaited = true).is_some()
     }
 
-    pub fn is_held(&self, version: Version) -> bool {
-        self.held.lock().contains_key(&version)
+    pub fn is_held(&self, name: BlobName) -> bool {
+        self.held.lock().contains_key(&name)
     }
 
-    pub fn versions(&self) -> Vec<Version> {
+    pub fn names(&self) -> Vec<BlobName> {
         self.held.lock().keys().copied().collect()
     }
 }
@@ -53,10 +53,10 @@ impl Holds {
 impl Drop for Hold {
     fn drop(&mut self) {
         let mut all = self.holds.held.lock();
-        for version in self.versions.iter() {
-            let held = all.get_mut(version).expect("a hold is counted while it lives");
+        for name in self.names.iter() {
+            let held = all.get_mut(name).expect("a hold is counted while it lives");
             held.holders -= 1;
-            if held.holders == 0 && all.remove(version).is_some_and(|held| held.is_awaited) {
+            if held.holders == 0 && all.remove(name).is_some_and(|held| held.is_awaited) {
                 self.holds.released.notify_one();
             }
         }

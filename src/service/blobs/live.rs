@@ -9,7 +9,7 @@ use super::holds::Hold;
 use crate::blob::faults::Injection;
 use crate::blob::{Blob, Keys, Source};
 use crate::catalog::{BlobEntry, BlobProfile, CatalogError, Damage};
-use crate::device::{Devices, Version};
+use crate::device::{BlobName, Devices};
 use crate::service::Result;
 
 /// A blob's row, with its code built and its key looked up.
@@ -45,8 +45,8 @@ impl LiveBlob {
         Ok(Arc::new(Self { blob: Arc::new(blob), stored_bytes, damage, reported: Mutex::new(damage) }))
     }
 
-    pub fn version(&self) -> Version {
-        self.blob.manifest.version
+    pub fn name(&self) -> BlobName {
+        self.blob.manifest.name
     }
 
     pub fn entry(&self) -> BlobEntry {
@@ -87,8 +87,8 @@ impl OpenBlob {
         self.faults.as_ref().is_some_and(|faults| !faults.is_empty())
     }
 
-    pub fn version(&self) -> Version {
-        self.live.version()
+    pub fn name(&self) -> BlobName {
+        self.live.name()
     }
 }
 

@@ -17,7 +17,7 @@ use live::{HeldBlob, LiveBlob, OpenBlob};
 
 use crate::blob::{Keys, Manifest, ShardSet, Trailer};
 use crate::catalog::{BlobEntry, Catalog, Damage};
-use crate::device::{Devices, Duty, Version, Work};
+use crate::device::{BlobName, Devices, Duty, Work};
 use crate::service::{Result, blocking, uncancellable};
 
 /// No claim on a blob is shorter.
@@ -81,19 +81,19 @@ impl Blobs {
     /// Keeps other healers off a blob, unless one has it, for twice as long as reading it at this rate takes.
     pub async fn claim(&self, blob: &BlobEntry, rate: u64) -> Result<bool> {
         let until = self.catalog.now() + CLAIM_SECONDS + (2 * blob.stored_bytes / rate) as i64;
-        Ok(self.catalog.claim(blob.version(), until).await?)
+        Ok(self.catalog.claim(blob.name(), until).await?)
     }
 
     /// Whether this process holds a blob, or another has a lease on it that ends at `keep_until`.
-    pub fn is_in_use(&self, version: Version, keep_until: i64) -> bool {
-        self.holds.is_held(version) || self.catalog.is_shared() && keep_until > self.catalog.now()
+    pub fn is_in_use(&self, name: BlobName, keep_until: i64) -> bool {
+        self.holds.is_held(name) || self.catalog.is_shared() && keep_until > self.catalog.now()
     }
 
     /// Keeps a blob from being collected, unless it is no longer live.
-    pub async fn open(&self, version: Version) -> Result<Option<HeldBlob>> {
+    pub async fn open(&self, name: BlobName) -> Result<Option<HeldBlob>> {
         // The hold comes first: it is good only if the blob was still live after it was taken.
-        let hold = self.holds.hold([version].into());
-        let Some(entry) = self.catalog.blob(version).await?.and_then(|row| row.entry) else {
+        let hold = self.holds.hold([name].into());
+        let Some(entry) = self.catalog.blob(name).await?.and_then(|row| row.entry) else {
             return Ok(None);
         };
         let keys = self.keys.clone();
@@ -103,7 +103,7 @@ impl Blobs {
 
     /// The bytes with which each of a blob's shards should end.
     pub async fn trailer(&self, blob: &OpenBlob) -> Result<Arc<[u8]>> {
-        let hashes = self.catalog.hashes(blob.version(), 0..blob.blob.layout.chunks()).await?;
+        let hashes = self.catalog.hashes(blob.name(), 0..blob.blob.layout.chunks()).await?;
         let (format, manifest) = (blob.format.clone(), blob.blob.manifest.clone());
         blocking(move || format.write_trailer(&Trailer { manifest, hashes }).into()).await
     }
@@ -111,20 +111,19 @@ impl Blobs {
     /// Changes what is on record as wrong with a blob.
     pub async fn note_damage(
         &self,
-        version: Version,
+        name: BlobName,
         edit: impl Fn(Damage) -> Damage + Send + Sync + 'static,
     ) -> Result<()> {
         let catalog = self.catalog.clone();
-        uncancellable(async move { Ok(catalog.note_damage(version, &edit).await?) }).await
+        uncancellable(async move { Ok(catalog.note_damage(name, &edit).await?) }).await
     }
 
     /// Asks the devices whether they have some of a blob's shards.
     pub async fn look_for(&self, manifest: &Manifest, shards: ShardSet) -> Result<Attendance> {
-        let (devices, version) = (self.devices.clone(), manifest.version);
+        let (devices, name) = (self.devices.clone(), manifest.name);
         let homes: Vec<usize> = shards.iter().map(|shard| manifest.devices[shard]).collect();
-        let ask = move || {
-            devices.call_each(homes, (Work::Scan, None, usize::MAX), move |device| device.size(version))
-        };
+        let ask =
+            move || devices.call_each(homes, (Work::Scan, None, usize::MAX), move |device| device.size(name));
         let mut attendance = Attendance::default();
         for (shard, size) in shards.iter().zip(blocking(ask).await?) {
             match size {

@@ -21,10 +21,10 @@ pub(in crate::service) struct Recovery {
 
 impl Recovery {
     pub async fn errand(&self, source: &OpenBlob, span: &CodewordSpan, waiter: &Waiter) -> Result<Errand> {
-        let chunk_hashes = self.catalog.hashes(source.version(), span.chunks()).await?;
+        let chunk_hashes = self.catalog.hashes(source.name(), span.chunks()).await?;
         let vertex_hashes = match source.format.is_sealed() {
             true => None,
-            false => self.catalog.stored_vertex_hashes(source.version(), span).await?,
+            false => self.catalog.stored_vertex_hashes(source.name(), span).await?,
         };
         Ok(Errand { chunk_hashes, vertex_hashes, interest: waiter.interest() })
     }
@@ -82,7 +82,7 @@ impl Recovery {
 
     /// Whoever has recovered the codeword goes on whether or not this succeeds.
     async fn keep_vertex_hashes(&self, source: &OpenBlob, codeword: usize, hashes: Arc<VertexHashes>) {
-        let (catalog, blob) = (self.catalog.clone(), source.version());
+        let (catalog, blob) = (self.catalog.clone(), source.name());
         let store = async move { Ok(catalog.set_vertex_hashes(blob, codeword, hashes).await?) };
         if let Err(error) = uncancellable(store).await {
             tracing::warn!(id = %source.blob.manifest.owner, %error, "could not store vertex hashes");

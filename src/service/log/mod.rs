@@ -15,7 +15,7 @@ pub(super) use segment::{allowed_failures, parse};
 
 use crate::catalog::{Receipt, Release};
 use crate::config::Config;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::host::{Host, patiently};
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
@@ -36,7 +36,7 @@ pub(in crate::service) struct Log {
     collector: Arc<Collector>,
     turn: tokio::sync::Mutex<()>,
     /// The latest segment that this process has written, by which a catalog that has gone back is noticed.
-    last_head: Mutex<Option<Version>>,
+    last_head: Mutex<Option<BlobName>>,
     /// Whether so many devices were away at the last comparison that they may have a later segment.
     may_be_behind: AtomicBool,
 }
@@ -81,7 +81,7 @@ impl Log {
         self.collector.collect_all(Release::Logged).await
     }
 
-    pub fn last_head(&self) -> Option<Version> {
+    pub fn last_head(&self) -> Option<BlobName> {
         *self.last_head.lock()
     }
 

@@ -9,7 +9,7 @@ use super::Log;
 use crate::blob::{CodeChoice, CodeRequest, MAX_SHARDS, Manifest, Metadata, Owner, tolerance_of};
 use crate::catalog::{SegmentContents, Shipment, Tally};
 use crate::config::Config;
-use crate::device::{Purpose, Version};
+use crate::device::{BlobName, Purpose};
 use crate::service::blobs::blueprint::{Blueprint, Label};
 use crate::service::blobs::intake::Inflow;
 use crate::service::{Result, blocking};
@@ -26,8 +26,8 @@ impl Log {
         &self,
         shipment: Shipment,
         tallies: Vec<Tally>,
-    ) -> Result<Option<Version>> {
-        let name = Version::of_segment(shipment.state.attempt + 1, self.host.new_member());
+    ) -> Result<Option<BlobName>> {
+        let name = BlobName::of_segment(shipment.state.attempt + 1, self.host.random_bits());
         let (blobs, config) = (self.blobs.clone(), self.config.clone());
         let prepare = move || {
             let (choice, _) = choose_code(&config, blobs.devices.serving().len(), &tallies)?;

@@ -15,8 +15,8 @@ use utoipa::ToSchema;
 
 use super::report::note_reason;
 use super::{Mover, PAUSE};
-use crate::catalog::{BlobState, Candidate, Release};
-use crate::device::{DeviceState, Duty, Purpose, Version};
+use crate::catalog::{BlobState, Candidate, Release, VersionId};
+use crate::device::{BlobName, DeviceState, Duty, Purpose};
 use crate::host::patiently;
 use crate::service::write::{Repacking, Rewritten};
 use crate::service::{Result, ServiceError, uncancellable};
@@ -77,8 +77,8 @@ enum Gain {
 #[derive(Debug)]
 pub(super) struct Memory {
     /// The last of the unpacked objects that the background has looked at.
-    last_single: Option<Version>,
-    failed: LruCache<Version, Instant>,
+    last_single: Option<VersionId>,
+    failed: LruCache<BlobName, Instant>,
     /// The devices, as they were then.
     states: Vec<DeviceState>,
 }
@@ -89,7 +89,7 @@ struct Compaction<'a> {
     memory: &'a mut Memory,
     effort: Effort,
     report: CompactReport,
-    freed: Vec<Version>,
+    freed: Vec<BlobName>,
 }
 
 impl Default for Memory {
@@ -152,7 +152,7 @@ impl<'a> Compaction<'a> {
             let singles =
                 page.iter().map(|tenant| Candidate { blob: tenant.blob, size: tenant.head.size, waste: 0 });
             self.rewrite(singles.collect(), Gain::Space).await?;
-            after = page.last().map(|tenant| tenant.head.version.0);
+            after = page.last().map(|tenant| tenant.head.version);
             if after.is_none() || self.effort == Effort::Due {
                 self.memory.last_single = after;
                 return Ok(());

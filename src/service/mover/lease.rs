@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use crate::catalog::Catalog;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::Result;
 
 /// It is short and renewed often, so that a front end which has died holds up nobody for long.
@@ -18,10 +18,10 @@ const RENEWAL: Duration = Duration::from_secs(3);
 #[derive(Debug)]
 pub(super) struct Leases {
     catalog: Catalog,
-    taken_here: Mutex<HashSet<Version>>,
+    taken_here: Mutex<HashSet<BlobName>>,
 }
 
-struct Taken<'a>(&'a Leases, Version);
+struct Taken<'a>(&'a Leases, BlobName);
 
 impl Leases {
     pub fn new(catalog: Catalog) -> Self {
@@ -29,7 +29,7 @@ impl Leases {
     }
 
     /// Does some work on a blob to its end, unless another mover is at work on it.
-    pub async fn with<T>(&self, blob: Version, work: impl Future<Output = T>) -> Result<Option<T>> {
+    pub async fn with<T>(&self, blob: BlobName, work: impl Future<Output = T>) -> Result<Option<T>> {
         if !self.taken_here.lock().insert(blob) {
             return Ok(None);
         }

@@ -175,7 +175,7 @@ impl Mover {
             loop {
                 let mut rows = catalog.blobs_with(tally.profile, after).await?;
                 let Some(last) = rows.last() else { break };
-                after = Some(last.version);
+                after = Some(last.name);
                 // Journals go with the first checkpoint.
                 rows.retain(|row| {
                     row.entry.as_ref().is_some_and(|blob| blob.manifest.owner != Owner::Journal)
@@ -265,11 +265,9 @@ impl Mover {
                     Err(error) => Step::Failed(error.to_string()),
                 }
             }
-            Plan::Move(to) => self
-                .leases
-                .with(blob.version(), self.move_blob(&blob, to))
-                .await?
-                .unwrap_or(Ok(Step::Taken))?,
+            Plan::Move(to) => {
+                self.leases.with(blob.name(), self.move_blob(&blob, to)).await?.unwrap_or(Ok(Step::Taken))?
+            }
         };
         if matches!(step, Step::Moved { .. }) {
             progress.advance(blob.stored_bytes);
@@ -278,7 +276,7 @@ impl Mover {
     }
 
     async fn move_blob(&self, blob: &BlobEntry, to: Destination) -> Result<Step> {
-        let (id, version) = (&blob.manifest.owner, blob.version());
+        let (id, version) = (&blob.manifest.owner, blob.name());
         if let Some((id, _)) = self.blobs.catalog.faulty_users(version).await?.first() {
             return Ok(Step::Failed(format!("{id}: it has injected faults; clear or repair those")));
         }
@@ -316,7 +314,7 @@ impl Mover {
     /// A pack moves by being written anew, without what is unused. Some members may have to stay.
     async fn rewrite_pack(&self, blob: &BlobEntry) -> Result<std::result::Result<Option<u64>, String>> {
         let (sources, size, purpose, stint) =
-            ([blob.version()], blob.manifest.size, Purpose::Upkeep, self.pace.begin());
+            ([blob.name()], blob.manifest.size, Purpose::Upkeep, self.pace.begin());
         let mut rewritten =
             self.uploads.repack(&sources, Repacking { purpose, spares_faults: false, size }).await?;
         self.pace.rest(stint, blob.stored_bytes).await;

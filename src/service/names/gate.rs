@@ -10,6 +10,7 @@ use crate::catalog::{
 };
 use crate::host::Host;
 use crate::id::MessageId;
+use crate::name::VersionId;
 use crate::service::blobs::collect::Collector;
 use crate::service::log::Log;
 use crate::service::{Result, ServiceError, uncancellable};
@@ -44,14 +45,19 @@ impl Gate {
 
     /// Deletes a message that exists, or hides it if its bucket keeps versions. A bucket must be empty.
     pub async fn delete(self: &Arc<Self>, id: MessageId, condition: Condition) -> Result<Changed> {
-        let effect = Effect::Delete { marker: self.host.new_member(), marks_absent: false };
+        let effect = Effect::Delete { marker: VersionId(self.host.random_bits()), marks_absent: false };
         let changed = self.make(id.clone(), condition, effect).await?;
         if changed.had_version { Ok(changed) } else { Err(ServiceError::NoSuchMessage(id)) }
     }
 
     /// The same as S3 has it, whether the message exists or not.
     pub async fn delete_object(self: &Arc<Self>, id: MessageId, condition: Condition) -> Result<Changed> {
-        self.make(id, condition, Effect::Delete { marker: self.host.new_member(), marks_absent: true }).await
+        self.make(
+            id,
+            condition,
+            Effect::Delete { marker: VersionId(self.host.random_bits()), marks_absent: true },
+        )
+        .await
     }
 
     /// Removes one version for good, if it exists.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::blob::faults::Injection;
 use crate::blob::{CodewordSpan, Keys, Metadata, Role, UploadId};
 use crate::catalog::{CatalogError, Entry, Head};
-use crate::device::{Devices, Version};
+use crate::device::{BlobName, Devices};
 use crate::service::blobs::holds::Hold;
 use crate::service::blobs::live::{LiveBlob, OpenBlob};
 use crate::service::blobs::pace::Presence;
@@ -19,7 +19,7 @@ pub struct Message {
     /// There is at least one.
     pub(in crate::service) extents: Vec<Extent>,
     /// Those of the extents, as a reader must hold them.
-    pub(super) blobs: Arc<[Version]>,
+    pub(super) blobs: Arc<[BlobName]>,
 }
 
 /// Some or all of a blob, as a stretch of a message.
@@ -86,7 +86,7 @@ impl Message {
                 CatalogError::Damaged(format!("the blobs of {} do not add up to it", entry.head.id)).into()
             );
         }
-        let blobs = extents.iter().map(|extent| extent.version()).collect();
+        let blobs = extents.iter().map(|extent| extent.name()).collect();
         Ok(Self { head: entry.head, faults: entry.faults.into(), extents, blobs })
     }
 

@@ -202,7 +202,7 @@ impl Transfer {
         let source = self.message.source(extent)?;
         let hashes = match source.format.is_sealed() {
             true => Vec::new(),
-            false => self.recovery.catalog.hashes(source.blob.manifest.version, span.chunks()).await?,
+            false => self.recovery.catalog.hashes(source.blob.manifest.name, span.chunks()).await?,
         };
         let (offline, shunned) = source.trouble();
         self.has_lost_shards |= !offline.with(shunned).with(source.missing).is_empty();
@@ -275,7 +275,7 @@ impl Transfer {
         let Some(budget) = local_budget(span, &wanted).filter(|_| !source.format.is_sealed()) else {
             return Ok(false);
         };
-        let Some(hashes) = self.recovery.catalog.vertex_hashes(source.version(), span).await? else {
+        let Some(hashes) = self.recovery.catalog.vertex_hashes(source.name(), span).await? else {
             return Ok(false);
         };
         let mut memory =

@@ -260,7 +260,7 @@ impl LocalReads {
     ) -> Result<Answer> {
         let hashes = match plan.name {
             DecoderName::Verified => {
-                match self.recovery.catalog.vertex_hashes(source.version(), &target.span).await? {
+                match self.recovery.catalog.vertex_hashes(source.name(), &target.span).await? {
                     None => return self.read_globally(source, target, spent, Way::Hashing).await,
                     hashes => hashes,
                 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use rand::RngExt;
 
 use super::Random;
-use crate::device::Version;
+use crate::device::BlobName;
 
 /// Each name's place in [`Disk::files`].
 type Names = BTreeMap<PathBuf, usize>;
@@ -182,8 +182,8 @@ impl Disk {
     }
 
     /// Whether a shard of this version exists, or could after a power cut.
-    pub fn has_trace_of(&self, version: Version) -> bool {
-        let (name, passing) = (shard_name(version), self.unsynced.iter().flat_map(|renaming| &renaming.to));
+    pub fn has_trace_of(&self, name: BlobName) -> bool {
+        let (name, passing) = (shard_name(name), self.unsynced.iter().flat_map(|renaming| &renaming.to));
         self.durable.keys().chain(passing).any(|path| path.ends_with(&name))
     }
 
@@ -216,8 +216,8 @@ fn is_shard(path: &Path) -> bool {
     path.extension() == Some("shard".as_ref())
 }
 
-pub fn shard_name(version: Version) -> String {
-    format!("{version}.shard")
+pub fn shard_name(name: BlobName) -> String {
+    format!("{name}.shard")
 }
 
 /// The names of the real files in a directory and its folders.

@@ -14,7 +14,7 @@ use rand::{RngExt, SeedableRng};
 use super::Random;
 use super::disk::Disk;
 use super::turns::Turns;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::host::{Host, RealHost};
 
 /// What befalls a step, in place of its effect.
@@ -53,7 +53,7 @@ pub struct State {
     pub catalog: PathBuf,
     pub backup: Option<Backup>,
     /// The names that were given to blobs.
-    pub versions: Vec<Version>,
+    pub versions: Vec<BlobName>,
     /// The steps of the current operation.
     pub steps: usize,
     plan: Plan,
@@ -123,15 +123,15 @@ impl Host for Machine {
         self.state().clock
     }
 
-    fn new_version(&self) -> Version {
+    fn new_blob_name(&self) -> BlobName {
         let mut state = self.state();
-        let version = Version(state.names.random());
+        let version = BlobName(state.names.random());
         state.versions.push(version);
         version
     }
 
-    fn new_member(&self) -> Version {
-        Version(self.state().names.random())
+    fn random_bits(&self) -> u128 {
+        self.state().names.random()
     }
 
     fn interlude(&self) -> Option<futures_util::future::BoxFuture<'_, ()>> {

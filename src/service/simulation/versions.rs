@@ -16,7 +16,7 @@ use crate::attributes::{
     Attributes, DAY_SECONDS, Expiration, LifecycleRule, LockMode, Retention, Versioning,
 };
 use crate::blob::Metadata;
-use crate::catalog::{Clock, Condition, Head, ListedVersion, MessageVersion, Which};
+use crate::catalog::{Clock, Condition, Head, ListedVersion, VersionId, Which};
 use crate::id::MessageId;
 use crate::service::{Result, Service, ServiceError, Upload};
 
@@ -97,7 +97,7 @@ pub struct Versions {
     random: Random,
     state: State,
     time: Time,
-    births: HashMap<MessageVersion, Time>,
+    births: HashMap<VersionId, Time>,
     /// The most that the wall clock has shown.
     latest_wall: Duration,
     backup: Option<Backup>,

@@ -10,6 +10,7 @@ use super::buckets::Buckets;
 use crate::attributes::{Birth, BucketSettings, DAY_SECONDS, Expiration, LifecycleRule, Moment};
 use crate::catalog::{Condition, Effect, Head, ListedVersion, Which, end_of_prefix};
 use crate::id::MessageId;
+use crate::name::VersionId;
 use crate::service::{Result, ServiceError};
 
 const PAGE: usize = 512;
@@ -131,7 +132,8 @@ impl Lifecycle {
                     && uploads.index.versions_of(&head.id, head.sequence, 1).await?.is_empty()
             }
             None => {
-                let effect = || Effect::Delete { marker: uploads.host.new_member(), marks_absent: false };
+                let effect =
+                    || Effect::Delete { marker: VersionId(uploads.host.random_bits()), marks_absent: false };
                 return Ok(rules.any(|rule| is_past(rule)).then(effect));
             }
         };

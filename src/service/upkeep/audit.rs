@@ -85,7 +85,7 @@ impl Audits {
             self.sample(blob, &mut audited).await?;
         }
         let (metrics, report) = (&self.recovery.metrics, &audited.report);
-        metrics.audits.inc_by(u64::from(blobs[0].version().segment_number().is_none()));
+        metrics.audits.inc_by(u64::from(blobs[0].name().segment_number().is_none()));
         metrics.audit_queries.inc_by(report.queries as u64);
         metrics.audit_failures.inc_by(report.failures as u64);
         // A code that no sample can vouch for is no cause for alarm by itself.

@@ -12,7 +12,7 @@ use crate::blob::{ShardSet, tolerance_of};
 use crate::catalog::{BlobProfile, BlobRow, Chore, Finding};
 use crate::config::Config;
 use crate::device::Devices;
-use crate::device::{DeviceHealth, Version};
+use crate::device::{BlobName, DeviceHealth};
 use crate::service::blobs::Blobs;
 use crate::service::blobs::live::OpenBlob;
 use crate::service::blocking;
@@ -38,10 +38,10 @@ const PARTIAL_SCRUB_SHARE: i64 = 7;
 /// Injected faults belong to messages, of which upkeep knows nothing. So it asks this to deal with them.
 pub(in crate::service) trait InjectedFaults: std::fmt::Debug + Send + Sync {
     /// Whether an audit through them meets damage, unless no message that uses the blob has any.
-    fn audit(&self, blob: Version) -> BoxFuture<'_, Result<Option<bool>>>;
+    fn audit(&self, blob: BlobName) -> BoxFuture<'_, Result<Option<bool>>>;
 
     /// Repairs and clears them, with the same exception.
-    fn repair(&self, blob: Version, mode: RepairMode) -> BoxFuture<'_, Result<Option<RepairReport>>>;
+    fn repair(&self, blob: BlobName, mode: RepairMode) -> BoxFuture<'_, Result<Option<RepairReport>>>;
 }
 
 #[derive(Debug, Clone)]
@@ -79,7 +79,7 @@ impl Healer {
             loop {
                 let page = catalog.unclaimed_with(tally.profile, after).await?;
                 let Some(last) = page.last() else { break };
-                after = Some(last.version);
+                after = Some(last.name);
                 let mended = stream::iter(page).map(|row| healer.mend(row));
                 all_of(mended.buffer_unordered(self.workers())).await?;
                 if began.elapsed() > LONGEST_ROUND {
@@ -123,7 +123,7 @@ impl Healer {
         if !self.claim(&row).await? {
             return Ok(());
         }
-        let Some(blob) = self.blobs.open(row.version).await? else { return Ok(()) };
+        let Some(blob) = self.blobs.open(row.name).await? else { return Ok(()) };
         let (damage, shards) = (blob.live.damage, self.writable(&blob.live.profile()));
         let mode =
             RepairMode { dry_run: false, rate: Some(self.config.scrub_rate.div_ceil(self.workers() as u64)) };
@@ -145,7 +145,7 @@ impl Healer {
             Ok(_) => FUTILE_SECONDS,
             Err(error) => pause_after(&error),
         };
-        Ok(self.blobs.catalog.reclaim(row.version, self.blobs.catalog.now() + pause).await?)
+        Ok(self.blobs.catalog.reclaim(row.name, self.blobs.catalog.now() + pause).await?)
     }
 
     /// Does a chore for each blob that is due for it.
@@ -167,21 +167,21 @@ impl Healer {
                 continue;
             }
             let is_complete = match chore {
-                Chore::Scrub => self.repair(row.version).await.map(|report| report.unreachable_shards == 0),
-                Chore::Audit => self.audit(row.version).await.map(|()| true),
+                Chore::Scrub => self.repair(row.name).await.map(|report| report.unreachable_shards == 0),
+                Chore::Audit => self.audit(row.name).await.map(|()| true),
             };
             match is_complete {
                 Ok(true) | Err(ServiceError::Destroyed { .. }) => {
-                    catalog.note_done(chore, row.version, catalog.now()).await?;
+                    catalog.note_done(chore, row.name, catalog.now()).await?;
                     self.metrics
                         .scrubbed
-                        .inc_by(u64::from(chore == Chore::Scrub && row.version.segment_number().is_none()));
+                        .inc_by(u64::from(chore == Chore::Scrub && row.name.segment_number().is_none()));
                 }
                 Ok(false) => {
                     let soon = (interval / PARTIAL_SCRUB_SHARE).max(1);
-                    catalog.note_done(chore, row.version, catalog.now() - interval + soon).await?;
+                    catalog.note_done(chore, row.name, catalog.now() - interval + soon).await?;
                 }
-                Err(error) => catalog.reclaim(row.version, catalog.now() + pause_after(&error)).await?,
+                Err(error) => catalog.reclaim(row.name, catalog.now() + pause_after(&error)).await?,
             }
         }
         if chore == Chore::Scrub {
@@ -196,32 +196,32 @@ impl Healer {
             .await
     }
 
-    async fn audit(&self, version: Version) -> Result<()> {
+    async fn audit(&self, name: BlobName) -> Result<()> {
         let has_damage = if let Some(injected) = &self.injected
-            && let Some(has_damage) = injected.audit(version).await?
+            && let Some(has_damage) = injected.audit(name).await?
         {
             has_damage
-        } else if let Some(blob) = self.blobs.open(version).await? {
+        } else if let Some(blob) = self.blobs.open(name).await? {
             self.audits.audit(std::slice::from_ref(&blob)).await?.has_damage
         } else {
             false
         };
         if has_damage {
-            self.repair(version).await?;
+            self.repair(name).await?;
         }
         Ok(())
     }
 
     /// A blob that has gone meanwhile needs nothing.
-    async fn repair(&self, version: Version) -> Result<RepairReport> {
-        let Some(blob) = self.blobs.open(version).await? else { return Ok(RepairReport::default()) };
+    async fn repair(&self, name: BlobName) -> Result<RepairReport> {
+        let Some(blob) = self.blobs.open(name).await? else { return Ok(RepairReport::default()) };
         self.repair_open(&blob, RepairMode { dry_run: false, rate: Some(self.config.scrub_rate) }).await
     }
 
     async fn repair_open(&self, blob: &OpenBlob, mode: RepairMode) -> Result<RepairReport> {
         let repaired = async {
             if let Some(injected) = &self.injected
-                && let Some(report) = injected.repair(blob.version(), mode).await?
+                && let Some(report) = injected.repair(blob.name(), mode).await?
             {
                 return Ok(report);
             }

@@ -113,7 +113,7 @@ impl Repairs {
             missing: known.missing.without(shards).with(failed),
             finding: known.finding.max(finding),
         };
-        self.blobs.note_damage(blob.version(), update).await?;
+        self.blobs.note_damage(blob.name(), update).await?;
         if failed != shards {
             self.recovery.metrics.note_repair(symbols);
         }
@@ -206,7 +206,7 @@ impl Repairs {
         let stays_destroyed = blob.live.damage.finding == Finding::Destroyed
             && blob.faults.is_none()
             && !blob.blob.manifest.is_pack()
-            && !self.blobs.catalog.faulty_users(blob.version()).await?.is_empty();
+            && !self.blobs.catalog.faulty_users(blob.name()).await?.is_empty();
         let update = move |known: Damage| Damage {
             missing: known.missing.within(unreachable).with(failed),
             finding: if has_loss || stays_destroyed {
@@ -215,6 +215,6 @@ impl Repairs {
                 Finding::Sound
             },
         };
-        self.blobs.note_damage(blob.version(), update).await
+        self.blobs.note_damage(blob.name(), update).await
     }
 }

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use super::repair::{RepairMode, Repairs};
 use crate::blob::{Owner, ShardSet};
 use crate::catalog::{BlobEntry, Damage, Finding, Tally};
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::service::meters::progress::TaskKind;
 use crate::service::{Result, all_of};
 
@@ -54,9 +54,9 @@ impl Repairs {
     }
 
     /// A blob that was short of a shard should not wait for the healer with damage in its others.
-    async fn mend_what_showed(&self, version: Version) -> Result<()> {
+    async fn mend_what_showed(&self, name: BlobName) -> Result<()> {
         if let Some(blob) =
-            self.blobs.open(version).await?.filter(|blob| blob.live.damage.finding != Finding::Sound)
+            self.blobs.open(name).await?.filter(|blob| blob.live.damage.finding != Finding::Sound)
             && let Err(error) = self.repair_one(&blob, RepairMode::default()).await
         {
             tracing::error!(id = %blob.blob.manifest.owner, %error, "could not repair a blob");
@@ -71,13 +71,13 @@ impl Repairs {
         if attendance.absent.with(attendance.unanswered).is_empty() {
             return Ok(Replacement::default());
         }
-        let failed = match self.blobs.open(manifest.version).await {
+        let failed = match self.blobs.open(manifest.name).await {
             Ok(None) => return Ok(Replacement::default()),
             Ok(Some(blob)) => self.rebuild_shards(&blob, shard, RepairMode::default()).await,
             Err(error) => Err(error),
         };
         if failed.as_ref().is_ok_and(|failed| failed.is_empty()) {
-            self.mend_what_showed(manifest.version).await?;
+            self.mend_what_showed(manifest.name).await?;
             return Ok(Replacement { rebuilt: u64::from(manifest.owner != Owner::Log), failed: 0 });
         }
         let error = failed.err().map(|error| error.to_string());
@@ -85,7 +85,7 @@ impl Repairs {
         // It is there if only some of its codewords could not be rebuilt.
         let attendance = self.blobs.look_for(manifest, shard).await?;
         let lacking = Damage::missing(attendance.absent.with(attendance.unanswered));
-        self.blobs.note_damage(manifest.version, move |known| known.with(lacking)).await?;
+        self.blobs.note_damage(manifest.name, move |known| known.with(lacking)).await?;
         Ok(Replacement { rebuilt: 0, failed: 1 })
     }
 }

@@ -8,7 +8,7 @@ use super::Uploads;
 use crate::blob::pack::{MAX_SHARED_BYTES, Member};
 use crate::blob::{CodeRequest, Metadata, Owner, Role};
 use crate::catalog::{Announced, Announcement, NewBlob, Writer};
-use crate::device::{Purpose, Version};
+use crate::device::{BlobName, Purpose};
 use crate::service::blobs::blueprint::{Blueprint, Label};
 use crate::service::blobs::holds::Hold;
 use crate::service::blobs::intake::{Inflow, Inspector};
@@ -31,18 +31,22 @@ impl Uploads {
         owner: &Owner,
         writers: &[Writer<'_>],
     ) -> Result<Draft<'_>> {
-        let hold = self.blobs.holds.hold([blueprint.version].into());
+        let hold = self.blobs.holds.hold([blueprint.name].into());
         // A compaction is how a full disk gets room again.
         if blueprint.purpose != Purpose::Compaction {
             self.collector.reserve.admit_writer().await?;
         }
-        let announcement = Announcement { blob: blueprint.version, homes: &blueprint.homes, owner, writers };
+        let announcement = Announcement { blob: blueprint.name, homes: &blueprint.homes, owner, writers };
         let announced = self.gate.announce(announcement).await?;
         Ok(Draft { uploads: self, blueprint, announced, may_be_live: false, hold })
     }
 
     /// A pack as the settings want it, which is no less safe than the blobs that it is to replace.
-    pub(super) async fn draft_in_place_of(&self, sources: &[Version], purpose: Purpose) -> Result<Draft<'_>> {
+    pub(super) async fn draft_in_place_of(
+        &self,
+        sources: &[BlobName],
+        purpose: Purpose,
+    ) -> Result<Draft<'_>> {
         let blueprint = self.draw_up(self.choose(CodeRequest::default())?, None, None).await?;
         let rows =
             if sources.is_empty() { Vec::new() } else { self.blobs.catalog.some_blobs(sources).await? };
@@ -98,7 +102,7 @@ impl Draft<'_> {
     pub async fn end(self, is_committed: bool) {
         drop(self.hold);
         if !is_committed {
-            self.uploads.collector.abort(self.blueprint.version, self.may_be_live).await;
+            self.uploads.collector.abort(self.blueprint.name, self.may_be_live).await;
         }
     }
 }

@@ -31,7 +31,7 @@ use crate::attributes::Attributes;
 use crate::blob::{Chosen, CodeChoice, CodeRequest, Metadata, Owner, UploadId};
 use crate::catalog::{BlobEntry, Condition, Effect, Entrant, Entry, ExtentEntry, NameChange, Writer};
 use crate::config::Config;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::host::Host;
 use crate::id::MessageId;
 
@@ -72,7 +72,7 @@ pub struct Uploads {
     pub(super) capacity: Arc<Capacity>,
     pub(super) collector: Arc<Collector>,
     /// The latest blob that was acknowledged, by which a catalog that has lost it is noticed.
-    pub(super) last_stored: Arc<Mutex<Option<Version>>>,
+    pub(super) last_stored: Arc<Mutex<Option<BlobName>>>,
     pub(super) packer: packer::Packer,
     pub(super) log: Arc<Log>,
 }
@@ -206,7 +206,7 @@ impl Uploads {
         seal: Option<bool>,
         family: Option<UploadId>,
     ) -> Result<Blueprint> {
-        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_version());
+        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_blob_name());
         if seal == Some(true) && blobs.keys.newest().is_none() {
             return Err(ServiceError::Invalid(
                 "seal=true needs a key, and this server has none; make one with `tannery keygen`, and set key_file".into(),
@@ -246,7 +246,7 @@ impl Uploads {
     }
 
     fn note_stored(&self, blob: &BlobEntry) {
-        *self.last_stored.lock() = Some(blob.version());
+        *self.last_stored.lock() = Some(blob.name());
         let missing_devices =
             Vec::from_iter(blob.damage.missing.iter().map(|shard| blob.manifest.devices[shard]));
         if !missing_devices.is_empty() {

@@ -23,6 +23,7 @@ use crate::blob::pack::{self, MAX_MEMBER_BYTES, Member, places};
 use crate::catalog::{Changed, Entrant, Entry, ExtentEntry, Writer};
 use crate::host::patiently;
 use crate::id::MessageId;
+use crate::name::VersionId;
 use crate::service::blobs::intake::{Inflow, Inspector};
 use crate::service::limits::budget::Reservation;
 use crate::service::{Result, ServiceError, blocking};
@@ -178,7 +179,7 @@ impl Uploads {
         let member = Member {
             waits: !entrant.condition.is_trivial() || id.is_bucket(),
             id,
-            version: self.host.new_member(),
+            version: VersionId(self.host.random_bits()),
             sequence: 0,
             created: self.host.since_1970().as_micros() as u64,
             size: arrived.bytes.len() as u64,

@@ -13,7 +13,6 @@ use crate::blob::{CodeChoice, CodeRequest, Manifest, Metadata, Owner, Role, Sizi
 use crate::catalog::{
     Arrival, BlobEntry, Condition, Entrant, Finding, PendingUpload, StagedPart, Staging, Writer,
 };
-use crate::device::Version;
 use crate::id::MessageId;
 use crate::service::blobs::blueprint::{Blueprint, Label};
 use crate::service::blobs::intake::{Body, Inspector};
@@ -52,7 +51,7 @@ impl Uploads {
         let now = self.host.since_1970();
         let upload = PendingUpload {
             // The time comes first, so that a message's uploads are listed in the order they began.
-            name: UploadId(Version(now.as_micros() << 72 | self.host.new_version().0 & u128::MAX >> 56)),
+            name: UploadId(now.as_micros() << 72 | self.host.random_bits() >> 56),
             id,
             created: now.as_secs(),
             is_sealed: self.blobs.keys.newest().is_some(),
@@ -176,7 +175,7 @@ impl Uploads {
 
     /// Makes sure that a part can be read, since it may replace an object that can. Returns it as it is now.
     async fn check_part(&self, part: StagedPart) -> Result<BlobEntry> {
-        let version = part.blob.version();
+        let version = part.blob.name();
         // If it has moved or been replaced meanwhile, the client's next attempt finds out which.
         let blob = self.blobs.open(version).await?.ok_or_else(ServiceError::stalled_upload)?;
         if blob.live.damage.finding == Finding::Destroyed || !self.audits.vouches_for(&blob).await? {

@@ -9,7 +9,7 @@ use super::Uploads;
 use crate::blob::pack::{self, Member};
 use crate::blob::{self, Goal};
 use crate::catalog::Tenant;
-use crate::device::{Purpose, Version};
+use crate::device::{BlobName, Purpose};
 use crate::service::blobs::live::{HeldBlob, OpenBlob};
 use crate::service::{Result, ServiceError, blocking};
 
@@ -29,23 +29,23 @@ pub(in crate::service) struct Rewritten {
     /// The new pack's size on the devices, or 0 if there is none.
     pub bytes_written: u64,
     /// The sources that have been retired, with their sizes on the devices.
-    pub freed: Vec<(Version, u64)>,
+    pub freed: Vec<(BlobName, u64)>,
     /// For each source that could not be emptied, why.
     pub failures: Vec<String>,
-    sources: Vec<(Version, u64)>,
-    retired: Vec<Version>,
+    sources: Vec<(BlobName, u64)>,
+    retired: Vec<BlobName>,
 }
 
 #[derive(Default)]
 struct Gathered {
     members: Vec<Member>,
-    sources: Vec<Version>,
+    sources: Vec<BlobName>,
     pieces: Vec<Bytes>,
 }
 
 impl Uploads {
     /// Each source is a pack, or the own blob of a small message. It must not be cancelled.
-    pub(in crate::service) async fn repack(&self, sources: &[Version], how: Repacking) -> Result<Rewritten> {
+    pub(in crate::service) async fn repack(&self, sources: &[BlobName], how: Repacking) -> Result<Rewritten> {
         let _memory = self.capacity.memory.reserve(3 * how.size as usize).await?;
         let mut draft = self.draft_in_place_of(sources, how.purpose).await?;
         let (mut rewritten, mut is_committed) = (Rewritten::default(), false);
@@ -77,7 +77,7 @@ impl Uploads {
 
     async fn gather(
         &self,
-        source: Version,
+        source: BlobName,
         how: Repacking,
         gathered: &mut Gathered,
         rewritten: &mut Rewritten,
@@ -137,7 +137,7 @@ impl Uploads {
     }
 
     /// There is none if it has gone meanwhile, or its key is missing.
-    async fn open_source(&self, source: Version, rewritten: &mut Rewritten) -> Result<Option<HeldBlob>> {
+    async fn open_source(&self, source: BlobName, rewritten: &mut Rewritten) -> Result<Option<HeldBlob>> {
         let blob = match self.blobs.open(source).await {
             Err(error @ ServiceError::MissingKey(_)) => {
                 rewritten.failures.push(error.to_string());
@@ -197,7 +197,7 @@ fn cut_out(readings: &[Vec<u8>], tenants: Vec<Tenant>, symbol_size: usize) -> Cu
         cut.bytes.extend_from_slice(own);
         cut.members.push(Member {
             id: head.id,
-            version: head.version.0,
+            version: head.version,
             sequence: head.sequence,
             created: head.created,
             size: head.size,

@@ -39,12 +39,12 @@ impl Uploads {
         to: Destination,
         pace: &Arc<Pace>,
     ) -> Result<Option<u64>> {
-        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_version());
+        let (blobs, config, name) = (self.blobs.clone(), self.config.clone(), self.host.new_blob_name());
         let manifest = &old.blob.manifest;
         let (family, source) = (manifest.upload(), old.live.entry());
         let draw = move || {
             let key = blobs.keys.newest().filter(|_| to.is_sealed);
-            Blueprint::new(version, &blobs.devices, to.choice, key, &config, family)?.in_place_of(
+            Blueprint::new(name, &blobs.devices, to.choice, key, &config, family)?.in_place_of(
                 &[source],
                 Purpose::Upkeep,
                 &config,
@@ -73,11 +73,10 @@ impl Uploads {
             is_reserved: false,
         };
 
-        let (catalog, hold) = (&self.blobs.catalog, self.blobs.holds.hold([version].into()));
+        let (catalog, hold) = (&self.blobs.catalog, self.blobs.holds.hold([name].into()));
         self.collector.reserve.admit_writer().await?;
-        let epoch = catalog
-            .announce_successor(version, &blueprint.homes, manifest, self.collector.keep_until())
-            .await?;
+        let epoch =
+            catalog.announce_successor(name, &blueprint.homes, manifest, self.collector.keep_until()).await?;
         let mut may_be_live = false;
         let moved = async {
             let source = (&mut inflow, Box::new(manifest.metadata.clone()) as _);
@@ -89,14 +88,14 @@ impl Uploads {
             }
             may_be_live = true;
             Ok(catalog
-                .succeed(old.version(), &new, self.collector.keep_until())
+                .succeed(old.name(), &new, self.collector.keep_until())
                 .await?
                 .then_some(new.entry.stored_bytes))
         };
         let moved = moved.await;
         drop(hold);
         if !matches!(moved, Ok(Some(_))) {
-            self.collector.abort(version, may_be_live).await;
+            self.collector.abort(name, may_be_live).await;
         }
         moved
     }

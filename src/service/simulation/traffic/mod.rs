@@ -224,9 +224,9 @@ impl Traffic {
             self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();
         rows.retain(|row| row.state != BlobState::Collected);
         assert!(rows.iter().all(|row| row.entry.is_some()), "rows have leaked: {rows:?}");
-        let segments = rows.iter().filter(|row| row.version.segment_number().is_some());
+        let segments = rows.iter().filter(|row| row.name.segment_number().is_some());
         assert_eq!(segments.count(), 1, "segments have leaked");
-        let live: Vec<String> = rows.iter().map(|row| shard_name(row.version)).collect();
+        let live: Vec<String> = rows.iter().map(|row| shard_name(row.name)).collect();
         for device in 0..DEVICES {
             let mut shards = file_names(&self.store.device(device));
             shards.retain(|name| name.ends_with(".shard"));

@@ -25,7 +25,7 @@ impl World {
             if let Reading::Write(write) = reading {
                 let message =
                     self.store.call(async |service| service.index.find(&message_id(id)).await).unwrap();
-                self.blobs[id] = Some(message.extents[0].version());
+                self.blobs[id] = Some(message.extents[0].name());
                 self.writes[write].versions.extend(self.blobs[id]);
             }
         }
@@ -39,7 +39,7 @@ impl World {
     pub(super) fn check_healed(&self) {
         let shards = self.store.machine.state().disk.shards();
         let rows = self.rows().into_iter().filter(|row| row.state == BlobState::Live);
-        for name in rows.map(|row| shard_name(row.version)) {
+        for name in rows.map(|row| shard_name(row.name)) {
             let sound = shards.iter().filter(|(path, is_sound)| *is_sound && path.ends_with(&name)).count();
             assert_eq!(sound, DEVICES, "{name} lacks sound shards");
         }
@@ -85,8 +85,8 @@ impl World {
         let mut expected: Vec<_> = self.current_shards().collect();
         let mut rows = self.rows();
         rows.retain(|row| row.state != BlobState::Collected);
-        let log = rows.last().filter(|row| row.version.segment_number().is_some()).expect("there is a log");
-        expected.push(shard_name(log.version));
+        let log = rows.last().filter(|row| row.name.segment_number().is_some()).expect("there is a log");
+        expected.push(shard_name(log.name));
         assert_eq!(rows.len(), expected.len(), "rows have leaked: {rows:?}");
         expected.push(".tannery-device".into());
         expected.sort();

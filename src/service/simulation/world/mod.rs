@@ -10,7 +10,7 @@ use super::Random;
 use super::machine::{Mishap, Plan};
 use super::model::{Promise, Reading};
 use super::store::Store;
-use crate::device::Version;
+use crate::device::BlobName;
 use crate::id::MessageId;
 
 pub const IDS: usize = 2;
@@ -81,7 +81,7 @@ pub struct Write {
     pub bytes: Vec<u8>,
     is_sealed: bool,
     /// The blobs that it was written as or has been read from.
-    pub versions: Vec<Version>,
+    pub versions: Vec<BlobName>,
     is_packed: bool,
     has_ended: bool,
 }
@@ -94,7 +94,7 @@ pub struct World {
     /// What each message last read as.
     pub readings: [Reading; IDS],
     /// The blob that each was read from.
-    blobs: [Option<Version>; IDS],
+    blobs: [Option<BlobName>; IDS],
     /// The device that is unmounted or wiped.
     pub outage: Option<(usize, Harm)>,
     /// Whether every message has all its shards, so that a device can be harmed within the tolerance.

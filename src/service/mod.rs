@@ -4,7 +4,7 @@
 //!
 //! | Module | Its business |
 //! |---|---|
-//! | `startup`, `recovery` | Opening a store, and putting the parts together |
+//! | `startup`, `recovery`, `foundation` | Opening a store, and putting the parts together |
 //! | `background` | The recurring workers |
 //! | `admin` | What operators ask for |
 //! | `team` | Buckets and their rules, users and their rights |
@@ -21,6 +21,7 @@ mod admin;
 mod background;
 mod blobs;
 mod error;
+mod foundation;
 mod limits;
 mod log;
 mod meters;
@@ -48,6 +49,7 @@ pub use admin::monitor::{Readiness, Status};
 pub use admin::outlook::{UsualCode, room_for_messages};
 pub use blobs::intake::{Body, Inspector};
 pub use error::{Cause, ServiceError};
+pub use foundation::create_store;
 pub use limits::budget::{Reservation, reading_for};
 pub use limits::lobby::{Guest, Lobby, Seat};
 pub use meters::events::EventList;
@@ -57,7 +59,6 @@ pub use names::health::{Listing, MessageInfo, MessagePage, Totals};
 pub use names::message::{Address, Message, OpenMessage};
 pub use read::local_read::{ReadOptions, SymbolRead};
 pub use recovery::rebuild_catalog;
-pub use startup::create_store;
 pub use tasks::blocking;
 use tasks::{all_of, uncancellable};
 pub use team::audit_log::{AuditDetails, AuditEntry, AuditLog};

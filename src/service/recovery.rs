@@ -5,8 +5,8 @@ use std::sync::Arc;
 use anyhow::Context;
 
 use super::account::{Leniency, Rebuilt};
+use super::foundation::{Foundation, MARKED_KEY, STORE_KEY};
 use super::meters::progress::Progress;
-use super::startup::{Foundation, MARKED_KEY, STORE_KEY};
 use crate::config::Config;
 use crate::host::Host;
 

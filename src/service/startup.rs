@@ -1,27 +1,20 @@
-//! Opening a store, or creating it, and refusing when that could do harm.
+//! Putting the parts of a server together, and making the catalog true before it serves.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
-use parking_lot::Mutex;
+use anyhow::bail;
 
-use super::account::Accounting;
 use super::admin::checks::Checks;
 use super::admin::device_admin::DeviceAdmin;
 use super::admin::inject::Injector;
 use super::admin::monitor::Monitor;
 use super::admin::newcomers;
 use super::background::{ABANDONED_FILE_AGE, Background, Crew};
-use super::blobs::Blobs;
-use super::blobs::collect::Collector;
 use super::blobs::findings::Findings;
 use super::blobs::recover::Recovery;
-use super::limits::capacity::Capacity;
-use super::limits::data_directory::DataDirectory;
+use super::foundation::{Core, Foundation};
 use super::limits::places::Places;
-use super::limits::reserve::Reserve;
-use super::log::Log;
 use super::meters::metrics::Metrics;
 use super::mover::Mover;
 use super::names::gate::Gate;
@@ -40,197 +33,13 @@ use super::upkeep::healing::Healer;
 use super::upkeep::repair::Repairs;
 use super::write::Uploads;
 use super::{Progress, Service, ServiceError, blocking};
-use crate::blob::Keys;
-use crate::catalog::{Catalog, Clock, Release};
-use crate::config::{Config, ConfigError, DeviceAddress};
-use crate::device::{BlobName, Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
+use crate::catalog::{Clock, Release};
+use crate::config::{Config, ConfigError};
 use crate::host::Host;
-
-/// The settings that hold the store's identity, and say that its devices were all marked.
-pub(super) const STORE_KEY: &str = "store";
-pub(super) const MARKED_KEY: &str = "devices_marked";
 
 /// A larger or slower store starts serving while its first survey goes on.
 const SMALL_STORE_BLOBS: u64 = 1000;
 const CLEAR_UP_PATIENCE: Duration = Duration::from_secs(5);
-
-/// The catalog and the devices, before it is known that they belong together.
-pub(super) struct Foundation {
-    pub catalog: Catalog,
-    pub devices: Devices,
-    keys: Arc<Keys>,
-    data_directory: DataDirectory,
-    is_sequential: bool,
-}
-
-/// The parts that both a server and a rebuild need.
-#[derive(Clone)]
-pub(super) struct Core {
-    config: Arc<Config>,
-    pub blobs: Blobs,
-    collector: Arc<Collector>,
-    capacity: Arc<Capacity>,
-    log: Arc<Log>,
-}
-
-impl Core {
-    pub fn accounting(self, last_stored: Arc<Mutex<Option<BlobName>>>) -> Accounting {
-        Accounting::new(self.blobs, self.collector, self.log, self.config, last_stored)
-    }
-}
-
-impl Foundation {
-    pub async fn open(config: &Config, host: Arc<dyn Host>) -> anyhow::Result<Self> {
-        let (owned, device_host, runtime) = (config.clone(), host.clone(), tokio::runtime::Handle::current());
-        let (keys, data_directory, devices) = blocking(move || {
-            let load = |path: &std::path::PathBuf| {
-                Keys::load(path).with_context(|| format!("cannot use the key file {}", path.display()))
-            };
-            let keys = owned
-                .key_file
-                .as_ref()
-                .map(load)
-                .transpose()
-                .map_err(ConfigError::unusable)?
-                .unwrap_or_default();
-            let data_directory = DataDirectory::lock(&owned)?;
-            let devices = Devices::new(
-                backends(&owned, &device_host, runtime).map_err(ConfigError::unusable)?,
-                owned.device_timeout,
-                device_host.is_sequential(),
-            )?;
-            devices.lie_in(owned.zones.clone());
-            devices.probe(true);
-            anyhow::Ok((Arc::new(keys), data_directory, devices))
-        })
-        .await??;
-        let (address, is_sequential) = (config.catalog_address(), host.is_sequential());
-        let catalog = Catalog::open(&address, config.catalog_timeout, host).await;
-        let catalog = catalog.map_err(|error| {
-            let failure = anyhow!("cannot open the catalog {address}: {error}");
-            if error.is_about_settings() { ConfigError::unusable(failure).into() } else { failure }
-        })?;
-        Ok(Self { catalog, devices, keys, data_directory, is_sequential })
-    }
-
-    /// The stores that the markers name, one for each marked location.
-    pub fn marked_stores(&self) -> Vec<String> {
-        self.devices
-            .sightings()
-            .iter()
-            .filter_map(|(_, sighting)| Some(sighting.marker()?.store.clone()))
-            .collect()
-    }
-
-    /// A location of which it is not known whether it holds a store.
-    pub fn doubtful_location(&self) -> Option<String> {
-        self.devices.sightings().into_iter().find_map(|(location, sighting)| match sighting {
-            Sighting::Unreachable(cause) => Some(format!("{location} cannot be reached: {cause}")),
-            Sighting::Garbled => Some(format!("{location} has a damaged device marker")),
-            Sighting::Marked(_) | Sighting::Unmarked => None,
-        })
-    }
-
-    pub fn core(&self, config: Arc<Config>, host: Arc<dyn Host>) -> Core {
-        let (blobs, capacity) = (self.blobs(), Arc::new(Capacity::new(&config)));
-        let collector = self.collector(&blobs);
-        let log = Log::new(config.clone(), host, blobs.clone(), capacity.clone(), collector.clone());
-        Core { config, blobs, collector, capacity, log: Arc::new(log) }
-    }
-
-    /// The same for whoever catches the catalog up, while all others wait. He must not write to the log.
-    fn unguarded(&self, core: &Core) -> Core {
-        let blobs = Blobs { catalog: self.catalog.unguarded(), ..core.blobs.clone() };
-        Core { collector: self.collector(&blobs), blobs, ..core.clone() }
-    }
-
-    fn blobs(&self) -> Blobs {
-        Blobs {
-            catalog: self.catalog.clone(),
-            devices: self.devices.clone(),
-            keys: self.keys.clone(),
-            holds: Arc::default(),
-            clients: Arc::default(),
-            is_sequential: self.is_sequential,
-        }
-    }
-
-    fn collector(&self, blobs: &Blobs) -> Arc<Collector> {
-        let reserve = Reserve::new(blobs.catalog.clone(), self.data_directory.reserve.clone());
-        Arc::new(Collector::new(blobs.clone(), reserve))
-    }
-
-    /// Makes sure that the devices are the catalog's, and marks them if the store is new.
-    async fn join(&self, config: &Config) -> anyhow::Result<()> {
-        let (settings, stores) = (self.catalog.settings().await?, self.marked_stores());
-        let is_own = |store: &String| settings.get(STORE_KEY) == Some(store);
-        let is_new = !settings.contains_key(MARKED_KEY);
-        if !stores.iter().all(is_own) && (is_new || !stores.iter().any(is_own)) {
-            bail!(
-                "the devices hold a store that the catalog {} does not know; check the catalog setting, or if it is lost run `tannery rebuild-catalog`",
-                config.catalog_address()
-            );
-        }
-        if is_new {
-            if let Some(doubt) = self.doubtful_location() {
-                bail!(
-                    "the catalog is new, and a new store is made only on devices that are known to be empty; {doubt}"
-                );
-            }
-            let devices = self.devices.clone();
-            if let Some(location) = blocking(move || devices.unmarked_shards()).await?? {
-                bail!(
-                    "the catalog is new, but {location} holds shards without a device marker; restore the marker, or empty it"
-                );
-            }
-            self.catalog.set_if(STORE_KEY, "", &format!("{:032x}", rand::random::<u128>())).await?;
-        }
-        let store = self.catalog.settings().await?.remove(STORE_KEY);
-        self.devices.belong_to(
-            &store
-                .context("a rebuild of the catalog was interrupted; run `tannery rebuild-catalog` again")?,
-        );
-        if is_new {
-            let devices = self.devices.clone();
-            blocking(move || devices.mark_all()).await?.map_err(|error| match error.kind() {
-                std::io::ErrorKind::InvalidInput => anyhow!(ConfigError::unusable(error)),
-                _ => error.into(),
-            })?;
-            self.catalog.set(MARKED_KEY, "true").await?;
-        }
-        self.blobs().follow_duties().await?;
-        newcomers::hold_back(config, &self.catalog, &self.devices).await?;
-        self.devices.start_reporting();
-        Ok(())
-    }
-}
-
-/// Makes the catalog and marks the devices, as a first start would. From then on, an empty mount point is no device.
-pub async fn create_store(config: &Config, host: Arc<dyn Host>) -> anyhow::Result<()> {
-    let foundation = Foundation::open(config, host).await?;
-    let joined = foundation.join(config).await;
-    foundation.catalog.close().await;
-    joined
-}
-
-fn backends(
-    config: &Config,
-    host: &Arc<dyn Host>,
-    runtime: tokio::runtime::Handle,
-) -> anyhow::Result<Vec<Arc<dyn Device>>> {
-    let addresses = config.device_addresses();
-    let settings = S3Settings {
-        timeout: config.s3_timeout,
-        concurrency: config.s3_concurrency,
-        merge_gap: config.s3_merge_gap,
-    };
-    let mut endpoints = S3Endpoints::new(settings, runtime);
-    let open = |address| match address {
-        DeviceAddress::Directory(path) => Ok(Arc::new(Directory::new(path, host.clone())) as Arc<dyn Device>),
-        DeviceAddress::S3(address) => Ok(endpoints.device(&address)?),
-    };
-    addresses.into_iter().map(open).collect()
-}
 
 impl Service {
     pub async fn start(config: Config, host: Arc<dyn Host>) -> anyhow::Result<Arc<Self>> {

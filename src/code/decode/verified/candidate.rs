@@ -137,7 +137,7 @@ impl<'a> Verifier<'a, '_> {
         found: &[Option<Vec<u8>>],
         guess: impl for<'s> Fn(usize, Option<&'s [u8]>) -> Option<&'s [u8]>,
     ) {
-        if candidate.is_verified() {
+        if candidate.is_verified() || self.queries.check_wanted().is_err() {
             return;
         }
         let mut decoder = self.take_decoder();

@@ -62,24 +62,12 @@ fn hashes_are_written_with_every_blob_and_go_with_it() {
         let message = random_bytes(70 * 16 * 192, 1);
         let long = server.put("long?parity=4&vertices=16&symbol_size=1", message.clone());
         let member = random_bytes(3000, 2);
-        server.put("other?pack=true", random_bytes(5000, 3));
         let packed = server.put("packed?pack=true", member.clone());
         server.restart();
         for index in (0..70).map(|codeword| codeword * 16 * 192 + 5) {
             assert_eq!(assert_verified(&server, &long, &message, index)["queries"], 192);
         }
         assert_verified(&server, &packed, &member, 1);
-        server.compact();
-        server.restart();
-        assert_verified(&server, &packed, &member, 1);
-
-        let moved = server.put("moved", member.clone());
-        server.settings.push(("PARITY".into(), "8".into()));
-        server.restart();
-        assert_eq!(server.run(&["migrate"]).0, 0);
-        server.restart();
-        assert_eq!(server.call("GET /v1/messages/moved/info").ok()["code"]["inner"], "array8+8");
-        assert_verified(&server, &moved, &member, 1);
 
         assert!(rows() > 70);
         server.call("DELETE /v1/messages/long");
@@ -88,6 +76,21 @@ fn hashes_are_written_with_every_blob_and_go_with_it() {
             (rows() < 10).then_some(())
         });
     }
+}
+
+#[test]
+fn the_successors_of_compacted_and_moved_blobs_have_hashes() {
+    let (mut server, message) = (Server::start(&NO_HEALING), random_bytes(3000, 2));
+    server.put("other?pack=true", random_bytes(5000, 3));
+    let infos = ["packed?pack=true", "own"].map(|target| server.put(target, message.clone()));
+    server.compact();
+    server.settings.push(("PARITY".into(), "8".into()));
+    server.restart();
+    assert_verified(&server, &infos[0], &message, 1);
+    assert_eq!(server.run(&["migrate"]).0, 0);
+    server.restart();
+    assert_eq!(server.call("GET /v1/messages/own/info").ok()["code"]["inner"], "array8+8");
+    infos.iter().for_each(|info| _ = assert_verified(&server, info, &message, 1));
 }
 
 #[test]

@@ -105,7 +105,7 @@ fn a_migration_halves_the_space_seals_and_changes_nothing_for_users() {
         server.succeeds(&["migrate"]);
         let keys = server.call("GET /v1/status").ok()["keys"].take();
         assert!(
-            keys.as_array().unwrap().len() == 1 && keys[0]["newest"] == true && keys[0]["blobs"] == 6 + 1,
+            keys.as_array().unwrap().len() == 1 && keys[0]["newest"] == true && keys[0]["blobs"] == 6 + 2,
             "{keys}"
         );
         assert_eq!(server.info("box%2Fparts")["keys"], json!([keys[0]["id"]]));

@@ -34,6 +34,9 @@ pub struct LogState {
     pub head: Option<Link>,
     pub is_sealed: bool,
     pub checkpoint: Option<Checkpoint>,
+    /// Whether the head has ended a checkpoint, and the segments before that are to go with the next one. A backup
+    /// from the middle of the head's attempt counts on them, until a later segment shows that it is behind.
+    pub has_needless_segments: bool,
     restating: Option<Restating>,
 }
 

@@ -124,7 +124,10 @@ impl Replay<'_> {
         if let Some((first, last)) =
             checkpoint.filter(|(first, _)| checkpoint_now.is_none_or(|own| own.first != *first))
         {
-            checkpoint_now = Some(change.end_checkpoint(first, last).await?);
+            checkpoint_now = Some(change.checkpoint(first, last).await?);
+        }
+        if let Some(checkpoint) = checkpoint_now {
+            change.retire_needless(checkpoint).await?;
         }
         let state = LogState {
             attempt: segment.segment_number().unwrap_or(0) + NUMBERS_SKIPPED,

@@ -50,7 +50,7 @@ pub struct LogSize {
 
 impl Shipment {
     pub fn is_empty(&self) -> bool {
-        self.changes.is_empty() && self.page.is_none()
+        self.changes.is_empty() && self.page.is_none() && !self.state.has_needless_segments
     }
 
     pub fn has_page(&self) -> bool {
@@ -151,7 +151,13 @@ impl Catalog {
                 state.restating = page.next.clone().map(|next| Restating { first, next });
             }
             if let Some(first) = shipment.completes(segment) {
-                state.checkpoint = Some(change.end_checkpoint(first, segment).await?);
+                state.checkpoint = Some(change.checkpoint(first, segment).await?);
+            }
+            state.has_needless_segments = shipment.completes(segment).is_some() && shipment.state.head.is_some();
+            if let Some(checkpoint) = state.checkpoint
+                && (shipment.state.has_needless_segments || shipment.state.head.is_none())
+            {
+                change.retire_needless(checkpoint).await?;
             }
             change.set_log(&state).await?;
             profiles.store(&mut change).await?;
@@ -202,7 +208,7 @@ impl Change<'_> {
         let rows = self.fetch(select.bind(last as i64)).await?;
         let changes = rows.iter().map(|row| Ok((number(row, "id")? as i64, parsed(row, "records")?)));
         let mut shipment = Shipment { changes: changes.collect::<Result<_>>()?, state, page: None };
-        if restates && bytes < FULL_BYTES && count < MAX_CHANGES {
+        if restates && !shipment.state.has_needless_segments && bytes < FULL_BYTES && count < MAX_CHANGES {
             let (first, from) = shipment.state.restating.clone().map(|at| (at.first, at.next)).unzip();
             let (records, next) = self.restate_page(from.unwrap_or_default()).await?;
             shipment.page = Some(Page { records, first, next });
@@ -223,13 +229,16 @@ impl Change<'_> {
     }
 
     /// Retires what a checkpoint makes needless: the segments before it, and the journals of format 4.
-    pub(super) async fn end_checkpoint(&mut self, first: BlobName, last: BlobName) -> Result<Checkpoint> {
+    pub(super) async fn retire_needless(&mut self, checkpoint: Checkpoint) -> Result<()> {
         let retire = sqlx::query(
             "UPDATE blobs SET state = 'retired', keep_until = 0
              WHERE state = 'live' AND kind <> '' AND kind IN ('journal', 'segment') AND (kind = 'journal' OR version < $1)",
         );
-        self.execute(retire.bind(first.to_string())).await?;
-        self.execute(sqlx::query("DELETE FROM facts WHERE length(key) = 32")).await?;
+        self.execute(retire.bind(checkpoint.first.to_string())).await?;
+        self.execute(sqlx::query("DELETE FROM facts WHERE length(key) = 32")).await.map(drop)
+    }
+
+    pub(super) async fn checkpoint(&mut self, first: BlobName, last: BlobName) -> Result<Checkpoint> {
         Ok(Checkpoint { first, last, ended: self.now(), versions: self.count_versions().await? })
     }
 }

@@ -149,9 +149,12 @@ impl Accounting {
             // Nothing has healed a write that was cut off, so it must prove readable.
             let depth = if stray.reason == StrayReason::Unknown { Depth::Listing } else { Depth::Everything };
             let evidence = self.evidence(stray.name, depth).await?;
-            let cause = evidence.excuse();
+            let (cause, is_gone) = (evidence.excuse(), evidence.all_answered && evidence.holders == 0);
             match evidence.into_complete() {
                 Some(found) => findings.note(found, has_key),
+                None if is_gone => {
+                    _ = catalog.retire(stray.name, Some(BlobState::Stray(stray.reason))).await?
+                }
                 None => {
                     findings.needed.insert(stray.name);
                     rebuilt.skip(format!("version {}: {cause}", stray.name));

@@ -34,6 +34,9 @@ impl Log {
     pub async fn checkpoint_if_due(&self) -> Result<()> {
         let (state, tallies) =
             (self.blobs.catalog.log_state().await?.unwrap_or_default(), self.blobs.catalog.tallies().await?);
+        if state.has_needless_segments {
+            return self.restate_until(|_| true).await;
+        }
         let is_due = match state.checkpoint {
             _ if !self.may_restate(&tallies) => false,
             Some(last) if !state.is_restating() => {
@@ -54,13 +57,8 @@ impl Log {
 
     async fn restate_until(&self, is_enough: impl Fn(Checkpoint) -> bool + Sync) -> Result<()> {
         let is_done = async || {
-            Ok(self
-                .blobs
-                .catalog
-                .log_state()
-                .await?
-                .and_then(|state| state.checkpoint)
-                .is_some_and(&is_enough))
+            let state = self.blobs.catalog.log_state().await?.unwrap_or_default();
+            Ok(state.checkpoint.is_some_and(&is_enough) && !state.has_needless_segments)
         };
         self.ship_until(true, is_done).await
     }

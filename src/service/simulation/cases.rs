@@ -205,3 +205,13 @@ fn the_loser_of_a_condition_stays_the_loser_wherever_it_is_cut_off_and_the_catal
         }
     }
 }
+
+#[test]
+fn a_backup_from_the_middle_of_a_checkpoint_does_not_build_on_segments_that_are_gone() {
+    for step in (0..18 * DEVICES).step_by(3) {
+        let mut world = world_after(&[Start, Pack { id: 0 }, Background]);
+        world.run_with(Compact, Plan { mishap: None, backup: Some(step) });
+        [RollBack, Start, LoseCatalog, Rebuild, Start].into_iter().for_each(|next| world.run(next));
+        assert_eq!(world.readings[0], Reading::Write(0));
+    }
+}

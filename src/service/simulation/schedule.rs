@@ -109,7 +109,7 @@ fn usual_steps(operation: Operation) -> usize {
     match operation {
         Operation::Put { seal: false, .. } => 14 * DEVICES,
         Operation::Put { .. } | Operation::Pack { .. } => 9 * DEVICES,
-        Operation::Compact | Operation::Migrate => 36 * DEVICES,
+        Operation::Compact | Operation::Migrate => 42 * DEVICES,
         Operation::Heal | Operation::OutlastGrace | Operation::Background => 18 * DEVICES,
         Operation::Start | Operation::Rebuild | Operation::Recover | Operation::BadPut { .. } => 10 * DEVICES,
         Operation::Delete { .. } | Operation::Repair { .. } | Operation::Purge => 3 * DEVICES + 1,

@@ -24,6 +24,9 @@ use crate::service::{
 /// With `ag8`, any one of them holds enough of a message.
 pub const DEVICES: usize = 4;
 
+/// What is left of the log after a checkpoint: that, and the segment after it.
+pub const CHECKPOINT_SEGMENTS: usize = 2;
+
 /// Creating the tables takes longer than most schedules, so it is done once.
 static EMPTY_CATALOG: LazyLock<Backup> = LazyLock::new(|| {
     let directory = scratch_directory();

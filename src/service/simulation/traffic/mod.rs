@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng};
 use super::Random;
 use super::disk::{PastShard, file_names, shard_name};
 use super::machine::{Backup, Mishap, Plan};
-use super::store::{DEVICES, Store};
+use super::store::{CHECKPOINT_SEGMENTS, DEVICES, Store};
 use crate::catalog::BlobState;
 
 /// About as many steps as a round takes.
@@ -225,7 +225,7 @@ impl Traffic {
         rows.retain(|row| row.state != BlobState::Collected);
         assert!(rows.iter().all(|row| row.entry.is_some()), "rows have leaked: {rows:?}");
         let segments = rows.iter().filter(|row| row.name.segment_number().is_some());
-        assert_eq!(segments.count(), 1, "segments have leaked");
+        assert_eq!(segments.count(), CHECKPOINT_SEGMENTS, "segments have leaked");
         let live: Vec<String> = rows.iter().map(|row| shard_name(row.name)).collect();
         for device in 0..DEVICES {
             let mut shards = file_names(&self.store.device(device));

@@ -5,7 +5,7 @@ use crate::catalog::{BlobRow, BlobState, StrayReason};
 use crate::service::ServiceError;
 use crate::service::simulation::disk::{file_names, shard_name};
 use crate::service::simulation::model::Reading;
-use crate::service::simulation::store::DEVICES;
+use crate::service::simulation::store::{CHECKPOINT_SEGMENTS, DEVICES};
 
 impl World {
     pub(super) fn read_all(&mut self) {
@@ -85,8 +85,9 @@ impl World {
         let mut expected: Vec<_> = self.current_shards().collect();
         let mut rows = self.rows();
         rows.retain(|row| row.state != BlobState::Collected);
-        let log = rows.last().filter(|row| row.name.segment_number().is_some()).expect("there is a log");
-        expected.push(shard_name(log.name));
+        let log =
+            rows.iter().rev().take(CHECKPOINT_SEGMENTS).filter(|row| row.name.segment_number().is_some());
+        expected.extend(log.map(|row| shard_name(row.name)));
         assert_eq!(rows.len(), expected.len(), "rows have leaked: {rows:?}");
         expected.push(".tannery-device".into());
         expected.sort();

@@ -1,6 +1,6 @@
 //! The log: its size, what it costs small writes and deletions, and how long a rebuild takes.
 //!
-//! The peer is the release without a log, whose binary `TANNERY_EARLIER` names. With `TANNERY_TEST_POSTGRES`, each
+//! The peer is the release without a log, whose binary `TANNERY_BASELINE` names. With `TANNERY_TEST_POSTGRES`, each
 //! store is rebuilt into PostgreSQL too.
 
 use crate::load::{QUIET, in_threads};
@@ -11,11 +11,11 @@ use crate::session::Session;
 
 const OBJECTS: usize = 100_000;
 const CLIENTS: usize = 32;
-const TURNS: usize = 3;
+const TURNS: usize = 5;
 
 pub fn run() {
-    let Ok(earlier) = std::env::var("TANNERY_EARLIER") else {
-        return println!("Skipped, because TANNERY_EARLIER names no binary to compare with.");
+    let Ok(earlier) = std::env::var("TANNERY_BASELINE") else {
+        return println!("Skipped, because TANNERY_BASELINE names no binary to compare with.");
     };
     // The wrapper is given this build's binary, which the shell takes for its own name.
     let mut servers =

@@ -147,6 +147,9 @@ impl<'a> Ledger<'a> {
 
     /// For a replay, in which the log says which blobs are retired. Returns the blobs that the old versions used.
     pub async fn overwrite(&mut self, old: Vec<Head>, new: Vec<Entry>) -> Result<Vec<BlobName>> {
+        let mut bereft = BTreeSet::from_iter(old.iter().map(|head| head.id.clone()));
+        self.pending.removed = old;
+        let left = self.write_pending().await?;
         let names = Vec::from_iter(BTreeSet::from_iter(new.iter().map(|entry| &entry.head.id)));
         let select = with_list!(
             self.change,
@@ -161,17 +164,15 @@ impl<'a> Ledger<'a> {
         let mut seen = HashSet::new();
         crowded.extend(new.iter().map(|entry| &entry.head.id).filter(|id| !seen.insert(*id)).cloned());
         for entry in new {
+            bereft.remove(&entry.head.id);
             // Most are their names' only versions, and so need not be put in order.
             match crowded.contains(&entry.head.id) || entry.head.is_marker {
                 true => self.insert_in_order(entry),
                 false => self.pending.added.push((entry, true)),
             }
         }
-        for head in old {
-            self.settle(&head.id);
-            self.remove(head);
-        }
-        self.write_pending().await
+        self.pending.unsettled.extend(bereft);
+        self.write_pending().await.map(|_| left)
     }
 
     pub async fn commit<T>(mut self, outcome: T) -> Result<T> {
@@ -302,23 +303,27 @@ impl<'a> Ledger<'a> {
         Ok(())
     }
 
+    /// Each name is looked up by itself. As a join, PostgreSQL would read all of a table that it believes small for each.
     async fn choose_current(&mut self, ids: &[MessageId]) -> Result<()> {
         if ids.is_empty() {
             return Ok(());
         }
         let demote = with_list!(
             self.change,
-            "UPDATE messages SET past = 1 WHERE past = 0 AND id IN (SELECT value ->> 0 FROM",
-            ") AND EXISTS (SELECT 1 FROM messages AS other
-                 WHERE other.past = 1 AND other.id = messages.id AND other.sequence > messages.sequence)"
+            "UPDATE messages SET past = 1 WHERE version IN (
+                 SELECT (SELECT version FROM messages WHERE past = 0 AND id = name
+                     AND sequence < (SELECT MAX(sequence) FROM messages WHERE past = 1 AND id = name))
+                 FROM (SELECT value ->> 0 AS name FROM",
+            ") AS names)"
         );
         self.change.execute(demote.bind(list_of(ids))).await?;
         let promote = with_list!(
             self.change,
-            "UPDATE messages SET past = 0 WHERE marker = 0 AND version IN (
-                 SELECT (SELECT version FROM messages WHERE past = 1 AND id = name ORDER BY sequence DESC LIMIT 1)
+            "UPDATE messages SET past = 0 WHERE version IN (
+                 SELECT (SELECT CASE WHEN marker = 0 THEN version END FROM messages WHERE past = 1 AND id = name
+                     ORDER BY sequence DESC LIMIT 1)
                  FROM (SELECT value ->> 0 AS name FROM",
-            ") AS names WHERE NOT EXISTS (SELECT 1 FROM messages WHERE past = 0 AND id = name))"
+            ") AS names WHERE (SELECT version FROM messages WHERE past = 0 AND id = name) IS NULL)"
         );
         self.change.execute(promote.bind(list_of(ids))).await.map(drop)
     }

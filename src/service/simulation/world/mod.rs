@@ -150,15 +150,15 @@ impl World {
         if let (Some((id, change)), Ok(())) = (change, &outcome) {
             self.acknowledge(id, change);
         }
+        if operation == Operation::Heal && !was_disturbed && self.outage.is_none() {
+            self.check_healed();
+            self.is_whole = true;
+        }
         if let Some((_, mishap @ (Mishap::Kill | Mishap::PowerCut))) = plan.mishap {
             self.crash(mishap);
         }
         if self.store.is_running() {
             self.read_all();
-        }
-        if operation == Operation::Heal && !was_disturbed && self.outage.is_none() {
-            self.check_healed();
-            self.is_whole = true;
         }
         was_disturbed
     }

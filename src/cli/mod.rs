@@ -82,7 +82,7 @@ enum Command {
     Unaccounted(Remote<unaccounted::UnaccountedArgs>),
     /// Make a key for sealing messages
     Keygen(Local<sealing::KeygenArgs>),
-    /// Rebuild a lost or outdated catalog from the shards; with SQLite, stop the server first
+    /// Rebuild a lost catalog from the log on the devices; with SQLite, stop the server first
     #[command(after_help = "Example:\n  tannery rebuild-catalog --data-dir /var/lib/tannery")]
     RebuildCatalog(Local<serve::RebuildArgs>),
     /// Write a consistent copy of the catalog to a new file, also while the server runs

@@ -2,6 +2,8 @@
 //! through crashes, compactions, purges, clocks that jump, and catalogs that are lost or rolled back.
 //! Lifecycle rules are judged by the true time, which the store never sees.
 
+mod model;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,6 +11,7 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
+use self::model::{Change, Seen, State, WRITE_FIELD};
 use super::Random;
 use super::machine::{Backup, Mishap, Plan};
 use super::store::{DEVICES, Store, download, packed, upload};
@@ -16,30 +19,12 @@ use crate::attributes::{
     Attributes, DAY_SECONDS, Expiration, LifecycleRule, LockMode, Retention, Versioning,
 };
 use crate::blob::Metadata;
-use crate::catalog::{Clock, Condition, Head, ListedVersion, VersionId, Which};
+use crate::catalog::{Clock, Condition, ListedVersion, VersionId, Which};
 use crate::id::MessageId;
 use crate::service::{Result, Service, ServiceError, Upload};
 
-const WRITE_FIELD: &str = "write";
-
 const RULE_DAYS: u32 = 2;
 const LEAP: Duration = Duration::from_secs(1000 * DAY_SECONDS);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Change {
-    Put {
-        pack: bool,
-        retains: bool,
-    },
-    Delete,
-    /// These name a version by its place, from the latest.
-    Remove(usize),
-    Retain(usize),
-    Hold(usize, bool),
-    Tag(usize),
-    SetVersioning(Versioning),
-    EnableLock,
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Step {
@@ -62,25 +47,6 @@ enum Step {
     BackUp,
     RollBack,
     LoseCatalog,
-}
-
-/// A version as a client sees it.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-struct Seen {
-    /// A delete marker has none.
-    write: Option<usize>,
-    is_kept: bool,
-    is_retained: bool,
-    is_held: bool,
-    tag: Option<String>,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-struct State {
-    /// The latest first.
-    versions: Vec<Seen>,
-    versioning: Versioning,
-    has_lock: bool,
 }
 
 /// In seconds.
@@ -117,52 +83,6 @@ fn name() -> MessageId {
 
 fn bytes_of(write: usize) -> Vec<u8> {
     format!("the bytes of write {write}").into_bytes()
-}
-
-impl Seen {
-    fn of(head: &Head) -> Self {
-        Self {
-            write: head.metadata.get(WRITE_FIELD).map(|write| write.parse().unwrap()),
-            is_kept: head.attributes.kept,
-            is_retained: head.attributes.retention.is_some(),
-            is_held: head.attributes.legal_hold == Some(true),
-            tag: head.attributes.tags.get("step").cloned(),
-        }
-    }
-
-    fn is_locked(&self) -> bool {
-        self.is_retained || self.is_held
-    }
-}
-
-impl State {
-    /// What S3 says that a change does. There is nothing if it must be refused.
-    fn after(&self, change: Change, step: usize) -> Option<Self> {
-        let (mut next, is_kept) = (self.clone(), self.versioning == Versioning::Enabled);
-        let amended = |place: usize| self.versions[place].write.map(|_| place);
-        match change {
-            Change::Put { .. } | Change::Delete => {
-                next.versions.retain(|version| is_kept || version.is_kept);
-                let added = match change {
-                    Change::Put { retains, .. } => {
-                        Some(Seen { write: Some(step), is_retained: retains, ..Seen::default() })
-                    }
-                    _ => (self.versioning != Versioning::Off).then(Seen::default),
-                };
-                next.versions.splice(..0, added.map(|version| Seen { is_kept, ..version }));
-            }
-            Change::Remove(place) => {
-                _ = Some(next.versions.remove(place)).filter(|version| !version.is_locked())?
-            }
-            Change::Retain(place) => next.versions[amended(place)?].is_retained = true,
-            Change::Hold(place, is_held) => next.versions[amended(place)?].is_held = is_held,
-            Change::Tag(place) => next.versions[amended(place)?].tag = Some(step.to_string()),
-            Change::SetVersioning(Versioning::Suspended) if self.has_lock => return None,
-            Change::SetVersioning(versioning) => next.versioning = versioning,
-            Change::EnableLock => next.has_lock = is_kept.then_some(true)?,
-        }
-        Some(next)
-    }
 }
 
 pub fn run(seed: u64) -> Versions {

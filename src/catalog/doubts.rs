@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::Catalog;
-use super::error::Result;
+use super::error::{CatalogError, Result};
 use super::pool::{Lent, Pool};
 use super::rows::parsed;
 use super::settings::SURVEY_DUE;
@@ -66,15 +66,21 @@ impl Catalog {
     }
 
     /// Makes a survey due if a standby has been promoted, which may lack plain writes that no segment has either.
+    /// One that has not been promoted is refused.
     pub async fn note_timeline(&self) -> Result<()> {
         if !self.is_shared() {
             return Ok(());
         }
-        // A standby cannot tell, and a hosted database may not. An error would cost the connection, and so raise a doubt.
+        // Its promotion ends no connection, so the doubt must last until then.
+        if !self.fetch(sqlx::query("SELECT 1 WHERE pg_is_in_recovery()")).await?.is_empty() {
+            // The same address may soon lead to another server.
+            self.0.readers.forget_idle();
+            return Err(CatalogError::ReadOnly);
+        }
+        // A hosted database may not tell. An error would cost the connection, and so raise a doubt.
         let may_tell = sqlx::query(
-            "SELECT 1 WHERE NOT pg_is_in_recovery() AND has_function_privilege('pg_current_wal_insert_lsn()', 'execute')
-             AND has_function_privilege('pg_walfile_name(pg_lsn)', 'execute')
-             AND current_setting('transaction_read_only') = 'off'",
+            "SELECT 1 WHERE has_function_privilege('pg_current_wal_insert_lsn()', 'execute')
+             AND has_function_privilege('pg_walfile_name(pg_lsn)', 'execute')",
         );
         if self.fetch(may_tell).await?.is_empty() {
             return Ok(());

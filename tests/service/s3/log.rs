@@ -161,8 +161,15 @@ fn a_promoted_standby_gets_the_last_write_of_a_front_end_that_has_died() {
     second.kill();
     first.cut_log_back_to(&log);
     catalog.restore();
-    catalog.run("UPDATE settings SET value = '00000000' WHERE name = 'timeline'");
+    // The server reaches the standby before its promotion, which ends no connection.
+    catalog.run("CREATE FUNCTION public.pg_is_in_recovery() RETURNS boolean AS 'SELECT true' LANGUAGE sql");
+    catalog.set_default("search_path = public, pg_catalog");
     first.signal(rustix::process::Signal::CONT);
+    eventually("it waits for the promotion", || first.log().contains("as a standby is").then_some(()));
+    catalog.run(
+        "UPDATE settings SET value = '00000000' WHERE name = 'timeline';
+         CREATE OR REPLACE FUNCTION public.pg_is_in_recovery() RETURNS boolean AS 'SELECT false' LANGUAGE sql",
+    );
     let answer =
         eventually("it answers", || Some(one.call("GET /box/k")).filter(|answer| answer.status != 503));
     assert_eq!(answer.text(), "acknowledged");

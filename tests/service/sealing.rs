@@ -43,20 +43,11 @@ fn shards_show_nothing_and_keys_come_and_go_without_harm() {
     }
     assert_eq!(json!([info["sealed"], server.put("open?seal=false", "x")["sealed"]]), json!([true, false]));
     server.call("DELETE /v1/messages/open");
+    server.await_files(4);
 
+    server.stop();
     fs::remove_file(&key_file).unwrap();
     server.run(&["keygen", "key"]);
-    server.restart();
-    for line in [
-        "GET /v1/messages/private-name",
-        "GET /v1/messages/private-name/symbols/0",
-        "POST /v1/admin/messages/private-name/repair",
-    ] {
-        server.call(line).assert_problem(500, "missing_key", "key_file");
-    }
-    let info = server.call("GET /v1/messages/private-name/info").ok();
-    assert_eq!(json!([info["readable"], info["degraded"]]), json!([false, false]));
-    server.stop();
     fs::remove_file(server.data().join("catalog.db")).unwrap();
     assert!(server.run(&["rebuild-catalog"]).2.contains("which this server does not have"));
     assert_eq!(server.run(&["rebuild-catalog", "--ignore-missing-keys"]).0, 0);
@@ -69,8 +60,22 @@ fn shards_show_nothing_and_keys_come_and_go_without_harm() {
     server.stop();
     assert!(original.iter().all(|(path, hash)| server.snapshot()[path] == *hash));
 
-    fs::write(&key_file, first_key.clone() + &fs::read_to_string(&key_file).unwrap()).unwrap();
+    let second_key = fs::read_to_string(&key_file).unwrap();
+    let both_keys = first_key.clone() + &second_key;
+    fs::write(&key_file, &both_keys).unwrap();
     assert!(server.run(&["rebuild-catalog"]).1.starts_with("Messages restored: 1."));
+    fs::write(&key_file, second_key).unwrap();
+    server.restart();
+    for line in [
+        "GET /v1/messages/private-name",
+        "GET /v1/messages/private-name/symbols/0",
+        "POST /v1/admin/messages/private-name/repair",
+    ] {
+        server.call(line).assert_problem(500, "missing_key", "key_file");
+    }
+    let info = server.call("GET /v1/messages/private-name/info").ok();
+    assert_eq!(json!([info["readable"], info["degraded"]]), json!([false, false]));
+    fs::write(&key_file, both_keys).unwrap();
     server.restart();
     server.assert_holds("private-name", &message);
     server.assert_holds("newer", b"under the second key");

@@ -141,8 +141,10 @@ fn no_front_end_acts_on_a_standby_that_lags() {
     let remove = || S3::of(&second).call(&format!("DELETE /vault/locked?versionId={}", made.0)).status;
     assert_eq!(eventually("it answers", || Some(remove()).filter(|status| *status != 503)), 403);
     first.signal(rustix::process::Signal::CONT);
+    // A connection that was in use a moment ago is not tested first, and so costs one request a 503.
+    std::thread::sleep(std::time::Duration::from_millis(500));
     for server in [&first, &second] {
-        eventually("all is as it was", || (everything(server) == before).then_some(()));
+        assert_eq!(everything(server), before);
     }
     assert_goes_on(&second, made);
 }

@@ -52,10 +52,10 @@ def test_a_repair_shows_an_estimate(binary: Path, server: Server) -> None:
 
 
 def test_init_asks_for_the_parity_only_without_flags(binary: Path, tmp_path: Path) -> None:
-    disks = [str(tmp_path / name) for name in "abcd"]
+    disks = [str(tmp_path / name) for name in "abcdefgh"]
     for disk in disks:
         os.mkdir(disk)
-    shown = on_terminal(binary, "init", *disks, "--dir", str(tmp_path / "asked"), typed=b"many\n1\n")
+    shown = on_terminal(binary, "init", *disks[:4], "--dir", str(tmp_path / "asked"), typed=b"many\n1\n")
     assert shown.count("Which parity? [2]") == 2
     assert "parity = 1\n" in (tmp_path / "asked/tannery.toml").read_text()
-    assert "Which" not in on_terminal(binary, "init", *disks, "--dir", str(tmp_path / "told"), "--yes")
+    assert "Which" not in on_terminal(binary, "init", *disks[4:], "--dir", str(tmp_path / "told"), "--yes")

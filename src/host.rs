@@ -11,6 +11,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
 use crate::name::{BlobName, random_bits};
 
@@ -18,6 +19,11 @@ pub trait Host: Debug + Send + Sync {
     /// The wall clock, which may jump either way.
     fn since_1970(&self) -> Duration {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    /// Waits for time to pass, in which others may act.
+    fn sleep(&self, time: Duration) -> BoxFuture<'_, ()> {
+        Box::pin(tokio::time::sleep(time))
     }
 
     /// The name of a new blob. The catalog is walked in the order of these.
@@ -31,11 +37,12 @@ pub trait Host: Debug + Send + Sync {
     }
 
     /// Comes before and after each call to the catalog, where a simulation lets other requests run.
-    fn interlude(&self) -> Option<futures_util::future::BoxFuture<'_, ()>> {
+    fn interlude(&self) -> Option<BoxFuture<'_, ()>> {
         None
     }
 
-    /// Whether devices are called one after the other on the caller's thread, so that a run can be replayed.
+    /// Whether calls that could overlap are made one after the other. That is one of the orders in which they
+    /// may end anyway, and it lets a run be replayed.
     fn is_sequential(&self) -> bool {
         false
     }

@@ -2,13 +2,13 @@
 
 use std::collections::HashSet;
 
-use super::Catalog;
+use super::SurveyTable;
 use super::blobs::NewBlob;
 use super::change::Change;
 use super::error::Result;
-use super::gate::Terms;
 use super::ledger::{Ledger, next_round};
 use super::messages::{Entry, Standing};
+use super::request::Terms;
 use crate::attributes::Versioning;
 use crate::blob::Manifest;
 use crate::name::VersionId;
@@ -22,7 +22,7 @@ pub enum Ground {
     Inferred,
 }
 
-impl Catalog {
+impl SurveyTable {
     /// Puts each version among its name's others by its sequence. Returns how many it took, and if any, their
     /// blobs are live. There is no answer if something has been decided about one of those meanwhile.
     pub async fn adopt(

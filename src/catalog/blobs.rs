@@ -1,5 +1,6 @@
 //! The rows of blobs, and the hashes that vouch for their bytes.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -14,9 +15,9 @@ use super::log::Record;
 use super::profiles::{BlobProfile, Damage, Finding, NewProfiles};
 use super::rows::{PAGE, cursor, from_json, list_of, number, parsed, to_json, with_list};
 use super::settings::number_setting;
-use super::{Catalog, HeldHashes, Query};
+use super::{BlobTable, HeldHashes, Query};
 use crate::blob::{ChunkHash, Manifest, Owner, ShardSet};
-use crate::device::BlobName;
+use crate::name::{BlobName, VersionId};
 
 const HASHES_PER_PAGE: usize = 256;
 
@@ -148,7 +149,7 @@ impl BlobEntry {
     }
 }
 
-impl Catalog {
+impl BlobTable {
     pub async fn blob(&self, name: BlobName) -> Result<Option<BlobRow>> {
         let select = sqlx::query("SELECT * FROM blobs WHERE version = $1").bind(name.to_string());
         Ok(self.blob_rows(select).await?.pop())
@@ -223,6 +224,28 @@ impl Change<'_> {
             state: parsed(&row, "state")?,
             was_ever_live: !row.try_get::<&str, _>("manifest")?.is_empty(),
         }))
+    }
+
+    /// Locks some blobs, and returns those that are live with their damage. The blobs of a version that is to be
+    /// `replaced` are locked in the same order, so that two copies never wait for each other.
+    pub(super) async fn lock_live(
+        &mut self,
+        names: &[BlobName],
+        replaced: Option<VersionId>,
+    ) -> Result<HashMap<BlobName, Damage>> {
+        macro_rules! select {
+            ($lock:literal) => {
+                with_list!(
+                    self,
+                    "SELECT version, missing_shards, finding FROM blobs WHERE version IN (SELECT value ->> 0 FROM",
+                    concat!("UNION SELECT blob FROM extents WHERE version = $2) AND state = 'live' AND kind = ''", $lock)
+                )
+            };
+        }
+        let select =
+            if self.is_shared() { select!(" ORDER BY version FOR NO KEY UPDATE") } else { select!("") };
+        let rows = self.fetch(select.bind(list_of(names)).bind(cursor(replaced))).await?;
+        rows.iter().map(|row| Ok((parsed(row, "version")?, damage(row)?))).collect()
     }
 
     /// Puts on record that a blob is about to be written, and returns its epoch.
@@ -325,7 +348,7 @@ pub(super) fn blob_entry(row: &AnyRow) -> Result<BlobEntry> {
     })
 }
 
-pub(super) fn damage(row: &AnyRow) -> Result<Damage> {
+fn damage(row: &AnyRow) -> Result<Damage> {
     let finding =
         [Finding::Sound, Finding::Damaged, Finding::Destroyed].get(number(row, "finding")? as usize);
     Ok(Damage {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
-use super::Catalog;
+use super::FactTable;
 use super::change::Change;
 use super::error::Result;
 use super::log::{Receipt, Record};
@@ -18,7 +18,7 @@ pub struct Fact {
     pub value: String,
 }
 
-impl Catalog {
+impl FactTable {
     /// The key of the fact that has the users, and after them the buckets that were deleted since they were stored.
     pub const USERS: &str = "users";
 
@@ -61,7 +61,7 @@ impl Change<'_> {
     /// Ends all rights on a bucket that this change deletes.
     pub(super) async fn end_grants(&mut self, bucket: &MessageId, floor: u64) -> Result<()> {
         let lock = sqlx::query("UPDATE facts SET sequence = sequence WHERE key = $1 RETURNING *")
-            .bind(Catalog::USERS);
+            .bind(FactTable::USERS);
         let (name, users) =
             (bucket.as_str().trim_end_matches('/'), self.fetch(lock).await?.first().map(fact).transpose()?);
         if let Some(users) =

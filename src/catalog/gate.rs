@@ -3,157 +3,21 @@
 //!
 //! Locks are taken in one order: the names, the buckets, the upload, the blobs of others.
 
-use std::sync::Arc;
-
-use super::Catalog;
-use super::VersionId;
+use super::NameTable;
 use super::blobs::{BlobEntry, LockedBlob, NewBlob};
-use super::change::Change;
 use super::error::Result;
 use super::ledger::Ledger;
 use super::log::Receipt;
 use super::messages::{Entry, ExtentEntry, Head, Standing, Which};
-use super::rows::{list_of, number, with_list};
-use crate::attributes::{Attributes, Objection, Versioning};
-use crate::blob::Owner;
-use crate::device::BlobName;
+use super::request::{
+    Announced, Announcement, Assembly, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms,
+};
+use super::round::{Round, rounds};
+use crate::attributes::{Objection, Versioning};
 use crate::id::MessageId;
+use crate::name::VersionId;
 
-type Test = dyn Fn(Option<&Head>) -> bool + Send + Sync;
-
-pub type Edit = Arc<dyn Fn(&mut Attributes) + Send + Sync>;
-
-/// What must hold of a name's current version, or of there being none. A change that names another
-/// version has it tested on that. The default always holds.
-#[derive(Clone, Default)]
-pub struct Condition(Option<Arc<Test>>);
-
-/// What every change is given.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Terms {
-    /// The least sequence that anything new may get.
-    pub floor: u64,
-    /// The end of the lease on a blob that is announced, and on one that is retired, for its readers.
-    pub keep_until: i64,
-}
-
-/// A message that is about to be written.
-#[derive(Clone, Copy)]
-pub struct Writer<'a> {
-    pub id: &'a MessageId,
-    pub condition: &'a Condition,
-}
-
-/// A blob that is about to be written, for one message or for several.
-pub struct Announcement<'a> {
-    pub blob: BlobName,
-    /// The devices that its shards go to.
-    pub homes: &'a [usize],
-    pub owner: &'a Owner,
-    pub writers: &'a [Writer<'a>],
-}
-
-#[derive(Debug)]
-pub struct Announced {
-    /// It is above the sequence of every version of the messages that a replay or a survey could bring.
-    pub sequence: u64,
-    pub epoch: u64,
-    /// For each writer, whether its condition holds. Unless one does, nothing was announced.
-    pub holds: Vec<bool>,
-}
-
-pub struct NameChange {
-    pub id: MessageId,
-    pub condition: Condition,
-    /// Whether the name's bucket must exist at the moment of the change.
-    pub needs_bucket: bool,
-    pub effect: Effect,
-}
-
-/// If `last` is an index, its upload ends and `parts` are those that it lists. Otherwise there are none.
-pub enum Effect {
-    /// A writer's. The version that it replaces is retired, unless its bucket keeps it.
-    Write {
-        parts: Vec<BlobEntry>,
-        last: Box<NewBlob>,
-    },
-    /// Ends the null version. Where versions are kept, it adds a delete marker instead, with `marks_absent`
-    /// even to a name that has no current version.
-    Delete {
-        marker: VersionId,
-        marks_absent: bool,
-    },
-    /// Removes one version for good.
-    Remove {
-        which: Which,
-        bypasses_governance: bool,
-        spares_current: bool,
-    },
-    Amend {
-        which: Which,
-        edit: Edit,
-        bypasses_governance: bool,
-    },
-}
-
-/// A change that was made.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Changed {
-    /// The version or the marker that it has added, amended or removed by its id.
-    pub head: Option<Head>,
-    pub had_version: bool,
-    /// What its maker must wait for before it answers. A plain write or deletion has none.
-    pub receipt: Option<Receipt>,
-}
-
-/// Why a change was not made.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Denial {
-    ConditionFailed,
-    /// A blob or the upload has changed its state meanwhile, so shards may be gone.
-    TooLate,
-    /// A survey has taken a stalled writer's pack, and decided on its members.
-    Overtaken,
-    NoBucket,
-    /// The name is that of a bucket with versions in it.
-    NotEmpty,
-    NoVersion,
-    IsMarker,
-    Locked,
-    OverQuota,
-    BucketState(&'static str),
-}
-
-pub type Outcome = std::result::Result<Changed, Denial>;
-
-impl Condition {
-    pub fn new(test: impl Fn(Option<&Head>) -> bool + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(test)))
-    }
-
-    /// That the name still has this version, or still none.
-    pub fn unchanged(seen: Option<VersionId>) -> Self {
-        Self::new(move |current| current.map(|head| head.version) == seen)
-    }
-
-    pub fn and(self, other: Self) -> Self {
-        match (self.is_trivial(), other.is_trivial()) {
-            (true, _) => other,
-            (_, true) => self,
-            _ => Self::new(move |current| self.holds(current) && other.holds(current)),
-        }
-    }
-
-    pub fn is_trivial(&self) -> bool {
-        self.0.is_none()
-    }
-
-    pub fn holds(&self, current: Option<&Head>) -> bool {
-        self.0.as_ref().is_none_or(|test| test(current))
-    }
-}
-
-impl Catalog {
+impl NameTable {
     pub async fn announce(&self, announcement: Announcement<'_>, terms: Terms) -> Result<Announced> {
         let Announcement { blob, homes, owner, writers } = announcement;
         self.in_time(async {
@@ -176,27 +40,42 @@ impl Catalog {
         .await
     }
 
-    /// A writer's blob that is denied is retired with the denial, so that no survey can take it.
-    pub async fn change_name(&self, request: &NameChange, terms: Terms) -> Result<Outcome> {
-        let _changing = self.changing(&request.id);
+    /// Each request passes by itself, and those for one name in their order. A writer's blob that is denied is
+    /// retired with the denial, so that no survey can take it.
+    pub async fn change_names(&self, requests: &[NameChange], terms: Terms) -> Result<Vec<Outcome>> {
+        let ids = Vec::from_iter(requests.iter().map(|request| &request.id));
+        let _changing = Vec::from_iter(ids.iter().map(|id| self.changing(id)));
         // What is known of the whole store includes whether any bucket has locks, and who has rights on it.
-        let _store = request.id.is_bucket().then(|| self.changing_store());
+        let _store = ids.iter().any(|id| id.is_bucket()).then(|| self.changing_store());
         self.in_time(async {
-            let mut ledger = Ledger::open(self, &[&request.id], terms).await?;
-            let mut outcome = ledger.pass(request).await?;
-            match (&mut outcome, &request.effect) {
-                (Ok(changed), _) => {
-                    ledger.flush().await?;
-                    ledger.change.outgoing.deletes = changed.receipt.is_none();
-                    // A bucket's rules and rights come and go with it.
-                    if request.id.is_bucket() && changed.had_version && ledger.change.has_records() {
-                        changed.receipt = Some(ledger.change.receipt());
-                    }
-                }
-                (Err(_), Effect::Write { last, .. }) => ledger.change.abort(last.entry.name()).await?,
-                (Err(_), _) => {}
+            let mut ledger = Ledger::open(self, &ids, terms).await?;
+            for bucket in ids.iter().filter(|id| id.is_bucket()) {
+                ledger.change.lock_folder(bucket).await?;
             }
-            ledger.commit(outcome).await
+            let mut outcomes = vec![Ok(Changed::default()); requests.len()];
+            for indices in rounds(requests) {
+                let own = Vec::from_iter(indices.iter().map(|&index| &requests[index]));
+                let mut round = Round::read(&mut ledger.change, &own).await?;
+                for index in indices {
+                    outcomes[index] = ledger.pass(&requests[index], &mut round).await?;
+                }
+                ledger.flush().await?;
+            }
+            let change = &mut ledger.change;
+            change.outgoing.deletes = outcomes.iter().flatten().all(|changed| changed.receipt.is_none());
+            for (outcome, request) in outcomes.iter_mut().zip(requests) {
+                match (outcome, &request.effect) {
+                    // A bucket's rules and rights come and go with it.
+                    (Ok(changed), _)
+                        if request.id.is_bucket() && changed.had_version && change.has_records() =>
+                    {
+                        changed.receipt = Some(change.receipt())
+                    }
+                    (Err(_), Effect::Write(blob)) => change.abort(blob.entry.name()).await?,
+                    _ => {}
+                }
+            }
+            ledger.commit(outcomes).await
         })
         .await
     }
@@ -204,28 +83,24 @@ impl Catalog {
 
 /// A request writes nothing before it has passed every test.
 impl Ledger<'_> {
-    async fn pass(&mut self, request: &NameChange) -> Result<Outcome> {
+    async fn pass(&mut self, request: &NameChange, round: &mut Round<'_>) -> Result<Outcome> {
         let NameChange { id, condition, needs_bucket, effect } = request;
         if *needs_bucket && !self.has_bucket_of(id) {
             return Ok(Err(Denial::NoBucket));
         }
-        if id.is_bucket() {
-            self.change.lock_folder(id).await?;
-        }
-        let standing = self.change.standings(&[id]).await?.remove(id).unwrap_or_default();
         match effect {
-            Effect::Write { parts, last } => self.write(request, standing, parts, last).await,
+            Effect::Write(blob) => self.write(request, round.standing(id), blob).await,
+            Effect::Assemble(assembly) => self.assemble(request, round, assembly).await,
             Effect::Delete { marker, marks_absent } => {
-                self.delete(request, standing, *marker, *marks_absent).await
+                self.delete(request, round, *marker, *marks_absent).await
             }
             &Effect::Remove { which, bypasses_governance, spares_current } => {
-                let target = self.find(id, &standing, which).await?;
-                let is_spared = spares_current && target == standing.current;
+                let target = round.find(id, which);
+                let is_spared = spares_current && target == round.find(id, Which::Current);
                 self.remove_version(request, target.filter(|_| !is_spared), bypasses_governance).await
             }
             Effect::Amend { which, edit, bypasses_governance } => {
-                let target = self.find(id, &standing, *which).await?;
-                self.amend(condition, target, edit, *bypasses_governance).await
+                self.amend(condition, round.find(id, *which), edit, *bypasses_governance).await
             }
         }
     }
@@ -234,58 +109,62 @@ impl Ledger<'_> {
         id.bucket().is_some_and(|bucket| self.buckets.contains_key(&bucket))
     }
 
-    async fn find(&mut self, id: &MessageId, standing: &Standing, which: Which) -> Result<Option<Head>> {
-        Ok(match which {
-            Which::Current => standing.current.clone(),
-            Which::Null => standing.null.clone(),
-            Which::Exactly(version) => {
-                self.change.heads_of(&[version]).await?.pop().filter(|head| head.id == *id)
-            }
-        })
-    }
-
-    async fn write(
-        &mut self,
-        NameChange { id, condition, .. }: &NameChange,
-        standing: Standing,
-        parts: &[BlobEntry],
-        last: &NewBlob,
-    ) -> Result<Outcome> {
-        let upload = last.entry.manifest.upload();
-        let staged = match upload {
-            Some(upload) => self.change.lock_parts(upload).await?,
-            None => Default::default(),
-        };
-        let stored = Head::of(id.clone(), &last.entry.manifest, parts);
-        let is_plain = match self.change.lock_blob(last.entry.name()).await? {
+    async fn write(&mut self, request: &NameChange, standing: Standing, blob: &NewBlob) -> Result<Outcome> {
+        let stored = Head::of(request.id.clone(), &blob.entry.manifest);
+        let is_plain = match self.change.lock_blob(blob.entry.name()).await? {
             // A survey has made this very change while its writer was stalled.
             Some(LockedBlob { was_ever_live: true, .. }) => {
                 return Ok(Ok(Changed { head: Some(stored), ..Changed::default() }));
             }
-            Some(locked) if locked.state.is_open() => locked.is_plain(&last.entry.manifest),
+            Some(locked) if locked.state.is_open() => locked.is_plain(&blob.entry.manifest),
             _ => return Ok(Err(Denial::TooLate)),
         };
-        let as_recorded =
-            |part: &BlobEntry| Some(BlobEntry { damage: *staged.get(&part.name())?, ..part.clone() });
-        let Some(blobs) = parts.iter().map(as_recorded).collect::<Option<Vec<_>>>() else {
-            return Ok(Err(Denial::TooLate));
-        };
-        if !condition.holds(standing.current.as_ref()) {
+        if !request.condition.holds(standing.current.as_ref()) {
             return Ok(Err(Denial::ConditionFailed));
         }
-        let extents = blobs.into_iter().chain([last.entry.clone()]).map(ExtentEntry::whole).collect();
+        let entry = Entry { head: stored.clone(), extents: vec![ExtentEntry::whole(blob.entry.clone())] };
+        let head = match self.place(entry, &standing, false).await? {
+            Ok(head) => head,
+            Err(denial) => return Ok(Err(denial)),
+        };
+        self.change.make_live(blob, head.sequence, &mut self.profiles).await?;
+        let receipt = self.receipt_unless_plain(is_plain, &stored, &head);
+        Ok(Ok(Changed { head: Some(head), had_version: standing.current.is_some(), receipt }))
+    }
+
+    async fn assemble(
+        &mut self,
+        request: &NameChange,
+        round: &mut Round<'_>,
+        Assembly { head, blobs, ends_upload }: &Assembly,
+    ) -> Result<Outcome> {
+        let (standing, upload) = (round.standing(&request.id), head.upload.filter(|_| *ends_upload));
+        let names = Vec::from_iter(blobs.iter().map(BlobEntry::name));
+        if let Some(upload) = upload
+            && !self.change.has_parts(upload, &names).await?
+        {
+            return Ok(Err(Denial::TooLate));
+        }
+        let live = self.change.lock_live(&names, standing.null.as_ref().map(|null| null.version)).await?;
+        let as_recorded = |blob: &BlobEntry| {
+            Some(ExtentEntry::whole(BlobEntry { damage: *live.get(&blob.name())?, ..blob.clone() }))
+        };
+        let Some(extents) = blobs.iter().map(as_recorded).collect() else { return Ok(Err(Denial::TooLate)) };
+        if !request.condition.holds(standing.current.as_ref()) {
+            return Ok(Err(Denial::ConditionFailed));
+        }
         let head =
-            match self.place(Entry { head: stored.clone(), faults: Vec::new(), extents }, &standing).await? {
-                Ok(head) => head,
-                Err(denial) => return Ok(Err(denial)),
-            };
-        self.change.make_live(last, head.sequence, &mut self.profiles).await?;
+            Head { sequence: round.sequence(&mut self.change, self.terms.floor).await?, ..head.clone() };
+        let head = match self.place(Entry { head, extents }, &standing, *ends_upload).await? {
+            Ok(head) => head,
+            Err(denial) => return Ok(Err(denial)),
+        };
         if let Some(upload) = upload {
             self.flush().await?;
             let parts = self.change.end_upload(upload).await?;
-            self.change.release(&parts, 0).await?;
+            self.change.release(&parts, self.terms.keep_until).await?;
         }
-        let receipt = self.receipt_unless_plain(is_plain, &stored, &head);
+        let receipt = Some(self.change.receipt());
         Ok(Ok(Changed { head: Some(head), had_version: standing.current.is_some(), receipt }))
     }
 
@@ -303,10 +182,11 @@ impl Ledger<'_> {
     async fn delete(
         &mut self,
         request: &NameChange,
-        standing: Standing,
+        round: &mut Round<'_>,
         marker: VersionId,
         marks_absent: bool,
     ) -> Result<Outcome> {
+        let standing = round.standing(&request.id);
         let (id, current) = (&request.id, standing.current.as_ref());
         let mut changed = Changed { had_version: current.is_some(), ..Changed::default() };
         if !request.condition.holds(current) {
@@ -333,17 +213,17 @@ impl Ledger<'_> {
                 self.settle(id);
             }
         } else if current.is_some() || marks_absent {
-            let sequence = self.change.next_sequence(&[id], self.terms.floor).await?;
+            let sequence = round.sequence(&mut self.change, self.terms.floor).await?;
             let (created, is_kept) =
                 (self.change.since_1970().as_micros() as u64, versioning == Versioning::Enabled);
             let head = Head::of_marker(id.clone(), marker, created, sequence, is_kept);
-            match self.place(Entry { head, faults: Vec::new(), extents: Vec::new() }, &standing).await? {
+            match self.place(Entry { head, extents: Vec::new() }, &standing, false).await? {
                 Ok(head) => changed.head = Some(head),
                 Err(denial) => return Ok(Err(denial)),
             }
         }
         if versioning == Versioning::Off || versioning == Versioning::Suspended && changed.head.is_some() {
-            self.change.retire_strays(id).await?;
+            self.clear(id);
         }
         Ok(Ok(changed))
     }
@@ -368,7 +248,7 @@ impl Ledger<'_> {
             self.change.end_grants(&target.id, self.terms.floor).await?;
         }
         if !target.attributes.kept {
-            self.change.retire_strays(&target.id).await?;
+            self.clear(&target.id);
         }
         self.remove(target.clone());
         self.settle(&target.id);
@@ -398,24 +278,5 @@ impl Ledger<'_> {
         // Even if nothing changes, since the log may still lack an earlier attempt at the same.
         self.amend_to(&head).await?;
         Ok(Ok(Changed { head: Some(head), had_version: true, receipt: Some(self.change.receipt()) }))
-    }
-}
-
-impl Change<'_> {
-    /// It is also above that of every pack whose members are not on record, and of every version whose
-    /// removal the log may lack.
-    async fn next_sequence(&mut self, ids: &[&MessageId], floor: u64) -> Result<u64> {
-        let select = with_list!(
-            self,
-            "WITH names (name) AS (SELECT value ->> 0 FROM",
-            ") SELECT COALESCE(MAX(sequence), 0) AS latest FROM (
-                 SELECT (SELECT sequence FROM messages WHERE past = 0 AND id = name) AS sequence FROM names
-                 UNION ALL SELECT (SELECT MAX(sequence) FROM messages WHERE past = 1 AND id = name) FROM names
-                 UNION ALL SELECT (SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND message = name) FROM names
-                 UNION ALL SELECT MAX(sequence) FROM blobs WHERE state <> 'live' AND kind = 'pack'
-                 UNION ALL SELECT MAX(sequence) FROM outbox
-             ) AS known"
-        );
-        Ok(floor.max(number(&self.fetch(select.bind(list_of(ids))).await?[0], "latest")? + 1))
     }
 }

@@ -3,7 +3,7 @@
 //! Each blob bears the epoch of its announcement. A survey that has seen every device moves the horizon up to the
 //! epoch in which it began. From then on the log lists all earlier blobs that matter, and any other is garbage.
 
-use super::Catalog;
+use super::SurveyTable;
 use super::change::Change;
 use super::error::Result;
 use super::rows::number;
@@ -15,7 +15,7 @@ const FORGOTTEN_AT_ONCE: i64 = 10_000;
 const READ: &str =
     concat!("SELECT ", number_setting!("epoch"), " AS epoch, ", number_setting!("horizon"), " AS horizon");
 
-impl Catalog {
+impl SurveyTable {
     pub async fn horizon(&self) -> Result<u64> {
         number(&self.fetch(sqlx::query(READ)).await?[0], "horizon")
     }

@@ -8,11 +8,11 @@ use serde_json::json;
 
 use super::change::Change;
 use super::error::Result;
-use super::gate::{Denial, Terms};
 use super::log::Record;
 use super::messages::{Entry, Head, Standing};
 use super::profiles::NewProfiles;
-use super::rows::{all_parsed, list_of, number, parsed, to_json, with_list};
+use super::request::{Denial, Terms};
+use super::rows::{all_parsed, cursor, list_of, number, parsed, to_json, with_list};
 use super::usage::{Gains, OpenBucket};
 use super::waste::Waste;
 use super::{Catalog, VersionId};
@@ -39,6 +39,8 @@ struct Pending {
     demoted: Vec<VersionId>,
     /// The names whose latest version may not be the current one.
     unsettled: Vec<MessageId>,
+    /// The names whose null version has been deleted.
+    cleared: Vec<MessageId>,
 }
 
 impl<'a> Ledger<'a> {
@@ -68,11 +70,12 @@ impl<'a> Ledger<'a> {
     }
 
     /// Makes a new version or a delete marker its name's latest, if no lock or quota forbids that.
-    /// The parts of an upload count against the quota already.
+    /// It `is_paid_for` if its parts count against the quota already.
     pub async fn place(
         &mut self,
         mut entry: Entry,
         standing: &Standing,
+        is_paid_for: bool,
     ) -> Result<std::result::Result<Head, Denial>> {
         let bucket = entry.head.id.bucket();
         let now = if bucket.is_some() { self.moment().await? } else { Moment::default() };
@@ -93,7 +96,7 @@ impl<'a> Ledger<'a> {
             }
         }
         if let Some(free) = bucket.and_then(|bucket| self.buckets.get_mut(&bucket)?.free.as_mut()) {
-            let new = if entry.extents.len() > 1 { 0 } else { entry.head.size };
+            let new = if is_paid_for { 0 } else { entry.head.size };
             let gain = new as i64 - victim.map_or(0, |victim| victim.size) as i64;
             if gain > (*free).max(0) {
                 return Ok(Err(Denial::OverQuota));
@@ -126,6 +129,11 @@ impl<'a> Ledger<'a> {
     /// Has the name's latest version be its current one, unless that is a delete marker.
     pub fn settle(&mut self, id: &MessageId) {
         self.pending.unsettled.push(id.clone());
+    }
+
+    /// Sees to it that no stray can come back in the place of a name's null version.
+    pub fn clear(&mut self, id: &MessageId) {
+        self.pending.cleared.push(id.clone());
     }
 
     /// Gives a version that exists these attributes.
@@ -182,7 +190,7 @@ impl<'a> Ledger<'a> {
 
     /// Returns the blobs that the removed versions used.
     async fn write_pending(&mut self) -> Result<Vec<BlobName>> {
-        let Pending { added, removed, demoted, unsettled } = take(&mut self.pending);
+        let Pending { added, removed, demoted, unsettled, cleared } = take(&mut self.pending);
         let mut gains = Gains::new();
         let signed =
             added.iter().map(|(entry, _)| (&entry.head, 1)).chain(removed.iter().map(|head| (head, -1)));
@@ -205,6 +213,7 @@ impl<'a> Ledger<'a> {
         self.insert(&added).await?;
         self.change.record(added.iter().map(|(entry, _)| Record::of_version(entry)));
         self.choose_current(&unsettled).await?;
+        self.change.retire_strays(&cleared).await?;
         self.change.add_usage(gains).await?;
         Ok(left)
     }
@@ -257,7 +266,7 @@ impl<'a> Ledger<'a> {
                 head.blake3,
                 to_json(&head.metadata),
                 to_json(&head.attributes),
-                to_json(&&sizes[..sizes.len().saturating_sub(1)]),
+                to_json(&&sizes[..sizes.len().saturating_sub(usize::from(head.upload.is_none()))]),
                 head.sequence,
                 head.size,
                 own.iter().map(|extent| extent.stored_bytes()).sum::<u64>(),
@@ -269,6 +278,7 @@ impl<'a> Ledger<'a> {
                 u8::from(!is_current),
                 u8::from(head.is_marker),
                 u8::from(head.attributes.kept),
+                cursor(head.upload),
             ]));
             for (number, (extent, size)) in own.iter().zip(sizes).enumerate() {
                 let profile =
@@ -280,12 +290,12 @@ impl<'a> Ledger<'a> {
             let insert = with_list!(
                 self.change,
                 "INSERT INTO messages (id, version, blake3, metadata, attributes, part_sizes, sequence, size, stored_bytes,
-                     codewords, profile, created, modified, symbol_size, past, marker, kept)
+                     codewords, profile, created, modified, symbol_size, past, marker, kept, upload)
                  SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3, value ->> 4, value ->> 5,
                      CAST(value ->> 6 AS BIGINT), CAST(value ->> 7 AS BIGINT), CAST(value ->> 8 AS BIGINT),
                      CAST(value ->> 9 AS BIGINT), CAST(value ->> 10 AS BIGINT), CAST(value ->> 11 AS BIGINT),
                      CAST(value ->> 12 AS BIGINT), CAST(value ->> 13 AS BIGINT), CAST(value ->> 14 AS BIGINT),
-                     CAST(value ->> 15 AS BIGINT), CAST(value ->> 16 AS BIGINT) FROM",
+                     CAST(value ->> 15 AS BIGINT), CAST(value ->> 16 AS BIGINT), value ->> 17 FROM",
                 ""
             );
             self.change.execute(insert.bind(to_json(&messages))).await?;

@@ -3,7 +3,7 @@
 
 use sqlx::any::AnyRow;
 
-use super::Catalog;
+use super::NameTable;
 use super::change::Change;
 use super::error::{CatalogError, Result};
 use super::messages::{Head, brief_head, head_columns};
@@ -81,7 +81,7 @@ pub fn end_of_prefix(prefix: &str) -> Option<String> {
     Some(end)
 }
 
-impl Catalog {
+impl NameTable {
     /// Some versions in the order of their ids' bytes, each name's from the latest back. They begin at the
     /// name `from`, with its versions below a sequence.
     pub async fn list(&self, among: Among, from: (&str, u64), limit: usize) -> Result<Vec<Summary>> {

@@ -8,18 +8,16 @@ use serde::{Deserialize, Serialize};
 use sqlx::Row;
 use sqlx::any::AnyRow;
 
-use super::Catalog;
+use super::NameTable;
 use super::blobs::{BlobEntry, blob_entry};
 use super::change::Change;
 use super::error::{CatalogError, Result};
-use super::rows::{PAGE, from_json, list_of, number, parsed, to_json, with_list};
+use super::rows::{from_json, list_of, number, parsed, to_json, with_list};
 use crate::attributes::{Attributes, is_default};
-use crate::blob::faults::Injection;
 use crate::blob::pack::Member;
 use crate::blob::{Manifest, Metadata, Role};
-use crate::device::BlobName;
 use crate::id::MessageId;
-use crate::name::VersionId;
+use crate::name::{UploadId, VersionId};
 
 /// Names share this many locks in PostgreSQL, whose table of locks would not hold one for each member of a pack.
 const NAME_LOCKS: u64 = 2048;
@@ -69,14 +67,17 @@ pub struct Head {
     /// Only a member of a pack has one that is not its blob's.
     #[serde(default, skip_serializing_if = "is_default")]
     pub symbol_size: Option<usize>,
+    /// The upload whose parts are its extents, or were those of its source.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub upload: Option<UploadId>,
 }
 
 /// A version of a message.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Entry {
     pub head: Head,
-    pub faults: Vec<Injection>,
-    /// In the order of their bytes. Only a delete marker has none. If the message came in parts, the last is its index.
+    /// In the order of their bytes. Only a delete marker has none. If the message came in parts before there was
+    /// a log, the last is its index.
     pub extents: Vec<ExtentEntry>,
 }
 
@@ -103,7 +104,7 @@ macro_rules! head_columns {
         concat!(
             "m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.metadata, ",
             $attributes,
-            " AS attributes, m.marker, m.symbol_size"
+            " AS attributes, m.marker, m.symbol_size, m.upload"
         )
     };
 }
@@ -154,28 +155,34 @@ impl ExtentEntry {
 }
 
 impl Head {
-    /// That of a message which is the blob `last`, or has that for the index of its parts. Nobody has
-    /// hashed the bytes of several parts in one go, so their hash is that of the parts' hashes in
-    /// hex, a hyphen, and their number.
-    pub fn of(id: MessageId, last: &Manifest, parts: &[BlobEntry]) -> Self {
-        let hashes: Vec<&str> = parts.iter().map(|part| part.manifest.blake3.as_str()).collect();
+    /// That of a message which is all of a blob.
+    pub fn of(id: MessageId, blob: &Manifest) -> Self {
         Self {
             id,
-            version: VersionId::of_origin(last.origin()),
-            sequence: last.sequence(),
-            size: last.size + parts.iter().map(|part| part.manifest.size).sum::<u64>(),
-            blake3: match hashes[..] {
-                [] => last.blake3.clone(),
-                [only] => only.to_owned(),
-                _ => format!("{}-{}", blake3::hash(hashes.concat().as_bytes()), hashes.len()),
-            },
-            created: last.created,
-            modified: last.created / 1_000_000,
-            metadata: last.metadata.clone(),
-            attributes: last.attributes.clone(),
+            version: VersionId::of_origin(blob.origin()),
+            sequence: blob.sequence(),
+            size: blob.size,
+            blake3: blob.blake3.clone(),
+            created: blob.created,
+            modified: blob.created / 1_000_000,
+            metadata: blob.metadata.clone(),
+            attributes: blob.attributes.clone(),
             is_marker: false,
             symbol_size: None,
+            upload: None,
         }
+    }
+
+    /// The same with the bytes of these parts. Nobody has hashed those of several in one go, so their hash is
+    /// that of the parts' hashes in hex, a hyphen, and their number.
+    pub fn with_parts(self, parts: &[BlobEntry]) -> Self {
+        let hashes: Vec<&str> = parts.iter().map(|part| part.manifest.blake3.as_str()).collect();
+        let blake3 = match hashes[..] {
+            [] => return self,
+            [only] => only.to_owned(),
+            _ => format!("{}-{}", blake3::hash(hashes.concat().as_bytes()), hashes.len()),
+        };
+        Self { blake3, size: parts.iter().map(|part| part.manifest.size).sum(), ..self }
     }
 
     pub fn of_member(member: &Member, pack: &Manifest) -> Self {
@@ -191,6 +198,7 @@ impl Head {
             attributes: member.attributes.clone(),
             is_marker: false,
             symbol_size: Some(member.symbol_size.unwrap_or(pack.symbol_size)),
+            upload: None,
         }
     }
 
@@ -207,6 +215,7 @@ impl Head {
             attributes: Attributes { kept: is_kept, ..Attributes::default() },
             is_marker: true,
             symbol_size: None,
+            upload: None,
         }
     }
 
@@ -241,12 +250,11 @@ macro_rules! entries {
     ($selection:literal) => {
         sqlx::query(concat!(
             "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.marker,
-                 m.symbol_size,
+                 m.symbol_size, m.upload,
                  CASE WHEN e.number > 0 THEN '' ELSE m.metadata END AS metadata,
                  CASE WHEN e.number > 0 THEN '' ELSE ",
             head_columns!(brief_attributes),
             " END AS attributes,
-                 CASE WHEN e.number > 0 THEN '' ELSE m.faults END AS faults,
                  e.start, e.length, b.manifest, b.stored_bytes, b.missing_shards, b.finding
              FROM messages AS m LEFT JOIN extents AS e ON e.version = m.version
              LEFT JOIN blobs AS b ON b.version = e.blob WHERE ",
@@ -256,7 +264,7 @@ macro_rules! entries {
     };
 }
 
-impl Catalog {
+impl NameTable {
     pub async fn get(&self, id: &MessageId) -> Result<Option<Entry>> {
         self.get_version(id, Which::Current).await
     }
@@ -279,42 +287,6 @@ impl Catalog {
     /// A version of whichever name.
     pub async fn entry(&self, version: VersionId) -> Result<Option<Entry>> {
         entry(&self.fetch(entries!("m.version = $1").bind(version.to_string())).await?)
-    }
-
-    /// The versions that use a blob and have injected faults.
-    pub async fn faulty_users(&self, blob: BlobName) -> Result<Vec<(MessageId, VersionId)>> {
-        let select = sqlx::query(
-            "SELECT id, m.version FROM extents AS e JOIN messages AS m ON m.version = e.version WHERE blob = $1 AND faults <> '[]'",
-        );
-        self.fetch(select.bind(blob.to_string())).await?.iter().map(name_and_version).collect()
-    }
-
-    /// Some of all the versions that have injected faults.
-    pub async fn faulty_versions(&self) -> Result<Vec<(MessageId, VersionId)>> {
-        let select = sqlx::query("SELECT id, version FROM messages WHERE faults <> '[]' LIMIT $1");
-        self.fetch(select.bind(PAGE)).await?.iter().map(name_and_version).collect()
-    }
-
-    /// Changes the faults of a version, if it still exists and `edit` returns true.
-    pub async fn change_faults(
-        &self,
-        head: &Head,
-        edit: &(dyn Fn(&mut Vec<Injection>) -> bool + Sync),
-    ) -> Result<bool> {
-        let (_changing, version) = (self.changing(&head.id), head.version);
-        self.in_time(async {
-            let mut change = self.begin().await?;
-            let lock = sqlx::query("UPDATE messages SET size = size WHERE version = $1 RETURNING faults");
-            let Some(row) = change.fetch(lock.bind(version.to_string())).await?.pop() else {
-                return change.commit(false).await;
-            };
-            let mut faults = from_json(&row, "faults")?;
-            let update = sqlx::query("UPDATE messages SET faults = $1 WHERE version = $2");
-            let has_changed = edit(&mut faults)
-                && change.execute(update.bind(to_json(&faults)).bind(version.to_string())).await?;
-            change.commit(has_changed).await
-        })
-        .await
     }
 }
 
@@ -390,10 +362,6 @@ impl Change<'_> {
     }
 }
 
-fn name_and_version(row: &AnyRow) -> Result<(MessageId, VersionId)> {
-    Ok((parsed(row, "id")?, parsed(row, "version")?))
-}
-
 fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {
     let Some(first) = rows.first() else { return Ok(None) };
     let head = brief_head(first)?;
@@ -402,7 +370,7 @@ fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {
         Ok(ExtentEntry { blob: blob_entry(row)?, bytes: start..start + number(row, "length")? })
     };
     let extents = rows.iter().filter(|_| !head.is_marker).map(extent).collect::<Result<_>>()?;
-    Ok(Some(Entry { head, faults: from_json(first, "faults")?, extents }))
+    Ok(Some(Entry { head, extents }))
 }
 
 pub(super) fn head(row: &AnyRow) -> Result<Head> {
@@ -432,5 +400,6 @@ fn head_with(row: &AnyRow, attributes: Attributes) -> Result<Head> {
         attributes,
         is_marker: number(row, "marker")? != 0,
         symbol_size: Some(number(row, "symbol_size")? as usize).filter(|&size| size > 0),
+        upload: row.try_get::<&str, _>("upload")?.parse().ok(),
     })
 }

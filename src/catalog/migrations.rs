@@ -22,6 +22,7 @@ macro_rules! migrations {
                 "vertex hashes",
                 include_str!(concat!("../../migrations/", $dialect, "/0008_vertex_hashes.sql")),
             ),
+            (9, "sharing", include_str!(concat!("../../migrations/", $dialect, "/0009_sharing.sql"))),
         ]
     };
 }

@@ -20,6 +20,7 @@ mod dial;
 mod doubts;
 mod error;
 mod facts;
+mod faults;
 mod gate;
 mod hash_cache;
 mod horizon;
@@ -33,11 +34,14 @@ mod packs;
 mod pool;
 mod postgres;
 mod profiles;
+mod request;
 mod retired;
+mod round;
 mod rows;
 mod settings;
 mod stamps;
 mod strays;
+mod tables;
 mod tallies;
 mod upkeep;
 mod uploads;
@@ -58,24 +62,28 @@ pub use error::CatalogError;
 use error::Result;
 pub use facts::Fact;
 use futures_util::future::{BoxFuture, OptionFuture};
-pub use gate::{
-    Announced, Announcement, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms, Writer,
-};
 pub use listing::{Among, ListedVersion, Summary, end_of_prefix};
 pub use log::{Checkpoint, LogSize, LogState, Receipt, Record, Replayed, SegmentContents, Shipment};
 pub use messages::{Entry, ExtentEntry, Head, Which};
 pub use moves::Unfinished;
 pub use packs::{Candidate, Entrant, Tenant};
 pub use profiles::{BlobProfile, Damage, Finding};
+pub use request::{
+    Announced, Announcement, Assembly, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms,
+    Writer,
+};
 pub use retired::Release;
 pub use settings::SURVEY_DUE;
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::{Any, Row};
 pub use stamps::Stamp;
 pub use strays::Stray;
+pub use tables::{
+    BlobTable, FactTable, FaultTable, LogTable, NameTable, PackTable, SurveyTable, UploadTable,
+};
 pub use tallies::Tally;
 pub use upkeep::Chore;
-pub use uploads::{Arrival, PendingUpload, StagedPart, Staging};
+pub use uploads::{Arrival, PartPlace, PendingUpload, StagedPart, Staging};
 pub use vertex_hashes::HeldHashes;
 
 use crate::host::Host;
@@ -83,8 +91,8 @@ pub use crate::name::VersionId;
 
 type Query<'a> = sqlx::query::Query<'a, Any, AnyArguments>;
 
-/// A cheap handle. Every call ends within the time-out that it was opened with.
-/// The flag says whether it waits while there are [`doubts`].
+/// A cheap handle, from which those of [`tables`] are made. Every call ends within the time-out that it was
+/// opened with. The flag says whether it waits while there are [`doubts`].
 #[derive(Debug, Clone)]
 pub struct Catalog(Arc<Shared>, bool);
 

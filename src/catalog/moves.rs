@@ -9,8 +9,8 @@ use super::log::Record;
 use super::profiles::NewProfiles;
 use super::rows::{PAGE, cursor, from_json, parsed};
 use super::upkeep::User;
-use super::{BlobEntry, Catalog, NewBlob, Result};
-use crate::blob::{Manifest, Owner, Role};
+use super::{BlobEntry, BlobTable, NewBlob, Result};
+use crate::blob::{Manifest, Owner};
 use crate::device::BlobName;
 
 /// A blob that has been announced, and neither committed nor given up.
@@ -22,7 +22,7 @@ pub struct Unfinished {
     pub keep_until: i64,
 }
 
-impl Catalog {
+impl BlobTable {
     /// A page of them, in the order of their names.
     pub async fn unfinished(&self, after: Option<BlobName>) -> Result<Vec<Unfinished>> {
         let select = sqlx::query(
@@ -79,10 +79,10 @@ impl Catalog {
         self.in_time(async {
             let (mut change, mut profiles) = (self.begin().await?, NewProfiles::default());
             change.lock_users(old).await?;
-            if let Some(Role::Part { upload, .. }) = new.entry.manifest.role {
-                let lock = sqlx::query("UPDATE uploads SET touched_at = touched_at WHERE upload = $1");
-                change.execute(lock.bind(upload.to_string())).await?;
-            }
+            let lock = sqlx::query(
+                "UPDATE uploads SET touched_at = touched_at WHERE upload IN (SELECT upload FROM parts WHERE blob = $1)",
+            );
+            change.execute(lock.bind(old.to_string())).await?;
             change.lock_blob(old).await?;
             let select = sqlx::query("SELECT * FROM blobs WHERE version = $1 AND state = 'live'");
             let before =

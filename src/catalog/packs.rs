@@ -6,11 +6,11 @@ use sqlx::any::AnyRow;
 
 use super::blobs::{BlobEntry, NewBlob};
 use super::error::Result;
-use super::gate::{Changed, Condition, Denial, Outcome, Terms};
 use super::ledger::{Ledger, next_round};
 use super::messages::{Entry, ExtentEntry, Head, Standing, head, head_columns};
+use super::request::{Changed, Condition, Denial, Outcome, Terms};
 use super::rows::{PAGE, all_parsed, cursor, number, parsed, to_json, with_list};
-use super::{Catalog, VersionId};
+use super::{NameTable, PackTable, VersionId};
 use crate::blob::pack::{Member, places};
 use crate::device::BlobName;
 
@@ -27,7 +27,6 @@ pub struct Tenant {
     pub head: Head,
     pub blob: BlobName,
     pub start: u64,
-    pub has_faults: bool,
 }
 
 /// A live pack that may be worth rewriting.
@@ -44,14 +43,13 @@ macro_rules! tenants {
         sqlx::query(concat!(
             "SELECT ",
             head_columns!(),
-            ", e.blob, e.start, CAST(CASE WHEN m.faults = '[]' THEN 0 ELSE 1 END AS BIGINT) AS faulty
-             FROM messages AS m JOIN extents AS e ON e.version = m.version WHERE ",
+            ", e.blob, e.start FROM messages AS m JOIN extents AS e ON e.version = m.version WHERE ",
             $selection
         ))
     };
 }
 
-impl Catalog {
+impl NameTable {
     /// Passes each member of a new pack through the gate by itself.
     pub async fn commit_pack(
         &self,
@@ -79,7 +77,9 @@ impl Catalog {
         })
         .await
     }
+}
 
+impl PackTable {
     /// Makes a pack the home of its members, as far as each still lies in its source. Returns the blobs
     /// that this retires, unless it comes too late.
     pub async fn commit_repack(
@@ -118,9 +118,10 @@ impl Catalog {
         .await
     }
 
-    /// The versions that lie in a pack, in the order of their bytes.
+    /// The versions that lie in a blob and did not come in parts, in the order of their bytes.
     pub async fn tenants(&self, pack: BlobName) -> Result<Vec<Tenant>> {
-        let select = tenants!("e.blob = $1 ORDER BY e.start, m.version").bind(pack.to_string());
+        let select = tenants!("e.blob = $1 AND m.part_sizes = '[]' ORDER BY e.start, m.version")
+            .bind(pack.to_string());
         self.fetch(select).await?.iter().map(tenant).collect()
     }
 
@@ -185,7 +186,7 @@ impl Ledger<'_> {
                     Err(Denial::ConditionFailed)
                 } else {
                     let extents = vec![ExtentEntry { blob: pack.entry.clone(), bytes: bytes.clone() }];
-                    self.place(Entry { head: stored.clone(), faults: Vec::new(), extents }, standing).await?
+                    self.place(Entry { head: stored.clone(), extents }, standing, false).await?
                 };
                 if placed.is_err() {
                     self.waste.add(version, 1, member.size);
@@ -251,12 +252,7 @@ impl Ledger<'_> {
 }
 
 fn tenant(row: &AnyRow) -> Result<Tenant> {
-    Ok(Tenant {
-        head: head(row)?,
-        blob: parsed(row, "blob")?,
-        start: number(row, "start")?,
-        has_faults: number(row, "faulty")? != 0,
-    })
+    Ok(Tenant { head: head(row)?, blob: parsed(row, "blob")?, start: number(row, "start")? })
 }
 
 fn candidate(row: &AnyRow) -> Result<Candidate> {

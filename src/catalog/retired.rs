@@ -9,7 +9,7 @@ use super::error::Result;
 use super::log::Record;
 use super::rows::{PAGE, all_parsed, cursor, list_of, with_list};
 use super::settings::number_setting;
-use super::{Catalog, Query};
+use super::{BlobTable, Query};
 use crate::device::BlobName;
 
 /// Which retired blobs may lose their shards.
@@ -29,7 +29,7 @@ macro_rules! is_released {
     };
 }
 
-impl Catalog {
+impl BlobTable {
     /// Retires a blob at its writer's wish, unless it has become live after all.
     pub async fn abort(&self, name: BlobName) -> Result<()> {
         self.in_time(async {
@@ -120,6 +120,10 @@ impl Change<'_> {
     pub async fn release(&mut self, names: &[BlobName], keep_until: i64) -> Result<Vec<BlobName>> {
         if names.is_empty() {
             return Ok(Vec::new());
+        }
+        if self.is_shared() {
+            // Only a statement that begins after the lock sees what another user of the blob has just committed.
+            self.lock_live(names, None).await?;
         }
         let update = with_list!(
             self,

@@ -5,12 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
-use super::Catalog;
+use super::SurveyTable;
 use super::blobs::{BlobState, StrayReason, columns_of, owner};
 use super::change::Change;
 use super::error::Result;
 use super::log::Record;
-use super::rows::{PAGE, all_parsed, cursor, number, parsed};
+use super::rows::{PAGE, all_parsed, cursor, list_of, number, parsed, with_list};
 use super::settings::number_setting;
 use crate::blob::Owner;
 use crate::device::BlobName;
@@ -46,7 +46,7 @@ pub struct StrayCount {
     pub stored_bytes: u64,
 }
 
-impl Catalog {
+impl SurveyTable {
     /// Records a stray, if its blob still has the state `before`, or still no row. Its `found_at` is ignored.
     pub async fn note_stray(&self, stray: &Stray, before: Option<BlobState>) -> Result<bool> {
         assert!(before.is_none_or(BlobState::is_open));
@@ -118,14 +118,17 @@ impl Change<'_> {
             .map(drop)
     }
 
-    /// Retires the strays of a deleted null version, so that none can come back in its place.
-    pub async fn retire_strays(&mut self, id: &MessageId) -> Result<()> {
-        let update = sqlx::query(concat!(
-            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE message = $1 AND kept = 0 AND ",
-            is_stray!(),
-            " RETURNING version",
-        ));
-        let retired: Vec<BlobName> = all_parsed(&self.fetch(update.bind(id.as_str())).await?, "version")?;
+    /// Retires the strays that could become the null versions of these names.
+    pub(super) async fn retire_strays(&mut self, ids: &[MessageId]) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let update = with_list!(
+            self,
+            "UPDATE blobs SET state = 'retired', keep_until = 0 WHERE message IN (SELECT value ->> 0 FROM",
+            concat!(") AND kept = 0 AND ", is_stray!(), " RETURNING version")
+        );
+        let retired: Vec<BlobName> = all_parsed(&self.fetch(update.bind(list_of(ids))).await?, "version")?;
         self.record(retired.into_iter().map(Record::Retired));
         Ok(())
     }

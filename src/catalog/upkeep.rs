@@ -3,7 +3,7 @@
 //! A claim only keeps others away for a while. The work counts as done when it is reported, so
 //! whatever is interrupted is taken up again.
 
-use super::Catalog;
+use super::BlobTable;
 use super::VersionId;
 use super::blobs::{BlobEntry, BlobRow, blob_entry};
 use super::change::Change;
@@ -48,7 +48,7 @@ macro_rules! with_column {
     };
 }
 
-impl Catalog {
+impl BlobTable {
     /// The unclaimed blob that has waited longest for a chore, if it last had it by `due`.
     pub async fn next_due(&self, chore: Chore, due: i64) -> Result<Option<BlobRow>> {
         let select = || {

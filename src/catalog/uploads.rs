@@ -2,17 +2,17 @@
 //!
 //! Whatever changes an upload's parts locks the upload's row first.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
-use super::Catalog;
-use super::blobs::{BlobEntry, NewBlob, blob_entry, damage};
+use super::UploadTable;
+use super::blobs::{BlobEntry, BlobState, NewBlob, blob_entry};
 use super::change::Change;
 use super::error::Result;
 use super::log::{Receipt, Record};
-use super::profiles::{Damage, NewProfiles};
+use super::profiles::NewProfiles;
 use super::rows::{PAGE, all_parsed, cursor, from_json, number, parsed, to_json};
 use crate::attributes::Attributes;
 use crate::blob::{Metadata, UploadId};
@@ -31,6 +31,9 @@ pub struct PendingUpload {
     pub is_sealed: bool,
     pub metadata: Metadata,
     pub attributes: Attributes,
+    /// The size of its parts.
+    #[serde(skip)]
+    pub bytes: u64,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -39,13 +42,23 @@ pub struct StagedPart {
     pub blob: BlobEntry,
 }
 
-/// Who offers a part.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Arrival {
-    /// Its writer, for an upload that may grow to this size.
-    Written { max_size: u64 },
-    /// A survey. It may have been acknowledged after the log's head.
-    Found,
+/// How a blob comes to be a part.
+#[derive(Debug, Clone, Copy)]
+pub enum Arrival<'a> {
+    /// From its writer, for an upload that may grow to this size.
+    Written { blob: &'a NewBlob, max_size: u64 },
+    /// From a version that goes on using it.
+    Shared { blob: &'a BlobEntry, max_size: u64 },
+    /// From a survey. It may have been acknowledged after the log's head.
+    Found(&'a NewBlob),
+}
+
+/// The place of a part.
+#[derive(Debug, Clone, Copy)]
+pub struct PartPlace<'a> {
+    pub id: &'a MessageId,
+    pub upload: UploadId,
+    pub number: u32,
 }
 
 /// What offering a part came to.
@@ -61,7 +74,7 @@ pub enum Staging {
     OverQuota,
 }
 
-impl Catalog {
+impl UploadTable {
     pub async fn begin_upload(&self, upload: &PendingUpload) -> Result<Receipt> {
         self.in_time(async {
             let mut change = self.begin().await?;
@@ -111,69 +124,28 @@ impl Catalog {
         self.fetch(select).await?.iter().map(part).collect()
     }
 
-    /// The size of an upload's parts, but for the one with this number.
-    pub async fn size_beside(&self, upload: UploadId, part: u32) -> Result<u64> {
-        number(&self.fetch(size_beside(upload, part)).await?[0], "bytes")
-    }
-
-    /// Makes a blob a part of an upload, and retires the part that had its number.
+    /// Makes a blob a part of an upload, and releases the part that had its number.
     pub async fn stage(
         &self,
-        upload: UploadId,
-        part: u32,
-        blob: &NewBlob,
-        arrival: Arrival,
+        place: PartPlace<'_>,
+        arrival: Arrival<'_>,
+        keep_until: i64,
     ) -> Result<Staging> {
-        let manifest = &blob.entry.manifest;
         self.in_time(async {
             let mut change = self.begin().await?;
-            let buckets = change.open_buckets(manifest.owner.message().as_slice()).await?;
-            if !change.touch_upload(upload).await? {
-                return change.commit(Staging::NoSuchUpload).await;
-            }
-            let select = sqlx::query(
-                "SELECT * FROM parts JOIN blobs ON version = blob WHERE upload = $1 AND number = $2",
-            );
-            let replaced = change.fetch(select.bind(upload.to_string()).bind(i64::from(part))).await?;
-            let replaced = replaced.first().map(blob_entry).transpose()?.map(|replaced| replaced.manifest);
-            let is_later = replaced.as_ref().is_none_or(|replaced| replaced.sequence() < manifest.sequence());
-            let locked = change.lock_blob(manifest.name).await?;
-            let is_free = match arrival {
-                Arrival::Found => is_later && change.may_adopt(manifest).await?,
-                Arrival::Written { max_size } => {
-                    if number(&change.fetch(size_beside(upload, part)).await?[0], "bytes")? + manifest.size
-                        > max_size
-                    {
-                        return change.commit(Staging::TooLarge).await;
-                    }
-                    let gain =
-                        manifest.size.saturating_sub(replaced.as_ref().map_or(0, |replaced| replaced.size));
-                    if buckets
-                        .values()
-                        .any(|bucket| bucket.free.is_some_and(|free| gain as i64 > free.max(0)))
-                    {
-                        return change.commit(Staging::OverQuota).await;
-                    }
-                    locked.as_ref().is_some_and(|locked| locked.state.is_open())
-                }
-            };
-            if !is_free {
-                return change.commit(Staging::TooLate).await;
-            }
-            let mut profiles = NewProfiles::default();
-            change.make_live(blob, manifest.sequence(), &mut profiles).await?;
-            change.put_part(upload, part, manifest.name).await?;
-            change.release(replaced.map(|replaced| replaced.name).as_slice(), 0).await?;
-            profiles.store(&mut change).await?;
-            let is_plain = is_later && locked.is_some_and(|locked| locked.is_plain(manifest));
-            let receipt = (!is_plain).then(|| change.receipt());
-            change.commit(Staging::Done(receipt)).await
+            let staging = change.stage(place, arrival, keep_until).await?;
+            change.commit(staging).await
         })
         .await
     }
 
     /// Ends an upload that has had no part since a time, if there is one, and retires its parts.
-    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<Option<Receipt>> {
+    pub async fn give_up(
+        &self,
+        upload: &PendingUpload,
+        idle_since: i64,
+        keep_until: i64,
+    ) -> Result<Option<Receipt>> {
         self.in_time(async {
             let mut change = self.begin().await?;
             let delete = sqlx::query("DELETE FROM uploads WHERE upload = $1 AND touched_at < $2");
@@ -181,7 +153,7 @@ impl Catalog {
                 return change.commit(None).await;
             }
             let parts = change.end_upload(upload.name).await?;
-            change.release(&parts, 0).await?;
+            change.release(&parts, keep_until).await?;
             change.outgoing.deletes = true;
             let receipt = change.receipt();
             change.commit(Some(receipt)).await
@@ -191,10 +163,62 @@ impl Catalog {
 }
 
 impl Change<'_> {
+    async fn stage(
+        &mut self,
+        place: PartPlace<'_>,
+        arrival: Arrival<'_>,
+        keep_until: i64,
+    ) -> Result<Staging> {
+        let (entry, max_size) = match arrival {
+            Arrival::Written { blob, max_size } => (&blob.entry, Some(max_size)),
+            Arrival::Shared { blob, max_size } => (blob, Some(max_size)),
+            Arrival::Found(blob) => (&blob.entry, None),
+        };
+        let (PartPlace { id, upload, number }, manifest) = (place, &entry.manifest);
+        let free = self.open_buckets(&[id]).await?.into_values().find_map(|bucket| bucket.free);
+        let Some(before) = self.touch_upload(upload).await? else { return Ok(Staging::NoSuchUpload) };
+        let select =
+            sqlx::query("SELECT * FROM parts JOIN blobs ON version = blob WHERE upload = $1 AND number = $2");
+        let replaced = self.fetch(select.bind(upload.to_string()).bind(i64::from(number))).await?;
+        let replaced = replaced.first().map(blob_entry).transpose()?.map(|replaced| replaced.manifest);
+        let gain = manifest.size as i64 - replaced.as_ref().map_or(0, |replaced| replaced.size as i64);
+        if max_size.is_some_and(|max_size| before.saturating_add_signed(gain) > max_size) {
+            return Ok(Staging::TooLarge);
+        }
+        if max_size.is_some() && free.is_some_and(|free| gain > free.max(0)) {
+            return Ok(Staging::OverQuota);
+        }
+        let is_later = replaced.as_ref().is_none_or(|replaced| replaced.sequence() < manifest.sequence());
+        let locked = self.lock_blob(manifest.name).await?;
+        let (is_free, new) = match arrival {
+            Arrival::Written { blob, .. } => {
+                (locked.as_ref().is_some_and(|locked| locked.state.is_open()), Some(blob))
+            }
+            Arrival::Shared { .. } => {
+                (locked.as_ref().is_some_and(|locked| locked.state == BlobState::Live), None)
+            }
+            Arrival::Found(blob) => (is_later && self.may_adopt(manifest).await?, Some(blob)),
+        };
+        if !is_free {
+            return Ok(Staging::TooLate);
+        }
+        if let Some(blob) = new {
+            let mut profiles = NewProfiles::default();
+            self.make_live(blob, manifest.sequence(), &mut profiles).await?;
+            profiles.store(self).await?;
+        }
+        self.put_part(upload, number, manifest.name).await?;
+        let grow = sqlx::query("UPDATE uploads SET bytes = bytes + $1 WHERE upload = $2");
+        self.execute(grow.bind(gain).bind(upload.to_string())).await?;
+        self.release(replaced.map(|replaced| replaced.name).as_slice(), keep_until).await?;
+        let is_plain = is_later && locked.is_some_and(|locked| locked.is_plain(manifest));
+        Ok(Staging::Done((!is_plain).then(|| self.receipt())))
+    }
+
     /// The log does not say when its latest part came, so after a replay it counts as touched.
     pub(super) async fn put_upload(&mut self, upload: &PendingUpload) -> Result<()> {
         let insert =
-            sqlx::query("INSERT INTO uploads VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING");
+            sqlx::query("INSERT INTO uploads VALUES ($1, $2, $3, $4, $5, $6, $7, 0) ON CONFLICT DO NOTHING");
         let insert =
             insert.bind(upload.name.to_string()).bind(upload.id.as_str()).bind(upload.created as i64);
         let insert =
@@ -213,27 +237,28 @@ impl Change<'_> {
             .map(drop)
     }
 
-    /// Says whether the upload exists. If so, nobody else can change it until this change ends.
-    async fn touch_upload(&mut self, upload: UploadId) -> Result<bool> {
-        let update = sqlx::query("UPDATE uploads SET touched_at = $1 WHERE upload = $2");
-        self.execute(update.bind(self.now()).bind(upload.to_string())).await
+    /// For a replay, which may meet a part before its blob.
+    pub(super) async fn recount_uploads(&mut self) -> Result<()> {
+        self.run(
+            "UPDATE uploads SET bytes = (
+                 SELECT COALESCE(SUM(size), 0) FROM parts JOIN blobs ON version = blob WHERE upload = uploads.upload)",
+        )
+        .await
     }
 
-    /// Locks an upload and its parts, and returns those with their damage. One that has ended has none.
-    pub async fn lock_parts(&mut self, upload: UploadId) -> Result<HashMap<BlobName, Damage>> {
+    /// Returns the size of its parts if the upload exists. Then nobody else can change it until this change ends.
+    async fn touch_upload(&mut self, upload: UploadId) -> Result<Option<u64>> {
+        let update = sqlx::query("UPDATE uploads SET touched_at = $1 WHERE upload = $2 RETURNING bytes");
+        let rows = self.fetch(update.bind(self.now()).bind(upload.to_string())).await?;
+        rows.first().map(|row| number(row, "bytes")).transpose()
+    }
+
+    /// Locks an upload, and says whether all these blobs are among its parts.
+    pub(super) async fn has_parts(&mut self, upload: UploadId, blobs: &[BlobName]) -> Result<bool> {
         self.touch_upload(upload).await?;
-        macro_rules! select {
-            () => {
-                "SELECT blob, missing_shards, finding FROM parts JOIN blobs ON version = blob WHERE upload = $1 AND state = 'live'"
-            };
-        }
-        let lock = sqlx::query(if self.is_shared() {
-            concat!(select!(), " FOR UPDATE OF blobs")
-        } else {
-            select!()
-        });
-        let rows = self.fetch(lock.bind(upload.to_string())).await?;
-        rows.iter().map(|row| Ok((parsed(row, "blob")?, damage(row)?))).collect()
+        let select = sqlx::query("SELECT blob FROM parts WHERE upload = $1").bind(upload.to_string());
+        let staged = HashSet::<BlobName>::from_iter(all_parsed(&self.fetch(select).await?, "blob")?);
+        Ok(blobs.iter().all(|blob| staged.contains(blob)))
     }
 
     /// Returns its parts, which the same change must release.
@@ -245,14 +270,6 @@ impl Change<'_> {
     }
 }
 
-fn size_beside(upload: UploadId, part: u32) -> super::Query<'static> {
-    let select = sqlx::query(
-        "SELECT CAST(COALESCE(SUM(size), 0) AS BIGINT) AS bytes FROM parts JOIN blobs ON version = blob
-         WHERE upload = $1 AND number <> $2",
-    );
-    select.bind(upload.to_string()).bind(i64::from(part))
-}
-
 pub(super) fn pending_upload(row: &AnyRow) -> Result<PendingUpload> {
     Ok(PendingUpload {
         name: parsed(row, "upload")?,
@@ -261,5 +278,6 @@ pub(super) fn pending_upload(row: &AnyRow) -> Result<PendingUpload> {
         is_sealed: number(row, "sealed")? != 0,
         metadata: from_json(row, "metadata")?,
         attributes: from_json(row, "attributes")?,
+        bytes: number(row, "bytes")?,
     })
 }

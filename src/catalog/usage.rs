@@ -8,7 +8,7 @@ use super::change::Change;
 use super::error::Result;
 use super::listing::end_of_prefix;
 use super::rows::{number, parsed, to_json, with_list};
-use super::{Catalog, Query};
+use super::{NameTable, Query};
 use crate::attributes::BucketSettings;
 use crate::id::MessageId;
 
@@ -40,14 +40,13 @@ pub(super) type Gains = BTreeMap<String, (i64, i64)>;
 fn usage_of(bucket: &MessageId) -> Query<'_> {
     let select = sqlx::query(
         "SELECT CAST(COALESCE(SUM(versions), 0) AS BIGINT) AS versions, CAST(COALESCE(SUM(bytes), 0) + (
-             SELECT COALESCE(SUM(size), 0) FROM uploads AS u JOIN parts AS p ON p.upload = u.upload
-             JOIN blobs ON version = blob WHERE u.message > $1 AND u.message < $2
+             SELECT COALESCE(SUM(bytes), 0) FROM uploads WHERE message > $1 AND message < $2
          ) AS BIGINT) AS bytes FROM usage WHERE folder = $1",
     );
     select.bind(bucket.as_str()).bind(end_of_prefix(bucket.as_str()).unwrap_or_default())
 }
 
-impl Catalog {
+impl NameTable {
     pub async fn usage(&self, bucket: &MessageId) -> Result<Usage> {
         let row = self.fetch(usage_of(bucket)).await?.remove(0);
         Ok(Usage { versions: number(&row, "versions")?, bytes: number(&row, "bytes")? })

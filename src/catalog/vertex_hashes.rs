@@ -6,7 +6,7 @@ use sqlx::Row;
 
 use super::change::Change;
 use super::error::Result;
-use super::{Catalog, Query};
+use super::{BlobTable, Catalog, Query};
 use crate::blob::CodewordSpan;
 use crate::code::VertexHashes;
 use crate::device::BlobName;
@@ -39,7 +39,7 @@ impl HeldHashes {
     }
 }
 
-impl Catalog {
+impl BlobTable {
     /// Those of one codeword, if it has them yet.
     pub async fn vertex_hashes(
         &self,

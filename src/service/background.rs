@@ -20,7 +20,7 @@ use super::ticker::Ticker;
 use super::upkeep::healing::Healer;
 use super::{Result, blocking};
 use crate::attributes::{DAY_SECONDS, LIFECYCLE_TICK_SECONDS};
-use crate::catalog::{Chore, Clock, Release};
+use crate::catalog::{Chore, Clock, FactTable, NameTable, Release};
 use crate::config::Config;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
@@ -73,6 +73,8 @@ pub struct Background(pub(super) Arc<Crew>);
 pub(super) struct Crew {
     pub config: Arc<Config>,
     pub blobs: Blobs,
+    pub names: NameTable,
+    pub facts: FactTable,
     pub capacity: Arc<Capacity>,
     pub collector: Arc<Collector>,
     pub accounting: Arc<Accounting>,
@@ -254,7 +256,7 @@ impl Crew {
         blocking(move || crew.capacity.tidy()).await?;
         self.collector.reserve.restore().await?;
         self.blobs.catalog.come_to_rest().await?;
-        self.blobs.catalog.sum_up_usage().await?;
+        self.names.sum_up_usage().await?;
         Ok(self.blobs.catalog.sum_up_tallies().await?)
     }
 
@@ -262,7 +264,7 @@ impl Crew {
     async fn count_time(self: Arc<Self>) -> Result<()> {
         sleep(TIDY_INTERVAL).await;
         let catalog = &self.blobs.catalog;
-        if !catalog.has_locks().await? {
+        if !self.names.has_locks().await? {
             return self.lock_clock.look(catalog).await.map(drop);
         }
         let reading = self.lock_clock.tick(catalog).await?;
@@ -276,7 +278,7 @@ impl Crew {
     async fn count_age(self: Arc<Self>) -> Result<()> {
         sleep(Duration::from_secs(LIFECYCLE_TICK_SECONDS)).await;
         let catalog = &self.blobs.catalog;
-        if catalog.folders("", 1).await?.is_empty() {
+        if self.names.folders("", 1).await?.is_empty() {
             return self.lifecycle_clock.look(catalog).await.map(drop);
         }
         self.lifecycle_clock.tick(catalog).await?;
@@ -298,7 +300,7 @@ impl Crew {
         reading: Duration,
         is_due: impl Fn(Option<Duration>) -> bool,
     ) -> Result<()> {
-        let noted = self.blobs.catalog.fact(clock.name()).await?;
+        let noted = self.facts.fact(clock.name()).await?;
         if is_due(noted.as_ref().and_then(|fact| fact.value.parse().ok()).map(Duration::from_secs)) {
             let seen = noted.map_or(0, |fact| fact.sequence);
             self.gate.set_fact(clock.name(), reading.as_secs().to_string(), seen).await?;

@@ -15,7 +15,7 @@ use super::limits::data_directory::DataDirectory;
 use super::limits::reserve::Reserve;
 use super::log::Log;
 use crate::blob::Keys;
-use crate::catalog::Catalog;
+use crate::catalog::{BlobTable, Catalog};
 use crate::config::{Config, ConfigError, DeviceAddress};
 use crate::device::{BlobName, Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
 use crate::host::Host;
@@ -30,7 +30,7 @@ pub(super) struct Foundation {
     pub devices: Devices,
     pub keys: Arc<Keys>,
     pub data_directory: DataDirectory,
-    is_sequential: bool,
+    host: Arc<dyn Host>,
 }
 
 /// The parts that both a server and a rebuild need.
@@ -74,13 +74,13 @@ impl Foundation {
             anyhow::Ok((Arc::new(keys), data_directory, devices))
         })
         .await??;
-        let (address, is_sequential) = (config.catalog_address(), host.is_sequential());
-        let catalog = Catalog::open(&address, config.catalog_timeout, host).await;
+        let address = config.catalog_address();
+        let catalog = Catalog::open(&address, config.catalog_timeout, host.clone()).await;
         let catalog = catalog.map_err(|error| {
             let failure = anyhow!("cannot open the catalog {address}: {error}");
             if error.is_about_settings() { ConfigError::unusable(failure).into() } else { failure }
         })?;
-        Ok(Self { catalog, devices, keys, data_directory, is_sequential })
+        Ok(Self { catalog, devices, keys, data_directory, host })
     }
 
     /// The stores that the markers name, one for each marked location.
@@ -101,32 +101,32 @@ impl Foundation {
         })
     }
 
-    pub fn core(&self, config: Arc<Config>, host: Arc<dyn Host>) -> Core {
+    pub fn core(&self, config: Arc<Config>) -> Core {
         let (blobs, capacity) = (self.blobs(), Arc::new(Capacity::new(&config)));
         let collector = self.collector(&blobs);
-        let log = Log::new(config.clone(), host, blobs.clone(), capacity.clone(), collector.clone());
+        let log = Log::new(config.clone(), blobs.clone(), capacity.clone(), collector.clone());
         Core { config, blobs, collector, capacity, log: Arc::new(log) }
     }
 
     /// The same for the worker that catches the catalog up while all others wait. It must not write to the log.
     pub fn unguarded(&self, core: &Core) -> Core {
-        let blobs = Blobs { catalog: self.catalog.unguarded(), ..core.blobs.clone() };
+        let blobs = Blobs { catalog: BlobTable::of(&self.catalog.unguarded()), ..core.blobs.clone() };
         Core { collector: self.collector(&blobs), blobs, ..core.clone() }
     }
 
     fn blobs(&self) -> Blobs {
         Blobs {
-            catalog: self.catalog.clone(),
+            catalog: BlobTable::of(&self.catalog),
             devices: self.devices.clone(),
             keys: self.keys.clone(),
             holds: Arc::default(),
             clients: Arc::default(),
-            is_sequential: self.is_sequential,
+            host: self.host.clone(),
         }
     }
 
     fn collector(&self, blobs: &Blobs) -> Arc<Collector> {
-        let reserve = Reserve::new(blobs.catalog.clone(), self.data_directory.reserve.clone());
+        let reserve = Reserve::new(Catalog::clone(&blobs.catalog), self.data_directory.reserve.clone());
         Arc::new(Collector::new(blobs.clone(), reserve))
     }
 

@@ -55,6 +55,7 @@ pub use limits::lobby::{Guest, Lobby, Seat};
 pub use meters::events::EventList;
 pub use meters::progress::{Progress, TaskKind, TaskList};
 pub use mover::{CompactReport, MoveReport};
+pub use names::gate::CHANGES_AT_ONCE;
 pub use names::health::{Listing, MessageInfo, MessagePage, Totals};
 pub use names::message::{Address, Message, OpenMessage};
 pub use read::local_read::{ReadOptions, SymbolRead};
@@ -68,7 +69,7 @@ pub use team::users::{NewKeys, Roll, User, UserInfo, UserList, Users};
 pub use upkeep::audit::{AuditReport, Verdict};
 pub use upkeep::repair::RepairReport;
 pub use upkeep::replace::Replacement;
-pub use write::{Completion, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
+pub use write::{Completion, Duplicate, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
 
 use crate::config::Config;
 
@@ -83,6 +84,8 @@ pub struct Service {
     pub index: Arc<names::index::Index>,
     pub health: names::health::Health,
     pub uploads: Arc<write::Uploads>,
+    pub parts: Arc<write::Parts>,
+    pub copies: Arc<write::Copies>,
     pub downloads: read::download::Downloads,
     pub local_reads: read::local_read::LocalReads,
     pub gate: Arc<names::gate::Gate>,

@@ -17,15 +17,14 @@ pub async fn rebuild_catalog(
     leniency: Leniency,
     progress: Progress,
 ) -> anyhow::Result<Rebuilt> {
-    let foundation = Foundation::open(config, host.clone()).await?;
-    let rebuilt = rebuild(config, host, &foundation, leniency, &progress).await;
+    let foundation = Foundation::open(config, host).await?;
+    let rebuilt = rebuild(config, &foundation, leniency, &progress).await;
     foundation.catalog.close().await;
     rebuilt
 }
 
 async fn rebuild(
     config: &Config,
-    host: Arc<dyn Host>,
     foundation: &Foundation,
     leniency: Leniency,
     progress: &Progress,
@@ -40,7 +39,7 @@ async fn rebuild(
     anyhow::ensure!(is_ours, "the catalog belongs to another store; move it away first");
     foundation.devices.belong_to(store);
 
-    let core = foundation.core(Arc::new(config.clone()), host);
+    let core = foundation.core(Arc::new(config.clone()));
     core.blobs.follow_duties().await?;
     let rebuilt = core.accounting(Arc::default()).rebuild(leniency, progress).await?;
     // These come last, so that no server starts on a new catalog that is half done.

@@ -7,6 +7,7 @@ use anyhow::bail;
 
 use super::admin::checks::Checks;
 use super::admin::device_admin::DeviceAdmin;
+use super::admin::fault_layer::FaultLayer;
 use super::admin::inject::Injector;
 use super::admin::monitor::Monitor;
 use super::admin::newcomers;
@@ -31,9 +32,9 @@ use super::ticker::Ticker;
 use super::upkeep::audit::Audits;
 use super::upkeep::healing::Healer;
 use super::upkeep::repair::Repairs;
-use super::write::Uploads;
+use super::write::{Admission, Copies, Drafts, Parts, Rewriter, Uploads};
 use super::{Progress, Service, ServiceError, blocking};
-use crate::catalog::{Clock, Release};
+use crate::catalog::{Clock, FactTable, FaultTable, LogTable, NameTable, PackTable, Release, UploadTable};
 use crate::config::{Config, ConfigError};
 use crate::host::Host;
 
@@ -72,19 +73,20 @@ impl Service {
         audit_log: Arc<AuditLog>,
     ) -> Self {
         let Foundation { catalog, devices, keys, .. } = foundation;
-        let core = foundation.core(config.clone(), host.clone());
+        let core = foundation.core(config.clone());
         let Core { blobs, collector, capacity, log, .. } = core.clone();
-        let index = Arc::new(Index::new(blobs.clone()));
-        let gate = Arc::new(Gate::new(catalog.clone(), collector.clone(), log.clone(), host.clone()));
+        let index =
+            Arc::new(Index::new(blobs.clone(), config.fault_injection.then(|| FaultTable::of(catalog))));
+        let gate = Arc::new(Gate::new(catalog, collector.clone(), log.clone(), host.clone()));
         let metrics = Arc::new(Metrics::new());
-        let health = Health { catalog: catalog.clone(), devices: devices.clone(), keys: keys.clone() };
+        let health = Health { catalog: NameTable::of(catalog), devices: devices.clone(), keys: keys.clone() };
         let findings = Findings {
             blobs: blobs.clone(),
             repair_delay: config.repair_delay,
             heals_injected_faults: config.heal_injected_faults,
         };
         let recovery = Recovery {
-            catalog: catalog.clone(),
+            catalog: blobs.catalog.clone(),
             capacity: capacity.clone(),
             metrics: metrics.clone(),
             findings,
@@ -96,22 +98,43 @@ impl Service {
             progress: Default::default(),
         };
         let audits = Audits { blobs: blobs.clone(), recovery: recovery.clone() };
-        let uploads = Arc::new(Uploads {
+        let drafts = Drafts {
             config: config.clone(),
-            host,
+            host: host.clone(),
             blobs: blobs.clone(),
-            index: index.clone(),
             capacity: capacity.clone(),
             collector: collector.clone(),
             gate: gate.clone(),
-            audits: audits.clone(),
-            repairs: repairs.clone(),
+        };
+        let admission = Admission { index: index.clone(), gate: gate.clone() };
+        let uploads = Arc::new(Uploads {
+            host,
+            blobs: blobs.clone(),
+            capacity: capacity.clone(),
+            gate: gate.clone(),
+            drafts: drafts.clone(),
+            admission: admission.clone(),
             last_stored: Default::default(),
             packer: Default::default(),
             log: log.clone(),
         });
-        let users = Arc::new(Users::new(uploads.clone()));
-        let buckets = Buckets { uploads: uploads.clone(), users: users.clone() };
+        let copies = Arc::new(Copies { blobs: blobs.clone(), admission: admission.clone() });
+        let parts = Arc::new(Parts {
+            table: UploadTable::of(catalog),
+            drafts: drafts.clone(),
+            admission,
+            audits: audits.clone(),
+            repairs: repairs.clone(),
+            log: log.clone(),
+        });
+        let users = Arc::new(Users::new(config.clone(), catalog, gate.clone()));
+        let buckets = Buckets {
+            uploads: uploads.clone(),
+            parts: parts.clone(),
+            index: index.clone(),
+            gate: gate.clone(),
+            users: users.clone(),
+        };
         let catcher = foundation.unguarded(&core).accounting(uploads.last_stored.clone());
         let accounting = Arc::new(core.accounting(uploads.last_stored.clone()));
         let device_admin = Arc::new(DeviceAdmin {
@@ -121,16 +144,32 @@ impl Service {
             repairs: repairs.clone(),
             simulation_order: Default::default(),
         });
-        let checks = Checks { index: index.clone(), repairs: repairs.clone(), audits: audits.clone() };
-        let mover = Arc::new(Mover::new(uploads.clone(), metrics.clone()));
+        let injector = Injector {
+            table: FaultTable::of(catalog),
+            is_enabled: config.fault_injection,
+            index: index.clone(),
+            capacity: capacity.clone(),
+        };
+        let checks = Checks {
+            index: index.clone(),
+            repairs: repairs.clone(),
+            audits: audits.clone(),
+            injector: injector.clone(),
+        };
+        let rewriter = Rewriter { drafts, recovery: recovery.clone(), packs: PackTable::of(catalog) };
+        let mover = Arc::new(Mover::new(rewriter, log.clone(), repairs.tasks.clone()));
         let supervisor = Arc::<Supervisor>::default();
         let healer = Healer {
-            injected: config.heal_injected_faults.then(|| Arc::new(checks.clone()) as _),
+            mender: match config.fault_injection {
+                true => {
+                    Arc::new(FaultLayer { checks: checks.clone(), heals_faults: config.heal_injected_faults })
+                }
+                false => Arc::new(audits),
+            },
             config: config.clone(),
             blobs: blobs.clone(),
             metrics: metrics.clone(),
             repairs: repairs.clone(),
-            audits: audits.clone(),
         };
         Self {
             background: Background(Arc::new(Crew {
@@ -145,6 +184,8 @@ impl Service {
                 gate: gate.clone(),
                 log,
                 catcher,
+                names: NameTable::of(catalog),
+                facts: FactTable::of(catalog),
                 supervisor: supervisor.clone(),
                 lifecycle: Lifecycle { buckets: buckets.clone(), audit_log: audit_log.clone() },
                 lock_clock: Ticker::new(Clock::Locks),
@@ -167,7 +208,7 @@ impl Service {
                 recovery: recovery.clone(),
                 max_queries: config.max_queries,
             },
-            injector: Injector { is_enabled: config.fault_injection, index: index.clone(), capacity },
+            injector,
             downloads: Downloads(recovery),
             devices: device_admin,
             places: Places::new(&config),
@@ -176,6 +217,8 @@ impl Service {
             index,
             health,
             uploads,
+            parts,
+            copies,
             gate,
             mover,
             checks,
@@ -207,7 +250,7 @@ impl Service {
         crew.lifecycle_clock.look(catalog).await?;
         // The first writes need the gate's last reading.
         self.gate.moment().await?;
-        if comparison.is_passed_over || catalog.log_state().await?.is_none() {
+        if comparison.is_passed_over || LogTable::of(catalog).log_state().await?.is_none() {
             return self.begin_log().await;
         }
         let (blobs, is_due): (u64, _) = (

@@ -16,7 +16,7 @@ pub use replay::Replayed;
 use serde::{Deserialize, Serialize};
 pub use ship::{LogSize, Shipment};
 
-use super::Catalog;
+use super::LogTable;
 use super::change::Change;
 use super::error::Result;
 use super::rows::{from_json, to_json};
@@ -73,7 +73,7 @@ impl LogState {
     }
 }
 
-impl Catalog {
+impl LogTable {
     /// There is none until the catalog has been compared with the devices for the first time.
     pub async fn log_state(&self) -> Result<Option<LogState>> {
         self.fetch(sqlx::query(READ_STATE)).await?.first().map(|row| from_json(row, "value")).transpose()

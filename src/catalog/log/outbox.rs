@@ -3,7 +3,7 @@
 //! A change takes its number while it still has its locks, so of two that touch one thing the later has the greater.
 
 use super::Record;
-use crate::catalog::Catalog;
+use crate::catalog::LogTable;
 use crate::catalog::change::Change;
 use crate::catalog::error::Result;
 use crate::catalog::rows::{number, to_json};
@@ -25,7 +25,7 @@ pub(in crate::catalog) struct Outgoing {
     pub is_replayed: bool,
 }
 
-impl Catalog {
+impl LogTable {
     /// Whether the log has a change. There is no answer if the catalog has lost it, or has long forgotten it.
     pub async fn is_shipped(&self, receipt: Receipt) -> Result<Option<bool>> {
         let rows =

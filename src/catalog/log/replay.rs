@@ -13,7 +13,7 @@ use crate::catalog::error::{CatalogError, Result};
 use crate::catalog::ledger::Ledger;
 use crate::catalog::rows::{list_of, number, with_list};
 use crate::catalog::settings::{SURVEY_DUE, is_logged};
-use crate::catalog::{BlobEntry, Catalog, Entry, ExtentEntry, Head, NewBlob, PendingUpload, Stray};
+use crate::catalog::{BlobEntry, Entry, ExtentEntry, Head, LogTable, NewBlob, PendingUpload, Stray};
 use crate::name::{BlobName, VersionId};
 
 /// What a replay from a checkpoint empties. The tallies come last, since deletions add to them.
@@ -61,7 +61,7 @@ enum BlobOutcome {
     Retired,
 }
 
-impl Catalog {
+impl LogTable {
     /// There is none if the log's state is no longer `seen`. A replay `is_from_checkpoint` forgets all that
     /// the catalog has. Any other must begin with the segment after the catalog's head.
     pub async fn begin_replay(
@@ -120,6 +120,7 @@ impl Replay<'_> {
         }
         let (change, segment) = (&mut ledger.change, head.name());
         change.recount_waste(&Vec::from_iter(packs)).await?;
+        change.recount_uploads().await?;
         let mut checkpoint_now = change.lock_log().await?.checkpoint;
         if let Some((first, last)) =
             checkpoint.filter(|(first, _)| checkpoint_now.is_none_or(|own| own.first != *first))
@@ -270,5 +271,5 @@ fn entry_of((head, stated): StatedVersion, live: &HashMap<BlobName, BlobEntry>) 
     if size != head.size || head.is_marker != extents.is_empty() {
         return Err(misfit());
     }
-    Ok(Some(Entry { head: *head, faults: Vec::new(), extents }))
+    Ok(Some(Entry { head: *head, extents }))
 }

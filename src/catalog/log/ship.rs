@@ -11,7 +11,7 @@ use crate::catalog::change::Change;
 use crate::catalog::error::Result;
 use crate::catalog::profiles::NewProfiles;
 use crate::catalog::rows::{from_json, list_of, number, parsed, to_json, with_list};
-use crate::catalog::{BlobEntry, Catalog, NewBlob};
+use crate::catalog::{BlobEntry, LogTable, NewBlob};
 use crate::device::BlobName;
 
 /// A segment takes at most this many changes, and no further one once they have this many bytes.
@@ -76,7 +76,7 @@ impl Shipment {
     }
 }
 
-impl Catalog {
+impl LogTable {
     /// There is none while another shipper is at work. With `restates`, it goes on with a checkpoint or begins one.
     pub async fn shipment(&self, restates: bool) -> Result<Option<Shipment>> {
         self.in_time(async {

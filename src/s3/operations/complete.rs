@@ -59,7 +59,7 @@ async fn attempt(
     input: &CompleteMultipartUploadInput,
     listed: Vec<CompletedPart>,
 ) -> S3Result<Head> {
-    let (uploads, refusal) = (&call.service.uploads, Refusal::default());
+    let (uploads, refusal) = (&call.service.parts, Refusal::default());
     let upload = multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?;
     check_nothing_is_added(&call.attributes(&input.bucket).await?, &upload.attributes)?;
     let staged = uploads
@@ -83,7 +83,7 @@ async fn attempt(
     }
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
     let completion = Completion { parts, metadata, condition };
-    Ok(uploads.complete(upload, completion).await.map_err(|error| refusal.explain(error))?.entry.head)
+    uploads.complete(upload, completion).await.map_err(|error| refusal.explain(error))
 }
 
 /// Some clients repeat the tags and locks with which they began. Any others would be lost.

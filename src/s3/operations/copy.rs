@@ -1,7 +1,8 @@
-//! Copying, which reads the source and writes it anew.
+//! Copying, which shares the blobs of the source where it can, and otherwise writes the bytes anew.
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use futures_util::TryStreamExt;
 use s3s::dto::{
@@ -11,14 +12,15 @@ use s3s::dto::{
 use s3s::{S3Result, s3_error};
 
 use super::{Answer, Call, answer, multipart, read, shown_version, write};
-use crate::catalog::{Condition, Which};
+use crate::blob::Metadata;
+use crate::catalog::{Condition, Head, Which};
 use crate::s3::checksum::{ALGORITHM_FIELD, Algorithm, with_checksums};
 use crate::s3::conditions::Conditions;
 use crate::s3::error::Refusal;
-use crate::s3::metadata::{described_by, etag, is_descriptive, part_etag, timestamp};
+use crate::s3::metadata::{ETAG, described_by, etag, is_checksum, is_descriptive, part_etag, timestamp};
 use crate::s3::names::{object_id, which};
 use crate::s3::request::{Digests, Payload};
-use crate::service::{OpenMessage, Right};
+use crate::service::{Duplicate, OpenMessage, Right};
 
 pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObjectOutput> {
     call.bucket(&input.bucket).await?;
@@ -53,9 +55,23 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
     let undisturbed = call.service.index.undisturbed(&id, &source.head, which).await?;
     let condition = condition.and(explained(undisturbed, refusal.clone()));
-    let (whole, digests) = (0..source.head.size, Digests::new(metadata, algorithm, &refusal));
-    let payload = payload(&call, source, whole, digests, &refusal).await?;
-    let head = write::store(&call, (id, attributes), payload, condition, &refusal).await?;
+    let shared = match with_digests_of(&source.head, metadata.clone(), algorithm) {
+        Some(metadata) => {
+            let (id, attributes, condition) = (id.clone(), attributes.clone(), condition.clone());
+            let sharing =
+                call.service.copies.share(source.clone(), Duplicate { id, metadata, attributes, condition });
+            sharing.await.map_err(|error| refusal.explain(error))?
+        }
+        None => None,
+    };
+    let head = match shared {
+        Some(head) => head,
+        None => {
+            let (whole, digests) = (0..source.head.size, Digests::new(metadata, algorithm, &refusal));
+            let payload = payload(&call, source, whole, digests, &refusal).await?;
+            write::store(&call, (id, attributes), payload, condition, &refusal).await?
+        }
+    };
     let result = with_checksums!(
         &head.metadata,
         CopyObjectResult { e_tag: etag(&head), last_modified: timestamp(head.modified) }
@@ -74,16 +90,37 @@ pub async fn part(call: Call<'_>, input: UploadPartCopyInput) -> Answer<UploadPa
     let ((source, _), refusal) = (open_source(&call, &input.copy_source).await?, Refusal::default());
     let (size, copy_source_version_id) = (source.head.size, shown_version(&source.head));
     let range = input.copy_source_range.map_or(Ok(0..size), |range| source_range(&range, size))?;
-    let payload = payload(&call, source, range, multipart::digests(&upload, &refusal)?, &refusal).await?;
-    let part = multipart::stage(&call, upload, input.part_number, payload, &refusal).await?;
-    let (e_tag, written) = (part_etag(&part.metadata), timestamp(part.created / 1_000_000));
-    let result = with_checksums!(&part.metadata, CopyPartResult { e_tag: e_tag, last_modified: written });
+    let (number, algorithm) = (multipart::part_number(input.part_number)?, multipart::algorithm_of(&upload)?);
+    let is_digested = |known: &&Metadata| {
+        known.contains_key(ETAG) && algorithm.is_none_or(|algorithm| algorithm.value_in(known).is_some())
+    };
+    let metadata = match source.blob_metadata(&range).filter(is_digested) {
+        Some(known) if call.service.parts.share(upload.clone(), number, &source, &range).await? => {
+            known.clone()
+        }
+        _ => {
+            let payload =
+                payload(&call, source, range, multipart::digests(&upload, &refusal)?, &refusal).await?;
+            multipart::stage(&call, upload, number, payload, &refusal).await?.metadata
+        }
+    };
+    let now = Some(SystemTime::now().into());
+    let result =
+        with_checksums!(&metadata, CopyPartResult { e_tag: part_etag(&metadata), last_modified: now });
     answer(UploadPartCopyOutput {
         copy_part_result: Some(result),
         copy_source_version_id,
         server_side_encryption: call.encryption(),
         ..Default::default()
     })
+}
+
+/// A copy's description with its source's ETag and checksums, unless one that it needs is lacking.
+fn with_digests_of(source: &Head, mut described: Metadata, algorithm: Option<Algorithm>) -> Option<Metadata> {
+    let digests = source.metadata.iter().filter(|(name, _)| *name == ETAG || is_checksum(name));
+    described.extend(digests.map(|(name, value)| (name.clone(), value.clone())));
+    let has_checksum = algorithm.is_none_or(|algorithm| algorithm.value_in(&described).is_some());
+    (has_checksum && described.contains_key(ETAG)).then_some(described)
 }
 
 /// Tells the client why, if the target has changed.

@@ -1,25 +1,22 @@
 //! Deleting objects and versions. Deleting one that does not exist succeeds.
 
-use futures_util::{StreamExt, stream};
 use s3s::dto::*;
-use s3s::{S3Result, s3_error};
+use s3s::{S3Error, S3Result, s3_error};
 
 use super::{Answer, Call, answer};
-use crate::catalog::{Condition, Head, Which};
+use crate::catalog::{Changed, Condition, Head, NameChange};
 use crate::s3::conditions::{Conditions, lists};
 use crate::s3::error::Refusal;
 use crate::s3::names::{object_id, which};
-use crate::service::Right;
+use crate::service::{CHANGES_AT_ONCE, Right, ServiceError};
 
 const MAX_KEYS: usize = 1000;
-
-/// Deletions that run together share the catalog's commits.
-const AT_ONCE: usize = 8;
 
 pub async fn one(call: Call<'_>, input: DeleteObjectInput) -> Answer<DeleteObjectOutput> {
     call.bucket(&input.bucket).await?;
     let condition = Conditions::on_target(&call.exchange).for_change(&Refusal::default());
-    let marker = remove(&call, &input.bucket, &input.key, input.version_id.as_deref(), condition).await?;
+    let request = deletion(&call, &input.bucket, &input.key, input.version_id.as_deref(), condition)?;
+    let marker = marker_of(call.service.gate.make_all(vec![request]).await?.remove(0)?);
     answer(DeleteObjectOutput {
         delete_marker: marker.as_ref().map(|_| true),
         version_id: input.version_id.or(marker),
@@ -33,10 +30,12 @@ pub async fn many(call: Call<'_>, input: DeleteObjectsInput) -> Answer<DeleteObj
     if objects.len() > MAX_KEYS {
         return Err(s3_error!(MalformedXML, "one request may delete at most {MAX_KEYS} objects"));
     }
-    let mut outcomes =
-        stream::iter(objects).map(|object| remove_listed(&call, &input.bucket, object)).buffered(AT_ONCE);
+    let mut outcomes = Vec::new();
+    for some in objects.chunks(CHANGES_AT_ONCE) {
+        outcomes.extend(remove_listed(&call, &input.bucket, some).await);
+    }
     let (mut deleted, mut errors) = (Vec::new(), Vec::new());
-    while let Some((ObjectIdentifier { key, version_id, .. }, outcome)) = outcomes.next().await {
+    for (ObjectIdentifier { key, version_id, .. }, outcome) in objects.into_iter().zip(outcomes) {
         let code = outcome.as_ref().err().map(|error| error.code().as_str().to_owned());
         let version = version_id.clone().or_else(|| outcome.as_ref().ok()?.clone());
         call.exchange.visit.note_one_of_several(&key, version, code.clone());
@@ -59,39 +58,53 @@ pub async fn many(call: Call<'_>, input: DeleteObjectsInput) -> Answer<DeleteObj
     answer(DeleteObjectsOutput { deleted: Some(deleted), errors: Some(errors), ..Default::default() })
 }
 
+/// Returns for each the id of the delete marker that it has added or removed, if any.
 async fn remove_listed(
     call: &Call<'_>,
     bucket: &str,
-    object: ObjectIdentifier,
-) -> (ObjectIdentifier, S3Result<Option<String>>) {
-    let removal = async {
-        if object.size.is_some() || object.last_modified_time.is_some() {
-            return Err(s3_error!(NotImplemented, "conditions on sizes and times are not supported"));
-        }
-        call.exchange.confirm().await?;
-        let tag = object.e_tag.clone();
-        let condition = Condition::new(move |current| {
-            tag.as_ref().zip(current).is_none_or(|(tag, current)| lists(tag.value(), current))
-        });
-        remove(call, bucket, &object.key, object.version_id.as_deref(), condition).await
+    objects: &[ObjectIdentifier],
+) -> Vec<S3Result<Option<String>>> {
+    if let Err(error) = call.exchange.confirm().await {
+        let again = |_| {
+            Err(S3Error::with_message(error.code().clone(), error.message().unwrap_or_default().to_owned()))
+        };
+        return objects.iter().map(again).collect();
+    }
+    let mut requests = Vec::new();
+    let ask = |object| listed_deletion(call, bucket, object).map(|request| requests.push(request));
+    let asked = Vec::from_iter(objects.iter().map(ask));
+    let count = requests.len();
+    let made = call.service.gate.make_all(requests).await;
+    let mut made = made.unwrap_or_else(|error: ServiceError| vec![Err(error); count]).into_iter();
+    let outcome = |asked: S3Result<()>| {
+        asked.and_then(|()| Ok(marker_of(made.next().expect("each request has its outcome")?)))
     };
-    let outcome = removal.await;
-    (object, outcome)
+    asked.into_iter().map(outcome).collect()
 }
 
-/// Returns the id of the delete marker that it has added or removed, if any.
-async fn remove(
+fn listed_deletion(call: &Call<'_>, bucket: &str, object: &ObjectIdentifier) -> S3Result<NameChange> {
+    if object.size.is_some() || object.last_modified_time.is_some() {
+        return Err(s3_error!(NotImplemented, "conditions on sizes and times are not supported"));
+    }
+    let tag = object.e_tag.clone();
+    let condition = Condition::new(move |current| {
+        tag.as_ref().zip(current).is_none_or(|(tag, current)| lists(tag.value(), current))
+    });
+    deletion(call, bucket, &object.key, object.version_id.as_deref(), condition)
+}
+
+fn deletion(
     call: &Call<'_>,
     bucket: &str,
     key: &str,
     version: Option<&str>,
     condition: Condition,
-) -> S3Result<Option<String>> {
+) -> S3Result<NameChange> {
     call.exchange.caller().require(Right::Delete, bucket, key)?;
-    let (gate, id) = (&call.service.gate, object_id(bucket, key)?);
-    let changed = match which(version)? {
-        Which::Current => gate.delete_object(id, condition).await?,
-        which => gate.remove_version((id, which), condition, call.bypasses_governance(bucket)).await?,
-    };
-    Ok(changed.head.as_ref().filter(|head| head.is_marker).map(Head::version_id))
+    let target = (object_id(bucket, key)?, which(version)?);
+    Ok(call.service.gate.deletion(target, condition, call.bypasses_governance(bucket)))
+}
+
+fn marker_of(changed: Changed) -> Option<String> {
+    changed.head.as_ref().filter(|head| head.is_marker).map(Head::version_id)
 }

@@ -36,7 +36,7 @@ pub async fn create(
     }
     let upload = call
         .service
-        .uploads
+        .parts
         .begin(object_id(&input.bucket, &input.key)?, metadata, call.attributes(&input.bucket).await?)
         .await?;
     answer(CreateMultipartUploadOutput {
@@ -54,7 +54,7 @@ pub async fn upload_part(call: Call<'_>, input: UploadPartInput) -> Answer<Uploa
     let (upload, refusal) =
         (find(&call, &input.bucket, &input.key, &input.upload_id).await?, Refusal::default());
     let payload = Payload::of(&call.exchange, digests(&upload, &refusal)?, true)?;
-    let part = stage(&call, upload, input.part_number, payload, &refusal).await?;
+    let part = stage(&call, upload, part_number(input.part_number)?, payload, &refusal).await?;
     answer(with_checksums!(
         &part.metadata,
         UploadPartOutput { e_tag: part_etag(&part.metadata), server_side_encryption: call.encryption() }
@@ -64,7 +64,7 @@ pub async fn upload_part(call: Call<'_>, input: UploadPartInput) -> Answer<Uploa
 pub async fn list_parts(call: Call<'_>, input: ListPartsInput) -> Answer<ListPartsOutput> {
     let upload = find(&call, &input.bucket, &input.key, &input.upload_id).await?;
     let (after, limit) = (input.part_number_marker.unwrap_or(0).max(0), page::limit(input.max_parts)?);
-    let mut parts = call.service.uploads.parts(&upload, after as u32, limit + 1).await?;
+    let mut parts = call.service.parts.parts(&upload, after as u32, limit + 1).await?;
     let is_truncated = parts.len() > limit && limit > 0;
     parts.truncate(limit);
     let describe = |StagedPart { number, blob: BlobEntry { manifest, .. } }: &StagedPart| {
@@ -98,14 +98,14 @@ pub async fn list_parts(call: Call<'_>, input: ListPartsInput) -> Answer<ListPar
 
 pub async fn abort(call: Call<'_>, input: AbortMultipartUploadInput) -> Answer<AbortMultipartUploadOutput> {
     let upload = find(&call, &input.bucket, &input.key, &input.upload_id).await?;
-    call.service.uploads.give_up(upload).await?;
+    call.service.parts.give_up(upload).await?;
     answer(AbortMultipartUploadOutput::default())
 }
 
 pub async fn find(call: &Call<'_>, bucket: &str, key: &str, name: &str) -> S3Result<PendingUpload> {
     call.bucket(bucket).await?;
     let name = name.parse().map_err(|_| ServiceError::NoSuchUpload)?;
-    Ok(call.service.uploads.pending(&object_id(bucket, key)?, name).await?)
+    Ok(call.service.parts.pending(&object_id(bucket, key)?, name).await?)
 }
 
 /// The checksum that every part of the upload gets, if there is one.
@@ -117,17 +117,19 @@ pub fn digests(upload: &PendingUpload, refusal: &Refusal) -> S3Result<Digests> {
     Ok(Digests::new(Metadata::new(), algorithm_of(upload)?, refusal))
 }
 
+pub fn part_number(number: i32) -> S3Result<u32> {
+    let number = u32::try_from(number).ok().filter(|number| (1..=MAX_PARTS).contains(number));
+    number.ok_or_else(|| s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}"))
+}
+
 pub async fn stage(
     call: &Call<'_>,
     upload: PendingUpload,
-    number: i32,
+    number: u32,
     Payload { size, body, digests }: Payload,
     refusal: &Refusal,
 ) -> S3Result<Manifest> {
-    let number = u32::try_from(number).ok().filter(|number| (1..=MAX_PARTS).contains(number));
-    let number =
-        number.ok_or_else(|| s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}"))?;
     let body = call.exchange.while_allowed(body, refusal);
     let part = service::Part { number, size, body, inspector: Box::new(digests) };
-    call.service.uploads.stage(upload, part).await.map_err(|error| refusal.explain(error))
+    call.service.parts.stage(upload, part).await.map_err(|error| refusal.explain(error))
 }

@@ -94,7 +94,7 @@ impl Listed for PendingUpload {
         to: &str,
         limit: usize,
     ) -> Result<Vec<Self>, ServiceError> {
-        service.uploads.all_pending((&from.0, &from.1), to, limit).await
+        service.parts.all_pending((&from.0, &from.1), to, limit).await
     }
 
     fn id(&self) -> &str {

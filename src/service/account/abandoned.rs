@@ -18,12 +18,17 @@ impl Accounting {
         let (reading, mut after) = (catalog.moment().await?.lifecycle, None);
         // The wall clock may have jumped, so servers must have run for about as long since then.
         let is_old = |born: u64| reading + LIFECYCLE_TICK_SECONDS >= born.saturating_add(expiry.as_secs());
-        while let page @ [.., last] = &catalog.idle_uploads(since, after).await?[..] {
+        while let page @ [.., last] = &self.uploads.idle_uploads(since, after).await?[..] {
             after = Some(last.name);
             for upload in page.iter().filter(|upload| is_old(upload.attributes.born)) {
-                let parts = catalog.parts(upload.name, 0, u32::MAX as usize).await?;
+                let parts = self.uploads.parts(upload.name, 0, u32::MAX as usize).await?;
                 if parts.iter().all(|part| is_old(part.blob.manifest.attributes.born))
-                    && self.collector.give_up(upload, since).await?.is_some()
+                    && self
+                        .collector
+                        .reserve
+                        .even_if_full(|| self.uploads.give_up(upload, since, self.collector.keep_until()))
+                        .await?
+                        .is_some()
                 {
                     tracing::info!(id = %upload.id, upload = %upload.name, "an abandoned upload has expired");
                 }

@@ -52,8 +52,8 @@ impl Accounting {
 
     /// Whether the catalog lacks the latest segment or the latest write of this process.
     pub(in crate::service) async fn has_gone_back(&self) -> Result<bool> {
-        let (catalog, last_head) = (&self.blobs.catalog, self.log.last_head());
-        Ok(catalog.log_state().await?.unwrap_or_default().head() < last_head
+        let last_head = self.log.last_head();
+        Ok(self.segments.log_state().await?.unwrap_or_default().head() < last_head
             || self.lost_write().await?.is_some())
     }
 
@@ -80,7 +80,7 @@ impl Accounting {
         loop {
             // The state is read after the listing, so that it knows of any segment that another front end is writing.
             let (segments, silent) = self.list_segments().await?;
-            let state = self.blobs.catalog.log_state().await?;
+            let state = self.segments.log_state().await?;
             let Some(head) = self.find_head(&segments, &state.clone().unwrap_or_default()).await? else {
                 self.log.note_compared(self.may_hide_segment(&silent).await?);
                 return Ok(comparison);
@@ -106,7 +106,7 @@ impl Accounting {
             );
             let (seen, mut replayed) = (state.unwrap_or_default(), None);
             while replayed.is_none()
-                && self.blobs.catalog.log_state().await?.unwrap_or_default().attempt == seen.attempt
+                && self.segments.log_state().await?.unwrap_or_default().attempt == seen.attempt
             {
                 replayed = self.replay(&chain, &seen, progress).await?;
                 if replayed.is_none() && !chain.is_from_checkpoint {
@@ -128,7 +128,7 @@ impl Accounting {
     pub(in crate::service) async fn begin_log(&self) -> Result<()> {
         let numbers = self.list_segments().await?.0.into_iter().filter_map(BlobName::segment_number);
         let passed_over = numbers.filter(|number| *number < LATEST_NUMBER).max();
-        Ok(self.blobs.catalog.begin_log(passed_over.unwrap_or(0)).await?)
+        Ok(self.segments.begin_log(passed_over.unwrap_or(0)).await?)
     }
 
     /// The names, and the devices that could not be listed. Any segment is on half of its devices at least.
@@ -231,7 +231,7 @@ impl Accounting {
     }
 
     async fn replay(&self, chain: &Chain, seen: &LogState, progress: &Progress) -> Result<Option<Replayed>> {
-        let Some(mut replay) = self.blobs.catalog.begin_replay(seen, chain.is_from_checkpoint).await? else {
+        let Some(mut replay) = self.segments.begin_replay(seen, chain.is_from_checkpoint).await? else {
             return Ok(None);
         };
         progress.expect(chain.segments.iter().map(|segment| segment.size).sum());

@@ -7,8 +7,8 @@ use super::evidence::{Contents, Depth, Evidence, FoundBlob};
 use crate::blob::pack::places;
 use crate::blob::{Manifest, Owner, Role, TrailerError};
 use crate::catalog::{
-    Arrival, BlobEntry, BlobState, Entry, ExtentEntry, Ground, Head, LogState, NewBlob, Staging, Stray,
-    StrayReason, Terms,
+    Arrival, BlobEntry, BlobState, Entry, ExtentEntry, Ground, Head, LogState, NewBlob, PartPlace, Staging,
+    Stray, StrayReason, Terms,
 };
 use crate::device::BlobName;
 use crate::service::{Result, blocking};
@@ -53,7 +53,7 @@ impl Accounting {
                 _ => Ok(Outcome::Settled),
             };
         };
-        let log = catalog.log_state().await?.unwrap_or_default();
+        let log = self.segments.log_state().await?.unwrap_or_default();
         let manifest = evidence.blob.as_ref().ok().map(|found| found.blob.entry.manifest.clone());
         match (before, &manifest) {
             (Some(BlobState::Live | BlobState::Retired | BlobState::Lingering), _) => {
@@ -65,7 +65,7 @@ impl Accounting {
             (_, Some(Manifest { owner: Owner::Journal, .. })) if log.checkpoint.is_some() => {
                 return self.retire(name, before).await;
             }
-            (None, Some(blob)) if blob.epoch < catalog.horizon().await? => {
+            (None, Some(blob)) if blob.epoch < self.surveys.horizon().await? => {
                 return self.retire(name, before).await;
             }
             _ => {}
@@ -98,7 +98,7 @@ impl Accounting {
             found_at: Default::default(),
         };
         if before != Some(BlobState::Stray(reason)) {
-            if !catalog.note_stray(&stray, before).await? {
+            if !self.surveys.note_stray(&stray, before).await? {
                 return Ok(Outcome::Settled);
             }
             let id = stray.owner.as_ref().map(Owner::to_string);
@@ -114,7 +114,7 @@ impl Accounting {
 
     /// Takes a write that another front end has a lease on, if it is still not committed.
     pub(super) async fn adopt_leased(&self, name: BlobName, occasion: Occasion) -> Result<Outcome> {
-        let log = self.blobs.catalog.log_state().await?.unwrap_or_default();
+        let log = self.segments.log_state().await?.unwrap_or_default();
         let evidence = self.evidence(name, Depth::Listing).await?;
         if self.is_candidate(&evidence, (Some(BlobState::Writing), occasion), &log)
             && let Some(found) = self.evidence(name, Depth::Everything).await?.into_complete()
@@ -152,29 +152,35 @@ impl Accounting {
     }
 
     async fn adopt(&self, FoundBlob { blob, contents, .. }: &FoundBlob) -> Result<Outcome> {
-        let (catalog, manifest) = (&self.blobs.catalog, &blob.entry.manifest);
+        let manifest = &blob.entry.manifest;
         self.flush_devices(manifest.devices.clone()).await?;
         let entries =
             match (contents, &manifest.role, manifest.owner.message()) {
-                (_, &Some(Role::Part { upload, number }), _) => {
-                    let staging = catalog.stage(upload, number, blob, Arrival::Found).await?;
+                (_, &Some(Role::Part { upload, number }), Some(id)) => {
+                    let staging = self
+                        .uploads
+                        .stage(
+                            PartPlace { id, upload, number },
+                            Arrival::Found(blob),
+                            self.collector.keep_until(),
+                        )
+                        .await?;
                     return Ok(Outcome::Adopted(u64::from(matches!(staging, Staging::Done(_)))));
                 }
                 (Contents::Members(members), ..) => Vec::from_iter(
                     places(members).filter(|(member, _)| !member.waits).map(|(member, bytes)| Entry {
                         head: Head::of_member(member, manifest),
-                        faults: Vec::new(),
                         extents: vec![ExtentEntry { blob: blob.entry.clone(), bytes }],
                     }),
                 ),
-                (_, None, Some(id)) => vec![whole(Head::of(id.clone(), manifest, &[]), [blob])],
+                (_, None, Some(id)) => vec![whole(Head::of(id.clone(), manifest), [blob])],
                 _ => Vec::new(),
             };
         if entries.is_empty() {
             return Ok(Outcome::Adopted(0));
         }
         let terms = Terms { floor: 0, keep_until: self.collector.keep_until() };
-        let taken = catalog.adopt(&[blob], &entries, (Ground::Plain, terms)).await?;
+        let taken = self.surveys.adopt(&[blob], &entries, (Ground::Plain, terms)).await?;
         if let Some(versions @ 1..) = taken {
             tracing::info!(id = %manifest.owner, versions, "took back a write that the catalog lacked");
         }
@@ -197,7 +203,7 @@ impl Accounting {
 /// A version that is all of some blobs.
 pub(super) fn whole<'a>(head: Head, blobs: impl IntoIterator<Item = &'a NewBlob>) -> Entry {
     let extents = blobs.into_iter().map(|blob| BlobEntry::clone(&blob.entry)).map(ExtentEntry::whole);
-    Entry { head, faults: Vec::new(), extents: extents.collect() }
+    Entry { head, extents: extents.collect() }
 }
 
 /// A segment beyond the head is left alone. It may be all that the devices have of some changes, until the next is written.

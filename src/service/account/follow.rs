@@ -29,8 +29,7 @@ pub struct VersionChange {
 impl Accounting {
     /// A page is one segment. Without a cursor it is empty, and leads to whatever is logged from now on.
     pub async fn follow(&self, after: Option<BlobName>) -> Result<LogPage> {
-        let catalog = &self.blobs.catalog;
-        let head = catalog.log_state().await?.and_then(|state| state.head());
+        let head = self.segments.log_state().await?.and_then(|state| state.head());
         let head = head.ok_or(ServiceError::Busy("waiting for the log to begin"))?;
         let Some(after) = after.filter(|after| *after != head) else {
             return Ok(LogPage { changes: Vec::new(), next: head.into() });
@@ -41,7 +40,7 @@ impl Accounting {
                     .into(),
             )
         };
-        let next = catalog.segment_after(after).await?.ok_or_else(lost)?;
+        let next = self.segments.segment_after(after).await?.ok_or_else(lost)?;
         let follows = matches!(&next.manifest.role, Some(Role::Segment { previous: Some(link), .. }) if link.segment == after);
         let _held = self.blobs.open(next.name()).await?.filter(|_| follows).ok_or_else(lost)?;
         let evidence = self.evidence(next.name(), Depth::Everything).await?;

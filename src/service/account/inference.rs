@@ -15,7 +15,8 @@ use crate::blob::journal::{Amendment, JournalEntry, Marker};
 use crate::blob::pack::places;
 use crate::blob::{Manifest, Role};
 use crate::catalog::{
-    BlobState, Catalog, Entry, ExtentEntry, Fact, Ground, Head, NewBlob, Stray, StrayReason, Terms, Which,
+    Arrival, BlobState, Entry, ExtentEntry, Fact, FactTable, Ground, Head, NewBlob, PartPlace, PendingUpload,
+    Staging, Stray, StrayReason, Terms, Which,
 };
 use crate::device::BlobName;
 use crate::id::MessageId;
@@ -92,7 +93,7 @@ impl Findings {
                     .or_insert(copy);
                 self.all_parts.insert(name);
             }
-            (_, _, Some(id)) => self.offers.push(offer(Head::of(id.clone(), manifest, &[]), None)),
+            (_, _, Some(id)) => self.offers.push(offer(Head::of(id.clone(), manifest), None)),
             _ => {}
         }
     }
@@ -139,7 +140,7 @@ impl Accounting {
             return Ok(());
         }
         self.flush_devices(self.blobs.devices.in_use()).await?;
-        for Fact { key, sequence, value } in catalog.all_facts().await? {
+        for Fact { key, sequence, value } in FactTable::of(catalog).all_facts().await? {
             findings.note_entry(
                 JournalEntry { key, sequence, value: Some(value).filter(|value| !value.is_empty()) },
                 true,
@@ -174,19 +175,49 @@ impl Accounting {
         self.take_facts(&findings, rebuilt).await?;
         // A part whose index cannot be read just now must not begin to expire.
         let may_lack_index =
-            catalog.count_strays().await?.iter().any(|count| count.reason == StrayReason::Unreadable);
+            self.surveys.count_strays().await?.iter().any(|count| count.reason == StrayReason::Unreadable);
         for stray in strays.into_iter().filter(|stray| !findings.needed.contains(&stray.name)) {
             let reason = match findings.all_parts.contains(&stray.name) {
                 true if may_lack_index => continue,
+                true if self.resume_upload(stray.name, rebuilt).await? => continue,
                 true => StrayReason::Unacknowledged,
                 false => StrayReason::Superseded,
             };
-            let is_noted = catalog
+            let is_noted = self
+                .surveys
                 .note_stray(&Stray { reason, ..stray.clone() }, Some(BlobState::Stray(stray.reason)))
                 .await?;
             rebuilt.superseded += u64::from(is_noted && reason == StrayReason::Superseded);
         }
         Ok(())
+    }
+
+    /// Only the log says whether an upload that began since it was completed. So its parts come back as unfinished.
+    async fn resume_upload(&self, part: BlobName, rebuilt: &mut Rebuilt) -> Result<bool> {
+        let Some(FoundBlob { blob, .. }) = self.evidence(part, Depth::Listing).await?.into_complete() else {
+            return Ok(false);
+        };
+        let (manifest, has_key) = (&blob.entry.manifest, self.blobs.keys.newest().is_some());
+        let (&Some(Role::Part { upload, number }), Some(id)) = (&manifest.role, manifest.owner.message())
+        else {
+            return Ok(false);
+        };
+        let is_taken = self.blobs.catalog.blob(part).await?.is_some_and(|row| row.state == BlobState::Live);
+        if manifest.epoch == 0 || has_key && manifest.key.is_none() || is_taken {
+            return Ok(false);
+        }
+        if self.uploads.upload(upload).await?.is_none() {
+            let (metadata, attributes, bytes) = Default::default();
+            let (id, created) = (id.clone(), self.uploads.now() as u64);
+            rebuilt.skip(format!(
+                "{id}: its parts are back as the unfinished upload {upload}; complete that to keep them"
+            ));
+            let pending =
+                PendingUpload { name: upload, id, created, is_sealed: has_key, metadata, attributes, bytes };
+            self.uploads.begin_upload(&pending).await?;
+        }
+        let staging = self.uploads.stage(PartPlace { id, upload, number }, Arrival::Found(&blob), 0).await?;
+        Ok(matches!(staging, Staging::Done(_)))
     }
 
     /// One copy of each kept version, and of one null version. Where there is a choice, it must be one that can be decoded.
@@ -228,7 +259,7 @@ impl Accounting {
         if offer.is_sealed || offer.head.attributes.kept || self.blobs.keys.newest().is_none() {
             return Ok(false);
         }
-        let null = self.blobs.catalog.get_version(&offer.head.id, Which::Null).await?;
+        let null = self.names.get_version(&offer.head.id, Which::Null).await?;
         Ok(null.is_some_and(|null| null.extents.iter().any(|extent| extent.blob.manifest.key.is_some())))
     }
 
@@ -298,23 +329,19 @@ impl Accounting {
         }
         let is_suspect = self.blobs.keys.newest().is_some() && offers.iter().all(|offer| !offer.is_sealed);
         let entry = |Offer { head, place, .. }| match (place, blobs.split_last()) {
-            (Some(bytes), Some((pack, _))) => Entry {
-                head,
-                faults: Vec::new(),
-                extents: vec![ExtentEntry { blob: pack.entry.clone(), bytes }],
-            },
-            (_, Some((last, parts))) => {
+            (Some(bytes), Some((pack, _))) => {
+                Entry { head, extents: vec![ExtentEntry { blob: pack.entry.clone(), bytes }] }
+            }
+            (_, Some((_, parts))) => {
                 let parts = Vec::from_iter(parts.iter().map(|part| part.entry.clone()));
-                let stored = Head::of(head.id.clone(), &last.entry.manifest, &parts);
-                whole(Head { size: stored.size, blake3: stored.blake3, ..head }, &blobs)
+                whole(head.with_parts(&parts), &blobs)
             }
             (_, None) => whole(head, []),
         };
         let entries = Vec::from_iter(offers.into_iter().map(entry));
         // A pack is taken in one go, and markers in pieces that each fit into a transaction.
         for entries in entries.chunks(if name.is_some() { usize::MAX } else { 4096 }) {
-            let taken =
-                self.blobs.catalog.adopt(&Vec::from_iter(&blobs), entries, INFERRED).await?.unwrap_or(0);
+            let taken = self.surveys.adopt(&Vec::from_iter(&blobs), entries, INFERRED).await?.unwrap_or(0);
             *if name.is_some() { &mut rebuilt.restored } else { &mut rebuilt.facts } += taken;
             rebuilt.unsealed += if is_suspect { taken } else { 0 };
         }
@@ -323,12 +350,12 @@ impl Accounting {
 
     /// The users and the clocks. The journals are live until the first checkpoint.
     async fn take_facts(&self, findings: &Findings, rebuilt: &mut Rebuilt) -> Result<()> {
-        let catalog = &self.blobs.catalog;
+        let catalog = FactTable::of(&self.blobs.catalog);
         for (is_trusted, JournalEntry { key, sequence, value }) in
             findings.entries.values().filter(|(_, entry)| entry.version().is_none())
         {
             // The users have a seal of their own.
-            let is_believed = *is_trusted || key == Catalog::USERS;
+            let is_believed = *is_trusted || key == FactTable::USERS;
             let seen = catalog.fact_sequence(key).await?;
             if let Some(value) = value.clone().filter(|_| is_believed && *sequence > seen) {
                 catalog.set_fact(Fact { key: key.clone(), sequence: *sequence, value }, seen).await?;
@@ -336,7 +363,7 @@ impl Accounting {
             }
         }
         for journal in &findings.journals {
-            catalog.adopt(&[journal], &[], INFERRED).await?;
+            self.surveys.adopt(&[journal], &[], INFERRED).await?;
         }
         Ok(catalog.resume_clocks().await?)
     }

@@ -14,13 +14,13 @@ impl Accounting {
         let (catalog, evidence) = (&self.blobs.catalog, self.evidence(blob, Depth::Listing).await?);
         let found = match evidence.blob {
             Ok(found) if found.is_complete || !evidence.all_answered => found,
-            Err(error) if error.is_inconclusive() => return Ok(catalog.has_locks().await?),
+            Err(error) if error.is_inconclusive() => return Ok(self.names.has_locks().await?),
             _ => return Ok(false),
         };
         let (manifest, now) = (&found.blob.entry.manifest, catalog.moment().await?);
         // Its lock may have been in a journal.
         let may_be_in_bucket = manifest.owner.message().is_none_or(|id| id.as_object().is_some());
-        if reason == StrayReason::Unknown && may_be_in_bucket && catalog.has_locks().await? {
+        if reason == StrayReason::Unknown && may_be_in_bucket && self.names.has_locks().await? {
             return Ok(true);
         }
         // The log has every other write that was acknowledged.
@@ -34,7 +34,7 @@ impl Accounting {
             _ => vec![(VersionId::of_origin(manifest.origin()), &manifest.attributes)],
         };
         for (version, attributes) in versions {
-            if attributes.is_locked(now, false) && catalog.entry(version).await?.is_none() {
+            if attributes.is_locked(now, false) && self.names.entry(version).await?.is_none() {
                 return Ok(true);
             }
         }

@@ -24,7 +24,7 @@ pub use rebuild::{Leniency, Rebuilt};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::catalog::{BlobState, Clock, Stray, StrayReason};
+use crate::catalog::{BlobState, Clock, LogTable, NameTable, Stray, StrayReason, SurveyTable, UploadTable};
 use crate::config::Config;
 use crate::device::BlobName;
 use crate::service::blobs::Blobs;
@@ -36,6 +36,10 @@ use crate::service::{Result, ServiceError, uncancellable};
 #[derive(Debug)]
 pub struct Accounting {
     blobs: Blobs,
+    surveys: SurveyTable,
+    segments: LogTable,
+    names: NameTable,
+    uploads: UploadTable,
     collector: Arc<Collector>,
     log: Arc<Log>,
     config: Arc<Config>,
@@ -106,6 +110,10 @@ impl Accounting {
         last_stored: Arc<Mutex<Option<BlobName>>>,
     ) -> Self {
         Self {
+            surveys: SurveyTable::of(&blobs.catalog),
+            segments: LogTable::of(&blobs.catalog),
+            names: NameTable::of(&blobs.catalog),
+            uploads: UploadTable::of(&blobs.catalog),
             blobs,
             collector,
             log,
@@ -118,7 +126,7 @@ impl Accounting {
 
     pub(super) async fn summary(&self) -> Result<Unaccounted> {
         let mut all = Unaccounted::default();
-        for count in self.blobs.catalog.count_strays().await? {
+        for count in self.surveys.count_strays().await? {
             all.unaccounted_versions += count.blobs;
             all.unaccounted_bytes += count.stored_bytes;
             all.catalog_behind |= count.reason == StrayReason::Unknown;
@@ -139,7 +147,7 @@ impl Accounting {
             reason: stray.reason,
             stored_bytes: stray.stored_bytes,
         };
-        let versions: Vec<_> = self.blobs.catalog.strays(after).await?.into_iter().map(describe).collect();
+        let versions: Vec<_> = self.surveys.strays(after).await?.into_iter().map(describe).collect();
         Ok(UnaccountedPage { next: versions.last().map(|last| last.version.clone()), versions })
     }
 
@@ -169,7 +177,7 @@ impl Accounting {
                 },
                 None => {
                     let mut after = None;
-                    while let page @ [.., last] = &accounting.blobs.catalog.strays(after).await?[..] {
+                    while let page @ [.., last] = &accounting.surveys.strays(after).await?[..] {
                         after = Some(last.name);
                         for stray in page {
                             purged += u64::from(accounting.discard(stray.name, stray.reason).await?);
@@ -207,7 +215,7 @@ impl Accounting {
             return self.ticker.look(&self.blobs.catalog).await.map(drop);
         }
         let (clock, mut after) = (self.ticker.tick(&self.blobs.catalog).await?, None);
-        while let page @ [.., last] = &self.blobs.catalog.strays(after).await?[..] {
+        while let page @ [.., last] = &self.surveys.strays(after).await?[..] {
             after = Some(last.name);
             for stray in page.iter().filter(|stray| self.time_left(stray, clock) == Some(Duration::ZERO)) {
                 let (reason, is_conclusive) = (stray.reason, true);

@@ -69,7 +69,7 @@ impl Accounting {
             segments: replayed.segments,
             ..Rebuilt::default()
         };
-        let state = catalog.log_state().await?;
+        let state = self.segments.log_state().await?;
         let lacks_log = is_passed_over || state.as_ref().is_none_or(|state| state.checkpoint.is_none());
         let survey = self
             .survey_all(if lacks_log { Occasion::Inference } else { Occasion::Rebuild }, progress)
@@ -84,7 +84,7 @@ impl Accounting {
             self.demand_keys().await?;
         }
         if state.is_none() && self.summary().await?.catalog_behind {
-            catalog.forget_versions().await?;
+            self.surveys.forget_versions().await?;
         }
         self.infer(leniency.ignores_log, &mut rebuilt).await?;
         if lacks_log {
@@ -134,7 +134,7 @@ impl Accounting {
 
     pub(super) async fn all_strays(&self, test: impl Fn(&Stray) -> bool + Sync) -> Result<Vec<Stray>> {
         let (mut strays, mut after) = (Vec::new(), None);
-        while let page @ [.., last] = &self.blobs.catalog.strays(after).await?[..] {
+        while let page @ [.., last] = &self.surveys.strays(after).await?[..] {
             after = Some(last.name);
             strays.extend(page.iter().filter(|stray| test(stray)).cloned());
         }

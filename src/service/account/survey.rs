@@ -125,7 +125,8 @@ impl Accounting {
         let catalog = &self.blobs.catalog;
         let is_due = self.is_survey_due().await?;
         let may_have_gone_back = is_due || !self.is_surveyed.load(Ordering::Relaxed);
-        let epoch = self.collector.reserve.even_if_full(|| catalog.begin_epoch(may_have_gone_back)).await?;
+        let epoch =
+            self.collector.reserve.even_if_full(|| self.surveys.begin_epoch(may_have_gone_back)).await?;
         progress.restart(ALL_NAMES);
         let blobs: u64 = self.blobs.catalog.tallies().await?.iter().map(|tally| tally.blobs).sum();
         let (mut survey, mut slices) = (Survey::default(), vec![Slice::default()]);
@@ -143,7 +144,7 @@ impl Accounting {
         survey.silent.dedup();
         // A catalog that has gone back may have lost the commit of such a write.
         if !survey.leased.is_empty() && may_have_gone_back {
-            self.blobs.pause(COMMIT_PATIENCE).await;
+            self.blobs.host.sleep(COMMIT_PATIENCE).await;
             for row in
                 catalog.some_blobs(&survey.leased).await?.iter().filter(|row| row.state == BlobState::Writing)
             {
@@ -155,7 +156,7 @@ impl Accounting {
             catalog.set(SURVEY_DUE, "").await?;
         }
         if survey.silent.is_empty() && !survey.has_gaps {
-            self.collector.reserve.even_if_full(|| catalog.move_horizon(epoch)).await?;
+            self.collector.reserve.even_if_full(|| self.surveys.move_horizon(epoch)).await?;
         }
         Ok(survey)
     }

@@ -2,26 +2,23 @@
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-
-use crate::blob::faults::Injection;
+use super::inject::Injector;
 use crate::catalog::Which;
-use crate::device::BlobName;
 use crate::id::MessageId;
 use crate::service::blobs::live::OpenBlob;
 use crate::service::meters::progress::{TaskKind, TaskList};
 use crate::service::names::index::Index;
 use crate::service::names::message::OpenMessage;
 use crate::service::upkeep::audit::{AuditReport, Audits};
-use crate::service::upkeep::healing::InjectedFaults;
 use crate::service::upkeep::repair::{RepairMode, RepairReport, Repairs};
-use crate::service::{Result, ServiceError, uncancellable};
+use crate::service::{Result, uncancellable};
 
 #[derive(Debug, Clone)]
 pub struct Checks {
     pub(in crate::service) index: Arc<Index>,
     pub(in crate::service) repairs: Repairs,
     pub(in crate::service) audits: Audits,
+    pub(in crate::service) injector: Injector,
 }
 
 impl Checks {
@@ -33,7 +30,7 @@ impl Checks {
         uncancellable(async move {
             let (_turn, message) = (turn, task.index.open_version(&id, which).await?);
             task.repairs.progress.expect(message.extents.iter().map(|extent| extent.live.stored_bytes).sum());
-            task.repair_message(&message, RepairMode { dry_run, rate: None }).await
+            task.repair_message(&message, RepairMode { dry_run, ..RepairMode::default() }).await
         })
         .await
     }
@@ -49,51 +46,16 @@ impl Checks {
         self.repairs.tasks.list()
     }
 
-    async fn repair_message(&self, message: &OpenMessage, mode: RepairMode) -> Result<RepairReport> {
+    pub(super) async fn repair_message(
+        &self,
+        message: &OpenMessage,
+        mode: RepairMode,
+    ) -> Result<RepairReport> {
         let report = self.repairs.repair(&blobs_of(message)?, mode).await?;
-        if !mode.dry_run && !message.faults.is_empty() {
-            // Faults injected since the repair began were not seen by it, and so they stay.
-            let healed = message.faults.clone();
-            let clear = move |faults: &mut Vec<Injection>| {
-                let count =
-                    faults.iter().zip(&*healed).take_while(|(current, healed)| current == healed).count();
-                faults.drain(..count).len() > 0
-            };
-            self.index.change_faults(&message.head, clear).await?;
+        if !mode.dry_run {
+            self.injector.clear_seen(message).await?;
         }
         Ok(report)
-    }
-
-    async fn faulty_user(&self, blob: BlobName) -> Result<Option<Arc<OpenMessage>>> {
-        let Some((id, version)) = self.index.blobs.catalog.faulty_users(blob).await?.pop() else {
-            return Ok(None);
-        };
-        match self.index.open_version(&id, Which::Exactly(version)).await {
-            Err(ServiceError::NoSuchVersion) => Ok(None),
-            message => message.map(Some),
-        }
-    }
-}
-
-impl InjectedFaults for Checks {
-    fn audit(&self, blob: BlobName) -> BoxFuture<'_, Result<Option<bool>>> {
-        Box::pin(async move {
-            let Some(message) = self.faulty_user(blob).await? else { return Ok(None) };
-            let Some(extent) = message.extents.iter().position(|extent| extent.name() == blob) else {
-                return Ok(None);
-            };
-            Ok(Some(self.audits.audit(&[message.source(extent)?]).await?.has_damage))
-        })
-    }
-
-    fn repair(&self, blob: BlobName, mode: RepairMode) -> BoxFuture<'_, Result<Option<RepairReport>>> {
-        Box::pin(async move {
-            // The faults of a message can only be cleared together.
-            let Some(message) = self.faulty_user(blob).await? else { return Ok(None) };
-            let repaired = self.repair_message(&message, mode).await;
-            // One member's faults must not keep its pack from being repaired.
-            if repaired.is_err() && message.head.is_packed() { Ok(None) } else { repaired.map(Some) }
-        })
     }
 }
 

@@ -9,13 +9,13 @@ use utoipa::ToSchema;
 
 use crate::blob::CodewordReader;
 use crate::blob::faults::{Amount, FaultKind, Injection, Mask, Pattern};
-use crate::catalog::{Damage, Finding, Which};
+use crate::catalog::{Damage, FaultTable, Finding, Head, Which};
 use crate::code::{CodeError, attack};
 use crate::id::MessageId;
 use crate::service::limits::capacity::Capacity;
 use crate::service::names::index::Index;
 use crate::service::names::message::{Address, Extent, Message};
-use crate::service::{Result, ServiceError, blocking, fresh_seed};
+use crate::service::{Result, ServiceError, blocking, fresh_seed, uncancellable};
 
 /// Every query is tested against each injection, and each read loads them all.
 const MAX_INJECTIONS: usize = 256;
@@ -70,8 +70,9 @@ pub struct FaultList {
     pub devices: Option<String>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Injector {
+    pub(in crate::service) table: FaultTable,
     pub(in crate::service) is_enabled: bool,
     pub(in crate::service) index: Arc<Index>,
     pub(in crate::service) capacity: Arc<Capacity>,
@@ -95,7 +96,7 @@ impl Injector {
             faults.len() <= MAX_INJECTIONS
                 && faults.iter().map(Injection::listed_positions).sum::<usize>() <= MAX_LISTED_POSITIONS
         };
-        if !self.index.change_faults(&message.head, add).await? {
+        if !self.change_faults(&message.head, add).await? {
             return Err(ServiceError::Conflict(format!(
                 "the message was replaced meanwhile, or would pass the limit of {MAX_INJECTIONS} injections or {MAX_LISTED_POSITIONS} listed positions; clear its faults or repair it"
             )));
@@ -132,7 +133,7 @@ impl Injector {
     /// A server that takes no faults shows none either.
     pub(in crate::service) async fn clear_all_if_disabled(&self) -> Result<()> {
         while !self.is_enabled
-            && let page @ [_, ..] = &self.index.blobs.catalog.faulty_versions().await?[..]
+            && let page @ [_, ..] = &self.table.faulty_versions().await?[..]
         {
             for (id, version) in page {
                 match self.clear_faults(id, Which::Exactly(*version)).await {
@@ -147,7 +148,7 @@ impl Injector {
 
     pub async fn clear_faults(&self, id: &MessageId, which: Which) -> Result<()> {
         let message = self.index.find_version(id, which).await?;
-        if self.index.change_faults(&message.head, |faults| !std::mem::take(faults).is_empty()).await? {
+        if self.change_faults(&message.head, |faults| !std::mem::take(faults).is_empty()).await? {
             // The faults may be all that destroyed it. If not, the next read finds out.
             let is_destroyed = |extent: &&Extent| extent.damage.finding == Finding::Destroyed;
             for extent in message.extents.iter().filter(is_destroyed).filter(|_| !message.head.is_packed()) {
@@ -156,6 +157,29 @@ impl Injector {
             }
         }
         Ok(())
+    }
+
+    /// Clears the faults that a repair has seen. Those injected since it began stay.
+    pub(super) async fn clear_seen(&self, message: &Message) -> Result<()> {
+        if message.faults.is_empty() {
+            return Ok(());
+        }
+        let seen = message.faults.clone();
+        let clear = move |faults: &mut Vec<Injection>| {
+            let count = faults.iter().zip(&*seen).take_while(|(current, seen)| current == seen).count();
+            faults.drain(..count).len() > 0
+        };
+        self.change_faults(&message.head, clear).await.map(drop)
+    }
+
+    /// Changes the faults of a version, if it still exists and `edit` returns true.
+    async fn change_faults(
+        &self,
+        head: &Head,
+        edit: impl Fn(&mut Vec<Injection>) -> bool + Send + Sync + 'static,
+    ) -> Result<bool> {
+        let (table, head) = (self.table.clone(), head.clone());
+        uncancellable(async move { Ok(table.change_faults(&head, &edit).await?) }).await
     }
 }
 

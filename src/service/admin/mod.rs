@@ -4,6 +4,7 @@ pub mod certificate;
 pub mod checks;
 pub mod device_admin;
 mod device_advice;
+pub mod fault_layer;
 pub mod inject;
 pub mod monitor;
 pub mod newcomers;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Blobs;
-use crate::catalog::{BlobRow, BlobState, CatalogError, PendingUpload, Receipt, Release};
+use crate::catalog::{BlobRow, BlobState, CatalogError, Release};
 use crate::device::BlobName;
 use crate::service::limits::reserve::Reserve;
 use crate::service::{Result, blocking};
@@ -70,11 +70,6 @@ impl Collector {
         Ok(())
     }
 
-    /// Ends an upload that has had no part since a time, if there is one.
-    pub async fn give_up(&self, upload: &PendingUpload, idle_since: i64) -> Result<Option<Receipt>> {
-        self.reserve.even_if_full(|| self.blobs.catalog.give_up(upload, idle_since)).await
-    }
-
     /// Collects a retired blob now if it is free to go. Otherwise the background task will.
     pub async fn collect(&self, retired: BlobName) {
         let sweep = async { self.sweep(&self.blobs.catalog.released_among(&[retired]).await?).await };
@@ -112,7 +107,7 @@ impl Collector {
     /// Whether some retired blobs only wait for the log, or for their lease to end.
     pub async fn is_freeing_space(&self) -> Result<bool> {
         let retired = self.blobs.catalog.blobs_in(BlobState::Retired, None).await?;
-        let awaits_log = !retired.is_empty() && self.blobs.catalog.last_unshipped().await?.is_some();
+        let awaits_log = self.blobs.catalog.released(None, Release::Logged).await?.len() < retired.len();
         Ok(awaits_log || retired.iter().any(|row| row.keep_until > 0))
     }
 

@@ -16,8 +16,9 @@ use holds::Holds;
 use live::{HeldBlob, LiveBlob, OpenBlob};
 
 use crate::blob::{Keys, Manifest, ShardSet, Trailer};
-use crate::catalog::{BlobEntry, Catalog, Damage};
+use crate::catalog::{BlobEntry, BlobTable, Damage};
 use crate::device::{BlobName, Devices, Duty, Work};
+use crate::host::Host;
 use crate::service::{Result, blocking, uncancellable};
 
 /// No claim on a blob is shorter.
@@ -26,13 +27,12 @@ const CLAIM_SECONDS: i64 = 10;
 /// All that it takes to reach a blob. It is a cheap handle.
 #[derive(Debug, Clone)]
 pub(in crate::service) struct Blobs {
-    pub catalog: Catalog,
+    pub catalog: BlobTable,
     pub devices: Devices,
     pub keys: Arc<Keys>,
     pub holds: Arc<Holds>,
     pub clients: Arc<pace::Clients>,
-    /// Whether one thing must happen at a time, so that a run can be replayed.
-    pub is_sequential: bool,
+    pub host: Arc<dyn Host>,
 }
 
 /// What the devices say of a blob's shards. The others are there.
@@ -45,14 +45,7 @@ pub(in crate::service) struct Attendance {
 impl Blobs {
     /// How many blobs a job may work on at once, if it would like this many.
     pub fn at_once(&self, wanted: usize) -> usize {
-        if self.is_sequential { 1 } else { wanted }
-    }
-
-    /// Waits a while for others. A simulation has no time to pass, and gives them a turn instead.
-    pub async fn pause(&self, time: std::time::Duration) {
-        if !self.is_sequential {
-            tokio::time::sleep(time).await;
-        }
+        if self.host.is_sequential() { 1 } else { wanted }
     }
 
     /// Tells the devices their duties, which any front end may have changed.

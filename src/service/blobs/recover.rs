@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::findings::{Findings, Observation};
 use super::live::OpenBlob;
 use crate::blob::{self, CodewordSpan, Errand, Goal, Loss, Recovered, Waiter};
-use crate::catalog::Catalog;
+use crate::catalog::BlobTable;
 use crate::code::{Codeword, VertexHashes};
 use crate::service::limits::capacity::Capacity;
 use crate::service::meters::metrics::Metrics;
@@ -13,7 +13,7 @@ use crate::service::{Result, ServiceError, blocking, uncancellable};
 
 #[derive(Debug, Clone)]
 pub(in crate::service) struct Recovery {
-    pub catalog: Catalog,
+    pub catalog: BlobTable,
     pub capacity: Arc<Capacity>,
     pub metrics: Arc<Metrics>,
     pub findings: Findings,

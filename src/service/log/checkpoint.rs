@@ -21,8 +21,8 @@ const OLDEST_SECONDS: i64 = 7 * 24 * 3600;
 impl Log {
     /// Returns once every segment that there is now has been retired.
     pub async fn checkpoint(&self) -> Result<()> {
-        let head = self.blobs.catalog.log_state().await?.unwrap_or_default().head();
-        if !self.may_restate(&self.blobs.catalog.tallies().await?) {
+        let head = self.table.log_state().await?.unwrap_or_default().head();
+        if !self.may_restate(&self.table.tallies().await?) {
             return Err(ServiceError::Conflict(
                 "the log names sealed messages, and cannot be written anew without a key; set key_file"
                     .into(),
@@ -33,7 +33,7 @@ impl Log {
 
     pub async fn checkpoint_if_due(&self) -> Result<()> {
         let (state, tallies) =
-            (self.blobs.catalog.log_state().await?.unwrap_or_default(), self.blobs.catalog.tallies().await?);
+            (self.table.log_state().await?.unwrap_or_default(), self.table.tallies().await?);
         if state.has_needless_segments {
             return self.restate_until(|_| true).await;
         }
@@ -57,19 +57,19 @@ impl Log {
 
     async fn restate_until(&self, is_enough: impl Fn(Checkpoint) -> bool + Sync) -> Result<()> {
         let is_done = async || {
-            let state = self.blobs.catalog.log_state().await?.unwrap_or_default();
+            let state = self.table.log_state().await?.unwrap_or_default();
             Ok(state.checkpoint.is_some_and(&is_enough) && !state.has_needless_segments)
         };
         self.ship_until(true, is_done).await
     }
 
     async fn has_grown(&self, last: Checkpoint, tallies: &[Tally]) -> Result<bool> {
-        let [before, since] = self.blobs.catalog.log_sizes(last.last).await?;
+        let [before, since] = self.table.log_sizes(last.last).await?;
         let cost = |size: LogSize| size.bytes + size.segments * SEGMENT_OVERHEAD;
         let versions: u64 = tallies.iter().map(|tally| tally.messages).sum();
         Ok(since.segments >= FEWEST_SEGMENTS && cost(since) >= cost(before)
             || before.bytes > SMALL_BYTES && 2 * versions < last.versions
-            || since.segments > 0 && self.blobs.catalog.now() - last.ended > OLDEST_SECONDS)
+            || since.segments > 0 && self.table.now() - last.ended > OLDEST_SECONDS)
     }
 
     /// Whether a segment is destroyed, or less safe than a new one would be.

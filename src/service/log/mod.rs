@@ -13,10 +13,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 pub(super) use segment::{allowed_failures, parse};
 
-use crate::catalog::{Receipt, Release};
+use crate::catalog::{LogTable, Receipt, Release};
 use crate::config::Config;
 use crate::device::BlobName;
-use crate::host::{Host, patiently};
+use crate::host::patiently;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
 use crate::service::limits::capacity::Capacity;
@@ -30,7 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(20);
 #[derive(Debug)]
 pub(in crate::service) struct Log {
     config: Arc<Config>,
-    host: Arc<dyn Host>,
+    table: LogTable,
     blobs: Blobs,
     capacity: Arc<Capacity>,
     collector: Arc<Collector>,
@@ -44,13 +44,21 @@ pub(in crate::service) struct Log {
 impl Log {
     pub fn new(
         config: Arc<Config>,
-        host: Arc<dyn Host>,
         blobs: Blobs,
         capacity: Arc<Capacity>,
         collector: Arc<Collector>,
     ) -> Self {
         let (turn, last_head, may_be_behind) = Default::default();
-        Self { config, host, blobs, capacity, collector, turn, last_head, may_be_behind }
+        Self {
+            config,
+            table: LogTable::of(&blobs.catalog),
+            blobs,
+            capacity,
+            collector,
+            turn,
+            last_head,
+            may_be_behind,
+        }
     }
 
     /// Returns once a change is on the devices. After an error it is in force all the same, and may get there later.
@@ -67,10 +75,15 @@ impl Log {
         })
     }
 
+    /// The same for all changes so far.
+    pub async fn confirm_all(&self) -> Result<()> {
+        self.confirm(self.table.last_unshipped().await?).await
+    }
+
     /// Ships all changes so far.
     pub async fn flush(&self) -> Result<()> {
         self.collector.report_aborts().await?;
-        self.ship_up_to(self.blobs.catalog.last_unshipped().await?).await
+        self.ship_up_to(self.table.last_unshipped().await?).await
     }
 
     /// The same, and then deletes the shards that may go. If the log takes nothing now, they go later.
@@ -94,7 +107,7 @@ impl Log {
     async fn ship_up_to(&self, receipt: Option<Receipt>) -> Result<()> {
         let Some(receipt) = receipt else { return Ok(()) };
         let is_done = async || {
-            let is_shipped = self.blobs.catalog.is_shipped(receipt).await?;
+            let is_shipped = self.table.is_shipped(receipt).await?;
             is_shipped.ok_or(ServiceError::Unsettled("the catalog has gone back"))
         };
         self.ship_until(false, is_done).await
@@ -106,7 +119,7 @@ impl Log {
     {
         let mut last_progress = Instant::now();
         loop {
-            let turn = patiently(&*self.host, self.turn.lock()).await;
+            let turn = patiently(&*self.blobs.host, self.turn.lock()).await;
             if is_done().await? {
                 return Ok(());
             }
@@ -122,7 +135,7 @@ impl Log {
                 last_progress = Instant::now();
                 self.blobs.holds.released.notify_one();
             } else if last_progress.elapsed() < PATIENCE {
-                self.blobs.pause(PAUSE).await;
+                self.blobs.host.sleep(PAUSE).await;
             } else {
                 return Err(ServiceError::Busy("waiting for another front end to write the log"));
             }
@@ -131,7 +144,7 @@ impl Log {
 
     /// Writes one segment, unless another front end is at that.
     async fn ship(&self, restates: bool) -> Result<bool> {
-        let (catalog, last_head) = (&self.blobs.catalog, self.last_head());
+        let (catalog, last_head) = (&self.table, self.last_head());
         let state = catalog.log_state().await?.unwrap_or_default();
         // A segment from a catalog that is behind would hide the true ones for good.
         if state.head() < last_head || self.may_be_behind.load(Ordering::Relaxed) {

@@ -27,7 +27,7 @@ impl Log {
         shipment: Shipment,
         tallies: Vec<Tally>,
     ) -> Result<Option<BlobName>> {
-        let name = BlobName::of_segment(shipment.state.attempt + 1, self.host.random_bits());
+        let name = BlobName::of_segment(shipment.state.attempt + 1, self.blobs.host.random_bits());
         let (blobs, config) = (self.blobs.clone(), self.config.clone());
         let prepare = move || {
             let (choice, _) = choose_code(&config, blobs.devices.serving().len(), &tallies)?;
@@ -37,7 +37,7 @@ impl Log {
             Result::Ok((Arc::new(blueprint.narrowed(spare, purpose)?), bytes, shipment))
         };
         let (blueprint, bytes, shipment) = blocking(prepare).await??;
-        let (catalog, reserve) = (&self.blobs.catalog, &self.collector.reserve);
+        let (catalog, reserve) = (&self.table, &self.collector.reserve);
         let hold = self.blobs.holds.hold([name].into());
         let Some(epoch) =
             reserve.even_if_full(|| catalog.begin_segment(&shipment, name, &blueprint.homes)).await?
@@ -48,7 +48,7 @@ impl Log {
         let committed = async {
             let label = Label { epoch, ..Label::new(Owner::Log, Some(shipment.role(name))) };
             let source = (&mut Inflow::at_hand(vec![bytes.into()]), Box::new(Metadata::new()) as _);
-            let segment = blueprint.write(label, source, &self.capacity, catalog, &*self.host).await?;
+            let segment = blueprint.write(label, source, &self.capacity, catalog, &*self.blobs.host).await?;
             may_be_live = true;
             reserve.even_if_full(|| catalog.commit_segment(&shipment, &segment)).await
         };

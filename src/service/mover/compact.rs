@@ -103,7 +103,7 @@ impl Mover {
     pub async fn compact(self: &Arc<Self>) -> Result<CompactReport> {
         let mover = self.clone();
         uncancellable(async move {
-            let mut memory = patiently(&*mover.uploads.host, mover.compaction.lock()).await;
+            let mut memory = patiently(&*mover.blobs.host, mover.compaction.lock()).await;
             Compaction::new(&mover, &mut memory, Effort::All).run().await
         })
         .await
@@ -136,7 +136,7 @@ impl<'a> Compaction<'a> {
         self.pack_singles().await?;
         self.merge().await?;
         if self.effort == Effort::All {
-            if let Err(error) = self.mover.uploads.log.checkpoint().await {
+            if let Err(error) = self.mover.log.checkpoint().await {
                 self.fail(1, format!("the log: {error}"));
             }
             self.await_collection().await?;
@@ -148,7 +148,7 @@ impl<'a> Compaction<'a> {
     async fn pack_singles(&mut self) -> Result<()> {
         let mut after = self.memory.last_single.filter(|_| self.effort == Effort::Due);
         loop {
-            let page = self.mover.blobs.catalog.unpacked(after).await?;
+            let page = self.mover.rewriter.packs.unpacked(after).await?;
             let singles =
                 page.iter().map(|tenant| Candidate { blob: tenant.blob, size: tenant.head.size, waste: 0 });
             self.rewrite(singles.collect(), Gain::Space).await?;
@@ -162,7 +162,7 @@ impl<'a> Compaction<'a> {
 
     /// Writers may make new work for ever, so it makes one walk.
     async fn purge(&mut self) -> Result<()> {
-        let (catalog, mut after) = (&self.mover.blobs.catalog, None);
+        let (catalog, mut after) = (&self.mover.rewriter.packs, None);
         let since = match self.effort {
             Effort::Due => catalog.now() - PURGED_AFTER.as_secs() as i64,
             Effort::All => i64::MAX,
@@ -185,7 +185,7 @@ impl<'a> Compaction<'a> {
     async fn merge(&mut self) -> Result<()> {
         let mut seen = HashSet::new();
         loop {
-            let (mut small, is_all) = self.mover.blobs.catalog.smaller_than(TIERS[TIERS.len() - 1]).await?;
+            let (mut small, is_all) = self.mover.rewriter.packs.smaller_than(TIERS[TIERS.len() - 1]).await?;
             let has_news =
                 small.iter().fold(false, |has_news, candidate| seen.insert(candidate.blob) | has_news);
             small.retain(|candidate| !self.is_resting(candidate));
@@ -224,7 +224,7 @@ impl<'a> Compaction<'a> {
             let rewritten = self.rewrite_batch(batch).await;
             // On a full disk the next needs the room that this one has freed.
             if self.memory.states.contains(&DeviceState::Full) || self.effort == Effort::All {
-                self.mover.uploads.log.flush_and_collect().await?;
+                self.mover.log.flush_and_collect().await?;
             }
             match rewritten {
                 Ok(rewritten) => rewritten.into_iter().for_each(|rewritten| self.note(batch, rewritten)),
@@ -250,11 +250,11 @@ impl<'a> Compaction<'a> {
 
     /// There is nothing if another front end has come to the same batch.
     async fn rewrite_batch(&self, batch: &[Candidate]) -> Result<Option<Rewritten>> {
-        let (Mover { uploads, leases, .. }, purpose) = (self.mover, Purpose::Compaction);
+        let (Mover { rewriter, leases, .. }, purpose) = (self.mover, Purpose::Compaction);
         let (sources, size) =
             (Vec::from_iter(batch.iter().map(|source| source.blob)), batch.iter().map(used_bytes).sum());
         let is_due = self.effort == Effort::Due;
-        let work = uploads.repack(&sources, Repacking { purpose, spares_faults: is_due, size });
+        let work = rewriter.repack(&sources, Repacking { purpose, size });
         if is_due { leases.with(sources[0], work).await?.transpose() } else { work.await.map(Some) }
     }
 
@@ -285,7 +285,7 @@ impl<'a> Compaction<'a> {
             while !blobs.catalog.released_among(page).await?.is_empty()
                 && began.elapsed() < COLLECTION_PATIENCE
             {
-                blobs.pause(PAUSE).await;
+                blobs.host.sleep(PAUSE).await;
                 collector.collect_all(Release::Logged).await?;
             }
             let mut left = blobs.catalog.some_blobs(page).await?;

@@ -65,7 +65,7 @@ impl Mover {
                     )));
                 }
             }
-            self.uploads.log.flush().await?;
+            self.log.flush().await?;
         }
         Ok(report)
     }

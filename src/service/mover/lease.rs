@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use crate::catalog::Catalog;
+use crate::catalog::BlobTable;
 use crate::device::BlobName;
 use crate::service::Result;
 
@@ -17,14 +17,14 @@ const RENEWAL: Duration = Duration::from_secs(3);
 
 #[derive(Debug)]
 pub(super) struct Leases {
-    catalog: Catalog,
+    catalog: BlobTable,
     taken_here: Mutex<HashSet<BlobName>>,
 }
 
 struct Taken<'a>(&'a Leases, BlobName);
 
 impl Leases {
-    pub fn new(catalog: Catalog) -> Self {
+    pub fn new(catalog: BlobTable) -> Self {
         Self { catalog, taken_here: Mutex::default() }
     }
 

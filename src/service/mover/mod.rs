@@ -27,9 +27,10 @@ use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
 use crate::service::blobs::homes::Roster;
 use crate::service::blobs::pace::Pace;
+use crate::service::log::Log;
 use crate::service::meters::metrics::Metrics;
 use crate::service::meters::progress::{Progress, TaskKind, Tasks};
-use crate::service::write::{Destination, Repacking, Uploads};
+use crate::service::write::{Destination, Drafts, Repacking, Rewriter};
 use crate::service::{Result, ServiceError, all_of, blocking, uncancellable};
 
 /// The setting that says that a migration is wanted, and towards what. Otherwise it is empty.
@@ -45,7 +46,8 @@ const PASSES_FOR_ROOM: usize = 300;
 pub struct Mover {
     config: Arc<Config>,
     blobs: Blobs,
-    uploads: Arc<Uploads>,
+    rewriter: Rewriter,
+    log: Arc<Log>,
     collector: Arc<Collector>,
     tasks: Arc<Tasks>,
     metrics: Arc<Metrics>,
@@ -60,18 +62,19 @@ pub struct Mover {
 }
 
 impl Mover {
-    pub(in crate::service) fn new(uploads: Arc<Uploads>, metrics: Arc<Metrics>) -> Self {
-        let Uploads { config, blobs, collector, repairs, .. } = &*uploads;
+    pub(in crate::service) fn new(rewriter: Rewriter, log: Arc<Log>, tasks: Arc<Tasks>) -> Self {
+        let Drafts { config, blobs, collector, .. } = &rewriter.drafts;
         let (jobs, duties, compaction) = Default::default();
         Self {
             config: config.clone(),
             blobs: blobs.clone(),
             collector: collector.clone(),
-            tasks: repairs.tasks.clone(),
+            tasks,
             pace: Arc::new(Pace::new(config.move_rate, blobs.clients.clone())),
             leases: Leases::new(blobs.catalog.clone()),
-            uploads,
-            metrics,
+            metrics: rewriter.recovery.metrics.clone(),
+            rewriter,
+            log,
             jobs,
             duties,
             compaction,
@@ -132,13 +135,13 @@ impl Mover {
         loop {
             let pass = self.pass(scope, Roster::of(&self.blobs.devices), report, progress).await?;
             report = pass.report;
-            self.uploads.log.flush_and_collect().await?;
+            self.log.flush_and_collect().await?;
             // A blob's profile may change under a pass, which then misses it.
             if pass.has_moved_any {
                 idle_passes = 0;
             } else if idle_passes < pass.patience {
                 idle_passes += 1;
-                self.blobs.pause(PAUSE).await;
+                self.blobs.host.sleep(PAUSE).await;
             } else {
                 return self.move_log(scope, report).await;
             }
@@ -148,13 +151,13 @@ impl Mover {
     /// The log moves by a checkpoint. It comes last, since it is as tolerant as any data that is left.
     async fn move_log(&self, scope: Scope, mut report: MoveReport) -> Result<MoveReport> {
         let moved = match scope {
-            Scope::Draining => self.uploads.log.checkpoint_if_due().await,
-            Scope::Everything { .. } => self.uploads.log.checkpoint().await,
+            Scope::Draining => self.log.checkpoint_if_due().await,
+            Scope::Everything { .. } => self.log.checkpoint().await,
         };
         if let Err(error) = moved {
             report.fail(format!("the log: {error}"));
         }
-        self.uploads.log.flush_and_collect().await.map(|()| report)
+        self.log.flush_and_collect().await.map(|()| report)
     }
 
     async fn forecast(&self, scope: Scope, roster: Roster) -> Result<Pass> {
@@ -277,14 +280,11 @@ impl Mover {
 
     async fn move_blob(&self, blob: &BlobEntry, to: Destination) -> Result<Step> {
         let (id, version) = (&blob.manifest.owner, blob.name());
-        if let Some((id, _)) = self.blobs.catalog.faulty_users(version).await?.first() {
-            return Ok(Step::Failed(format!("{id}: it has injected faults; clear or repair those")));
-        }
         let moved = if blob.manifest.is_pack() {
             self.rewrite_pack(blob).await
         } else {
             let Some(old) = self.blobs.open(version).await? else { return Ok(Step::Nothing) };
-            self.uploads.write_successor(&old, to, &self.pace).await.map(Ok)
+            self.rewriter.write_successor(&old, to, &self.pace).await.map(Ok)
         };
         Ok(match moved {
             Ok(Ok(Some(after))) => Step::Moved { before: blob.stored_bytes, after },
@@ -315,8 +315,7 @@ impl Mover {
     async fn rewrite_pack(&self, blob: &BlobEntry) -> Result<std::result::Result<Option<u64>, String>> {
         let (sources, size, purpose, stint) =
             ([blob.name()], blob.manifest.size, Purpose::Upkeep, self.pace.begin());
-        let mut rewritten =
-            self.uploads.repack(&sources, Repacking { purpose, spares_faults: false, size }).await?;
+        let mut rewritten = self.rewriter.repack(&sources, Repacking { purpose, size }).await?;
         self.pace.rest(stint, blob.stored_bytes).await;
         Ok(rewritten
             .failures

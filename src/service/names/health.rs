@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::message::Message;
 use crate::blob::{Blob, Keys, protection, tolerance_of};
-use crate::catalog::{Among, BlobProfile, Catalog, Entry, Finding, Summary, Tally, end_of_prefix};
+use crate::catalog::{Among, BlobProfile, Entry, Finding, NameTable, Summary, Tally, end_of_prefix};
 use crate::code::CodeInfo;
 use crate::device::Devices;
 use crate::service::{Result, blocking};
@@ -112,7 +112,7 @@ pub struct Totals {
 
 #[derive(Debug, Clone)]
 pub struct Health {
-    pub(in crate::service) catalog: Catalog,
+    pub(in crate::service) catalog: NameTable,
     pub(in crate::service) devices: Devices,
     pub(in crate::service) keys: Arc<Keys>,
 }
@@ -150,9 +150,10 @@ impl Health {
     /// That of a message that has just been written, with what its writer should know.
     pub async fn report(&self, entry: Entry) -> Result<MessageInfo> {
         let health = self.clone();
-        let mut info =
-            blocking(move || Message::new(entry, &health.keys).map(|message| health.info(&message)))
-                .await??;
+        let mut info = blocking(move || {
+            Message::new(entry, Vec::new(), &health.keys).map(|message| health.info(&message))
+        })
+        .await??;
         let MessageInfo { degraded, missing_devices, device_losses_tolerated: spare, .. } = &info;
         let risk = if *spare == 0 { "no further device" } else { "only one more device" };
         info.warning = (*degraded && *spare <= 1).then(|| {
@@ -257,15 +258,17 @@ impl Health {
     }
 
     pub(in crate::service) async fn totals(&self) -> Result<Totals> {
-        let mut totals = Totals::default();
+        let (mut totals, mut blob_bytes) = (Totals::default(), 0);
         for (tally, fitness) in self.tallies().await? {
             totals.messages += tally.messages;
             totals.degraded += tally.messages * u64::from(fitness.is_degraded);
             totals.unreadable += tally.messages * u64::from(!fitness.is_readable);
             totals.message_bytes += tally.size;
             totals.stored_bytes += tally.stored_bytes;
+            blob_bytes += tally.blob_bytes * u64::from(tally.kinds.iter().all(|kind| !kind.is_segment));
         }
-        Ok(totals)
+        // Copies share their blobs, which must count only once.
+        Ok(Totals { stored_bytes: totals.stored_bytes.min(blob_bytes), ..totals })
     }
 
     async fn tallies(&self) -> Result<Vec<(Tally, Fitness)>> {

@@ -6,11 +6,10 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::message::{Message, OpenMessage};
-use crate::blob::faults::Injection;
-use crate::catalog::{Condition, Head, ListedVersion, Stamp, Which};
+use crate::catalog::{Condition, Entry, FaultTable, Head, ListedVersion, NameTable, Stamp, Which};
 use crate::id::MessageId;
 use crate::service::blobs::Blobs;
-use crate::service::{Result, ServiceError, blocking, uncancellable};
+use crate::service::{Result, ServiceError, blocking};
 
 const CACHED_MESSAGES: usize = 16_384;
 
@@ -24,6 +23,9 @@ const CACHED_LONG_MESSAGES: usize = 4;
 #[derive(Debug)]
 pub struct Index {
     pub(in crate::service) blobs: Blobs,
+    pub(in crate::service) names: NameTable,
+    /// Only where faults may be injected.
+    faults: Option<FaultTable>,
     cache: Mutex<Cache>,
 }
 
@@ -41,12 +43,12 @@ struct Cached {
 }
 
 impl Index {
-    pub(in crate::service) fn new(blobs: Blobs) -> Self {
+    pub(in crate::service) fn new(blobs: Blobs, faults: Option<FaultTable>) -> Self {
         let cache = Cache {
             messages: LruCache::new(CACHED_MESSAGES),
             long_messages: LruCache::new(CACHED_LONG_MESSAGES),
         };
-        Self { blobs, cache: Mutex::new(cache) }
+        Self { names: NameTable::of(&blobs.catalog), blobs, faults, cache: Mutex::new(cache) }
     }
 
     pub async fn find(&self, id: &MessageId) -> Result<Arc<Message>> {
@@ -62,13 +64,11 @@ impl Index {
             return self.find(id).await;
         }
         let load = async {
-            let entry =
-                self.blobs.catalog.get_version(id, which).await?.ok_or(ServiceError::NoSuchVersion)?;
+            let entry = self.names.get_version(id, which).await?.ok_or(ServiceError::NoSuchVersion)?;
             if entry.head.is_marker {
                 return Err(ServiceError::IsMarker);
             }
-            let keys = self.blobs.keys.clone();
-            Ok(Arc::new(blocking(move || Message::new(entry, &keys)).await??))
+            self.message_of(entry).await
         };
         Box::pin(load).await
     }
@@ -84,19 +84,17 @@ impl Index {
 
     fn cached(&self, id: &MessageId) -> Option<Arc<Message>> {
         let Cache { messages, long_messages } = &mut *self.cache.lock();
-        let is_current = |cached: &&Cached| self.blobs.catalog.is_unchanged_since(cached.stamp);
+        let is_current = |cached: &&Cached| self.names.is_unchanged_since(cached.stamp);
         let cached = messages.get(id).filter(is_current).or_else(|| long_messages.get(id).filter(is_current));
         cached.map(|cached| cached.message.clone())
     }
 
     async fn load(&self, id: &MessageId) -> Result<Arc<Message>> {
-        let Blobs { catalog, keys, .. } = &self.blobs;
-        let stamp = catalog.stamp(id);
-        let entry = catalog.get(id).await?.ok_or_else(|| ServiceError::NoSuchMessage(id.clone()))?;
-        let listed = entry.faults.iter().map(|injection| 1 + injection.listed_positions());
+        let stamp = self.names.stamp(id);
+        let entry = self.names.get(id).await?.ok_or_else(|| ServiceError::NoSuchMessage(id.clone()))?;
+        let message = self.message_of(entry).await?;
+        let listed = message.faults.iter().map(|injection| 1 + injection.listed_positions());
         let is_small = listed.sum::<usize>() <= CACHED_POSITIONS;
-        let keys = keys.clone();
-        let message = Arc::new(blocking(move || Message::new(entry, &keys)).await??);
         if let Some(stamp) = stamp.filter(|_| is_small) {
             let (mut cache, cached) = (self.cache.lock(), Cached { message: message.clone(), stamp });
             match message.extents.len() {
@@ -107,19 +105,28 @@ impl Index {
         Ok(message)
     }
 
+    async fn message_of(&self, entry: Entry) -> Result<Arc<Message>> {
+        let faults = match &self.faults {
+            Some(table) => table.faults(entry.head.version).await?,
+            None => Vec::new(),
+        };
+        let keys = self.blobs.keys.clone();
+        Ok(Arc::new(blocking(move || Message::new(entry, faults, &keys)).await??))
+    }
+
     /// The messages with `from <= id < to`, in order.
     pub async fn heads(&self, from: &str, to: &str, limit: usize) -> Result<Vec<Head>> {
-        Ok(self.blobs.catalog.heads(from, to, limit).await?)
+        Ok(self.names.heads(from, to, limit).await?)
     }
 
     /// The versions of the names before `to`, from a name's versions below a sequence on.
     pub async fn versions(&self, from: (&str, u64), to: &str, limit: usize) -> Result<Vec<ListedVersion>> {
-        Ok(self.blobs.catalog.versions(from, to, limit).await?)
+        Ok(self.names.versions(from, to, limit).await?)
     }
 
     /// That of a version or a delete marker, if it exists.
     pub async fn sequence_of(&self, id: &MessageId, which: Which) -> Result<Option<u64>> {
-        Ok(self.blobs.catalog.get_version(id, which).await?.map(|entry| entry.head.sequence))
+        Ok(self.names.get_version(id, which).await?.map(|entry| entry.head.sequence))
     }
 
     /// Those of one name, the latest first.
@@ -129,7 +136,7 @@ impl Index {
 
     /// The messages whose ids end with their only slash, from an id on.
     pub async fn folders(&self, from: &str, limit: usize) -> Result<Vec<Head>> {
-        Ok(self.blobs.catalog.folders(from, limit).await?)
+        Ok(self.names.folders(from, limit).await?)
     }
 
     /// Finds a message and keeps its shards from being collected.
@@ -139,11 +146,8 @@ impl Index {
             let hold = self.blobs.holds.hold(found.blobs.clone());
             // A shared catalog keeps retired blobs for a while. Otherwise the hold is good only if
             // the blobs were still the message's after it was taken.
-            let message = if self.blobs.catalog.is_shared() {
-                found.clone()
-            } else {
-                self.find_version(id, which).await?
-            };
+            let message =
+                if self.names.is_shared() { found.clone() } else { self.find_version(id, which).await? };
             if Arc::ptr_eq(&message, &found) || message.blobs == found.blobs {
                 return Ok(Arc::new(OpenMessage {
                     message,
@@ -168,15 +172,5 @@ impl Index {
             Err(ServiceError::NoSuchMessage(_)) => Ok(Condition::unchanged(None)),
             current => Ok(Condition::unchanged(Some(current?.head.version))),
         }
-    }
-
-    /// Changes the faults of a version, if it still exists and `edit` returns true.
-    pub(in crate::service) async fn change_faults(
-        &self,
-        head: &Head,
-        edit: impl Fn(&mut Vec<Injection>) -> bool + Send + Sync + 'static,
-    ) -> Result<bool> {
-        let (catalog, head) = (self.blobs.catalog.clone(), head.clone());
-        uncancellable(async move { Ok(catalog.change_faults(&head, &edit).await?) }).await
     }
 }

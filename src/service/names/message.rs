@@ -71,7 +71,7 @@ impl Deref for Extent {
 
 impl Message {
     /// Blocks, since a code may have to be built.
-    pub(in crate::service) fn new(entry: Entry, keys: &Keys) -> Result<Self> {
+    pub(in crate::service) fn new(entry: Entry, faults: Vec<Injection>, keys: &Keys) -> Result<Self> {
         let (mut extents, mut start, mut first_codeword) = (Vec::new(), 0, 0);
         for extent in entry.extents {
             let (stored_bytes, bytes) = (extent.stored_bytes(), extent.bytes);
@@ -87,14 +87,35 @@ impl Message {
             );
         }
         let blobs = extents.iter().map(|extent| extent.name()).collect();
-        Ok(Self { head: entry.head, faults: entry.faults.into(), extents, blobs })
+        Ok(Self { head: entry.head, faults: faults.into(), extents, blobs })
     }
 
     /// If it came in parts: the upload, and the bytes of each part.
     pub fn parts(&self) -> Option<(UploadId, impl ExactSizeIterator<Item = Range<u64>>)> {
-        let (index, parts) = self.extents.split_last()?;
-        let Some(Role::Index { upload, .. }) = index.blob.manifest.role else { return None };
-        Some((upload, parts.iter().map(|part| part.start..part.start + part.blob.manifest.size)))
+        let upload = self.head.upload.or(self.index().map(|(upload, _)| upload))?;
+        Some((upload, self.filled().iter().map(|part| part.start..part.start + part.blob.manifest.size)))
+    }
+
+    /// The upload that an index names, and the extents before that.
+    fn index(&self) -> Option<(UploadId, &[Extent])> {
+        let (last, parts) = self.extents.split_last()?;
+        let Some(Role::Index { upload, .. }) = last.blob.manifest.role else { return None };
+        Some((upload, parts))
+    }
+
+    /// The extents without an index.
+    pub(in crate::service) fn filled(&self) -> &[Extent] {
+        self.index().map_or(&self.extents, |(_, parts)| parts)
+    }
+
+    /// The metadata that its writer gave the blob which is exactly these bytes, if there is one.
+    pub fn blob_metadata(&self, bytes: &Range<u64>) -> Option<&Metadata> {
+        self.blob_of(bytes).map(|extent| &extent.blob.manifest.metadata)
+    }
+
+    pub(in crate::service) fn blob_of(&self, bytes: &Range<u64>) -> Option<&Extent> {
+        let extent = self.filled().get(self.filled().partition_point(|extent| extent.start < bytes.start))?;
+        (*bytes == (extent.start..extent.start + extent.blob.manifest.size)).then_some(extent)
     }
 
     /// The metadata of each of those parts.

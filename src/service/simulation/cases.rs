@@ -5,6 +5,7 @@ use std::cell::Cell;
 use rand::SeedableRng;
 
 use super::Random;
+use super::database::Engine;
 use super::machine::{Mishap, Plan};
 use super::model::Reading;
 use super::store::{DEVICES, Store, packed, upload};
@@ -18,7 +19,7 @@ const PUT: Operation = Put { id: 0, size: 16, seal: false };
 const A_YEAR_BACK: Operation = StepClock { seconds: -365 * 24 * 3600 };
 
 fn world_after(operations: &[Operation]) -> World {
-    let mut world = World::new(0, false);
+    let mut world = World::new(0, false, Engine::Sqlite);
     operations.iter().for_each(|&operation| world.run(operation));
     world
 }
@@ -109,7 +110,7 @@ fn an_interrupted_replacement_leaves_nothing_behind() {
 
 #[test]
 fn a_lost_write_beats_a_sealed_version_whose_only_other_device_never_had_it() {
-    let mut world = World::new(0, true);
+    let mut world = World::new(0, true, Engine::Sqlite);
     let sealed = Put { id: 0, size: 16, seal: true };
     [Start, Harm { device: 0, harm: world::Harm::Wipe }, sealed].into_iter().for_each(|next| world.run(next));
     world.run_with(Background, Plan { mishap: None, backup: Some(0) });
@@ -119,7 +120,7 @@ fn a_lost_write_beats_a_sealed_version_whose_only_other_device_never_had_it() {
 
 #[test]
 fn a_lost_write_outlasts_an_absent_device_and_the_grace_period() {
-    let mut world = World::new(0, true);
+    let mut world = World::new(0, true, Engine::Sqlite);
     [Start, Put { id: 0, size: 16, seal: true }].into_iter().for_each(|next| world.run(next));
     world.run_with(Background, Plan { mishap: None, backup: Some(0) });
     let unmount = Harm { device: 0, harm: world::Harm::Unmount };

@@ -5,13 +5,15 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
 use rand::{RngExt, SeedableRng};
 
 use super::Random;
+use super::database::{Backup, Database};
 use super::disk::Disk;
 use super::turns::Turns;
 use crate::device::BlobName;
@@ -33,13 +35,6 @@ pub struct Plan {
     pub backup: Option<usize>,
 }
 
-/// The catalog's files at one moment.
-#[derive(Debug, Clone)]
-pub struct Backup {
-    log: Vec<u8>,
-    database: Vec<u8>,
-}
-
 #[derive(Debug)]
 pub struct Machine {
     state: Mutex<State>,
@@ -50,7 +45,7 @@ pub struct Machine {
 pub struct State {
     pub disk: Disk,
     pub clock: Duration,
-    pub catalog: PathBuf,
+    pub catalog: Option<Database>,
     pub backup: Option<Backup>,
     /// The names that were given to blobs.
     pub versions: Vec<BlobName>,
@@ -60,20 +55,10 @@ pub struct State {
     names: Random,
 }
 
-impl Backup {
-    /// The log is read first, since a connection that is closing may be moving it into the database.
-    pub fn take(catalog: &Path) -> Self {
-        Self { log: fs::read(log_of(catalog)).unwrap_or_default(), database: fs::read(catalog).unwrap() }
+impl State {
+    pub fn back_up(&self) -> Backup {
+        self.catalog.as_ref().expect("the store has a catalog").back_up()
     }
-
-    pub fn restore(&self, catalog: &Path) {
-        fs::write(catalog, &self.database).unwrap();
-        fs::write(log_of(catalog), &self.log).unwrap();
-    }
-}
-
-fn log_of(catalog: &Path) -> PathBuf {
-    catalog.with_extension("db-wal")
 }
 
 impl Machine {
@@ -98,7 +83,7 @@ impl Machine {
         let mut state = self.state();
         let plan = std::mem::take(&mut state.plan);
         if plan.backup.is_some() {
-            state.backup = Some(Backup::take(&state.catalog));
+            state.backup = Some(state.back_up());
         }
         plan.mishap.is_some_and(|(step, _)| step < state.steps)
     }
@@ -108,7 +93,7 @@ impl Machine {
         let step = state.steps;
         state.steps += 1;
         if state.plan.backup.take_if(|due| *due == step).is_some() {
-            state.backup = Some(Backup::take(&state.catalog));
+            state.backup = Some(state.back_up());
         }
         if state.plan.mishap.is_some_and(|(due, mishap)| due == step || due < step && mishap != Mishap::Error)
         {
@@ -123,6 +108,11 @@ impl Host for Machine {
         self.state().clock
     }
 
+    fn sleep(&self, time: Duration) -> BoxFuture<'_, ()> {
+        self.state().clock += time;
+        Box::pin(self.turns.pause())
+    }
+
     fn new_blob_name(&self) -> BlobName {
         let mut state = self.state();
         let version = BlobName(state.names.random());
@@ -134,7 +124,7 @@ impl Host for Machine {
         self.state().names.random()
     }
 
-    fn interlude(&self) -> Option<futures_util::future::BoxFuture<'_, ()>> {
+    fn interlude(&self) -> Option<BoxFuture<'_, ()>> {
         Some(Box::pin(self.turns.pause()))
     }
 

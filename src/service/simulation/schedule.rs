@@ -3,6 +3,7 @@
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
+use super::database::Engine;
 use super::machine::{Mishap, Plan};
 use super::store::DEVICES;
 use super::world::{Harm, IDS, Operation, World};
@@ -10,8 +11,8 @@ use super::world::{Harm, IDS, Operation, World};
 const YEAR: i64 = 365 * 24 * 3600;
 
 /// Runs one schedule. It ends with a power cut, after which all must come right.
-pub fn run(seed: u64) -> World {
-    let mut world = World::new(seed, seed.is_multiple_of(3));
+pub fn run(seed: u64, engine: Engine) -> World {
+    let mut world = World::new(seed, seed.is_multiple_of(3), engine);
     // A schedule leans to one kind of trouble, so that a short one can go deep.
     let theme =
         *[Theme::Catalog, Theme::Catalog, Theme::Devices, Theme::Both].choose(&mut world.random).unwrap();

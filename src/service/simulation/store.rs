@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,12 +10,12 @@ use futures_util::stream;
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
-use super::machine::{Backup, Machine};
+use super::database::{Backup, Engine};
+use super::machine::Machine;
 use crate::blob::{CodeRequest, Key, Metadata};
-use crate::catalog::{Catalog, CatalogAddress, Clock};
+use crate::catalog::Clock;
 use crate::code::Plane;
 use crate::config::{Config, DeviceList};
-use crate::host::RealHost;
 use crate::id::MessageId;
 use crate::service::{
     Body, Inspector, Leniency, OpenMessage, Progress, Result, Service, ServiceError, Upload, rebuild_catalog,
@@ -27,22 +27,12 @@ pub const DEVICES: usize = 4;
 /// What is left of the log after a checkpoint: that, and the segment after it.
 pub const CHECKPOINT_SEGMENTS: usize = 2;
 
-/// Creating the tables takes longer than most schedules, so it is done once.
-static EMPTY_CATALOG: LazyLock<Backup> = LazyLock::new(|| {
-    let directory = scratch_directory();
-    let path = directory.path().join("catalog.db");
-    let (address, patience) = (CatalogAddress::Sqlite(path.clone()), Duration::from_secs(600));
-    runtime().block_on(async {
-        Catalog::open(&address, patience, Arc::new(RealHost)).await.unwrap().close().await
-    });
-    Backup::take(&path)
-});
-
 pub struct Store {
     pub machine: Arc<Machine>,
     /// The messages that slow clients are reading. They end with the process.
     pub readers: Vec<Arc<OpenMessage>>,
     config: Config,
+    engine: Engine,
     catalogs: usize,
     process: Option<(Arc<Service>, Runtime)>,
     root: TempDir,
@@ -66,11 +56,11 @@ fn scratch_directory() -> TempDir {
 }
 
 fn runtime() -> Runtime {
-    Builder::new_current_thread().enable_time().max_blocking_threads(1).build().unwrap()
+    Builder::new_current_thread().enable_all().max_blocking_threads(1).build().unwrap()
 }
 
 impl Store {
-    pub fn new(seed: u64, has_key: bool) -> Self {
+    pub fn new(seed: u64, has_key: bool, engine: Engine) -> Self {
         let (root, patience) = (scratch_directory(), Duration::from_secs(600));
         let config = Config {
             data_dir: root.path().into(),
@@ -82,7 +72,8 @@ impl Store {
             ..Config::default()
         };
         let machine = Arc::new(Machine::new(seed));
-        let mut store = Self { machine, readers: Vec::new(), config, catalogs: 0, process: None, root };
+        let mut store =
+            Self { machine, readers: Vec::new(), config, engine, catalogs: 0, process: None, root };
         store.replace_catalog(None);
         if has_key {
             store.set_key();
@@ -123,16 +114,14 @@ impl Store {
         fs::rename(away(&path), &path).unwrap();
     }
 
-    /// Goes on with a backup or an empty catalog. It gets a new name, as a connection to the old one may still be closing.
+    /// Goes on with a backup or an empty catalog.
     pub fn replace_catalog(&mut self, backup: Option<&Backup>) {
         self.stop();
         self.catalogs += 1;
         let path = self.root.path().join(format!("catalog-{}.db", self.catalogs));
-        backup.unwrap_or(&EMPTY_CATALOG).restore(&path);
-        // Filling the reserve would take long too.
-        fs::write(path.with_extension("reserve"), []).unwrap();
-        self.config.catalog = Some(CatalogAddress::Sqlite(path.clone()));
-        self.machine.state().catalog = path;
+        let database = self.engine.restore(backup, path);
+        self.config.catalog = Some(database.address());
+        self.machine.state().catalog = Some(database);
     }
 
     pub fn start(&mut self) -> anyhow::Result<()> {

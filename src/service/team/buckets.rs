@@ -14,7 +14,9 @@ use crate::attributes::{
 use crate::blob::Metadata;
 use crate::catalog::{Condition, Head, Which, end_of_prefix};
 use crate::id::MessageId;
-use crate::service::write::{Upload, Uploads};
+use crate::service::names::gate::Gate;
+use crate::service::names::index::Index;
+use crate::service::write::{Parts, Upload, Uploads};
 use crate::service::{Result, ServiceError, blocking, uncancellable};
 
 const PAGE: usize = 100;
@@ -25,6 +27,9 @@ const SMALL_RULES_BYTES: usize = 2 << 10;
 #[derive(Debug, Clone)]
 pub struct Buckets {
     pub(in crate::service) uploads: Arc<Uploads>,
+    pub(in crate::service) parts: Arc<Parts>,
+    pub(in crate::service) index: Arc<Index>,
+    pub(in crate::service) gate: Arc<Gate>,
     pub(in crate::service) users: Arc<Users>,
 }
 
@@ -112,12 +117,12 @@ impl Buckets {
         edit: impl Fn(&mut BucketSettings) + Send + Sync + 'static,
     ) -> Result<Head> {
         let edit = Arc::new(move |attributes: &mut Attributes| edit(attributes.settings_mut()));
-        self.uploads.gate.amend((id, Which::Current), edit, false).await
+        self.gate.amend((id, Which::Current), edit, false).await
     }
 
     /// A date is put on the running clock too. One that was there before does not come any sooner.
     pub async fn set_lifecycle(&self, id: MessageId, rules: Vec<LifecycleRule>) -> Result<Head> {
-        let now = self.uploads.gate.moment().await?;
+        let now = self.gate.moment().await?;
         self.configure(id, move |settings| {
             let timed = |rule: &LifecycleRule| {
                 let before = settings.lifecycle.iter().filter(|old| old.expiration == rule.expiration);
@@ -135,7 +140,7 @@ impl Buckets {
         id: &MessageId,
         read: impl FnOnce(BucketSettings) -> T + Send + 'static,
     ) -> Result<T> {
-        let whole = self.uploads.blobs.catalog.whole_attributes(id).await?;
+        let whole = self.index.names.whole_attributes(id).await?;
         let whole = whole.ok_or_else(|| ServiceError::NoSuchMessage(id.clone()))?;
         let is_small = whole.size() <= SMALL_RULES_BYTES;
         let read = move || Ok(read(*whole.parse()?.bucket.unwrap_or_default()));
@@ -145,11 +150,11 @@ impl Buckets {
     /// Makes it if there is none.
     pub async fn put(&self, name: &str, change: BucketChange) -> Result<BucketInfo> {
         let id = Self::id(name)?;
-        if let Err(ServiceError::NoSuchMessage(_)) = self.uploads.index.find(&id).await {
+        if let Err(ServiceError::NoSuchMessage(_)) = self.index.find(&id).await {
             self.create(id.clone(), Metadata::new(), false).await?;
         }
         if change.versioning.is_none() && change.quota.is_none() {
-            return self.describe(self.uploads.index.find(&id).await?.head.clone()).await;
+            return self.describe(self.index.find(&id).await?.head.clone()).await;
         }
         let edit = move |settings: &mut BucketSettings| {
             settings.versioning = change.versioning.unwrap_or(settings.versioning);
@@ -160,7 +165,7 @@ impl Buckets {
 
     /// The rights on it and its unfinished uploads go with it. Any uploads that are left after a failure expire.
     pub async fn delete(&self, id: MessageId) -> Result<()> {
-        self.uploads.gate.delete(id.clone(), Condition::default()).await?;
+        self.gate.delete(id.clone(), Condition::default()).await?;
         let buckets = self.clone();
         uncancellable(async move {
             if let Err(error) = buckets.users.forget_deleted_buckets().await {
@@ -170,9 +175,9 @@ impl Buckets {
         })
         .await?;
         let end = end_of_prefix(id.as_str()).unwrap_or_default();
-        while let page @ [_, ..] = &self.uploads.all_pending((id.as_str(), ""), &end, PAGE).await?[..] {
+        while let page @ [_, ..] = &self.parts.all_pending((id.as_str(), ""), &end, PAGE).await?[..] {
             for upload in page {
-                match self.uploads.give_up(upload.clone()).await {
+                match self.parts.give_up(upload.clone()).await {
                     Ok(()) | Err(ServiceError::NoSuchUpload) => {}
                     Err(error) => return Err(error),
                 }
@@ -193,15 +198,14 @@ impl Buckets {
     /// Some buckets that follow a name, and the name that the next page follows.
     pub(super) async fn page(&self, after: &str) -> Result<(Vec<Head>, Option<String>)> {
         let from = if after.is_empty() { String::new() } else { format!("{after}/\u{1}") };
-        let mut heads = self.uploads.index.folders(&from, PAGE).await?;
+        let mut heads = self.index.folders(&from, PAGE).await?;
         let next = heads.get(PAGE - 1).map(|last| last.id.as_str().trim_end_matches('/').to_owned());
         heads.retain(|head| head.id.is_bucket());
         Ok((heads, next))
     }
 
     async fn describe(&self, head: Head) -> Result<BucketInfo> {
-        let (usage, settings) =
-            (self.uploads.blobs.catalog.usage(&head.id).await?, head.attributes.settings());
+        let (usage, settings) = (self.index.names.usage(&head.id).await?, head.attributes.settings());
         let count = |settings: BucketSettings| (settings.lifecycle.len(), settings.cors.len());
         let (lifecycle_rules, cors_rules) = match self.with_rules(&head.id, count).await {
             Err(ServiceError::NoSuchMessage(_)) => (0, 0),

@@ -8,12 +8,11 @@ use std::sync::Arc;
 use super::audit_log::{AuditEntry, AuditLog};
 use super::buckets::Buckets;
 use crate::attributes::{Birth, BucketSettings, DAY_SECONDS, Expiration, LifecycleRule, Moment};
-use crate::catalog::{Condition, Effect, Head, ListedVersion, Which, end_of_prefix};
+use crate::catalog::{Condition, Effect, Head, ListedVersion, NameChange, Which, end_of_prefix};
 use crate::id::MessageId;
-use crate::name::VersionId;
-use crate::service::{Result, ServiceError};
+use crate::service::{CHANGES_AT_ONCE, Result, ServiceError};
 
-const PAGE: usize = 512;
+const PAGE: usize = CHANGES_AT_ONCE;
 
 #[derive(Debug)]
 pub(in crate::service) struct Lifecycle {
@@ -60,7 +59,7 @@ impl Lifecycle {
         if rules.is_empty() {
             return Ok(());
         }
-        let now = self.buckets.uploads.gate.moment().await?;
+        let now = self.buckets.gate.moment().await?;
         if rules.iter().any(|rule| rule.lapse.is_none() && rule.lapse_from(now).is_some()) {
             return self.time_dates(id, now).await;
         }
@@ -90,21 +89,25 @@ impl Lifecycle {
             rules.iter().copied().filter(|rule| rule.expiration.is_some() || rule.noncurrent_days.is_some()),
         );
         let Some(start) = common_start(walk.bucket, &rules) else { return Ok(()) };
-        let (index, end) = (&self.buckets.uploads.index, end_of_prefix(&start).unwrap_or_default());
+        let (index, end) = (&self.buckets.index, end_of_prefix(&start).unwrap_or_default());
         let (mut from, mut later) = ((start, u64::MAX), None);
         while let page @ [.., last] = &index.versions((&from.0, from.1), &end, PAGE).await?[..] {
             from = (last.head.id.as_str().into(), last.head.sequence);
+            let mut due = Vec::new();
             for ListedVersion { head, is_latest } in page.iter().filter(|listed| !listed.head.id.is_bucket())
             {
                 let successors = later.filter(|_| !is_latest);
                 if let Some(effect) = self.verdict(head, *is_latest, successors, &rules, walk.now).await? {
-                    if self.is_outdated(walk).await? {
-                        return Ok(());
-                    }
-                    self.expire(head, effect).await?;
+                    due.push((head, effect));
                 }
                 let noncurrent = successors.map_or(0, |successors: Successors| successors.noncurrent + 1);
                 later = Some(Successors { since: birth_of(head), noncurrent });
+            }
+            if !due.is_empty() {
+                if self.is_outdated(walk).await? {
+                    return Ok(());
+                }
+                self.expire(due).await?;
             }
         }
         Ok(())
@@ -118,7 +121,7 @@ impl Lifecycle {
         rules: &[&LifecycleRule],
         now: Moment,
     ) -> Result<Option<Effect>> {
-        let (uploads, key) = (&self.buckets.uploads, head.id.as_object().map_or("", |(_, key)| key));
+        let key = head.id.as_object().map_or("", |(_, key)| key);
         let mut rules = rules.iter().filter(|rule| rule.filter.passes(key, head.size, &head.attributes.tags));
         let is_past = |rule: &LifecycleRule| rule.has_expired(birth_of(head), now);
         let is_due = match successors {
@@ -129,37 +132,37 @@ impl Lifecycle {
             None if !is_latest => false,
             None if head.is_marker => {
                 rules.any(|rule| rule.expiration == Some(Expiration::LoneMarkers(true)) || is_past(rule))
-                    && uploads.index.versions_of(&head.id, head.sequence, 1).await?.is_empty()
+                    && self.buckets.index.versions_of(&head.id, head.sequence, 1).await?.is_empty()
             }
-            None => {
-                let effect =
-                    || Effect::Delete { marker: VersionId(uploads.host.random_bits()), marks_absent: false };
-                return Ok(rules.any(|rule| is_past(rule)).then(effect));
-            }
+            None => return Ok(rules.any(|rule| is_past(rule)).then(|| self.buckets.gate.hiding())),
         };
         let which = Which::Exactly(head.version);
         Ok(is_due.then_some(Effect::Remove { which, bypasses_governance: false, spares_current: true }))
     }
 
-    async fn expire(&self, head: &Head, effect: Effect) -> Result<()> {
-        let operation =
-            if matches!(effect, Effect::Delete { .. }) { "ExpireObject" } else { "ExpireVersion" };
-        let judged = head.clone();
-        let condition = Condition::new(move |now| now == Some(&judged));
-        match self.buckets.uploads.gate.make(head.id.clone(), condition, effect).await {
-            Ok(changed) if changed.had_version => {
-                self.record(operation, &head.id, Some(head.version_id())).await
-            }
-            Ok(_) | Err(ServiceError::Locked | ServiceError::PreconditionFailed) => {}
-            Err(error) => return Err(error),
+    async fn expire(&self, due: Vec<(&Head, Effect)>) -> Result<()> {
+        let (mut requests, mut entries) = (Vec::new(), Vec::new());
+        for (head, effect) in due {
+            let operation =
+                if matches!(effect, Effect::Delete { .. }) { "ExpireObject" } else { "ExpireVersion" };
+            entries.push(entry(operation, &head.id, Some(head.version_id())));
+            let judged = head.clone();
+            let condition = Condition::new(move |now| now == Some(&judged));
+            requests.push(NameChange { id: head.id.clone(), condition, needs_bucket: false, effect });
         }
+        // A version that is denied is locked, or has changed.
+        let outcomes = self.buckets.gate.make_all(requests).await?;
+        let expired = outcomes.into_iter().map(|outcome| outcome.is_ok_and(|changed| changed.had_version));
+        let entries =
+            entries.into_iter().zip(expired).filter_map(|(entry, expired)| expired.then_some(entry));
+        self.audit_log.record(entries.collect()).await;
         Ok(())
     }
 
     async fn expire_uploads(&self, walk: &Walk<'_>, rules: &[&LifecycleRule]) -> Result<()> {
         let rules = Vec::from_iter(rules.iter().copied().filter(|rule| rule.upload_days.is_some()));
         let Some(start) = common_start(walk.bucket, &rules) else { return Ok(()) };
-        let (uploads, end) = (&self.buckets.uploads, end_of_prefix(&start).unwrap_or_default());
+        let (uploads, end) = (&self.buckets.parts, end_of_prefix(&start).unwrap_or_default());
         let mut after = (start, String::new());
         while let page @ [.., last] = &uploads.all_pending((&after.0, &after.1), &end, PAGE).await?[..] {
             after = (last.id.as_str().into(), last.name.to_string());
@@ -176,23 +179,25 @@ impl Lifecycle {
                 if self.is_outdated(walk).await? {
                     return Ok(());
                 }
-                if uploads.collector.give_up(upload, i64::MAX).await?.is_some() {
-                    self.record("ExpireUpload", &upload.id, None).await;
+                match uploads.give_up(upload.clone()).await {
+                    Ok(()) => self.audit_log.record(vec![entry("ExpireUpload", &upload.id, None)]).await,
+                    Err(ServiceError::NoSuchUpload) => {}
+                    Err(error) => return Err(error),
                 }
             }
         }
         Ok(())
     }
+}
 
-    async fn record(&self, operation: &str, id: &MessageId, version: Option<String>) {
-        let entry = AuditEntry {
-            user: "lifecycle".into(),
-            operation: operation.into(),
-            version,
-            ..AuditEntry::default()
-        };
-        self.audit_log.record(vec![entry.about(id.as_str())]).await
-    }
+fn entry(operation: &str, id: &MessageId, version: Option<String>) -> AuditEntry {
+    let entry = AuditEntry {
+        user: "lifecycle".into(),
+        operation: operation.into(),
+        version,
+        ..AuditEntry::default()
+    };
+    entry.about(id.as_str())
 }
 
 fn birth_of(head: &Head) -> Birth {

@@ -20,8 +20,10 @@ use utoipa::ToSchema;
 
 use super::rights::{Grant, Right};
 use crate::catalog::{Catalog, Stamp};
+use crate::catalog::{FactTable, NameTable};
+use crate::config::Config;
 use crate::config::Token;
-use crate::service::write::Uploads;
+use crate::service::names::gate::Gate;
 use crate::service::{Result, ServiceError, blocking};
 
 /// The user who stands for everybody, signed or not.
@@ -30,7 +32,7 @@ pub const PUBLIC: &str = "public";
 /// Names that mean something else in the audit log.
 const RESERVED: [&str; 5] = ["owner", "admin", "api", "anonymous", "lifecycle"];
 
-const FACT: &str = Catalog::USERS;
+const FACT: &str = FactTable::USERS;
 const MAX_BYTES: usize = 1 << 20;
 const ATTEMPTS: usize = 50;
 
@@ -41,7 +43,10 @@ const LOCKED_OUT: &str = "the users were stored under another s3_secret_key, so 
 
 #[derive(Debug)]
 pub struct Users {
-    uploads: Arc<Uploads>,
+    config: Arc<Config>,
+    facts: FactTable,
+    names: NameTable,
+    gate: Arc<Gate>,
     known: Mutex<Known>,
 }
 
@@ -194,8 +199,14 @@ impl Roll {
 }
 
 impl Users {
-    pub(in crate::service) fn new(uploads: Arc<Uploads>) -> Self {
-        Self { uploads, known: Mutex::default() }
+    pub(in crate::service) fn new(config: Arc<Config>, catalog: &Catalog, gate: Arc<Gate>) -> Self {
+        Self {
+            config,
+            facts: FactTable::of(catalog),
+            names: NameTable::of(catalog),
+            gate,
+            known: Mutex::default(),
+        }
     }
 
     /// As they were last read, which gives no right.
@@ -205,7 +216,7 @@ impl Users {
 
     /// As they are now, whichever front end has changed them.
     pub async fn roll(&self) -> Result<Arc<Roll>> {
-        let (catalog, config) = (&self.uploads.blobs.catalog, &self.uploads.config);
+        let (catalog, config) = (&self.facts, &self.config);
         let (mut roll, stamp) = {
             let known = self.known.lock();
             (known.roll.clone(), known.roll_stamp)
@@ -227,10 +238,10 @@ impl Users {
 
     /// Whether there are S3 keys, a user or a lock, so that not everybody may do everything with buckets.
     pub async fn guards_buckets(&self) -> Result<bool> {
-        if self.uploads.config.s3_access_key.is_some() || self.uploads.config.s3_secret_key.is_some() {
+        if self.config.s3_access_key.is_some() || self.config.s3_secret_key.is_some() {
             return Ok(true);
         }
-        let (catalog, roll) = (&self.uploads.blobs.catalog, self.roll().await?);
+        let (catalog, roll) = (&self.facts, self.roll().await?);
         if !roll.users.is_empty() || roll.sealed_under == SealedUnder::Another {
             return Ok(true);
         }
@@ -239,14 +250,14 @@ impl Users {
             return Ok(has_locks);
         }
         let stamp = catalog.stamp_of_store();
-        let has_locks = catalog.has_locks().await?;
+        let has_locks = self.names.has_locks().await?;
         self.known.lock().has_locks = stamp.map(|stamp| (has_locks, stamp));
         Ok(has_locks)
     }
 
     /// What an operator should know of who can reach the buckets.
     pub(in crate::service) async fn warnings(&self) -> Result<Vec<String>> {
-        let config = &self.uploads.config;
+        let config = &self.config;
         if config.s3_secret_key.is_none() {
             return Ok(Vec::new());
         }
@@ -256,7 +267,7 @@ impl Users {
 
     /// Stores the users under the owner's secret, if they are under the one before.
     pub(in crate::service) async fn carry_over(&self) -> Result<()> {
-        if self.uploads.config.s3_previous_secret_key.is_some()
+        if self.config.s3_previous_secret_key.is_some()
             && self.roll().await?.sealed_under == SealedUnder::Previous
         {
             self.change(|_| Ok(())).await?;
@@ -325,7 +336,7 @@ impl Users {
     /// It works even if they cannot be read.
     pub async fn remove_all(&self) -> Result<()> {
         let sealed = Roll::default().seal(self.check_usable(&Roll::default())?)?;
-        let is_set = self.uploads.gate.set_fact(FACT, sealed, self.roll().await?.sequence).await?;
+        let is_set = self.gate.set_fact(FACT, sealed, self.roll().await?.sequence).await?;
         is_set.then_some(()).ok_or(ServiceError::Busy("changes to the users"))
     }
 
@@ -378,7 +389,7 @@ impl Users {
             let (secret, seen) = (self.check_usable(&roll)?.clone(), roll.sequence);
             let outcome = edit(&mut roll)?;
             roll.tidy();
-            if self.uploads.gate.set_fact(FACT, blocking(move || roll.seal(&secret)).await??, seen).await? {
+            if self.gate.set_fact(FACT, blocking(move || roll.seal(&secret)).await??, seen).await? {
                 return Ok(outcome);
             }
         }
@@ -387,7 +398,7 @@ impl Users {
 
     /// Returns the owner's secret.
     fn check_usable(&self, roll: &Roll) -> Result<&Token> {
-        match &self.uploads.config.s3_secret_key {
+        match &self.config.s3_secret_key {
             None => Err(ServiceError::Conflict(
                 "users belong to the S3 port, and this server has no keys for it; set s3_access_key and s3_secret_key".into(),
             )),

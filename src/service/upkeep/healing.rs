@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 
-use super::audit::Audits;
+use super::mender::Mender;
 use super::repair::{RepairMode, RepairReport, Repairs};
 use crate::blob::{ShardSet, tolerance_of};
 use crate::catalog::{BlobProfile, BlobRow, Chore, Finding};
@@ -35,24 +34,13 @@ const FUTILE_SECONDS: i64 = 300;
 /// A scrub that could not reach every shard is repeated after this share of the interval.
 const PARTIAL_SCRUB_SHARE: i64 = 7;
 
-/// Injected faults belong to messages, of which upkeep knows nothing. So it asks this to deal with them.
-pub(in crate::service) trait InjectedFaults: std::fmt::Debug + Send + Sync {
-    /// Whether an audit through them meets damage, unless no message that uses the blob has any.
-    fn audit(&self, blob: BlobName) -> BoxFuture<'_, Result<Option<bool>>>;
-
-    /// Repairs and clears them, with the same exception.
-    fn repair(&self, blob: BlobName, mode: RepairMode) -> BoxFuture<'_, Result<Option<RepairReport>>>;
-}
-
 #[derive(Debug, Clone)]
 pub(in crate::service) struct Healer {
     pub config: Arc<Config>,
     pub blobs: Blobs,
     pub metrics: Arc<Metrics>,
     pub repairs: Repairs,
-    pub audits: Audits,
-    /// Only if they are to be healed.
-    pub injected: Option<Arc<dyn InjectedFaults>>,
+    pub mender: Arc<dyn Mender>,
 }
 
 impl Healer {
@@ -125,8 +113,10 @@ impl Healer {
         }
         let Some(blob) = self.blobs.open(row.name).await? else { return Ok(()) };
         let (damage, shards) = (blob.live.damage, self.writable(&blob.live.profile()));
-        let mode =
-            RepairMode { dry_run: false, rate: Some(self.config.scrub_rate.div_ceil(self.workers() as u64)) };
+        let mode = RepairMode {
+            rate: Some(self.config.scrub_rate.div_ceil(self.workers() as u64)),
+            ..RepairMode::default()
+        };
         let mended = match damage.finding {
             Finding::Sound if shards.is_empty() => Ok(RepairReport::default()),
             Finding::Sound => {
@@ -197,16 +187,8 @@ impl Healer {
     }
 
     async fn audit(&self, name: BlobName) -> Result<()> {
-        let has_damage = if let Some(injected) = &self.injected
-            && let Some(has_damage) = injected.audit(name).await?
-        {
-            has_damage
-        } else if let Some(blob) = self.blobs.open(name).await? {
-            self.audits.audit(std::slice::from_ref(&blob)).await?.has_damage
-        } else {
-            false
-        };
-        if has_damage {
+        let Some(blob) = self.blobs.open(name).await? else { return Ok(()) };
+        if self.mender.finds_damage(&blob).await? {
             self.repair(name).await?;
         }
         Ok(())
@@ -215,20 +197,16 @@ impl Healer {
     /// A blob that has gone meanwhile needs nothing.
     async fn repair(&self, name: BlobName) -> Result<RepairReport> {
         let Some(blob) = self.blobs.open(name).await? else { return Ok(RepairReport::default()) };
-        self.repair_open(&blob, RepairMode { dry_run: false, rate: Some(self.config.scrub_rate) }).await
+        self.repair_open(&blob, RepairMode { rate: Some(self.config.scrub_rate), ..RepairMode::default() })
+            .await
     }
 
     async fn repair_open(&self, blob: &OpenBlob, mode: RepairMode) -> Result<RepairReport> {
-        let repaired = async {
-            if let Some(injected) = &self.injected
-                && let Some(report) = injected.repair(blob.name(), mode).await?
-            {
-                return Ok(report);
-            }
-            self.repairs.repair_one(blob, mode).await
-        };
         let id = &blob.blob.manifest.owner;
-        repaired.await.inspect_err(|error| tracing::error!(%id, %error, "a background repair failed"))
+        self.mender
+            .repair(&self.repairs, blob, mode)
+            .await
+            .inspect_err(|error| tracing::error!(%id, %error, "a background repair failed"))
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod healing;
+pub mod mender;
 mod refit;
 pub mod repair;
 pub mod replace;

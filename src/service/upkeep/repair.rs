@@ -44,6 +44,8 @@ pub(in crate::service) struct RepairMode {
     pub dry_run: bool,
     /// The most bytes to read in a second.
     pub rate: Option<u64>,
+    /// Whether the blob stays on record as damaged or destroyed, for a reason that the repair cannot see.
+    pub keeps_finding: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -61,7 +63,7 @@ impl Repairs {
         Self { progress: self.tasks.start(kind, subject), ..self.clone() }
     }
 
-    /// Repairs some blobs, and any injected faults that they are seen through.
+    /// It goes on with the other blobs after one that is destroyed.
     pub async fn repair(&self, blobs: &[OpenBlob], mode: RepairMode) -> Result<RepairReport> {
         let mut report = RepairReport { dry_run: mode.dry_run, ..RepairReport::default() };
         let mut first_loss = None;
@@ -166,7 +168,7 @@ impl Repairs {
         let (unreachable, mut failed) = (away.without(damaged), ShardSet::default());
         if !mode.dry_run && (!damaged.is_empty() || !blob.live.damage.is_none()) {
             failed = refit.commit(trailer).await?;
-            self.record(blob, unreachable, failed, refit.loss.is_some()).await?;
+            self.record(blob, unreachable, failed, refit.loss.is_some() || mode.keeps_finding).await?;
         }
         let repaired = damaged.without(failed);
         report.repaired += repaired.iter().map(|shard| bad_symbols[shard].max(1)).sum::<u64>();
@@ -200,20 +202,11 @@ impl Repairs {
         blob: &OpenBlob,
         unreachable: ShardSet,
         failed: ShardSet,
-        has_loss: bool,
+        keeps_finding: bool,
     ) -> Result<()> {
-        // Injected faults that this repair did not see may be what has destroyed the blob.
-        let stays_destroyed = blob.live.damage.finding == Finding::Destroyed
-            && blob.faults.is_none()
-            && !blob.blob.manifest.is_pack()
-            && !self.blobs.catalog.faulty_users(blob.name()).await?.is_empty();
         let update = move |known: Damage| Damage {
             missing: known.missing.within(unreachable).with(failed),
-            finding: if has_loss || stays_destroyed {
-                known.finding.max(Finding::Damaged)
-            } else {
-                Finding::Sound
-            },
+            finding: if keeps_finding { known.finding.max(Finding::Damaged) } else { Finding::Sound },
         };
         self.blobs.note_damage(blob.name(), update).await
     }

@@ -4,19 +4,35 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Uploads;
 use crate::blob::pack::{MAX_SHARED_BYTES, Member};
-use crate::blob::{CodeRequest, Metadata, Owner, Role};
+use crate::blob::{CodeChoice, CodeRequest, Metadata, Owner, Role, UploadId};
 use crate::catalog::{Announced, Announcement, NewBlob, Writer};
+use crate::config::Config;
 use crate::device::{BlobName, Purpose};
+use crate::host::Host;
+use crate::service::blobs::Blobs;
 use crate::service::blobs::blueprint::{Blueprint, Label};
+use crate::service::blobs::collect::Collector;
 use crate::service::blobs::holds::Hold;
-use crate::service::blobs::intake::{Inflow, Inspector};
-use crate::service::{Result, blocking};
+use crate::service::blobs::intake::{Body, Inflow, Inspector};
+use crate::service::limits::capacity::Capacity;
+use crate::service::names::gate::Gate;
+use crate::service::{Result, ServiceError, blocking};
+
+/// What it takes to write any new blob. It is a cheap handle.
+#[derive(Debug, Clone)]
+pub(in crate::service) struct Drafts {
+    pub config: Arc<Config>,
+    pub host: Arc<dyn Host>,
+    pub blobs: Blobs,
+    pub capacity: Arc<Capacity>,
+    pub collector: Arc<Collector>,
+    pub gate: Arc<Gate>,
+}
 
 /// An announced blob. Whoever has it must end it, and so must not be cancelled.
 pub(super) struct Draft<'a> {
-    uploads: &'a Uploads,
+    drafts: &'a Drafts,
     blueprint: Arc<Blueprint>,
     pub announced: Announced,
     /// Once its shards are durable, a commit may have been tried.
@@ -24,7 +40,37 @@ pub(super) struct Draft<'a> {
     hold: Hold,
 }
 
-impl Uploads {
+impl Drafts {
+    pub(super) fn choose(&self, request: CodeRequest) -> Result<CodeChoice> {
+        Ok(request.resolve(self.config.parity, self.blobs.devices.serving().len())?)
+    }
+
+    pub(super) fn inflow(&self, body: Body, announced: Option<u64>) -> Result<Inflow> {
+        let (max_size, idle_timeout) = (self.config.max_message_size, self.config.idle_timeout);
+        let inflow = Inflow { body, announced, max_size, idle_timeout, is_reserved: false };
+        inflow.check_size(announced.unwrap_or(0))?;
+        Ok(inflow)
+    }
+
+    pub(super) async fn draw_up(
+        &self,
+        choice: CodeChoice,
+        seal: Option<bool>,
+        family: Option<UploadId>,
+    ) -> Result<Blueprint> {
+        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_blob_name());
+        if seal == Some(true) && blobs.keys.newest().is_none() {
+            return Err(ServiceError::Invalid(
+                "seal=true needs a key, and this server has none; make one with `tannery keygen`, and set key_file".into(),
+            ));
+        }
+        let draw = move || {
+            let key = blobs.keys.newest().filter(|_| seal != Some(false));
+            Blueprint::new(version, &blobs.devices, choice, key, &config, family)
+        };
+        blocking(draw).await?
+    }
+
     pub(super) async fn draft(
         &self,
         blueprint: Arc<Blueprint>,
@@ -38,7 +84,7 @@ impl Uploads {
         }
         let announcement = Announcement { blob: blueprint.name, homes: &blueprint.homes, owner, writers };
         let announced = self.gate.announce(announcement).await?;
-        Ok(Draft { uploads: self, blueprint, announced, may_be_live: false, hold })
+        Ok(Draft { drafts: self, blueprint, announced, may_be_live: false, hold })
     }
 
     /// A pack as the settings want it, which is no less safe than the blobs that it is to replace.
@@ -71,8 +117,8 @@ impl Draft<'_> {
         mut inflow: Inflow,
         inspector: Box<dyn Inspector>,
     ) -> Result<NewBlob> {
-        let (Uploads { capacity, host, blobs, .. }, Announced { sequence, epoch, .. }) =
-            (self.uploads, &self.announced);
+        let (Drafts { capacity, host, blobs, .. }, Announced { sequence, epoch, .. }) =
+            (self.drafts, &self.announced);
         // Anyone could plant a blob without a seal, so on a store that seals none speaks for itself.
         let is_plain = label.is_plain && self.blueprint.key.is_some() == blobs.keys.newest().is_some();
         let label = Label { sequence: *sequence, epoch: *epoch, is_plain, ..label };
@@ -102,7 +148,7 @@ impl Draft<'_> {
     pub async fn end(self, is_committed: bool) {
         drop(self.hold);
         if !is_committed {
-            self.uploads.collector.abort(self.blueprint.name, self.may_be_live).await;
+            self.drafts.collector.abort(self.blueprint.name, self.may_be_live).await;
         }
     }
 }

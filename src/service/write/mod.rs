@@ -3,34 +3,36 @@
 //! The order is what makes it durable: the blob is announced in the catalog, its shards are synced,
 //! and only then does it become the message. A crash at any point leaves the old version or the new.
 
+mod admission;
+mod copies;
 mod draft;
 mod packer;
 mod parts;
 mod repack;
+mod rewriter;
 mod successor;
 
 use std::sync::Arc;
 
+pub(super) use admission::Admission;
+pub use copies::{Copies, Duplicate};
+pub(super) use draft::Drafts;
 use parking_lot::Mutex;
-pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part};
+pub use parts::{Completion, MAX_PARTS, MIN_PART_BYTES, Part, Parts};
 pub(super) use repack::{Repacking, Rewritten};
+pub(super) use rewriter::Rewriter;
 pub(super) use successor::Destination;
 
 use super::blobs::Blobs;
 use super::blobs::blueprint::{Blueprint, Label};
-use super::blobs::collect::Collector;
 use super::blobs::intake::{Body, Inflow, Inspector};
 use super::limits::capacity::Capacity;
 use super::log::Log;
 use super::names::gate::Gate;
-use super::names::index::Index;
-use super::upkeep::audit::Audits;
-use super::upkeep::repair::Repairs;
-use super::{Result, ServiceError, blocking, uncancellable};
+use super::{Result, ServiceError, uncancellable};
 use crate::attributes::Attributes;
-use crate::blob::{Chosen, CodeChoice, CodeRequest, Metadata, Owner, UploadId};
+use crate::blob::{Chosen, CodeRequest, Metadata, Owner};
 use crate::catalog::{BlobEntry, Condition, Effect, Entrant, Entry, ExtentEntry, NameChange, Writer};
-use crate::config::Config;
 use crate::device::BlobName;
 use crate::host::Host;
 use crate::id::MessageId;
@@ -62,28 +64,16 @@ pub struct Stored {
 
 #[derive(Debug)]
 pub struct Uploads {
-    pub(super) config: Arc<Config>,
     pub(super) host: Arc<dyn Host>,
     pub(super) blobs: Blobs,
     pub(super) gate: Arc<Gate>,
-    pub(super) index: Arc<Index>,
-    pub(super) audits: Audits,
-    pub(super) repairs: Repairs,
     pub(super) capacity: Arc<Capacity>,
-    pub(super) collector: Arc<Collector>,
+    pub(super) drafts: Drafts,
+    pub(super) admission: Admission,
     /// The latest blob that was acknowledged, by which a catalog that has lost it is noticed.
     pub(super) last_stored: Arc<Mutex<Option<BlobName>>>,
     pub(super) packer: packer::Packer,
     pub(super) log: Arc<Log>,
-}
-
-/// A blob that makes a version, alone or as the index of its parts.
-struct Last {
-    id: MessageId,
-    blueprint: Blueprint,
-    label: Label,
-    entrant: Entrant,
-    parts: Vec<BlobEntry>,
 }
 
 impl Upload {
@@ -129,116 +119,38 @@ impl Uploads {
                 "a packed message has the server's usual code and seal; leave out either pack or those choices".into(),
             ));
         }
-        let (mut inflow, entrant) = (self.inflow(body, size)?, Entrant { condition, needs_bucket });
-        let attributes = self.endow(&id, attributes, needs_bucket, has_key && !chosen.unsealed).await?;
+        let (mut inflow, entrant) = (self.drafts.inflow(body, size)?, Entrant { condition, needs_bucket });
+        let attributes =
+            self.admission.endow(&id, attributes, needs_bucket, has_key && !chosen.unsealed).await?;
         if pack && let Some(arrived) = self.receive_if_small(&mut inflow).await? {
             return self.store_packed((id, attributes), entrant, arrived, inspector).await;
         }
-        self.check_quota(&id, size.unwrap_or(0), attributes.kept).await?;
-        let blueprint = self.draw_up(self.choose(code)?, seal, None).await?;
+        self.admission.check_quota(&id, size.unwrap_or(0), attributes.kept).await?;
+        let blueprint = self.drafts.draw_up(self.drafts.choose(code)?, seal, None).await?;
         let is_plain = entrant.condition.is_trivial() && !id.is_bucket();
         let label = Label { chosen, attributes, is_plain, ..Label::new(Owner::Message(id.clone()), None) };
         // Boxed, so that the many small writes need not carry its large state around.
-        Box::pin(self.write_last(
-            Last { id, blueprint, label, entrant, parts: Vec::new() },
-            inflow,
-            inspector,
-        ))
-        .await
+        Box::pin(self.write_alone(id, entrant, (blueprint, label), inflow, inspector)).await
     }
 
-    /// Adds what its bucket gives every version, so that this is stored with the bytes. The gate has the last word.
-    async fn endow(
+    /// Announces a blob, writes it, and makes it the latest version of a message.
+    async fn write_alone(
         &self,
-        id: &MessageId,
-        mut attributes: Attributes,
-        needs_bucket: bool,
-        is_sealed: bool,
-    ) -> Result<Attributes> {
-        attributes.born = id.bucket().map_or(0, |_| self.gate.last_reading());
-        let Some(bucket) = self.index.bucket_of(id).await? else {
-            return if needs_bucket {
-                Err(ServiceError::denied(crate::catalog::Denial::NoBucket, id))
-            } else {
-                Ok(attributes)
-            };
-        };
-        let settings = bucket.head.attributes.settings();
-        if settings.encryption && !is_sealed {
-            return Err(ServiceError::BucketState(
-                "the bucket demands encryption, and this would be stored unsealed",
-            ));
-        }
-        let now =
-            if settings.default_retention.is_some() { self.gate.moment().await? } else { Default::default() };
-        settings.endow(&mut attributes, now);
-        Ok(attributes)
-    }
-
-    /// Spares a client the sending of what the gate would refuse.
-    async fn check_quota(&self, id: &MessageId, size: u64, is_addition: bool) -> Result<()> {
-        let Some(bucket) = self.index.bucket_of(id).await? else { return Ok(()) };
-        let Some(quota) = bucket.head.attributes.settings().quota else { return Ok(()) };
-        let catalog = &self.blobs.catalog;
-        let replaced =
-            if is_addition { None } else { catalog.get_version(id, crate::catalog::Which::Null).await? };
-        let gain = size.saturating_sub(replaced.map_or(0, |replaced| replaced.head.size));
-        if gain > quota.saturating_sub(catalog.usage(&bucket.head.id).await?.bytes) {
-            return Err(ServiceError::OverQuota);
-        }
-        Ok(())
-    }
-
-    fn choose(&self, request: CodeRequest) -> Result<CodeChoice> {
-        Ok(request.resolve(self.config.parity, self.blobs.devices.serving().len())?)
-    }
-
-    fn inflow(&self, body: Body, announced: Option<u64>) -> Result<Inflow> {
-        let (max_size, idle_timeout) = (self.config.max_message_size, self.config.idle_timeout);
-        let inflow = Inflow { body, announced, max_size, idle_timeout, is_reserved: false };
-        inflow.check_size(announced.unwrap_or(0))?;
-        Ok(inflow)
-    }
-
-    async fn draw_up(
-        &self,
-        choice: CodeChoice,
-        seal: Option<bool>,
-        family: Option<UploadId>,
-    ) -> Result<Blueprint> {
-        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_blob_name());
-        if seal == Some(true) && blobs.keys.newest().is_none() {
-            return Err(ServiceError::Invalid(
-                "seal=true needs a key, and this server has none; make one with `tannery keygen`, and set key_file".into(),
-            ));
-        }
-        let draw = move || {
-            let key = blobs.keys.newest().filter(|_| seal != Some(false));
-            Blueprint::new(version, &blobs.devices, choice, key, &config, family)
-        };
-        blocking(draw).await?
-    }
-
-    /// Announces a blob, writes it, and makes it and any staged parts the latest version of a message.
-    async fn write_last(&self, last: Last, inflow: Inflow, inspector: Box<dyn Inspector>) -> Result<Stored> {
-        let Last { id, blueprint, label, entrant: Entrant { condition, needs_bucket }, parts } = last;
-        let mut draft = self
-            .draft(Arc::new(blueprint), &label.owner, &[Writer { id: &id, condition: &condition }])
-            .await?;
+        id: MessageId,
+        Entrant { condition, needs_bucket }: Entrant,
+        (blueprint, label): (Blueprint, Label),
+        inflow: Inflow,
+        inspector: Box<dyn Inspector>,
+    ) -> Result<Stored> {
+        let writers = [Writer { id: &id, condition: &condition }];
+        let mut draft = self.drafts.draft(Arc::new(blueprint), &label.owner, &writers).await?;
         let stored = async {
-            let last = draft.write(label, inflow, inspector).await?;
-            let extents: Vec<_> =
-                parts.iter().chain([&last.entry]).cloned().map(ExtentEntry::whole).collect();
-            let request = NameChange {
-                id,
-                condition,
-                needs_bucket,
-                effect: Effect::Write { parts, last: last.into() },
-            };
-            let changed = self.gate.change(&request).await?;
-            self.note_stored(&extents[extents.len() - 1].blob);
+            let blob = draft.write(label, inflow, inspector).await?;
+            let (extent, effect) = (ExtentEntry::whole(blob.entry.clone()), Effect::Write(blob.into()));
+            let changed = self.gate.change(NameChange { id, condition, needs_bucket, effect }).await?;
+            self.note_stored(&extent.blob);
             let head = changed.head.expect("a write leaves a version");
-            Ok(Stored { entry: Entry { head, faults: Vec::new(), extents }, replaced: changed.had_version })
+            Ok(Stored { entry: Entry { head, extents: vec![extent] }, replaced: changed.had_version })
         };
         let stored = stored.await;
         draft.end(stored.is_ok()).await;

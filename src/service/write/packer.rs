@@ -21,7 +21,7 @@ use super::{Stored, Uploads};
 use crate::attributes::Attributes;
 use crate::blob::pack::{self, MAX_MEMBER_BYTES, Member, places};
 use crate::catalog::{Changed, Entrant, Entry, ExtentEntry, Writer};
-use crate::host::patiently;
+use crate::host::{Host, patiently};
 use crate::id::MessageId;
 use crate::name::VersionId;
 use crate::service::blobs::intake::{Inflow, Inspector};
@@ -114,7 +114,7 @@ impl Packer {
         (count, size >= FULL_BYTES || count == MAX_MEMBERS)
     }
 
-    async fn await_writers(&self) {
+    async fn await_writers(&self, host: &dyn Host) {
         let LastPack { writers, took } = *self.last.lock();
         let are_enough = || {
             let (count, is_full) = Self::fitting(&self.queue.lock());
@@ -125,7 +125,7 @@ impl Packer {
                 self.joined.notified().await;
             }
         };
-        _ = tokio::time::timeout(took.min(LONGEST_WAIT), gathered).await;
+        select(pin!(gathered), host.sleep(took.min(LONGEST_WAIT))).await;
     }
 
     /// The members of the next pack, and whether they fill it.
@@ -196,7 +196,7 @@ impl Uploads {
             }
             Verdict::Denied(error) if is_plain => {
                 // Without a record of the refusal, its shards would speak for it.
-                self.log.confirm(self.blobs.catalog.last_unshipped().await?).await?;
+                self.log.confirm_all().await?;
                 Err(error)
             }
             Verdict::Denied(error) | Verdict::Failed(error) => Err(error),
@@ -218,9 +218,7 @@ impl Uploads {
                 drop(turn);
                 break patiently(&*self.host, verdict).await;
             }
-            if !self.host.is_sequential() {
-                packer.await_writers().await;
-            }
+            packer.await_writers(&*self.host).await;
             // A full pack gains nothing by holding up the next.
             let (batch, is_full) = packer.take();
             Box::pin(self.write_pack(batch, (!is_full).then_some(turn))).await;
@@ -234,7 +232,7 @@ impl Uploads {
         let writers = batch
             .iter()
             .map(|waiting| Writer { id: &waiting.member.id, condition: &waiting.entrant.condition });
-        let mut draft = match self.draft_pack(&Vec::from_iter(writers)).await {
+        let mut draft = match self.drafts.draft_pack(&Vec::from_iter(writers)).await {
             Ok(draft) => draft,
             Err(error) => {
                 return batch
@@ -259,8 +257,7 @@ impl Uploads {
         pieces.push(pack::to_bytes(&members).into());
         let committed = async {
             let pack = draft.write_pack(&members, pieces, true).await?;
-            let outcomes =
-                self.blobs.catalog.commit_pack(&pack, &members, &entrants, self.gate.terms()).await?;
+            let outcomes = self.gate.commit_pack(&pack, &members, &entrants).await?;
             Ok::<_, ServiceError>((pack.entry, outcomes))
         };
         let committed = committed.await;
@@ -279,10 +276,7 @@ impl Uploads {
                         Ok(mut changed) => {
                             let head = changed.head.take().expect("a write leaves a version");
                             let extents = vec![ExtentEntry { blob: pack.clone(), bytes }];
-                            Verdict::Stored(
-                                Box::new(Entry { head, faults: Vec::new(), extents }),
-                                changed.into(),
-                            )
+                            Verdict::Stored(Box::new(Entry { head, extents }), changed.into())
                         }
                         Err(denial) => Verdict::Denied(ServiceError::denied(denial, &member.id)),
                     };

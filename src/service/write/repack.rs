@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 
-use super::Uploads;
+use super::Rewriter;
 use crate::blob::pack::{self, Member};
 use crate::blob::{self, Goal};
 use crate::catalog::Tenant;
@@ -17,8 +17,6 @@ use crate::service::{Result, ServiceError, blocking};
 #[derive(Debug, Clone, Copy)]
 pub(in crate::service) struct Repacking {
     pub purpose: Purpose,
-    /// Whether to leave a blob that has a message with injected faults, which are aimed at its positions.
-    pub spares_faults: bool,
     /// The most bytes of the sources that are in use.
     pub size: u64,
 }
@@ -43,16 +41,16 @@ struct Gathered {
     pieces: Vec<Bytes>,
 }
 
-impl Uploads {
+impl Rewriter {
     /// Each source is a pack, or the own blob of a small message. It must not be cancelled.
     pub(in crate::service) async fn repack(&self, sources: &[BlobName], how: Repacking) -> Result<Rewritten> {
-        let _memory = self.capacity.memory.reserve(3 * how.size as usize).await?;
-        let mut draft = self.draft_in_place_of(sources, how.purpose).await?;
+        let _memory = self.drafts.capacity.memory.reserve(3 * how.size as usize).await?;
+        let mut draft = self.drafts.draft_in_place_of(sources, how.purpose).await?;
         let (mut rewritten, mut is_committed) = (Rewritten::default(), false);
         let work = async {
             let mut gathered = Gathered::default();
             for &source in sources {
-                self.gather(source, how, &mut gathered, &mut rewritten).await?;
+                self.gather(source, &mut gathered, &mut rewritten).await?;
             }
             let Gathered { members, sources, mut pieces } = gathered;
             if members.is_empty() {
@@ -62,7 +60,7 @@ impl Uploads {
             pieces.push(directory.into());
             let pack = draft.write_pack(&members, pieces, false).await?;
             if let Some(retired) =
-                self.blobs.catalog.commit_repack(&pack, &members, &sources, self.gate.terms()).await?
+                self.packs.commit_repack(&pack, &members, &sources, self.drafts.gate.terms()).await?
             {
                 is_committed = true;
                 (rewritten.bytes_written, rewritten.retired) = (pack.entry.stored_bytes, retired);
@@ -78,18 +76,13 @@ impl Uploads {
     async fn gather(
         &self,
         source: BlobName,
-        how: Repacking,
         gathered: &mut Gathered,
         rewritten: &mut Rewritten,
     ) -> Result<()> {
         let Some(blob) = self.open_source(source, rewritten).await? else { return Ok(()) };
-        let (tenants, manifest) = (self.blobs.catalog.tenants(source).await?, &blob.blob.manifest);
+        let (tenants, manifest) = (self.packs.tenants(source).await?, &blob.blob.manifest);
         let is_plain = manifest.role.is_none() && manifest.chosen == Default::default();
-        let has_faults = tenants.iter().any(|tenant| tenant.has_faults);
-        if tenants.is_empty()
-            || !(manifest.is_pack() || is_plain)
-            || has_faults && (how.spares_faults || is_plain)
-        {
+        if tenants.is_empty() || !(manifest.is_pack() || is_plain) {
             return Ok(());
         }
         let (readings, symbol_size) = match self.readings(&blob).await {
@@ -116,11 +109,11 @@ impl Uploads {
         for span in blob.blob.layout.spans() {
             let size = span.size();
             let copy = move |codeword: &crate::code::Codeword, _: &_| codeword.message()[..size].to_vec();
-            match self.repairs.recovery.recover(blob, &span, Goal::Message, copy).await {
+            match self.recovery.recover(blob, &span, Goal::Message, copy).await {
                 Ok((bytes, _)) => readings.iter_mut().for_each(|reading| reading.extend(&bytes)),
                 Err(ServiceError::Destroyed { .. }) => {
                     let (mut worker, source) =
-                        (self.capacity.worker(&span.code, span.symbol_size).await?, blob.clone());
+                        (self.drafts.capacity.worker(&span.code, span.symbol_size).await?, blob.clone());
                     let guess = move || {
                         worker
                             .codeword(&span.code, span.symbol_size)
@@ -138,7 +131,7 @@ impl Uploads {
 
     /// There is none if it has gone meanwhile, or its key is missing.
     async fn open_source(&self, source: BlobName, rewritten: &mut Rewritten) -> Result<Option<HeldBlob>> {
-        let blob = match self.blobs.open(source).await {
+        let blob = match self.drafts.blobs.open(source).await {
             Err(error @ ServiceError::MissingKey(_)) => {
                 rewritten.failures.push(error.to_string());
                 None
@@ -154,7 +147,7 @@ impl Uploads {
         let sources = rewritten.sources.iter().map(|(source, _)| *source);
         let others = Vec::from_iter(sources.filter(|source| !rewritten.retired.contains(source)));
         if !others.is_empty() {
-            rewritten.retired.extend(self.blobs.catalog.release(&others, self.collector.keep_until()).await?);
+            rewritten.retired.extend(self.packs.release(&others, self.drafts.collector.keep_until()).await?);
         }
         rewritten.freed = rewritten
             .sources

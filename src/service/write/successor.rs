@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
-use super::Uploads;
+use super::Rewriter;
 use crate::blob::{Chosen, CodeChoice, CodewordSpan, Goal, Role};
 use crate::device::Purpose;
 use crate::service::blobs::blueprint::{Blueprint, Label};
@@ -30,7 +30,7 @@ pub(in crate::service) struct Destination {
     pub chosen: Chosen,
 }
 
-impl Uploads {
+impl Rewriter {
     /// Returns the successor's size on the devices, unless the blob has gone meanwhile. The blob must
     /// be held, and this must not be cancelled.
     pub(in crate::service) async fn write_successor(
@@ -39,7 +39,8 @@ impl Uploads {
         to: Destination,
         pace: &Arc<Pace>,
     ) -> Result<Option<u64>> {
-        let (blobs, config, name) = (self.blobs.clone(), self.config.clone(), self.host.new_blob_name());
+        let (blobs, config, name) =
+            (self.drafts.blobs.clone(), self.drafts.config.clone(), self.drafts.host.new_blob_name());
         let manifest = &old.blob.manifest;
         let (family, source) = (manifest.upload(), old.live.entry());
         let draw = move || {
@@ -73,35 +74,36 @@ impl Uploads {
             is_reserved: false,
         };
 
-        let (catalog, hold) = (&self.blobs.catalog, self.blobs.holds.hold([name].into()));
-        self.collector.reserve.admit_writer().await?;
-        let epoch =
-            catalog.announce_successor(name, &blueprint.homes, manifest, self.collector.keep_until()).await?;
+        let (catalog, hold) = (&self.drafts.blobs.catalog, self.drafts.blobs.holds.hold([name].into()));
+        self.drafts.collector.reserve.admit_writer().await?;
+        let epoch = catalog
+            .announce_successor(name, &blueprint.homes, manifest, self.drafts.collector.keep_until())
+            .await?;
         let mut may_be_live = false;
         let moved = async {
             let source = (&mut inflow, Box::new(manifest.metadata.clone()) as _);
             let new = blueprint
-                .write(Label { epoch, ..label }, source, &self.capacity, catalog, &*self.host)
+                .write(Label { epoch, ..label }, source, &self.drafts.capacity, catalog, &*self.drafts.host)
                 .await?;
             if new.entry.manifest.blake3 != manifest.blake3 {
                 return Err(ServiceError::BadDigest("the bytes changed while they were moved".into()));
             }
             may_be_live = true;
             Ok(catalog
-                .succeed(old.name(), &new, self.collector.keep_until())
+                .succeed(old.name(), &new, self.drafts.collector.keep_until())
                 .await?
                 .then_some(new.entry.stored_bytes))
         };
         let moved = moved.await;
         drop(hold);
         if !matches!(moved, Ok(Some(_))) {
-            self.collector.abort(name, may_be_live).await;
+            self.drafts.collector.abort(name, may_be_live).await;
         }
         moved
     }
 
     fn contents(&self, blob: &OpenBlob, pace: Arc<Pace>) -> Body {
-        let (recovery, blob) = (self.repairs.recovery.clone(), blob.clone());
+        let (recovery, blob) = (self.recovery.clone(), blob.clone());
         let spans: Vec<CodewordSpan> = blob.blob.layout.spans().filter(|span| span.size() > 0).collect();
         Box::pin(stream::iter(spans).then(move |span| {
             let (recovery, blob, pace) = (recovery.clone(), blob.clone(), pace.clone());

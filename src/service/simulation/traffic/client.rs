@@ -12,7 +12,7 @@ use crate::service::background::Crew;
 use crate::service::blobs::Blobs;
 use crate::service::simulation::store::{body, download, packed, upload};
 use crate::service::{
-    Completion, Leniency, OpenMessage, Part, Progress, Result, Service, ServiceError, Upload,
+    Completion, Duplicate, Leniency, OpenMessage, Part, Progress, Result, Service, ServiceError, Upload,
 };
 
 pub const NAMES: usize = 2;
@@ -30,6 +30,8 @@ pub enum Request {
     /// Reads, and then writes with `If-Match`.
     Update(usize),
     Delete(usize),
+    /// Deletes all names in one transaction.
+    DeleteAll,
     Copy {
         from: usize,
         to: usize,
@@ -38,6 +40,8 @@ pub enum Request {
     SendParts {
         name: usize,
         parts: u32,
+        /// The name whose blob becomes a further part, if it can.
+        copies: Option<usize>,
     },
     /// Completes the oldest upload that has its parts.
     Complete,
@@ -144,19 +148,22 @@ impl Client<'_> {
                 self.put_if(name, seen).await?
             }
             Request::Delete(name) => self.delete(name).await?,
+            Request::DeleteAll => self.delete_all().await?,
             Request::Copy { from, to } => {
                 let Some((source, bytes)) = self.get(from).await else { return Ok(()) };
                 let condition =
                     service.index.undisturbed(&id_of(to), &source.head, Default::default()).await?;
                 // A copy onto itself changes only the metadata, and so is one step.
                 let only_from = (from == to).then(|| value_of(Some(&source.head)));
-                self.put(to, &bytes, only_from, condition).await?
+                if !self.share((source, &bytes), to, only_from, condition.clone()).await? {
+                    self.put(to, &bytes, only_from, condition).await?
+                }
             }
-            Request::SendParts { name, parts } => self.send_parts(name, parts).await?,
+            Request::SendParts { name, parts, copies } => self.send_parts(name, parts, copies).await?,
             Request::Complete => self.complete().await?,
             Request::GiveUp => {
                 let Some(upload) = record.uploads.borrow_mut().pop() else { return Ok(()) };
-                service.uploads.give_up(upload.pending).await?
+                service.parts.give_up(upload.pending).await?
             }
             Request::Repair(name) => {
                 match service.checks.repair(id_of(name), Default::default(), false).await {
@@ -223,6 +230,24 @@ impl Client<'_> {
         self.record.changed(name, began, Act::Set { to: Some(write), only_from }, answer)
     }
 
+    /// It returns false if the bytes must be written anew.
+    async fn share(
+        &self,
+        (source, bytes): (Arc<OpenMessage>, &[u8]),
+        name: usize,
+        only_from: Option<Value>,
+        condition: Condition,
+    ) -> Result<bool> {
+        let (began, (write, metadata)) = (self.record.now(), self.record.new_write(bytes));
+        let copy = Duplicate { id: id_of(name), metadata, attributes: Default::default(), condition };
+        let Some(answer) = self.service.copies.share(source, copy).await.transpose() else {
+            return Ok(false);
+        };
+        self.record
+            .changed(name, began, Act::Set { to: Some(write), only_from }, answer.map(drop))
+            .map(|()| true)
+    }
+
     async fn delete(&self, name: usize) -> Result<()> {
         let began = self.record.now();
         match self.service.gate.delete(id_of(name), Condition::default()).await {
@@ -231,11 +256,33 @@ impl Client<'_> {
         }
     }
 
-    async fn send_parts(&self, name: usize, parts: u32) -> Result<()> {
-        let pending = self.service.uploads.begin(id_of(name), Metadata::new(), Default::default()).await?;
+    async fn delete_all(&self) -> Result<()> {
+        let (began, gate) = (self.record.now(), &self.service.gate);
+        let deletion = |name| gate.deletion((id_of(name), Default::default()), Condition::default(), false);
+        let made = gate.make_all((0..NAMES).map(deletion).collect()).await;
+        let outcomes = made.unwrap_or_else(|error| vec![Err(error); NAMES]).into_iter().enumerate();
+        let noted = outcomes.map(|(name, outcome)| match outcome {
+            Ok(changed) if !changed.had_version => self.record.changed(name, began, Act::Saw(None), Ok(())),
+            answer => self.record.changed(name, began, Act::Removed, answer.map(drop)),
+        });
+        Vec::from_iter(noted).into_iter().collect()
+    }
+
+    async fn send_parts(&self, name: usize, parts: u32, copies: Option<usize>) -> Result<()> {
+        let pending = self.service.parts.begin(id_of(name), Metadata::new(), Default::default()).await?;
         let mut upload = ReadyUpload { name, pending, bytes: Vec::new() };
         for number in 1..=parts {
             self.send_part(&mut upload, number).await?;
+        }
+        if let Some(from) = copies
+            && let Some((source, bytes)) = self.get(from).await
+            && self
+                .service
+                .parts
+                .share(upload.pending.clone(), parts + 1, &source, &(0..source.head.size))
+                .await?
+        {
+            upload.bytes.extend(bytes);
         }
         self.record.uploads.borrow_mut().push(upload);
         Ok(())
@@ -249,7 +296,7 @@ impl Client<'_> {
             body: body(&bytes),
             inspector: Box::new(Metadata::new()),
         };
-        let manifest = self.service.uploads.stage(upload.pending.clone(), part).await?;
+        let manifest = self.service.parts.stage(upload.pending.clone(), part).await?;
         assert_eq!(manifest.key.is_some(), self.service.config.key_file.is_some(), "a part is not sealed");
         upload.bytes.extend(bytes);
         Ok(())
@@ -264,9 +311,9 @@ impl Client<'_> {
             self.send_part(&mut upload, 9).await?;
         }
         let (began, (write, metadata)) = (record.now(), record.new_write(&upload.bytes));
-        let parts = service.uploads.parts(&upload.pending, 0, 9).await?;
+        let parts = service.parts.parts(&upload.pending, 0, 9).await?;
         let completion = Completion { parts, metadata, condition: Condition::default() };
-        let answer = service.uploads.complete(upload.pending, completion).await.map(drop);
+        let answer = service.parts.complete(upload.pending, completion).await.map(drop);
         record.changed(upload.name, began, Act::Set { to: Some(write), only_from: None }, answer)
     }
 }

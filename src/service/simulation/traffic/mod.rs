@@ -11,8 +11,9 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::Random;
+use super::database::Engine;
 use super::disk::{PastShard, file_names, shard_name};
-use super::machine::{Backup, Mishap, Plan};
+use super::machine::{Mishap, Plan};
 use super::store::{CHECKPOINT_SEGMENTS, DEVICES, Store};
 use crate::catalog::BlobState;
 
@@ -43,9 +44,9 @@ pub struct Traffic {
     pub crashes: usize,
 }
 
-pub fn run(seed: u64) -> Traffic {
+pub fn run(seed: u64, engine: Engine) -> Traffic {
     let mut random = Random::seed_from_u64(seed);
-    let mut store = Store::new(random.random(), seed.is_multiple_of(3));
+    let mut store = Store::new(random.random(), seed.is_multiple_of(3), engine);
     store.set_parity((!seed.is_multiple_of(4)).then_some(2));
     let mut record = Record::default();
     record.packed_thirds = *[0, 2, 3].choose(&mut random).unwrap();
@@ -72,6 +73,7 @@ impl Traffic {
         }
         // Most requests go to one name, so that they meet.
         let name = self.random.random_range(0..2 * NAMES).saturating_sub(NAMES);
+        let copies = self.random.random_bool(0.5).then_some(0);
         let has_upload = u32::from(!self.record.uploads.borrow().is_empty());
         let weighted = [
             (Get(name), 5),
@@ -80,8 +82,9 @@ impl Traffic {
             (Create(name), 4),
             (Update(name), 3),
             (Delete(name), 5),
+            (DeleteAll, 1),
             (Copy { from: self.random.random_range(0..NAMES), to: name }, 5),
-            (SendParts { name, parts: 1 + u32::from(self.random.random_bool(0.2)) }, 3),
+            (SendParts { name, parts: 1 + u32::from(self.random.random_bool(0.2)), copies }, 3),
             (Complete, 1 + 8 * has_upload),
             (GiveUp, has_upload),
             (Repair(name), 1),
@@ -177,7 +180,7 @@ impl Traffic {
             }
             BackUp => {
                 let state = &mut *machine.state();
-                state.backup = Some(Backup::take(&state.catalog));
+                state.backup = Some(state.back_up());
             }
             RollBack => {
                 self.heal();

@@ -13,7 +13,8 @@ use rand::{RngExt, SeedableRng};
 
 use self::model::{Change, Seen, State, WRITE_FIELD};
 use super::Random;
-use super::machine::{Backup, Mishap, Plan};
+use super::database::{Backup, Engine};
+use super::machine::{Mishap, Plan};
 use super::store::{DEVICES, Store, download, packed, upload};
 use crate::attributes::{
     Attributes, DAY_SECONDS, Expiration, LifecycleRule, LockMode, Retention, Versioning,
@@ -85,8 +86,8 @@ fn bytes_of(write: usize) -> Vec<u8> {
     format!("the bytes of write {write}").into_bytes()
 }
 
-pub fn run(seed: u64) -> Versions {
-    let mut schedule = Versions::new(seed);
+pub fn run(seed: u64, engine: Engine) -> Versions {
+    let mut schedule = Versions::new(seed, engine);
     for number in 0..schedule.random.random_range(4..18) {
         let step = schedule.draw_step();
         schedule.take(step, number);
@@ -96,9 +97,9 @@ pub fn run(seed: u64) -> Versions {
 }
 
 impl Versions {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, engine: Engine) -> Self {
         let mut random = Random::seed_from_u64(seed);
-        let mut store = Store::new(random.random(), seed.is_multiple_of(3));
+        let mut store = Store::new(random.random(), seed.is_multiple_of(3), engine);
         store.set_parity(Some(2));
         store.start().unwrap();
         let has_lock = random.random_bool(0.4);
@@ -290,8 +291,7 @@ impl Versions {
                 )
             }
             Step::BackUp => {
-                let catalog = store.machine.state().catalog.clone();
-                self.backup = Some(Backup::take(&catalog));
+                self.backup = Some(store.machine.state().back_up());
                 Ok(())
             }
             Step::RollBack | Step::LoseCatalog => {
@@ -322,10 +322,8 @@ impl Versions {
         let latest = listed.first().filter(|latest| !latest.head.is_marker);
         assert_eq!(current.map(|current| current.head.version), latest.map(|latest| latest.head.version));
         assert!(listed.iter().enumerate().all(|(place, version)| version.is_latest == (place == 0)));
-        let usage = self
-            .store
-            .call(async |service| service.index.blobs.catalog.usage(&bucket.head.id).await)
-            .unwrap();
+        let usage =
+            self.store.call(async |service| service.index.names.usage(&bucket.head.id).await).unwrap();
         assert_eq!(usage.bytes, listed.iter().map(|version| version.head.size).sum::<u64>());
         listed.iter().for_each(|version| _ = self.births.entry(version.head.version).or_insert(self.time));
         let settings = bucket.head.attributes.settings();
@@ -370,7 +368,10 @@ async fn ask(service: &Service, change: Change, step: usize) -> std::result::Res
             };
             service.uploads.store(upload).await.map(drop)
         }
-        Change::Delete => service.gate.delete_object(name(), Condition::default()).await.map(drop),
+        Change::Delete => {
+            let deletion = service.gate.deletion((name(), Which::Current), Condition::default(), false);
+            service.gate.make_all(vec![deletion]).await?.remove(0).map(drop)
+        }
         Change::Remove(place) => {
             service.gate.remove_version(target(place), Condition::default(), true).await.map(drop)
         }
@@ -409,7 +410,7 @@ impl Drop for Versions {
 #[test]
 fn an_amendment_that_is_cut_off_leaves_the_one_before_it_on_the_devices() {
     for step in 0.. {
-        let mut schedule = Versions::new(0);
+        let mut schedule = Versions::new(0, Engine::Sqlite);
         let store = &mut schedule.store;
         for change in [Change::Put { pack: true, retains: false }, Change::Tag(0)] {
             store.call(async |service| ask(service, change, 1).await).unwrap();

@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 
 use super::Random;
+use super::database::Engine;
 use super::machine::{Mishap, Plan};
 use super::model::{Promise, Reading};
 use super::store::Store;
@@ -111,9 +112,9 @@ pub fn message_id(id: usize) -> MessageId {
 }
 
 impl World {
-    pub fn new(seed: u64, has_key: bool) -> Self {
+    pub fn new(seed: u64, has_key: bool, engine: Engine) -> Self {
         let mut random = Random::seed_from_u64(seed);
-        let mut store = Store::new(random.random(), has_key);
+        let mut store = Store::new(random.random(), has_key, engine);
         store.set_parity(Some(2));
         Self {
             store,

@@ -183,6 +183,7 @@ impl Background {
     #[cfg(test)]
     pub async fn run_once(&self) -> Result<()> {
         self.0.accounting.survey().await?;
+        self.0.discard_abandoned_files().await?;
         self.0.lifecycle.apply_rules().await?;
         self.0.log.flush().await?;
         self.0.log.checkpoint_if_due().await?;
@@ -319,6 +320,12 @@ impl Crew {
         Ok(())
     }
 
+    /// The start has missed those that were young, or on a device that was away.
+    async fn discard_abandoned_files(&self) -> Result<()> {
+        let devices = self.blobs.devices.clone();
+        blocking(move || devices.discard_partial_writes(ABANDONED_FILE_AGE)).await
+    }
+
     pub async fn take_stock(&self) -> Result<()> {
         self.accounting.survey().await?;
         self.accounting.expire_uploads(self.config.s3_upload_expiry).await
@@ -332,9 +339,7 @@ impl Crew {
         .await;
         let started = Instant::now();
         self.take_stock().await.inspect_err(|_| self.collector.survey_wanted.notify_one())?;
-        // The start has missed those on the devices that were away then.
-        let devices = self.blobs.devices.clone();
-        blocking(move || devices.discard_partial_writes(ABANDONED_FILE_AGE)).await?;
+        self.discard_abandoned_files().await?;
         // A device that comes and goes must not keep a large store listing all the time.
         sleep(4 * started.elapsed()).await;
         Ok(())

@@ -18,7 +18,7 @@ use crate::device::BlobName;
 use crate::service::limits::reserve::Reserve;
 use crate::service::{Result, blocking};
 
-const LEASE_SECONDS: i64 = 120;
+pub(in crate::service) const LEASE_SECONDS: i64 = 120;
 pub(in crate::service) const LEASE_RENEWAL: Duration = Duration::from_secs(20);
 /// Beyond this many, aborted uploads that the catalog has not heard of are left to their grace period.
 const MAX_UNREPORTED_ABORTS: usize = 65_536;

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use rand::RngExt;
 
@@ -148,6 +149,12 @@ impl Disk {
         fs::create_dir_all(folder).and_then(|()| fs::write(path, &self.files[*file].bytes)).unwrap();
         self.change(Renaming { file: *file, from: None, to: Some(path.clone()) });
         self.flush(folder.parent().expect("a folder is on a device"));
+    }
+
+    /// Has the partial files look as if they were written at that time.
+    pub fn date_partial_files(&self, time: SystemTime) {
+        let partial = self.visible.keys().filter(|path| path.extension() == Some("partial".as_ref()));
+        partial.for_each(|path| _ = fs::File::open(path).and_then(|file| file.set_modified(time)));
     }
 
     /// Damages a file for good.

@@ -45,6 +45,8 @@ pub struct Machine {
 pub struct State {
     pub disk: Disk,
     pub clock: Duration,
+    /// The most that the service has seen the clock show.
+    pub latest_reading: Duration,
     pub catalog: Option<Database>,
     pub backup: Option<Backup>,
     /// The names that were given to blobs.
@@ -65,7 +67,17 @@ impl Machine {
     pub fn new(seed: u64) -> Self {
         let (disk, catalog, backup, versions, steps, plan) = Default::default();
         let (clock, names) = (Duration::from_secs(2_000_000_000), Random::seed_from_u64(seed));
-        let state = Mutex::new(State { disk, clock, catalog, backup, versions, steps, plan, names });
+        let state = Mutex::new(State {
+            disk,
+            clock,
+            latest_reading: clock,
+            catalog,
+            backup,
+            versions,
+            steps,
+            plan,
+            names,
+        });
         Self { state, turns: Turns::default() }
     }
 
@@ -105,7 +117,9 @@ impl Machine {
 
 impl Host for Machine {
     fn since_1970(&self) -> Duration {
-        self.state().clock
+        let mut state = self.state();
+        state.latest_reading = state.latest_reading.max(state.clock);
+        state.clock
     }
 
     fn sleep(&self, time: Duration) -> BoxFuture<'_, ()> {

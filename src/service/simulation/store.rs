@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::stream;
@@ -17,6 +17,7 @@ use crate::catalog::Clock;
 use crate::code::Plane;
 use crate::config::{Config, DeviceList};
 use crate::id::MessageId;
+use crate::service::blobs::collect::LEASE_SECONDS;
 use crate::service::{
     Body, Inspector, Leniency, OpenMessage, Progress, Result, Service, ServiceError, Upload, rebuild_catalog,
 };
@@ -181,8 +182,24 @@ impl Store {
         })
     }
 
+    /// Where the catalog may be shared, what a process leaves is kept for a while, in case it still runs.
+    pub fn outwait_leases(&self) {
+        if matches!(self.engine, Engine::Postgres(_)) {
+            let mut state = self.machine.state();
+            state.clock =
+                state.clock.max(state.latest_reading) + Duration::from_secs(LEASE_SECONDS as u64 + 1);
+            state.disk.date_partial_files(SystemTime::UNIX_EPOCH);
+        }
+    }
+
+    pub fn compact(&self) -> Result<()> {
+        self.outwait_leases();
+        self.call(async |service| service.mover.compact().await.map(drop))
+    }
+
     /// One pass of every background task, after the service has run for this long.
     pub fn work_in_background(&self, elapsed: Duration) -> Result<()> {
+        self.outwait_leases();
         self.call(async |service| {
             let (catalog, devices) = (&service.index.blobs.catalog, &service.index.blobs.devices);
             devices.probe(true);

@@ -221,7 +221,7 @@ impl Traffic {
     fn check_for_leaks(&mut self) {
         self.heal();
         self.store.work_in_background(self.store.config().grace_period).unwrap();
-        self.store.call(async |service| service.mover.compact().await).unwrap();
+        self.store.compact().unwrap();
         self.check();
         let mut rows =
             self.store.call(async |service| service.index.blobs.catalog.blobs(None).await).unwrap();

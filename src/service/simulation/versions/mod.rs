@@ -256,7 +256,7 @@ impl Versions {
                 self.has_deleted |= matches!(change, Change::Delete | Change::Remove(_));
                 store.call(async |service| ask(service, change, number).await)
             }
-            Step::Compact => store.call(async |service| service.mover.compact().await.map(drop)),
+            Step::Compact => store.compact(),
             Step::Background => store.work_in_background(Duration::ZERO),
             Step::LeapAhead => {
                 store.machine.state().clock += LEAP;

@@ -201,7 +201,7 @@ impl World {
             }
             Operation::Compact => {
                 store.readers.clear();
-                store.call(async |service| service.mover.compact().await)?;
+                store.compact()?;
             }
             Operation::Migrate => _ = store.call(async |service| service.mover.migrate(true, false).await)?,
             Operation::BadPut { id } => store.put(&message_id(id), b"not what was meant", false, false)?,

@@ -7,7 +7,7 @@ use crate::s3::client::{S3, WITH_S3};
 use crate::support::*;
 
 impl Server {
-    fn change(&mut self, name: &str, value: &str) {
+    pub fn change(&mut self, name: &str, value: &str) {
         self.settings.retain(|(other, _)| other != name);
         self.settings.push((name.into(), value.into()));
         self.restart();
@@ -90,7 +90,7 @@ fn a_migration_halves_the_space_seals_and_changes_nothing_for_users() {
     let stored = |server: &Server| number(&server.call("GET /v1/status").ok()["stored_bytes"]);
     let (before, shards) = (stored(&server), server.snapshot());
     server.change("PARITY", "4");
-    assert!(server.succeeds(&["migrate", "--dry-run"]).contains("Would move 6 blobs"));
+    assert!(server.succeeds(&["migrate", "--dry-run"]).contains("Would move 5 blobs"));
     assert_eq!(server.snapshot(), shards);
     assert!(server.succeeds(&["migrate"]).contains("Left 1 blob as"));
     assert!(stored(&server) < before * 55 / 100, "{} of {before}", stored(&server));
@@ -105,7 +105,7 @@ fn a_migration_halves_the_space_seals_and_changes_nothing_for_users() {
         server.succeeds(&["migrate"]);
         let keys = server.call("GET /v1/status").ok()["keys"].take();
         assert!(
-            keys.as_array().unwrap().len() == 1 && keys[0]["newest"] == true && keys[0]["blobs"] == 6 + 2,
+            keys.as_array().unwrap().len() == 1 && keys[0]["newest"] == true && keys[0]["blobs"] == 5 + 2,
             "{keys}"
         );
         assert_eq!(server.info("box%2Fparts")["keys"], json!([keys[0]["id"]]));

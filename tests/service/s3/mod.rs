@@ -1,6 +1,7 @@
 //! The S3 port. `tests/clients` tries it with real clients.
 
 pub mod client;
+mod copies;
 mod guards;
 mod lifecycle;
 mod locks;

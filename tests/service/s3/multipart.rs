@@ -53,7 +53,7 @@ fn completing_moves_no_data_and_makes_an_ordinary_message() {
     assert!(completed.elements("ETag")[0].contains(&format!("{}-3", hex::encode(Md5::digest(digests)))));
     let stored = server.snapshot();
     assert!(staged.iter().all(|(path, hash)| stored.get(path) == Some(hash)));
-    assert_eq!(stored.len(), staged.len() + 16);
+    assert_eq!(stored.len(), staged.len());
     assert_eq!(s3.complete((PATH, &upload), &tags).bytes, completed.bytes, "a retry succeeds");
 
     let corrupted = server.corrupt(ID, json!({"rate": 0.02, "seed": 1}));
@@ -98,8 +98,8 @@ fn a_wrong_list_of_parts_is_refused_and_the_upload_goes_on() {
     s3.complete(("/box/other", &upload), &tags[..1]).assert_s3_error(404, "NoSuchUpload");
     assert_eq!(s3.complete((PATH, &upload), &tags[..1]).status, 200);
     s3.assert_holds(PATH, b"first");
-    // The bucket, the part and the index.
-    eventually("the spare part is deleted", || (server.files().len() == 3 * 16).then_some(()));
+    // The bucket and the part.
+    eventually("the spare part is deleted", || (server.files().len() == 2 * 16).then_some(()));
 }
 
 #[test]
@@ -121,7 +121,7 @@ fn an_upload_survives_a_restart_until_it_expires() {
     );
     server.restart();
     let s3 = S3::of(&server);
-    eventually("the abandoned part is deleted", || (server.files().len() == 3 * 16).then_some(()));
+    eventually("the abandoned part is deleted", || (server.files().len() == 2 * 16).then_some(()));
     assert!(s3.call("GET /box?uploads").elements("UploadId").is_empty());
     s3.assert_holds(PATH, b"kept");
 }

@@ -49,6 +49,20 @@ groups:
         annotations:
           summary: "Device {{ $labels.device }} returns wrong bytes under valid checksums. Replace it."
 
+      - alert: TanneryNodeDown
+        expr: max by (job) (tannery_nodes_down) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} nodes are down or out of reach. `tannery status` names them."
+
+      - alert: TanneryCatalogMemberDown
+        expr: min by (job) (tannery_catalog_members_down) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} members of the catalog are down, and one more may stop the store. `tannery status` says why."
+
       - alert: TanneryDeviceOffline
         expr: tannery_device_absent == 1
         for: 2m

@@ -37,6 +37,8 @@ mod name;
 mod s3;
 #[cfg(feature = "service")]
 mod service;
+#[cfg(feature = "service")]
+mod tls;
 
 /// Must precede the making of any HTTP client. Later calls change nothing.
 #[cfg(feature = "service")]

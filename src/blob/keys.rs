@@ -39,19 +39,25 @@ impl Key {
         Self { id: KeyId(std::array::from_fn(|index| name[index])), secret }
     }
 
-    /// Writes a new key to a new file that only its owner can read.
-    pub fn generate(path: &Path) -> io::Result<Self> {
+    /// A new key, and the text of a file that holds it.
+    pub fn fresh() -> io::Result<(Self, String)> {
         let mut secret = [0; blake3::KEY_LEN];
         SystemRandom::new()
             .fill(&mut secret)
             .map_err(|_| io::Error::other("the system has no randomness"))?;
         let key = Self::new(secret);
-        let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
         let text = format!(
             "# Key id {}. Whatever it seals is lost if it is.\n{LINE_PREFIX}{}\n",
             key.id,
             hex::encode(secret)
         );
+        Ok((key, text))
+    }
+
+    /// Writes a new key to a new file that only its owner can read.
+    pub fn generate(path: &Path) -> io::Result<Self> {
+        let (key, text) = Self::fresh()?;
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
         file.write_all(text.as_bytes())
             .and_then(|()| file.sync_all())
             .inspect_err(|_| _ = std::fs::remove_file(path))?;

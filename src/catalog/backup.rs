@@ -1,13 +1,16 @@
 //! A consistent copy of a catalog that may be in use.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Context;
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{ConnectOptions, Connection};
 
-use super::postgres::Target;
-use super::{CatalogAddress, CatalogError};
+use super::CatalogAddress;
+use super::postgres::Members;
+
+const PATIENCE: Duration = Duration::from_secs(15);
 
 impl CatalogAddress {
     /// Copies SQLite's database, or has `pg_dump` write PostgreSQL's as SQL. `target` must be absent or empty.
@@ -20,8 +23,10 @@ impl CatalogAddress {
                 sqlx::query("VACUUM INTO $1").bind(target).execute(&mut connection).await?;
                 Ok(connection.close().await?)
             }
-            Self::Postgres(url) => {
-                let (database, target) = (Target::new(url).map_err(CatalogError::Unfit)?, target.to_owned());
+            Self::Postgres(urls) => {
+                let members = Members::follow(urls)?;
+                members.await_first_primary(PATIENCE).await?;
+                let (database, target) = (members.primary().await.target, target.to_owned());
                 tokio::task::spawn_blocking(move || database.dump(&target)).await?
             }
         }

@@ -20,12 +20,12 @@ use super::pool::{Lent, Pool};
 use super::{Catalog, Query};
 
 /// Whatever the database's defaults, and whichever session a pooler lends: the isolation that
-/// compare-and-swap needs, a durable commit, and no locks held for ever by a front end that died.
+/// compare-and-swap needs, a durable commit, and no locks held for long by a front end that froze.
 macro_rules! begin_postgres {
     ($rest:literal) => {
         concat!(
             "BEGIN ISOLATION LEVEL READ COMMITTED;
-             SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '30s';
+             SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '4s';
              SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';",
             $rest
         )

@@ -110,8 +110,8 @@ async fn adopt(catalog: &Tables, blob: &NewBlob) -> Option<u64> {
 async fn ship(catalog: &Tables, restates: bool) -> (NewBlob, SegmentContents) {
     let shipment = catalog.log.shipment(restates).await.unwrap().unwrap();
     let name = BlobName::of_segment(shipment.state.attempt + 1, 0);
-    let epoch = catalog.log.begin_segment(&shipment, name, &[]).await.unwrap().unwrap();
-    assert_eq!(catalog.log.begin_segment(&shipment, name, &[]).await.unwrap(), None);
+    let epoch = catalog.log.begin_segment(&shipment, name, &[], false).await.unwrap().unwrap();
+    assert_eq!(catalog.log.begin_segment(&shipment, name, &[], false).await.unwrap(), None);
     let manifest = Manifest {
         owner: Owner::Log,
         role: Some(shipment.role(name)),
@@ -401,7 +401,7 @@ async fn postgres_conforms_and_migrates_whatever_its_defaults() {
             server.execute(AssertSqlSafe(format!("ALTER DATABASE {name} SET {default}"))).await.unwrap();
         }
         url.set_path(&name);
-        let address = CatalogAddress::Postgres(url);
+        let address = CatalogAddress::Postgres(vec![url]);
         if is_old {
             migrates(&address, migrations::POSTGRES).await
         } else {

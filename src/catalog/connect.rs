@@ -11,7 +11,7 @@ use super::dial::Dialer;
 use super::doubts::Doubts;
 use super::migrations::{self, migrator};
 use super::pool::Pool;
-use super::{Catalog, CatalogAddress, CatalogError, Result, Shared, vet};
+use super::{Catalog, CatalogAddress, CatalogError, Member, Result, Shared, vet};
 use crate::host::Host;
 
 impl Catalog {
@@ -19,6 +19,9 @@ impl Catalog {
     pub async fn open(address: &CatalogAddress, time_limit: Duration, host: Arc<dyn Host>) -> Result<Self> {
         let is_postgres = matches!(address, CatalogAddress::Postgres(_));
         let dialer = Dialer::new(address)?;
+        if let Dialer::Postgres(members) = &dialer {
+            members.await_first_primary(time_limit).await?;
+        }
         let doubts = Doubts::default();
         let pool =
             |connections: usize| Pool::new(dialer.clone(), time_limit * 2 / 3, connections, doubts.clone());
@@ -59,6 +62,11 @@ impl Catalog {
             catalog.vet_in_background(pool(1));
         }
         Ok(catalog)
+    }
+
+    /// Each host of a catalog that has several, as it last answered.
+    pub fn members(&self) -> Vec<Member> {
+        self.0.readers.members()
     }
 
     /// Until it ends, damage is noticed only by the queries that meet it.

@@ -9,19 +9,18 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use sqlx::any::AnyConnectOptions;
 use sqlx::{AnyConnection, ConnectOptions};
 
-use super::postgres::{Link, Target, calls_for_another_attempt};
-use super::{CatalogAddress, CatalogError, Result};
+use super::postgres::{Link, Members, Target, calls_for_another_attempt};
+use super::{CatalogAddress, Result};
 
 #[derive(Clone)]
 pub(super) enum Dialer {
     /// With the driver's URL.
     Sqlite(String),
-    Postgres(Arc<Target>),
+    Postgres(Arc<Members>),
 }
 
 impl Dialer {
     pub fn new(address: &CatalogAddress) -> Result<Self> {
-        sqlx::any::install_default_drivers();
         Ok(match address {
             CatalogAddress::Sqlite(path) => {
                 // With the dot, SQLite cannot take a relative path for a URI or for `:memory:`.
@@ -29,25 +28,36 @@ impl Dialer {
                 let path = percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC);
                 Self::Sqlite(format!("sqlite:{path}?mode=rwc"))
             }
-            CatalogAddress::Postgres(url) => {
-                Self::Postgres(Arc::new(Target::new(url).map_err(CatalogError::Unfit)?))
-            }
+            CatalogAddress::Postgres(urls) => Self::Postgres(Members::follow(urls)?),
         })
     }
 
     pub async fn dial(&self) -> sqlx::Result<AnyConnection> {
-        let target = match self {
-            Self::Sqlite(url) => return connect_to(url).await,
-            Self::Postgres(target) => target,
-        };
-        let (link, other) = target.links();
-        let first = connect_over(link, target).await;
+        match self {
+            Self::Sqlite(url) => connect_to(url).await,
+            Self::Postgres(members) => members.primary().await.target.dial().await,
+        }
+    }
+
+    /// Waits until there is a primary that can be believed. A connection from an earlier term leads to a former one.
+    pub async fn term(&self) -> u64 {
+        match self {
+            Self::Sqlite(_) => 0,
+            Self::Postgres(members) => members.primary().await.term,
+        }
+    }
+}
+
+impl Target {
+    pub(super) async fn dial(self: &Arc<Self>) -> sqlx::Result<AnyConnection> {
+        let (link, other) = self.links();
+        let first = connect_over(link, self).await;
         let (Err(refusal), Some(other)) = (&first, other) else { return first };
         if !calls_for_another_attempt(refusal) {
             return first;
         }
         // That the server has no TLS is the less telling of two failures.
-        match connect_over(other, target).await {
+        match connect_over(other, self).await {
             Err(_) if !matches!(refusal, sqlx::Error::Tls(_)) => first,
             second => second,
         }
@@ -70,5 +80,6 @@ async fn connect_over(link: Link, target: &Arc<Target>) -> sqlx::Result<AnyConne
 }
 
 pub(super) async fn connect_to(url: &str) -> sqlx::Result<AnyConnection> {
+    sqlx::any::install_default_drivers();
     AnyConnectOptions::from_str(url)?.disable_statement_logging().connect().await
 }

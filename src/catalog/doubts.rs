@@ -65,8 +65,8 @@ impl Catalog {
         self.0.doubts.0.send_modify(|counts| counts.dispelled = doubt.0);
     }
 
-    /// Makes a survey due if a standby has been promoted, which may lack plain writes that no segment has either.
-    /// One that has not been promoted is refused.
+    /// Makes a survey due if a standby has been promoted, which may lack plain writes that no segment has either,
+    /// unless replication is synchronous. One that has not been promoted is refused.
     pub async fn note_timeline(&self) -> Result<()> {
         if !self.is_shared() {
             return Ok(());
@@ -90,7 +90,8 @@ impl Catalog {
         let timeline: String = parsed(&self.fetch(select).await?[0], "timeline")?;
         let before = self.settings().await?.remove("timeline");
         if before.as_ref() != Some(&timeline) {
-            if before.is_some() {
+            let is_lagging = sqlx::query("SELECT 1 WHERE current_setting('synchronous_standby_names') = ''");
+            if before.is_some() && !self.fetch(is_lagging).await?.is_empty() {
                 self.set(SURVEY_DUE, "true").await?;
             }
             self.set("timeline", &timeline).await?;

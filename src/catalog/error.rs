@@ -19,6 +19,8 @@ pub enum CatalogError {
     TimedOut(Duration),
     #[error("it is read-only, as a standby is; point the catalog setting at the primary")]
     ReadOnly,
+    #[error("none of its hosts is a primary that takes changes: {0}")]
+    NoPrimary(String),
     #[error("it may be older than its devices, and is being compared with their log")]
     CatchingUp,
     #[error("a change that shared the transaction was broken off")]

@@ -23,6 +23,7 @@ macro_rules! migrations {
                 include_str!(concat!("../../migrations/", $dialect, "/0008_vertex_hashes.sql")),
             ),
             (9, "sharing", include_str!(concat!("../../migrations/", $dialect, "/0009_sharing.sql"))),
+            (10, "front ends", include_str!(concat!("../../migrations/", $dialect, "/0010_front_ends.sql"))),
         ]
     };
 }

@@ -21,6 +21,7 @@ mod doubts;
 mod error;
 mod facts;
 mod faults;
+mod front_ends;
 mod gate;
 mod hash_cache;
 mod horizon;
@@ -67,6 +68,7 @@ pub use log::{Checkpoint, LogSize, LogState, Receipt, Record, Replayed, SegmentC
 pub use messages::{Entry, ExtentEntry, Head, Which};
 pub use moves::Unfinished;
 pub use packs::{Candidate, Entrant, Tenant};
+pub use postgres::{Member, MemberRole};
 pub use profiles::{BlobProfile, Damage, Finding};
 pub use request::{
     Announced, Announcement, Assembly, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms,
@@ -79,7 +81,7 @@ use sqlx::{Any, Row};
 pub use stamps::Stamp;
 pub use strays::Stray;
 pub use tables::{
-    BlobTable, FactTable, FaultTable, LogTable, NameTable, PackTable, SurveyTable, UploadTable,
+    BlobTable, FactTable, FaultTable, FrontEndTable, LogTable, NameTable, PackTable, SurveyTable, UploadTable,
 };
 pub use tallies::Tally;
 pub use upkeep::Chore;

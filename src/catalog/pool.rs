@@ -10,9 +10,9 @@ use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
 
-use super::Result;
 use super::dial::Dialer;
 use super::doubts::Doubts;
+use super::{Member, Result};
 
 /// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
 const TRUSTED_IDLENESS: Duration = Duration::from_millis(200);
@@ -26,14 +26,22 @@ pub(super) struct Pool {
     patience: Duration,
     doubts: Doubts,
     turns: Semaphore,
-    /// With the time of their last use, the latest last.
-    idle: Mutex<Vec<(AnyConnection, Instant)>>,
+    /// The latest last.
+    idle: Mutex<Vec<Idle>>,
+}
+
+#[derive(Debug)]
+struct Idle {
+    connection: AnyConnection,
+    term: u64,
+    used: Instant,
 }
 
 /// A connection that is closed unless it is given back, since a call may have left it in any state.
 pub(super) struct Lent<'a> {
     pool: &'a Pool,
     connection: AnyConnection,
+    term: u64,
     _turn: SemaphorePermit<'a>,
 }
 
@@ -43,7 +51,11 @@ impl Lent<'_> {
     }
 
     pub fn give_back(self) {
-        self.pool.idle.lock().push((self.connection, Instant::now()));
+        self.pool.idle.lock().push(Idle {
+            connection: self.connection,
+            term: self.term,
+            used: Instant::now(),
+        });
     }
 }
 
@@ -52,26 +64,32 @@ impl Pool {
         Self { dialer, patience, doubts, turns: Semaphore::new(connections), idle: Mutex::default() }
     }
 
+    /// For SQLite, which has one term.
     pub fn keep(&self, connection: AnyConnection) {
-        self.idle.lock().push((connection, Instant::now()));
+        self.idle.lock().push(Idle { connection, term: 0, used: Instant::now() });
     }
 
     pub fn is_postgres(&self) -> bool {
         matches!(self.dialer, Dialer::Postgres(_))
     }
 
+    pub fn members(&self) -> Vec<Member> {
+        if let Dialer::Postgres(members) = &self.dialer { members.list() } else { Vec::new() }
+    }
+
     pub async fn lend(&self) -> Result<Lent<'_>> {
         let turn = self.turns.acquire().await.expect("the semaphore is never closed");
-        let latest = self.idle.lock().pop();
-        if let Some((mut connection, used)) = latest {
+        let term = self.dialer.term().await;
+        let latest = std::iter::from_fn(|| self.idle.lock().pop()).find(|idle| idle.term == term);
+        if let Some(Idle { mut connection, used, .. }) = latest {
             let is_trusted = !self.is_postgres() || used.elapsed() < TRUSTED_IDLENESS;
             if is_trusted || matches!(timeout(PING_TIMEOUT, connection.ping()).await, Ok(Ok(()))) {
-                return Ok(Lent { pool: self, connection, _turn: turn });
+                return Ok(Lent { pool: self, connection, term, _turn: turn });
             }
             // The others have been idle for longer still.
             self.forget_idle();
         }
-        Ok(Lent { pool: self, connection: self.connect().await?, _turn: turn })
+        Ok(Lent { pool: self, connection: self.connect().await?, term, _turn: turn })
     }
 
     pub async fn connect(&self) -> Result<AnyConnection> {
@@ -108,7 +126,7 @@ impl Pool {
 
     pub async fn close(&self) {
         let idle = std::mem::take(&mut *self.idle.lock());
-        for (connection, _) in idle {
+        for Idle { connection, .. } in idle {
             _ = connection.close().await;
         }
     }

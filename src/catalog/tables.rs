@@ -45,4 +45,6 @@ table! {
     FactTable;
     /// The faults that were injected into versions.
     FaultTable;
+    /// What the front ends that share the catalog tell each other.
+    FrontEndTable;
 }

@@ -13,6 +13,7 @@ use super::numbers::parse_rate;
 use super::output::{Output, counted, grouped, say, table};
 use super::progress::Meter;
 use crate::blob::faults::{FaultKind, Mask, Pattern};
+use crate::catalog::MemberRole;
 use crate::device::Duty;
 use crate::device::{DeviceState, SimulatedState, Simulation};
 use crate::http::{DeviceList, VersionOption};
@@ -227,7 +228,7 @@ fn show_devices(devices: &[DeviceReport]) -> io::Result<()> {
 }
 
 pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
-    let Reply { body: Status { version, readiness, totals, warnings, outlook, .. }, json } =
+    let Reply { body: Status { version, readiness, totals, warnings, outlook, cluster, .. }, json } =
         client.call(client.request(Method::GET, &["v1", "status"]))?;
     output.show(&json, || {
         say!(
@@ -235,6 +236,25 @@ pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
             client.url,
             if readiness.ready { "ready" } else { "not ready" }
         )?;
+        for node in &cluster.nodes {
+            let state = match &node.version {
+                Some(version) => format!(
+                    "up with {} of {} online, release {version}",
+                    node.devices_online,
+                    counted(node.devices as u64, "device")
+                ),
+                None => "down".into(),
+            };
+            say!("node      {} is {state}", node.node)?;
+        }
+        for member in &cluster.catalog_members {
+            let role = match member.role {
+                MemberRole::Primary => "the primary",
+                MemberRole::Standby => "a standby",
+                MemberRole::Down => "down",
+            };
+            say!("catalog   {} is {role}", member.host)?;
+        }
         say!(
             "devices   {} of {} online; a write needs {}",
             readiness.devices_online,
@@ -269,6 +289,9 @@ pub fn status(client: &Client, output: Output) -> anyhow::Result<()> {
                 ByteSize(outlook.healing_bytes),
                 pace.unwrap_or_default()
             )?;
+        }
+        if outlook.makeshift_blobs > 0 {
+            say!("moving    {} to all nodes, once those are up", counted(outlook.makeshift_blobs, "blob"))?;
         }
         outlook.last_scrub.iter().try_for_each(|time| say!("scrubbed  until {time}"))?;
         for key in &outlook.keys {

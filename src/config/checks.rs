@@ -2,7 +2,8 @@
 
 use std::fmt::Display;
 
-use super::{Config, ConfigError};
+use super::{Config, ConfigError, DeviceAddress};
+use crate::catalog::CatalogAddress;
 
 impl ConfigError {
     /// For a setting that fails only when it is used. The cause must name it.
@@ -23,8 +24,31 @@ impl Config {
             (Some(parity), Some(margin)) if margin > parity => {
                 format!("write_margin is {margin}, but cannot be more than the parity of {parity}")
             }
-            _ => return Ok(()),
+            _ => return self.check_cluster().map_err(ConfigError::unusable),
         }))
+    }
+
+    fn check_cluster(&self) -> Result<(), String> {
+        let disks = self.disks();
+        let is_directory = |address: &DeviceAddress| matches!(address, DeviceAddress::Directory(_));
+        if let Some(node) = self.node.as_ref().filter(|&node| disks.iter().all(|disk| disk.node != *node)) {
+            return Err(format!(
+                "node is {node}, but no device begins with tannery://{node}/; correct one of them, or leave node out on a machine without disks"
+            ));
+        }
+        if disks.is_empty() {
+            Ok(())
+        } else if self.cluster_secret.is_none() {
+            Err("tannery:// devices need the same cluster_secret on every node; make it with `openssl rand -hex 24`".into())
+        } else if matches!(self.catalog_address(), CatalogAddress::Sqlite(_)) {
+            Err("the nodes of a cluster share one catalog, so set catalog to a postgres:// URL".into())
+        } else if let Some(number) = self.device_addresses().iter().position(is_directory) {
+            Err(format!(
+                "device {number} is a directory, which the other nodes cannot reach; write it as tannery://HOST:PORT/PATH"
+            ))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn check_ports(&self) -> Result<(), ConfigError> {

@@ -21,7 +21,7 @@ pub use unknown::unknown_variables;
 use crate::catalog::CatalogAddress;
 use crate::code::Plane;
 use crate::code::{InstructionSet, LocalRead};
-use crate::device::S3Address;
+use crate::device::{DiskAddress, NodeAddress, S3Address};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -35,6 +35,8 @@ pub struct Config {
     pub data_dir: PathBuf,
     pub devices: DeviceList,
     pub zones: Vec<String>,
+    pub node: Option<NodeAddress>,
+    pub cluster_secret: Option<Token>,
     pub catalog: Option<CatalogAddress>,
     pub parity: Option<usize>,
     pub write_margin: Option<usize>,
@@ -99,6 +101,7 @@ pub enum DeviceList {
 pub enum DeviceAddress {
     Directory(PathBuf),
     S3(S3Address),
+    Disk(DiskAddress),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -149,6 +152,8 @@ impl Default for Config {
             data_dir: "data".into(),
             devices: DeviceList::Count(16),
             zones: Vec::new(),
+            node: None,
+            cluster_secret: None,
             catalog: None,
             parity: None,
             write_margin: None,
@@ -217,6 +222,8 @@ const SETTINGS: &[(&str, Setter)] = {
         data_dir: path,
         devices: devices,
         zones: zones,
+        node: node,
+        cluster_secret: cluster_secret,
         catalog: catalog,
         parity: |items| count(1..=15)(items).map(Some),
         write_margin: |items| count(0..=15)(items).map(Some),
@@ -333,6 +340,12 @@ impl Config {
             DeviceList::Count(count) => (0..*count).map(directory).collect(),
             DeviceList::Listed(addresses) => addresses.clone(),
         }
+    }
+
+    /// The devices that nodes serve. A store that has any is a cluster.
+    pub fn disks(&self) -> Vec<DiskAddress> {
+        let disk = |address| if let DeviceAddress::Disk(disk) = address { Some(disk) } else { None };
+        self.device_addresses().into_iter().filter_map(disk).collect()
     }
 
     pub fn catalog_address(&self) -> CatalogAddress {

@@ -11,7 +11,7 @@ use super::typed::{expand_path, looks_like_several, parse_whole_number};
 use super::{DeviceAddress, DeviceList, LogFormat, Token};
 use crate::catalog::CatalogAddress;
 use crate::code::InstructionSet;
-use crate::device::MAX_DEVICES;
+use crate::device::{MAX_DEVICES, NodeAddress};
 
 type Parsed<T> = Result<T, String>;
 
@@ -121,7 +121,7 @@ pub fn devices(items: &[String]) -> Parsed<DeviceList> {
         return count(1..=MAX_DEVICES)(items).map(DeviceList::Count);
     }
     if !(1..=MAX_DEVICES).contains(&items.len()) {
-        return Err(format!("it takes a count, or a list of 1 to {MAX_DEVICES} directories and S3 URLs"));
+        return Err(format!("it takes a count, or a list of 1 to {MAX_DEVICES} directories and URLs"));
     }
     let mut addresses = Vec::new();
     for (number, item) in items.iter().enumerate() {
@@ -133,8 +133,9 @@ pub fn devices(items: &[String]) -> Parsed<DeviceList> {
         let address = match item.split_once("://") {
             Some((_, rest)) if rest.contains("s3://") => return Err(lumped()),
             Some(("s3", _)) => item.parse().map(DeviceAddress::S3),
+            Some(("tannery", _)) => item.parse().map(DeviceAddress::Disk),
             Some((scheme, _)) => {
-                Err(format!("{scheme}:// is not supported; give a directory or an s3:// URL"))
+                Err(format!("{scheme}:// is not supported; give a directory, or a tannery:// or s3:// URL"))
             }
             None => path(&items[number..=number]).map(DeviceAddress::Directory),
         };
@@ -149,6 +150,21 @@ pub fn devices(items: &[String]) -> Parsed<DeviceList> {
         addresses.push(address);
     }
     Ok(DeviceList::Listed(addresses))
+}
+
+pub fn node(items: &[String]) -> Parsed<Option<NodeAddress>> {
+    single(items)?.parse().map(Some)
+}
+
+/// Whoever reaches a node's port sees a public key that is derived from it, and can try guesses at leisure.
+pub fn cluster_secret(items: &[String]) -> Parsed<Option<Token>> {
+    const SHORTEST: usize = 32;
+    if single(items)?.len() < SHORTEST {
+        return Err(format!(
+            "it needs at least {SHORTEST} random characters; make it with `openssl rand -hex 24`"
+        ));
+    }
+    token(items)
 }
 
 pub fn catalog(items: &[String]) -> Parsed<Option<CatalogAddress>> {

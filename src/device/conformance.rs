@@ -24,7 +24,7 @@ fn listed(device: &dyn Device) -> Vec<(BlobName, u64)> {
     shards
 }
 
-fn conforms(device: &dyn Device) {
+pub(super) fn conforms(device: &dyn Device) {
     assert_eq!(device.read_marker().unwrap(), None);
     device.write_marker(b"first").unwrap();
     device.write_marker(b"second").unwrap();

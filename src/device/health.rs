@@ -58,6 +58,9 @@ impl Duty {
 pub struct DeviceHealth {
     pub duty: Duty,
     pub zone: Option<String>,
+    pub node: Option<String>,
+    /// Whether it is on a node or an endpoint that does not answer.
+    pub is_out_of_reach: bool,
     pub space: Option<Space>,
     pub location: String,
     /// Why it is offline, unless that is simulated.

@@ -11,6 +11,7 @@ mod footing;
 mod health;
 mod location;
 mod marker;
+mod node;
 mod online;
 mod registry;
 mod room;
@@ -30,8 +31,9 @@ pub use footing::{CONSENT_NAME, Footing, Neighbour};
 pub use health::{DeviceHealth, DeviceState, Duty, Failure};
 pub use location::Work;
 pub use marker::Sighting;
+pub use node::{DiskAddress, DiskServer, NodeAddress, Peers, network_bytes};
 pub use online::{OnlineDevice, OpenShard};
-pub use registry::Devices;
+pub use registry::{Devices, Recovery, Site};
 pub use room::{Purpose, Space};
 pub use s3::{S3Address, S3Endpoints, S3Settings};
 pub use seating::MAX_DEVICES;
@@ -51,14 +53,19 @@ pub trait Device: Debug + Send + Sync {
     /// Where the device is, without secrets.
     fn location(&self) -> String;
 
-    /// Whether a call crosses a network, and so is worth overlapping with others.
+    /// Whether it is a bucket, whose calls are slow, may be billed, and end by themselves. A node's disk is none.
     fn is_remote(&self) -> bool {
         false
     }
 
-    /// Whether calls now fail at once because the device stopped answering. Only
-    /// [`Self::read_marker`] still tries, and ends this state when it gets an answer.
+    /// Whether calls now fail at once because the device stopped answering. This state ends
+    /// by itself, or when [`Self::read_marker`] gets an answer.
     fn is_down(&self) -> bool {
+        false
+    }
+
+    /// Whether it takes a shard only under the marker that was last read, so that a writer need not look.
+    fn guards_its_writes(&self) -> bool {
         false
     }
 

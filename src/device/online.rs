@@ -121,7 +121,9 @@ impl OnlineDevice {
     }
 
     pub fn create(&self, blob: BlobName, purpose: Purpose) -> io::Result<OpenShard> {
-        self.confirm()?;
+        if !self.backend().guards_its_writes() {
+            self.confirm()?;
+        }
         let writer = self.writing(self.device().create(blob))?;
         Ok(OpenShard { device: self.clone(), writer: Some(writer), purpose })
     }
@@ -190,7 +192,8 @@ impl OpenShard {
         self.device.check_room(self.purpose)?;
         self.device.writing(writer.commit())?;
         self.device.location.note_write(None);
-        if self.device.backend().is_remote() { Ok(()) } else { self.device.confirm() }
+        let backend = self.device.backend();
+        if backend.is_remote() || backend.guards_its_writes() { Ok(()) } else { self.device.confirm() }
     }
 
     /// Discards the shard on this thread.

@@ -1,6 +1,7 @@
 //! The store's numbered devices: which location is which, and how each is doing.
 
 mod admission;
+mod probing;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use admission::Membership;
 use parking_lot::{Mutex, RwLock};
+pub use probing::Recovery;
 
 use super::batch::{Batch, Pace};
 use super::health::{DeviceHealth, Failure, FailureCounts};
@@ -16,7 +18,7 @@ use super::location::{Location, Work};
 use super::marker::{Marker, Sighting};
 use super::seating::{Whereabouts, locate};
 use super::{BlobName, Device, OnlineDevice, SimulatedState, Simulation};
-use super::{Duty, Space};
+use super::{DiskAddress, Duty, Space};
 
 /// Reads avoid a device for this long after it was caught lying. If it still lies, it is caught again.
 const DISTRUST: Duration = Duration::from_secs(600);
@@ -35,12 +37,22 @@ struct Shared {
     sightings: Mutex<Vec<(Sighting, Instant)>>,
     /// By device number. They outnumber the locations if a device has been left out of the settings.
     seats: RwLock<Vec<Seat>>,
-    /// Likewise by location. There are no zones, or one for each.
-    zones: OnceLock<Vec<String>>,
+    /// By location.
+    sites: OnceLock<Vec<Site>>,
     spaces: Mutex<Vec<Option<Space>>>,
     pace: Pace,
-    has_recovery: AtomicBool,
+    recovery: Mutex<Option<Recovery>>,
     is_reporting: AtomicBool,
+}
+
+/// What the settings say of a location.
+#[derive(Debug, Clone, Default)]
+pub struct Site {
+    pub zone: Option<String>,
+    /// Its address in a cluster, by which its own node knows it too.
+    pub disk: Option<DiskAddress>,
+    /// Whether that is another node's.
+    pub is_foreign: bool,
 }
 
 #[derive(Debug)]
@@ -66,10 +78,10 @@ impl Devices {
             locations: devices.into_iter().map(location).collect::<io::Result<_>>()?,
             sightings: Mutex::new(vec![(Sighting::Unreachable(SILENCE.into()), Instant::now()); count]),
             seats: RwLock::new((0..count).map(|place| Seat::new(Whereabouts::Expected(place))).collect()),
-            zones: OnceLock::new(),
+            sites: OnceLock::new(),
             spaces: Mutex::new(vec![None; count]),
             pace: Pace::new(timeout),
-            has_recovery: AtomicBool::new(false),
+            recovery: Mutex::default(),
             is_reporting: AtomicBool::new(false),
         })))
     }
@@ -114,12 +126,26 @@ impl Devices {
         self.0.seats.write()[number].assigned = duty;
     }
 
-    /// Names the zone of each location. It is said once.
-    pub fn lie_in(&self, zones: Vec<String>) {
-        self.0.zones.get_or_init(|| zones);
+    /// It is said once.
+    pub fn lie_at(&self, sites: Vec<Site>) {
+        self.0.sites.get_or_init(|| sites);
     }
 
-    /// Whether any is across a network.
+    fn site(&self, place: usize) -> Option<&Site> {
+        self.0.sites.get()?.get(place)
+    }
+
+    fn name(&self, place: usize) -> String {
+        let disk = self.site(place).and_then(|site| site.disk.as_ref());
+        disk.map_or_else(|| self.0.locations[place].device.location(), DiskAddress::to_string)
+    }
+
+    /// Whether any is the disk of a node.
+    pub fn are_on_nodes(&self) -> bool {
+        self.0.sites.get().is_some_and(|sites| sites.iter().any(|site| site.disk.is_some()))
+    }
+
+    /// Whether any is a bucket.
     pub fn are_remote(&self) -> bool {
         self.0.locations.iter().any(|location| location.device.is_remote())
     }
@@ -185,12 +211,15 @@ impl Devices {
     pub fn health(&self) -> Vec<DeviceHealth> {
         let describe = |seat: &Seat| {
             let location = seat.whereabouts.place().map(|place| &self.0.locations[place]);
-            let name = location.map(|location| location.device.location()).unwrap_or_default();
+            let name = seat.whereabouts.place().map(|place| self.name(place)).unwrap_or_default();
+            let site = seat.whereabouts.place().and_then(|place| self.site(place));
             let standing = location.map(|location| location.standing()).unwrap_or_default();
             let silence = || self.silence(location?).map(|silence| format!("{name} {silence}"));
             DeviceHealth {
                 duty: seat.duty(),
-                zone: seat.whereabouts.place().and_then(|place| self.0.zones.get()?.get(place).cloned()),
+                zone: site.and_then(|site| site.zone.clone()),
+                node: site.and_then(|site| Some(site.disk.as_ref()?.node.to_string())),
+                is_out_of_reach: location.is_some_and(|location| location.device.is_down()),
                 space: seat.place.as_ref().ok().and_then(|&place| self.0.spaces.lock()[place]),
                 absence: seat.place.clone().err().or_else(silence),
                 location: name,
@@ -245,71 +274,7 @@ impl Devices {
         seat.last_lie = None;
         seat.place.iter().for_each(|&place| self.0.locations[place].pardon());
         if seat.simulation.state != SimulatedState::Offline {
-            self.0.has_recovery.store(true, Ordering::Relaxed);
-        }
-    }
-
-    /// Whether a device has come back since the last call.
-    pub fn take_recovery(&self) -> bool {
-        self.0.has_recovery.swap(false, Ordering::Relaxed)
-    }
-
-    /// Returns when a device was late or failed to write, which calls for [`Self::examine`].
-    pub async fn suspicion(&self) {
-        self.0.pace.suspicion.notified().await;
-    }
-
-    /// Reads the markers again, and sees whether the locations could take a write. Unless it is
-    /// `patient`, it leaves the late ones to report when they can.
-    pub fn probe(&self, patient: bool) {
-        let mut batch = self.batch(Work::Probe, None);
-        for (place, location) in self.0.locations.iter().enumerate() {
-            // A remote call always ends, so only a local one that is stuck would tie up another thread.
-            if location.standing().stuck_since.is_none() || patient && location.device.is_remote() {
-                let (devices, location) = (self.clone(), location.clone());
-                batch.add_at(&self.0.locations[place], move || {
-                    let space = location.device.space();
-                    devices.0.spaces.lock()[place] = space;
-                    if devices.look(place).marker().is_some() {
-                        if let Err(error) = location.device.check_writable() {
-                            location.note_write(Some(error.kind()));
-                        } else if space.is_some_and(|space| space.free_for(super::Purpose::Storing).is_none())
-                        {
-                            location.note_write(Some(io::ErrorKind::StorageFull));
-                        }
-                    }
-                    Ok(())
-                });
-            }
-        }
-        batch.wait(if patient { 0 } else { usize::MAX });
-    }
-
-    /// Tries a real write and read on the devices that are slow or failed to write, beside enough
-    /// others to compare them with.
-    pub fn examine(&self) {
-        let online = (0..self.count()).filter_map(|number| self.get(number).ok());
-        let (ailing, well): (Vec<_>, Vec<_>) = online.partition(OnlineDevice::is_ailing);
-        // One that still owes an answer would only tie up another thread, once it is known to be slow.
-        let is_due = |device: &OnlineDevice| {
-            !device.is_too_slow_to_change() || device.location.standing().stuck_since.is_none()
-        };
-        let due: Vec<_> = ailing.into_iter().filter(is_due).collect();
-        if due.is_empty() {
-            return;
-        }
-        let (mut batch, peers) = (self.batch(Work::Examine, None), due.len() + 2);
-        for device in due.into_iter().chain(well.into_iter().take(peers)) {
-            batch.add(device, OnlineDevice::examine);
-        }
-        batch.wait(usize::MAX);
-    }
-
-    /// Lets go of resources that have been idle for a while. This never blocks.
-    pub fn tidy(&self) {
-        for location in self.0.locations.iter().filter(|location| location.standing().stuck_since.is_none()) {
-            let device = location.device.clone();
-            location.spawn(Work::Read, Box::new(move || device.tidy()));
+            self.note_recovery(None);
         }
     }
 
@@ -329,7 +294,7 @@ impl Devices {
 
     /// What each location held when it was last probed, with its name.
     pub fn sightings(&self) -> Vec<(String, Sighting)> {
-        let names = self.0.locations.iter().map(|location| location.device.location());
+        let names = (0..self.0.locations.len()).map(|place| self.name(place));
         names.zip(self.0.sightings.lock().iter().map(|(sighting, _)| sighting.clone())).collect()
     }
 
@@ -349,14 +314,14 @@ impl Devices {
                 Whereabouts::Expected(place)
                     if seat.membership != Membership::Member && *sightings[place] == Sighting::Unmarked =>
                 {
-                    let location = self.0.locations[place].device.location();
+                    let location = self.name(place);
                     Err(format!(
                         "{location} has no device marker yet; `tannery devices add` takes it into use"
                     ))
                 }
                 Whereabouts::Expected(place) => {
                     let marker = Marker { store: store.clone(), device: number };
-                    Err(sightings[place].explain(&self.0.locations[place].device.location(), &marker))
+                    Err(sightings[place].explain(&self.name(place), &marker))
                 }
                 Whereabouts::Unlisted => Err(format!(
                     "no location in `devices` has its marker; list it again, or list an empty one and run \
@@ -366,9 +331,9 @@ impl Devices {
             match (&seat.place, &place) {
                 _ if !self.0.is_reporting.load(Ordering::Relaxed) || seat.duty() == Duty::Drained => {}
                 (Ok(_), Err(cause)) => report_offline(number, cause),
-                (Err(_), Ok(_)) => {
+                (Err(_), Ok(place)) => {
                     tracing::info!(device = number, "a device came online");
-                    self.0.has_recovery.store(true, Ordering::Relaxed);
+                    self.note_recovery(Some(*place));
                 }
                 _ => {}
             }

@@ -1,5 +1,7 @@
 //! The room that is kept back on each disk, so that a full store can still be compacted.
 
+use serde::{Deserialize, Serialize};
+
 /// It holds the largest pack with all its shards, should the devices share one disk.
 const MOST_KEPT_BACK: u64 = 64 << 20;
 
@@ -7,7 +9,7 @@ const MOST_KEPT_BACK: u64 = 64 << 20;
 const KEPT_SHARE: u64 = 10;
 
 /// The room on the file system that a device is on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Space {
     pub total: u64,
     pub free: u64,

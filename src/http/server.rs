@@ -26,6 +26,7 @@ use tower::ServiceExt;
 use super::connection::Connection;
 use super::sign_in::SignIn;
 use crate::config::{Config, ConfigError, Token};
+use crate::device::DiskServer;
 use crate::host::RealHost;
 use crate::s3;
 use crate::service::{Lobby, Seat, Service, blocking};
@@ -50,6 +51,7 @@ pub struct Server {
     s3: Option<Port>,
     service: Arc<Service>,
     sign_in: Arc<SignIn>,
+    disks: Option<DiskServer>,
 }
 
 #[derive(Debug)]
@@ -65,7 +67,7 @@ impl Server {
         let s3_settings = s3::Settings::of(&config).map_err(ConfigError::unusable)?;
         let tls = Tls::of(&config).await.map_err(ConfigError::unusable)?;
         let (given_token, token_path) = (config.admin_token.clone(), config.admin_token_path());
-        let service = Service::start(config, Arc::new(RealHost)).await?;
+        let (service, disks) = Service::start_with_others(config, Arc::new(RealHost)).await?;
         if let Some(tls) = &tls {
             tls.announce(&service).await;
         }
@@ -79,13 +81,15 @@ impl Server {
         let sign_in = Arc::<SignIn>::default();
         let router = super::router(service.clone(), admin_token, sign_in.clone());
         let native = Port { listener, router };
-        let Some(settings) = s3_settings else { return Ok(Self { tls, native, s3: None, service, sign_in }) };
+        let Some(settings) = s3_settings else {
+            return Ok(Self { tls, native, s3: None, service, sign_in, disks });
+        };
         let listener = TcpListener::bind(settings.listen)
             .await
             .with_context(|| format!("cannot listen on {}; choose another s3_listen", settings.listen))?;
         let door = s3::Door::new(service.clone(), settings);
         let router = Router::new().fallback(super::observe::handle_s3).with_state((service.clone(), door));
-        Ok(Self { tls, native, s3: Some(Port { listener, router }), service, sign_in })
+        Ok(Self { tls, native, s3: Some(Port { listener, router }), service, sign_in, disks })
     }
 
     /// A link that signs the page in as the admin, once. A server that other machines can reach has none.
@@ -109,7 +113,7 @@ impl Server {
 
     /// Serves until `stop`, then gives requests in progress the shutdown time-out to finish.
     pub async fn run(self, stop: impl Future<Output = ()>) {
-        let Self { tls, native, s3, service, .. } = self;
+        let Self { tls, native, s3, service, disks: _disks, .. } = self;
         let config = &service.config;
         let mut background = service.background.start();
         if let Some(tls) = &tls {

@@ -89,6 +89,7 @@ const ASSETS: &[Asset] = &[
     asset!(SCRIPT, "lab/upload.js"),
     asset!(SCRIPT, "lab/verified.js"),
     asset!(SCRIPT, "store/buckets.js"),
+    asset!(SCRIPT, "store/cluster.js"),
     asset!(SCRIPT, "store/devices.js"),
     asset!(SCRIPT, "store/events.js"),
     asset!(SCRIPT, "store/form.js"),

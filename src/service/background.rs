@@ -10,6 +10,7 @@ use super::account::Accounting;
 use super::admin::device_admin::DeviceAdmin;
 use super::blobs::Blobs;
 use super::blobs::collect::{Collector, LEASE_RENEWAL};
+use super::blobs::presence::{Presence, REPORT_INTERVAL};
 use super::limits::capacity::Capacity;
 use super::log::Log;
 use super::mover::Mover;
@@ -22,6 +23,7 @@ use super::{Result, blocking};
 use crate::attributes::{DAY_SECONDS, LIFECYCLE_TICK_SECONDS};
 use crate::catalog::{Chore, Clock, FactTable, NameTable, Release};
 use crate::config::Config;
+use crate::device::Recovery;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -83,6 +85,7 @@ pub(super) struct Crew {
     pub mover: Arc<Mover>,
     pub gate: Arc<Gate>,
     pub log: Arc<Log>,
+    pub presence: Presence,
     /// It works while doubts about the catalog hold up all others.
     pub catcher: Accounting,
     pub supervisor: Arc<Supervisor>,
@@ -155,6 +158,10 @@ impl Background {
         self.repeat(&mut set, "checking the latest writes", Crew::spot_check);
         self.repeat(&mut set, "surveying the devices", Crew::survey);
         if self.0.blobs.catalog.is_shared() {
+            self.repeat(&mut set, "reporting to the other front ends", async |crew| {
+                sleep(REPORT_INTERVAL).await;
+                crew.presence.report().await
+            });
             self.repeat(&mut set, "renewing leases", async |crew| {
                 sleep(LEASE_RENEWAL).await;
                 crew.collector.renew_leases().await
@@ -200,6 +207,7 @@ impl Background {
 
     /// Flushes and closes the catalog.
     pub async fn stop(&self) {
+        _ = timeout(POLL, self.0.presence.leave()).await;
         self.0.blobs.catalog.close().await;
     }
 
@@ -222,10 +230,12 @@ impl Crew {
         sleep(PROBE_INTERVAL).await;
         let devices = self.blobs.devices.clone();
         blocking(move || devices.probe(false)).await?;
-        if self.blobs.devices.take_recovery() {
+        if let Some(recovery) = self.blobs.devices.take_recovery() {
             self.blobs.catalog.doubt();
             self.blobs.holds.released.notify_one();
-            self.collector.survey_wanted.notify_one();
+            if recovery == Recovery::Own {
+                self.collector.survey_wanted.notify_one();
+            }
         }
         Ok(())
     }
@@ -332,11 +342,11 @@ impl Crew {
     }
 
     async fn survey(self: Arc<Self>) -> Result<()> {
-        _ = timeout(
-            SURVEY_INTERVAL.min(self.config.s3_upload_expiry),
-            self.collector.survey_wanted.notified(),
-        )
-        .await;
+        let interval = SURVEY_INTERVAL.min(self.config.s3_upload_expiry);
+        let is_routine = timeout(interval, self.collector.survey_wanted.notified()).await.is_err();
+        if is_routine && !self.blobs.front_ends().take_turn("survey", interval).await? {
+            return Ok(());
+        }
         let started = Instant::now();
         self.take_stock().await.inspect_err(|_| self.collector.survey_wanted.notify_one())?;
         self.discard_abandoned_files().await?;

@@ -17,7 +17,7 @@ use super::log::Log;
 use crate::blob::Keys;
 use crate::catalog::{BlobTable, Catalog};
 use crate::config::{Config, ConfigError, DeviceAddress};
-use crate::device::{BlobName, Device, Devices, Directory, S3Endpoints, S3Settings, Sighting};
+use crate::device::{BlobName, Device, Devices, Directory, Peers, S3Endpoints, S3Settings, Sighting, Site};
 use crate::host::Host;
 
 /// The settings that hold the store's identity, and say that its devices were all marked.
@@ -69,7 +69,7 @@ impl Foundation {
                 owned.device_timeout,
                 device_host.is_sequential(),
             )?;
-            devices.lie_in(owned.zones.clone());
+            devices.lie_at(sites(&owned));
             devices.probe(true);
             anyhow::Ok((Arc::new(keys), data_directory, devices))
         })
@@ -195,9 +195,28 @@ fn backends(
         merge_gap: config.s3_merge_gap,
     };
     let mut endpoints = S3Endpoints::new(settings, runtime);
+    let mut peers = config.cluster_secret.clone().map(|secret| Peers::new(&secret.reveal())).transpose()?;
+    let directory = |path| Ok(Arc::new(Directory::new(path, host.clone())) as Arc<dyn Device>);
     let open = |address| match address {
-        DeviceAddress::Directory(path) => Ok(Arc::new(Directory::new(path, host.clone())) as Arc<dyn Device>),
+        DeviceAddress::Directory(path) => directory(path),
+        DeviceAddress::Disk(disk) if config.node.as_ref() == Some(&disk.node) => directory(disk.path),
+        DeviceAddress::Disk(disk) => {
+            Ok(peers.as_mut().context("tannery:// devices need cluster_secret")?.device(&disk)?)
+        }
         DeviceAddress::S3(address) => Ok(endpoints.device(&address)?),
     };
     addresses.into_iter().map(open).collect()
+}
+
+fn sites(config: &Config) -> Vec<Site> {
+    let site = |(place, address)| {
+        let disk = if let DeviceAddress::Disk(disk) = address { Some(disk) } else { None };
+        let node = disk.as_ref().map(|disk| &disk.node);
+        Site {
+            zone: config.zones.get::<usize>(place).cloned().or(node.map(ToString::to_string)),
+            is_foreign: node.is_some_and(|node| config.node.as_ref() != Some(node)),
+            disk,
+        }
+    };
+    config.device_addresses().into_iter().enumerate().map(site).collect()
 }

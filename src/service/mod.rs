@@ -4,7 +4,7 @@
 //!
 //! | Module | Its business |
 //! |---|---|
-//! | `startup`, `recovery`, `foundation` | Opening a store, and putting the parts together |
+//! | `node`, `startup`, `recovery`, `foundation` | Opening a store, and putting the parts together |
 //! | `background` | The recurring workers |
 //! | `admin` | What operators ask for |
 //! | `team` | Buckets and their rules, users and their rights |
@@ -27,6 +27,7 @@ mod log;
 mod meters;
 mod mover;
 mod names;
+mod node;
 mod read;
 mod recovery;
 #[cfg(test)]

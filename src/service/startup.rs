@@ -13,6 +13,7 @@ use super::admin::monitor::Monitor;
 use super::admin::newcomers;
 use super::background::{ABANDONED_FILE_AGE, Background, Crew};
 use super::blobs::findings::Findings;
+use super::blobs::presence::Presence;
 use super::blobs::recover::Recovery;
 use super::foundation::{Core, Foundation};
 use super::limits::places::Places;
@@ -183,6 +184,7 @@ impl Service {
                 mover: mover.clone(),
                 gate: gate.clone(),
                 log,
+                presence: Presence::new(blobs.clone(), &config),
                 catcher,
                 names: NameTable::of(catalog),
                 facts: FactTable::of(catalog),

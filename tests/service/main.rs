@@ -23,6 +23,7 @@ mod messages;
 mod mounts;
 mod moves;
 mod newcomer;
+mod nodes;
 mod operations;
 mod parity;
 mod postgres;

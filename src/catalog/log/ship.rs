@@ -18,7 +18,9 @@ use crate::device::BlobName;
 const MAX_CHANGES: usize = 32_768;
 const FULL_BYTES: u64 = 16 << 20;
 
+/// A shipper's turn. One that dies in it holds up the others, so it is short unless a segment may take long.
 const LEASE_SECONDS: i64 = 15;
+const SHORT_LEASE_SECONDS: i64 = 4;
 
 /// How long a shipped change is remembered, for whoever waits for it.
 const REMEMBERED_SECONDS: i64 = 120;
@@ -99,14 +101,16 @@ impl LogTable {
         shipment: &Shipment,
         segment: BlobName,
         homes: &[usize],
+        is_quick: bool,
     ) -> Result<Option<u64>> {
+        let lease = if is_quick { SHORT_LEASE_SECONDS } else { LEASE_SECONDS };
         self.in_time(async {
             let mut change = self.begin().await?;
             let state = change.lock_log().await?;
             if state != shipment.state {
                 return change.commit(None).await;
             }
-            let (attempt, leased_until) = (segment.segment_number().unwrap_or(0), self.now() + LEASE_SECONDS);
+            let (attempt, leased_until) = (segment.segment_number().unwrap_or(0), self.now() + lease);
             change.set_log(&LogState { attempt, leased_until, ..state }).await?;
             let epoch = change.insert_writing(segment, homes, (&Owner::Log, 0), leased_until).await?;
             change.commit(Some(epoch)).await

@@ -1,6 +1,7 @@
 //! What a PostgreSQL URL and libpq's variables ask for, with `sslmode` and `sslrootcert` as libpq has them.
 
 mod dump;
+mod members;
 mod relay;
 mod trust;
 
@@ -8,6 +9,7 @@ use std::io;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+pub use members::{Member, MemberRole, Members};
 use sqlx::Error;
 use sqlx::postgres::PgConnectOptions;
 use url::Url;
@@ -23,7 +25,7 @@ const PASSED_ON: &str =
 
 /// Those of libpq's that are safe to name in the log. Another name may be a piece of a password.
 const KNOWN: &str = "channel_binding client_encoding connect_timeout gssencmode keepalives passfile require_auth \
-    service ssl_min_protocol_version sslcrl sslcrldir sslnegotiation sslpassword sslsni target_session_attrs";
+    service ssl_min_protocol_version sslcrl sslcrldir sslnegotiation sslpassword sslsni";
 
 /// A database, and how to reach it.
 pub struct Target {
@@ -99,7 +101,6 @@ impl Pem {
 
 impl Target {
     pub fn new(url: &Url) -> Result<Self, String> {
-        warn_of_ignored_parameters(url);
         let setting = |names: &[&str], name: &str| {
             parameter(url, names).or_else(|| variable(name)).filter(|value| !value.is_empty())
         };
@@ -204,8 +205,8 @@ fn find_roots(setting: Option<String>) -> Result<Option<Pem>, String> {
 }
 
 fn warn_of_ignored_parameters(url: &Url) {
-    let of_tls = [&MODE[..], &ROOTS, &CERTIFICATE, &KEY, &["ssl"]].concat();
-    for (name, _) in url.query_pairs().filter(|(name, _)| !is_passed_on(name) && !of_tls.contains(&&**name)) {
+    let own = [&MODE[..], &ROOTS, &CERTIFICATE, &KEY, &["ssl", "target_session_attrs"]].concat();
+    for (name, _) in url.query_pairs().filter(|(name, _)| !is_passed_on(name) && !own.contains(&&**name)) {
         let parameter = KNOWN.split(' ').find(|known| *known == name).unwrap_or("unknown");
         tracing::warn!(parameter, "ignoring a parameter of the catalog's URL that is not supported");
     }

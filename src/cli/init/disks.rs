@@ -12,7 +12,7 @@ use crate::blob::MAX_SHARDS;
 use crate::device::{CONSENT_NAME, Device, Directory, Footing, MAX_DEVICES, Neighbour, Space};
 use crate::host::RealHost;
 
-const DEVICE_DIRECTORY: &str = "tannery";
+pub const DEVICE_DIRECTORY: &str = "tannery";
 
 pub struct Disk {
     /// As the user wrote it.
@@ -60,7 +60,10 @@ fn missing_mounts(disks: &[Disk]) -> Vec<String> {
 impl Disk {
     fn at(path: &Path) -> Result<Self, String> {
         if path.to_string_lossy().contains("://") {
-            return Err("this takes directories; list buckets under `devices` in the settings".into());
+            return Err(
+                "this takes directories, as PATH or HOST:/PATH; list buckets under `devices` in the settings"
+                    .into(),
+            );
         }
         let metadata = fs::metadata(path).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => "there is no such directory; mount the disk first".into(),

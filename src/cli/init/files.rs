@@ -130,7 +130,7 @@ impl Home {
             "\n# With true, the admin may simulate damage and failed disks.\nfault_injection = false\n"
                 .into(),
             "\n# With \"info\", every request is a line as well.\n".into(),
-            line("log", "info,tannery::http::observe=warn"),
+            line("log", super::QUIET_LOG),
         ]
         .concat()
     }
@@ -147,20 +147,27 @@ impl Home {
             ("RESTIC_REPOSITORY", &format!("s3:{endpoint}/restic")),
             ("RESTIC_PASSWORD_FILE", &self.file(RESTIC_PASSWORD)),
         ];
-        let exports = variables.map(|(name, value)| format!("export {name}={}\n", quoted(value))).concat();
-        // A token left from another account would be sent along with these keys.
-        Ok(format!(
-            "# This file holds secrets. Load it into a shell with the . command.\n{exports}unset AWS_SESSION_TOKEN\n"
-        ))
+        Ok(exports(variables.map(|(name, value)| (name, value.into()))))
     }
+}
+
+/// A file of variables for a shell.
+pub fn exports(variables: impl IntoIterator<Item = (&'static str, String)>) -> String {
+    let exports = String::from_iter(
+        variables.into_iter().map(|(name, value)| format!("export {name}={}\n", quoted(&value))),
+    );
+    // A token left from another account would be sent along with these keys.
+    format!(
+        "# This file holds secrets. Load it into a shell with the . command.\n{exports}unset AWS_SESSION_TOKEN\n"
+    )
 }
 
 /// What has been created so far, in order.
 #[derive(Default)]
-struct Made(Vec<PathBuf>);
+pub struct Made(Vec<PathBuf>);
 
 impl Made {
-    fn directory(&mut self, path: &Path) -> io::Result<()> {
+    pub fn directory(&mut self, path: &Path) -> io::Result<()> {
         let missing: Vec<&Path> = path.ancestors().take_while(|ancestor| !ancestor.exists()).collect();
         for directory in missing.into_iter().rev() {
             DirBuilder::new().mode(0o700).create(directory)?;
@@ -170,7 +177,7 @@ impl Made {
         Ok(())
     }
 
-    fn file(&mut self, path: &Path, text: &str) -> io::Result<()> {
+    pub fn file(&mut self, path: &Path, text: &str) -> io::Result<()> {
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
         self.0.push(path.into());
         file.write_all(text.as_bytes())?;
@@ -178,7 +185,7 @@ impl Made {
         sync_parent(path)
     }
 
-    fn undo(&self) {
+    pub fn undo(&self) {
         for path in self.0.iter().rev() {
             _ = fs::remove_file(path).or_else(|_| fs::remove_dir(path));
         }
@@ -189,7 +196,7 @@ fn sync_parent(path: &Path) -> io::Result<()> {
     path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
 }
 
-fn secret<const BYTES: usize>() -> String {
+pub fn secret<const BYTES: usize>() -> String {
     hex::encode(rand::random::<[u8; BYTES]>())
 }
 

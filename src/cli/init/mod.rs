@@ -1,5 +1,6 @@
 //! `init`: from empty disks to the settings of a real store.
 
+mod cluster;
 mod disks;
 mod files;
 mod parity;
@@ -16,17 +17,22 @@ use crate::config::Config;
 use disks::Disk;
 use files::{Home, quoted};
 
+const QUIET_LOG: &str = "info,tannery::http::observe=warn";
+
 #[derive(Debug, clap::Args)]
 #[command(
     after_help = "It overwrites nothing. It asks for the parity only on a terminal, and only without --parity or --yes.
+For a cluster it asks nothing, and writes a folder for each machine.
 
 Examples:
   tannery init /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/disk4
   tannery init /mnt/disk* --parity 4 --dir /var/lib/tannery
-  tannery init /mnt/disk* --dry-run"
+  tannery init /mnt/disk* --dry-run
+  tannery init node{1..4}:/mnt/disk{1..4}
+  tannery init node5:/mnt/disk{1..4} --extend /var/lib/tannery/tannery.toml"
 )]
 pub struct InitArgs {
-    /// Where each disk is mounted. The store takes a new directory called tannery on it
+    /// Where each disk is mounted, for a cluster as HOST:/PATH. The store takes a new directory called tannery on it
     #[arg(value_name = "DISK", required = true)]
     disks: Vec<PathBuf>,
     /// How many disks may fail
@@ -41,18 +47,35 @@ pub struct InitArgs {
     /// The machine or rack of each disk, in order and separated by commas
     #[arg(long, value_delimiter = ',')]
     zones: Vec<String>,
-    /// The address of the API and the console
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
-    listen: String,
-    /// The address of the S3 port
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9000")]
-    s3_listen: String,
+    /// The address of the API and the console [default: 127.0.0.1:8080, or in a cluster 0.0.0.0:8080]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// The address of the S3 port [default: 127.0.0.1:9000, or in a cluster 0.0.0.0:9000]
+    #[arg(long, value_name = "ADDR")]
+    s3_listen: Option<String>,
     /// Check the disks and show the choices, but write no settings
     #[arg(long)]
     dry_run: bool,
+    /// A PostgreSQL that you keep yourself, in place of one on the first three machines
+    #[arg(long, value_name = "URL", help_heading = "For a cluster")]
+    catalog: Option<String>,
+    /// The port on which nodes serve their disks. The catalog takes the next four
+    #[arg(long, default_value_t = 7400, help_heading = "For a cluster", value_parser = clap::value_parser!(u16).range(1..=i64::from(cluster::HIGHEST_PORT)))]
+    port: u16,
+    /// Add the disks to the store that has these settings, and keep its keys
+    #[arg(long, value_name = "SETTINGS", help_heading = "For a cluster")]
+    extend: Option<PathBuf>,
+    /// This machine's name in the cluster, if the store to extend is on it alone
+    #[arg(long, requires = "extend", help_heading = "For a cluster")]
+    host: Option<String>,
 }
 
 pub fn init(args: &InitArgs, output: Output) -> anyhow::Result<()> {
+    if cluster::is_meant(args) {
+        return cluster::init(args, output);
+    } else if args.catalog.is_some() {
+        return Err(refusal("--catalog is for a cluster, whose disks are written as HOST:/PATH".into()));
+    }
     let mut config = settings(args)?;
     let home = Home::vacant(&args.dir)?;
     let disks = disks::examine(&args.disks)?;
@@ -90,8 +113,12 @@ pub fn init(args: &InitArgs, output: Output) -> anyhow::Result<()> {
 /// The flags, checked as the server will check the file.
 fn settings(args: &InitArgs) -> anyhow::Result<Config> {
     let mut config = Config::default();
-    config.set("listen", std::slice::from_ref(&args.listen), "--listen".into())?;
-    config.set("s3_listen", std::slice::from_ref(&args.s3_listen), "--s3-listen".into())?;
+    config.set("listen", &[args.listen.clone().unwrap_or("127.0.0.1:8080".into())], "--listen".into())?;
+    config.set(
+        "s3_listen",
+        &[args.s3_listen.clone().unwrap_or("127.0.0.1:9000".into())],
+        "--s3-listen".into(),
+    )?;
     config.set("zones", &args.zones, "--zones".into())?;
     let (zones, disks) = (args.zones.len(), args.disks.len());
     if zones > 0 && zones != disks {

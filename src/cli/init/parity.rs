@@ -33,17 +33,20 @@ pub struct Choice {
     suggested: bool,
 }
 
-/// Those that cost at most what a mirror does, and the one that was asked for. There is always one.
-pub fn choices(disks: &[Disk], wanted: Option<usize>) -> anyhow::Result<Vec<Choice>> {
-    let shards = disks.len().min(MAX_SHARDS);
-    wanted.map(|parity| ArrayShape::for_devices(shards, parity)).transpose()?;
-    let suggestion = match shards {
+pub fn suggestion(shards: usize) -> Option<usize> {
+    match shards {
         ..=1 => None,
         2..=3 => Some(1),
         // With more disks, each has one strip, and a parity of 2 gives only one slope.
         4..=8 => Some(2),
         _ => Some(4),
-    };
+    }
+}
+
+/// Those that cost at most what a mirror does, and the one that was asked for. There is always one.
+pub fn choices(disks: &[Disk], wanted: Option<usize>) -> anyhow::Result<Vec<Choice>> {
+    let shards = disks.len().min(MAX_SHARDS);
+    wanted.map(|parity| ArrayShape::for_devices(shards, parity)).transpose()?;
     let is_offered = |&parity: &usize| {
         (parity <= shards / 2 || wanted == Some(parity)) && ArrayShape::for_devices(shards, parity).is_ok()
     };
@@ -58,7 +61,7 @@ pub fn choices(disks: &[Disk], wanted: Option<usize>) -> anyhow::Result<Vec<Choi
             scattered_damage_tolerated: bearable_damage(inner),
             space: code.rate.recip(),
             free_bytes: spaces.as_ref().and_then(|spaces| room_for_messages(spaces, shards, code.rate)),
-            suggested: parity == suggestion,
+            suggested: parity == suggestion(shards),
             protection: code.protection,
         })
     };

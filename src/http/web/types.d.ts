@@ -42,6 +42,24 @@ export interface Status {
   healing_rate: number | null;
   healing_seconds_left: number | null;
   last_scrub: string | null;
+  makeshift_blobs: number;
+  nodes: ClusterNode[];
+  catalog_members: CatalogMember[];
+}
+
+export interface ClusterNode {
+  node: string;
+  up: boolean;
+  version: string | null;
+  devices: number;
+  devices_online: number;
+  unreached_by: string[];
+}
+
+export interface CatalogMember {
+  host: string;
+  role: "primary" | "standby" | "down";
+  problem: string | null;
 }
 
 export interface Task {

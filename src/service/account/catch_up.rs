@@ -10,6 +10,7 @@ use crate::blob::{Link, MAX_SHARDS, Manifest, Owner, Role, TrailerError};
 use crate::catalog::{BlobState, LogState, Replayed, SURVEY_DUE, Tally};
 use crate::device::{BlobName, OnlineDevice, Work};
 use crate::name::SEGMENT_PREFIX;
+use crate::service::blobs::homes::Roster;
 use crate::service::{Progress, Result, ServiceError, blocking};
 
 /// No log gets this far, and a name that only looks like a segment's must not use up the numbers.
@@ -153,7 +154,7 @@ impl Accounting {
 
     /// A location that has been listed in the settings, and never taken into use, hides nothing.
     async fn may_hide_segment(&self, silent: &[usize]) -> Result<bool> {
-        if silent.is_empty() {
+        if silent.is_empty() || Roster::of(&self.blobs.devices).is_one_node_of_several(silent) {
             return Ok(false);
         }
         let tallies = self.blobs.catalog.tallies().await?;

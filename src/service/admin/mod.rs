@@ -2,6 +2,7 @@
 
 pub mod certificate;
 pub mod checks;
+pub mod cluster;
 pub mod device_admin;
 mod device_advice;
 pub mod fault_layer;

@@ -9,12 +9,14 @@ use tokio::time::timeout;
 use utoipa::ToSchema;
 
 use super::certificate::Certificate;
+use super::cluster::{Cluster, measure_links};
 use super::outlook::{Facts, Outlook, UsualCode};
 use crate::blob::MAX_SHARDS;
 use crate::config::Config;
 use crate::device::Duty;
 use crate::service::account::{Accounting, Unaccounted};
 use crate::service::blobs::Blobs;
+use crate::service::blobs::homes::Roster;
 use crate::service::meters::metrics::{Metrics, Snapshot};
 use crate::service::meters::progress::Tasks;
 use crate::service::names::health::{Health, Totals};
@@ -59,6 +61,8 @@ pub struct Status {
     pub totals: Totals,
     #[serde(flatten)]
     pub unaccounted: Unaccounted,
+    #[serde(flatten)]
+    pub cluster: Cluster,
     /// The segments of the log, and their size on the devices.
     pub log_segments: u64,
     pub log_bytes: u64,
@@ -92,11 +96,11 @@ impl Monitor {
             Err(_) => Some("it does not answer".into()),
         };
         let devices = self.health.devices.clone();
-        // Anyone may ask, and requests to a bucket cost money. The background probe is recent enough.
-        if !devices.are_remote() {
+        // Anyone may ask, and requests to buckets or nodes have their cost. The background probe is recent enough.
+        if !devices.are_remote() && !devices.are_on_nodes() {
             blocking(move || devices.probe(false)).await?;
         }
-        let devices_needed = self.usual_code().await?.devices_needed;
+        let devices_needed = self.usual_code().await?.devices_needed_now(&Roster::of(&self.blobs.devices));
         let mut health = self.health.devices.health();
         health.retain(|health| health.duty.may_have_shards());
         let devices_writable =
@@ -142,6 +146,8 @@ impl Monitor {
             )
         });
         let (outlook, mut risks) = self.outlook().await?;
+        let cluster = Cluster::of(&self.blobs).await?;
+        risks.splice(..0, cluster.warnings());
         risks.extend(self.users.warnings().await?);
         risks.extend(self.audit_log.problem());
         risks.extend(self.certificate.lock().iter().flat_map(|own| own.warnings(SystemTime::now())));
@@ -160,6 +166,7 @@ impl Monitor {
             readiness,
             totals,
             unaccounted,
+            cluster,
         })
     }
 
@@ -207,6 +214,11 @@ impl Monitor {
                 ),
                 ("free_bytes", "About how many more bytes of messages fit", outlook.free_bytes),
                 ("healing_blobs", "Blobs that wait to be healed", Some(outlook.healing_blobs)),
+                (
+                    "makeshift_blobs",
+                    "Blobs that wait to be spread over all nodes",
+                    Some(outlook.makeshift_blobs),
+                ),
                 ("healing_bytes", "Their size on the devices", Some(outlook.healing_bytes)),
                 ("healing_bytes_per_second", "How fast this front end heals them", outlook.healing_rate),
                 ("healing_seconds_left", "How long the rest will take", outlook.healing_seconds_left),
@@ -232,6 +244,12 @@ impl Monitor {
             "Whether the audit log cannot be written",
             self.audit_log.problem().is_some(),
         );
+        if counted.is_some()
+            && let Ok(Ok(cluster)) = timeout(CATALOG_PATIENCE, Cluster::of(&self.blobs)).await
+        {
+            cluster.measure_nodes(&mut now);
+        }
+        measure_links(&self.blobs, &mut now);
         self.measure_certificate(&mut now);
         now.devices(&self.health.devices);
         now.render(&self.metrics)

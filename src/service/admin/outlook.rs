@@ -33,6 +33,8 @@ pub struct Outlook {
     /// The blobs that are on record as lacking a shard or as damaged, and their size on the devices.
     pub healing_blobs: u64,
     pub healing_bytes: u64,
+    /// The blobs that were written without some node, and that the mover will spread over all.
+    pub makeshift_blobs: u64,
     /// While this front end is healing: how many of those bytes it gets through in a second.
     pub healing_rate: Option<u64>,
     pub healing_seconds_left: Option<u64>,
@@ -60,6 +62,7 @@ pub struct UsualCode {
     pub devices_needed: usize,
     pub tolerance: usize,
     allowed_failures: usize,
+    is_array: bool,
     pub rate: f64,
 }
 
@@ -75,8 +78,19 @@ impl UsualCode {
             devices_needed: shards - allowed_failures,
             tolerance,
             allowed_failures,
+            is_array: choice.inner.as_array().is_some(),
             rate: code.dimension() as f64 / code.length() as f64,
         })
+    }
+
+    /// Fewer than usual, while a cluster writes a narrower code.
+    pub(super) fn devices_needed_now(&self, roster: &Roster) -> usize {
+        match roster.narrower(self.tolerance, self.allowed_failures).filter(|_| self.is_array) {
+            Some((_, homes)) => {
+                homes.len().saturating_sub(self.allowed_failures).max(roster.shards().div_ceil(2))
+            }
+            None => self.devices_needed,
+        }
     }
 }
 
@@ -117,6 +131,9 @@ impl Outlook {
             worst = Some(worst.map_or((spare, zones), |(least, fewest): (usize, usize)| {
                 (least.min(spare), fewest.min(zones))
             }));
+            if roster.holds_makeshift(profile)? {
+                outlook.makeshift_blobs += tally.blobs;
+            }
             if !profile.damage().is_none() {
                 outlook.healing_blobs += tally.blobs;
                 outlook.healing_bytes += tally.blob_bytes;
@@ -151,7 +168,10 @@ fn sentence(devices: usize, zones: usize, all_zones: usize) -> String {
 }
 
 fn warnings(roster: &Roster, usual: &UsualCode) -> Vec<String> {
-    let faults = roster.0.iter().enumerate().flat_map(|(number, health)| device_advice(number, health));
+    // A node that is down has one warning for all its devices.
+    let reached =
+        roster.0.iter().enumerate().filter(|(_, health)| health.node.is_none() || !health.is_out_of_reach);
+    let faults = reached.flat_map(|(number, health)| device_advice(number, health));
     let (mut warnings, spread) = (faults.collect::<Vec<_>>(), roster.best_spread());
     if usual.tolerance == 0 {
         warnings.push("there are too few devices to survive the loss of one; list more in `devices`".into());
@@ -166,6 +186,7 @@ fn warnings(roster: &Roster, usual: &UsualCode) -> Vec<String> {
     } else if roster.zones() > 1
         && roster.serving().len() == spread.len()
         && roster.zones_survived(&spread, usual.allowed_failures) == 0
+        && !(usual.is_array && roster.narrows_past_any_zone(usual.tolerance))
     {
         warnings.push(
             "writes stop while a zone is down; add zones, raise the parity, or lower write_margin".into(),

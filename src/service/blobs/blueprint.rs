@@ -17,7 +17,7 @@ use crate::code::{Sharding, VertexHashes};
 use crate::config::Config;
 use crate::device::{BlobName, Devices, Purpose, is_full};
 use crate::host::Host;
-use crate::service::blobs::homes::choose_homes;
+use crate::service::blobs::homes::{Lodging, choose_homes};
 use crate::service::limits::capacity::Capacity;
 use crate::service::{Result, ServiceError, blocking};
 
@@ -37,6 +37,7 @@ pub struct Blueprint {
     pub purpose: Purpose,
     /// Whether the blobs that it replaces allow it fewer failures than the settings do.
     is_held_to_sources: bool,
+    is_makeshift: bool,
 }
 
 /// What a blob's trailer says besides its code and its bytes.
@@ -74,9 +75,9 @@ impl Blueprint {
         config: &Config,
         family: Option<UploadId>,
     ) -> Result<Self> {
-        let sizing = Sizing::new(choice, key.is_some())?;
         let start = family.map_or(name.0, |upload| upload.0);
-        let homes = choose_homes(devices, start);
+        let Lodging { choice, homes, spare, is_makeshift } = Lodging::find(devices, choice, config, start)?;
+        let sizing = Sizing::new(choice, key.is_some())?;
         // It fails if the devices have changed in number since the code was chosen.
         let tolerance = Sharding::new(sizing.largest().clone(), homes.len())?.losses_tolerated();
         let mut blueprint = Self {
@@ -88,13 +89,14 @@ impl Blueprint {
             key: key.map(Key::id),
             homes,
             tolerance,
-            allowed_failures: config.allowed_failures(choice.inner, tolerance),
+            allowed_failures: config.allowed_failures(choice.inner, tolerance).min(spare),
+            is_makeshift,
             purpose: Purpose::Storing,
             is_held_to_sources: false,
         };
         if !blueprint.writers().failed().is_empty() {
             // They may be back since the last probe.
-            devices.probe(false);
+            devices.probe_absent();
             let homes = choose_homes(devices, start);
             if homes.len() == blueprint.homes.len() {
                 blueprint.homes = homes;
@@ -107,6 +109,9 @@ impl Blueprint {
     /// The same for a blob of upkeep's, which fails unless it can lose as many devices as each of its
     /// `sources` can once their devices are back. Only a parity in the settings may lower that. It blocks likewise.
     pub fn in_place_of(self, sources: &[BlobEntry], purpose: Purpose, config: &Config) -> Result<Self> {
+        if self.is_makeshift && purpose == Purpose::Upkeep {
+            return Err(ServiceError::DevicesUnavailable("blobs are not moved while a node is away".into()));
+        }
         let mut needed = 0;
         for BlobEntry { manifest, damage, .. } in sources {
             let tolerance = tolerance_of(manifest.inner, manifest.graph, manifest.devices.len())?;

@@ -4,15 +4,18 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock, RwLockReadGuard};
 
 use crate::device::BlobName;
+use crate::host::{Host, patiently};
 
 #[derive(Debug, Default)]
 pub(in crate::service) struct Holds {
     held: Mutex<HashMap<BlobName, Held>>,
     /// Signalled when a blob that the collector had to pass over is let go.
     pub released: Notify,
+    /// Shared by those who are between finding a blob and holding it.
+    finding: RwLock<()>,
 }
 
 #[derive(Debug, Default)]
@@ -34,6 +37,19 @@ impl Holds {
             held.entry(name).or_default().holders += 1;
         }
         Hold { holds: self.clone(), names }
+    }
+
+    /// To be kept from before a blob is looked up until it is held.
+    pub async fn find(&self, host: &dyn Host) -> RwLockReadGuard<'_, ()> {
+        match self.finding.try_read() {
+            Ok(guard) => guard,
+            Err(_) => patiently(host, self.finding.read()).await,
+        }
+    }
+
+    /// Returns when whoever has found a blob holds it.
+    pub async fn await_finders(&self, host: &dyn Host) {
+        drop(patiently(host, self.finding.write()).await);
     }
 
     /// Returns whether the blob is held. If so, its release will be signalled.

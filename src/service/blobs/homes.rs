@@ -1,9 +1,13 @@
 //! Choosing the devices for a new blob, and judging those of an old one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::blob::MAX_SHARDS;
+use crate::blob::{CodeChoice, MAX_SHARDS, tolerance_of};
+use crate::catalog::BlobProfile;
+use crate::code::{ArrayShape, Plane};
+use crate::config::Config;
 use crate::device::{DeviceHealth, Devices, Duty};
+use crate::service::Result;
 
 /// Devices count as equally full within one part in this many. Few different sets of them then
 /// occur, which keeps the tallies short and makes it less likely that lost devices meet in one blob.
@@ -18,6 +22,42 @@ pub(in crate::service) fn choose_homes(devices: &Devices, start: u128) -> Vec<us
     match devices.serving() {
         all if all.len() <= MAX_SHARDS => all,
         _ => Roster::of(devices).choose(start),
+    }
+}
+
+/// Where a new blob goes, and in which code.
+pub(in crate::service) struct Lodging {
+    pub choice: CodeChoice,
+    pub homes: Vec<usize>,
+    /// The most shards that it may lack, whatever its code allows.
+    pub spare: usize,
+    /// Whether the mover will write it anew when all nodes are back.
+    pub is_makeshift: bool,
+}
+
+impl Lodging {
+    /// Blocks, since a code may have to be built.
+    pub fn find(devices: &Devices, choice: CodeChoice, config: &Config, start: u128) -> Result<Self> {
+        let usual =
+            Self { choice, homes: choose_homes(devices, start), spare: usize::MAX, is_makeshift: false };
+        if !devices.are_on_nodes() || choice.inner.as_array().is_none() {
+            return Ok(usual);
+        }
+        if usual.homes.len() == devices.count() && usual.homes.iter().all(|&home| devices.get(home).is_ok()) {
+            return Ok(usual);
+        }
+        let (roster, parity) =
+            (Roster::of(devices), tolerance_of(choice.inner, choice.graph, usual.homes.len())?);
+        Ok(match roster.narrower(parity, config.allowed_failures(choice.inner, parity)) {
+            Some((shape, homes)) => Self {
+                choice: CodeChoice { inner: Plane::Array(shape), ..choice },
+                // A segment of the log must be on half of the full width, or it could be overlooked.
+                spare: homes.len() - roster.shards().div_ceil(2),
+                homes,
+                is_makeshift: true,
+            },
+            None => Self { is_makeshift: roster.is_makeshift(&usual.homes, parity), ..usual },
+        })
     }
 }
 
@@ -46,6 +86,61 @@ impl Roster {
             });
             ((!health.is_writable(), health.is_too_slow_to_change, fullness >= FULLNESS_STEPS - 1), fullness)
         })
+    }
+
+    /// In a cluster that lacks a node, or more devices than are `allowed`: a code with the same parity for those that
+    /// are left. They must be the greater part, so that two sides of a partition never both write.
+    pub fn narrower(&self, parity: usize, allowed: usize) -> Option<(ArrayShape, Vec<usize>)> {
+        let (online, offline): (Vec<usize>, Vec<usize>) =
+            self.serving().into_iter().partition(|&device| self.0[device].is_online());
+        let lacking = self.shards().saturating_sub(online.len());
+        let has_lost_its_node =
+            |&device: &usize| online.iter().all(|&other| self.0[other].node != self.0[device].node);
+        let is_called_for = lacking > allowed || lacking > 0 && offline.iter().any(has_lost_its_node);
+        let shape = ArrayShape::for_devices(online.len(), parity).ok()?;
+        (self.is_cluster() && is_called_for && online.len() > offline.len()).then_some((shape, online))
+    }
+
+    /// Whether writes go on, in a narrower code, whichever zone is down.
+    pub fn narrows_past_any_zone(&self, parity: usize) -> bool {
+        self.serving().into_iter().all(|lost| {
+            let mut rest = Self(self.0.clone());
+            for health in &mut rest.0 {
+                health.absence = (health.zone == self.0[lost].zone).then(String::new);
+                health.simulation = Default::default();
+            }
+            rest.narrower(parity, 0).is_some()
+        })
+    }
+
+    /// Whether blobs with this profile are makeshifts. The next checkpoint sees to segments. It blocks likewise.
+    pub fn holds_makeshift(&self, blob: &BlobProfile) -> Result<bool> {
+        let parity = tolerance_of(blob.inner, blob.graph, blob.devices.len())?;
+        Ok(!blob.is_segment && blob.inner.as_array().is_some() && self.is_makeshift(&blob.devices, parity))
+    }
+
+    /// Whether a blob is narrower than a new one, or less able to lose a zone.
+    fn is_makeshift(&self, homes: &[usize], parity: usize) -> bool {
+        let bears_a_zone = |homes: &[usize]| self.zones_survived(homes, parity) > 0;
+        self.is_cluster()
+            && (homes.len() < self.shards() || !bears_a_zone(homes) && bears_a_zone(&self.best_spread()))
+    }
+
+    /// Whether a makeshift could now be replaced by a blob that is none, and lacks no shard.
+    pub fn can_even_out(&self) -> bool {
+        let homes = self.choose(0);
+        self.is_cluster() && self.suits(&homes) && homes.iter().all(|&home| self.0[home].is_writable())
+    }
+
+    /// Whether these devices, however many, have too few of any blob's shards to hide it.
+    pub fn is_one_node_of_several(&self, devices: &[usize]) -> bool {
+        let nodes =
+            |devices: &[usize]| BTreeSet::from_iter(devices.iter().map(|&device| &self.0[device].node)).len();
+        self.is_cluster() && nodes(devices) == 1 && nodes(&self.best_spread()) > 2
+    }
+
+    fn is_cluster(&self) -> bool {
+        self.0.iter().any(|health| health.node.is_some())
     }
 
     /// The homes of a new blob if all devices were alike.
@@ -121,6 +216,8 @@ mod tests {
         DeviceHealth {
             duty: Duty::Serving,
             zone: Some(zone.to_string()),
+            node: Some(zone.to_string()),
+            is_out_of_reach: false,
             space: Some(Space { total, free, file_system: 0 }),
             location: String::new(),
             absence: None,
@@ -144,6 +241,27 @@ mod tests {
         }
         for Space { total, free, .. } in roster.0.iter().filter_map(|health| health.space) {
             assert!((37..=43).contains(&(100 * free / total)), "{free} of {total}");
+        }
+    }
+
+    #[test]
+    fn a_write_is_narrower_only_without_a_node_or_its_margin_and_never_on_the_lesser_side() {
+        for (nodes, disks, parity, offline, expected) in [
+            (4, 4, 4, 0..4, Some(12)),
+            (3, 2, 2, 0..2, Some(4)),
+            (4, 4, 6, 0..4, Some(12)),
+            (4, 4, 4, 2..6, Some(12)),
+            (4, 4, 4, 0..3, None),
+            (4, 4, 4, 0..8, None),
+            (5, 4, 4, 0..4, None),
+        ] {
+            let mut roster =
+                Roster((0..nodes * disks).map(|number| device(number / disks, 1000, 1000)).collect());
+            assert!(roster.can_even_out() && !roster.is_makeshift(&roster.choose(0), parity));
+            roster.0[offline].iter_mut().for_each(|health| health.absence = Some("away".into()));
+            let homes = roster.narrower(parity, parity - 1).map(|(_, homes)| homes);
+            assert_eq!(homes.as_ref().map(Vec::len), expected);
+            assert!(homes.is_none_or(|homes| roster.is_makeshift(&homes, parity) && !roster.can_even_out()));
         }
     }
 

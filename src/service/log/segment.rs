@@ -20,6 +20,9 @@ const DEFLATE_LEVEL: u8 = 1;
 /// The hashes of the largest blob fit, and a forged segment cannot exhaust memory.
 const MAX_JSON_BYTES: usize = 512 << 20;
 
+/// The disks of nodes take a segment of this size in a moment.
+const QUICK_BYTES: usize = 1 << 20;
+
 impl Log {
     /// Returns its name, unless another front end has come between.
     pub(super) async fn write_segment(
@@ -38,9 +41,11 @@ impl Log {
         };
         let (blueprint, bytes, shipment) = blocking(prepare).await??;
         let (catalog, reserve) = (&self.table, &self.collector.reserve);
+        let is_quick = self.blobs.devices.are_on_nodes() && bytes.len() < QUICK_BYTES;
         let hold = self.blobs.holds.hold([name].into());
-        let Some(epoch) =
-            reserve.even_if_full(|| catalog.begin_segment(&shipment, name, &blueprint.homes)).await?
+        let Some(epoch) = reserve
+            .even_if_full(|| catalog.begin_segment(&shipment, name, &blueprint.homes, is_quick))
+            .await?
         else {
             return Ok(None);
         };

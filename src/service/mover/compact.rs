@@ -39,8 +39,8 @@ const RESTING_BLOBS: usize = 1 << 16;
 /// The bytes of a version that has ended stay in a pack for at most this long, while a server runs.
 const PURGED_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
 
-/// Longer than a lease, so only a reader that lingers is not waited out.
-const COLLECTION_PATIENCE: Duration = Duration::from_secs(150);
+/// A reader that lingers for longer is not waited for.
+const COLLECTION_PATIENCE: Duration = Duration::from_secs(30);
 
 /// What a compaction did.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
@@ -223,8 +223,12 @@ impl<'a> Compaction<'a> {
             }
             let rewritten = self.rewrite_batch(batch).await;
             // On a full disk the next needs the room that this one has freed.
-            if self.memory.states.contains(&DeviceState::Full) || self.effort == Effort::All {
+            let is_full = self.memory.states.contains(&DeviceState::Full);
+            if is_full || self.effort == Effort::All {
                 self.mover.log.flush_and_collect().await?;
+            }
+            if is_full && self.mover.blobs.end_needless_leases().await? {
+                self.mover.collector.collect_all(Release::Logged).await?;
             }
             match rewritten {
                 Ok(rewritten) => rewritten.into_iter().for_each(|rewritten| self.note(batch, rewritten)),
@@ -280,12 +284,14 @@ impl<'a> Compaction<'a> {
     /// Waits until what it has freed is off the devices, and reports what is not.
     async fn await_collection(&mut self) -> Result<()> {
         let (Mover { blobs, collector, .. }, began) = (self.mover, tokio::time::Instant::now());
+        blobs.end_needless_leases().await?;
         collector.collect_all(Release::Logged).await?;
         for page in std::mem::take(&mut self.freed).chunks(512) {
             while !blobs.catalog.released_among(page).await?.is_empty()
                 && began.elapsed() < COLLECTION_PATIENCE
             {
                 blobs.host.sleep(PAUSE).await;
+                blobs.end_needless_leases().await?;
                 collector.collect_all(Release::Logged).await?;
             }
             let mut left = blobs.catalog.some_blobs(page).await?;

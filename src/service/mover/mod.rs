@@ -115,10 +115,21 @@ impl Mover {
         let draining =
             Vec::from_iter((0..health.len()).filter(|&device| health[device].duty == Duty::Draining));
         if draining.is_empty() {
-            return Ok(None);
+            return self.even_out().await;
         }
         let progress = self.tasks.start(TaskKind::Drain, drain::listed(&draining));
         self.run(Scope::Draining, MoveReport::default(), &progress).await.map(Some)
+    }
+
+    async fn even_out(&self) -> Result<Option<MoveReport>> {
+        let roster = Arc::new(Roster::of(&self.blobs.devices));
+        if !roster.can_even_out() || self.concerned(Scope::Makeshifts, &roster).await?.is_empty() {
+            return Ok(None);
+        }
+        let progress = self.tasks.start(TaskKind::Migrate, String::new());
+        let report = self.run(Scope::Makeshifts, MoveReport::default(), &progress).await?;
+        // What failed for want of a node is due again as soon as that is back.
+        Ok(Roster::of(&self.blobs.devices).can_even_out().then_some(report))
     }
 
     /// A front end with other settings must not join in, or the two would undo each other's work for ever.
@@ -141,6 +152,9 @@ impl Mover {
                 idle_passes = 0;
             } else if idle_passes < pass.patience {
                 idle_passes += 1;
+                if pass.patience == PASSES_FOR_ROOM {
+                    self.blobs.end_needless_leases().await?;
+                }
                 self.blobs.host.sleep(PAUSE).await;
             } else {
                 return self.move_log(scope, report).await;
@@ -151,7 +165,7 @@ impl Mover {
     /// The log moves by a checkpoint. It comes last, since it is as tolerant as any data that is left.
     async fn move_log(&self, scope: Scope, mut report: MoveReport) -> Result<MoveReport> {
         let moved = match scope {
-            Scope::Draining => self.log.checkpoint_if_due().await,
+            Scope::Draining | Scope::Makeshifts => self.log.checkpoint_if_due().await,
             Scope::Everything { .. } => self.log.checkpoint().await,
         };
         if let Err(error) = moved {

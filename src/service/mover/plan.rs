@@ -18,6 +18,8 @@ const MOST_PIECES: usize = 8;
 pub(super) enum Scope {
     /// Those with a shard on a device that is being drained.
     Draining,
+    /// Those that were written while a cluster lacked a node, or had fewer. They keep their parity, and their seal or lack of one.
+    Makeshifts,
     /// All that differ from the settings. With `overrides`, even in what their writers chose.
     Everything { overrides: bool },
 }
@@ -73,7 +75,11 @@ impl Planner<'_> {
         }
         let (shards, tolerance) =
             (self.roster.shards(), tolerance_of(profile.inner, profile.graph, profile.devices.len())?);
-        let request = match (chosen.code, profile.inner.as_array()) {
+        let is_evening_out = self.scope == Scope::Makeshifts;
+        if is_evening_out && !self.roster.holds_makeshift(profile)? {
+            return Ok(Plan::Stay);
+        }
+        let request = match (chosen.code || is_evening_out, profile.inner.as_array()) {
             (false, _) => CodeRequest::default(),
             (true, Some(_)) => CodeRequest { parity: Some(tolerance), ..CodeRequest::default() },
             (true, None) => {
@@ -84,7 +90,8 @@ impl Planner<'_> {
             Ok(choice) => choice,
             Err(error) => return Ok(Plan::Refuse(error.to_string())),
         };
-        let key = self.keys.newest().filter(|_| !chosen.unsealed).map(|key| key.id());
+        let is_sealed = if is_evening_out { profile.key.is_some() } else { !chosen.unsealed };
+        let key = self.keys.newest().filter(|_| is_sealed).map(|key| key.id());
         if (choice.inner, choice.graph, key) == (profile.inner, profile.graph, profile.key)
             && self.roster.suits(&profile.devices)
         {

@@ -141,6 +141,7 @@ impl Index {
 
     /// Finds a message and keeps its shards from being collected.
     pub async fn open_version(&self, id: &MessageId, which: Which) -> Result<Arc<OpenMessage>> {
+        let _finding = self.blobs.holds.find(&*self.blobs.host).await;
         let mut found = self.find_version(id, which).await?;
         for _ in 0..100 {
             let hold = self.blobs.holds.hold(found.blobs.clone());

@@ -65,7 +65,7 @@ impl Engine {
         Session::open(&server).run(format!("CREATE DATABASE {name}"));
         let mut url = server.clone();
         url.set_path(&name);
-        create_tables(&CatalogAddress::Postgres(url.clone()));
+        create_tables(&CatalogAddress::Postgres(vec![url.clone()]));
         let mut session = Session::open(&url);
         let tables = session.run(
             "SELECT CAST(tablename AS TEXT) FROM pg_tables WHERE schemaname = 'public' AND tablename <> '_sqlx_migrations'".into(),
@@ -95,7 +95,7 @@ impl Database {
     pub fn address(&self) -> CatalogAddress {
         match self {
             Self::Sqlite(path) => CatalogAddress::Sqlite(path.clone()),
-            Self::Postgres(postgres) => CatalogAddress::Postgres(postgres.url.clone()),
+            Self::Postgres(postgres) => CatalogAddress::Postgres(vec![postgres.url.clone()]),
         }
     }
 

@@ -39,6 +39,9 @@ function verdict(status) {
   if (status.warnings.some(isOfDevice)) {
     return ["warning", "Your data is whole, but a device needs attention."];
   }
+  if (status.catalog_members.some(({ role }) => role === "down")) {
+    return ["warning", "Your data is whole, but a member of the catalog is down."];
+  }
   if (status.on_one_file_system) {
     return ["warning", "Your data is only as safe as the one disk that it is on."];
   }

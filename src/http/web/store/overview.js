@@ -6,6 +6,7 @@ import { hasToken, requestJson } from "../api.js";
 import { Cancelled } from "../dialogs.js";
 import { part } from "../dom.js";
 import { state } from "../state.js";
+import { showCluster } from "./cluster.js";
 import { showDevices } from "./devices.js";
 import { setUpEvents, showEvents } from "./events.js";
 import { showAnswers, showNoAnswer } from "./health.js";
@@ -46,6 +47,7 @@ async function load(isByUser) {
   wantsToken = status instanceof Cancelled;
   if (status instanceof Error) showNoAnswer(status);
   else showAnswers(status, admin?.tasks ?? []);
+  showCluster(status instanceof Error ? null : status);
   part("signed-out").hidden = state.isAdmin;
   part("admin-only").hidden = !admin;
   if (!admin) return;

@@ -1,0 +1,2 @@
+CREATE USER tannery PASSWORD '@catalog_password@';
+CREATE DATABASE tannery OWNER tannery;

@@ -14,12 +14,7 @@ const CLIENTS: usize = 32;
 const TURNS: usize = 5;
 
 pub fn run() {
-    let Ok(earlier) = std::env::var("TANNERY_BASELINE") else {
-        return println!("Skipped, because TANNERY_BASELINE names no binary to compare with.");
-    };
-    // The wrapper is given this build's binary, which the shell takes for its own name.
-    let mut servers =
-        [start(Vec::new()), start(["sh", "-c", &format!("exec {earlier} \"$@\"")].map(String::from).into())];
+    let Some(mut servers) = this_and_the_earlier_build() else { return };
     heading();
     for (clients, objects) in [(1, 300), (CLIENTS, 4000)] {
         let [ours, other] =
@@ -53,6 +48,16 @@ pub fn run() {
     );
 }
 
+/// Both have the bucket `box`, and seal in 12+4.
+pub fn this_and_the_earlier_build() -> Option<[Server; 2]> {
+    let Ok(earlier) = std::env::var("TANNERY_BASELINE") else {
+        println!("Skipped, because TANNERY_BASELINE names no binary to compare with.");
+        return None;
+    };
+    // The wrapper is given this build's binary, which the shell takes for its own name.
+    Some([start(Vec::new()), start(["sh", "-c", &format!("exec {earlier} \"$@\"")].map(String::from).into())])
+}
+
 fn start(wrapper: Vec<String>) -> Server {
     let mut server =
         Server::stopped(&[&WITH_S3[..], &QUIET, &[("PARITY", "4"), ("KEY_FILE", "key")]].concat());
@@ -64,7 +69,7 @@ fn start(wrapper: Vec<String>) -> Server {
 }
 
 /// Returns the rate.
-fn each_object(server: &Server, method: &str, clients: usize, objects: usize) -> f64 {
+pub fn each_object(server: &Server, method: &str, clients: usize, objects: usize) -> f64 {
     let work = |client: usize| {
         let s3 = S3::of(server);
         for number in (client..objects).step_by(clients) {
@@ -102,9 +107,14 @@ fn rebuild(server: &Server, postgres: Option<&str>) -> [f64; 2] {
     [seconds_of_children() - before, time]
 }
 
-/// The CPU time of the children that have ended, which the kernel counts in hundredths.
+/// The CPU time of the children that have ended.
 fn seconds_of_children() -> f64 {
-    let figures = std::fs::read_to_string("/proc/self/stat").unwrap();
+    cpu_seconds("self", 13)
+}
+
+/// The sum of two fields of a process's figures, which the kernel counts in hundredths.
+pub fn cpu_seconds(process: &str, first_field: usize) -> f64 {
+    let figures = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
     let after_name = figures.rsplit_once(") ").unwrap().1.split(' ');
-    after_name.skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
+    after_name.skip(first_field).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }

@@ -5,6 +5,7 @@
 //! In `codec`, `minio`, `packs`, `tolerance` and `verified`, further words select the rows that contain one: `-- codec avx2`.
 
 mod array;
+mod bulk;
 mod codec;
 mod growth;
 mod http;
@@ -31,12 +32,13 @@ mod small;
 mod tolerance;
 mod verified;
 
-const PARTS: [(&str, fn()); 14] = [
+const PARTS: &[(&str, fn())] = &[
     ("codec", codec::run),
     ("array", array::run),
     ("minio", minio::run),
     ("packs", packs::run),
     ("log", log::run),
+    ("bulk", bulk::run),
     ("http", http::run),
     ("small", small::run),
     ("sealed", sealed::run),
@@ -53,12 +55,15 @@ fn main() -> std::process::ExitCode {
     let (chosen, rows): (Vec<String>, Vec<String>) =
         arguments.partition(|name| PARTS.iter().any(|(part, _)| part == name));
     if let (None, Some(unknown)) = (chosen.first(), rows.first()) {
-        eprintln!("there is no part {unknown:?}; the parts are {:?}", PARTS.map(|(part, _)| part));
+        eprintln!(
+            "there is no part {unknown:?}; the parts are {:?}",
+            Vec::from_iter(PARTS.iter().map(|(part, _)| part))
+        );
         return std::process::ExitCode::FAILURE;
     }
     report::select(rows);
     for (name, run) in
-        PARTS.into_iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
+        PARTS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name))
     {
         println!("\n## {name}\n");
         run();

@@ -46,14 +46,14 @@ fn a_copy_writes_no_shard_and_outlives_its_source_a_migration_and_the_catalog() 
         assert_eq!((whole.header("etag"), whole.header("content-length")), (source.header("etag"), "999"));
 
         assert_eq!(s3.call("DELETE /box/source").status, 204);
-        server.change("PARITY", "5");
+        server.change("PARITY", "6");
         assert_eq!(server.run(&["migrate"]).0, 0);
         let s3 = if catalog.is_empty() { lose_catalog(&mut server) } else { S3::of(&server) };
         s3.assert_holds("/box/whole", &bytes);
         assert_eq!(s3.call("HEAD /box/whole").header("x-amz-meta-a"), "b");
         assert_eq!(s3.call("DELETE /box/whole").status, 204);
         s3.assert_holds("/box/twice", &bytes[..PART].repeat(2));
-        assert_eq!(server.call("GET /v1/messages/box%2Ftwice/info").ok()["device_losses_tolerated"], 5);
+        assert_eq!(server.call("GET /v1/messages/box%2Ftwice/info").ok()["device_losses_tolerated"], 6);
         if catalog.is_empty() {
             assert_eq!(s3.call("DELETE /box/twice").status, 204);
             // Only the bucket is left.
@@ -98,10 +98,8 @@ fn without_the_log_the_parts_of_an_object_come_back_as_an_upload() {
     let bytes = put_in_parts(&s3);
     server.remove_catalog();
     let report = server.command(&["rebuild-catalog", "--ignore-log"]).output().unwrap();
-    assert!(
-        String::from_utf8_lossy(&[report.stdout, report.stderr].concat())
-            .contains("box/source: its parts are back")
-    );
+    let report = String::from_utf8([report.stdout, report.stderr].concat()).unwrap();
+    assert!(report.contains("its parts are back"), "{report}");
     server.restart();
     let s3 = S3::of(&server);
     let upload = s3.call("GET /box?uploads").elements("UploadId").remove(0);

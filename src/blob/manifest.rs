@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::pack::MAX_SHARED_BYTES;
 use super::{KeyId, Owner};
 use crate::attributes::{Attributes, is_default};
 use crate::code::{GraphKind, Plane};
 use crate::name::{BlobName, UploadId};
+
+/// No pack or journal is larger, so a forged manifest cannot exhaust memory.
+pub const MAX_SHARED_BYTES: u64 = 64 << 20;
 
 /// The hashes of the largest blob fit into a segment.
 const MAX_SEGMENT_BYTES: u64 = 256 << 20;

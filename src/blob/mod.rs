@@ -38,7 +38,9 @@ pub use framing::{BadFraming, check_framing};
 pub use interest::{Interest, Waiter};
 pub use keys::{Key, KeyId, Keys, MissingKey};
 pub use layout::{CHUNK_BYTES, CodewordSpan, Layout};
-pub use manifest::{Chosen, ChunkHash, Lineage, Link, Manifest, Metadata, Role, Run, ShardSet};
+pub use manifest::{
+    Chosen, ChunkHash, Lineage, Link, MAX_SHARED_BYTES, Manifest, Metadata, Role, Run, ShardSet,
+};
 pub use owner::Owner;
 pub use placement::{MAX_SHARDS, losses_tolerated, protection, tolerance_of};
 pub use range::{Care, local_budget, read_by_vertices, read_range, read_unverified};

@@ -15,9 +15,6 @@ use crate::name::VersionId;
 /// The largest message that shares a blob. A codeword of its own is efficient from about here.
 pub const MAX_MEMBER_BYTES: u64 = 256 << 10;
 
-/// No pack or journal is larger, so a forged manifest cannot exhaust memory.
-pub const MAX_SHARED_BYTES: u64 = 64 << 20;
-
 /// An entry of a pack's directory. The members' bytes lie in the order of the entries, without gaps.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Member {

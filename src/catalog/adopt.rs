@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 
 use super::SurveyTable;
-use super::blobs::NewBlob;
 use super::change::Change;
 use super::error::Result;
 use super::ledger::{Ledger, next_round};
-use super::messages::{Entry, Standing};
+use super::messages::Standing;
+use super::model::{Entry, NewBlob};
 use super::request::Terms;
 use crate::attributes::Versioning;
 use crate::blob::Manifest;

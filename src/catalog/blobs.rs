@@ -2,85 +2,22 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
 use sqlx::Row;
 use sqlx::any::AnyRow;
-use utoipa::ToSchema;
 
 use super::change::Change;
 use super::error::{CatalogError, Result};
 use super::log::Record;
-use super::profiles::{BlobProfile, Damage, Finding, NewProfiles};
+use super::model::{BlobEntry, BlobRow, BlobState, Damage, Finding, NewBlob};
+use super::profiles::NewProfiles;
 use super::rows::{PAGE, cursor, from_json, list_of, number, parsed, to_json, with_list};
 use super::settings::number_setting;
-use super::{BlobTable, HeldHashes, Query};
+use super::{BlobTable, Query};
 use crate::blob::{ChunkHash, Manifest, Owner, ShardSet};
 use crate::name::{BlobName, VersionId};
 
 const HASHES_PER_PAGE: usize = 256;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum BlobState {
-    /// Announced by its writer, before any shard of it exists.
-    Writing,
-    /// An extent or an unfinished upload refers to it, or it is a segment that a replay would need.
-    Live,
-    /// Replaced, deleted, purged or given up by its writer. Its shards go once the log says so.
-    Retired,
-    /// Retired, and gone from all devices but some that could not be reached.
-    Lingering,
-    /// Gone from all devices, and not yet behind the horizon.
-    Collected,
-    /// It has shards, and nothing says that they may go.
-    Stray(StrayReason),
-}
-
-/// Why a version is unaccounted for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-#[schema(as = UnaccountedReason)]
-pub enum StrayReason {
-    /// It is complete, and its write was cut off before it was answered.
-    Unacknowledged,
-    /// It is complete, and is older than the log, which does not list it.
-    Unknown,
-    /// Its message has a later version.
-    Superseded,
-    /// Too few of its shards can be found to read it.
-    Incomplete,
-    /// Its key is missing, its format is newer, its trailers are lost, or its devices failed to answer.
-    Unreadable,
-}
-
-/// A live blob.
-#[derive(Debug, Clone, PartialEq)]
-pub struct BlobEntry {
-    pub manifest: Manifest,
-    pub stored_bytes: u64,
-    pub damage: Damage,
-}
-
-/// A blob whose shards are durable.
-#[derive(Debug, Clone)]
-pub struct NewBlob {
-    pub entry: BlobEntry,
-    pub hashes: Vec<ChunkHash>,
-    pub vertex_hashes: HeldHashes,
-}
-
-/// A blob in any state.
-#[derive(Debug, Clone)]
-pub struct BlobRow {
-    pub name: BlobName,
-    pub state: BlobState,
-    pub keep_until: i64,
-    /// Whether it was written before the store had its log.
-    pub predates_log: bool,
-    /// Only while it is live.
-    pub entry: Option<BlobEntry>,
-}
 
 /// A blob's row, which nobody else can change until the change ends.
 pub(super) struct LockedBlob {
@@ -92,60 +29,6 @@ impl LockedBlob {
     /// Whether a survey would take the blob, should the catalog be lost. The horizon may have passed a stray.
     pub fn is_plain(&self, blob: &Manifest) -> bool {
         blob.plain && self.state == BlobState::Writing
-    }
-}
-
-impl StrayReason {
-    const ALL: [Self; 5] =
-        [Self::Unacknowledged, Self::Unknown, Self::Superseded, Self::Incomplete, Self::Unreadable];
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Unacknowledged => "unacknowledged",
-            Self::Unknown => "unknown",
-            Self::Superseded => "superseded",
-            Self::Incomplete => "incomplete",
-            Self::Unreadable => "unreadable",
-        }
-    }
-}
-
-impl BlobState {
-    /// Whether nothing has been decided about it.
-    pub(super) fn is_open(self) -> bool {
-        matches!(self, Self::Writing | Self::Stray(_))
-    }
-
-    pub(super) fn as_str(self) -> &'static str {
-        match self {
-            Self::Writing => "writing",
-            Self::Live => "live",
-            Self::Retired => "retired",
-            Self::Lingering => "lingering",
-            Self::Collected => "collected",
-            Self::Stray(reason) => reason.as_str(),
-        }
-    }
-}
-
-impl FromStr for BlobState {
-    type Err = String;
-
-    fn from_str(text: &str) -> std::result::Result<Self, String> {
-        let mut states = [Self::Live, Self::Writing, Self::Retired, Self::Lingering, Self::Collected]
-            .into_iter()
-            .chain(StrayReason::ALL.map(Self::Stray));
-        states.find(|state| state.as_str() == text).ok_or_else(|| format!("{text:?} is no state"))
-    }
-}
-
-impl BlobEntry {
-    pub fn name(&self) -> BlobName {
-        self.manifest.name
-    }
-
-    pub fn profile(&self) -> BlobProfile {
-        BlobProfile::new(&self.manifest, self.damage)
     }
 }
 

@@ -15,7 +15,7 @@ use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::error::{CatalogError, Result};
-use super::log::Outgoing;
+use super::outgoing::Outgoing;
 use super::pool::{Lent, Pool};
 use super::{Catalog, Query};
 

@@ -1,22 +1,14 @@
 //! Facts: the store's own records, such as its users.
 
-use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
 use super::FactTable;
 use super::change::Change;
 use super::error::Result;
 use super::log::{Receipt, Record};
+use super::model::Fact;
 use super::rows::{number, parsed};
 use crate::id::MessageId;
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Fact {
-    pub key: String,
-    /// It grows with each change.
-    pub sequence: u64,
-    pub value: String,
-}
 
 impl FactTable {
     /// The key of the fact that has the users, and after them the buckets that were deleted since they were stored.

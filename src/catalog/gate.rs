@@ -4,11 +4,12 @@
 //! Locks are taken in one order: the names, the buckets, the upload, the blobs of others.
 
 use super::NameTable;
-use super::blobs::{BlobEntry, LockedBlob, NewBlob};
+use super::blobs::LockedBlob;
 use super::error::Result;
 use super::ledger::Ledger;
 use super::log::Receipt;
-use super::messages::{Entry, ExtentEntry, Head, Standing, Which};
+use super::messages::Standing;
+use super::model::{BlobEntry, Entry, ExtentEntry, Head, NewBlob, Which};
 use super::request::{
     Announced, Announcement, Assembly, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms,
 };

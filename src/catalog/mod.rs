@@ -30,7 +30,9 @@ mod listing;
 mod log;
 mod messages;
 mod migrations;
+mod model;
 mod moves;
+mod outgoing;
 mod packs;
 mod pool;
 mod postgres;
@@ -44,6 +46,7 @@ mod stamps;
 mod strays;
 mod tables;
 mod tallies;
+mod trust;
 mod upkeep;
 mod uploads;
 mod usage;
@@ -57,19 +60,19 @@ use std::time::Duration;
 
 pub use address::CatalogAddress;
 pub use adopt::Ground;
-pub use blobs::{BlobEntry, BlobRow, BlobState, NewBlob, StrayReason};
 pub use clocks::Clock;
 pub use error::CatalogError;
 use error::Result;
-pub use facts::Fact;
 use futures_util::future::{BoxFuture, OptionFuture};
 pub use listing::{Among, ListedVersion, Summary, end_of_prefix};
 pub use log::{Checkpoint, LogSize, LogState, Receipt, Record, Replayed, SegmentContents, Shipment};
-pub use messages::{Entry, ExtentEntry, Head, Which};
+pub use model::{
+    BlobEntry, BlobProfile, BlobRow, BlobState, Damage, Entry, ExtentEntry, Fact, Finding, Head, HeldHashes,
+    NewBlob, PendingUpload, Stray, StrayReason, Which,
+};
 pub use moves::Unfinished;
 pub use packs::{Candidate, Entrant, Tenant};
 pub use postgres::{Member, MemberRole};
-pub use profiles::{BlobProfile, Damage, Finding};
 pub use request::{
     Announced, Announcement, Assembly, Changed, Condition, Denial, Edit, Effect, NameChange, Outcome, Terms,
     Writer,
@@ -79,14 +82,12 @@ pub use settings::SURVEY_DUE;
 use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::{Any, Row};
 pub use stamps::Stamp;
-pub use strays::Stray;
 pub use tables::{
     BlobTable, FactTable, FaultTable, FrontEndTable, LogTable, NameTable, PackTable, SurveyTable, UploadTable,
 };
 pub use tallies::Tally;
 pub use upkeep::Chore;
-pub use uploads::{Arrival, PartPlace, PendingUpload, StagedPart, Staging};
-pub use vertex_hashes::HeldHashes;
+pub use uploads::{Arrival, PartPlace, StagedPart, Staging};
 
 use crate::host::Host;
 pub use crate::name::VersionId;
@@ -94,7 +95,7 @@ pub use crate::name::VersionId;
 type Query<'a> = sqlx::query::Query<'a, Any, AnyArguments>;
 
 /// A cheap handle, from which those of [`tables`] are made. Every call ends within the time-out that it was
-/// opened with. The flag says whether it waits while there are [`doubts`].
+/// opened with. The flag says whether it waits until it has [`trust`].
 #[derive(Debug, Clone)]
 pub struct Catalog(Arc<Shared>, bool);
 

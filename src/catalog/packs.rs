@@ -4,10 +4,10 @@ use std::collections::HashSet;
 
 use sqlx::any::AnyRow;
 
-use super::blobs::{BlobEntry, NewBlob};
 use super::error::Result;
 use super::ledger::{Ledger, next_round};
-use super::messages::{Entry, ExtentEntry, Head, Standing, head, head_columns};
+use super::messages::{Standing, head, head_columns};
+use super::model::{BlobEntry, Entry, ExtentEntry, Head, NewBlob};
 use super::request::{Changed, Condition, Denial, Outcome, Terms};
 use super::rows::{PAGE, all_parsed, cursor, number, parsed, to_json, with_list};
 use super::{NameTable, PackTable, VersionId};

@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use super::blobs::{BlobEntry, NewBlob};
 use super::log::Receipt;
-use super::messages::{Head, Which};
+use super::model::{BlobEntry, Head, NewBlob, Which};
 use crate::attributes::Attributes;
 use crate::blob::Owner;
 use crate::id::MessageId;

@@ -3,10 +3,10 @@
 //! A shard can turn up after its blob was collected: a device may store a write late, or be restored
 //! from a snapshot. So the row stays until the horizon has passed it.
 
-use super::blobs::{BlobRow, BlobState};
 use super::change::Change;
 use super::error::Result;
 use super::log::Record;
+use super::model::{BlobRow, BlobState};
 use super::rows::{PAGE, all_parsed, cursor, list_of, with_list};
 use super::settings::number_setting;
 use super::{BlobTable, Query};

@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use super::change::Change;
 use super::error::Result;
-use super::messages::{Head, Standing, Which};
+use super::messages::Standing;
+use super::model::{Head, Which};
 use super::request::{Effect, NameChange};
 use super::rows::{list_of, number, with_list};
 use crate::id::MessageId;

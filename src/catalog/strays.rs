@@ -2,17 +2,16 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
 use super::SurveyTable;
-use super::blobs::{BlobState, StrayReason, columns_of, owner};
+use super::blobs::{columns_of, owner};
 use super::change::Change;
 use super::error::Result;
 use super::log::Record;
+use super::model::{BlobState, Stray, StrayReason};
 use super::rows::{PAGE, all_parsed, cursor, list_of, number, parsed, with_list};
 use super::settings::number_setting;
-use crate::blob::Owner;
 use crate::device::BlobName;
 use crate::id::MessageId;
 
@@ -20,22 +19,6 @@ macro_rules! is_stray {
     () => {
         "state <> 'live' AND state IN ('unacknowledged', 'unknown', 'superseded', 'incomplete', 'unreadable')"
     };
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stray {
-    #[serde(rename = "blob")]
-    pub name: BlobName,
-    pub reason: StrayReason,
-    pub owner: Option<Owner>,
-    pub sequence: u64,
-    /// Whether it was written for a version with an id of its own.
-    pub is_kept: bool,
-    pub stored_bytes: u64,
-    pub predates_log: bool,
-    /// When it got this reason, by [`super::Clock::Grace`].
-    #[serde(skip)]
-    pub found_at: Duration,
 }
 
 /// The strays that have one reason.

@@ -8,7 +8,8 @@ use sqlx::any::AnyRow;
 use super::Catalog;
 use super::change::Change;
 use super::error::Result;
-use super::profiles::{BlobProfile, ProfileId, description};
+use super::model::BlobProfile;
+use super::profiles::{ProfileId, description};
 use super::rows::number;
 
 /// The tallies are summed up once they have this many rows to spare.

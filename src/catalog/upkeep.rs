@@ -5,10 +5,11 @@
 
 use super::BlobTable;
 use super::VersionId;
-use super::blobs::{BlobEntry, BlobRow, blob_entry};
+use super::blobs::blob_entry;
 use super::change::Change;
 use super::error::Result;
-use super::profiles::{BlobProfile, Damage, NewProfiles, ProfileId, description};
+use super::model::{BlobEntry, BlobProfile, BlobRow, Damage};
+use super::profiles::{NewProfiles, ProfileId, description};
 use super::rows::{PAGE, cursor, parsed};
 use crate::device::BlobName;
 use crate::id::MessageId;

@@ -4,37 +4,19 @@
 
 use std::collections::HashSet;
 
-use serde::{Deserialize, Serialize};
 use sqlx::any::AnyRow;
 
 use super::UploadTable;
-use super::blobs::{BlobEntry, BlobState, NewBlob, blob_entry};
+use super::blobs::blob_entry;
 use super::change::Change;
 use super::error::Result;
 use super::log::{Receipt, Record};
+use super::model::{BlobEntry, BlobState, NewBlob, PendingUpload};
 use super::profiles::NewProfiles;
 use super::rows::{PAGE, all_parsed, cursor, from_json, number, parsed, to_json};
-use crate::attributes::Attributes;
-use crate::blob::{Metadata, UploadId};
+use crate::blob::UploadId;
 use crate::device::BlobName;
 use crate::id::MessageId;
-
-/// An upload that has begun, and is neither complete nor given up. Its JSON is part of the log's format.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct PendingUpload {
-    pub name: UploadId,
-    pub id: MessageId,
-    /// Seconds since 1970.
-    pub created: u64,
-    /// Whether it began on a server with a key, and so takes only sealed parts.
-    #[serde(rename = "sealed")]
-    pub is_sealed: bool,
-    pub metadata: Metadata,
-    pub attributes: Attributes,
-    /// The size of its parts.
-    #[serde(skip)]
-    pub bytes: u64,
-}
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct StagedPart {

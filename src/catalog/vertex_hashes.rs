@@ -6,6 +6,7 @@ use sqlx::Row;
 
 use super::change::Change;
 use super::error::Result;
+use super::model::HeldHashes;
 use super::{BlobTable, Catalog, Query};
 use crate::blob::CodewordSpan;
 use crate::code::VertexHashes;
@@ -13,13 +14,6 @@ use crate::device::BlobName;
 
 /// A writer holds the hashes of this many codewords at most, which bounds its memory and its commit.
 const HELD_CODEWORDS: usize = 64;
-
-/// The hashes of a new blob's latest codewords, which wait for its commit.
-#[derive(Debug, Clone, Default)]
-pub struct HeldHashes {
-    first: usize,
-    codewords: Vec<VertexHashes>,
-}
 
 impl HeldHashes {
     /// Adds those of the next codeword of an announced blob.

@@ -10,14 +10,21 @@ use std::time::Duration;
 
 use super::batch::Batch;
 use super::location::{Location, Work};
-use super::{
-    BlobName, Device, Devices, Fetched, Purpose, ShardWriter, Simulated, SimulatedState, Simulation,
-};
+use super::marker::Marker;
+use super::{BlobName, Device, Fetched, Purpose, ShardWriter, Simulated, SimulatedState, Simulation};
+
+/// Which marker each device must have, and which each location has.
+pub(super) trait Markers: std::fmt::Debug + Send + Sync {
+    fn expected(self: Arc<Self>, number: usize) -> Option<Marker>;
+
+    /// Reads it anew.
+    fn found(self: Arc<Self>, place: usize) -> Option<Marker>;
+}
 
 /// A device that was online a moment ago. The methods that block are for the calls of a [`Batch`].
 #[derive(Debug, Clone)]
 pub struct OnlineDevice {
-    pub(super) devices: Devices,
+    pub(super) markers: Arc<dyn Markers>,
     pub(super) number: usize,
     pub(super) place: usize,
     pub(super) location: Arc<Location>,
@@ -129,7 +136,7 @@ impl OnlineDevice {
     }
 
     pub(super) fn examine(&self) -> io::Result<()> {
-        let marker = self.devices.marker(self.number).expect("an online device has a store");
+        let marker = self.markers.clone().expected(self.number).expect("an online device has a store");
         self.confirm()?;
         self.writing(self.device().test_write(&serde_json::to_vec(&marker)?))?;
         self.check_room(Purpose::Storing)?;
@@ -143,7 +150,7 @@ impl OnlineDevice {
     }
 
     fn confirm(&self) -> io::Result<()> {
-        if self.devices.look(self.place).marker() == self.devices.marker(self.number).as_ref() {
+        if self.markers.clone().found(self.place) == self.markers.clone().expected(self.number) {
             return Ok(());
         }
         Err(io::ErrorKind::NotConnected.into())

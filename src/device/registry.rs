@@ -187,7 +187,7 @@ impl Devices {
             let place = *seat.place.as_ref().ok()?;
             let location = self.0.locations[place].clone();
             self.silence(&location).is_none().then(|| OnlineDevice {
-                devices: self.clone(),
+                markers: self.0.clone(),
                 number,
                 place,
                 location,

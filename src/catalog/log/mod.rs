@@ -9,8 +9,7 @@ mod replay;
 mod restate;
 mod ship;
 
-pub(super) use outbox::Outgoing;
-pub use outbox::Receipt;
+pub use super::outgoing::Receipt;
 pub use record::{Record, SegmentContents};
 pub use replay::Replayed;
 use serde::{Deserialize, Serialize};

@@ -2,28 +2,11 @@
 //!
 //! A change takes its number while it still has its locks, so of two that touch one thing the later has the greater.
 
-use super::Record;
+use super::{Receipt, Record};
 use crate::catalog::LogTable;
 use crate::catalog::change::Change;
 use crate::catalog::error::Result;
 use crate::catalog::rows::{number, to_json};
-
-/// Names a change, so that its maker can wait until the log has it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Receipt(pub(in crate::catalog) i64);
-
-/// What a change will add to the outbox.
-#[derive(Default)]
-pub(in crate::catalog) struct Outgoing {
-    records: Vec<Record>,
-    receipt: Option<Receipt>,
-    /// The greatest sequence of a version that it removes.
-    pub sequence: u64,
-    /// Whether a client has asked for the end of all that it retires.
-    pub deletes: bool,
-    /// Whether the log has it already.
-    pub is_replayed: bool,
-}
 
 impl LogTable {
     /// Whether the log has a change. There is no answer if the catalog has lost it, or has long forgotten it.

@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 use sqlx::Row;
 
 use super::Record;
-use crate::catalog::blobs::{BlobState, blob_entry};
+use crate::catalog::blobs::blob_entry;
 use crate::catalog::change::Change;
 use crate::catalog::error::Result;
 use crate::catalog::facts::fact;
+use crate::catalog::model::BlobState;
 use crate::catalog::rows::{list_of, number, parsed, with_list};
 use crate::catalog::settings::is_logged;
 use crate::catalog::strays::stray;

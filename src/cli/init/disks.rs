@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::files::spelt_out;
+use super::paths::spelt_out;
 use super::refusal;
 use crate::blob::MAX_SHARDS;
 use crate::device::{CONSENT_NAME, Device, Directory, Footing, MAX_DEVICES, Neighbour, Space};

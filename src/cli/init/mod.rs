@@ -4,6 +4,7 @@ mod cluster;
 mod disks;
 mod files;
 mod parity;
+mod paths;
 
 use std::io::{self, IsTerminal};
 use std::net::TcpListener;

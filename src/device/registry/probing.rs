@@ -2,8 +2,11 @@
 
 use std::io;
 
-use super::Devices;
+use super::{Devices, Shared};
+use crate::device::marker::Marker;
+use crate::device::online::Markers;
 use crate::device::{OnlineDevice, Purpose, Work};
+use std::sync::Arc;
 
 /// A device that has come back may have changed meanwhile.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,5 +95,15 @@ impl Devices {
             let device = location.device.clone();
             location.spawn(Work::Read, Box::new(move || device.tidy()));
         }
+    }
+}
+
+impl Markers for Shared {
+    fn expected(self: Arc<Self>, number: usize) -> Option<Marker> {
+        Devices(self).marker(number)
+    }
+
+    fn found(self: Arc<Self>, place: usize) -> Option<Marker> {
+        Devices(self).look(place).marker().cloned()
     }
 }

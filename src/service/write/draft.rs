@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::blob::pack::{MAX_SHARED_BYTES, Member};
+use crate::blob::MAX_SHARED_BYTES;
+use crate::blob::pack::Member;
 use crate::blob::{CodeChoice, CodeRequest, Metadata, Owner, Role, UploadId};
 use crate::catalog::{Announced, Announcement, NewBlob, Writer};
 use crate::config::Config;

@@ -13,8 +13,6 @@ use crate::device::NodeAddress;
 /// Any one of them may fail.
 pub const MEMBERS: usize = 3;
 
-pub const PACKAGES: &str = "postgresql patroni python3-etcd etcd-server etcd-client";
-
 /// The ports follow the node's own, and so clash with no PostgreSQL or etcd that the machine has already.
 const POSTGRES: u16 = 1;
 const PATRONI: u16 = 2;

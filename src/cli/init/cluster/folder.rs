@@ -7,10 +7,11 @@ use std::path::Path;
 use anyhow::Context;
 use toml::Table;
 
-use super::catalog::PACKAGES;
 use crate::cli::init::files::{ENVIRONMENT, Made, SETTINGS, quoted};
 use crate::config::Config;
 use crate::device::NodeAddress;
+
+pub const PACKAGES: &str = "postgresql patroni python3-etcd etcd-server etcd-client";
 
 /// Where `install` puts the files. It is also the data directory.
 pub const HOME: &str = "/var/lib/tannery";

@@ -8,8 +8,9 @@ mod origin;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use catalog::{Keepers, MEMBERS, PACKAGES};
+use catalog::{Keepers, MEMBERS};
 use disks::Spread;
+use folder::PACKAGES;
 use folder::{File, HOME, INSTALL};
 use origin::Origin;
 

@@ -26,6 +26,11 @@ pub trait Host: Debug + Send + Sync {
         Box::pin(tokio::time::sleep(time))
     }
 
+    /// Waits for what others may bring about, but no longer than this.
+    fn wait<'a>(&'a self, event: BoxFuture<'a, ()>, limit: Duration) -> BoxFuture<'a, ()> {
+        Box::pin(tokio::time::timeout(limit, event).map(drop))
+    }
+
     /// The name of a new blob. The catalog is walked in the order of these.
     fn new_blob_name(&self) -> BlobName {
         BlobName::for_new_blob()

@@ -8,6 +8,7 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
 use rand::{RngExt, SeedableRng};
@@ -125,6 +126,15 @@ impl Host for Machine {
     fn sleep(&self, time: Duration) -> BoxFuture<'_, ()> {
         self.state().clock += time;
         Box::pin(self.turns.pause())
+    }
+
+    /// The limit runs out at the client's next turn.
+    fn wait<'a>(&'a self, event: BoxFuture<'a, ()>, _: Duration) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            if event.now_or_never().is_none() {
+                self.turns.pause().await;
+            }
+        })
     }
 
     fn new_blob_name(&self) -> BlobName {

@@ -125,7 +125,7 @@ impl Packer {
                 self.joined.notified().await;
             }
         };
-        select(pin!(gathered), host.sleep(took.min(LONGEST_WAIT))).await;
+        host.wait(Box::pin(gathered), took.min(LONGEST_WAIT)).await;
     }
 
     /// The members of the next pack, and whether they fill it.

@@ -11,6 +11,7 @@ use super::dial::Dialer;
 use super::doubts::Doubts;
 use super::migrations::{self, migrator};
 use super::pool::Pool;
+use super::postgres::Members;
 use super::{Catalog, CatalogAddress, CatalogError, Member, Result, Shared, vet};
 use crate::host::Host;
 
@@ -52,6 +53,7 @@ impl Catalog {
                 timeout: time_limit,
                 stamps: super::stamps::Stamps::new(),
                 hash_cache: Default::default(),
+                lookups: Default::default(),
                 doubts: doubts.clone(),
                 has_shown_damage: false.into(),
                 has_failed_change: false.into(),
@@ -66,7 +68,11 @@ impl Catalog {
 
     /// Each host of a catalog that has several, as it last answered.
     pub fn members(&self) -> Vec<Member> {
-        self.0.readers.members()
+        self.0.readers.hosts().map(Members::list).unwrap_or_default()
+    }
+
+    pub fn lack_of_primary(&self) -> Option<CatalogError> {
+        self.0.readers.hosts()?.lack_of_primary()
     }
 
     /// Until it ends, damage is noticed only by the queries that meet it.

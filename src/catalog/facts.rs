@@ -26,6 +26,9 @@ impl FactTable {
 
     /// It is 0 while there is no such fact.
     pub async fn fact_sequence(&self, key: &str) -> Result<u64> {
+        if let Some(sequence) = self.glance_at(key).await? {
+            return Ok(sequence);
+        }
         let rows = self.fetch(sqlx::query("SELECT sequence FROM facts WHERE key = $1").bind(key)).await?;
         rows.first().map_or(Ok(0), |row| number(row, "sequence"))
     }

@@ -34,11 +34,11 @@ impl FrontEndTable {
         self.execute(delete.bind(name)).await.map(drop)
     }
 
-    /// The reports that are no older than this.
-    pub async fn reports(&self, age: Duration) -> Result<Vec<String>> {
-        let select = sqlx::query(concat!("SELECT report FROM front_ends WHERE seen + $1 >= ", now!()));
+    /// The names and reports that are no older than this.
+    pub async fn reports(&self, age: Duration) -> Result<Vec<(String, String)>> {
+        let select = sqlx::query(concat!("SELECT name, report FROM front_ends WHERE seen + $1 >= ", now!()));
         let rows = self.fetch(select.bind(age.as_secs() as i64)).await?;
-        rows.iter().map(|row| parsed(row, "report")).collect()
+        rows.iter().map(|row| Ok((parsed(row, "name")?, parsed(row, "report")?))).collect()
     }
 
     /// Returns its number.
@@ -58,20 +58,6 @@ impl FrontEndTable {
             ") AND state = 'retired'"
         );
         self.execute(update.bind(list_of(names))).await.map(drop)
-    }
-
-    /// Whether a recurring job is this front end's to do, because no other has begun it within its interval.
-    pub async fn take_turn(&self, job: &str, interval: Duration) -> Result<bool> {
-        if !self.is_shared() {
-            return Ok(true);
-        }
-        let upsert = sqlx::query(concat!(
-            "INSERT INTO settings (name, value) VALUES ('turn/' || $1, CAST(",
-            now!(),
-            " AS TEXT)) ON CONFLICT (name) DO UPDATE SET value = excluded.value
-             WHERE abs(CAST(excluded.value AS BIGINT) - CAST(settings.value AS BIGINT)) >= $2"
-        ));
-        self.execute(upsert.bind(job).bind(interval.as_secs() as i64)).await
     }
 
     async fn change_for_number(&self, query: super::Query<'_>) -> Result<Option<u64>> {

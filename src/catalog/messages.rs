@@ -52,22 +52,24 @@ pub(super) use head_columns;
 
 /// The versions that `$selection` picks, in a row for each extent. The long columns come with the first only.
 macro_rules! entries {
-    ($selection:literal) => {
+    ($selection:literal $(, $columns:literal)?) => {
         sqlx::query(concat!(
             "SELECT m.id, m.version, m.sequence, m.size, m.blake3, m.created, m.modified, m.marker,
                  m.symbol_size, m.upload,
                  CASE WHEN e.number > 0 THEN '' ELSE m.metadata END AS metadata,
                  CASE WHEN e.number > 0 THEN '' ELSE ",
-            head_columns!(brief_attributes),
+            $crate::catalog::messages::head_columns!(brief_attributes),
             " END AS attributes,
-                 e.start, e.length, b.manifest, b.stored_bytes, b.missing_shards, b.finding
-             FROM messages AS m LEFT JOIN extents AS e ON e.version = m.version
+                 e.start, e.length, b.manifest, b.stored_bytes, b.missing_shards, b.finding",
+            $($columns,)?
+            " FROM messages AS m LEFT JOIN extents AS e ON e.version = m.version
              LEFT JOIN blobs AS b ON b.version = e.blob WHERE ",
             $selection,
             " ORDER BY e.number"
         ))
     };
 }
+pub(super) use entries;
 
 impl NameTable {
     pub async fn get(&self, id: &MessageId) -> Result<Option<Entry>> {
@@ -76,6 +78,7 @@ impl NameTable {
 
     pub async fn get_version(&self, id: &MessageId, which: Which) -> Result<Option<Entry>> {
         let select = match which {
+            Which::Current if self.shares_lookups() => return self.look_up(id).await,
             Which::Current => entries!("m.past = 0 AND m.id = $1").bind(id.as_str()),
             Which::Null => entries!(
                 "m.version IN (SELECT version FROM messages WHERE past = 0 AND id = $1 AND kept = 0
@@ -167,7 +170,7 @@ impl Change<'_> {
     }
 }
 
-fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {
+pub(super) fn entry(rows: &[AnyRow]) -> Result<Option<Entry>> {
     let Some(first) = rows.first() else { return Ok(None) };
     let head = brief_head(first)?;
     let extent = |row: &AnyRow| {

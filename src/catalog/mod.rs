@@ -28,6 +28,7 @@ mod horizon;
 mod ledger;
 mod listing;
 mod log;
+mod lookups;
 mod messages;
 mod migrations;
 mod model;
@@ -107,6 +108,7 @@ struct Shared {
     timeout: Duration,
     stamps: stamps::Stamps,
     hash_cache: hash_cache::HashCache,
+    lookups: lookups::Lookups,
     doubts: doubts::Doubts,
     has_shown_damage: AtomicBool,
     has_failed_change: AtomicBool,

@@ -10,9 +10,10 @@ use sqlx::{AnyConnection, Connection, Executor};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
 
+use super::Result;
 use super::dial::Dialer;
 use super::doubts::Doubts;
-use super::{Member, Result};
+use super::postgres::Members;
 
 /// A connection to PostgreSQL that was idle for longer must answer a ping before it is used.
 const TRUSTED_IDLENESS: Duration = Duration::from_millis(200);
@@ -73,8 +74,8 @@ impl Pool {
         matches!(self.dialer, Dialer::Postgres(_))
     }
 
-    pub fn members(&self) -> Vec<Member> {
-        if let Dialer::Postgres(members) = &self.dialer { members.list() } else { Vec::new() }
+    pub fn hosts(&self) -> Option<&Members> {
+        if let Dialer::Postgres(members) = &self.dialer { Some(members) } else { None }
     }
 
     pub async fn lend(&self) -> Result<Lent<'_>> {

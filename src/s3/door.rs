@@ -85,7 +85,8 @@ impl Door {
     fn work(&self, request: (Parts, Body), visit: &Arc<Visit>) -> BoxFuture<'static, Response> {
         let (hall, owned) = (self.0.clone(), visit.clone());
         let work = async move {
-            let response = hall.carry_out(request, &owned).await;
+            let carrying_out = std::pin::pin!(hall.carry_out(request, &owned));
+            let response = hall.gate.service.index.glancing_at(owned.object_read(), carrying_out).await;
             let response = response.unwrap_or_else(|error| answer::refusal(error, &owned.request_id));
             let log = &hall.gate.service.audit_log;
             if let Some(lines) =

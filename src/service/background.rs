@@ -120,7 +120,9 @@ impl Background {
             Ok(())
         });
         self.repeat(&mut set, "collecting shards", async |crew| {
-            crew.collect().await?;
+            if crew.presence.has_job("collecting").await? {
+                crew.collect().await?;
+            }
             _ = timeout(
                 TIDY_INTERVAL.min(crew.config.grace_period.max(POLL)),
                 crew.blobs.holds.released.notified(),
@@ -148,7 +150,9 @@ impl Background {
         });
         self.repeat(&mut set, "applying lifecycle rules", async |crew| {
             let started = Instant::now();
-            crew.lifecycle.apply_rules().await?;
+            if crew.presence.has_job("applying rules").await? {
+                crew.lifecycle.apply_rules().await?;
+            }
             sleep((WALK_REST * started.elapsed()).clamp(SHORTEST_WALK_REST, LONGEST_LIFECYCLE_REST)).await;
             Ok(())
         });
@@ -344,7 +348,7 @@ impl Crew {
     async fn survey(self: Arc<Self>) -> Result<()> {
         let interval = SURVEY_INTERVAL.min(self.config.s3_upload_expiry);
         let is_routine = timeout(interval, self.collector.survey_wanted.notified()).await.is_err();
-        if is_routine && !self.blobs.front_ends().take_turn("survey", interval).await? {
+        if is_routine && !self.presence.has_job("surveying").await? {
             return Ok(());
         }
         let started = Instant::now();

@@ -259,6 +259,11 @@ impl Service {
             catalog.tallies().await?.iter().map(|tally| tally.blobs).sum(),
             crew.accounting.is_survey_due().await?,
         );
+        // The others have kept watch over the catalog meanwhile, and one of them surveys the devices every hour.
+        let is_rejoining = crew.blobs.devices.are_on_nodes() && !crew.presence.others().await?.is_empty();
+        if is_rejoining && !is_due && blobs > SMALL_STORE_BLOBS {
+            return Ok(());
+        }
         let first_pass = tokio::spawn(async move {
             let outcome = crew.take_stock().await;
             if let Err(error) = &outcome {

@@ -1,5 +1,6 @@
 """Machines made of namespaces, on a bridge. The caller must be root, in a network namespace of its own."""
 
+import json
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ T = TypeVar("T")
 
 NETWORK = "10.74.0"
 MOST_MACHINES = 9
+OTHER_NODES = f"ip saddr {NETWORK}.1-{NETWORK}.{MOST_MACHINES} iif eth0"
 PATH = "/usr/local/bin:/usr/sbin:/usr/bin"
 
 
@@ -70,6 +72,7 @@ class Machine:
             mount -t overlay -o lowerdir=/etc,upperdir={self.root}/etc,workdir={self.root}/work etc /etc
             mount --bind {self.root}/lib /var/lib; mount --bind {self.root}/bin /usr/local/bin
             mount --bind {self.root}/mnt /mnt; mount -t tmpfs shm /dev/shm""")
+        self.heal()
         self.own = set(self.processes())
 
     def inside(self, script: str) -> list[str]:
@@ -93,10 +96,10 @@ class Machine:
 
     def processes(self, words: str = "") -> list[int]:
         """Those whose command begins with these words."""
-        namespace, found = os.readlink(f"/proc/{self.first}/ns/pid"), []
+        found = []
         for process in Path("/proc").glob("[0-9]*"):
             with suppress(OSError):
-                if os.readlink(process / "ns/pid") == namespace and (
+                if os.readlink(process / "ns/pid") == os.readlink(f"/proc/{self.first}/ns/pid") and (
                     (process / "cmdline").read_text().replace("\0", " ").startswith(words)
                 ):
                     found.append(int(process.name))
@@ -125,11 +128,15 @@ class Machine:
 
     def drop(self, condition: str) -> None:
         """Drops the incoming packets that meet a condition of nftables."""
-        chain = "add table ip faults; add chain ip faults in { type filter hook input priority 0; }"
-        self.shell(f"nft '{chain}; add rule ip faults in {condition} drop'")
+        self.shell(f"nft 'add rule ip own in {condition} drop'")
 
     def heal(self) -> None:
-        self.shell("nft flush ruleset")
+        chain = "add table ip own; add chain ip own in { type filter hook input priority 0; }"
+        self.shell(f"nft 'flush ruleset; {chain}; add rule ip own in {OTHER_NODES} counter'")
+
+    def bytes_from_nodes(self) -> int:
+        rule = json.loads(self.shell("nft --json list chain ip own in"))["nftables"][2]["rule"]
+        return int(rule["expr"][-1]["counter"]["bytes"])
 
     def close(self) -> None:
         self.kill()

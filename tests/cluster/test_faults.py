@@ -10,11 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from history import Operation, is_linearizable
-from machines import NETWORK, Machine, eventually
+from machines import OTHER_NODES, Machine, eventually
 from nodes import HOME, Cluster
 from traffic import Traffic
-
-OTHER_NODES = f"ip saddr {NETWORK}.1-{NETWORK}.9 iif eth0"
 
 # A fault lasts until the machines that it yields have read and written after this long.
 LEAST_SECONDS = 7

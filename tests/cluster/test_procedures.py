@@ -89,6 +89,7 @@ def test_losing_the_catalog_and_a_node_loses_nothing(cluster: Cluster, nodes: in
     for machine in left:
         machine.kill()
         machine.shell(f"rm -rf {HOME}/postgres {HOME}/etcd")
+        machine.shell(f"sed -Ei 's|{gone.name}=[^,]*,||' {HOME}/etcd.env")
         machine.start("tannery-*" if machine is left[0] else "tannery*")
     log = left[1].root / "tannery.log"
     eventually("the others wait", lambda: "run `tannery rebuild-catalog`" in log.read_text())
@@ -123,7 +124,7 @@ def test_one_machine_grows_into_a_cluster(cluster: Cluster) -> None:
         cluster.install(machine, cluster.folders)
         machine.start("tannery-*" if machine is old else "tannery*")
     log = cluster.machines[1].root / "tannery.log"
-    eventually("the others wait", lambda: "run `tannery rebuild-catalog`" in log.read_text())
+    eventually("the others wait", lambda: "the catalog is new" in log.read_text())
     old.shell(REBUILD)
     old.start("tannery")
     eventually("it answers", lambda: cluster.status(old))

@@ -106,7 +106,9 @@ class Traffic:
         self.stop()
         for name, machine in itertools.product(list(self.histories), machines):
             assert any(self.request(machine, "GET", name) for _ in range(3)), f"{name} cannot be read"
-        print(f"{len(self.histories)} names; answers by status: {dict(self.statuses)}")
+        print(
+            f"{len(self.histories)} names; answers by status: {dict(self.statuses)}", *self.wrongs, sep="\n"
+        )
         assert not self.wrongs
         for name, history in self.histories.items():
             assert is_linearizable(history), f"{name}: {sorted(history, key=lambda it: it.start)}"

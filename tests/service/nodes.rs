@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 
 use crate::database::Database;
+use crate::s3::client::{S3, WITH_S3};
 use crate::support::*;
 
 const SECRET: &str = "0123456789abcdef0123456789abcdef";
@@ -185,4 +186,32 @@ fn init_writes_a_folder_for_each_machine_and_says_what_may_fail() {
         has("tannery-store/n3/patroni.yml") && has("tannery-store/n4/install") && has("own/n1/tannery.toml")
     );
     assert!(!has("tannery-store/n4/patroni.yml") && !has("own/n1/etcd.env"));
+}
+
+#[test]
+fn reads_that_share_their_lookups_see_every_change_of_another_node() {
+    let Some(catalog) = Database::postgres("reads that share their lookups") else { return };
+    let settings =
+        [&WITH_S3[..], &[("CATALOG", &catalog.url), ("PARITY", "2"), ("FAULT_INJECTION", "false")]].concat();
+    let disks = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let devices =
+        Vec::from_iter((0..4).map(|number| format!("{}/{number}", disks.path().display()))).join(",");
+    let servers = [(); 2].map(|()| Server::start(&[&settings[..], &[("DEVICES", &devices)]].concat()));
+    let [writer, reader] = servers.each_ref().map(S3::of);
+    assert_eq!(reader.call("GET /box/0").status, 404);
+    assert_eq!(writer.call("PUT /box").status, 200);
+    thread::scope(|scope| {
+        for key in 0..8 {
+            let (writer, reader) = (&writer, &reader);
+            scope.spawn(move || {
+                for round in 0..4 {
+                    let bytes = random_bytes(100, 4 * key + round);
+                    writer.put(&format!("/box/{key}"), bytes.clone());
+                    assert_eq!(reader.call(&format!("GET /box/{key}")).bytes, bytes);
+                }
+                assert_eq!(writer.call(&format!("DELETE /box/{key}")).status, 204);
+                assert_eq!(reader.call(&format!("GET /box/{key}")).status, 404);
+            });
+        }
+    });
 }

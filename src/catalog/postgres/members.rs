@@ -69,6 +69,12 @@ struct View {
     lease_end: Instant,
 }
 
+impl View {
+    fn has_primary(&self) -> bool {
+        self.members.is_empty() || Instant::now() < self.lease_end
+    }
+}
+
 pub struct Primary {
     pub target: Arc<Target>,
     pub term: u64,
@@ -117,21 +123,27 @@ impl Members {
     /// Waits for as long as there is none.
     pub async fn primary(&self) -> Primary {
         let mut views = self.view.subscribe();
-        let view = views.wait_for(|view| view.members.is_empty() || Instant::now() < view.lease_end).await;
+        let view = views.wait_for(View::has_primary).await;
         let View { primary, term, .. } = *view.expect("this has the sender");
         Primary { target: self.targets[primary].clone(), term }
     }
 
-    /// Says what each host does, if none is the primary by then.
+    /// Fails if none is the primary by then.
     pub async fn await_first_primary(&self, patience: Duration) -> Result<()> {
-        let describe = |Member { host, role, problem }: Member| match (role, problem) {
+        _ = timeout(patience, self.primary()).await;
+        self.lack_of_primary().map_or(Ok(()), Err)
+    }
+
+    /// Says what each host does, if none is believed now.
+    pub fn lack_of_primary(&self) -> Option<CatalogError> {
+        let describe = |Member { host, role, problem }: &Member| match (role, problem) {
             (_, Some(problem)) => format!("{host}: {problem}"),
-            (MemberRole::Primary, None) => format!("{host} has only just taken over"),
+            (MemberRole::Primary, None) => format!("{host} has not yet shown that it is"),
             (_, None) => format!("{host} is a standby"),
         };
-        let failure =
-            |_| CatalogError::NoPrimary(Vec::from_iter(self.list().into_iter().map(describe)).join("; "));
-        timeout(patience, self.primary()).await.map(drop).map_err(failure)
+        let view = self.view.borrow();
+        let roles = Vec::from_iter(view.members.iter().map(describe));
+        (!view.has_primary()).then(|| CatalogError::NoPrimary(roles.join("; ")))
     }
 
     fn note(&self, number: usize, asked: Instant, finding: std::result::Result<Finding, String>) {
@@ -144,10 +156,10 @@ impl Members {
             let member = &mut view.members[number];
             if finding == Ok(Finding::Primary) && (view.primary == number || view.lease_end <= Instant::now())
             {
-                if view.primary != number || view.term == 0 {
-                    tracing::info!(host = member.host, "following the catalog's primary");
-                    view.term += 1;
+                if view.primary != number && view.term > 0 {
+                    tracing::info!(host = member.host, "the catalog has a new primary");
                 }
+                view.term += u64::from(view.primary != number || view.term == 0);
                 (view.primary, view.lease_end) = (number, asked + LEASE);
             } else if view.primary == number && finding.is_ok() {
                 view.lease_end = asked;

@@ -7,7 +7,7 @@ use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::sign::CertifiedKey;
-use rustls::{CertificateError, ClientConfig, ServerConfig};
+use rustls::{CertificateError, CipherSuite, ClientConfig, ServerConfig};
 
 use crate::tls::{Verifier, provider};
 
@@ -39,13 +39,18 @@ impl Credentials {
     }
 
     pub fn for_server(&self) -> Arc<ServerConfig> {
-        let mut settings = ServerConfig::builder_with_provider(provider())
+        let mut quickest_first = Arc::unwrap_or_clone(provider());
+        quickest_first
+            .cipher_suites
+            .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+        let mut settings = ServerConfig::builder_with_provider(quickest_first.into())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .expect("the provider has it")
             .with_client_cert_verifier(Arc::new(self.verifier()))
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(self.0.clone())));
         settings.alpn_protocols = vec![PROTOCOL.into()];
         settings.send_tls13_tickets = 0;
+        settings.ignore_client_order = true;
         Arc::new(settings)
     }
 

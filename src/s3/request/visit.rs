@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 
 use super::host::Host;
+use crate::id::MessageId;
 use crate::s3::answer::ErrorCode;
+use crate::s3::names::object_id;
 use crate::service::AuditEntry;
 
 pub const VERSION_HEADER: &str = "x-amz-version-id";
@@ -53,6 +55,12 @@ impl Visit {
             keys: Mutex::default(),
             is_change: !head.method.is_safe(),
         }
+    }
+
+    /// The object that it only reads, if it is such a request.
+    pub fn object_read(&self) -> Option<MessageId> {
+        let bucket = self.bucket.as_deref().filter(|_| !self.is_change)?;
+        object_id(bucket, self.entry.lock().key.as_deref()?).ok()
     }
 
     pub fn is_change(&self) -> bool {

@@ -93,7 +93,12 @@ impl Monitor {
     pub async fn readiness(&self) -> Result<Readiness> {
         let catalog_problem = match timeout(CATALOG_PATIENCE, self.health.catalog.check()).await {
             Ok(checked) => checked.err().map(|error| error.to_string()),
-            Err(_) => Some("it does not answer".into()),
+            Err(_) => Some(
+                self.health
+                    .catalog
+                    .lack_of_primary()
+                    .map_or("it does not answer".into(), |lack| lack.to_string()),
+            ),
         };
         let devices = self.health.devices.clone();
         // Anyone may ask, and requests to buckets or nodes have their cost. The background probe is recent enough.

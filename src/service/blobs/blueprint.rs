@@ -78,7 +78,6 @@ impl Blueprint {
         let start = family.map_or(name.0, |upload| upload.0);
         let Lodging { choice, homes, spare, is_makeshift } = Lodging::find(devices, choice, config, start)?;
         let sizing = Sizing::new(choice, key.is_some())?;
-        // It fails if the devices have changed in number since the code was chosen.
         let tolerance = Sharding::new(sizing.largest().clone(), homes.len())?.losses_tolerated();
         let mut blueprint = Self {
             name,

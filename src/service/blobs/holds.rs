@@ -1,13 +1,12 @@
 //! The blobs that this process is reading or writing, whose shards must stay.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, RwLock, RwLockReadGuard};
+use tokio::sync::Notify;
 
 use crate::device::BlobName;
-use crate::host::{Host, patiently};
 
 #[derive(Debug, Default)]
 pub(in crate::service) struct Holds {
@@ -15,7 +14,13 @@ pub(in crate::service) struct Holds {
     /// Signalled when a blob that the collector had to pass over is let go.
     pub released: Notify,
     /// Shared by those who are between finding a blob and holding it.
-    finding: RwLock<()>,
+    finders: Mutex<Arc<Finders>>,
+}
+
+/// Those who began to find blobs in one stretch of time. They keep those of the next alive, so that these end in order.
+#[derive(Debug, Default)]
+pub(in crate::service) struct Finders {
+    later: OnceLock<Arc<Finders>>,
 }
 
 #[derive(Debug, Default)]
@@ -40,16 +45,16 @@ impl Holds {
     }
 
     /// To be kept from before a blob is looked up until it is held.
-    pub async fn find(&self, host: &dyn Host) -> RwLockReadGuard<'_, ()> {
-        match self.finding.try_read() {
-            Ok(guard) => guard,
-            Err(_) => patiently(host, self.finding.read()).await,
-        }
+    pub fn find(&self) -> Arc<Finders> {
+        self.finders.lock().clone()
     }
 
-    /// Returns when whoever has found a blob holds it.
-    pub async fn await_finders(&self, host: &dyn Host) {
-        drop(patiently(host, self.finding.write()).await);
+    /// It is gone once whoever has found a blob by now holds it.
+    pub fn finders_so_far(&self) -> Weak<Finders> {
+        let mut finders = self.finders.lock();
+        let earlier = std::mem::take(&mut *finders);
+        earlier.later.get_or_init(|| finders.clone());
+        Arc::downgrade(&earlier)
     }
 
     /// Returns whether the blob is held. If so, its release will be signalled.

@@ -7,7 +7,7 @@ use crate::catalog::BlobProfile;
 use crate::code::{ArrayShape, Plane};
 use crate::config::Config;
 use crate::device::{DeviceHealth, Devices, Duty};
-use crate::service::Result;
+use crate::service::{Result, ServiceError};
 
 /// Devices count as equally full within one part in this many. Few different sets of them then
 /// occur, which keeps the tallies short and makes it less likely that lost devices meet in one blob.
@@ -40,7 +40,14 @@ impl Lodging {
     pub fn find(devices: &Devices, choice: CodeChoice, config: &Config, start: u128) -> Result<Self> {
         let usual =
             Self { choice, homes: choose_homes(devices, start), spare: usize::MAX, is_makeshift: false };
-        if !devices.are_on_nodes() || choice.inner.as_array().is_none() {
+        let Some(shape) = choice.inner.as_array() else { return Ok(usual) };
+        if !(1..usual.homes.len()).any(|parity| {
+            ArrayShape::for_devices(usual.homes.len(), parity).is_ok_and(|fitting| fitting == shape)
+        }) {
+            return Err(ServiceError::DevicesUnavailable(
+                "devices have just been added or drained; try again".into(),
+            ));
+        } else if !devices.are_on_nodes() {
             return Ok(usual);
         }
         if usual.homes.len() == devices.count() && usual.homes.iter().all(|&home| devices.get(home).is_ok()) {

@@ -1,4 +1,4 @@
-//! Which front ends there are, and which retired blobs they still read.
+//! Which front ends there are, which of them does a job, and which retired blobs they still read.
 //!
 //! A retired blob has a lease, in case another front end has just begun to read it. A command need not wait that out:
 //! it calls the roll, and ends the leases on whatever nobody answers for.
@@ -70,13 +70,32 @@ impl Presence {
             if roll_call == report.roll_call {
                 return Ok(());
             }
-            holds.await_finders(&*self.blobs.host).await;
+            let finders = holds.finders_so_far();
+            while finders.strong_count() > 0 {
+                self.blobs.host.sleep(ROLL_CALL_PAUSE).await;
+                self.blobs.front_ends().report_in(&self.name, &json).await?;
+            }
             let mut held = Vec::new();
             for names in holds.names().chunks(NAMES_AT_ONCE) {
                 held.extend(catalog.released_among(names).await?.iter().map(|row| row.name));
             }
             (report.roll_call, report.held) = (roll_call, held);
         }
+    }
+
+    /// Whether a job that one front end does for all falls to this one. It passes to another when that is gone.
+    pub async fn has_job(&self, job: &str) -> Result<bool> {
+        let rank = |name: &str| *blake3::hash(format!("{job} {name}").as_bytes()).as_bytes();
+        Ok(self.others().await?.iter().all(|other| rank(&self.name) < rank(other)))
+    }
+
+    /// The names of the other front ends that are there.
+    pub async fn others(&self) -> Result<Vec<String>> {
+        if !self.blobs.catalog.is_shared() {
+            return Ok(Vec::new());
+        }
+        let names = self.blobs.front_ends().reports(GONE_AFTER).await?.into_iter().map(|(name, _)| name);
+        Ok(names.filter(|name| *name != self.name).collect())
     }
 
     pub async fn leave(&self) -> Result<()> {
@@ -95,7 +114,7 @@ impl Blobs {
     /// Those of the front ends that are there.
     pub async fn reports(&self) -> Result<Vec<Report>> {
         let reports = self.front_ends().reports(GONE_AFTER).await?;
-        Ok(reports.iter().map(|json| serde_json::from_str(json).unwrap_or_default()).collect())
+        Ok(reports.iter().map(|(_, json)| serde_json::from_str(json).unwrap_or_default()).collect())
     }
 
     /// Ends the leases on the retired blobs that no front end reads, and says whether there were any.
@@ -122,11 +141,11 @@ impl Blobs {
     async fn call_roll(&self) -> Result<Option<HashSet<BlobName>>> {
         let (roll_call, began) = (self.front_ends().begin_roll_call().await?, Instant::now());
         // This front end's own report may be overdue.
-        self.holds.await_finders(&*self.host).await;
+        let finders = self.holds.finders_so_far();
         while began.elapsed() < 2 * GONE_AFTER {
             self.host.sleep(ROLL_CALL_PAUSE).await;
             let reports = self.reports().await?;
-            if reports.iter().all(|report| report.roll_call >= roll_call) {
+            if finders.strong_count() == 0 && reports.iter().all(|report| report.roll_call >= roll_call) {
                 return Ok(Some(reports.into_iter().flat_map(|report| report.held).collect()));
             }
         }

@@ -29,11 +29,13 @@ pub struct Index {
     cache: Mutex<Cache>,
 }
 
-/// Recently used messages, never symbols. It stays empty if other processes share the catalog.
+/// Recently used messages, never symbols.
 #[derive(Debug)]
 struct Cache {
     messages: LruCache<MessageId, Cached>,
     long_messages: LruCache<MessageId, Cached>,
+    /// Where others share the catalog, every row is read anew. These only spare opening it again.
+    opened: LruCache<MessageId, (Entry, Arc<Message>)>,
 }
 
 #[derive(Debug)]
@@ -47,6 +49,7 @@ impl Index {
         let cache = Cache {
             messages: LruCache::new(CACHED_MESSAGES),
             long_messages: LruCache::new(CACHED_LONG_MESSAGES),
+            opened: LruCache::new(CACHED_MESSAGES),
         };
         Self { names: NameTable::of(&blobs.catalog), blobs, faults, cache: Mutex::new(cache) }
     }
@@ -73,6 +76,13 @@ impl Index {
         Box::pin(load).await
     }
 
+    /// For work that only reads one object. On a shared catalog, one statement then finds it, its bucket and the users.
+    pub async fn glancing_at<T>(&self, object: Option<MessageId>, work: impl Future<Output = T>) -> T {
+        let Some(object) = object.filter(|_| self.names.is_shared()) else { return work.await };
+        let _finding = self.blobs.holds.find();
+        self.names.at_one_glance(object.bucket().into_iter().chain([object]).collect(), work).await
+    }
+
     /// There is none if the id is not that of an object, or its bucket does not exist.
     pub async fn bucket_of(&self, id: &MessageId) -> Result<Option<Arc<Message>>> {
         let Some(bucket) = id.bucket() else { return Ok(None) };
@@ -83,7 +93,7 @@ impl Index {
     }
 
     fn cached(&self, id: &MessageId) -> Option<Arc<Message>> {
-        let Cache { messages, long_messages } = &mut *self.cache.lock();
+        let Cache { messages, long_messages, .. } = &mut *self.cache.lock();
         let is_current = |cached: &&Cached| self.names.is_unchanged_since(cached.stamp);
         let cached = messages.get(id).filter(is_current).or_else(|| long_messages.get(id).filter(is_current));
         cached.map(|cached| cached.message.clone())
@@ -92,6 +102,9 @@ impl Index {
     async fn load(&self, id: &MessageId) -> Result<Arc<Message>> {
         let stamp = self.names.stamp(id);
         let entry = self.names.get(id).await?.ok_or_else(|| ServiceError::NoSuchMessage(id.clone()))?;
+        if self.names.is_shared() && self.faults.is_none() && entry.extents.len() <= CACHED_EXTENTS {
+            return self.remembered_message_of(entry).await;
+        }
         let message = self.message_of(entry).await?;
         let listed = message.faults.iter().map(|injection| 1 + injection.listed_positions());
         let is_small = listed.sum::<usize>() <= CACHED_POSITIONS;
@@ -102,6 +115,18 @@ impl Index {
                 _ => cache.long_messages.insert(id.clone(), cached),
             };
         }
+        Ok(message)
+    }
+
+    /// Opening a message takes another thread, which the same row need not.
+    async fn remembered_message_of(&self, entry: Entry) -> Result<Arc<Message>> {
+        if let Some((_, message)) =
+            self.cache.lock().opened.get(&entry.head.id).filter(|(row, _)| *row == entry)
+        {
+            return Ok(message.clone());
+        }
+        let message = self.message_of(entry.clone()).await?;
+        self.cache.lock().opened.insert(entry.head.id.clone(), (entry, message.clone()));
         Ok(message)
     }
 
@@ -141,7 +166,7 @@ impl Index {
 
     /// Finds a message and keeps its shards from being collected.
     pub async fn open_version(&self, id: &MessageId, which: Which) -> Result<Arc<OpenMessage>> {
-        let _finding = self.blobs.holds.find(&*self.blobs.host).await;
+        let _finding = self.names.is_shared().then(|| self.blobs.holds.find());
         let mut found = self.find_version(id, which).await?;
         for _ in 0..100 {
             let hold = self.blobs.holds.hold(found.blobs.clone());

@@ -1,5 +1,7 @@
 //! Rebuilding the shards of a device that has been replaced.
 
+use std::time::Duration;
+
 use futures_util::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -17,6 +19,11 @@ const AT_ONCE: usize = 8;
 /// A large one holds a worker, so on a slow device more would leave no memory for anyone's stand-in.
 const LARGE_AT_ONCE: usize = 3;
 const LARGE_BYTES: u64 = 16 << 20;
+
+/// The other front ends heal the same device. A blob that one has claimed is left to it for this long.
+const HEALER_PAUSE: Duration = Duration::from_millis(500);
+const HEALER_PAUSES: usize = 10;
+const CLAIMED_RATE: u64 = 32 << 20;
 
 /// What replacing a device came to.
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -65,17 +72,25 @@ impl Repairs {
     }
 
     async fn rebuild_shard(&self, device: usize, entry: BlobEntry) -> Result<Replacement> {
-        let manifest = &entry.manifest;
+        let (catalog, manifest) = (&self.blobs.catalog, &entry.manifest);
         let shard: ShardSet = manifest.devices.iter().position(|&home| home == device).into_iter().collect();
-        let attendance = self.blobs.look_for(manifest, shard).await?;
-        if attendance.absent.with(attendance.unanswered).is_empty() {
-            return Ok(Replacement::default());
+        for _ in 0..HEALER_PAUSES {
+            let attendance = self.blobs.look_for(manifest, shard).await?;
+            if attendance.absent.with(attendance.unanswered).is_empty() {
+                return Ok(Replacement::default());
+            } else if !catalog.is_shared() || self.blobs.claim(&entry, CLAIMED_RATE).await? {
+                break;
+            }
+            self.blobs.host.sleep(HEALER_PAUSE).await;
         }
         let failed = match self.blobs.open(manifest.name).await {
             Ok(None) => return Ok(Replacement::default()),
             Ok(Some(blob)) => self.rebuild_shards(&blob, shard, RepairMode::default()).await,
             Err(error) => Err(error),
         };
+        if catalog.is_shared() {
+            catalog.reclaim(manifest.name, catalog.now()).await?;
+        }
         if failed.as_ref().is_ok_and(|failed| failed.is_empty()) {
             self.mend_what_showed(manifest.name).await?;
             return Ok(Replacement { rebuilt: u64::from(manifest.owner != Owner::Log), failed: 0 });

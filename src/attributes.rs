@@ -1,9 +1,12 @@
 //! What can be said of a version besides its bytes, and can change without a new one: its tags and
 //! locks, and for a bucket its settings. The JSON of these types is part of the stored format.
 
+mod sharing;
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+pub use sharing::{Acl, Ownership, PublicAccessBlock, Sharing};
 use utoipa::ToSchema;
 
 pub const DAY_SECONDS: u64 = 24 * 3600;
@@ -34,6 +37,8 @@ pub struct Attributes {
     pub retention: Option<Retention>,
     #[serde(skip_serializing_if = "is_default")]
     pub legal_hold: Option<bool>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub acl: Acl,
     /// When it was written, by [`Moment::lifecycle`]. Only what lies in a bucket has it.
     #[serde(skip_serializing_if = "is_default")]
     pub born: u64,
@@ -81,6 +86,11 @@ pub struct BucketSettings {
     pub quota: Option<u64>,
     /// Whether it refuses what would be stored unsealed.
     pub encryption: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub sharing: Sharing,
+    /// It is only given back, since there are no transitions.
+    #[serde(skip_serializing_if = "is_default")]
+    pub transition_minimum: Option<String>,
     pub lifecycle: Vec<LifecycleRule>,
     pub cors: Vec<CorsRule>,
 }

@@ -34,6 +34,10 @@ mod lab;
 #[cfg(feature = "service")]
 mod name;
 #[cfg(feature = "service")]
+mod origin;
+#[cfg(feature = "service")]
+mod policy;
+#[cfg(feature = "service")]
 mod s3;
 #[cfg(feature = "service")]
 mod service;

@@ -82,6 +82,12 @@ pub fn random_bits() -> u128 {
 }
 
 impl VersionId {
+    /// That of the version which completes an upload. It is known beforehand, and is the same for each attempt.
+    pub fn of_upload(upload: UploadId) -> Self {
+        let hash = blake3::derive_key("Tannery version of an upload", &upload.0.to_le_bytes());
+        Self(u128::from_le_bytes(std::array::from_fn(|index| hash[index])))
+    }
+
     /// A version with a blob of its own has the name that this had first.
     pub fn of_origin(origin: BlobName) -> Self {
         Self(origin.0)

@@ -1,5 +1,6 @@
 """A pytest plugin that gives the tests in Python a real server."""
 
+import json
 import os
 import re
 import subprocess
@@ -47,6 +48,24 @@ def serve(binary: Path, directory: Path, **variables: str) -> Iterator[Server]:
                 time.sleep(0.02)
             s3 = re.search(r"serving S3 on (\S+)", log.read_text())
             yield Server(found[1], (data / "admin-token").read_text().strip(), data, s3[1] if s3 else None)
+        finally:
+            child.terminate()
+
+
+@contextmanager
+def provide(directory: Path, *people: dict[str, object]) -> Iterator[str]:
+    """Runs an OpenID Connect provider that knows people with these claims, and gives its URL."""
+    log = directory / "provider.log"
+    command = ["oidc-provider-mock", "--port", "0", "--require-nonce", "true"]
+    command += [f"--user-claims={json.dumps(claims)}" for claims in people]
+    with log.open("w") as output, subprocess.Popen(command, stdout=output, stderr=output) as child:
+        try:
+            deadline = time.monotonic() + 60
+            while not (found := re.search(r"running on (http://[\d.:]+)\s", log.read_text())):
+                assert child.poll() is None, f"the provider ended: {log.read_text()}"
+                assert time.monotonic() < deadline, f"the provider did not start: {log.read_text()}"
+                time.sleep(0.02)
+            yield found[1]
         finally:
             child.terminate()
 

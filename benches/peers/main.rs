@@ -14,6 +14,7 @@ mod log;
 mod minio;
 mod mixed;
 mod packs;
+mod policies;
 #[path = "../../tests/service/proxy.rs"]
 mod proxy;
 mod report;
@@ -43,6 +44,7 @@ const PARTS: &[(&str, fn())] = &[
     ("small", small::run),
     ("sealed", sealed::run),
     ("s3", s3::run),
+    ("policies", policies::run),
     ("scale", scale::run),
     ("mixed", mixed::run),
     ("growth", growth::run),

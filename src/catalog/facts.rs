@@ -11,7 +11,7 @@ use super::rows::{number, parsed};
 use crate::id::MessageId;
 
 impl FactTable {
-    /// The key of the fact that has the users, and after them the buckets that were deleted since they were stored.
+    /// The key of the fact that heads the pages of users, and lists the buckets that were deleted since it was stored.
     pub const USERS: &str = "users";
 
     pub async fn fact(&self, key: &str) -> Result<Option<Fact>> {
@@ -33,19 +33,40 @@ impl FactTable {
         rows.first().map_or(Ok(0), |row| number(row, "sequence"))
     }
 
+    /// The head and the pages of the users, at one moment. A page comes without its value unless it is later than `seen`.
+    pub async fn facts_of_users(&self, seen: u64) -> Result<Vec<Fact>> {
+        let select = sqlx::query(
+            "SELECT key, sequence, CASE WHEN key = $1 OR sequence > $2 THEN value ELSE '' END AS value FROM facts
+             WHERE key LIKE $1 || '%'",
+        );
+        self.fetch(select.bind(Self::USERS).bind(seen as i64)).await?.iter().map(fact).collect()
+    }
+
     /// Sets a fact if it still has the sequence `seen`. Its own is the least that it may get.
     pub async fn set_fact(&self, fact: Fact, seen: u64) -> Result<Option<Receipt>> {
-        let (_changing, fact) =
-            (self.changing_store(), Fact { sequence: fact.sequence.max(seen + 1), ..fact });
+        self.set_fact_with(fact, seen, Vec::new()).await
+    }
+
+    /// The other keys get their values and the same sequence, in the same transaction.
+    pub async fn set_fact_with(
+        &self,
+        fact: Fact,
+        seen: u64,
+        others: Vec<(String, String)>,
+    ) -> Result<Option<Receipt>> {
+        let (_changing, sequence) = (self.changing_store(), fact.sequence.max(seen + 1));
         self.in_time(async {
             let mut change = self.begin().await?;
             let upsert = sqlx::query(
                 "INSERT INTO facts VALUES ($1, $2, $3) ON CONFLICT (key) DO UPDATE SET sequence = $2, value = $3
                  WHERE facts.sequence = $4",
             );
-            let upsert = upsert.bind(&fact.key).bind(fact.sequence as i64).bind(&fact.value).bind(seen as i64);
+            let upsert = upsert.bind(&fact.key).bind(sequence as i64).bind(&fact.value).bind(seen as i64);
             let receipt = change.execute(upsert).await?.then(|| change.receipt());
-            change.record(receipt.map(|_| Record::Fact(fact)));
+            change.record(receipt.map(|_| Record::Fact(Fact { sequence, ..fact })));
+            for (key, value) in others.into_iter().filter(|_| receipt.is_some()) {
+                change.put_fact(Fact { key, sequence, value }).await?;
+            }
             change.commit(receipt).await
         })
         .await

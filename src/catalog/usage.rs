@@ -52,11 +52,11 @@ impl NameTable {
         Ok(Usage { versions: number(&row, "versions")?, bytes: number(&row, "bytes")? })
     }
 
-    /// Whether any bucket has object lock.
+    /// Whether any bucket has object lock, or says itself who may use it.
     pub async fn has_locks(&self) -> Result<bool> {
         let select = sqlx::query(
             r#"SELECT id FROM messages WHERE past = 0 AND id LIKE '%/' AND id NOT LIKE '%/%/'
-               AND attributes LIKE '%"lock":true%' LIMIT 1"#,
+               AND (attributes LIKE '%"lock":true%' OR attributes LIKE '%"sharing":{%') LIMIT 1"#,
         );
         Ok(!self.fetch(select).await?.is_empty())
     }

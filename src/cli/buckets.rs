@@ -9,7 +9,7 @@ use crate::attributes::Versioning;
 use crate::service::{BucketChange, BucketInfo, BucketPage, Buckets};
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Locks, lifecycle rules and CORS are set with an S3 client.
+#[command(after_help = "Policies, ACLs, locks, lifecycle rules and CORS are set with an S3 client.
 
 Examples:
   tannery buckets
@@ -66,10 +66,11 @@ fn show(buckets: &[BucketInfo]) -> std::io::Result<()> {
             bucket.quota.map_or("-".into(), |quota| ByteSize(quota).to_string()),
             format!("{:?}", bucket.versioning).to_lowercase(),
             lock.into(),
+            if bucket.public.is_empty() { "no".into() } else { bucket.public.join("; ") },
         ]
     };
     table(
-        ["BUCKET", ">OBJECTS", ">SIZE", ">QUOTA", "VERSIONING", "LOCK"],
+        ["BUCKET", ">OBJECTS", ">SIZE", ">QUOTA", "VERSIONING", "LOCK", "PUBLIC"],
         &Vec::from_iter(buckets.iter().map(row)),
     )
 }

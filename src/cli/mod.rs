@@ -15,6 +15,7 @@ mod messages;
 mod moves;
 mod numbers;
 mod output;
+mod policies;
 mod progress;
 mod put;
 mod repair;
@@ -71,6 +72,10 @@ enum Command {
     Buckets(Remote<buckets::BucketsArgs>),
     /// List, add and remove the users of the S3 port, and give them rights
     Users(Remote<users::UsersArgs>),
+    /// Add policies in Amazon's language, attach them to users and groups, and check a request against them
+    Policies(Remote<policies::PoliciesArgs>),
+    /// List, add and remove groups of users
+    Groups(Remote<policies::GroupsArgs>),
     /// Show, add, replace, drain or simulate devices
     Devices(Remote<admin::DevicesArgs>),
     /// Show whether the server is ready, and what it holds
@@ -157,6 +162,8 @@ pub fn main() -> ExitCode {
         Command::Compact(args) => args.run(|client, _, output| moves::compact(client, output)),
         Command::Buckets(args) => args.run(buckets::run),
         Command::Users(args) => args.run(users::run),
+        Command::Policies(args) => args.run(policies::policies),
+        Command::Groups(args) => args.run(policies::groups),
         Command::BackupCatalog(args) => serve::backup_catalog(&args.own, args.output),
         Command::Lab(args) => lab::run(args),
         Command::Completions { shell } => print_completions(shell),

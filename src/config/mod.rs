@@ -81,6 +81,13 @@ pub struct Config {
     pub s3_domain: Option<String>,
     pub s3_upload_expiry: Duration,
 
+    pub oidc_issuer: Option<String>,
+    pub oidc_client_id: Option<String>,
+    pub oidc_client_secret: Option<Token>,
+    pub oidc_claim: String,
+    pub oidc_scopes: String,
+    pub trusted_proxies: Vec<ipnet::IpNet>,
+
     pub s3_timeout: Duration,
     pub s3_concurrency: usize,
     pub s3_merge_gap: u64,
@@ -193,6 +200,12 @@ impl Default for Config {
             s3_previous_secret_key: None,
             s3_domain: None,
             s3_upload_expiry: Duration::from_secs(7 * 24 * 3600),
+            oidc_issuer: None,
+            oidc_client_id: None,
+            oidc_client_secret: None,
+            oidc_claim: "policy".into(),
+            oidc_scopes: "openid profile email".into(),
+            trusted_proxies: Vec::new(),
             s3_timeout: Duration::from_secs(5),
             s3_concurrency: 32,
             s3_merge_gap: 0,
@@ -263,6 +276,12 @@ const SETTINGS: &[(&str, Setter)] = {
         s3_previous_secret_key: token,
         s3_domain: domain,
         s3_upload_expiry: positive_duration,
+        oidc_issuer: issuer,
+        oidc_client_id: |items| text(items).map(Some),
+        oidc_client_secret: token,
+        oidc_claim: text,
+        oidc_scopes: text,
+        trusted_proxies: networks,
         s3_timeout: positive_duration,
         s3_concurrency: count(1..=4096),
         s3_merge_gap: size(0..=16 * MIB),
@@ -273,7 +292,7 @@ const SETTINGS: &[(&str, Setter)] = {
 };
 
 /// Settings whose variable is a list, separated by commas or line breaks.
-const LISTS: [&str; 3] = ["devices", "zones", "allowed_hosts"];
+const LISTS: [&str; 4] = ["devices", "zones", "allowed_hosts", "trusted_proxies"];
 
 impl Config {
     /// The defaults, changed by the file if there is one and then by the variables.
@@ -294,6 +313,10 @@ impl Config {
                 .map(String::from)
                 .collect();
             config.set(key, &items, name)?;
+        }
+        if config.oidc_issuer.is_some() && config.oidc_client_id.is_none() {
+            let cause = "it needs oidc_client_id too, which is the audience of the provider's tokens".into();
+            return Err(ConfigError { origin: "oidc_issuer".into(), cause });
         }
         let lacks = |given: &str, other: &str| ConfigError {
             origin: given.into(),

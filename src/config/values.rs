@@ -98,6 +98,25 @@ pub fn domain(items: &[String]) -> Parsed<Option<String>> {
     }
 }
 
+pub fn text(items: &[String]) -> Parsed<String> {
+    single(items).map(Into::into)
+}
+
+/// It may be given as the address of its description, as MinIO has it.
+pub fn issuer(items: &[String]) -> Parsed<Option<String>> {
+    let text = single(items)?.trim_end_matches("/.well-known/openid-configuration").trim_end_matches('/');
+    match url::Url::parse(text) {
+        Ok(url) if ["http", "https"].contains(&url.scheme()) && url.password().is_none() => {
+            Ok(Some(text.into()))
+        }
+        _ => Err("it takes a URL such as \"https://id.example.com/realms/team\"".into()),
+    }
+}
+
+pub fn networks(items: &[String]) -> Parsed<Vec<ipnet::IpNet>> {
+    items.iter().map(|item| crate::policy::network(item)).collect()
+}
+
 pub fn access_key(items: &[String]) -> Parsed<Option<Token>> {
     if single(items)?.contains(['/', ',']) {
         return Err("an access key cannot have a slash or a comma, which divide a signature's fields".into());

@@ -10,6 +10,7 @@ use futures_util::StreamExt;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+use super::access::Rights;
 use super::observe::Fields;
 use super::{App, Problem};
 use crate::id::MessageId;
@@ -45,6 +46,7 @@ impl<T: DeserializeOwned + Send + 'static, const OPTIONAL: bool> FromRequest<Arc
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self, Problem> {
         let (limit, patience) = (app.service.config.max_json_size, app.service.config.idle_timeout);
         let fields = request.extensions().get::<Fields>().cloned();
+        let permit = request.extensions().get::<Rights>().and_then(|rights| rights.permit.clone());
         let (mut frames, mut bytes) = (request.into_body().into_data_stream(), Vec::new());
         while let Some(frame) = tokio::time::timeout(patience, frames.next())
             .await
@@ -58,6 +60,10 @@ impl<T: DeserializeOwned + Send + 'static, const OPTIONAL: bool> FromRequest<Arc
                 ))
                 .into());
             }
+        }
+        // The client may have taken its time.
+        if let Some(permit) = permit {
+            permit.confirm().await?;
         }
         if OPTIONAL && matches!(bytes.trim_ascii(), b"" | b"null") {
             bytes = b"{}".into();

@@ -1,16 +1,18 @@
 //! Routes that write, read, list and delete whole messages.
 
+use std::io;
+
 use axum::body::{Body, HttpBody};
 use axum::http::header::*;
 use axum::http::{HeaderMap, StatusCode, Version};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
-use futures_util::stream;
+use futures_util::{TryStreamExt, stream};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use utoipa::IntoParams;
 
-use super::access::Caller;
+use super::access::Rights;
 use super::extract::{Params, Route};
 use super::headers::INERT_BYTES;
 use super::integrity::{Digests, check_framing};
@@ -20,11 +22,12 @@ use super::problem::Audited;
 use super::versions::VersionOption;
 use super::{Problem, State};
 use crate::blob::CodeRequest;
-use crate::catalog::Head;
+use crate::catalog::{Head, end_of_prefix};
 use crate::code::{CodeError, GraphKind, Plane};
 use crate::conditions::{self, Conditions, Selection, Validators};
 use crate::id::MessageId;
-use crate::service::{Listing, MessageInfo, MessagePage, ServiceError, Upload};
+use crate::policy::Action;
+use crate::service::{Listing, MessageInfo, MessagePage, Need, Permit, ServiceError, Upload};
 
 const MAX_PAGE: usize = 1000;
 
@@ -98,7 +101,7 @@ pub struct ListOptions {
     responses((status = 200, description = "A page of messages", body = MessagePage)))]
 pub async fn list(
     app: State,
-    Extension(caller): Extension<Caller>,
+    Extension(rights): Extension<Rights>,
     Params(options): Params<ListOptions>,
 ) -> Result<Json<MessagePage>, Problem> {
     let limit =
@@ -109,10 +112,47 @@ pub async fn list(
     if prefix.contains('\0') {
         return Ok(Json(MessagePage { messages: Vec::new(), next: None, before: None }));
     }
-    let hides_buckets = caller == Caller::Anyone && app.service.users.guards_buckets().await?;
-    let ListOptions { before, versions, in_trouble, .. } = options;
+    let (&ListOptions { before, versions, in_trouble, .. }, hides_buckets) = (&options, rights.hides_buckets);
     let listing = Listing { prefix, after, before, limit, versions, in_trouble, hides_buckets };
-    Ok(Json(app.service.health.list(listing).await?))
+    let is_in_one_bucket = prefix.parse::<MessageId>().is_ok_and(|id| id.as_object().is_some());
+    Ok(Json(match rights.permit.filter(|_| !is_in_one_bucket) {
+        Some(permit) => list_across_buckets(&app, listing, &permit).await?,
+        None => app.service.health.list(listing).await?,
+    }))
+}
+
+/// It leaves out the buckets that the caller may not list as a whole.
+async fn list_across_buckets(
+    app: &State,
+    listing: Listing<'_>,
+    permit: &Permit,
+) -> Result<MessagePage, ServiceError> {
+    let action = Action::ListBucket.on_version(listing.versions || listing.in_trouble);
+    let (mut after, mut before) = (listing.after.to_owned(), listing.before);
+    loop {
+        let mut page = app.service.health.list(Listing { after: &after, before, ..listing }).await?;
+        let mut hidden_at_end = None;
+        for message in std::mem::take(&mut page.messages) {
+            let id = message.id.parse::<MessageId>().map_err(ServiceError::Invalid)?;
+            hidden_at_end = match id.as_object() {
+                Some((bucket, _)) if !permit.may(&Need::to_list(action, bucket, "")).await? => {
+                    Some(bucket.to_owned())
+                }
+                _ => None,
+            };
+            page.messages.extend(hidden_at_end.is_none().then_some(message));
+        }
+        // The cursor must not name what is hidden.
+        match (hidden_at_end.filter(|_| page.next.is_some()), page.messages.last()) {
+            (None, _) => return Ok(page),
+            (Some(_), Some(last)) => {
+                return Ok(MessagePage { next: Some(last.id.clone()), before: None, ..page });
+            }
+            (Some(bucket), None) => {
+                (after, before) = (end_of_prefix(&format!("{bucket}/")).unwrap_or_default(), Some(u64::MAX))
+            }
+        }
+    }
 }
 
 /// Store a message under a new id
@@ -129,7 +169,7 @@ pub async fn create(
     body: Body,
 ) -> Result<Response, Problem> {
     check_framing(version, &headers)?;
-    store(&app, MessageId::random(), options, Conditions::default(), &headers, body).await
+    store(&app, MessageId::random(), options, Conditions::default(), &headers, body, &Rights::default()).await
 }
 
 /// Store or replace a message
@@ -142,6 +182,7 @@ pub async fn create(
         (status = 201, description = "Stored", body = MessageInfo, headers(("Location" = String), ("ETag" = String)))))]
 pub async fn put(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(options): Params<WriteOptions>,
     version: Version,
@@ -151,7 +192,7 @@ pub async fn put(
     check_framing(version, &headers)?;
     let id = route.id()?;
     id.check_plain().map_err(Problem::invalid)?;
-    store(&app, id, options, Conditions::new(&headers), &headers, body).await
+    store(&app, id, options, Conditions::new(&headers), &headers, body, &rights).await
 }
 
 async fn store(
@@ -161,6 +202,7 @@ async fn store(
     conditions: Conditions,
     headers: &HeaderMap,
     body: Body,
+    rights: &Rights,
 ) -> Result<Response, Problem> {
     let (WriteOptions { parity, symbol_size, vertices, inner, graph, seal, pack }, size) =
         (options, body.size_hint().exact());
@@ -170,11 +212,11 @@ async fn store(
         code: CodeRequest { parity, inner, graph: graph.unwrap_or_default(), vertices, symbol_size },
         seal,
         pack,
-        condition: conditions.for_native_change(),
+        condition: rights.guard().and(conditions.for_native_change()),
         inspector: Box::new(digests),
-        ..Upload::new(id, size, Box::pin(bytes))
+        ..Upload::new(id, size, rights.while_allowed(Box::pin(bytes), true))
     };
-    let stored = app.service.uploads.store(upload).await?;
+    let stored = app.service.uploads.store(upload).await.map_err(|error| rights.explain(error))?;
     let (etag, mut info) =
         (Validators::native(&stored.entry.head).etag, app.service.health.report(stored.entry).await?);
     let media_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
@@ -198,12 +240,14 @@ async fn store(
         (status = 304, description = "Not modified")))]
 pub async fn get(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(VersionOption { version }): Params<VersionOption>,
     Extension(admission): Extension<Admission>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let message = app.service.index.open_version(&route.id()?, version.unwrap_or_default()).await?;
+    rights.check_opened(&message.head, version)?;
     let (described, size) = (describe(&message.head), message.head.size);
     if is_not_modified(&headers, &message.head)? {
         return Ok((StatusCode::NOT_MODIFIED, described).into_response());
@@ -227,6 +271,7 @@ pub async fn get(
     let pieces = stream::unfold((download, admission), async |(mut download, admission)| {
         Some((download.next().await?, (download, admission)))
     });
+    let pieces = rights.while_allowed(Box::pin(pieces.map_err(io::Error::other)), false);
     Ok((status, described, INERT_BYTES, content_range, length, Body::from_stream(pieces)).into_response())
 }
 
@@ -238,14 +283,17 @@ pub async fn get(
     responses((status = 200, description = "The pieces", body = inline(Binary), content_type = "application/octet-stream")))]
 pub async fn salvage(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(VersionOption { version }): Params<VersionOption>,
     Extension(admission): Extension<Admission>,
 ) -> Result<Response, Problem> {
     let message = app.service.index.open_version(&route.id()?, version.unwrap_or_default()).await?;
+    rights.check_opened(&message.head, version)?;
     let size = [("x-message-size", message.head.size)];
     let pieces =
         futures_util::StreamExt::inspect(app.service.downloads.salvage(message)?, move |_| _ = &admission);
+    let pieces = rights.while_allowed(Box::pin(pieces.map_err(io::Error::other)), false);
     Ok((INERT_BYTES, size, Body::from_stream(pieces)).into_response())
 }
 
@@ -256,11 +304,13 @@ pub async fn salvage(
     responses((status = 200, description = "It exists"), (status = 304, description = "Not modified")))]
 pub async fn head(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(VersionOption { version }): Params<VersionOption>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let message = app.service.index.find_version(&route.id()?, version.unwrap_or_default()).await?;
+    rights.check_opened(&message.head, version)?;
     let current = &message.head;
     let status = if is_not_modified(&headers, current)? { StatusCode::NOT_MODIFIED } else { StatusCode::OK };
     Ok((status, describe(current), INERT_BYTES, [(CONTENT_LENGTH, current.size)]).into_response())
@@ -291,11 +341,13 @@ fn is_not_modified(headers: &HeaderMap, current: &Head) -> Result<bool, ServiceE
     responses((status = 204, description = "Deleted")))]
 pub async fn delete(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(VersionOption { version }): Params<VersionOption>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let (gate, condition) = (&app.service.gate, Conditions::new(&headers).for_native_change());
+    let (gate, condition) =
+        (&app.service.gate, rights.guard().and(Conditions::new(&headers).for_native_change()));
     let Some(which) = version else {
         let marker = gate.delete(route.id()?, condition).await?.head.filter(|head| head.is_marker);
         let audited = Audited { version: marker.as_ref().map(Head::version_id), error: None };
@@ -312,11 +364,13 @@ pub async fn delete(
     responses((status = 200, description = "Its size, hash and code", body = MessageInfo)))]
 pub async fn info(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(VersionOption { version }): Params<VersionOption>,
     headers: HeaderMap,
 ) -> Result<Json<MessageInfo>, Problem> {
     let message = app.service.index.find_version(&route.id()?, version.unwrap_or_default()).await?;
+    rights.check_opened(&message.head, version)?;
     if !Conditions::new(&headers).is_as_expected(Some(Validators::native(&message.head))) {
         return Err(ServiceError::PreconditionFailed.into());
     }

@@ -13,6 +13,7 @@ mod moves;
 mod observe;
 mod openapi;
 mod operations;
+mod policies;
 mod problem;
 mod server;
 mod sign_in;
@@ -33,7 +34,7 @@ pub use moves::MigrateOptions;
 use problem::Problem;
 pub use problem::ProblemBody;
 pub use server::Server;
-pub use users::NewUser;
+pub use users::{NewUser, Rotation};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 pub use versions::VersionOption;
@@ -79,8 +80,16 @@ fn router(service: Arc<Service>, admin_token: Token, sign_in: Arc<sign_in::SignI
         .routes(routes!(users::list_users, users::add_user, users::remove_users))
         .routes(routes!(users::remove_user))
         .routes(routes!(users::rotate))
+        .routes(routes!(users::retire))
         .routes(routes!(users::allow))
         .routes(routes!(users::revoke))
+        .routes(routes!(policies::list_policies))
+        .routes(routes!(policies::show_policy, policies::put_policy, policies::remove_policy))
+        .routes(routes!(policies::attach))
+        .routes(routes!(policies::detach))
+        .routes(routes!(policies::check))
+        .routes(routes!(policies::list_groups))
+        .routes(routes!(policies::put_group, policies::remove_group))
         .routes(routes!(unaccounted::list_unaccounted, unaccounted::purge_all))
         .routes(routes!(unaccounted::purge))
         .routes(routes!(log::read_log))
@@ -92,7 +101,7 @@ fn router(service: Arc<Service>, admin_token: Token, sign_in: Arc<sign_in::SignI
     let app = Arc::new(App { service, admin_token, sign_in, openapi: openapi::complete(description) });
     router
         .route("/openapi.json", axum::routing::get(openapi::serve))
-        .route(sign_in::ROUTE, axum::routing::post(sign_in::redeem))
+        .route(sign_in::ROUTE, axum::routing::get(sign_in::ways).post(sign_in::answer))
         .merge(web::router())
         .fallback(async |uri: Uri| {
             Problem::new(

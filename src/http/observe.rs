@@ -9,18 +9,20 @@ use audit::Draft;
 pub use audit::Fields;
 use axum::extract::{MatchedPath, Request};
 use axum::http::header::X_CONTENT_TYPE_OPTIONS;
+use axum::http::request::Parts;
 use axum::http::{HeaderName, HeaderValue, Method, Uri};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use tokio::sync::OwnedSemaphorePermit;
 use tracing::{Instrument, Span};
 
-use super::access::Caller;
 use super::{App, Problem, State, access};
 use crate::s3::Door;
-use crate::service::{Guest, Service, ServiceError};
+use crate::service::{Guest, Proof, Service, ServiceError};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+const NO_ROUTE: &str = "other";
 
 /// A request's place under `max_requests`. A download keeps it until its last byte.
 #[derive(Debug, Clone)]
@@ -37,10 +39,12 @@ struct Observed {
     span: Span,
 }
 
-pub async fn handle(app: State, mut request: Request, next: Next) -> Response {
+pub async fn handle(app: State, request: Request, next: Next) -> Response {
     let (observed, route) = (Observed::new(&request), request.extensions().get::<MatchedPath>().cloned());
-    let (route, log) = (route.as_ref().map_or("other", MatchedPath::as_str), &app.service.audit_log);
-    let admitted = admit(&app, &mut request).await;
+    let (route, log) = (route.as_ref().map_or(NO_ROUTE, MatchedPath::as_str), &app.service.audit_log);
+    let (mut head, body) = request.into_parts();
+    let admitted = admit(&app, &mut head, route).await;
+    let mut request = Request::from_parts(head, body);
     let draft = log.is_kept().then(|| Draft::of(&mut request, route, &observed.id));
     let (is_change, log) = (!observed.method.is_safe(), log.clone());
     let answer = async move {
@@ -104,26 +108,24 @@ impl Observed {
     }
 }
 
-async fn admit(app: &App, request: &mut Request) -> Result<Option<Admission>, Problem> {
-    // A path without a route gets its 404 at once, unless that would tell a stranger about the API.
-    let route = request.extensions().get::<MatchedPath>().map(MatchedPath::as_str);
-    if matches!(route, Some("/readyz" | "/metrics")) {
+async fn admit(app: &App, head: &mut Parts, route: &str) -> Result<Option<Admission>, Problem> {
+    if matches!(route, "/readyz" | "/metrics") {
         return Ok(Some(Admission { _permit: Arc::new(app.service.places.turn_to_probe().await?) }));
     }
-    if route.map_or(!request.uri().path().starts_with("/v1"), access::is_open) {
+    // A path without a route gets its 404 at once, unless that would tell a stranger about the API.
+    if access::is_open(route) || route == NO_ROUTE && !head.uri.path().starts_with("/v1") {
         return Ok(None);
     }
-    let caller = access::check(app, request.method(), request.uri().path(), request.headers())?;
-    request.extensions_mut().insert(caller);
+    let proof = access::identify(app, head).await?;
     // On a server without S3 keys or an API token, nobody has more to show.
-    let is_stranger = caller == Caller::Anyone && app.service.config.s3_secret_key.is_some();
-    request.extensions().get().filter(|_| !is_stranger).into_iter().for_each(Guest::recognise);
-    let permit = app.service.places.take(is_stranger)?;
-    if caller == Caller::Anyone {
-        access::guard_buckets(app, &request.uri().clone()).await?;
+    let is_stranger = matches!(proof, Proof::Nothing) && app.service.config.s3_secret_key.is_some();
+    head.extensions.get().filter(|_| !is_stranger).into_iter().for_each(Guest::recognise);
+    let admission = Admission { _permit: Arc::new(app.service.places.take(is_stranger)?) };
+    if route != NO_ROUTE {
+        let rights = access::authorize(app, head, route, proof).await?;
+        head.extensions.insert(rights);
     }
-    let admission = Admission { _permit: Arc::new(permit) };
-    request.extensions_mut().insert(admission.clone());
+    head.extensions.insert(admission.clone());
     Ok(Some(admission))
 }
 

@@ -3,10 +3,12 @@
 use axum::Json;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
+use axum::http::request::Parts;
 use axum::response::IntoResponse;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::access::may_measure_buckets;
 use super::extract::{NoParams, Params};
 use super::{Problem, State};
 use crate::service::{Readiness, Status};
@@ -48,11 +50,14 @@ pub async fn ready(app: State) -> Result<Json<Readiness>, Problem> {
 }
 
 /// Metrics for Prometheus
+///
+/// Those that name buckets are there only for a token, or for a user who is allowed `admin:Prometheus`.
 #[utoipa::path(get, path = "/metrics", tag = "Operations",
     responses((status = 200, description = "OpenMetrics text", body = String, content_type = "application/openmetrics-text")))]
-pub async fn metrics(app: State) -> impl IntoResponse {
-    (
+pub async fn metrics(app: State, head: Parts) -> Result<impl IntoResponse, Problem> {
+    let buckets = may_measure_buckets(&app, &head).await?.then_some(&app.service.buckets);
+    Ok((
         [(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        app.service.monitor.metrics().await,
-    )
+        app.service.monitor.metrics(buckets).await,
+    ))
 }

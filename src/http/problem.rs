@@ -1,7 +1,7 @@
 //! Errors as RFC 9457 problem details.
 
 use axum::Json;
-use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
@@ -90,6 +90,9 @@ impl From<ServiceError> for Problem {
             Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
             Interrupted(_) => (StatusCode::BAD_REQUEST, "interrupted"),
             BadDigest(_) => (StatusCode::BAD_REQUEST, "bad_digest"),
+            Forbidden(_) | BadIdentity(_) => (StatusCode::FORBIDDEN, "forbidden"),
+            UnknownKeys | ExpiredKeys => (StatusCode::UNAUTHORIZED, "unauthorized"),
+            Provider(_) => (StatusCode::BAD_GATEWAY, "provider_unavailable"),
             InjectionDisabled => (StatusCode::FORBIDDEN, "fault_injection_disabled"),
             NoSuchMessage(_) | NoSuchUpload => (StatusCode::NOT_FOUND, "no_such_message"),
             NoSuchVersion | IsMarker => (StatusCode::NOT_FOUND, "no_such_version"),
@@ -116,6 +119,9 @@ impl From<ServiceError> for Problem {
         let mut problem = Self::new(status, code, error.to_string());
         if error.is_passing() {
             problem = problem.with_header(RETRY_AFTER, 1);
+        }
+        if status == StatusCode::UNAUTHORIZED {
+            problem = problem.with_header(WWW_AUTHENTICATE, "Bearer");
         }
         let body = &mut problem.body;
         match error {

@@ -87,7 +87,7 @@ impl Server {
         let listener = TcpListener::bind(settings.listen)
             .await
             .with_context(|| format!("cannot listen on {}; choose another s3_listen", settings.listen))?;
-        let door = s3::Door::new(service.clone(), settings);
+        let door = s3::Door::new(service.clone());
         let router = Router::new().fallback(super::observe::handle_s3).with_state((service.clone(), door));
         Ok(Self { tls, native, s3: Some(Port { listener, router }), service, sign_in, disks })
     }

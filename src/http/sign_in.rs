@@ -1,21 +1,26 @@
-//! Signing the page in with a link that works once.
+//! Signing the page in: with a link that works once, with a user's keys, or through the OpenID Connect provider.
 //!
 //! The link's code is in its fragment, which a browser sends nowhere, and the page trades it for a
-//! session. So the admin token itself reaches no log, history or answer.
+//! session. So the admin token itself reaches no log, history or answer. The other ways give temporary keys.
 
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use axum::Json;
 use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::http::header::CACHE_CONTROL;
-use axum::response::IntoResponse;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use parking_lot::Mutex;
 use serde::Deserialize;
+use serde_json::{Value, json};
 
-use super::{Problem, State};
+use super::access::{CallerName, permit_of, proof_by_keys};
+use super::{App, Problem, State};
 use crate::config::Token;
+use crate::policy::Action;
+use crate::service::{MAX_FEDERATED_SECONDS, Need, SessionTerms, TemporaryKeys};
 
 pub const ROUTE: &str = "/sign-in";
 
@@ -23,7 +28,7 @@ pub const ROUTE: &str = "/sign-in";
 const LINK_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// Anyone may send it.
-const MAX_OFFER_BYTES: usize = 1 << 10;
+const MAX_OFFER_BYTES: usize = 8 << 10;
 
 #[derive(Debug, Default)]
 pub struct SignIn {
@@ -56,23 +61,81 @@ impl SignIn {
 }
 
 #[derive(Deserialize)]
-struct Offer {
-    code: String,
+#[serde(untagged)]
+enum Offer {
+    /// Back from the provider.
+    Arrival {
+        code: String,
+        verifier: String,
+        way_back: String,
+    },
+    Link {
+        code: String,
+    },
+    Keys {
+        access_key: String,
+        secret_key: String,
+    },
+    Departure {
+        way_back: String,
+    },
 }
 
-pub async fn redeem(app: State, request: Request) -> Result<impl IntoResponse, Problem> {
-    let patience = app.service.config.idle_timeout;
+/// Which ways there are besides the admin token.
+pub async fn ways(app: State) -> Json<Value> {
+    let has_users = app.service.config.s3_secret_key.is_some();
+    Json(json!({ "keys": has_users, "provider": has_users && app.service.access.provider.is_some() }))
+}
+
+pub async fn answer(app: State, request: Request) -> Result<impl IntoResponse, Problem> {
+    let ((head, body), service) = (request.into_parts(), &app.service);
     let body =
-        tokio::time::timeout(patience, axum::body::to_bytes(request.into_body(), MAX_OFFER_BYTES)).await;
+        tokio::time::timeout(service.config.idle_timeout, axum::body::to_bytes(body, MAX_OFFER_BYTES)).await;
     let offer = body.ok().and_then(|body| serde_json::from_slice::<Offer>(&body.ok()?).ok());
-    let offer =
-        offer.ok_or_else(|| Problem::invalid("the body must be a short JSON object with the link's code"))?;
-    let detail = "a sign-in link works only once, and for an hour; restart the server for a new one, or enter the admin token when the page asks";
-    let session = app
-        .sign_in
-        .redeem(&offer.code)
-        .ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "link_expired", detail))?;
-    Ok(([(CACHE_CONTROL, "no-store")], Json(serde_json::json!({ "session": session.reveal() }))))
+    let offer = offer.ok_or_else(|| {
+        Problem::invalid("the body must be a short JSON object with the link's code, or with keys")
+    })?;
+    let provider =
+        || service.access.provider.as_ref().ok_or_else(|| Problem::invalid("this server has no oidc_issuer"));
+    let terms = SessionTerms::new(MAX_FEDERATED_SECONDS, None).map_err(Problem::invalid)?;
+    let waits_for_provider = matches!(offer, Offer::Departure { .. } | Offer::Arrival { .. });
+    let _place = waits_for_provider.then(|| service.places.take(true)).transpose()?;
+    let response = match offer {
+        Offer::Link { code } => {
+            let detail = "a sign-in link works only once, and for an hour; restart the server for a new one, or enter the admin token when the page asks";
+            let session = app.sign_in.redeem(&code);
+            let session =
+                session.ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "link_expired", detail))?;
+            Json(json!({ "session": session.reveal() })).into_response()
+        }
+        Offer::Keys { access_key, secret_key } => {
+            let caller = service.access.caller(proof_by_keys(&app, &access_key, &secret_key).await?).await?;
+            let permit = permit_of(&app, &head, caller);
+            permit.demand(Need::on_store(Action::AssumeRole).unless_denied()).await?;
+            welcome(&app, &head, service.access.delegate(&permit.caller(), terms)?).await?
+        }
+        Offer::Departure { way_back } => Json(provider()?.depart(&way_back).await?).into_response(),
+        Offer::Arrival { code, verifier, way_back } => {
+            let identity = provider()?.arrive(&code, &verifier, &way_back).await?;
+            welcome(&app, &head, service.access.federate(identity, terms).await?).await?
+        }
+    };
+    Ok(([(CACHE_CONTROL, "no-store")], response))
+}
+
+/// With the admin's actions that the user has, so that the page offers no others.
+async fn welcome(app: &App, head: &Parts, keys: TemporaryKeys) -> Result<Response, Problem> {
+    let TemporaryKeys { access_key, secret_key, token, name, .. } = keys;
+    let proof = proof_by_keys(app, &access_key, &format!("{secret_key}:{token}")).await?;
+    let (permit, mut actions) = (permit_of(app, head, app.service.access.caller(proof).await?), Vec::new());
+    for action in
+        [Action::ServerInfo, Action::Heal, Action::ManageMessages, Action::ManageStore, Action::ManageUsers]
+    {
+        actions.extend(permit.may(&Need::on_store(action)).await?.then(|| action.name()));
+    }
+    let answer =
+        json!({ "session": format!("{access_key}:{secret_key}:{token}"), "name": name, "actions": actions });
+    Ok((Extension(CallerName(name.into())), Json(answer)).into_response())
 }
 
 #[cfg(test)]

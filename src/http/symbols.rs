@@ -1,10 +1,11 @@
 //! Routes that read one symbol locally.
 
-use axum::Json;
 use axum::http::header::{ACCEPT, CACHE_CONTROL};
 use axum::http::{HeaderMap, HeaderName, HeaderValue};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 
+use super::access::Rights;
 use super::extract::{Params, Route};
 use super::headers::{INERT_BYTES, QUERIES};
 use super::openapi::{Binary, IdPath};
@@ -28,12 +29,13 @@ const LOCAL: HeaderName = HeaderName::from_static("tannery-local");
         headers(("Tannery-Queries" = u64), ("Tannery-Codeword-Length" = u64), ("Tannery-Verified" = bool), ("Tannery-Local" = bool)))))]
 pub async fn symbol(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(options): Params<ReadOptions>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let address = Address::Symbol(route.number("index")?);
-    read(&app, &route, address, options, &headers).await
+    read(&app, &route, address, options, &headers, &rights).await
 }
 
 /// Correct any position of a codeword
@@ -47,13 +49,14 @@ pub async fn symbol(
         headers(("Tannery-Queries" = u64), ("Tannery-Codeword-Length" = u64), ("Tannery-Verified" = bool), ("Tannery-Local" = bool)))))]
 pub async fn position(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(options): Params<ReadOptions>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let address =
         Address::Position { codeword: route.number("codeword")?, position: route.number("position")? };
-    read(&app, &route, address, options, &headers).await
+    read(&app, &route, address, options, &headers, &rights).await
 }
 
 async fn read(
@@ -62,9 +65,12 @@ async fn read(
     address: Address,
     options: ReadOptions,
     request: &HeaderMap,
+    rights: &Rights,
 ) -> Result<Response, Problem> {
-    let is_as_expected =
-        |head: &Head| Conditions::new(request).is_as_expected(Some(Validators::native(head)));
+    let is_as_expected = |head: &Head| {
+        rights.check_opened(head, options.version).is_ok()
+            && Conditions::new(request).is_as_expected(Some(Validators::native(head)))
+    };
     let read = app.service.local_reads.read(&route.id()?, address, options, is_as_expected).await?;
     let truth = |is_so: bool| HeaderValue::from_static(if is_so { "true" } else { "false" });
     let headers = [

@@ -9,14 +9,32 @@ use utoipa::ToSchema;
 
 use super::extract::{JsonBody, NoParams, Params, Route};
 use super::{Problem, State};
-use crate::service::{Grant, NewKeys, UserInfo, UserList};
+use crate::service::{GivenKeys, Grant, NewKeys, UserInfo, UserList};
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewUser {
     /// Up to 64 letters, digits and `-_.@`.
     #[schema(example = "backup")]
     pub name: String,
+    /// An application's own. Without it, a random one is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_key: Option<String>,
+    /// The same, of 8 to 256 bytes.
+    pub secret_key: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rotation {
+    /// Without it, a random one is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub access_key: Option<String>,
+    /// The same.
+    pub secret_key: Option<String>,
+    /// How long the old keys go on working.
+    #[schema(example = 3600)]
+    pub overlap_seconds: u64,
 }
 
 /// List the users and their rights
@@ -34,9 +52,10 @@ pub async fn list_users(app: State, _: Params<NoParams>) -> Result<Json<UserList
 pub async fn add_user(
     app: State,
     _: Params<NoParams>,
-    JsonBody(user): JsonBody<NewUser>,
+    JsonBody(NewUser { name, access_key, secret_key }): JsonBody<NewUser>,
 ) -> Result<impl IntoResponse, Problem> {
-    Ok((StatusCode::CREATED, [(CACHE_CONTROL, "no-store")], Json(app.service.users.add(&user.name).await?)))
+    let keys = app.service.users.add(&name, GivenKeys { access_key, secret_key }).await?;
+    Ok((StatusCode::CREATED, [(CACHE_CONTROL, "no-store")], Json(keys)))
 }
 
 /// Remove every user
@@ -59,12 +78,30 @@ pub async fn remove_user(app: State, route: Route, _: Params<NoParams>) -> Resul
 
 /// Give a user new keys
 ///
-/// The old ones stop working at once, and so do the links that were signed with them.
-#[utoipa::path(post, path = "/v1/admin/users/{name}/rotate", tag = "Users",
+/// Unless they overlap, the old ones stop working at once, and so do the links and the temporary keys that they made.
+#[utoipa::path(post, path = "/v1/admin/users/{name}/rotate", tag = "Users", request_body = Option<Rotation>,
     params(("name" = String, Path, description = "The user's name", example = "backup")),
     responses((status = 200, description = "The user's keys", body = NewKeys)))]
-pub async fn rotate(app: State, route: Route, _: Params<NoParams>) -> Result<impl IntoResponse, Problem> {
-    Ok(([(CACHE_CONTROL, "no-store")], Json(app.service.users.rotate(route.text("name")).await?)))
+pub async fn rotate(
+    app: State,
+    route: Route,
+    _: Params<NoParams>,
+    JsonBody(Rotation { access_key, secret_key, overlap_seconds }): JsonBody<Rotation, true>,
+) -> Result<impl IntoResponse, Problem> {
+    let keys = app
+        .service
+        .users
+        .rotate(route.text("name"), GivenKeys { access_key, secret_key }, overlap_seconds)
+        .await?;
+    Ok(([(CACHE_CONTROL, "no-store")], Json(keys)))
+}
+
+/// End a user's former keys before their overlap does
+#[utoipa::path(post, path = "/v1/admin/users/{name}/retire", tag = "Users",
+    params(("name" = String, Path, description = "The user's name", example = "backup")),
+    responses((status = 200, description = "The user", body = UserInfo)))]
+pub async fn retire(app: State, route: Route, _: Params<NoParams>) -> Result<Json<UserInfo>, Problem> {
+    Ok(Json(app.service.users.retire(route.text("name")).await?))
 }
 
 /// Give a user rights

@@ -2,15 +2,17 @@
 
 use std::time::{Duration, SystemTime};
 
-use axum::Json;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::access::Rights;
 use super::extract::{Params, Route};
 use super::openapi::IdPath;
 use super::{Problem, State};
 use crate::blob::LATEST_TIME;
-use crate::catalog::{ListedVersion, Which};
+use crate::catalog::{Head, ListedVersion, Which};
+use crate::policy::Action;
 use crate::service::ServiceError;
 
 const PAGE: usize = 100;
@@ -62,6 +64,7 @@ pub struct VersionPage {
     responses((status = 200, description = "A page of versions", body = VersionPage)))]
 pub async fn versions(
     app: State,
+    Extension(rights): Extension<Rights>,
     route: Route,
     Params(options): Params<VersionsOptions>,
 ) -> Result<Json<VersionPage>, Problem> {
@@ -74,6 +77,10 @@ pub async fn versions(
     listed.truncate(PAGE);
     let time =
         |since_1970| humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + since_1970).to_string();
+    let may = |action, head: &Head| {
+        let version = head.version_id().parse().unwrap_or(Which::Null);
+        rights.permit.as_ref().is_none_or(|permit| permit.may_on(action, head, version))
+    };
     let describe = |ListedVersion { head, is_latest }| VersionInfo {
         version: head.version_id(),
         size: head.size,
@@ -83,8 +90,9 @@ pub async fn versions(
         retain_until: head
             .attributes
             .retention
+            .filter(|_| may(Action::GetObjectRetention, &head))
             .map(|retention| time(Duration::from_millis(retention.until.min(LATEST_TIME / 1000)))),
-        legal_hold: head.attributes.legal_hold == Some(true),
+        legal_hold: head.attributes.legal_hold == Some(true) && may(Action::GetObjectLegalHold, &head),
     };
     Ok(Json(VersionPage { versions: listed.into_iter().map(describe).collect(), next }))
 }

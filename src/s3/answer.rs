@@ -25,6 +25,10 @@ const DECLARATION: &[u8] = br#"<?xml version="1.0" encoding="UTF-8"?>"#;
 #[derive(Debug, Clone)]
 pub struct ErrorCode(pub String);
 
+/// An operation leaves this among the extensions of an answer that is not XML.
+#[derive(Debug, Clone)]
+pub struct IsJson;
+
 pub fn refusal(error: S3Error, request_id: &str) -> Response {
     finish(error.to_http_response().ok(), request_id)
 }
@@ -43,6 +47,10 @@ pub fn finish(answer: Option<HttpResponse>, request_id: &str) -> Response {
         StatusCode::NOT_MODIFIED => return Response::from_parts(head, Body::empty()),
         StatusCode::SERVICE_UNAVAILABLE => _ = head.headers.insert(RETRY_AFTER, HeaderValue::from(1)),
         _ => {}
+    }
+    if head.extensions.remove::<IsJson>().is_some() {
+        head.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        return Response::from_parts(head, Body::new(body));
     }
     // Objects are streams, so a body that is at hand is XML.
     let Some(xml) = body.bytes().filter(|xml| !xml.is_empty()) else {

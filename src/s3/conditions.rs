@@ -8,7 +8,8 @@ use super::request::Exchange;
 use crate::catalog::{Condition, Head};
 use crate::conditions::{self, Validators};
 
-pub struct Conditions(conditions::Conditions);
+/// With the one under which the caller's rights hold, if they turn on the object.
+pub struct Conditions(conditions::Conditions, Condition);
 
 impl Conditions {
     /// Those on the object that the request is for.
@@ -23,7 +24,7 @@ impl Conditions {
 
     fn with_prefix(exchange: &Exchange, prefix: &str) -> Self {
         let header = |name: &str| exchange.header(&format!("{prefix}{name}")).filter(|text| !text.is_empty());
-        Self(conditions::Conditions::from_fields(header))
+        Self(conditions::Conditions::from_fields(header), exchange.permit.guard())
     }
 
     /// Fails unless the client's view of the object, if it stated one, is still true.
@@ -42,10 +43,12 @@ impl Conditions {
     /// As the service tests them within a commit.
     pub fn for_change(self, refusal: &Refusal) -> Condition {
         if self.0.are_none() {
-            return Condition::default();
+            return self.1;
         }
-        let refusal = refusal.clone();
-        Condition::new(move |current| self.check_change(current).map_err(|error| refusal.note(error)).is_ok())
+        let (guard, refusal) = (self.1.clone(), refusal.clone());
+        guard.and(Condition::new(move |current| {
+            self.check_change(current).map_err(|error| refusal.note(error)).is_ok()
+        }))
     }
 
     fn check_change(&self, current: Option<&Head>) -> S3Result<()> {

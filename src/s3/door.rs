@@ -7,7 +7,7 @@ use axum::extract::Request;
 use axum::http::header::{AUTHORIZATION, CONNECTION, EXPECT};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, StatusCode};
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use s3s::S3Result;
@@ -17,8 +17,8 @@ use tracing::Instrument;
 
 use super::cors::{self, Question};
 use super::operations::Operations;
-use super::request::{Exchange, Gate, Routed, Visit, form, stand_in};
-use super::{Settings, answer};
+use super::request::{Exchange, Gate, Routed, Visit, form, stand_in, sts};
+use super::{answer, minio};
 use crate::service::{Guest, Service, ServiceError};
 
 /// Those that may work for long before they can answer, and whose clients look for an error under a 200.
@@ -29,18 +29,17 @@ pub struct Door(Arc<Hall>);
 
 #[derive(Debug)]
 struct Hall {
-    settings: Settings,
     gate: Gate,
     router: S3Service,
 }
 
 impl Door {
-    pub fn new(service: Arc<Service>, settings: Settings) -> Self {
+    pub fn new(service: Arc<Service>) -> Self {
         let mut builder = S3ServiceBuilder::new(Operations { service: service.clone() });
         // It never sees a signature, but without keys to ask it would not tell which operation it has found.
         builder.set_auth(SimpleAuth::new());
-        builder.set_access(Routed { seals: service.config.key_file.is_some() });
-        Self(Arc::new(Hall { settings, gate: Gate { service }, router: builder.build() }))
+        builder.set_access(Routed { service: service.clone() });
+        Self(Arc::new(Hall { gate: Gate { service }, router: builder.build() }))
     }
 
     /// Also returns the operation's name. The request's id must need no escaping.
@@ -50,6 +49,9 @@ impl Door {
             && let Some(status) = self.0.health(probe).await
         {
             return ("Health".into(), status.into_response());
+        }
+        if let Some(advice) = minio::advice_for(&request) {
+            return ("MinioAdmin".into(), advice);
         }
         let (service, (head, body)) = (&self.0.gate.service, request.into_parts());
         let (awaits_go_ahead, is_empty) = (head.headers.contains_key(EXPECT), body.is_end_stream());
@@ -78,7 +80,11 @@ impl Door {
         if awaits_go_ahead && (is_empty || !response.status().is_success()) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        (visit.operation.get().cloned().unwrap_or_else(|| "other".into()), response)
+        let operation = visit.operation.get().cloned().unwrap_or_else(|| "other".into());
+        if let Some(bucket) = visit.existing_bucket() {
+            service.metrics.bucket_requests.count(bucket, &operation, response.status().as_u16());
+        }
+        (operation, response)
     }
 
     /// All that is done for a request, up to its lines in the audit log.
@@ -113,7 +119,8 @@ async fn await_or_keep_alive(mut work: BoxFuture<'static, Response>, visit: &Vis
         }
         match visit.operation.get() {
             Some(name) if LONG_OPERATIONS.contains(&name.as_str()) => {
-                return answer::keep_alive(work, &visit.request_id);
+                return (AppendHeaders(visit.foretold()), answer::keep_alive(work, &visit.request_id))
+                    .into_response();
             }
             Some(_) => return work.await,
             // Its document is still arriving.
@@ -125,11 +132,14 @@ async fn await_or_keep_alive(mut work: BoxFuture<'static, Response>, visit: &Vis
 impl Hall {
     async fn carry_out(&self, request: (Parts, Body), visit: &Arc<Visit>) -> S3Result<Response> {
         let service = &self.gate.service;
+        if sts::is_for_sts(&request.0, visit) {
+            return Ok(Box::pin(sts::answer(request, visit, service)).await);
+        }
         if !form::is_form(&request.0) {
-            return self.route(Exchange::begin(request, visit, service, &self.settings).await?).await;
+            return self.route(Exchange::begin(request, visit, service).await?).await;
         }
         // Its fields must be read before it is known who sends them, so until then it has no place.
-        let (exchange, reply) = Box::pin(form::begin(request, visit, service, &self.settings)).await?;
+        let (exchange, reply) = Box::pin(form::begin(request, visit, service)).await?;
         Ok(reply.finish(self.route(exchange).await?, &visit.request_id))
     }
 

@@ -22,7 +22,15 @@ impl From<ServiceError> for S3Error {
             },
             NoSuchVersion => S3ErrorCode::NoSuchVersion,
             IsMarker => S3ErrorCode::MethodNotAllowed,
-            Locked => S3ErrorCode::AccessDenied,
+            Locked | Forbidden(_) => S3ErrorCode::AccessDenied,
+            UnknownKeys => S3ErrorCode::InvalidAccessKeyId,
+            ExpiredKeys => S3ErrorCode::ExpiredToken,
+            BadIdentity(_) => {
+                return custom(StatusCode::BAD_REQUEST, "InvalidIdentityToken", &error.to_string());
+            }
+            Provider(_) => {
+                return custom(StatusCode::BAD_REQUEST, "IDPCommunicationError", &error.to_string());
+            }
             OverQuota => return custom(StatusCode::FORBIDDEN, "QuotaExceeded", &error.to_string()),
             BucketState(_) => S3ErrorCode::InvalidBucketState,
             NoSuchUpload => S3ErrorCode::NoSuchUpload,

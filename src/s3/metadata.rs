@@ -9,6 +9,7 @@ use super::checksum;
 use crate::blob::{LATEST_TIME, Metadata};
 use crate::catalog::Head;
 use crate::conditions::joined;
+use crate::policy::parse_time;
 
 /// The entry that has the ETag, without its quotes.
 pub const ETAG: &str = "etag";
@@ -20,6 +21,22 @@ pub const CONTENT_HEADERS: [&str; 6] = [
     "content-language",
     "content-type",
     "expires",
+];
+
+/// The entry that has the storage class, unless that is the first of these. All are stored alike.
+pub const CLASS: &str = "x-amz-storage-class";
+const CLASSES: [&str; 11] = [
+    "STANDARD",
+    "REDUCED_REDUNDANCY",
+    "STANDARD_IA",
+    "ONEZONE_IA",
+    "INTELLIGENT_TIERING",
+    "GLACIER_IR",
+    "GLACIER",
+    "DEEP_ARCHIVE",
+    "EXPRESS_ONEZONE",
+    "OUTPOSTS",
+    "SNOW",
 ];
 
 const USER_PREFIX: &str = "x-amz-meta-";
@@ -57,7 +74,27 @@ pub fn described_by(headers: &axum::http::HeaderMap) -> S3Result<Metadata> {
             "user metadata may have {MAX_USER_BYTES} bytes, and {MAX_BYTES} together with the content headers"
         ));
     }
+    metadata.extend(class_asked_by(headers)?);
     Ok(metadata)
+}
+
+/// The entry for the storage class that a write names.
+pub fn class_asked_by(headers: &axum::http::HeaderMap) -> S3Result<Option<(String, String)>> {
+    let Some(class) = joined(headers, CLASS).filter(|class| !class.is_empty()) else { return Ok(None) };
+    match CLASSES.iter().position(|known| *known == class) {
+        Some(index) => Ok((index > 0).then(|| (CLASS.into(), class))),
+        None => Err(s3_error!(InvalidStorageClass, "a storage class is one of {}", CLASSES.join(", "))),
+    }
+}
+
+pub fn class_of<Class: From<String>>(metadata: &Metadata) -> Option<Class> {
+    Some(metadata.get(CLASS).map_or(CLASSES[0], String::as_str).to_owned().into())
+}
+
+/// A time in ISO 8601, as `s3s` can read it.
+pub fn with_zone(text: &str) -> Option<String> {
+    let milliseconds = u64::try_from(parse_time(text)?).unwrap_or(0);
+    Some(humantime::format_rfc3339_millis(precise_time(milliseconds)).to_string())
 }
 
 /// A message that was not written through S3 has no MD5. Its ETag then has the form of a multipart

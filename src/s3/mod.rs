@@ -11,6 +11,7 @@ mod cors;
 mod door;
 mod error;
 mod metadata;
+mod minio;
 mod names;
 mod operations;
 mod request;
@@ -21,7 +22,7 @@ use std::net::SocketAddr;
 use anyhow::bail;
 pub use door::Door;
 
-use crate::config::{Config, Token};
+use crate::config::Config;
 
 /// The name under which everything is owned, whichever user wrote it.
 const OWNER: &str = "tannery";
@@ -29,21 +30,17 @@ const OWNER: &str = "tannery";
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub listen: SocketAddr,
-    access_key: Token,
-    secret_key: Token,
 }
 
 impl Settings {
     /// There are none if S3 is not to be served.
     pub fn of(config: &Config) -> anyhow::Result<Option<Self>> {
         let Some(listen) = config.s3_listen else { return Ok(None) };
-        let (Some(access_key), Some(secret_key)) =
-            (config.s3_access_key.clone(), config.s3_secret_key.clone())
-        else {
+        if config.s3_access_key.is_none() || config.s3_secret_key.is_none() {
             bail!(
                 "S3 is never served without keys; set both TANNERY_S3_ACCESS_KEY and TANNERY_S3_SECRET_KEY, or unset s3_listen"
             );
-        };
-        Ok(Some(Self { listen, access_key, secret_key }))
+        }
+        Ok(Some(Self { listen }))
     }
 }

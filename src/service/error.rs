@@ -48,6 +48,16 @@ pub enum ServiceError {
     Stalled(std::time::Duration),
     #[error("the upload broke off, and nothing was stored: {0}")]
     Interrupted(String),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("this server does not know these keys")]
+    UnknownKeys,
+    #[error("the temporary keys have expired; ask for new ones")]
+    ExpiredKeys,
+    #[error("the identity token is not accepted: {0}")]
+    BadIdentity(String),
+    #[error("the OpenID Connect provider cannot be used: {0}")]
+    Provider(String),
     #[error("fault injection is switched off; set fault_injection = true to allow it")]
     InjectionDisabled,
     #[error("{0}")]

@@ -63,14 +63,22 @@ pub use read::local_read::{ReadOptions, SymbolRead};
 pub use recovery::rebuild_catalog;
 pub use tasks::blocking;
 use tasks::{all_of, uncancellable};
+pub use team::access::{Access, Ruling, Supposition};
 pub use team::audit_log::{AuditDetails, AuditEntry, AuditLog};
 pub use team::buckets::{BucketChange, BucketInfo, BucketPage, Buckets};
-pub use team::rights::{Grant, Right};
-pub use team::users::{NewKeys, Roll, User, UserInfo, UserList, Users};
+pub use team::caller::{Caller, Proof};
+pub use team::keys::{GivenKeys, NewKeys};
+pub use team::need::Need;
+pub use team::permit::Permit;
+pub use team::policies::{Attachment, GroupChange, GroupInfo, GroupList, PolicyInfo, PolicyList, PolicyText};
+pub use team::rights::Grant;
+pub use team::roll::Roll;
+pub use team::session::{MAX_FEDERATED_SECONDS, SessionTerms, TemporaryKeys};
+pub use team::users::{UserInfo, UserList};
 pub use upkeep::audit::{AuditReport, Verdict};
 pub use upkeep::repair::RepairReport;
 pub use upkeep::replace::Replacement;
-pub use write::{Completion, Duplicate, MAX_PARTS, MIN_PART_BYTES, Part, Upload};
+pub use write::{Completion, Duplicate, MAX_PARTS, MIN_PART_BYTES, Part, ReservedVersion, Upload};
 
 use crate::config::Config;
 
@@ -98,6 +106,7 @@ pub struct Service {
     pub monitor: admin::monitor::Monitor,
     pub buckets: Buckets,
     pub users: Arc<team::users::Users>,
+    pub access: Arc<Access>,
     pub audit_log: Arc<AuditLog>,
     pub background: background::Background,
     _data_directory: limits::data_directory::DataDirectory,

@@ -25,6 +25,7 @@ use super::names::index::Index;
 use super::read::download::Downloads;
 use super::read::local_read::LocalReads;
 use super::supervisor::Supervisor;
+use super::team::access::Access;
 use super::team::audit_log::AuditLog;
 use super::team::buckets::Buckets;
 use super::team::lifecycle::Lifecycle;
@@ -128,13 +129,14 @@ impl Service {
             repairs: repairs.clone(),
             log: log.clone(),
         });
-        let users = Arc::new(Users::new(config.clone(), catalog, gate.clone()));
+        let users = Arc::new(Users::new(config.clone(), index.clone(), gate.clone()));
+        let access = Arc::new(Access::new(users.clone()));
         let buckets = Buckets {
             uploads: uploads.clone(),
             parts: parts.clone(),
             index: index.clone(),
             gate: gate.clone(),
-            users: users.clone(),
+            access: access.clone(),
         };
         let catcher = foundation.unguarded(&core).accounting(uploads.last_stored.clone());
         let accounting = Arc::new(core.accounting(uploads.last_stored.clone()));
@@ -226,6 +228,7 @@ impl Service {
             checks,
             buckets,
             users,
+            access,
             audit_log,
             _data_directory: foundation.data_directory.clone(),
             accounting,

@@ -3,6 +3,8 @@ import os
 import shutil
 import subprocess
 from pathlib import Path
+from urllib.error import HTTPError
+from urllib.request import urlopen
 
 import pytest
 
@@ -32,6 +34,23 @@ def test_a_mirror_goes_there_and_back(store: Store, tree: Path, tmp_path: Path) 
     store.run("mc", "mirror", "-a", f"tannery/{BUCKET}/tree", "tannery/copies")
     store.run("mc", "mirror", "-a", "tannery/copies", tmp_path / "back")
     assert contents(tmp_path / "back") == contents(tree)
+
+
+def test_a_set_up_script_makes_a_prefix_public_and_private_again(store: Store) -> None:
+    store.boto3().put_object(Bucket=BUCKET, Key="site/k", Body=b"12345")
+    store.run("mc", "anonymous", "set", "download", f"tannery/{BUCKET}/site")
+    assert "download" in store.run("mc", "anonymous", "get", f"tannery/{BUCKET}/site")
+    assert urlopen(f"{store.url}/{BUCKET}/site/k").read() == b"12345"
+    store.run("mc", "anonymous", "set", "public", f"tannery/{BUCKET}")
+    store.run("mc", "anonymous", "set", "none", f"tannery/{BUCKET}")
+    store.run("mc", "anonymous", "set", "none", f"tannery/{BUCKET}/site")
+    with pytest.raises(HTTPError, match="403"):
+        urlopen(f"{store.url}/{BUCKET}/site/k")
+
+
+def test_the_admins_commands_say_what_to_use_instead(store: Store) -> None:
+    with pytest.raises(AssertionError, match="tannery users"):
+        store.run("mc", "admin", "user", "list", "tannery")
 
 
 def test_the_server_is_ready_and_a_bucket_is_private(store: Store) -> None:

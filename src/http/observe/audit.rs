@@ -10,7 +10,7 @@ use axum::response::Response;
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
-use crate::http::access::{Caller, message_in};
+use crate::http::access::{CallerName, message_in};
 use crate::http::problem::Audited;
 use crate::service::{AuditDetails, AuditEntry};
 
@@ -27,8 +27,8 @@ pub struct Draft {
 
 impl Draft {
     pub fn of(request: &mut Request, route: &str, request_id: &str) -> Self {
-        let (fields, caller) = (Fields::default(), request.extensions().get::<Caller>().copied());
-        // The admin's bodies hold no secret, as that of a sign-in does.
+        let (fields, caller) = (Fields::default(), request.extensions().get::<CallerName>().cloned());
+        // The body of a sign-in is all secret.
         if route.starts_with("/v1/admin/") {
             request.extensions_mut().insert(fields.clone());
         }
@@ -39,7 +39,7 @@ impl Draft {
                 .extensions()
                 .get::<ConnectInfo<SocketAddr>>()
                 .map(|peer| peer.ip().to_canonical()),
-            user: caller.unwrap_or(Caller::Anyone).name().into(),
+            user: caller.map_or("anonymous".into(), |name| name.0.into()),
             operation: format!("{} {}", request.method(), if message.is_some() { route } else { path }),
             request_id: Some(request_id.into()),
             ..AuditEntry::default()
@@ -70,9 +70,11 @@ impl Draft {
         if ![StatusCode::BAD_REQUEST, StatusCode::UNAUTHORIZED].contains(&status) {
             entry.details.extend(parameters);
         }
-        entry
-            .details
-            .extend(fields.0.get().into_iter().flatten().map(|(name, value)| (name.clone(), value.clone())));
+        let fields = fields.0.get().into_iter().flatten().filter(|(name, _)| *name != "secret_key");
+        entry.details.extend(fields.map(|(name, value)| (name.clone(), value.clone())));
+        if let Some(CallerName(name)) = response.extensions().get() {
+            entry.user = name.to_string();
+        }
         if let Some(target) = entry.details.get("target").and_then(Value::as_str) {
             let (bucket, prefix) = target.split_once('/').unwrap_or((target, ""));
             (entry.bucket, entry.key) = (Some(bucket.into()), (!prefix.is_empty()).then(|| prefix.into()));

@@ -1,7 +1,7 @@
 // Requests to the server, with a token when it wants one.
 
 /** @import { Problem } from "./types.d.ts" */
-import { askForToken, Cancelled } from "./dialogs.js";
+import { askForToken, Cancelled, offerWays } from "./dialogs.js";
 import { update } from "./state.js";
 
 /**
@@ -31,7 +31,9 @@ export class ApiError extends Error {
  */
 export const isProblem = (error, code) => error instanceof ApiError && error.problem.code === code;
 
-/** @type {{ admin?: string, api?: string }} */
+/** @typedef {{ session: string, name: string, actions: string[] }} SignedIn */
+
+/** @type {{ admin?: string, api?: string, user?: SignedIn, departure?: { state: string, verifier: string } }} */
 const tokens = {};
 
 /** @type {Promise<void> | null} */
@@ -48,22 +50,74 @@ function useStorage(/** @type {(storage: Storage) => void} */ use) {
 
 useStorage((storage) => Object.assign(tokens, JSON.parse(storage.getItem("tokens") ?? "{}")));
 
-export const hasToken = () => Boolean(tokens.admin ?? tokens.api);
+export const hasToken = () => Boolean(tokens.user ?? tokens.admin ?? tokens.api);
+
+export const userName = () => tokens.user?.name;
+
+/**
+ * Whether to offer what takes one of the admin's actions. Without a user, the page asks for the token when it is needed.
+ * @param {"ServerInfo" | "ManageMessages" | "ManageStore" | "ManageUsers"} action
+ */
+export const offers = (action) => tokens.user?.actions.includes(`admin:${action}`) ?? true;
 
 function keepTokens() {
   useStorage((storage) => storage.setItem("tokens", JSON.stringify(tokens)));
   update({ hasToken: hasToken() });
 }
 
-/** Redeems the code in the link that `tannery serve` prints, which works once. */
+/** @param {unknown} json */
+async function offer(json) {
+  const response = await send("sign-in", { method: "POST", json }, undefined);
+  if (!response.ok) throw new ApiError(await problemOf(response));
+  return response.json();
+}
+
+const wayBack = () => new URL("./", document.baseURI).href;
+
+/** Redeems the code in the link that `tannery serve` prints, or the one that the provider has sent the browser back with. */
 export async function signIn() {
+  const [{ departure }, answer] = [tokens, new URLSearchParams(location.search)];
+  if (departure && answer.get("state") === departure.state) {
+    history.replaceState(null, "", location.pathname);
+    delete tokens.departure;
+    keepTokens();
+    if (!answer.has("code")) throw new Error(`the provider did not sign you in: ${answer.get("error")}`);
+    tokens.user = await offer({
+      code: answer.get("code"),
+      verifier: departure.verifier,
+      way_back: wayBack(),
+    });
+    keepTokens();
+  }
   const code = new URLSearchParams(location.hash.slice(1)).get("sign-in");
   if (!code) return;
   history.replaceState(null, "", location.pathname + location.search);
-  const response = await send("sign-in", { method: "POST", json: { code } }, undefined);
-  if (!response.ok) throw new ApiError(await problemOf(response));
-  tokens.admin = (await response.json()).session;
+  tokens.admin = (await offer({ code })).session;
+  delete tokens.user;
   keepTokens();
+}
+
+/**
+ * A user starts over with a page of their own, so this returns only with a token.
+ * @param {"admin" | "api"} role
+ * @param {boolean} wasRefused
+ * @returns {Promise<void>}
+ */
+async function ask(role, wasRefused) {
+  send("sign-in", {}, undefined).then((response) => response.json()).then(offerWays, () => {});
+  const given = await askForToken(role, wasRefused);
+  if ("token" in given) return void (tokens[role] = given.token);
+  if ("provider" in given) {
+    const { url, ...departure } = await offer({ way_back: wayBack() });
+    tokens.departure = departure;
+    keepTokens();
+    location.assign(url);
+  } else {
+    tokens.user = await offer(given);
+    keepTokens();
+    location.reload();
+  }
+  throw new Cancelled();
 }
 
 export function forgetTokens() {
@@ -81,7 +135,7 @@ export function messagePath(id) {
 /** @param {string} id */
 export const adminPath = (id) => `v1/admin/messages/${encodeURIComponent(id)}`;
 
-export const hasAdminToken = () => Boolean(tokens.admin);
+export const hasAdminToken = () => Boolean(tokens.user ? offers("ServerInfo") : tokens.admin);
 
 /**
  * Throws `ApiError` for a failure, and `Cancelled` if the user gives no token.
@@ -91,19 +145,20 @@ export const hasAdminToken = () => Boolean(tokens.admin);
 export async function request(path, options = {}) {
   const role = path.startsWith("v1/admin/") ? "admin" : "api";
   // What was typed as the API token may be the admin's, so either is tried for either.
-  const best = () => tokens.admin ?? tokens.api;
+  const best = () => tokens.user?.session ?? tokens.admin ?? tokens.api;
   for (;;) {
     const token = best();
     const response = role === "admin" && !token ? null : await send(path, options, token);
     if (response && response.status !== 401) {
-      if (role === "admin") tokens.admin ??= token;
+      if (role === "admin" && !tokens.user) tokens.admin ??= token;
       keepTokens();
-      if (role === "admin") update({ isAdmin: true });
+      if (role === "admin") update({ isAdmin: offers("ServerInfo") });
       if (!response.ok) throw new ApiError(await problemOf(response));
       return response;
     }
     if (best() !== token) continue;
     const wasRefused = token !== undefined && token === tokens[role];
+    delete tokens.user;
     if (token === tokens.admin) delete tokens.admin;
     if (role === "api" && token === tokens.api) delete tokens.api;
     keepTokens();
@@ -111,9 +166,7 @@ export async function request(path, options = {}) {
     if (options.mayAsk === false) throw new Cancelled();
     if (role === "api" && best()) continue;
     // Requests that fail together share one question.
-    asking ??= askForToken(role, wasRefused)
-      .then((given) => void (tokens[role] = given))
-      .finally(() => asking = null);
+    asking ??= ask(role, wasRefused).finally(() => asking = null);
     await asking;
   }
 }

@@ -6,15 +6,16 @@ import { fill, find, input, part, withCode } from "./dom.js";
 export class Cancelled extends Error {}
 
 /**
+ * Gives the value of the button that was pressed.
  * @param {string} id
- * @returns {Promise<void>}
+ * @returns {Promise<string>}
  */
 function ask(id) {
   const dialog = find(id, HTMLDialogElement);
   dialog.returnValue = "";
   if (!dialog.open) dialog.showModal();
   return new Promise((resolve, reject) => {
-    const settle = () => dialog.returnValue === "yes" ? resolve() : reject(new Cancelled());
+    const settle = () => dialog.returnValue ? resolve(dialog.returnValue) : reject(new Cancelled());
     dialog.addEventListener("close", settle, { once: true });
   });
 }
@@ -33,6 +34,7 @@ export function confirmAction(question, verb) {
 /**
  * @param {"admin" | "api"} role
  * @param {boolean} wasRefused
+ * @returns {Promise<{ token: string } | { access_key: string, secret_key: string } | { provider: true }>}
  */
 export async function askForToken(role, wasRefused) {
   const help = (role === "admin" ? "" : "Enter the server’s `api_token`, or the admin token. ") +
@@ -43,9 +45,17 @@ export async function askForToken(role, wasRefused) {
   fill(part("token-help"), ...withCode(help));
   part("token-refused").hidden = !wasRefused;
   try {
-    await ask("token-dialog");
-    return input("token").value.trim();
+    const way = await ask("token-dialog");
+    const [access_key, secret_key] = [input("own-access-key").value.trim(), input("own-secret-key").value];
+    if (way === "keys") return { access_key, secret_key };
+    return way === "provider" ? { provider: true } : { token: input("token").value.trim() };
   } finally {
-    input("token").value = "";
+    input("token").value = input("own-secret-key").value = "";
   }
+}
+
+/** @param {{ keys: boolean, provider: boolean }} ways Those that the server has besides its tokens. */
+export function offerWays({ keys, provider }) {
+  part("by-keys").hidden = !keys;
+  part("by-provider").hidden = !provider;
 }

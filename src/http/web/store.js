@@ -1,8 +1,8 @@
 // Starts the store's part of the console, and shows the view that the address names.
 
 import { notify, onPress, reportErrors, run } from "./actions.js";
-import { forgetTokens, signIn } from "./api.js";
-import { part } from "./dom.js";
+import { forgetTokens, offers, signIn, userName } from "./api.js";
+import { fill, part } from "./dom.js";
 import { state, watch } from "./state.js";
 import { setUpBuckets, showBuckets } from "./store/buckets.js";
 import { setUpObjects, showObjects } from "./store/objects.js";
@@ -19,13 +19,23 @@ const VIEWS = new Map([
   ["users", showUsers],
 ]);
 
-const currentView = () => [...VIEWS.keys()].find((view) => view === place().view) ?? "overview";
+/** @type {Record<string, Parameters<typeof offers>[0]>} */
+const NEEDS = {
+  "#view=overview": "ServerInfo",
+  "#view=objects": "ManageMessages",
+  "#view=users": "ManageUsers",
+};
+
+const currentView = () =>
+  [...VIEWS.keys()].find((view) => view === place().view) ?? (offers("ServerInfo") ? "overview" : "buckets");
 
 async function show() {
   await reportErrors(signIn);
   const view = currentView();
+  fill(part("signed-in-as"), userName() ?? "");
   for (const name of VIEWS.keys()) part(name).hidden = name !== view;
   for (const link of part("views").querySelectorAll("a")) {
+    link.hidden = link.hash in NEEDS && !offers(NEEDS[link.hash]);
     link.ariaCurrent = link.hash === `#view=${view === "versions" ? "objects" : view}` ? "page" : null;
   }
   part("not-loaded").hidden = true;

@@ -12,6 +12,7 @@ export interface MessageInfo {
   degraded: boolean;
   readable: boolean;
   sealed: boolean;
+  acl?: string;
   missing_devices: number[];
   warning?: string;
   code: { degree: number; length: number };
@@ -87,6 +88,8 @@ export interface Bucket {
   default_retention: string | null;
   lifecycle_rules: number;
   cors_rules: number;
+  has_policy: boolean;
+  public: string[];
   tags: Record<string, string>;
 }
 
@@ -107,7 +110,10 @@ export interface User {
   name: string;
   /** Null for the user who stands for anonymous readers. */
   access_key: string | null;
+  former_keys: { access_key: string; until: string }[];
   grants: Grant[];
+  groups: string[];
+  policies: string[];
 }
 
 export interface AuditReport {

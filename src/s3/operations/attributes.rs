@@ -4,7 +4,7 @@ use s3s::dto::*;
 
 use super::{Answer, Call, Retouch, page, retouched, shown_version};
 use crate::s3::checksum::{Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
-use crate::s3::metadata::{etag, timestamp};
+use crate::s3::metadata::{class_of, etag, timestamp};
 use crate::service::Message;
 
 pub async fn attributes(
@@ -25,8 +25,7 @@ pub async fn attributes(
                 .then(|| with_checksums!(&head.metadata, Checksum { checksum_type: Some(kind.into()) })),
             object_parts: parts(&object, after, limit).filter(|_| is_wanted(ObjectAttributes::OBJECT_PARTS)),
             object_size: is_wanted(ObjectAttributes::OBJECT_SIZE).then_some(head.size as i64),
-            storage_class: is_wanted(ObjectAttributes::STORAGE_CLASS)
-                .then(|| StorageClass::from_static(StorageClass::STANDARD)),
+            storage_class: class_of(&head.metadata).filter(|_| is_wanted(ObjectAttributes::STORAGE_CLASS)),
             last_modified: timestamp(head.modified),
             version_id: shown_version(head),
             ..Default::default()

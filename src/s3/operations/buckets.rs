@@ -3,13 +3,14 @@
 use s3s::dto::*;
 use s3s::s3_error;
 
-use super::{Answer, Call, answer, owner, tags};
+use super::{Answer, Call, answer, owner, sharing, tags};
+use crate::attributes::Attributes;
 use crate::blob::Metadata;
 use crate::catalog::end_of_prefix;
+use crate::policy::Action;
 use crate::s3::metadata::timestamp;
 use crate::s3::names::bucket_id;
 use crate::s3::request::PATH_STYLE_HOST;
-use crate::service::Right;
 
 /// The entry of a bucket's metadata that has the region it was made for. Nothing depends on it.
 const LOCATION: &str = "location";
@@ -38,17 +39,27 @@ pub async fn create(call: Call<'_>, input: CreateBucketInput) -> Answer<CreateBu
         );
     }
     let (id, has_lock) = (bucket_id(&input.bucket)?, input.object_lock_enabled_for_bucket == Some(true));
-    let is_new = match call.exchange.caller().require(Right::Configure, &input.bucket, "") {
-        Ok(()) => call.service.buckets.create_tagged(id, metadata, has_lock, tags.clone()).await?,
-        // Many tools make their bucket before each use.
-        Err(denied) => call.bucket(&input.bucket).await.map(|_| false).map_err(|_| denied)?,
-    };
-    if !is_new && (has_lock || !tags.is_empty()) {
+    let sharing = sharing::of_new_bucket(&call, input.object_ownership.as_ref())?;
+    let mut attributes = Attributes { tags: tags.clone(), ..Attributes::default() };
+    if sharing != Default::default() {
+        attributes.settings_mut().sharing = sharing.clone();
+    }
+    // Whoever may not make it gets this far only if it was there.
+    let is_new = call.exchange.permit.has_demanded(Action::CreateBucket)
+        && call.service.buckets.create_with(id, metadata, has_lock, attributes).await?;
+    if !is_new {
         let attributes = &call.find_bucket(&input.bucket).await?.head.attributes;
-        if has_lock && !attributes.settings().lock || !tags.is_empty() && tags != attributes.tags {
+        let settings = attributes.settings();
+        let lacks = [
+            has_lock && !settings.lock,
+            !tags.is_empty() && tags != attributes.tags,
+            sharing.acl != Default::default() && sharing.acl != settings.sharing.acl,
+            sharing.ownership.is_some() && sharing.ownership != settings.sharing.ownership,
+        ];
+        if lacks.contains(&true) {
             return Err(s3_error!(
                 BucketAlreadyOwnedByYou,
-                "the bucket exists already, without the object lock or the tags that were asked for"
+                "the bucket exists already, without the object lock, tags, ACL or ownership that were asked for"
             ));
         }
     }
@@ -88,8 +99,9 @@ pub async fn list(call: Call<'_>, input: ListBucketsInput) -> Answer<ListBuckets
         for folder in folders {
             let region = folder.metadata.get(LOCATION).map_or(DEFAULT_REGION, String::as_str);
             let is_wanted = input.bucket_region.as_ref().is_none_or(|wanted| wanted == region);
-            let is_shown = |(name, _): &(&str, &str)| is_wanted && call.exchange.caller().knows(name);
-            buckets.extend(folder.id.as_object().filter(is_shown).map(|(name, _)| Bucket {
+            let is_shown =
+                is_wanted && folder.id.is_bucket() && call.exchange.permit.is_shown(&folder).await?;
+            buckets.extend(folder.id.as_object().filter(|_| is_shown).map(|(name, _)| Bucket {
                 name: Some(name.into()),
                 creation_date: timestamp(folder.modified),
                 bucket_region: Some(region.into()),

@@ -11,6 +11,7 @@ use super::{Answer, Call, answer, encryption, multipart, shown_version};
 use crate::attributes::Attributes;
 use crate::blob::Metadata;
 use crate::catalog::{Head, PendingUpload, StagedPart};
+use crate::name::VersionId;
 use crate::s3::checksum::{self, ALGORITHM_FIELD, Algorithm, FULL_OBJECT, TYPE_FIELD, with_checksums};
 use crate::s3::conditions::Conditions;
 use crate::s3::error::Refusal;
@@ -61,6 +62,7 @@ async fn attempt(
 ) -> S3Result<Head> {
     let (uploads, refusal) = (&call.service.parts, Refusal::default());
     let upload = multipart::find(call, &input.bucket, &input.key, &input.upload_id).await?;
+    call.foretell_version(&input.bucket, VersionId::of_upload(upload.name)).await?;
     check_nothing_is_added(&call.attributes(&input.bucket).await?, &upload.attributes)?;
     let staged = uploads
         .parts(&upload, 0, MAX_PARTS as usize)
@@ -91,12 +93,13 @@ fn check_nothing_is_added(asked: &Attributes, begun: &Attributes) -> S3Result<()
     let period =
         |attributes: &Attributes| attributes.retention.map(|retention| (retention.mode, retention.until));
     let is_repeated = (asked.tags.is_empty() || asked.tags == begun.tags)
+        && (asked.acl == Default::default() || asked.acl == begun.acl)
         && (asked.retention.is_none() || period(asked) == period(begun))
         && (asked.legal_hold != Some(true) || begun.legal_hold == Some(true));
     is_repeated.then_some(()).ok_or_else(|| {
         s3_error!(
             InvalidRequest,
-            "an upload gets its tags and locks when it is created, and not when it is completed"
+            "an upload gets its tags, locks and ACL when it is created, and not when it is completed"
         )
     })
 }

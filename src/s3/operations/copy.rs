@@ -14,13 +14,16 @@ use s3s::{S3Result, s3_error};
 use super::{Answer, Call, answer, multipart, read, shown_version, write};
 use crate::blob::Metadata;
 use crate::catalog::{Condition, Head, Which};
+use crate::policy::Action;
 use crate::s3::checksum::{ALGORITHM_FIELD, Algorithm, with_checksums};
 use crate::s3::conditions::Conditions;
 use crate::s3::error::Refusal;
-use crate::s3::metadata::{ETAG, described_by, etag, is_checksum, is_descriptive, part_etag, timestamp};
+use crate::s3::metadata::{
+    ETAG, class_asked_by, described_by, etag, is_checksum, is_descriptive, part_etag, timestamp,
+};
 use crate::s3::names::{object_id, which};
-use crate::s3::request::{Digests, Payload};
-use crate::service::{Duplicate, OpenMessage, Right};
+use crate::s3::request::{Digests, Payload, needs};
+use crate::service::{Duplicate, OpenMessage};
 
 pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObjectOutput> {
     call.bucket(&input.bucket).await?;
@@ -29,11 +32,18 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
     match input.tagging_directive.as_ref().map_or(TaggingDirective::COPY, |directive| directive.as_str()) {
         TaggingDirective::REPLACE => {}
         // The public may read an object, but not its tags.
-        TaggingDirective::COPY if !may_read_tags(&call, &source) => attributes.tags.clear(),
+        TaggingDirective::COPY
+            if !call.exchange.permit.may_on(Action::GetObjectTagging, &source.head, which) =>
+        {
+            attributes.tags.clear()
+        }
         TaggingDirective::COPY => attributes.tags = source.head.attributes.tags.clone(),
         _ => return Err(s3_error!(InvalidArgument, "the tagging directive must be COPY or REPLACE")),
     }
+    needs::demand_copied_tags(&call.exchange, &input.bucket, &input.key, &attributes.tags).await?;
     let copy_source_version_id = shown_version(&source.head);
+    let version = call.service.uploads.reserve_version();
+    call.foretell_version(&input.bucket, version.id()).await?;
     let wanted = call.exchange.header(ALGORITHM_FIELD).map(|name| Algorithm::named(&name)).transpose()?;
     let mut metadata = source.head.metadata.clone();
     let algorithm = wanted.or(Algorithm::ALL.into_iter().find(|had| had.value_in(&metadata).is_some()));
@@ -52,14 +62,17 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
         MetadataDirective::COPY => metadata.retain(|name, _| is_descriptive(name)),
         _ => return Err(s3_error!(InvalidArgument, "the metadata directive must be COPY or REPLACE")),
     }
+    metadata.extend(class_asked_by(&call.exchange.headers)?);
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
     let undisturbed = call.service.index.undisturbed(&id, &source.head, which).await?;
     let condition = condition.and(explained(undisturbed, refusal.clone()));
     let shared = match with_digests_of(&source.head, metadata.clone(), algorithm) {
         Some(metadata) => {
             let (id, attributes, condition) = (id.clone(), attributes.clone(), condition.clone());
-            let sharing =
-                call.service.copies.share(source.clone(), Duplicate { id, metadata, attributes, condition });
+            let sharing = call.service.copies.share(
+                source.clone(),
+                Duplicate { id, version: Some(version.id()), metadata, attributes, condition },
+            );
             sharing.await.map_err(|error| refusal.explain(error))?
         }
         None => None,
@@ -69,7 +82,7 @@ pub async fn object(call: Call<'_>, input: CopyObjectInput) -> Answer<CopyObject
         None => {
             let (whole, digests) = (0..source.head.size, Digests::new(metadata, algorithm, &refusal));
             let payload = payload(&call, source, whole, digests, &refusal).await?;
-            write::store(&call, (id, attributes), payload, condition, &refusal).await?
+            write::store(&call, (id, attributes), Some(version), payload, condition, &refusal).await?
         }
     };
     let result = with_checksums!(
@@ -137,27 +150,19 @@ fn explained(unchanged: Condition, refusal: Refusal) -> Condition {
     })
 }
 
-fn may_read_tags(call: &Call<'_>, source: &OpenMessage) -> bool {
-    source
-        .head
-        .id
-        .as_object()
-        .is_some_and(|(bucket, key)| call.exchange.caller().may(Right::Read, bucket, key))
-}
-
 async fn open_source(call: &Call<'_>, source: &CopySource) -> S3Result<(Arc<OpenMessage>, Which)> {
     let CopySource::Bucket { bucket, key, version_id } = source else {
         return Err(s3_error!(NotImplemented, "access points are not supported"));
     };
-    let wanted = (bucket.clone(), key.clone(), version_id.is_some());
-    call.exchange
-        .demand(move |exchange| exchange.caller().require_reading(&wanted.0, &wanted.1, wanted.2))?;
     let (source, conditions) =
         (call.open(bucket, key, version_id.as_deref()).await?, Conditions::on_source(&call.exchange));
     conditions.check_expectation(&source.head)?;
     if conditions.is_cached(&source.head) {
         return Err(s3_error!(PreconditionFailed, "the source has not changed"));
     }
+    shown_version(&source.head)
+        .into_iter()
+        .for_each(|id| call.exchange.visit.foretell("x-amz-copy-source-version-id", id));
     Ok((source, which(version_id.as_deref())?))
 }
 

@@ -1,21 +1,22 @@
 //! Deleting objects and versions. Deleting one that does not exist succeeds.
 
 use s3s::dto::*;
-use s3s::{S3Error, S3Result, s3_error};
+use s3s::{S3Result, s3_error};
 
 use super::{Answer, Call, answer};
 use crate::catalog::{Changed, Condition, Head, NameChange};
 use crate::s3::conditions::{Conditions, lists};
 use crate::s3::error::Refusal;
 use crate::s3::names::{object_id, which};
-use crate::service::{CHANGES_AT_ONCE, Right, ServiceError};
+use crate::s3::request::needs;
+use crate::service::{CHANGES_AT_ONCE, ServiceError};
 
 const MAX_KEYS: usize = 1000;
 
 pub async fn one(call: Call<'_>, input: DeleteObjectInput) -> Answer<DeleteObjectOutput> {
     call.bucket(&input.bucket).await?;
     let condition = Conditions::on_target(&call.exchange).for_change(&Refusal::default());
-    let request = deletion(&call, &input.bucket, &input.key, input.version_id.as_deref(), condition)?;
+    let request = deletion(&call, &input.bucket, &input.key, input.version_id.as_deref(), condition).await?;
     let marker = marker_of(call.service.gate.make_all(vec![request]).await?.remove(0)?);
     answer(DeleteObjectOutput {
         delete_marker: marker.as_ref().map(|_| true),
@@ -64,15 +65,13 @@ async fn remove_listed(
     bucket: &str,
     objects: &[ObjectIdentifier],
 ) -> Vec<S3Result<Option<String>>> {
-    if let Err(error) = call.exchange.confirm().await {
-        let again = |_| {
-            Err(S3Error::with_message(error.code().clone(), error.message().unwrap_or_default().to_owned()))
-        };
-        return objects.iter().map(again).collect();
+    if let Err(error) = call.exchange.permit.confirm().await {
+        return objects.iter().map(|_| Err(error.clone().into())).collect();
     }
-    let mut requests = Vec::new();
-    let ask = |object| listed_deletion(call, bucket, object).map(|request| requests.push(request));
-    let asked = Vec::from_iter(objects.iter().map(ask));
+    let (mut requests, mut asked) = (Vec::new(), Vec::new());
+    for object in objects {
+        asked.push(listed_deletion(call, bucket, object).await.map(|request| requests.push(request)));
+    }
     let count = requests.len();
     let made = call.service.gate.make_all(requests).await;
     let mut made = made.unwrap_or_else(|error: ServiceError| vec![Err(error); count]).into_iter();
@@ -82,27 +81,27 @@ async fn remove_listed(
     asked.into_iter().map(outcome).collect()
 }
 
-fn listed_deletion(call: &Call<'_>, bucket: &str, object: &ObjectIdentifier) -> S3Result<NameChange> {
+async fn listed_deletion(call: &Call<'_>, bucket: &str, object: &ObjectIdentifier) -> S3Result<NameChange> {
     if object.size.is_some() || object.last_modified_time.is_some() {
         return Err(s3_error!(NotImplemented, "conditions on sizes and times are not supported"));
     }
-    let tag = object.e_tag.clone();
+    let (guard, tag) = (needs::require_deletion(&call.exchange, bucket, object).await?, object.e_tag.clone());
     let condition = Condition::new(move |current| {
         tag.as_ref().zip(current).is_none_or(|(tag, current)| lists(tag.value(), current))
     });
-    deletion(call, bucket, &object.key, object.version_id.as_deref(), condition)
+    deletion(call, bucket, &object.key, object.version_id.as_deref(), guard.and(condition)).await
 }
 
-fn deletion(
+async fn deletion(
     call: &Call<'_>,
     bucket: &str,
     key: &str,
     version: Option<&str>,
     condition: Condition,
 ) -> S3Result<NameChange> {
-    call.exchange.caller().require(Right::Delete, bucket, key)?;
     let target = (object_id(bucket, key)?, which(version)?);
-    Ok(call.service.gate.deletion(target, condition, call.bypasses_governance(bucket)))
+    let bypasses = call.bypasses_governance(bucket, key, target.1).await?;
+    Ok(call.service.gate.deletion(target, condition, bypasses))
 }
 
 fn marker_of(changed: Changed) -> Option<String> {

@@ -12,18 +12,24 @@ use crate::s3::names::bucket_id;
 
 const MAX_RULES: usize = 1000;
 const MAX_BYTES: usize = 256 << 10;
+const USUAL_MINIMUM: &str = TransitionDefaultMinimumObjectSize::ALL_STORAGE_CLASSES_128K;
+const MINIMUMS: [&str; 2] = [USUAL_MINIMUM, TransitionDefaultMinimumObjectSize::VARIES_BY_STORAGE_CLASS];
 const MAX_ID_CHARACTERS: usize = 255;
 
 pub async fn rules(
     call: Call<'_>,
     input: GetBucketLifecycleConfigurationInput,
 ) -> Answer<GetBucketLifecycleConfigurationOutput> {
+    let minimum =
+        call.find_bucket(&input.bucket).await?.head.attributes.settings().transition_minimum.clone();
     match &call.service.buckets.with_rules(&bucket_id(&input.bucket)?, |settings| settings.lifecycle).await?[..]
     {
         [] => absent("NoSuchLifecycleConfiguration"),
         rules => answer(GetBucketLifecycleConfigurationOutput {
             rules: Some(rules.iter().map(shown).collect()),
-            ..Default::default()
+            transition_default_minimum_object_size: Some(
+                minimum.unwrap_or_else(|| USUAL_MINIMUM.into()).into(),
+            ),
         }),
     }
 }
@@ -41,8 +47,26 @@ pub async fn set_rules(
         return Err(s3_error!(InvalidArgument, "two rules have the same ID"));
     }
     check_size(&rules, MAX_BYTES)?;
-    call.service.buckets.set_lifecycle(bucket_id(&input.bucket)?, rules).await?;
-    answer(PutBucketLifecycleConfigurationOutput::default())
+    let minimum =
+        input.transition_default_minimum_object_size.as_ref().map_or(USUAL_MINIMUM, |given| given.as_str());
+    if !MINIMUMS.contains(&minimum) {
+        return Err(s3_error!(
+            InvalidArgument,
+            "the minimum size for transitions is {}",
+            MINIMUMS.join(" or ")
+        ));
+    }
+    let (id, unusual) = (bucket_id(&input.bucket)?, (minimum != USUAL_MINIMUM).then(|| minimum.to_owned()));
+    if call.find_bucket(&input.bucket).await?.head.attributes.settings().transition_minimum != unusual {
+        call.service
+            .buckets
+            .configure(id.clone(), move |settings| settings.transition_minimum.clone_from(&unusual))
+            .await?;
+    }
+    call.service.buckets.set_lifecycle(id, rules).await?;
+    answer(PutBucketLifecycleConfigurationOutput {
+        transition_default_minimum_object_size: Some(minimum.to_owned().into()),
+    })
 }
 
 pub async fn clear_rules(

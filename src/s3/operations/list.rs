@@ -10,13 +10,11 @@ use super::page::{self, Page, Query};
 use super::{Answer, Call, Retouch, answer, initiator, owner, retouched};
 use crate::catalog::{Head, ListedVersion, PendingUpload};
 use crate::id::MessageId;
-use crate::s3::metadata::{etag, timestamp};
+use crate::s3::metadata::{class_of, etag, timestamp};
 use crate::s3::names::{object_id, which};
 use crate::s3::request;
 
 const ESCAPED: &AsciiSet = &request::ESCAPED.remove(b'/');
-
-const STORAGE_CLASS: &str = "STANDARD";
 
 /// How keys are written in an answer. XML cannot carry every key as it is.
 #[derive(Clone, Copy)]
@@ -64,7 +62,7 @@ impl Encoding {
             e_tag: etag(head),
             size: Some(head.size as i64),
             last_modified: timestamp(head.modified),
-            storage_class: Some(ObjectStorageClass::from_static(STORAGE_CLASS)),
+            storage_class: class_of(&head.metadata),
             owner: has_owner.then(owner).flatten(),
             ..Default::default()
         };
@@ -163,7 +161,7 @@ pub async fn versions(call: Call<'_>, input: ListObjectVersionsInput) -> Answer<
                 owner,
                 e_tag: etag(head),
                 size: Some(head.size as i64),
-                storage_class: Some(ObjectVersionStorageClass::from_static(STORAGE_CLASS)),
+                storage_class: class_of(&head.metadata),
                 ..Default::default()
             }),
         }
@@ -228,7 +226,7 @@ pub async fn uploads(call: Call<'_>, input: ListMultipartUploadsInput) -> Answer
         initiated: timestamp(upload.created),
         initiator: initiator(),
         owner: owner(),
-        storage_class: Some(StorageClass::from_static(STORAGE_CLASS)),
+        storage_class: class_of(&upload.metadata),
         ..Default::default()
     };
     let uploads: Vec<_> = page.rows.iter().map(describe).collect();

@@ -10,9 +10,8 @@ use super::lacking::absent;
 use super::{Answer, Call, answer};
 use crate::attributes::{self, Attributes, LockMode, Period, Retention};
 use crate::s3::error::custom;
-use crate::s3::metadata::{milliseconds_of, precise_time};
+use crate::s3::metadata::{milliseconds_of, precise_time, with_zone};
 use crate::s3::names::bucket_id;
-use crate::service::Right;
 
 pub const MODE_HEADER: &str = "x-amz-object-lock-mode";
 pub const UNTIL_HEADER: &str = "x-amz-object-lock-retain-until-date";
@@ -120,9 +119,6 @@ pub async fn hold(call: Call<'_>, input: PutObjectLegalHoldInput) -> Answer<PutO
     check_enabled(&call, &input.bucket).await?;
     let is_held = input.legal_hold.and_then(|hold| status_named(hold.status?.as_str()));
     let is_held = is_held.ok_or_else(|| s3_error!(MalformedXML, "a legal hold's status is ON or OFF"))?;
-    if !is_held {
-        call.exchange.caller().require(Right::Configure, &input.bucket, "")?;
-    }
     let edit = Arc::new(move |attributes: &mut Attributes| attributes.legal_hold = Some(is_held));
     call.amend(&input.bucket, &input.key, input.version_id.as_deref(), edit).await?;
     answer(PutObjectLegalHoldOutput::default())
@@ -134,8 +130,10 @@ pub async fn in_headers(call: &Call<'_>, bucket: &str) -> S3Result<Attributes> {
     let unfit = |name: &str| s3_error!(InvalidArgument, "the header {name} is not valid");
     let mode =
         header(MODE_HEADER).map(|name| mode_named(&name).ok_or_else(|| unfit(MODE_HEADER))).transpose()?;
-    let parse =
-        |text: String| Timestamp::parse(TimestampFormat::DateTime, &text).map_err(|_| unfit(UNTIL_HEADER));
+    let parse = |text: String| {
+        let time = with_zone(&text).and_then(|text| Timestamp::parse(TimestampFormat::DateTime, &text).ok());
+        time.ok_or_else(|| unfit(UNTIL_HEADER))
+    };
     let until = header(UNTIL_HEADER).map(parse).transpose()?;
     let legal_hold =
         header(HOLD_HEADER).map(|name| status_named(&name).ok_or_else(|| unfit(HOLD_HEADER))).transpose()?;

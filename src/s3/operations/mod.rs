@@ -13,6 +13,7 @@ mod multipart;
 mod page;
 mod read;
 mod settings;
+mod sharing;
 mod tags;
 mod write;
 
@@ -27,9 +28,11 @@ use super::names::{bucket_id, object_id, which};
 use super::request::{Exchange, VERSION_HEADER};
 use super::retouch::Retouch;
 use crate::attributes::{Attributes, Versioning};
-use crate::catalog::{Edit, Head};
+use crate::catalog::{Edit, Head, Which};
 use crate::id::MessageId;
-use crate::service::{Message, OpenMessage, Right, Service, ServiceError};
+use crate::name::VersionId;
+use crate::policy::Action;
+use crate::service::{Message, Need, OpenMessage, Service, ServiceError};
 
 pub struct Operations {
     pub service: Arc<Service>,
@@ -101,24 +104,28 @@ operations! {
     put_bucket_cors(PutBucketCorsInput) -> PutBucketCorsOutput = settings::set_cors;
     put_bucket_encryption(PutBucketEncryptionInput) -> PutBucketEncryptionOutput = settings::demand_encryption;
     delete_bucket_encryption(DeleteBucketEncryptionInput) -> DeleteBucketEncryptionOutput = settings::clear_encryption;
-    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = lacking::policy;
+    get_bucket_policy(GetBucketPolicyInput) -> GetBucketPolicyOutput = sharing::policy;
     get_bucket_website(GetBucketWebsiteInput) -> GetBucketWebsiteOutput = lacking::website;
     get_bucket_replication(GetBucketReplicationInput) -> GetBucketReplicationOutput = lacking::replication;
-    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = lacking::ownership;
-    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = lacking::public_access;
+    get_bucket_ownership_controls(GetBucketOwnershipControlsInput) -> GetBucketOwnershipControlsOutput = sharing::ownership;
+    get_public_access_block(GetPublicAccessBlockInput) -> GetPublicAccessBlockOutput = sharing::block;
     get_bucket_notification_configuration(GetBucketNotificationConfigurationInput) -> GetBucketNotificationConfigurationOutput = lacking::notification;
     get_bucket_logging(GetBucketLoggingInput) -> GetBucketLoggingOutput = lacking::logging;
     get_bucket_accelerate_configuration(GetBucketAccelerateConfigurationInput) -> GetBucketAccelerateConfigurationOutput = lacking::acceleration;
-    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = lacking::delete_policy;
+    delete_bucket_policy(DeleteBucketPolicyInput) -> DeleteBucketPolicyOutput = sharing::clear_policy;
     delete_bucket_website(DeleteBucketWebsiteInput) -> DeleteBucketWebsiteOutput = lacking::delete_website;
     delete_bucket_replication(DeleteBucketReplicationInput) -> DeleteBucketReplicationOutput = lacking::delete_replication;
-    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = lacking::acl;
-    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = lacking::set_acl;
+    get_bucket_acl(GetBucketAclInput) -> GetBucketAclOutput = sharing::bucket_acl;
+    put_bucket_acl(PutBucketAclInput) -> PutBucketAclOutput = sharing::set_bucket_acl;
     get_bucket_request_payment(GetBucketRequestPaymentInput) -> GetBucketRequestPaymentOutput = lacking::payer;
-    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = lacking::policy_status;
-    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = lacking::object_acl;
-    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = lacking::set_object_acl;
-    put_bucket_policy(PutBucketPolicyInput) -> PutBucketPolicyOutput = lacking::set_policy;
+    get_bucket_policy_status(GetBucketPolicyStatusInput) -> GetBucketPolicyStatusOutput = sharing::status;
+    get_object_acl(GetObjectAclInput) -> GetObjectAclOutput = sharing::object_acl;
+    put_object_acl(PutObjectAclInput) -> PutObjectAclOutput = sharing::set_object_acl;
+    put_bucket_policy(PutBucketPolicyInput) -> PutBucketPolicyOutput = sharing::set_policy;
+    put_public_access_block(PutPublicAccessBlockInput) -> PutPublicAccessBlockOutput = sharing::set_block;
+    delete_public_access_block(DeletePublicAccessBlockInput) -> DeletePublicAccessBlockOutput = sharing::clear_block;
+    put_bucket_ownership_controls(PutBucketOwnershipControlsInput) -> PutBucketOwnershipControlsOutput = sharing::set_ownership;
+    delete_bucket_ownership_controls(DeleteBucketOwnershipControlsInput) -> DeleteBucketOwnershipControlsOutput = sharing::clear_ownership;
 }
 
 impl Call<'_> {
@@ -137,9 +144,9 @@ impl Call<'_> {
     }
 
     async fn open(&self, bucket: &str, key: &str, version: Option<&str>) -> S3Result<Arc<OpenMessage>> {
-        let id = object_id(bucket, key)?;
-        match self.service.index.open_version(&id, which(version)?).await {
-            Ok(object) => Ok(object),
+        let (id, version) = (object_id(bucket, key)?, which(version)?);
+        match self.service.index.open_version(&id, version).await {
+            Ok(object) => Ok(self.exchange.permit.check_opened(&object.head, version).map(|()| object)?),
             Err(error) => Err(self.explain_absence(bucket, &id, error).await?),
         }
     }
@@ -147,23 +154,34 @@ impl Call<'_> {
     async fn amend(&self, bucket: &str, key: &str, version: Option<&str>, edit: Edit) -> S3Result<Head> {
         let target = (object_id(bucket, key)?, which(version)?);
         self.bucket(bucket).await?;
-        let head = self.service.gate.amend(target, edit, self.bypasses_governance(bucket)).await?;
+        let bypasses = self.bypasses_governance(bucket, key, target.1).await?;
+        let head = self.service.gate.amend_if(target, self.exchange.permit.guard(), edit, bypasses).await?;
         self.exchange.visit.note_version(head.version_id());
         Ok(head)
     }
 
-    /// The tags and locks that a write asks for.
+    /// For an operation whose answer may have to begin before it has ended.
+    async fn foretell_version(&self, bucket: &str, version: VersionId) -> S3Result<()> {
+        if self.find_bucket(bucket).await?.head.attributes.settings().versioning == Versioning::Enabled {
+            self.exchange.visit.foretell(VERSION_HEADER, version.to_string());
+        }
+        Ok(())
+    }
+
+    /// The tags, locks and ACL that a write asks for.
     async fn attributes(&self, bucket: &str) -> S3Result<Attributes> {
-        Ok(Attributes { tags: tags::in_header(&self.exchange)?, ..locks::in_headers(self, bucket).await? })
+        let (tags, locks) = (tags::in_header(&self.exchange)?, locks::in_headers(self, bucket).await?);
+        Ok(Attributes { tags, acl: sharing::acl_of_write(self, bucket).await?, ..locks })
     }
 
-    fn bypasses_governance(&self, bucket: &str) -> bool {
+    async fn bypasses_governance(&self, bucket: &str, key: &str, version: Which) -> S3Result<bool> {
         let header = self.exchange.header("x-amz-bypass-governance-retention");
-        header.is_some_and(|wish| wish.eq_ignore_ascii_case("true"))
-            && self.exchange.caller().may(Right::Configure, bucket, "")
+        let need = || Need::on_object(Action::BypassGovernanceRetention, bucket, key, version);
+        Ok(header.is_some_and(|wish| wish.eq_ignore_ascii_case("true"))
+            && self.exchange.permit.may(&need()).await?)
     }
 
-    /// Tells a missing bucket from a missing key, and says whether a delete marker is in the way.
+    /// Tells a missing bucket from a missing key, and tells whoever may list versions that a delete marker is in the way.
     async fn explain_absence(&self, bucket: &str, id: &MessageId, error: ServiceError) -> S3Result<S3Error> {
         let mut headers = HeaderMap::new();
         let is_marker = match error {
@@ -172,7 +190,9 @@ impl Call<'_> {
             ServiceError::NoSuchMessage(_) => {
                 let is_versioned =
                     self.find_bucket(bucket).await?.head.attributes.settings().versioning != Versioning::Off;
-                let latest = if is_versioned {
+                let key = id.as_object().map_or("", |(_, key)| key);
+                let to_list = Need::to_list(Action::ListBucketVersions, bucket, key);
+                let latest = if is_versioned && self.exchange.permit.may(&to_list).await? {
                     self.service.index.versions_of(id, u64::MAX, 1).await?.pop()
                 } else {
                     None

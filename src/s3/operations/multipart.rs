@@ -8,7 +8,7 @@ use crate::blob::{Manifest, Metadata};
 use crate::catalog::{BlobEntry, PendingUpload, StagedPart};
 use crate::s3::checksum::{ALGORITHM_FIELD, Algorithm, TYPE_FIELD, with_checksums};
 use crate::s3::error::Refusal;
-use crate::s3::metadata::{described_by, part_etag, timestamp};
+use crate::s3::metadata::{class_of, described_by, part_etag, timestamp};
 use crate::s3::names::object_id;
 use crate::s3::request::{Digests, Payload};
 use crate::service::{self, MAX_PARTS, ServiceError};
@@ -89,7 +89,7 @@ pub async fn list_parts(call: Call<'_>, input: ListPartsInput) -> Answer<ListPar
         parts: Some(parts.iter().map(describe).collect()),
         initiator: initiator(),
         owner: owner(),
-        storage_class: Some(StorageClass::from_static(StorageClass::STANDARD)),
+        storage_class: class_of(&upload.metadata),
         checksum_algorithm: upload.metadata.get(ALGORITHM_FIELD).cloned().map(Into::into),
         checksum_type: upload.metadata.get(TYPE_FIELD).cloned().map(Into::into),
         ..Default::default()

@@ -13,12 +13,14 @@ use s3s::dto::{GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutpu
 use s3s::{S3Error, S3Response, S3Result, s3_error};
 
 use super::{Answer, Call, encryption, locks};
-use crate::catalog::Head;
+use crate::catalog::{Head, Which};
 use crate::conditions::{Selection, selection};
+use crate::policy::Action;
 use crate::s3::checksum::{FULL_OBJECT, TYPE_FIELD};
 use crate::s3::conditions::{Conditions, validators};
 use crate::s3::error::Refusal;
-use crate::s3::metadata::{CONTENT_HEADERS, is_checksum, is_descriptive, precise_time};
+use crate::s3::metadata::{CLASS, CONTENT_HEADERS, is_checksum, is_descriptive, precise_time};
+use crate::s3::names::which;
 use crate::s3::request::{Exchange, VERSION_HEADER};
 use crate::service::{Message, OpenMessage, ServiceError, reading_for};
 
@@ -112,17 +114,26 @@ fn select(exchange: &Exchange, object: &Message, part: Option<i32>) -> S3Result<
 
 fn describe_version(exchange: &Exchange, head: &Head, headers: &mut HeaderMap) {
     let attributes = &head.attributes;
-    if attributes.kept || exchange.query.get("versionId").is_some() {
+    let version = which(exchange.query.get("versionId")).unwrap_or_default();
+    if attributes.kept || version != Which::Current {
         set(headers, VERSION_HEADER, head.version_id());
     }
-    if !attributes.tags.is_empty() {
+    if let Some(class) = head.metadata.get(CLASS) {
+        set(headers, CLASS, class);
+        // Otherwise clients would wait for it to come out of an archive.
+        if ["GLACIER", "DEEP_ARCHIVE"].contains(&class.as_str()) {
+            set(headers, "x-amz-restore", r#"ongoing-request="false""#);
+        }
+    }
+    let may = |action| exchange.permit.may_on(action, head, version);
+    if !attributes.tags.is_empty() && may(Action::GetObjectTagging) {
         set(headers, "x-amz-tagging-count", attributes.tags.len());
     }
-    if let Some(retention) = attributes.retention {
+    if let Some(retention) = attributes.retention.filter(|_| may(Action::GetObjectRetention)) {
         set(headers, locks::MODE_HEADER, locks::name_of(retention.mode));
         set(headers, locks::UNTIL_HEADER, humantime::format_rfc3339_millis(precise_time(retention.until)));
     }
-    if let Some(is_held) = attributes.legal_hold {
+    if let Some(is_held) = attributes.legal_hold.filter(|_| may(Action::GetObjectLegalHold)) {
         set(headers, locks::HOLD_HEADER, locks::status_of(is_held));
     }
 }

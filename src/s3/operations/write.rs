@@ -13,7 +13,7 @@ use crate::s3::error::Refusal;
 use crate::s3::metadata::{described_by, etag};
 use crate::s3::names::object_id;
 use crate::s3::request::{Digests, Payload};
-use crate::service::Upload;
+use crate::service::{ReservedVersion, Upload};
 
 pub async fn put(call: Call<'_>, input: PutObjectInput) -> Answer<PutObjectOutput> {
     let (id, refusal) = (object_id(&input.bucket, &input.key)?, Refusal::default());
@@ -21,7 +21,7 @@ pub async fn put(call: Call<'_>, input: PutObjectInput) -> Answer<PutObjectOutpu
     let payload = Payload::of(&call.exchange, digests, true)?;
     let condition = Conditions::on_target(&call.exchange).for_change(&refusal);
     let head =
-        store(&call, (id, call.attributes(&input.bucket).await?), payload, condition, &refusal).await?;
+        store(&call, (id, call.attributes(&input.bucket).await?), None, payload, condition, &refusal).await?;
     answer(with_checksums!(
         &head.metadata,
         PutObjectOutput {
@@ -35,12 +35,14 @@ pub async fn put(call: Call<'_>, input: PutObjectInput) -> Answer<PutObjectOutpu
 pub async fn store(
     call: &Call<'_>,
     (id, attributes): (MessageId, Attributes),
+    version: Option<ReservedVersion>,
     Payload { size, body, digests }: Payload,
     condition: Condition,
     refusal: &Refusal,
 ) -> S3Result<Head> {
     let inspector = Box::new(digests);
     let upload = Upload {
+        version,
         pack: true,
         condition,
         needs_bucket: true,

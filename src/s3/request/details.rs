@@ -5,13 +5,15 @@ use s3s::{S3Request, S3Result};
 
 use super::Exchange;
 
-const HEADERS: [&str; 7] = [
+const HEADERS: [&str; 9] = [
+    "x-amz-acl",
     "x-amz-bucket-object-lock-enabled",
     "x-amz-bypass-governance-retention",
     "x-amz-copy-source",
     "x-amz-object-lock-legal-hold",
     "x-amz-object-lock-mode",
     "x-amz-object-lock-retain-until-date",
+    "x-amz-object-ownership",
     "x-amz-tagging",
 ];
 

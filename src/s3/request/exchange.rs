@@ -12,14 +12,15 @@ use s3s::dto::TagSet;
 use s3s::{S3Result, s3_error};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::host::Host;
+use super::caller::{SESSION_TOKEN, identify, permit_of};
+use super::host::{Host, url_of};
 use super::query::Query;
-use super::rights::Rights;
 use super::signature::{Chain, Unverified};
-use super::{Caller, Visit, xml};
+use super::{Visit, xml};
 use crate::conditions::joined;
-use crate::s3::{Settings, metadata};
-use crate::service::{Reservation, Service};
+use crate::s3::error::Refusal;
+use crate::s3::metadata;
+use crate::service::{self, Caller, Permit, Reservation, Service};
 
 pub struct Exchange {
     pub method: Method,
@@ -27,11 +28,11 @@ pub struct Exchange {
     /// With those that a presigned URL carries in its query.
     pub headers: HeaderMap,
     pub query: Query,
-    /// The path as it was sent.
+    /// For a `POST`, its URL without the query.
     pub location: String,
-    /// The same in path style.
+    /// Its path, in path style.
     pub(super) path: String,
-    pub(super) rights: Rights,
+    pub permit: Arc<Permit>,
     pub visit: Arc<Visit>,
     pub(super) chain: Option<Chain>,
     /// Its place under `max_requests`. A transfer keeps the exchange until its last byte.
@@ -47,16 +48,24 @@ impl Exchange {
         (head, body): (Parts, Body),
         visit: &Arc<Visit>,
         service: &Service,
-        owner: &Settings,
     ) -> S3Result<Arc<Self>> {
         let (query, host) = (Query::parse(&head.uri)?, Host::of(&head)?);
         let hosted_bucket = host.bucket_under(service.config.s3_domain.as_deref())?;
         let (mut headers, now) = (query.merged_into(&head.headers)?, SystemTime::now());
-        let (caller, chain) = Caller::identify(&head, service, owner, |keys| {
-            Unverified { head: &head, query: &query, headers: &headers, hosted_bucket, keys, now }.verify()
+        let (caller, chain) = identify(&head, service, joined(&headers, SESSION_TOKEN).as_deref(), |keys| {
+            Unverified {
+                head: &head,
+                query: &query,
+                headers: &headers,
+                hosted_bucket,
+                keys,
+                now,
+                service: "s3",
+            }
+            .verify()
         })
         .await?;
-        visit.note_user(caller.name());
+        visit.note_user(&caller.name());
         if let Some(name) = query.placeholder_checksum().filter(|name| !head.headers.contains_key(name)) {
             headers.remove(name);
         }
@@ -65,8 +74,9 @@ impl Exchange {
                 return Err(s3_error!(InvalidArgument, "the header {name} is not UTF-8"));
             }
         }
-        let location = head.uri.path().to_owned();
-        let path = hosted_bucket.map_or(location.clone(), |bucket| format!("/{bucket}{location}"));
+        let location = if head.method == Method::POST { url_of(&head, service) } else { String::new() };
+        let path = hosted_bucket.map(|bucket| format!("/{bucket}")).unwrap_or_default() + head.uri.path();
+        let permit = permit_of(&head, service, caller, false, chain.is_some());
         Ok(Arc::new(Self {
             method: head.method,
             host,
@@ -74,7 +84,7 @@ impl Exchange {
             query,
             location,
             path,
-            rights: Rights::new(caller, service.users.clone()),
+            permit,
             visit: visit.clone(),
             chain,
             admission: OnceLock::new(),
@@ -89,7 +99,7 @@ impl Exchange {
         path: String,
         headers: HeaderMap,
         file: Body,
-        rights: Rights,
+        permit: Arc<Permit>,
         visit: &Arc<Visit>,
     ) -> S3Result<Arc<Self>> {
         Ok(Arc::new(Self {
@@ -97,9 +107,9 @@ impl Exchange {
             host: Host::of(head)?,
             headers,
             query: Query::parse(&Uri::default())?,
-            location: head.uri.path().into(),
+            location: String::new(),
             path,
-            rights,
+            permit,
             visit: visit.clone(),
             chain: None,
             admission: OnceLock::new(),
@@ -117,9 +127,25 @@ impl Exchange {
         joined(&self.headers, name)
     }
 
+    /// With the rights that were last read.
+    pub fn caller(&self) -> Arc<Caller> {
+        self.permit.caller()
+    }
+
+    /// The same bytes, which break off when the rights end.
+    pub fn while_allowed(&self, bytes: service::Body, refusal: &Refusal) -> service::Body {
+        let refusal = refusal.clone();
+        self.permit.while_allowed(bytes, !self.method.is_safe(), move |error| refusal.note(error.into()))
+    }
+
+    /// Its plain XML, which is empty if it has none.
+    pub(super) fn document(&self) -> &[u8] {
+        self.document.get().map_or(&[], |(document, _)| document)
+    }
+
     /// The tags in the document of a `CreateBucket`.
     pub fn tags_of_new_bucket(&self) -> S3Result<TagSet> {
-        xml::tags_of_new_bucket(self.document.get().map_or(&[], |(document, _)| document))
+        xml::tags_of_new_bucket(self.document())
     }
 
     /// Whether its body is not an object's bytes, and is to be read before the operation begins.

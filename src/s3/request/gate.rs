@@ -30,17 +30,18 @@ impl Gate {
     /// Returns the request's document, which is empty if it has none.
     pub async fn admit(&self, exchange: &Arc<Exchange>) -> S3Result<Bytes> {
         let is_stranger = exchange.caller().is_stranger();
-        if is_stranger && !exchange.method.is_safe() {
+        let place = self.service.places.take(is_stranger)?;
+        let bucket = exchange.visit.bucket.as_deref().unwrap_or_default();
+        if is_stranger && !exchange.method.is_safe() && !exchange.permit.is_open_to_strangers(bucket).await? {
             return Err(s3_error!(AccessDenied, "every change must be signed"));
         }
-        let place = self.service.places.take(is_stranger)?;
         exchange.admission.get_or_init(|| place);
         exchange.host.check_unambiguous(&self.service, &exchange.path).await?;
         if !exchange.has_document() {
             return Ok(Bytes::new());
         }
         let document = self.read_document(exchange).await?;
-        exchange.confirm().await?;
+        exchange.permit.confirm().await?;
         Ok(document)
     }
 

@@ -7,6 +7,8 @@ use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use s3s::{S3Result, s3_error};
 
+use crate::conditions::joined;
+use crate::origin::Origin;
 use crate::s3::names::bucket_id;
 use crate::service::{Service, ServiceError};
 
@@ -18,6 +20,13 @@ const MAX_NAME_BYTES: usize = 255;
 
 /// In lower case, and without the port. It is empty if the client gave an address.
 pub struct Host(String);
+
+/// A request's URL as its client has it, without the query.
+pub fn url_of(head: &Parts, service: &Service) -> String {
+    let is_secure = Origin::of(&head.headers, &head.extensions, &service.config).is_secure;
+    let host = joined(&head.headers, HOST).unwrap_or_default();
+    format!("{}://{host}{}", if is_secure { "https" } else { "http" }, head.uri.path())
+}
 
 impl Host {
     pub fn of(head: &Parts) -> S3Result<Self> {

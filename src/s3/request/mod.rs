@@ -1,5 +1,6 @@
 //! What is checked of a request before an operation sees it, and while its body arrives.
 
+pub mod acl;
 mod caller;
 mod chunked;
 mod details;
@@ -7,16 +8,16 @@ mod exchange;
 pub mod form;
 mod gate;
 mod host;
+pub mod needs;
 mod payload;
 mod query;
-mod rights;
 mod signature;
 mod stand_in;
+pub mod sts;
 mod unsupported;
 mod visit;
 mod xml;
 
-pub use caller::Caller;
 pub use exchange::Exchange;
 pub use gate::Gate;
 pub use host::PATH_STYLE_HOST;

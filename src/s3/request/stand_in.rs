@@ -11,16 +11,23 @@ use s3s::{HttpRequest, S3Request, S3Result, s3_error};
 
 use super::details::{note_document, note_head};
 use super::query::ESCAPED;
-use super::{Exchange, unsupported};
+use super::{Exchange, needs, unsupported};
+use crate::service::Service;
 
 /// By the beginning of their names, the `x-amz-` headers that we read ourselves, as we do all others.
-const WITHHELD: [&str; 6] =
-    ["checksum-", "content-sha256", "copy-source-if-", "decoded-content-length", "meta-", "object-lock-"];
+const WITHHELD: [&str; 7] = [
+    "checksum-",
+    "content-sha256",
+    "copy-source-if-",
+    "decoded-content-length",
+    "meta-",
+    "object-lock-",
+    "security-token",
+];
 
 /// Called by `s3s` once it knows which operation a request is for.
 pub struct Routed {
-    /// Whether new objects are encrypted.
-    pub seals: bool,
+    pub service: Arc<Service>,
 }
 
 /// Marks a request that is routed only to learn its operation's name.
@@ -60,11 +67,33 @@ impl S3Access for Routed {
         if context.extensions_mut().get::<Refused>().is_some() {
             return Err(s3_error!(AccessDenied));
         }
-        let (name, path) = (operation.clone(), context.s3_path());
-        let [bucket, key] =
-            [path.get_bucket_name(), path.get_object_key()].map(|name| name.unwrap_or_default().to_owned());
-        exchange.demand(move |exchange| exchange.caller().check(&name, &bucket, &key, &exchange.query))?;
-        unsupported::check(&exchange, &operation, self.seals)
+        let path = context.s3_path();
+        let [bucket, key] = [path.get_bucket_name(), path.get_object_key()].map(Option::unwrap_or_default);
+        let demanded = needs::demand(&self.service, &exchange, &operation, bucket, key).await;
+        if exchange.permit.has_found(bucket) {
+            exchange.visit.note_that_bucket_exists();
+        }
+        demanded?;
+        unsupported::check(&exchange, &operation, self.service.config.key_file.is_some())
+    }
+
+    async fn delete_objects(&self, request: &mut S3Request<DeleteObjectsInput>) -> S3Result<()> {
+        let DeleteObjectsInput { bucket, delete, .. } = &request.input;
+        needs::admit_deletions(&Exchange::of(&request.extensions), bucket, &delete.objects).await
+    }
+
+    async fn put_bucket_ownership_controls(
+        &self,
+        request: &mut S3Request<PutBucketOwnershipControlsInput>,
+    ) -> S3Result<()> {
+        note_document(request, Some(&request.input.ownership_controls))
+    }
+
+    async fn put_public_access_block(
+        &self,
+        request: &mut S3Request<PutPublicAccessBlockInput>,
+    ) -> S3Result<()> {
+        note_document(request, Some(&request.input.public_access_block_configuration))
     }
 
     async fn put_bucket_cors(&self, request: &mut S3Request<PutBucketCorsInput>) -> S3Result<()> {
@@ -75,7 +104,10 @@ impl S3Access for Routed {
         &self,
         request: &mut S3Request<PutBucketLifecycleConfigurationInput>,
     ) -> S3Result<()> {
-        note_document(request, request.input.lifecycle_configuration.as_ref())
+        let configuration = request.input.lifecycle_configuration.as_ref();
+        note_document(request, configuration)?;
+        let rules = configuration.map_or(&[][..], |configuration| &configuration.rules);
+        needs::demand_expiries(&Exchange::of(&request.extensions), &request.input.bucket, rules).await
     }
 
     async fn put_bucket_tagging(&self, request: &mut S3Request<PutBucketTaggingInput>) -> S3Result<()> {

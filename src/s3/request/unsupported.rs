@@ -20,10 +20,8 @@ const fn lack(header: &'static str, harmless: &'static [&'static str], feature: 
 }
 
 /// These describe what is written. Reads and deletions ignore them, as S3's do.
-const IN_WRITES: [Lack; 6] = [
-    lack("x-amz-acl", &["private", "bucket-owner-full-control", "bucket-owner-read"], "ACLs"),
-    lack("x-amz-grant-", &[], "ACLs"),
-    lack("x-amz-storage-class", &["STANDARD"], "storage classes"),
+const IN_WRITES: [Lack; 4] = [
+    lack("x-amz-grant-", &[], "ACLs other than the canned ones"),
     lack("x-amz-website-", &[], "websites"),
     lack("x-amz-write-offset-", &[], "appends"),
     lack("x-amz-meta-snowball-auto-extract", &["false"], "archives that the server unpacks"),
@@ -108,6 +106,10 @@ pub fn check(exchange: &Exchange, operation: &str, seals: bool) -> S3Result<()> 
                 "an object is written whole; send it without Content-Range"
             ));
         }
+    }
+    // MinIO's clients go on without it if they get this answer.
+    if operation.starts_with("List") && exchange.query.get("events").is_some() {
+        return Err(s3_error!(NotImplemented, "listening for a bucket's events is not supported"));
     }
     let mut parameters = exchange.query.proper().filter(|(name, _)| *name != "x-id");
     let unknown = match is_change {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::extract::ConnectInfo;
 use axum::http::request::Parts;
@@ -28,6 +29,8 @@ pub struct Visit {
     /// If it is about several keys: the key, the version and the error of each.
     keys: Mutex<Vec<[Option<String>; 3]>>,
     is_change: bool,
+    bucket_exists: AtomicBool,
+    foretold: Mutex<Vec<(&'static str, String)>>,
 }
 
 impl Visit {
@@ -54,6 +57,8 @@ impl Visit {
             entry: Mutex::new(entry),
             keys: Mutex::default(),
             is_change: !head.method.is_safe(),
+            bucket_exists: false.into(),
+            foretold: Mutex::default(),
         }
     }
 
@@ -65,6 +70,24 @@ impl Visit {
 
     pub fn is_change(&self) -> bool {
         self.is_change
+    }
+
+    pub fn note_that_bucket_exists(&self) {
+        self.bucket_exists.store(true, Ordering::Relaxed);
+    }
+
+    /// Only such a one is counted, or anybody could make the metrics grow.
+    pub fn existing_bucket(&self) -> Option<&str> {
+        self.bucket.as_deref().filter(|_| self.bucket_exists.load(Ordering::Relaxed))
+    }
+
+    /// A header that the answer will have if all goes well.
+    pub fn foretell(&self, name: &'static str, value: String) {
+        self.foretold.lock().push((name, value));
+    }
+
+    pub fn foretold(&self) -> Vec<(&'static str, String)> {
+        self.foretold.lock().clone()
     }
 
     pub fn note_user(&self, name: &str) {

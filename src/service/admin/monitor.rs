@@ -22,6 +22,7 @@ use crate::service::meters::progress::Tasks;
 use crate::service::names::health::{Health, Totals};
 use crate::service::supervisor::{Supervisor, Worker};
 use crate::service::team::audit_log::AuditLog;
+use crate::service::team::buckets::Buckets;
 use crate::service::team::users::Users;
 use crate::service::upkeep::healing::LAST_SCRUB_KEY;
 use crate::service::{Result, blocking};
@@ -176,7 +177,7 @@ impl Monitor {
     }
 
     /// All metrics as OpenMetrics text. Those from the catalog are left out while it is away.
-    pub async fn metrics(&self) -> String {
+    pub async fn metrics(&self, buckets: Option<&Buckets>) -> String {
         let both = async { Some((self.health.totals().await.ok()?, self.accounting.summary().await.ok()?)) };
         let (counted, mut now) = (timeout(CATALOG_PATIENCE, both).await.ok().flatten(), Snapshot::new());
         now.gauge("catalog_up", "Whether the catalog answers", counted.is_some());
@@ -255,6 +256,11 @@ impl Monitor {
             cluster.measure_nodes(&mut now);
         }
         measure_links(&self.blobs, &mut now);
+        if let Some(buckets) = buckets
+            && let Ok(Ok(sizes)) = timeout(CATALOG_PATIENCE, buckets.sizes()).await
+        {
+            now.buckets(&sizes, &self.metrics);
+        }
         self.measure_certificate(&mut now);
         now.devices(&self.health.devices);
         now.render(&self.metrics)

@@ -1,5 +1,6 @@
 //! Prometheus metrics. No label grows with the number of messages.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use prometheus_client::encoding::text::{encode_eof, encode_registry};
@@ -9,6 +10,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 
+use super::buckets::BucketRequests;
 use crate::blob::Traffic;
 use crate::code::decode::DecoderName;
 use crate::device::Space;
@@ -23,6 +25,7 @@ pub struct Metrics {
     registry: Registry,
     latency: Family<Labels<3>, Histogram, fn() -> Histogram>,
     decoders: [DecoderMetrics; DecoderName::ALL.len()],
+    pub bucket_requests: BucketRequests,
     storage_requests: Counter,
     storage_bytes: Counter,
     repairs: Counter,
@@ -82,6 +85,7 @@ impl Metrics {
         Self {
             latency,
             decoders,
+            bucket_requests: BucketRequests::default(),
             storage_requests: counter("storage_requests", "Requests that clients' reads sent to devices"),
             storage_bytes: counter("storage_read_bytes", "Bytes that clients' reads took from devices"),
             repairs: counter("repairs", "Repairs that rewrote a shard"),
@@ -194,6 +198,33 @@ impl Snapshot {
                 errors
                     .get_or_create(&[device(number), ("kind", kind.into())])
                     .inc_by(devices.failures(number).get(failure));
+            }
+        }
+    }
+
+    /// Each bucket's objects, bytes and quota, by its name.
+    pub fn buckets(&mut self, sizes: &BTreeMap<String, [Option<u64>; 3]>, running: &Metrics) {
+        let gauges = [
+            ("bucket_objects", "Objects and old versions in a bucket"),
+            ("bucket_used_bytes", "What counts against a bucket's quota"),
+            ("bucket_quota_bytes", "A bucket's quota, if it has one"),
+        ];
+        for (index, (name, help)) in gauges.into_iter().enumerate() {
+            let family = registered(&mut self.0, name, help, Family::<Labels<1>, Gauge>::default());
+            for (bucket, size) in sizes.iter().filter_map(|(bucket, sizes)| Some((bucket, sizes[index]?))) {
+                family.get_or_create(&[("bucket", bucket.clone())]).set(size.min(i64::MAX as u64) as i64);
+            }
+        }
+        let family = Family::<Labels<3>, Counter>::default();
+        let requests = registered(&mut self.0, "bucket_requests", "S3 requests for a bucket", family);
+        for (bucket, counts) in running.bucket_requests.of_those(|bucket| sizes.contains_key(bucket)) {
+            for count in counts {
+                let labels = [
+                    ("bucket", bucket.clone()),
+                    ("operation", count.operation),
+                    ("status", count.status.to_string()),
+                ];
+                requests.get_or_create(&labels).inc_by(count.requests);
             }
         }
     }

@@ -90,12 +90,21 @@ impl Gate {
     /// Changes a version's attributes.
     pub async fn amend(
         self: &Arc<Self>,
-        (id, which): (MessageId, Which),
+        target: (MessageId, Which),
         edit: Edit,
         bypasses_governance: bool,
     ) -> Result<Head> {
-        let changed =
-            self.make(id, Condition::default(), Effect::Amend { which, edit, bypasses_governance }).await?;
+        self.amend_if(target, Condition::default(), edit, bypasses_governance).await
+    }
+
+    pub async fn amend_if(
+        self: &Arc<Self>,
+        (id, which): (MessageId, Which),
+        condition: Condition,
+        edit: Edit,
+        bypasses_governance: bool,
+    ) -> Result<Head> {
+        let changed = self.make(id, condition, Effect::Amend { which, edit, bypasses_governance }).await?;
         Ok(changed.head.expect("an amendment leaves its version"))
     }
 
@@ -106,9 +115,19 @@ impl Gate {
         value: String,
         seen: u64,
     ) -> Result<bool> {
-        let (gate, fact) = (self.clone(), Fact { key: key.into(), sequence: self.terms().floor, value });
+        self.set_facts(vec![(key.into(), value)], seen).await
+    }
+
+    /// The same for several keys and values, of which the first is the one that was seen.
+    pub(in crate::service) async fn set_facts(
+        self: &Arc<Self>,
+        mut facts: Vec<(String, String)>,
+        seen: u64,
+    ) -> Result<bool> {
+        let (key, value) = facts.remove(0);
+        let (gate, fact) = (self.clone(), Fact { key, sequence: self.terms().floor, value });
         uncancellable(async move {
-            let receipt = gate.facts.set_fact(fact, seen).await?;
+            let receipt = gate.facts.set_fact_with(fact, seen, facts).await?;
             gate.log.confirm(receipt).await.map(|()| receipt.is_some())
         })
         .await

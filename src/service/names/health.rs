@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::message::Message;
+use crate::attributes::{Acl, is_default};
 use crate::blob::{Blob, Keys, protection, tolerance_of};
 use crate::catalog::{Among, BlobProfile, Entry, Finding, NameTable, Summary, Tally, end_of_prefix};
 use crate::code::CodeInfo;
@@ -37,6 +38,10 @@ pub struct MessageInfo {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub version: Option<String>,
+    /// If it is an object whose ACL is not private.
+    #[serde(default, skip_serializing_if = "is_default")]
+    #[schema(required = false)]
+    pub acl: Acl,
     /// In a listing, true if it is not its name's current version.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     #[schema(required = false)]
@@ -177,6 +182,7 @@ impl Health {
             size: head.size,
             packed: head.is_packed(),
             version: head.kept_id(),
+            acl: head.attributes.acl,
             old: !is_current,
             stored_bytes,
             blake3: head.blake3,

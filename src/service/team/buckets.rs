@@ -1,5 +1,6 @@
 //! Making, describing and deleting buckets. A bucket is an empty message, and its settings are that message's attributes.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -7,13 +8,16 @@ use futures_util::stream;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::users::Users;
+use super::access::Access;
+use super::need::Need;
+use super::permit::Permit;
 use crate::attributes::{
     Attributes, BucketSettings, DefaultRetention, LifecycleRule, LockMode, Period, Tags, Versioning,
 };
 use crate::blob::Metadata;
 use crate::catalog::{Condition, Head, Which, end_of_prefix};
 use crate::id::MessageId;
+use crate::policy::Action;
 use crate::service::names::gate::Gate;
 use crate::service::names::index::Index;
 use crate::service::write::{Parts, Upload, Uploads};
@@ -30,7 +34,7 @@ pub struct Buckets {
     pub(in crate::service) parts: Arc<Parts>,
     pub(in crate::service) index: Arc<Index>,
     pub(in crate::service) gate: Arc<Gate>,
-    pub(in crate::service) users: Arc<Users>,
+    pub(in crate::service) access: Arc<Access>,
 }
 
 /// A bucket, with what it holds.
@@ -51,7 +55,10 @@ pub struct BucketInfo {
     pub default_retention: Option<String>,
     pub lifecycle_rules: usize,
     pub cors_rules: usize,
-    #[schema(value_type = std::collections::BTreeMap<String, String>)]
+    pub has_policy: bool,
+    /// What anybody may do, in words. It is empty if the bucket is private.
+    pub public: Vec<String>,
+    #[schema(value_type = BTreeMap<String, String>)]
     pub tags: Tags,
 }
 
@@ -83,25 +90,23 @@ impl Buckets {
 
     /// Says whether it is new.
     pub async fn create(&self, id: MessageId, metadata: Metadata, has_lock: bool) -> Result<bool> {
-        self.create_tagged(id, metadata, has_lock, Tags::new()).await
+        self.create_with(id, metadata, has_lock, Attributes::default()).await
     }
 
-    pub async fn create_tagged(
+    pub async fn create_with(
         &self,
         id: MessageId,
         metadata: Metadata,
         has_lock: bool,
-        tags: Tags,
+        mut attributes: Attributes,
     ) -> Result<bool> {
-        let settings =
-            BucketSettings { lock: true, versioning: Versioning::Enabled, ..BucketSettings::default() };
+        if has_lock {
+            let settings = attributes.settings_mut();
+            (settings.lock, settings.versioning) = (true, Versioning::Enabled);
+        }
         let upload = Upload {
             condition: Condition::unchanged(None),
-            attributes: Attributes {
-                bucket: has_lock.then(|| settings.into()),
-                tags,
-                ..Attributes::default()
-            },
+            attributes,
             inspector: Box::new(metadata),
             ..Upload::new(id, Some(0), Box::pin(stream::empty()))
         };
@@ -148,19 +153,19 @@ impl Buckets {
     }
 
     /// Makes it if there is none.
-    pub async fn put(&self, name: &str, change: BucketChange) -> Result<BucketInfo> {
+    pub async fn put(&self, name: &str, change: BucketChange, permit: Option<&Permit>) -> Result<BucketInfo> {
         let id = Self::id(name)?;
         if let Err(ServiceError::NoSuchMessage(_)) = self.index.find(&id).await {
             self.create(id.clone(), Metadata::new(), false).await?;
         }
         if change.versioning.is_none() && change.quota.is_none() {
-            return self.describe(self.index.find(&id).await?.head.clone()).await;
+            return self.describe(self.index.find(&id).await?.head.clone(), permit).await;
         }
         let edit = move |settings: &mut BucketSettings| {
             settings.versioning = change.versioning.unwrap_or(settings.versioning);
             settings.quota = change.quota.or(settings.quota).filter(|&quota| quota > 0);
         };
-        self.describe(self.configure(id, edit).await?).await
+        self.describe(self.configure(id, edit).await?, permit).await
     }
 
     /// The rights on it and its unfinished uploads go with it. Any uploads that are left after a failure expire.
@@ -168,7 +173,7 @@ impl Buckets {
         self.gate.delete(id.clone(), Condition::default()).await?;
         let buckets = self.clone();
         uncancellable(async move {
-            if let Err(error) = buckets.users.forget_deleted_buckets().await {
+            if let Err(error) = buckets.access.users.forget_deleted_buckets().await {
                 tracing::warn!(%error, "could not store the users anew");
             }
             Ok(())
@@ -186,13 +191,43 @@ impl Buckets {
         Ok(())
     }
 
-    pub async fn list(&self, after: &str) -> Result<BucketPage> {
-        let (heads, next) = self.page(after).await?;
-        let mut buckets = Vec::new();
-        for head in heads {
-            buckets.push(self.describe(head).await?);
+    /// Those that the caller may know of.
+    pub async fn list(&self, after: &str, permit: Option<&Permit>) -> Result<BucketPage> {
+        let (mut buckets, mut next) = (Vec::new(), Some(after.to_owned()));
+        while let Some(after) = next.take_if(|_| buckets.len() < PAGE) {
+            let (heads, more) = self.page(&after).await?;
+            for head in heads {
+                let is_shown = match permit {
+                    Some(permit) => permit.is_shown(&head).await?,
+                    None => true,
+                };
+                if is_shown {
+                    buckets.push(self.describe(head, permit).await?);
+                }
+            }
+            next = more;
         }
+        // The last that was passed over may be one that is not shown.
+        let next = next.and(buckets.last().map(|last| last.name.clone()));
         Ok(BucketPage { buckets, next })
+    }
+
+    /// Each one's objects, bytes and quota, by its name.
+    pub(in crate::service) async fn sizes(&self) -> Result<BTreeMap<String, [Option<u64>; 3]>> {
+        let (mut sizes, mut next) = (BTreeMap::new(), Some(String::new()));
+        while let Some(after) = next {
+            let (heads, more) = self.page(&after).await?;
+            for head in heads {
+                let (usage, quota) =
+                    (self.index.names.usage(&head.id).await?, head.attributes.settings().quota);
+                sizes.insert(
+                    head.id.as_str().trim_end_matches('/').into(),
+                    [Some(usage.versions), Some(usage.bytes), quota],
+                );
+            }
+            next = more;
+        }
+        Ok(sizes)
     }
 
     /// Some buckets that follow a name, and the name that the next page follows.
@@ -204,16 +239,26 @@ impl Buckets {
         Ok((heads, next))
     }
 
-    async fn describe(&self, head: Head) -> Result<BucketInfo> {
+    /// It leaves out the tags for a caller who may not ask S3 for them.
+    async fn describe(&self, head: Head, permit: Option<&Permit>) -> Result<BucketInfo> {
         let (usage, settings) = (self.index.names.usage(&head.id).await?, head.attributes.settings());
         let count = |settings: BucketSettings| (settings.lifecycle.len(), settings.cors.len());
         let (lifecycle_rules, cors_rules) = match self.with_rules(&head.id, count).await {
             Err(ServiceError::NoSuchMessage(_)) => (0, 0),
             counts => counts?,
         };
+        let name = head.id.as_str().trim_end_matches('/');
+        let tags = match permit {
+            Some(permit) if !permit.may(&Need::on_bucket(Action::GetBucketTagging, name)).await? => {
+                Tags::new()
+            }
+            _ => head.attributes.tags.clone(),
+        };
+        let exposure = self.exposure(&head).await?;
+        let by_acls = exposure.has_object_acls.then(|| "read the objects whose ACL says so".into());
         let created = SystemTime::UNIX_EPOCH + Duration::from_secs(head.modified);
         Ok(BucketInfo {
-            name: head.id.as_str().trim_end_matches('/').into(),
+            name: name.into(),
             created: humantime::format_rfc3339_seconds(created).to_string(),
             objects: usage.versions,
             bytes: usage.bytes,
@@ -223,7 +268,9 @@ impl Buckets {
             default_retention: settings.default_retention.map(in_words),
             lifecycle_rules,
             cors_rules,
-            tags: head.attributes.tags.clone(),
+            has_policy: settings.sharing.policy.is_some(),
+            public: exposure.of_bucket.into_iter().chain(by_acls).collect(),
+            tags,
         })
     }
 }

@@ -1,39 +1,22 @@
-//! The users of the S3 port, with their keys and rights.
-//!
-//! All of them are one fact, so a change is one compare-and-swap, and what it revokes cannot come back
-//! in part. A signature can be checked only with the secret itself, so that fact is encrypted under a
-//! key that follows from the owner's secret. That needs no sealing key, and leaves no secret in the catalog.
-//!
-//! The catalog cannot open it. So the transaction that deletes a bucket adds the bucket's name to the fact in the
-//! clear, and the grants on those buckets are dropped when it is opened.
+//! Reading the roll as it is now, and changing it. A change is one compare-and-swap, so what it revokes cannot come
+//! back in part.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
 use parking_lot::Mutex;
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-use ring::rand::SystemRandom;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::rights::{Grant, Right};
-use crate::catalog::{Catalog, Stamp};
-use crate::catalog::{FactTable, NameTable};
-use crate::config::Config;
-use crate::config::Token;
+use super::keys::FormerKeyInfo;
+use super::rights::Grant;
+use super::roll::{PUBLIC, Pages, Roll, SealedUnder, User};
+use crate::catalog::{FactTable, Stamp};
+use crate::config::{Config, Token};
+use crate::id::MessageId;
 use crate::service::names::gate::Gate;
+use crate::service::names::index::Index;
 use crate::service::{Result, ServiceError, blocking};
 
-/// The user who stands for everybody, signed or not.
-pub const PUBLIC: &str = "public";
-
-/// Names that mean something else in the audit log.
-const RESERVED: [&str; 5] = ["owner", "admin", "api", "anonymous", "lifecycle"];
-
-const FACT: &str = FactTable::USERS;
-const MAX_BYTES: usize = 1 << 20;
 const ATTEMPTS: usize = 50;
 
 /// With more deleted buckets beside them, the users are stored anew.
@@ -45,9 +28,13 @@ const LOCKED_OUT: &str = "the users were stored under another s3_secret_key, so 
 pub struct Users {
     config: Arc<Config>,
     facts: FactTable,
-    names: NameTable,
+    pub(super) index: Arc<Index>,
     gate: Arc<Gate>,
     known: Mutex<Known>,
+    /// Requests that see a change together open it once.
+    opening: tokio::sync::Mutex<()>,
+    /// Changes on one front end take turns, and so do not make each other begin again.
+    changing: tokio::sync::Mutex<()>,
 }
 
 /// What was last read, which holds for as long as its stamp does.
@@ -58,39 +45,17 @@ struct Known {
     has_locks: Option<(bool, Stamp)>,
 }
 
-/// The users at one moment.
-#[derive(Debug, Clone, Default)]
-pub struct Roll {
-    /// In the order of their names.
-    users: Vec<User>,
-    sequence: u64,
-    sealed_under: SealedUnder,
-    /// How many buckets have been deleted since it was stored.
-    deleted_buckets: usize,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-enum SealedUnder {
-    #[default]
-    Current,
-    Previous,
-    Another,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct User {
-    pub name: String,
-    keys: Option<(String, String)>,
-    grants: Vec<Grant>,
-}
-
 /// A user of the S3 port.
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub struct UserInfo {
     pub name: String,
     /// Null for `public`, whose rights everybody has without signing.
     pub access_key: Option<String>,
+    pub former_keys: Vec<FormerKeyInfo>,
     pub grants: Vec<Grant>,
+    pub groups: Vec<String>,
+    /// Those that are attached to the user, and not only to a group.
+    pub policies: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -98,115 +63,27 @@ pub struct UserList {
     pub users: Vec<UserInfo>,
 }
 
-/// A user's keys. The secret is never shown again.
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct NewKeys {
-    pub name: String,
-    pub access_key: String,
-    pub secret_key: String,
-}
-
-impl std::fmt::Debug for User {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.name.fmt(formatter)
-    }
-}
-
 impl User {
-    pub fn secret_key(&self) -> Option<&str> {
-        self.keys.as_ref().map(|(_, secret)| secret.as_str())
-    }
-
-    pub fn may(&self, right: Right, bucket: &str, key: &str) -> bool {
-        self.grants.iter().any(|grant| grant.gives(right, bucket, key))
-    }
-
-    pub fn has_any_right_in(&self, bucket: &str) -> bool {
-        self.grants.iter().any(|grant| grant.bucket() == bucket)
-    }
-
     fn info(&self) -> UserInfo {
-        let access_key = self.keys.as_ref().map(|(access, _)| access.clone());
-        UserInfo { name: self.name.clone(), access_key, grants: self.grants.clone() }
-    }
-
-    fn renew_keys(&mut self) -> NewKeys {
-        let (access_key, secret_key) = (hex::encode_upper(random::<10>()), hex::encode(random::<20>()));
-        self.keys = Some((access_key.clone(), secret_key.clone()));
-        NewKeys { name: self.name.clone(), access_key, secret_key }
-    }
-}
-
-impl Roll {
-    pub fn with_access_key(&self, access_key: &str) -> Option<&User> {
-        self.users.iter().find(|user| user.keys.as_ref().is_some_and(|(own, _)| own == access_key))
-    }
-
-    pub fn public(&self) -> Option<&User> {
-        self.users.iter().find(|user| user.name == PUBLIC)
-    }
-
-    fn user(&mut self, name: &str) -> Result<&mut User> {
-        if name == PUBLIC && self.public().is_none() {
-            self.users.push(User { name: PUBLIC.into(), keys: None, grants: Vec::new() });
+        UserInfo {
+            name: self.name.clone(),
+            access_key: self.keys.as_ref().map(|(access_key, _)| access_key.clone()),
+            former_keys: self.former_key_infos(),
+            grants: self.grants.clone(),
+            groups: self.groups.iter().cloned().collect(),
+            policies: self.policies.iter().cloned().collect(),
         }
-        let found = self.users.iter_mut().find(|user| user.name == name);
-        found.ok_or_else(|| {
-            ServiceError::OutOfRange(format!("there is no user {name:?}; `tannery users` lists them"))
-        })
-    }
-
-    /// Blocks.
-    fn open(text: &str, sequence: u64, secrets: [Option<Token>; 2]) -> Self {
-        let mut words = text.split(' ');
-        let (text, deleted) = (words.next().unwrap_or_default(), HashSet::<&str>::from_iter(words));
-        let open = |secret: &Token| {
-            let mut bytes = BASE64_STANDARD.decode(text).ok()?;
-            let (nonce, sealed) = bytes.split_first_chunk_mut::<NONCE_LEN>()?;
-            let json = cipher(secret)
-                .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), sealed)
-                .ok()?;
-            serde_json::from_slice(json).ok()
-        };
-        let mut tries = secrets.iter().zip([SealedUnder::Current, SealedUnder::Previous]);
-        let opened = tries.find_map(|(secret, under)| Some((open(secret.as_ref()?)?, under)));
-        let (users, sealed_under) = opened.unwrap_or((Vec::new(), SealedUnder::Another));
-        let mut roll = Self { users, sequence, sealed_under, deleted_buckets: deleted.len() };
-        roll.users.iter_mut().for_each(|user| user.grants.retain(|grant| !deleted.contains(grant.bucket())));
-        roll.tidy();
-        roll
-    }
-
-    fn tidy(&mut self) {
-        self.users.retain(|user| user.keys.is_some() || !user.grants.is_empty());
-        self.users.sort_by(|first, second| first.name.cmp(&second.name));
-    }
-
-    fn seal(&self, secret: &Token) -> Result<String> {
-        let mut bytes = serde_json::to_vec(&self.users).expect("a user has only text");
-        if bytes.len() > MAX_BYTES {
-            return Err(ServiceError::TooLarge("the users and their rights may take 1 MiB in all".into()));
-        }
-        let nonce = random::<NONCE_LEN>();
-        let sealed = cipher(secret).seal_in_place_append_tag(
-            Nonce::assume_unique_for_key(nonce),
-            Aad::empty(),
-            &mut bytes,
-        );
-        sealed.expect("a megabyte is within the cipher's limit");
-        Ok(BASE64_STANDARD.encode([&nonce[..], &bytes].concat()))
     }
 }
 
 impl Users {
-    pub(in crate::service) fn new(config: Arc<Config>, catalog: &Catalog, gate: Arc<Gate>) -> Self {
-        Self {
-            config,
-            facts: FactTable::of(catalog),
-            names: NameTable::of(catalog),
-            gate,
-            known: Mutex::default(),
-        }
+    pub(in crate::service) fn new(config: Arc<Config>, index: Arc<Index>, gate: Arc<Gate>) -> Self {
+        let (known, opening, changing) = Default::default();
+        Self { config, facts: FactTable::of(&index.names), index, gate, known, opening, changing }
+    }
+
+    pub(super) fn config(&self) -> &Config {
+        &self.config
     }
 
     /// As they were last read, which gives no right.
@@ -216,7 +93,7 @@ impl Users {
 
     /// As they are now, whichever front end has changed them.
     pub async fn roll(&self) -> Result<Arc<Roll>> {
-        let (catalog, config) = (&self.facts, &self.config);
+        let catalog = &self.facts;
         let (mut roll, stamp) = {
             let known = self.known.lock();
             (known.roll.clone(), known.roll_stamp)
@@ -225,24 +102,48 @@ impl Users {
             return Ok(roll);
         }
         let stamp = catalog.stamp_of_store();
-        if catalog.fact_sequence(FACT).await? != roll.sequence {
-            let secrets = [config.s3_secret_key.clone(), config.s3_previous_secret_key.clone()];
-            let fact = catalog.fact(FACT).await?;
-            let open = move || fact.map(|fact| Roll::open(&fact.value, fact.sequence, secrets));
-            roll = Arc::new(blocking(open).await?.unwrap_or_default());
+        let sequence = catalog.fact_sequence(FactTable::USERS).await?;
+        if sequence != roll.sequence {
+            roll = Box::pin(self.open(sequence)).await?;
         }
         let mut known = self.known.lock();
-        (known.roll, known.roll_stamp) = (roll.clone(), stamp);
+        if Arc::ptr_eq(&known.roll, &roll) {
+            known.roll_stamp = stamp;
+        }
         Ok(roll)
+    }
+
+    /// The roll of this sequence, or a later one.
+    async fn open(&self, sequence: u64) -> Result<Arc<Roll>> {
+        let (_turn, config) = (self.opening.lock().await, self.config());
+        let mut base = self.last_roll();
+        if base.sequence == sequence {
+            return Ok(base);
+        }
+        // The second attempt reads every page.
+        for _ in 0..2 {
+            let facts = self.facts.facts_of_users(base.sequence).await?;
+            let secrets = [config.s3_secret_key.clone(), config.s3_previous_secret_key.clone()];
+            let known = std::mem::take(&mut base);
+            if let Some(roll) = blocking(move || known.followed_by(&facts, &secrets).map(Arc::new)).await? {
+                let mut known = self.known.lock();
+                (known.roll, known.roll_stamp) = (roll.clone(), None);
+                return Ok(roll);
+            }
+        }
+        Err(ServiceError::Conflict(
+            "a page of the users is empty; drop them with `tannery users remove --all`".into(),
+        ))
     }
 
     /// Whether there are S3 keys, a user or a lock, so that not everybody may do everything with buckets.
     pub async fn guards_buckets(&self) -> Result<bool> {
-        if self.config.s3_access_key.is_some() || self.config.s3_secret_key.is_some() {
+        if self.config().s3_access_key.is_some() || self.config().s3_secret_key.is_some() {
             return Ok(true);
         }
-        let (catalog, roll) = (&self.facts, self.roll().await?);
-        if !roll.users.is_empty() || roll.sealed_under == SealedUnder::Another {
+        let catalog = &self.facts;
+        // Without the keys, any users that there are cannot be read.
+        if self.roll().await?.sequence != 0 {
             return Ok(true);
         }
         let known = self.known.lock().has_locks;
@@ -250,15 +151,14 @@ impl Users {
             return Ok(has_locks);
         }
         let stamp = catalog.stamp_of_store();
-        let has_locks = self.names.has_locks().await?;
+        let has_locks = self.index.names.has_locks().await?;
         self.known.lock().has_locks = stamp.map(|stamp| (has_locks, stamp));
         Ok(has_locks)
     }
 
     /// What an operator should know of who can reach the buckets.
     pub(in crate::service) async fn warnings(&self) -> Result<Vec<String>> {
-        let config = &self.config;
-        if config.s3_secret_key.is_none() {
+        if self.config().s3_secret_key.is_none() {
             return Ok(Vec::new());
         }
         let is_locked_out = self.roll().await?.sealed_under == SealedUnder::Another;
@@ -267,7 +167,7 @@ impl Users {
 
     /// Stores the users under the owner's secret, if they are under the one before.
     pub(in crate::service) async fn carry_over(&self) -> Result<()> {
-        if self.config.s3_previous_secret_key.is_some()
+        if self.config().s3_previous_secret_key.is_some()
             && self.roll().await?.sealed_under == SealedUnder::Previous
         {
             self.change(|_| Ok(())).await?;
@@ -288,55 +188,41 @@ impl Users {
     }
 
     pub async fn list(&self) -> Result<UserList> {
-        let mut roll = Roll::clone(&*self.roll().await?);
-        self.check_usable(&roll)?;
-        roll.user(PUBLIC)?;
-        Ok(UserList { users: roll.users.iter().map(User::info).collect() })
-    }
-
-    pub async fn add(&self, name: &str) -> Result<NewKeys> {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
-        if name.len() > 64
-            || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
-            || !name.bytes().all(is_plain)
-        {
-            return Err(ServiceError::Invalid(
-                "a user's name has up to 64 of the letters A to Z, digits and -_.@, and begins with a letter or a digit".into(),
-            ));
-        }
-        self.change(|roll| {
-            if name == PUBLIC || RESERVED.contains(&name) || roll.user(name).is_ok() {
-                return Err(ServiceError::Conflict(format!("the name {name:?} is taken")));
-            }
-            let mut user = User { name: name.into(), keys: None, grants: Vec::new() };
-            let keys = user.renew_keys();
-            roll.users.push(user);
-            Ok(keys)
+        self.view(|pages| {
+            let public =
+                pages.user(PUBLIC).cloned().unwrap_or(User { name: PUBLIC.into(), ..User::default() });
+            let others = pages.users().filter(|user| user.name != PUBLIC);
+            let mut users = Vec::from_iter(others.chain([&public]).map(User::info));
+            users.sort_by(|first, second| first.name.cmp(&second.name));
+            Ok(UserList { users })
         })
         .await
     }
 
-    /// The old keys stop working at once.
-    pub async fn rotate(&self, name: &str) -> Result<NewKeys> {
-        if name == PUBLIC {
-            return Err(ServiceError::Invalid("the user public has no keys".into()));
-        }
-        self.change(|roll| Ok(roll.user(name)?.renew_keys())).await
-    }
-
     pub async fn remove(&self, name: &str) -> Result<()> {
-        self.change(|roll| {
-            roll.user(name)?;
-            roll.users.retain(|user| user.name != name);
+        let name = name.to_owned();
+        self.change(move |pages| {
+            pages.edit_user(&name)?;
+            pages.edit(&name).users.remove(&name);
             Ok(())
         })
         .await
     }
 
-    /// It works even if they cannot be read.
+    /// If they cannot be read, the groups and the named policies go with them.
     pub async fn remove_all(&self) -> Result<()> {
-        let sealed = Roll::default().seal(self.check_usable(&Roll::default())?)?;
-        let is_set = self.gate.set_fact(FACT, sealed, self.roll().await?.sequence).await?;
+        let roll = self.roll().await?;
+        if roll.sealed_under != SealedUnder::Another {
+            return self
+                .change(|pages| {
+                    let names = Vec::from_iter(pages.users().map(|user| user.name.clone()));
+                    names.iter().for_each(|name| _ = pages.edit(name).users.remove(name));
+                    Ok(())
+                })
+                .await;
+        }
+        let facts = Roll::facts_of_nobody(self.check_usable(&Roll::default())?)?;
+        let is_set = self.gate.set_facts(facts, roll.sequence).await?;
         is_set.then_some(()).ok_or(ServiceError::Busy("changes to the users"))
     }
 
@@ -345,18 +231,33 @@ impl Users {
         if grant.is_empty() {
             return Err(ServiceError::Invalid("name a right: read, write, delete or configure".into()));
         }
-        if name == PUBLIC && (grant.write || grant.delete || grant.configure) {
-            return Err(ServiceError::Invalid("the public can be allowed to read, and nothing else".into()));
+        if name == PUBLIC {
+            self.check_publishable(&grant).await?;
         }
-        self.change(|roll| {
-            let user = roll.user(name)?;
+        self.change_user(name, move |user| {
             match user.grants.iter_mut().find(|own| own.target == grant.target) {
                 Some(own) => own.set(&grant, true),
                 None => user.grants.push(grant.clone()),
             }
-            Ok(user.info())
+            Ok(())
         })
         .await
+    }
+
+    async fn check_publishable(&self, grant: &Grant) -> Result<()> {
+        let refuse = |reason: &str| Err(ServiceError::Invalid(reason.into()));
+        if grant.write || grant.delete || grant.configure {
+            return refuse("the public can be allowed to read, and nothing else; more takes a bucket policy");
+        }
+        let id =
+            format!("{}/key", grant.bucket()).parse::<MessageId>().ok().filter(|id| id.as_object().is_some());
+        let Some(id) = id else { return refuse("the public is allowed one bucket at a time, without a *") };
+        match self.index.bucket_of(&id).await? {
+            Some(bucket) if bucket.head.attributes.settings().sharing.blocked().block_public_policy => {
+                Err(ServiceError::Conflict("the bucket's public access block forbids that".into()))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Takes these rights, or else all, from every grant on the target or on a part of it.
@@ -365,31 +266,54 @@ impl Users {
         if named.is_empty() {
             named = Grant { target: named.target, read: true, write: true, delete: true, configure: true };
         }
-        let (bucket, prefix) = named.target.split_once('/').unwrap_or((&named.target, ""));
-        self.change(|roll| {
-            let user = roll.user(name)?;
-            let is_within = |own: &&mut Grant| own.bucket() == bucket && own.target.starts_with(&named.target);
-            user.grants.iter_mut().filter(is_within).for_each(|own| own.set(&named, false));
+        self.change_user(name, move |user| {
+            user.grants.iter_mut().filter(|own| named.covers(own)).for_each(|own| own.set(&named, false));
             user.grants.retain(|own| !own.is_empty());
-            let rights = [Right::Read, Right::Write, Right::Delete].into_iter().filter(|&right| named.gives(right, bucket, prefix));
-            match user.grants.iter().find(|own| rights.clone().any(|right| own.gives(right, bucket, prefix))) {
+            match user.grants.iter().find(|own| own.covers(&named) && own.shares_a_right_with(&named)) {
                 Some(wider) => Err(ServiceError::Conflict(format!(
                     "the right comes with the grant on {:?}, so nothing was changed; revoke that, and allow what should stay",
                     wider.target
                 ))),
-                None => Ok(user.info()),
+                None => Ok(()),
             }
         })
         .await
     }
 
-    async fn change<T>(&self, edit: impl Fn(&mut Roll) -> Result<T>) -> Result<T> {
+    pub(super) async fn view<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Pages) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let roll = self.roll().await?;
+        self.check_usable(&roll)?;
+        blocking(move || read(&roll.pages)).await?
+    }
+
+    pub(super) async fn change_user(
+        &self,
+        name: &str,
+        edit: impl Fn(&mut User) -> Result<()> + Send + Sync + 'static,
+    ) -> Result<UserInfo> {
+        let name = name.to_owned();
+        self.change(move |pages| pages.edit_user(&name).and_then(|user| edit(user).map(|()| user.info())))
+            .await
+    }
+
+    pub(super) async fn change<T: Send + 'static>(
+        &self,
+        edit: impl Fn(&mut Pages) -> Result<T> + Send + Sync + 'static,
+    ) -> Result<T> {
+        let turn = tokio::time::timeout(self.config().queue_timeout, self.changing.lock()).await;
+        let (_turn, edit) = (turn.map_err(|_| ServiceError::Busy("changes to the users"))?, Arc::new(edit));
         for _ in 0..ATTEMPTS {
-            let mut roll = Roll::clone(&*self.roll().await?);
-            let (secret, seen) = (self.check_usable(&roll)?.clone(), roll.sequence);
-            let outcome = edit(&mut roll)?;
-            roll.tidy();
-            if self.gate.set_fact(FACT, blocking(move || roll.seal(&secret)).await??, seen).await? {
+            let roll = self.roll().await?;
+            let (secret, seen, edit) = (self.check_usable(&roll)?.clone(), roll.sequence, edit.clone());
+            let attempt = move || -> Result<_> {
+                let mut pages = roll.pages.clone();
+                Ok((edit(&mut pages)?, roll.facts_for(&pages, &secret)?))
+            };
+            let (outcome, facts) = blocking(attempt).await??;
+            if self.gate.set_facts(facts, seen).await? {
                 return Ok(outcome);
             }
         }
@@ -397,8 +321,8 @@ impl Users {
     }
 
     /// Returns the owner's secret.
-    fn check_usable(&self, roll: &Roll) -> Result<&Token> {
-        match &self.config.s3_secret_key {
+    pub(super) fn check_usable(&self, roll: &Roll) -> Result<&Token> {
+        match &self.config().s3_secret_key {
             None => Err(ServiceError::Conflict(
                 "users belong to the S3 port, and this server has no keys for it; set s3_access_key and s3_secret_key".into(),
             )),
@@ -408,14 +332,15 @@ impl Users {
     }
 }
 
-fn cipher(secret: &Token) -> LessSafeKey {
-    let key = blake3::derive_key("Tannery users", secret.clone().reveal().as_bytes());
-    LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key).expect("the key has the cipher's length"))
-}
-
-fn random<const BYTES: usize>() -> [u8; BYTES] {
-    let mut bytes = [0; BYTES];
-    ring::rand::SecureRandom::fill(&SystemRandom::new(), &mut bytes)
-        .expect("the system has a random generator");
-    bytes
+pub(super) fn check_name(kind: &str, name: &str) -> Result<()> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
+    if name.len() > 64
+        || !name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        || !name.bytes().all(is_plain)
+    {
+        return Err(ServiceError::Invalid(format!(
+            "a {kind}'s name has up to 64 of the letters A to Z, digits and -_.@, and begins with a letter or a digit"
+        )));
+    }
+    Ok(())
 }

@@ -7,6 +7,7 @@ use crate::attributes::Attributes;
 use crate::blob::Metadata;
 use crate::catalog::{Assembly, Condition, Finding, Head};
 use crate::id::MessageId;
+use crate::name::VersionId;
 use crate::service::blobs::Blobs;
 use crate::service::names::message::{Extent, Message, OpenMessage};
 use crate::service::{Result, uncancellable};
@@ -14,6 +15,8 @@ use crate::service::{Result, uncancellable};
 /// All that a copy does not take from its source.
 pub struct Duplicate {
     pub id: MessageId,
+    /// If it has been named beforehand.
+    pub version: Option<VersionId>,
     pub metadata: Metadata,
     pub attributes: Attributes,
     pub condition: Condition,
@@ -28,16 +31,18 @@ pub struct Copies {
 impl Copies {
     /// Returns once the copy is durable. There is none if the bytes must be written anew.
     pub async fn share(self: &Arc<Self>, source: Arc<OpenMessage>, copy: Duplicate) -> Result<Option<Head>> {
-        let (copies, Duplicate { id, metadata, attributes, condition }) = (self.clone(), copy);
+        let (copies, Duplicate { id, version, metadata, attributes, condition }) = (self.clone(), copy);
         if !may_share(&self.blobs, &source, source.filled()).await? {
             return Ok(None);
         }
         let attributes = self.admission.endow(&id, attributes, true, source.is_sealed()).await?;
+        let head = self.admission.gate.new_head(id, metadata, attributes);
         let head = Head {
+            version: version.unwrap_or(head.version),
             size: source.head.size,
             blake3: source.head.blake3.clone(),
             upload: source.parts().map(|(upload, _)| upload),
-            ..self.admission.gate.new_head(id, metadata, attributes)
+            ..head
         };
         let blobs = source.filled().iter().map(|extent| extent.entry()).collect();
         let assembly = Assembly { head, blobs, ends_upload: false };

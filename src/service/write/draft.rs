@@ -59,7 +59,17 @@ impl Drafts {
         seal: Option<bool>,
         family: Option<UploadId>,
     ) -> Result<Blueprint> {
-        let (blobs, config, version) = (self.blobs.clone(), self.config.clone(), self.host.new_blob_name());
+        self.draw_up_as(self.host.new_blob_name(), choice, seal, family).await
+    }
+
+    pub(super) async fn draw_up_as(
+        &self,
+        version: BlobName,
+        choice: CodeChoice,
+        seal: Option<bool>,
+        family: Option<UploadId>,
+    ) -> Result<Blueprint> {
+        let (blobs, config) = (self.blobs.clone(), self.config.clone());
         if seal == Some(true) && blobs.keys.newest().is_none() {
             return Err(ServiceError::Invalid(
                 "seal=true needs a key, and this server has none; make one with `tannery keygen`, and set key_file".into(),

@@ -36,9 +36,22 @@ use crate::catalog::{BlobEntry, Condition, Effect, Entrant, Entry, ExtentEntry, 
 use crate::device::BlobName;
 use crate::host::Host;
 use crate::id::MessageId;
+use crate::name::VersionId;
+
+/// The id of a version that is yet to be written. It may become a blob's name, which is a nonce, so it is used up.
+#[derive(Debug)]
+pub struct ReservedVersion(BlobName);
+
+impl ReservedVersion {
+    pub fn id(&self) -> VersionId {
+        VersionId::of_origin(self.0)
+    }
+}
 
 pub struct Upload {
     pub id: MessageId,
+    /// For a writer who must name the version before it is there.
+    pub version: Option<ReservedVersion>,
     pub code: CodeRequest,
     /// By default, a message is sealed if there is a key.
     pub seal: Option<bool>,
@@ -83,6 +96,7 @@ impl Upload {
         let inspector = Box::new(Metadata::new());
         Self {
             id,
+            version: None,
             code,
             seal: None,
             pack: false,
@@ -102,6 +116,10 @@ impl Uploads {
         self.capacity.memory.up_to(bytes)
     }
 
+    pub fn reserve_version(&self) -> ReservedVersion {
+        ReservedVersion(self.host.new_blob_name())
+    }
+
     /// Returns once the message is durable.
     pub async fn store(self: &Arc<Self>, upload: Upload) -> Result<Stored> {
         let uploads = self.clone();
@@ -109,8 +127,19 @@ impl Uploads {
     }
 
     async fn store_or_abort(&self, upload: Upload) -> Result<Stored> {
-        let Upload { id, code, seal, pack, size, condition, needs_bucket, attributes, body, inspector } =
-            upload;
+        let Upload {
+            id,
+            version,
+            code,
+            seal,
+            pack,
+            size,
+            condition,
+            needs_bucket,
+            attributes,
+            body,
+            inspector,
+        } = upload;
         let _presence = self.blobs.clients.arrive();
         let chosen = Chosen { code: code.names_code(), unsealed: seal == Some(false) };
         let has_key = self.blobs.keys.newest().is_some();
@@ -123,10 +152,12 @@ impl Uploads {
         let attributes =
             self.admission.endow(&id, attributes, needs_bucket, has_key && !chosen.unsealed).await?;
         if pack && let Some(arrived) = self.receive_if_small(&mut inflow).await? {
-            return self.store_packed((id, attributes), entrant, arrived, inspector).await;
+            let version = version.map_or_else(|| VersionId(self.host.random_bits()), |version| version.id());
+            return self.store_packed((id, attributes), version, entrant, arrived, inspector).await;
         }
         self.admission.check_quota(&id, size.unwrap_or(0), attributes.kept).await?;
-        let blueprint = self.drafts.draw_up(self.drafts.choose(code)?, seal, None).await?;
+        let name = version.map_or_else(|| self.host.new_blob_name(), |ReservedVersion(name)| name);
+        let blueprint = self.drafts.draw_up_as(name, self.drafts.choose(code)?, seal, None).await?;
         let is_plain = entrant.condition.is_trivial() && !id.is_bucket();
         let label = Label { chosen, attributes, is_plain, ..Label::new(Owner::Message(id.clone()), None) };
         // Boxed, so that the many small writes need not carry its large state around.

@@ -165,6 +165,7 @@ impl Uploads {
     pub(super) async fn store_packed(
         &self,
         (id, attributes): (MessageId, Attributes),
+        version: VersionId,
         entrant: Entrant,
         arrived: Arrived,
         mut inspector: Box<dyn Inspector>,
@@ -179,7 +180,7 @@ impl Uploads {
         let member = Member {
             waits: !entrant.condition.is_trivial() || id.is_bucket(),
             id,
-            version: VersionId(self.host.random_bits()),
+            version,
             sequence: 0,
             created: self.host.since_1970().as_micros() as u64,
             size: arrived.bytes.len() as u64,

@@ -17,6 +17,7 @@ use crate::catalog::{
     UploadTable, Writer,
 };
 use crate::id::MessageId;
+use crate::name::VersionId;
 use crate::service::blobs::blueprint::Label;
 use crate::service::blobs::intake::{Body, Inspector};
 use crate::service::log::Log;
@@ -198,7 +199,11 @@ impl Parts {
             checked.buffered(blobs.at_once(PARTS_CHECKED_AT_ONCE)).try_collect().await?;
         let has_key = blobs.keys.newest().is_some();
         let attributes = self.admission.endow(&upload.id, upload.attributes, true, has_key).await?;
-        let head = Head { upload: Some(upload.name), ..gate.new_head(upload.id, metadata, attributes) };
+        let head = Head {
+            upload: Some(upload.name),
+            version: VersionId::of_upload(upload.name),
+            ..gate.new_head(upload.id, metadata, attributes)
+        };
         let assembly = Assembly { head: head.with_parts(&parts), blobs: parts, ends_upload: true };
         gate.assemble(assembly, condition).await?.ok_or_else(ServiceError::stalled_upload)
     }

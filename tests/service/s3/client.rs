@@ -19,6 +19,7 @@ pub struct S3 {
     pub access_key: String,
     pub secret_key: String,
     pub region: &'static str,
+    pub service: &'static str,
     client: Client,
 }
 
@@ -58,7 +59,14 @@ impl S3 {
         let log = server.log();
         let host = log.split_once("serving S3 on http://").unwrap().1.split_whitespace().next().unwrap();
         let [access_key, secret_key] = [ACCESS_KEY, SECRET_KEY].map(String::from);
-        Self { host: host.into(), access_key, secret_key, region: "us-east-1", client: server.client.clone() }
+        Self {
+            host: host.into(),
+            access_key,
+            secret_key,
+            region: "us-east-1",
+            service: "s3",
+            client: server.client.clone(),
+        }
     }
 
     /// Signs a line such as `GET /bucket?prefix=a`, whose path and query are already encoded.
@@ -94,14 +102,15 @@ impl S3 {
     }
 
     fn scope(&self, time: &str) -> String {
-        format!("{}/{}/s3/aws4_request", &time[..8], self.region)
+        format!("{}/{}/{}/aws4_request", &time[..8], self.region, self.service)
     }
 
     fn signature(&self, line: &str, headers: BTreeMap<String, String>, time: &str) -> Signature {
         let (method, target) = line.split_once(' ').unwrap();
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let parameters: BTreeMap<&str, &str> =
+        let mut parameters: Vec<(&str, &str)> =
             query.split_terminator('&').map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
+        parameters.sort_by_key(|(name, _)| *name);
         let query =
             Vec::from_iter(parameters.iter().map(|(name, value)| format!("{name}={value}"))).join("&");
         let lines: String =

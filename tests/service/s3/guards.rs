@@ -42,7 +42,7 @@ fn only_what_is_signed_is_served() {
 fn protection_that_we_lack_is_never_silently_accepted() {
     let (_server, s3) = start(&[]);
     for header in [
-        ("x-amz-acl", "public-read"),
+        ("x-amz-grant-read", "id=another"),
         ("x-amz-server-side-encryption", "AES256"),
         ("x-amz-server-side-encryption-customer-algorithm", "AES256"),
     ] {

@@ -60,7 +60,7 @@ fn a_setting_reads_as_not_set_and_one_that_we_lack_cannot_be_set() {
         s3.call(&format!("GET /absent?{setting}")).assert_s3_error(404, "NoSuchBucket");
     }
     assert_eq!(s3.call("DELETE /box?policy").status, 204);
-    s3.send("PUT /box?policy", &[], r#"{"a": "<&"}"#).assert_s3_error(501, "NotImplemented");
+    s3.send("PUT /box?policy", &[], r#"{"a": "<&"}"#).assert_s3_error(400, "MalformedPolicy");
     s3.put("/box/k", "bytes");
     for path in ["/box", "/box/k"] {
         let acl = s3.call(&format!("GET {path}?acl"));
@@ -69,7 +69,7 @@ fn a_setting_reads_as_not_set_and_one_that_we_lack_cannot_be_set() {
         assert_eq!(put(&[], acl.text()).status, 200);
         assert_eq!(put(&[("x-amz-acl", "private")], String::new()).status, 200);
         put(&[], acl.text().replace(">tannery<", ">another<")).assert_s3_error(501, "NotImplemented");
-        put(&[("x-amz-acl", "public-read")], String::new()).assert_s3_error(501, "NotImplemented");
+        put(&[("x-amz-grant-read", "id=another")], String::new()).assert_s3_error(501, "NotImplemented");
     }
     s3.assert_holds("/box/k", b"bytes");
 
@@ -153,4 +153,39 @@ fn a_long_copy_keeps_its_connection_alive_and_reports_at_the_end() {
     assert!(endings[0].starts_with("<CopyObjectResult"), "{endings:?}");
     assert!(endings[1].starts_with("<Error><Code>PreconditionFailed</Code>"), "{endings:?}");
     s3.assert_holds("/box/copy", b"bytes");
+}
+
+#[test]
+fn a_long_copy_or_completion_names_its_version_before_it_ends() {
+    let (server, s3) = start(&[("DEVICES", "3"), ("PARITY", "1"), ("CATALOG_TIMEOUT", "100s")]);
+    s3.set_versioning("box", "Enabled");
+    s3.put("/box/small", "bytes");
+    s3.put("/box/large", vec![0; 300_000]);
+    let upload = s3.begin_upload("/box/3", &[]);
+    let part = format!(
+        "<Part><PartNumber>1</PartNumber><ETag>{}</ETag></Part>",
+        s3.put_part(("/box/3", &upload), 1, "x")
+    );
+    let mut session = crate::database::Session::open(&crate::database::Database::of(&server).url).unwrap();
+    session.run("BEGIN IMMEDIATE").unwrap();
+    let (source, checksum) = ("x-amz-copy-source", ("x-amz-checksum-algorithm", "SHA1"));
+    // One is packed, one shares its blob, and one is written anew.
+    let requests = [
+        ("PUT /box/0".into(), &[(source, "box/small")][..], String::new()),
+        ("PUT /box/1".into(), &[(source, "box/large")], String::new()),
+        ("PUT /box/2".into(), &[(source, "box/large"), checksum], String::new()),
+        (
+            format!("POST /box/3?uploadId={upload}"),
+            &[],
+            format!("<CompleteMultipartUpload>{part}</CompleteMultipartUpload>"),
+        ),
+    ];
+    let answers = requests
+        .map(|(line, headers, body)| s3.signed(&line, &s3.sign(&line, headers)).body(body).send().unwrap());
+    session.run("ROLLBACK").unwrap();
+    for (number, answer) in answers.into_iter().enumerate() {
+        let foretold = answer.headers()["x-amz-version-id"].to_str().unwrap().to_owned();
+        assert!(answer.text().unwrap().contains("Result"));
+        assert_eq!(s3.call(&format!("HEAD /box/{number}")).header("x-amz-version-id"), foretold);
+    }
 }

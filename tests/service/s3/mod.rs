@@ -11,6 +11,7 @@ mod misreadings;
 mod multipart;
 mod objects;
 mod packs;
+mod policies;
 mod races;
 mod strangers;
 mod targets;

@@ -53,7 +53,7 @@ fn what_comes_before_a_signature_is_short() {
     }
     send(s3.unsigned("GET /box/k").header("host", "abc.".repeat(1000)))
         .assert_s3_error(400, "InvalidRequest");
-    send(server.request("POST /sign-in").body(format!(r#"{{"code": "{}"}}"#, "a".repeat(2000))))
+    send(server.request("POST /sign-in").body(format!(r#"{{"code": "{}"}}"#, "a".repeat(9000))))
         .assert_problem(400, "invalid_request", "short");
 }
 

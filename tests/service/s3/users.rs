@@ -56,7 +56,7 @@ const OPERATIONS: &[(&str, &str, &str)] = &[
     ("PUT /box?encryption <ServerSideEncryptionConfiguration><Rule/></ServerSideEncryptionConfiguration>", "", "c"),
     ("DELETE /box?encryption", "", "c"),
     ("GET /box?policy", "", "c"),
-    ("DELETE /box?policy", "", "c"),
+    ("DELETE /box?policy", "", "rwdc"),
     ("GET /box?acl", "", "c"),
     ("PUT /box?acl", "x-amz-acl:private", "c"),
     ("DELETE /box", "", "c"),
@@ -80,7 +80,7 @@ pub fn users(server: &Server, words: &str) -> String {
     printed
 }
 
-fn is_denied(answer: &Answer) -> bool {
+pub fn is_denied(answer: &Answer) -> bool {
     answer.status == 403 || answer.elements("Code") == ["AccessDenied"]
 }
 

@@ -2,13 +2,13 @@
 
 /** @import { Bucket } from "../types.d.ts" */
 import { notify, onPress } from "../actions.js";
-import { request, requestJson } from "../api.js";
+import { offers, request, requestJson } from "../api.js";
 import { confirmAction } from "../dialogs.js";
 import { element, part, quiet } from "../dom.js";
 import { count, number, size } from "../format.js";
 import { askAndDo, choice, field, textInput } from "./form.js";
 import { linkTo } from "./place.js";
-import { action, meter, Pager } from "./table.js";
+import { action, badge, meter, Pager } from "./table.js";
 
 const UNITS = ["bytes", "KiB", "MiB", "GiB", "TiB"];
 
@@ -96,19 +96,24 @@ function row(bucket) {
     `Versioning ${bucket.versioning}`,
     bucket.object_lock && "object lock",
     bucket.default_retention && `retention: ${bucket.default_retention}`,
+    bucket.has_policy && "a policy",
     bucket.lifecycle_rules && count(bucket.lifecycle_rules, "lifecycle rule"),
     bucket.cors_rules && count(bucket.cors_rules, "CORS rule"),
   ];
   const tags = Object.entries(bucket.tags).map(([key, value]) => `${key} = ${value}`);
   return [
-    element("a", { href: linkTo({ view: "objects", bucket: name }) }, name),
+    [
+      element("a", { href: linkTo({ view: "objects", bucket: name }) }, name),
+      bucket.public.length > 0 && badge("public", "bad"),
+      ...bucket.public.map((part) => quiet(`Anybody may ${part}`)),
+    ],
     [number(bucket.objects), bucket.versioning !== "off" && " with old versions"],
     quota
       ? [meter(bytes / quota, `Quota in use by ${name}`), `${size(bytes)} of ${size(quota)}`]
       : size(bytes),
     [settings.filter(Boolean).join(" · "), tags.length > 0 && quiet(tags.join(" · "))],
     [
-      action("Settings", `Settings of ${name}`, () => configure(bucket)),
+      offers("ManageStore") && action("Settings", `Settings of ${name}`, () => configure(bucket)),
       action("Delete", `Delete ${name}`, () => remove(bucket)),
     ],
   ];

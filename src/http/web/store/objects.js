@@ -31,7 +31,7 @@ async function remove(id) {
 }
 
 /** @param {MessageInfo} message */
-function row({ id, size: bytes, created, readable, degraded }) {
+function row({ id, size: bytes, created, readable, degraded, acl }) {
   const name = id.slice(root().length);
   const trouble = readable ? degraded && badge("degraded") : badge("unreadable", "bad");
   // The message that stands for a bucket leads into it.
@@ -45,7 +45,7 @@ function row({ id, size: bytes, created, readable, degraded }) {
     ];
   }
   return [
-    [element("span", { class: "name" }, name), trouble],
+    [element("span", { class: "name" }, name), trouble, acl && badge(acl, "bad")],
     size(bytes),
     localTime(created),
     [

@@ -2,7 +2,7 @@
 
 /** @import { Device, Status, StoreEvent, Task } from "../types.d.ts" */
 import { onPress } from "../actions.js";
-import { hasToken, requestJson } from "../api.js";
+import { hasToken, offers, requestJson } from "../api.js";
 import { Cancelled } from "../dialogs.js";
 import { part } from "../dom.js";
 import { state } from "../state.js";
@@ -41,7 +41,7 @@ async function load(isByUser) {
   /** @type {Status | Error} */
   const status = await requestJson("v1/status", { mayAsk: isByUser, patience: PATIENCE_MILLISECONDS })
     .catch((error) => error);
-  const mayBeAdmin = state.isAdmin || isByUser && hasToken();
+  const mayBeAdmin = state.isAdmin || isByUser && hasToken() && offers("ServerInfo");
   const admin = mayBeAdmin ? await fetchAdminParts(false).catch(() => null) : null;
   if (turn !== turns) return;
   wantsToken = status instanceof Cancelled;

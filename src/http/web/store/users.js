@@ -5,7 +5,7 @@ import { notify, onPress } from "../actions.js";
 import { ApiError, request, requestJson } from "../api.js";
 import { confirmAction } from "../dialogs.js";
 import { element, part, quiet, withCode } from "../dom.js";
-import { explain } from "../format.js";
+import { explain, localTime } from "../format.js";
 import { askAndDo, field, tell, textInput } from "./form.js";
 import { action, Pager } from "./table.js";
 
@@ -83,7 +83,7 @@ async function allow(user) {
       if (given.length === 0) throw new Error("choose at least one right");
       if (isPublic) {
         await confirmAction(
-          `Anyone who can reach the S3 port will be able to read “${target.value}”, without keys.`,
+          `Anyone who can reach the server will be able to read “${target.value}”, without keys.`,
           "Make it public",
         );
       }
@@ -122,9 +122,15 @@ function row(user) {
       action("Revoke", `Revoke ${grant.target} from ${name}`, () => revoke(user, grant)),
     )
   );
+  const others = [
+    ...user.policies.map((name) => `the policy ${name}`),
+    ...user.groups.map((name) => `those of the group ${name}`),
+  ];
+  const rights = [...grants, ...others.map((text) => element("div", {}, text))];
+  const former = user.former_keys.map((key) => quiet(`${key.access_key} until ${localTime(key.until)}`));
   return [
-    [name, quiet(access_key ?? "Anyone, without keys")],
-    grants.length ? grants : "none",
+    [name, quiet(access_key ?? "Anyone, without keys"), ...former],
+    rights.length ? rights : "none",
     [
       action("Allow", `Allow ${name}`, () => allow(user)),
       access_key !== null && action("New keys", `New keys for ${name}`, () => rotate(user)),

@@ -20,9 +20,9 @@ async fn read(form: &[u8], frame_bytes: usize) -> Option<(String, HeaderMap, Vec
     let frames =
         Vec::from_iter(form.chunks(frame_bytes).map(|frame| io::Result::Ok(Bytes::copy_from_slice(frame))));
     let (head, body) = head.body(Body::from_stream(stream::iter(frames))).unwrap().into_parts();
-    let (fields, file) = read_fields(&head, body, Duration::from_secs(600)).await.ok()?;
+    let (mut fields, file) = read_fields(&head, body, Duration::from_secs(600)).await.ok()?;
     assert!(fields.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() <= MAX_FIELD_BYTES);
-    let key = key_of(&fields, file.file_name().unwrap_or_default()).ok()?;
+    let key = name_file(&mut fields, file.file_name().unwrap_or_default()).ok()?;
     let pieces: Vec<Bytes> = within(file, 1..=1000, Refusal::default()).try_collect().await.ok()?;
     Some((key, headers_of(&fields).ok()?, pieces.concat()))
 }

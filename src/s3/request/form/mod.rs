@@ -23,12 +23,13 @@ use percent_encoding::utf8_percent_encode;
 use quick_xml::escape::escape;
 use s3s::{S3Error, S3Result, s3_error};
 
+use super::caller::{Keyring, SESSION_TOKEN, identify, permit_of};
+use super::host::url_of;
 use super::query::ESCAPED;
-use super::rights::Rights;
-use super::{Caller, Exchange, Visit, signature, xml};
+use super::{Exchange, Visit, signature, xml};
 use crate::conditions::joined;
 use crate::s3::error::Refusal;
-use crate::s3::{Settings, answer, metadata, names};
+use crate::s3::{answer, metadata, names};
 use crate::service::{Service, ServiceError};
 
 /// S3's limit on the fields before the file.
@@ -38,8 +39,12 @@ const MAX_FIELD_BYTES: usize = 20 << 10;
 const SIP_BYTES: usize = 2 << 10;
 const MAX_PREAMBLE_BYTES: usize = 64 << 10;
 
-/// What stands for the file's name in a key.
+/// What stands for the file's name in any field.
 const FILE_NAME: &str = "${filename}";
+
+/// A form with none of these is not signed.
+const SIGNING_FIELDS: [&str; 6] =
+    ["awsaccesskeyid", "policy", "signature", "x-amz-algorithm", "x-amz-credential", "x-amz-signature"];
 
 /// By their names in lower case.
 pub type Fields = BTreeMap<String, String>;
@@ -62,43 +67,55 @@ pub async fn begin(
     (head, body): (Parts, Body),
     visit: &Arc<Visit>,
     service: &Service,
-    owner: &Settings,
 ) -> S3Result<(Arc<Exchange>, FormReply)> {
     visit.operation.get_or_init(|| "PostObject".into());
     let bucket =
         visit.bucket.clone().ok_or_else(|| s3_error!(MethodNotAllowed, "post a form to a bucket"))?;
     let (mut fields, file) = read_fields(&head, body, service.config.idle_timeout).await?;
-    let key = key_of(&fields, file.file_name().unwrap_or_default())?;
+    let key = name_file(&mut fields, file.file_name().unwrap_or_default())?;
     visit.note_key(&key);
+    let is_signed = SIGNING_FIELDS.iter().any(|name| fields.contains_key(*name));
+    let verify = |keys: &Keyring| if is_signed { signature::verify_policy(keys, &fields) } else { Ok(()) };
     let (caller, ()) =
-        Caller::identify(&head, service, owner, |keys| signature::verify_policy(keys, &fields)).await?;
-    visit.note_user(caller.name());
+        identify(&head, service, fields.get(SESSION_TOKEN).map(String::as_str), verify).await?;
+    visit.note_user(&caller.name());
     if fields.get("bucket").is_some_and(|named| *named != bucket) {
         return Err(s3_error!(AccessDenied, "the form names another bucket than its address"));
     }
-    fields.extend([("key".into(), key.clone()), ("bucket".into(), bucket.clone())]);
-    let sizes = policy::check(&fields, SystemTime::now())?;
+    fields.insert("bucket".into(), bucket.clone());
+    let sizes = if is_signed { policy::check(&fields, SystemTime::now())? } else { 0..=u64::MAX };
     names::object_id(&bucket, &key)?;
 
     let (refusal, escaped) =
         (Refusal::default(), utf8_percent_encode(&key, ESCAPED).to_string().replace("%2F", "/"));
-    let location = format!("{}/{escaped}", head.uri.path().trim_end_matches('/'));
+    let location = format!("{}/{escaped}", url_of(&head, service).trim_end_matches('/'));
     let body = Body::from_stream(within(file, sizes, refusal.clone()));
-    let rights = Rights::new(caller, service.users.clone());
+    let permit = permit_of(&head, service, caller, true, fields.contains_key("x-amz-algorithm"));
     let exchange =
-        Exchange::of_form(&head, format!("/{bucket}/{escaped}"), headers_of(&fields)?, body, rights, visit)?;
+        Exchange::of_form(&head, format!("/{bucket}/{escaped}"), headers_of(&fields)?, body, permit, visit)?;
     Ok((exchange, FormReply { fields, location, refusal }))
 }
 
-/// Its length is checked before it is made, since both the name and the number of its uses are a stranger's.
-fn key_of(fields: &Fields, file_path: &str) -> S3Result<String> {
+/// Puts the file's name into the fields, and returns the key. The lengths are checked first, since both the name and
+/// the number of its uses are a stranger's.
+fn name_file(fields: &mut Fields, file_path: &str) -> S3Result<String> {
+    let name = file_path.rsplit(['/', '\\']).next().unwrap_or_default();
+    let length = |value: &String| {
+        let uses = value.matches(FILE_NAME).count();
+        value.len() - uses * FILE_NAME.len() + uses * name.len()
+    };
     let key = fields.get("key").filter(|key| !key.is_empty());
     let key =
         key.ok_or_else(|| s3_error!(InvalidArgument, "the form needs a field named key, before the file"))?;
-    let (name, uses) =
-        (file_path.rsplit(['/', '\\']).next().unwrap_or_default(), key.matches(FILE_NAME).count());
-    names::check_key_length(key.len() - uses * FILE_NAME.len() + uses * name.len())?;
-    Ok(key.replace(FILE_NAME, name))
+    names::check_key_length(length(key))?;
+    if fields.values().map(length).sum::<usize>() > MAX_FIELD_BYTES {
+        return Err(s3_error!(
+            MaxPostPreDataLengthExceededError,
+            "with the file's name, the fields take over 20 KiB"
+        ));
+    }
+    fields.values_mut().for_each(|value| *value = value.replace(FILE_NAME, name));
+    Ok(fields["key"].clone())
 }
 
 async fn read_fields(head: &Parts, body: Body, patience: Duration) -> S3Result<(Fields, Field<'static>)> {

@@ -11,6 +11,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::Fields;
+use crate::policy::parse_time;
 
 /// The fields that a policy need not speak of, besides `x-ignore-*`.
 const FREE: [&str; 4] = ["awsaccesskeyid", "policy", "signature", "x-amz-signature"];
@@ -28,9 +29,9 @@ pub fn check(fields: &Fields, now: SystemTime) -> S3Result<RangeInclusive<u64>> 
     let json = BASE64_STANDARD.decode(fields.get("policy").map_or("", |policy| policy.trim()));
     let policy: Policy = serde_json::from_slice(&json.map_err(|_| invalid("it is not base64"))?)
         .map_err(|_| invalid("it must be JSON, with an expiration and conditions"))?;
-    let end = humantime::parse_rfc3339(&policy.expiration)
-        .map_err(|_| invalid("its expiration is no time in UTC"))?;
-    if end < now {
+    let end =
+        parse_time(&policy.expiration).ok_or_else(|| invalid("its expiration is no time in ISO 8601"))?;
+    if end < now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as i64 {
         return Err(broken("Policy expired.".into()));
     }
     let (mut sizes, mut covered) = (0..=u64::MAX, HashSet::new());

@@ -31,6 +31,8 @@ pub struct Unverified<'a> {
     pub hosted_bucket: Option<&'a str>,
     pub keys: &'a Keyring<'a>,
     pub now: SystemTime,
+    /// That which the scope of Signature V4 must name.
+    pub service: &'a str,
 }
 
 impl Unverified<'_> {

@@ -3,8 +3,6 @@
 use axum::http::Request;
 
 use super::*;
-use crate::config::Token;
-use crate::s3::Settings;
 
 const V4_TIME: &str = "20130524T000000Z";
 const V2_TIME: &str = "Tue, 27 Mar 2007 19:36:42 +0000";
@@ -83,13 +81,20 @@ fn verify(head: &Parts, bucket: &str, now: SystemTime) -> S3Result<bool> {
     let query = Query::parse(&head.uri)?;
     let (headers, asked) =
         (query.merged_into(&head.headers)?, ["X-Amz-Signature", "Signature"].map(|name| query.get(name)));
-    let keys = Settings {
-        listen: ([127, 0, 0, 1], 0).into(),
-        access_key: Token::new("AKIAIOSFODNN7EXAMPLE"),
-        secret_key: Token::new("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"),
-    };
-    let keys = &Keyring::of_owner(&keys);
-    Unverified { head, query: &query, headers: &headers, hosted_bucket: Some(bucket), keys, now }.verify()?;
+    let keys = &Keyring(&|access_key| match access_key {
+        "AKIAIOSFODNN7EXAMPLE" => Ok("wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY".into()),
+        _ => Err(s3_error!(InvalidAccessKeyId)),
+    });
+    Unverified {
+        head,
+        query: &query,
+        headers: &headers,
+        hosted_bucket: Some(bucket),
+        keys,
+        now,
+        service: "s3",
+    }
+    .verify()?;
     Ok(asked != [None, None] || head.headers.contains_key(AUTHORIZATION))
 }
 

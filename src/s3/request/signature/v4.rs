@@ -87,6 +87,8 @@ pub fn verify_query(request: &Unverified, signature: &str) -> S3Result<Chain> {
 }
 
 pub fn verify_policy(keys: &Keyring, credential: &str, policy: &str, signature: &str) -> S3Result<()> {
+    // Some SDKs end it with a slash.
+    let credential = credential.strip_suffix('/').unwrap_or(credential);
     let ["aws4_request", "s3", _region, _date, access_key] =
         credential.rsplitn(5, '/').collect::<Vec<_>>()[..]
     else {
@@ -102,7 +104,7 @@ impl Claim<'_> {
         let time = humantime::format_rfc3339_seconds(self.time).to_string().replace(['-', ':'], "");
         let [end, service, _region, date, access_key] =
             self.credential.rsplitn(5, '/').collect::<Vec<_>>().try_into().map_err(|_| malformed())?;
-        if end != "aws4_request" || service != "s3" || date != &time[..8] {
+        if end != "aws4_request" || service != request.service || date != &time[..8] {
             return Err(malformed());
         }
         let scope = &self.credential[access_key.len() + 1..];
@@ -110,13 +112,15 @@ impl Claim<'_> {
         let signature = hex::decode(self.signature).map_err(|_| mismatch())?;
 
         let method = &request.head.method;
-        let query = canonical_query(request);
+        let queries = canonical_queries(request);
         let headers = self.canonical_headers(request)?;
         let sent = request.head.uri.path();
         let decoded: Vec<u8> = percent_decode_str(sent).collect();
         // Some clients sign the path as they send it, with characters that should have been escaped.
         for path in [&percent_encode(&decoded, ESCAPED_IN_PATH).to_string(), sent] {
-            for payload in self.payloads {
+            for (query, payload) in
+                queries.iter().flat_map(|query| self.payloads.iter().map(move |one| (query, one)))
+            {
                 let hash = sha256(&format!("{method}\n{path}\n{query}\n{headers}\n{payload}"));
                 let text = format!("{ALGORITHM}\n{time}\n{scope}\n{hash}");
                 if hmac::verify(&key, text.as_bytes(), &signature).is_ok() {
@@ -155,12 +159,20 @@ impl Claim<'_> {
     }
 }
 
-fn canonical_query(request: &Unverified) -> String {
+/// The values of a repeated parameter are to be sorted too, but clients in Go leave them in their order.
+fn canonical_queries(request: &Unverified) -> Vec<String> {
     let escape = |text: &str| percent_encode(text.as_bytes(), ESCAPED).to_string();
     let signed = request.query.iter().filter(|(name, _)| *name != "X-Amz-Signature");
     let mut parameters: Vec<_> = signed.map(|(name, value)| [escape(name), escape(value)]).collect();
-    parameters.sort_unstable();
-    Vec::from_iter(parameters.iter().map(|parameter| parameter.join("="))).join("&")
+    let text =
+        |parameters: &[[String; 2]]| Vec::from_iter(parameters.iter().map(|pair| pair.join("="))).join("&");
+    parameters.sort_by(|first, second| first[0].cmp(&second[0]));
+    let mut queries = vec![text(&parameters)];
+    if !parameters.is_sorted() {
+        parameters.sort_unstable();
+        queries.push(text(&parameters));
+    }
+    queries
 }
 
 fn signing_key(secret_key: &str, scope: &str) -> hmac::Key {

@@ -15,6 +15,7 @@ use s3s::xml::{Deserialize, Deserializer};
 use s3s::{S3Error, S3Result, s3_error};
 use schema::Content;
 
+use crate::s3::metadata::with_zone;
 use crate::service::MAX_PARTS;
 
 /// However short an entry of a list is written, it takes hundreds of bytes once it is parsed.
@@ -68,7 +69,16 @@ pub fn simplify(document: &[u8]) -> S3Result<String> {
 
 /// Those of a document `Tagging`.
 pub fn tag_set(document: &[u8]) -> S3Result<TagSet> {
-    let tagging = Tagging::deserialize(&mut Deserializer::new(simplify(document)?.as_bytes()));
+    tags_in_plain(simplify(document)?.as_bytes())
+}
+
+/// What stands in the first element of this name, in a plain document.
+pub fn text_of<'a>(plain: &'a [u8], element: &str) -> Option<&'a str> {
+    Some(str::from_utf8(plain).ok()?.split_once(&format!("<{element}>"))?.1.split_once('<')?.0)
+}
+
+pub fn tags_in_plain(plain: &[u8]) -> S3Result<TagSet> {
+    let tagging = Tagging::deserialize(&mut Deserializer::new(plain));
     Ok(tagging.map_err(|_| malformed("it is not a set of tags"))?.tag_set)
 }
 
@@ -92,6 +102,7 @@ impl Plain {
         if !is_word(name.as_bytes()) {
             return Err(malformed(format!("{name:?} is no element's name")));
         }
+        let name = if self.open.is_empty() { schema::usual_root(&name).into() } else { name };
         let content = match self.open.last_mut() {
             Some(parent) => parent.admit(&name)?,
             None if self.elements == 1 => schema::of_root(&name),
@@ -122,6 +133,7 @@ impl Plain {
         let unfit = |wanted: &str| malformed(format!("{name} must be {wanted}, and not {given:?}"));
         let value = match content {
             Content::Number => Some(given.parse::<i64>().map_err(|_| unfit("a whole number"))?.to_string()),
+            Content::Time => Some(with_zone(given).ok_or_else(|| unfit("a time in ISO 8601"))?),
             Content::Boolean | Content::Off(_) => {
                 match (given.to_ascii_lowercase().parse().map_err(|_| unfit("true or false"))?, content) {
                     (true, Content::Off(feature)) => return Err(lacking(feature, &name)),

@@ -7,6 +7,8 @@ pub enum Content {
     Text,
     Number,
     Boolean,
+    /// A time, which is in UTC unless it names a zone.
+    Time,
     /// A boolean that asks for this missing feature if it is true.
     Off(&'static str),
     /// An element that asks for this missing feature.
@@ -27,7 +29,7 @@ const LIFECYCLE_RULE: Content = Elements(&[
     ("Status", Text),
     ("Prefix", Text),
     ("Filter", FILTER),
-    ("Expiration", Elements(&[("Date", Text), ("Days", Number), ("ExpiredObjectDeleteMarker", Boolean)])),
+    ("Expiration", Elements(&[("Date", Time), ("Days", Number), ("ExpiredObjectDeleteMarker", Boolean)])),
     (
         "NoncurrentVersionExpiration",
         Elements(&[("NoncurrentDays", Number), ("NewerNoncurrentVersions", Number)]),
@@ -92,6 +94,16 @@ const GRANT: Content = Elements(&[
     ("Permission", Text),
 ]);
 
+/// Some SDKs name the outermost element after its type.
+pub fn usual_root(name: &str) -> &str {
+    match name {
+        "ObjectLockLegalHold" => "LegalHold",
+        "ObjectLockRetention" => "Retention",
+        "BucketLifecycleConfiguration" => "LifecycleConfiguration",
+        _ => name,
+    }
+}
+
 /// The content of a document's outermost element. `s3s` checks that it is the operation's.
 pub fn of_root(name: &str) -> Content {
     match name {
@@ -114,7 +126,14 @@ pub fn of_root(name: &str) -> Content {
             ("ObjectLockEnabled", Text),
             ("Rule", Elements(&[("DefaultRetention", DEFAULT_RETENTION)])),
         ]),
-        "Retention" => Elements(&[("Mode", Text), ("RetainUntilDate", Text)]),
+        "OwnershipControls" => Elements(&[("Rule", Elements(&[("ObjectOwnership", Text)]))]),
+        "PublicAccessBlockConfiguration" => Elements(&[
+            ("BlockPublicAcls", Boolean),
+            ("IgnorePublicAcls", Boolean),
+            ("BlockPublicPolicy", Boolean),
+            ("RestrictPublicBuckets", Boolean),
+        ]),
+        "Retention" => Elements(&[("Mode", Text), ("RetainUntilDate", Time)]),
         "ServerSideEncryptionConfiguration" => Elements(&[("Rule*", ENCRYPTION_RULE)]),
         "Tagging" => Elements(&[("TagSet", TAGS)]),
         "VersioningConfiguration" => Elements(&[

@@ -239,7 +239,8 @@ impl Client<'_> {
         condition: Condition,
     ) -> Result<bool> {
         let (began, (write, metadata)) = (self.record.now(), self.record.new_write(bytes));
-        let copy = Duplicate { id: id_of(name), metadata, attributes: Default::default(), condition };
+        let copy =
+            Duplicate { id: id_of(name), version: None, metadata, attributes: Default::default(), condition };
         let Some(answer) = self.service.copies.share(source, copy).await.transpose() else {
             return Ok(false);
         };

@@ -2,6 +2,7 @@
 //!
 //! The sample doubles until it shows that the damage is bearable, or until the last look. Each look
 //! may err with a share of the risk, and the shares add up to 2⁻⁴⁰.
+//! A codeword with few records is read whole instead, which takes fewer requests and leaves no doubt.
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -13,6 +14,9 @@ use crate::code::Plane;
 
 /// The chance that a codeword passes although its damage is not bearable.
 const RISK: f64 = 1.0 / (1u64 << 40) as f64;
+
+/// A codeword of pages is read whole if it has at most this many times the records of a first sample.
+const CENSUS_MULTIPLE: usize = 16;
 
 const LOOKS: usize = 6;
 /// The bearable damage of an array code with two slopes, with three, and of all stronger codes. `margin.rs` measures these.
@@ -67,10 +71,36 @@ pub fn audit(source: &Source, span: &CodewordSpan) -> (Sample, Traffic) {
     let strength = strength(span.code.spec().inner);
     // A code that can vouch for nothing is sampled all the same, to find damage.
     let looks = &PLANS[strength.unwrap_or(0)];
-    let sample = sample(looks, span.code.length(), &mut rand::rng(), |slots, is_bad| {
-        reader.read_scattered(slots, false, |index, symbol| is_bad[index] = symbol.is_none());
-    });
+    let is_short = span.is_paged && span.records() <= CENSUS_MULTIPLE * looks[0].draws;
+    let mut test = |records: &[usize], is_bad: &mut [bool]| {
+        reader.test_records(
+            &Vec::from_iter(records.iter().map(|record| record * span.page)),
+            is_short,
+            is_bad,
+        )
+    };
+    let sample = match is_short {
+        true => census(span.records(), BEARABLE_DAMAGE[strength.unwrap_or(0)], &mut test),
+        false => sample(looks, span.records(), &mut rand::rng(), &mut test),
+    };
     (Sample { is_recoverable: sample.is_recoverable && strength.is_some(), ..sample }, reader.traffic)
+}
+
+/// Reads a few records at random, and returns how many are bad. It vouches for nothing.
+pub fn spot_check(source: &Source, span: &CodewordSpan, count: usize) -> (usize, Traffic) {
+    let drawn = rand::seq::index::sample(&mut rand::rng(), span.records(), count.min(span.records()));
+    let firsts = Vec::from_iter(drawn.into_iter().map(|record| record * span.page));
+    let (mut reader, mut is_bad) = (CodewordReader::new(source, span, 0), vec![true; firsts.len()]);
+    reader.test_records(&firsts, false, &mut is_bad);
+    (is_bad.into_iter().filter(|&is_bad| is_bad).count(), reader.traffic)
+}
+
+fn census(records: usize, bearable: f64, mut read: impl FnMut(&[usize], &mut [bool])) -> Sample {
+    let mut is_bad = vec![true; records];
+    read(&Vec::from_iter(0..records), &mut is_bad);
+    let failures = is_bad.into_iter().filter(|&is_bad| is_bad).count();
+    let damage_bound = (1000 * failures / records + 1).min(1000) as f64 / 1000.0;
+    Sample { is_recoverable: (failures as f64) < bearable * records as f64, failures, damage_bound }
 }
 
 /// Draws with replacement, which makes the count of bad draws binomial, and reads each slot once.

@@ -2,17 +2,19 @@
 //!
 //! It acts below the checksum test and changes no shard, so injected and real damage reach the
 //! decoders by one path. A position reads the same way for as long as its injection stands.
+//! Where records are pages, a fault takes its whole page, as real damage does.
+
+use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::CodewordSpan;
 use super::format::Records;
-use super::placement::Place;
 use crate::code::pinned::PinnedRandom;
 
-/// A burst is this many consecutive records of a shard.
-const BURST_RECORDS: usize = 64;
+/// A burst is the consecutive records of a shard that have this many symbols.
+const BURST_SYMBOLS: usize = 64;
 
 /// How a faulty position reads.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
@@ -76,12 +78,16 @@ pub enum Amount {
 }
 
 impl Amount {
-    pub fn count(&self, length: usize) -> usize {
-        match self {
-            Self::Rate(rate) => (rate * length as f64).round() as usize,
-            Self::Count(count) => *count,
-            Self::Positions(positions) => positions.len(),
-        }
+    /// How many of a codeword's positions are hit.
+    pub fn count(&self, span: &CodewordSpan) -> usize {
+        let record = |&position: &usize| span.code.slot(position) / span.page;
+        let records = match self {
+            Self::Rate(rate) => (rate * span.records() as f64).round() as usize,
+            Self::Count(count) => count.div_ceil(span.page),
+            Self::Positions(positions) if span.page == 1 => positions.len(),
+            Self::Positions(positions) => HashSet::<usize>::from_iter(positions.iter().map(record)).len(),
+        };
+        records * span.page
     }
 }
 
@@ -125,6 +131,7 @@ pub struct FaultMap<'a> {
 #[derive(Debug)]
 struct Layer<'a> {
     injection: &'a Injection,
+    /// How many records it hits, unless it lists positions.
     count: usize,
     key: u64,
 }
@@ -135,12 +142,16 @@ impl<'a> FaultMap<'a> {
         let applies = |injection: &&Injection| injection.applies_to(number);
         let layer = |injection: &'a Injection| Layer {
             injection,
-            count: injection.amount.count(span.code.length()),
+            count: if injection.listed_positions() > 0 {
+                0
+            } else {
+                injection.amount.count(span) / span.page
+            },
             key: PinnedRandom::keyed(&[injection.seed, number as u64]).draw(),
         };
         let layers: Vec<Layer> = injections.iter().rev().filter(applies).map(layer).collect();
         let shards = if layers.is_empty() { 0 } else { span.placement.shards() };
-        let start = |shard: usize| (0..shard).map(|before| span.placement.records(before)).sum();
+        let start = |shard: usize| (0..shard).map(|before| span.records_in(before)).sum();
         Self { span, layers, shard_starts: (0..shards).map(start).collect() }
     }
 
@@ -148,34 +159,34 @@ impl<'a> FaultMap<'a> {
         self.layers.is_empty()
     }
 
-    /// The fault of a slot whose record is at `place`.
-    pub fn kind_at(&self, slot: usize, place: Place) -> Option<FaultKind> {
+    /// The fault of a slot whose record is at a `place` of its shard.
+    pub fn kind_at(&self, slot: usize, place: usize) -> Option<FaultKind> {
         self.layer_at(slot, place).map(|layer| layer.injection.kind)
     }
 
-    fn layer_at(&self, slot: usize, place: Place) -> Option<&Layer<'a>> {
-        let length = self.span.code.length();
+    fn layer_at(&self, slot: usize, place: usize) -> Option<&Layer<'a>> {
+        let (span, shard) = (self.span, self.span.placement.place(slot).shard);
+        let (number, records) = (slot / span.page, span.records());
         self.layers.iter().find(|layer| match (&layer.injection.amount, layer.injection.pattern) {
             (Amount::Positions(positions), pattern) => {
                 // An attacker hits the records in which his positions would lie if nothing were shuffled.
-                let unshuffled = || self.span.placement.slots(place.shard, place.record).next();
-                let meant = if pattern.is_aimed() { unshuffled() } else { Some(slot) };
-                meant.is_some_and(|slot| {
-                    positions.binary_search(&self.span.code.position_of_symbol(slot)).is_ok()
-                })
+                let unshuffled = || span.first_slots(shard, place).next();
+                let meant = if pattern.is_aimed() { unshuffled() } else { Some(number * span.page) };
+                let mut slots = meant.into_iter().flat_map(|first| first..first + span.page);
+                slots.any(|slot| positions.binary_search(&span.code.position_of_symbol(slot)).is_ok())
             }
             (_, Pattern::Burst) => {
-                let on_disk = self.shard_starts[place.shard] + place.record;
-                let (burst, bursts) = (on_disk / BURST_RECORDS, length / BURST_RECORDS);
+                let (on_disk, length) = (self.shard_starts[shard] + place, BURST_SYMBOLS / span.page);
+                let (burst, bursts) = (on_disk / length, records / length);
                 let rank = if burst < bursts { permute(layer.key, burst, bursts) } else { burst };
-                rank * BURST_RECORDS + on_disk % BURST_RECORDS < layer.count
+                rank * length + on_disk % length < layer.count
             }
-            _ => permute(layer.key, slot, length) < layer.count,
+            _ => permute(layer.key, number, records) < layer.count,
         })
     }
 
-    /// Damages the record of a slot as its fault demands, and says whether it has one.
-    pub fn apply(&self, slot: usize, place: Place, record: &mut [u8], records: &dyn Records) -> bool {
+    /// Damages the record that begins with a slot as its fault demands, and says whether it has one.
+    pub fn apply(&self, slot: usize, place: usize, record: &mut [u8], records: &dyn Records) -> bool {
         let Some(layer) = self.layer_at(slot, place) else { return false };
         let mut random = match layer.injection.mask {
             Mask::Random => PinnedRandom::keyed(&[layer.key, slot as u64]),
@@ -184,7 +195,7 @@ impl<'a> FaultMap<'a> {
         // Drawn again if it is all zeros, as one in 256 one-byte masks is.
         records.falsify(slot, record, &mut |symbol| while !xor_mask(symbol, &mut random) {});
         if layer.injection.kind != FaultKind::Silent {
-            record[self.span.symbol_size + 1] ^= 1;
+            record[self.span.page_bytes() + 1] ^= 1;
         }
         true
     }
@@ -248,10 +259,10 @@ mod tests {
                     let (mut changed, mut invalid) = (0, 0);
                     for slot in 0..8160 {
                         let mut record = [0; 5];
-                        records.close(slot, &mut record);
-                        map.apply(slot, span.placement.place(slot), &mut record, &*records);
+                        records.close(slot, &[0], &mut record);
+                        map.apply(slot, span.placement.place(slot).rank, &mut record, &*records);
                         changed += usize::from(record[0] != 0);
-                        invalid += usize::from(!records.open(slot, &mut record));
+                        invalid += usize::from(!records.open(slot, &record, &mut [0]));
                     }
                     assert_eq!(
                         (changed, invalid),

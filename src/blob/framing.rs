@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::ShardSet;
-use super::format::HEADER_BYTES;
+use super::format::header;
 use super::source::Source;
 use crate::device::{OnlineDevice, Work, is_passing};
 
@@ -39,12 +39,12 @@ pub fn check_framing(source: &Source, trailer: &Arc<[u8]>) -> BadFraming {
     let manifest = &source.blob.manifest;
     let (name, mut batch) = (manifest.name, source.devices.batch(Work::Read, None));
     for (shard, &number) in manifest.devices.iter().enumerate() {
-        let (header, trailer) = (source.format.header(shard), trailer.clone());
+        let (header, trailer) = (header(&*source.format, source.blob.layout.first(), shard), trailer.clone());
         let start = source.blob.layout.trailer_offset(shard);
         let end = start + trailer.len() as u64;
         let check = move |device: &OnlineDevice| {
             let Some(size) = device.size(name)? else { return Ok(Framing::Absent) };
-            let ends = [0..HEADER_BYTES as u64, start..end];
+            let ends = [0..header.len() as u64, start..end];
             let is_intact = size == end
                 && device.read(name, &ends).into_result()?.strip_suffix(&*trailer) == Some(&header);
             Ok(if is_intact { Framing::Intact } else { Framing::Damaged })

@@ -3,13 +3,25 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::format::{HEADER_BYTES, check_bytes};
+use super::format::{HEADER_BYTES, check_bytes, has_pages};
 use super::placement::{MAX_SHARDS, Place, Placement};
-use super::{Manifest, Run};
-use crate::code::{CodeError, CodeSpec, Codeword, Sharding, StoredCode};
+use super::{Manifest, Run, ShardSet};
+use crate::code::{ArrayShape, CodeError, CodeSpec, Codeword, Sharding, StoredCode};
 
-/// The unit of verification. Chunks are counted from the start of each codeword's message bytes.
+/// The unit of verification, except in format 5. Chunks are counted from the start of each codeword's message bytes.
 pub const CHUNK_BYTES: usize = 256 << 10;
+
+/// The unit in which a disk fails. Records of just this size are kept in line with the disk's pages.
+pub const DISK_PAGE_BYTES: usize = 4096;
+
+/// A codeword's code and sizes.
+#[derive(Debug, Clone)]
+pub struct Shape {
+    pub code: Arc<StoredCode>,
+    pub symbol_size: usize,
+    /// In format 5: how many symbols a record has.
+    pub page: Option<usize>,
+}
 
 /// The codewords of a blob.
 #[derive(Debug)]
@@ -26,41 +38,59 @@ pub struct CodewordSpan {
     pub code: Arc<StoredCode>,
     pub placement: Arc<Placement>,
     pub symbol_size: usize,
+    /// Whether it has format 5.
+    pub is_paged: bool,
+    /// How many symbols a record has. They are those of consecutive slots, from a multiple of this on.
+    pub page: usize,
     /// The blob's bytes in this codeword. The rest of its capacity is zeros.
     pub bytes: Range<u64>,
     /// The number of chunks in earlier codewords.
     pub first_chunk: usize,
-    /// The number of records of earlier codewords in each shard.
-    first_records: [u64; MAX_SHARDS],
+    /// Where its records begin in each shard.
+    starts: [u64; MAX_SHARDS],
     check_bytes: usize,
 }
 
+impl Shape {
+    pub fn capacity(&self) -> usize {
+        self.code.dimension() * self.symbol_size
+    }
+
+    /// The size of all its records.
+    pub fn stored_bytes(&self, is_sealed: bool) -> usize {
+        let length = self.code.length();
+        length * self.symbol_size + length / self.page.unwrap_or(1) * check_bytes(is_sealed)
+    }
+
+    /// Whether each record is as large as a page of the disk.
+    pub(super) fn is_aligned(&self) -> bool {
+        self.page.is_some_and(|page| page * self.symbol_size + check_bytes(true) == DISK_PAGE_BYTES)
+    }
+
+    /// The size of a shard's header, if this is the first codeword.
+    pub(super) fn header_bytes(&self) -> usize {
+        if self.is_aligned() { DISK_PAGE_BYTES } else { HEADER_BYTES }
+    }
+}
+
 impl Layout {
-    pub const MAX_CODEWORDS: usize = 1 << 16;
+    /// A codeword of pages is short, and has only one hash.
+    pub fn max_codewords(is_paged: bool) -> usize {
+        if is_paged { 3 << 20 } else { 1 << 16 }
+    }
 
     /// Checks the manifest as it goes, for it may come from a damaged shard.
     pub fn new(manifest: &Manifest) -> Result<Self, CodeError> {
-        let Manifest { inner, graph, symbol_size, size, .. } = *manifest;
+        let (size, is_sealed) = (manifest.size, manifest.key.is_some());
         let shards = CodeError::check("the number of shards", manifest.devices.len(), 1..=MAX_SHARDS)?;
         CodeError::check("the first symbol_size", manifest.first_symbol_size(), 1..=1 << 16)?;
-        let mut runs: Vec<(CodewordSpan, usize)> = Vec::new();
-        for &Run { vertices, codewords } in &manifest.runs {
-            let code = StoredCode::get(CodeSpec { inner, graph, vertices })?;
-            CodeError::check("symbol_size", symbol_size, 1..=Codeword::max_symbol_size(&code))?;
-            if inner.as_array().is_some() {
-                Sharding::new(code.clone(), shards)?;
-            }
-            let mut first =
-                CodewordSpan::first(code, shards, symbol_size, check_bytes(manifest.key.is_some()));
-            if let Some((before, count)) = runs.last() {
-                first = CodewordSpan {
-                    code: first.code,
-                    placement: first.placement,
-                    ..before.advanced(*count, size)
-                };
-            }
-            CodeError::check("the number of codewords", codewords, 1..=Self::MAX_CODEWORDS - first.number)?;
-            runs.push((first, codewords));
+        let (mut runs, is_paged) = (Vec::<(CodewordSpan, usize)>::new(), manifest.is_paged());
+        for run in &manifest.runs {
+            let shape = shape_of(manifest, run, is_paged)?;
+            let before = runs.last().map(|(first, count)| first.advanced(count - 1, size));
+            let first = CodewordSpan::after(before.as_ref(), shape, shards, is_sealed, size);
+            let most = Self::max_codewords(is_paged) - first.number;
+            runs.push((first, CodeError::check("the number of codewords", run.codewords, 1..=most)?));
         }
         let holds_message = runs.last().is_some_and(|(first, count)| {
             let last = first.advanced(count - 1, size).bytes;
@@ -92,6 +122,10 @@ impl Layout {
         Some(first.advanced(((byte - first.bytes.start) / first.capacity() as u64) as usize, self.size))
     }
 
+    pub fn first(&self) -> &CodewordSpan {
+        &self.runs[0].0
+    }
+
     /// The first codeword's code.
     pub fn code(&self) -> &StoredCode {
         &self.runs[0].0.code
@@ -115,37 +149,61 @@ impl Layout {
     /// Where a shard's records end and its trailer starts.
     pub fn trailer_offset(&self, shard: usize) -> u64 {
         let last = self.last();
-        last.offset(Place { shard, record: last.placement.records(shard) })
+        last.bytes_of(shard, 0..last.records_in(shard)).end
+    }
+}
+
+fn shape_of(manifest: &Manifest, run: &Run, is_paged: bool) -> Result<Shape, CodeError> {
+    let Manifest { inner, graph, .. } = *manifest;
+    let code = StoredCode::get(CodeSpec { inner, graph, vertices: run.vertices })?;
+    let symbol_size = run.symbol_size.unwrap_or(manifest.symbol_size);
+    CodeError::check("symbol_size", symbol_size, 1..=Codeword::max_symbol_size(&code))?;
+    if inner.as_array().is_some() {
+        Sharding::new(code.clone(), manifest.devices.len())?;
+    }
+    let fits_format = match run.page {
+        Some(page) => has_pages(inner, manifest.key.is_some()) && ArrayShape::STRIP.is_multiple_of(page),
+        None => !is_paged && run.symbol_size.is_none(),
+    };
+    match fits_format {
+        true => Ok(Shape { code, symbol_size, page: run.page }),
+        false => Err(CodeError::Impossible("the codewords' pages do not fit their format".into())),
     }
 }
 
 impl CodewordSpan {
-    fn first(code: Arc<StoredCode>, shards: usize, symbol_size: usize, check_bytes: usize) -> Self {
-        let placement = Placement::get(&code, shards);
+    /// The codeword that follows another, or else the first, in a blob that has at least `size` bytes.
+    pub fn after(before: Option<&Self>, shape: Shape, shards: usize, is_sealed: bool, size: u64) -> Self {
+        let (number, start, first_chunk, starts) = match before.map(|before| before.advanced(1, size)) {
+            Some(next) => (next.number, next.bytes.start, next.first_chunk, next.starts),
+            None => (0, 0, 0, [shape.header_bytes() as u64; MAX_SHARDS]),
+        };
         Self {
-            number: 0,
-            code,
-            placement,
-            symbol_size,
-            bytes: 0..0,
-            first_chunk: 0,
-            first_records: [0; MAX_SHARDS],
-            check_bytes,
+            number,
+            bytes: start..size.min(start + shape.capacity() as u64),
+            placement: Placement::get(&shape.code, shards),
+            code: shape.code,
+            symbol_size: shape.symbol_size,
+            is_paged: shape.page.is_some(),
+            page: shape.page.unwrap_or(1),
+            first_chunk,
+            starts,
+            check_bytes: check_bytes(is_sealed),
         }
     }
 
-    /// The codeword `steps` further on, if all between have this one's code.
+    /// The codeword `steps` further on, if all between have this one's shape.
     fn advanced(&self, steps: usize, size: u64) -> Self {
         let start = self.bytes.start + steps as u64 * self.capacity() as u64;
-        let mut first_records = self.first_records;
-        for (shard, first) in first_records.iter_mut().enumerate().take(self.placement.shards()) {
-            *first += steps as u64 * self.placement.records(shard) as u64;
+        let mut starts = self.starts;
+        for (shard, start) in starts.iter_mut().enumerate().take(self.placement.shards()) {
+            *start += steps as u64 * (self.records_in(shard) * self.record_size()) as u64;
         }
         Self {
             number: self.number + steps,
             bytes: start..size.min(start + self.capacity() as u64),
-            first_chunk: self.first_chunk + steps * self.capacity().div_ceil(CHUNK_BYTES),
-            first_records,
+            first_chunk: self.first_chunk + steps * self.chunks_in(self.capacity()),
+            starts,
             ..self.clone()
         }
     }
@@ -161,76 +219,71 @@ impl CodewordSpan {
 
     /// The codeword's chunks, as counted through the message.
     pub fn chunks(&self) -> Range<usize> {
-        self.first_chunk..self.first_chunk + self.size().div_ceil(CHUNK_BYTES)
+        self.first_chunk..self.first_chunk + self.chunks_in(self.size())
+    }
+
+    fn chunks_in(&self, bytes: usize) -> usize {
+        bytes.div_ceil(if self.is_paged { self.capacity() } else { CHUNK_BYTES })
+    }
+
+    /// The size of the symbols in a record.
+    pub fn page_bytes(&self) -> usize {
+        self.page * self.symbol_size
     }
 
     pub fn record_size(&self) -> usize {
-        self.symbol_size + self.check_bytes
+        self.page_bytes() + self.check_bytes
+    }
+
+    pub fn records(&self) -> usize {
+        self.code.length() / self.page
+    }
+
+    /// How many records hold any of the message's bytes.
+    pub(super) fn filled_records(&self) -> usize {
+        self.size().div_ceil(self.page_bytes())
+    }
+
+    pub(super) fn records_in(&self, shard: usize) -> usize {
+        self.placement.symbols(shard) / self.page
+    }
+
+    /// The slots of the records that hold some of its bytes.
+    pub(super) fn slots_of(&self, bytes: &Range<usize>) -> Range<usize> {
+        bytes.start / self.page_bytes() * self.page..bytes.end.div_ceil(self.page_bytes()) * self.page
+    }
+
+    /// The shards that hold any of some slots.
+    pub(super) fn shards_of(&self, slots: &Range<usize>) -> ShardSet {
+        let holds_any = |&shard: &usize| !self.placement.ranks_within(shard, slots).is_empty();
+        (0..self.placement.shards()).filter(holds_any).collect()
+    }
+
+    /// The shard that holds a slot, and the rank by slot of its record there.
+    pub(super) fn rank_of(&self, slot: usize) -> Place {
+        let Place { shard, rank } = self.placement.place(slot);
+        Place { shard, rank: rank >> self.page.trailing_zeros() }
+    }
+
+    /// The ranks of a shard's records among `slots`, which must be those of whole records.
+    pub(super) fn ranks_within(&self, shard: usize, slots: &Range<usize>) -> Range<usize> {
+        let Range { start, end } = self.placement.ranks_within(shard, slots);
+        start / self.page..end / self.page
+    }
+
+    /// The first slot of each of a shard's records, from a rank on.
+    pub(super) fn first_slots(&self, shard: usize, rank: usize) -> impl Iterator<Item = usize> + '_ {
+        self.placement.slots(shard, rank * self.page, self.page)
     }
 
     /// The size of all its records.
     pub fn stored_bytes(&self) -> u64 {
-        (self.code.length() * self.record_size()) as u64
+        (self.records() * self.record_size()) as u64
     }
 
     /// Where consecutive records lie in their shard.
     pub fn bytes_of(&self, shard: usize, records: Range<usize>) -> Range<u64> {
-        self.offset(Place { shard, record: records.start })..self.offset(Place { shard, record: records.end })
-    }
-
-    fn offset(&self, place: Place) -> u64 {
-        HEADER_BYTES as u64
-            + (self.first_records[place.shard] + place.record as u64) * self.record_size() as u64
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::blob::{Blob, Key, Keys};
-    use crate::blob::{CodeChoice, Sizing};
-    use crate::device::BlobName;
-
-    /// The size of the shards of a message with a long id, when its size is or is not known beforehand.
-    fn stored_bytes(size: u64, is_announced: bool, key: Option<&Key>) -> u64 {
-        let sizing = Sizing::new(CodeChoice::default(), key.is_some()).unwrap();
-        let fits_one = size < (sizing.largest().dimension() * sizing.symbol_size(None)) as u64;
-        let symbol_size = sizing.symbol_size((is_announced || fits_one).then_some(size));
-        let (mut remaining, mut runs) = (size as usize, Vec::new());
-        while remaining > 0 {
-            let code = sizing.next_code(symbol_size, remaining, size);
-            remaining = remaining.saturating_sub(code.dimension() * symbol_size);
-            Run::extend(&mut runs, code.spec().vertices);
-        }
-        let example = Manifest::example(&"x".repeat(100), BlobName(1));
-        let manifest = Manifest {
-            size,
-            symbol_size,
-            runs,
-            key: key.map(Key::id),
-            sequence: Some(example.created),
-            ..example
-        };
-        Blob::new(manifest, &Keys::default()).unwrap().stored_bytes()
-    }
-
-    #[test]
-    fn overhead_stays_within_its_bound_at_every_size() {
-        for (key, mut size, bound) in [(None, 256 << 10, 2.95), (Some(&Key::new([0; 32])), 1 << 20, 3.1)] {
-            while size < 6u64 << 30 {
-                for is_announced in [true, false] {
-                    let ratio = stored_bytes(size, is_announced, key) as f64 / size as f64;
-                    assert!(ratio <= bound, "{ratio} at {size} bytes");
-                }
-                size += size / 301 + 1;
-            }
-        }
-    }
-
-    #[test]
-    fn a_ten_megabyte_message_is_one_large_codeword() {
-        let sizing = Sizing::new(CodeChoice::default(), false).unwrap();
-        assert_eq!(sizing.symbol_size(Some(10_000_000)), 103);
-        assert_eq!(sizing.next_code(103, 10_000_000, 10_000_000).length(), 261_120);
+        let offset = |record: usize| self.starts[shard] + record as u64 * self.record_size() as u64;
+        offset(records.start)..offset(records.end)
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{KeyId, Owner};
+use super::{KeyId, Owner, Shape};
 use crate::attributes::{Attributes, is_default};
 use crate::code::{GraphKind, Plane};
 use crate::name::{BlobName, UploadId};
@@ -36,6 +36,7 @@ pub struct Manifest {
     pub blake3: String,
     pub inner: Plane,
     pub graph: GraphKind,
+    /// That of its first codeword.
     pub symbol_size: usize,
     pub runs: Vec<Run>,
     /// The device that holds each shard.
@@ -133,6 +134,11 @@ impl Manifest {
         self.lineage.and_then(|lineage| lineage.symbol_size).unwrap_or(self.symbol_size)
     }
 
+    /// Whether it has format 5.
+    pub fn is_paged(&self) -> bool {
+        self.runs.iter().any(|run| run.page.is_some())
+    }
+
     pub fn is_pack(&self) -> bool {
         matches!(self.role, Some(Role::Pack { .. }))
     }
@@ -181,7 +187,7 @@ impl Manifest {
             inner: Plane::Ag16,
             graph: GraphKind::Ramanujan,
             symbol_size: 1,
-            runs: vec![Run { vertices: 32, codewords: 1 }],
+            runs: vec![Run::new(32, 1)],
             devices: (0..16).collect(),
             tolerance: 5,
             sequence: None,
@@ -202,14 +208,29 @@ impl Manifest {
 pub struct Run {
     pub vertices: usize,
     pub codewords: usize,
+    /// In format 5: how many symbols a record has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub page: Option<usize>,
+    /// In format 5: the size of its symbols, if that is not the manifest's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub symbol_size: Option<usize>,
 }
 
 impl Run {
-    /// Adds a codeword of this size to the end of `runs`.
-    pub fn extend(runs: &mut Vec<Self>, vertices: usize) {
+    #[cfg(test)]
+    pub fn new(vertices: usize, codewords: usize) -> Self {
+        Self { vertices, codewords, page: None, symbol_size: None }
+    }
+
+    /// Adds a codeword to the end of the `runs` of a blob that has this size of symbol.
+    pub fn extend(runs: &mut Vec<Self>, shape: &Shape, symbol_size: usize) {
+        let (vertices, page) = (shape.code.spec().vertices, shape.page);
+        let symbol_size = Some(shape.symbol_size).filter(|&own| own != symbol_size);
         match runs.last_mut() {
-            Some(run) if run.vertices == vertices => run.codewords += 1,
-            _ => runs.push(Self { vertices, codewords: 1 }),
+            Some(run) if (run.vertices, run.page, run.symbol_size) == (vertices, page, symbol_size) => {
+                run.codewords += 1
+            }
+            _ => runs.push(Self { vertices, codewords: 1, page, symbol_size }),
         }
     }
 }

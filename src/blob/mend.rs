@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use super::peel::peel;
 use super::{CodewordReader, CodewordSpan, ShardSet};
 use crate::code::{Side, Vertex};
 
@@ -16,10 +15,11 @@ const ROUNDS: usize = 8;
 const MAX_RANGES: usize = 4096;
 
 /// Consecutive symbols of a codeword, and the others that were read to mend them.
-pub struct Patch<'a> {
+struct Patch<'a> {
     span: &'a CodewordSpan,
     slots: Range<usize>,
-    symbols: Vec<u8>,
+    symbols: &'a mut [u8],
+    others: Vec<u8>,
     holes: Vec<usize>,
 }
 
@@ -38,53 +38,27 @@ struct Line {
     number: usize,
 }
 
+/// Fills the ascending `holes` in the `symbols` of some message `slots`, or says that lines are not the way.
+pub fn mend(
+    reader: &mut CodewordReader,
+    span: &CodewordSpan,
+    slots: Range<usize>,
+    symbols: &mut [u8],
+    holes: &[usize],
+) -> bool {
+    let mut patch = Patch { span, slots, symbols, others: Vec::new(), holes: holes.to_vec() };
+    patch.mend(reader)
+}
+
 impl<'a> Patch<'a> {
-    pub fn read(
-        reader: &mut CodewordReader,
-        span: &'a CodewordSpan,
-        slots: Range<usize>,
-        is_checked: bool,
-    ) -> Self {
-        let size = span.symbol_size;
-        let (mut symbols, mut holes) = (Vec::with_capacity(slots.len() * size), Vec::new());
-        reader.read_run(slots.clone(), is_checked, |slot, symbol| {
-            match (symbol, (slot - slots.start) * size) {
-                // A short run mostly arrives in order, and then needs no zeroing first.
-                (Some(symbol), start) if start == symbols.len() => symbols.extend_from_slice(symbol),
-                (Some(symbol), start) => {
-                    symbols.resize(slots.len() * size, 0);
-                    symbols[start..][..size].copy_from_slice(symbol);
-                }
-                (None, _) => holes.push(slot),
-            }
-        });
-        symbols.resize(slots.len() * size, 0);
-        Self { span, slots, symbols, holes }
-    }
-
-    pub fn is_whole(&self) -> bool {
-        self.holes.is_empty()
-    }
-
-    pub fn into_symbols(mut self) -> Vec<u8> {
-        self.symbols.truncate(self.slots.len() * self.span.symbol_size);
-        self.symbols.shrink_to_fit();
-        self.symbols
-    }
-
-    /// Fills the holes, or says that lines are not the way.
-    pub fn mend(&mut self, reader: &mut CodewordReader) -> bool {
-        self.holes.sort_unstable();
-        if self.span.code.spec().inner.as_array().is_some() {
-            return peel(reader, self.span, self.slots.clone(), &mut self.symbols, &self.holes);
-        }
+    fn mend(&mut self, reader: &mut CodewordReader) -> bool {
         let (size, length) = (self.span.symbol_size, self.span.code.length());
         let mut known = vec![Known::Unasked; length];
         self.slots.clone().zip(0..).for_each(|(slot, index)| known[slot] = Known::At(index));
         self.holes.iter().for_each(|&hole| known[hole] = Known::Bad);
         let mut ranges = 0;
         for _ in 0..ROUNDS {
-            let first = self.symbols.len() / size;
+            let (read, first) = (self.others.len(), self.slots.len() + self.others.len() / size);
             let Some((lines, wanted)) = self.choose_lines(&mut known, first, reader.lost()) else {
                 return false;
             };
@@ -92,10 +66,10 @@ impl<'a> Patch<'a> {
             if ranges > MAX_RANGES || first + wanted.len() > 2 * length / 3 {
                 return false;
             }
-            self.symbols.reserve_exact(wanted.len() * size);
-            self.symbols.resize((first + wanted.len()) * size, 0);
+            self.others.reserve_exact(wanted.len() * size);
+            self.others.resize(read + wanted.len() * size, 0);
             reader.read_scattered(&wanted, true, |index, symbol| match symbol {
-                Some(symbol) => self.symbols[(first + index) * size..][..size].copy_from_slice(symbol),
+                Some(symbol) => self.others[read + index * size..][..size].copy_from_slice(symbol),
                 None => known[wanted[index]] = Known::Bad,
             });
             for (hole, line) in std::mem::take(&mut self.holes).into_iter().zip(lines) {
@@ -103,7 +77,7 @@ impl<'a> Patch<'a> {
                     self.holes.push(hole);
                 }
             }
-            if self.is_whole() {
+            if self.holes.is_empty() {
                 return true;
             }
         }
@@ -157,7 +131,11 @@ impl<'a> Patch<'a> {
         let mut sum = smallvec::SmallVec::<[u8; 256]>::from_elem(0, size);
         for slot in self.members(self.span.code.position_of_symbol(hole), line) {
             let Known::At(member) = known[slot] else { return false };
-            sum.iter_mut().zip(&self.symbols[member as usize * size..]).for_each(|(sum, byte)| *sum ^= byte);
+            let symbol = match (member as usize).checked_sub(self.slots.len()) {
+                Some(other) => &self.others[other * size..],
+                None => &self.symbols[member as usize * size..],
+            };
+            sum.iter_mut().zip(symbol).for_each(|(sum, byte)| *sum ^= byte);
         }
         self.symbols[index * size..][..size].copy_from_slice(&sum);
         known[hole] = Known::At(index as u32);

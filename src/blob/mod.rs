@@ -4,6 +4,8 @@
 //! decoders take symbols that pass it as possibly wrong, and whole reads must match their hashes.
 
 pub mod audit;
+mod block;
+mod chunks;
 pub mod faults;
 mod format;
 mod framing;
@@ -17,6 +19,7 @@ mod margin;
 mod mend;
 mod owner;
 pub mod pack;
+mod parcels;
 mod peel;
 mod placement;
 mod range;
@@ -33,25 +36,27 @@ mod writer;
 
 use std::sync::Arc;
 
-pub use format::{Format, Trailer, TrailerError, check_bytes};
+pub use block::Block;
+pub use format::{Format, Trailer, TrailerError, has_pages};
 pub use framing::{BadFraming, check_framing};
 pub use interest::{Interest, Waiter};
 pub use keys::{Key, KeyId, Keys, MissingKey};
-pub use layout::{CHUNK_BYTES, CodewordSpan, Layout};
+pub use layout::{CHUNK_BYTES, CodewordSpan, Layout, Shape};
 pub use manifest::{
     Chosen, ChunkHash, Lineage, Link, MAX_SHARED_BYTES, Manifest, Metadata, Role, Run, ShardSet,
 };
 pub use owner::Owner;
+pub use parcels::Parcels;
 pub use placement::{MAX_SHARDS, losses_tolerated, protection, tolerance_of};
-pub use range::{Care, local_budget, read_by_vertices, read_range, read_unverified};
+pub use range::{Care, local_budget, read_by_vertices, read_if_cached, read_range, read_unverified};
 pub use reader::{CodewordReader, Lies};
-pub use recover::{Errand, Goal, Loss, Recovered, complete, recover};
+pub use recover::{Errand, Goal, Loss, Recovered, complete, needs_solving, recover, solve};
 pub use remains::remains;
 pub use salvage::salvage;
 pub use sizing::{CodeChoice, CodeRequest, Sizing};
 pub use source::{Source, Traffic};
 pub use trailer::read_trailer;
-pub use writer::{Gaps, ShardBuffers, ShardWriters};
+pub use writer::{Gaps, ShardWriters};
 
 use crate::code::CodeError;
 pub use crate::name::UploadId;
@@ -76,7 +81,7 @@ impl Blob {
         let key = manifest.key.map(|id| keys.find(id)).transpose();
         Ok(Self {
             tolerance: losses_tolerated(layout.code(), manifest.devices.len()),
-            format: key.map(|key| <dyn Format>::new(manifest.name, key, manifest.inner)),
+            format: key.map(|key| <dyn Format>::of(&manifest, key)),
             manifest,
             layout,
         })

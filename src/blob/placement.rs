@@ -17,11 +17,11 @@ use crate::code::{CodeError, GraphKind, Plane};
 /// A message is spread over at most this many devices.
 pub const MAX_SHARDS: usize = Sharding::MAX_SHARDS;
 
-/// Where a symbol lies: a shard holds its symbols of a codeword in slot order.
+/// A symbol's shard, and its rank by slot among that shard's symbols of the codeword.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Place {
     pub shard: usize,
-    pub record: usize,
+    pub rank: usize,
 }
 
 #[derive(Debug)]
@@ -86,31 +86,31 @@ impl Placement {
     pub fn place(&self, slot: usize) -> Place {
         let (block, within) = (slot >> self.block_size.trailing_zeros(), slot & (self.block_size - 1));
         let (shard, rank) = self.homes[block];
-        Place { shard: usize::from(shard), record: rank as usize * self.block_size + within }
+        Place { shard: usize::from(shard), rank: rank as usize * self.block_size + within }
     }
 
     /// How many of a codeword's symbols a shard holds.
-    pub fn records(&self, shard: usize) -> usize {
+    pub fn symbols(&self, shard: usize) -> usize {
         self.blocks[shard].len() * self.block_size
     }
 
-    /// The records of a shard that hold any of `slots`. They are always consecutive.
-    pub fn records_within(&self, shard: usize, slots: &Range<usize>) -> Range<usize> {
-        let records_before = |slot: usize| {
+    /// The ranks of those of `slots` that a shard holds. They are always consecutive.
+    pub fn ranks_within(&self, shard: usize, slots: &Range<usize>) -> Range<usize> {
+        let ranks_before = |slot: usize| {
             let (block, within) = (slot / self.block_size, slot % self.block_size);
             match self.blocks[shard].binary_search(&(block as u32)) {
                 Ok(rank) => rank * self.block_size + within,
                 Err(rank) => rank * self.block_size,
             }
         };
-        records_before(slots.start)..records_before(slots.end)
+        ranks_before(slots.start)..ranks_before(slots.end)
     }
 
-    /// The slots in a shard, from record `first` to the last.
-    pub fn slots(&self, shard: usize, first: usize) -> impl Iterator<Item = usize> + '_ {
-        let size = self.block_size;
-        let blocks = self.blocks[shard][first / size..].iter();
-        blocks.flat_map(move |&block| block as usize * size..(block as usize + 1) * size).skip(first % size)
+    /// Every `step`-th slot in a shard, from the rank `first` on. The step must divide a block.
+    pub fn slots(&self, shard: usize, first: usize, step: usize) -> impl Iterator<Item = usize> + '_ {
+        let (bits, blocks) = (self.block_size.trailing_zeros(), &self.blocks[shard]);
+        let slot = move |rank: usize| (blocks[rank >> bits] as usize) << bits | rank & ((1 << bits) - 1);
+        (first..self.symbols(shard)).step_by(step).map(slot)
     }
 }
 

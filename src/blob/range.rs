@@ -4,12 +4,17 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::mend::Patch;
-use super::{CHUNK_BYTES, ChunkHash, CodewordReader, CodewordSpan, Interest, Lies, Source, Traffic};
+use super::chunks::matches_hashes;
+use super::mend::mend;
+use super::peel::peel;
+use super::{Block, CHUNK_BYTES, ChunkHash, CodewordReader, CodewordSpan, Interest, Lies, Source, Traffic};
 use crate::code::{Decoder, LocalRead, VertexHashes};
 
 /// With more shards out than this, most symbols have no line that avoids them all.
 const MENDABLE_LOSSES: usize = 2;
+
+/// The order of so few records is worked out in a moment.
+const FEW_RECORDS: usize = 4096;
 
 /// How much a read expects to go wrong.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,21 +52,53 @@ pub fn read_unverified(
     wanted: Range<usize>,
     care: Care,
 ) -> (Option<Bytes>, Traffic) {
-    let slots = wanted.start / span.symbol_size..wanted.end.div_ceil(span.symbol_size);
-    let mut reader = CodewordReader::new(source, span, source.blob.tolerance);
-    let mendable = match span.code.spec().inner.as_array() {
-        Some(_) => span.placement.local_losses(),
-        None => MENDABLE_LOSSES,
+    let (slots, mut reader) =
+        (span.slots_of(&wanted), CodewordReader::new(source, span, source.blob.tolerance));
+    let is_array = span.code.spec().inner.as_array().is_some();
+    let mendable = if is_array { span.placement.local_losses() } else { MENDABLE_LOSSES };
+    let is_hopeless = |reader: &CodewordReader| {
+        reader.lost().len() > mendable && !reader.lost().within(span.shards_of(&slots)).is_empty()
     };
-    if reader.lost().len() > mendable && source.is_dense(span, slots.len()) {
+    if source.is_dense(span, slots.len()) && is_hopeless(&reader) {
         return (None, reader.traffic);
     }
-    let mut patch = Patch::read(&mut reader, span, slots.clone(), care == Care::Mending);
-    if !(patch.is_whole() || care == Care::Mending && patch.mend(&mut reader)) {
-        return (None, reader.traffic);
+    let mut symbols = Block::used(slots.len() * span.symbol_size);
+    let holes = reader.read_run(slots.clone(), care == Care::Mending, &mut symbols);
+    let mut holes = Vec::from_iter(holes.into_iter().flat_map(|first| first..first + span.page));
+    holes.sort_unstable();
+    let is_whole = match (holes.is_empty(), care) {
+        (true, _) => true,
+        (false, Care::Hasty) => false,
+        (false, Care::Mending) if span.is_paged && is_hopeless(&reader) => false,
+        (false, Care::Mending) if is_array => peel(&mut reader, span, slots.clone(), &mut symbols, &holes),
+        (false, Care::Mending) => mend(&mut reader, span, slots.clone(), &mut symbols, &holes),
+    };
+    (is_whole.then(|| cut(symbols, slots.start * span.symbol_size, wanted)), reader.traffic)
+}
+
+/// Some bytes of a codeword of pages, if all are intact and can be had without waiting. This never blocks.
+pub fn read_if_cached(
+    source: &Source,
+    span: &CodewordSpan,
+    wanted: Range<usize>,
+) -> (Option<Bytes>, Traffic) {
+    if !span.is_paged || span.records() > FEW_RECORDS || !source.injections().is_empty() {
+        return (None, Traffic::default());
     }
-    let (bytes, first) = (Bytes::from(patch.into_symbols()), slots.start * span.symbol_size);
-    (Some(bytes.slice(wanted.start - first..wanted.end - first)), reader.traffic)
+    let (slots, mut reader) =
+        (span.slots_of(&wanted), CodewordReader::new(source, span, source.blob.tolerance));
+    if !reader.lost().with(source.missing).within(span.shards_of(&slots)).is_empty() {
+        return (None, Traffic::default());
+    }
+    reader.never_waits = true;
+    let mut symbols = Block::used(slots.len() * span.symbol_size);
+    let is_whole = reader.read_run(slots.clone(), true, &mut symbols).is_empty();
+    (is_whole.then(|| cut(symbols, slots.start * span.symbol_size, wanted)), reader.traffic)
+}
+
+/// The `wanted` bytes of a codeword, out of those from `first` on.
+fn cut(symbols: Block, first: usize, wanted: Range<usize>) -> Bytes {
+    Bytes::from_owner(symbols).slice(wanted.start - first..wanted.end - first)
 }
 
 /// The most queries that [`read_by_vertices`] may take, unless decoding the codeword would be about as cheap.
@@ -99,8 +136,4 @@ pub fn read_by_vertices(
 fn positions_of(span: &CodewordSpan, bytes: &Range<usize>) -> impl ExactSizeIterator<Item = usize> {
     let slots = bytes.start / span.symbol_size..bytes.end.div_ceil(span.symbol_size);
     slots.map(|slot| span.code.position_of_symbol(slot))
-}
-
-pub(super) fn matches_hashes(bytes: &[u8], hashes: &[ChunkHash]) -> bool {
-    bytes.chunks(CHUNK_BYTES).map(|chunk| ChunkHash::from(blake3::hash(chunk))).eq(hashes.iter().copied())
 }

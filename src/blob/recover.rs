@@ -1,10 +1,11 @@
 //! Reading and decoding one whole codeword, with the catalog's hashes as the judge.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::range::matches_hashes;
+use super::chunks::hashes_of;
 use super::{ChunkHash, CodewordReader, CodewordSpan, Interest, Lies, ShardSet, Source, Traffic};
 use crate::code::{Aids, Codeword, VertexHashes};
 use crate::device::OnlineDevice;
@@ -84,6 +85,29 @@ pub fn recover(
     Err(Loss { traffic, awaited: if is_hopeless { ShardSet::default() } else { awaited } })
 }
 
+/// Whether these bytes of a sealed array code are best had by [`solve`], since shards are out that hold some of them.
+pub fn needs_solving(source: &Source, span: &CodewordSpan, wanted: &Range<usize>) -> bool {
+    if !source.format.is_sealed() || span.code.spec().inner.as_array().is_none() {
+        return false;
+    }
+    let ((offline, shunned), slots) = (source.trouble(), span.slots_of(wanted));
+    let out = offline.with(shunned).with(source.missing);
+    let is_local = out.len() <= span.placement.local_losses() && !source.is_dense(span, slots.len());
+    !is_local && out.len() <= source.blob.tolerance && !out.within(span.shards_of(&slots)).is_empty()
+}
+
+/// Reads only as many shards of a sealed array code as hold data, and computes the message from those. Says whether
+/// they were all intact. Their tags then vouch for the message, so that it needs no hash.
+pub fn solve(source: &Source, span: &CodewordSpan, codeword: &mut Codeword) -> (bool, Traffic) {
+    let left_out = dispensable(source, ShardSet::default());
+    let (mut reader, all) =
+        (CodewordReader::new(source, span, source.blob.tolerance).without(left_out), 0..span.code.length());
+    let holes = reader.read_run(all.clone(), true, codeword.bytes_mut(all));
+    let is_intact = holes.iter().all(|&hole| left_out.contains(span.placement.place(hole).shard));
+    let traffic = Traffic { away: reader.traffic.away.without(left_out), ..reader.traffic };
+    (is_intact && span.placement.sharding().solve_message(codeword, left_out.0), traffic)
+}
+
 /// An array code needs only as many shards as hold data. Those that are left out are the troubled, and then parity.
 fn dispensable(source: &Source, lost: ShardSet) -> ShardSet {
     let (offline, shunned) = source.trouble();
@@ -113,22 +137,27 @@ fn attempt(
     if source.blob.is_hopeless_without(offline) {
         return Err(Traffic { away: offline, ..Traffic::default() });
     }
-    reader.read_run(0..span.code.length(), true, |slot, symbol| codeword.set_slot(slot, symbol));
+    reader.read_codeword(codeword);
     let compared = match goal {
         Goal::Message => span.size() / span.symbol_size,
         Goal::Codeword => span.code.length(),
         Goal::Without(_) => 0,
     };
-    let digest = |codeword: &Codeword, slot: usize| codeword.slot(slot).map(xxh3_64);
+    // A sealed symbol that could be read is right.
+    let is_sealed = source.format.is_sealed();
+    let digest = |codeword: &Codeword, slot: usize| {
+        codeword.slot(slot).map(|symbol| if is_sealed { 0 } else { xxh3_64(symbol) })
+    };
     let as_read: Vec<Option<u64>> = (0..compared).map(|slot| digest(codeword, slot)).collect();
 
-    let is_right = |message: &[u8]| matches_hashes(&message[..span.size()], &errand.chunk_hashes);
+    let is_right = |message: &[u8]| hashes_of(&*source.format, span, message) == errand.chunk_hashes;
     let aids = Aids {
         suspects: source.shards_where(OnlineDevice::is_distrusted).0,
         hashes: errand.vertex_hashes.as_deref(),
         is_wanted: &|| errand.interest.lasts(),
     };
-    if !is_right(codeword.message()) && !span.placement.restore(codeword, aids, &is_right) {
+    let is_intact = is_sealed && goal == Goal::Message && codeword.erasures(0..span.code.dimension()) == 0;
+    if !is_intact && !span.placement.restore(codeword, aids, &is_right) {
         return Err(reader.traffic);
     }
     if goal != Goal::Message {

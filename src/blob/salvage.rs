@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::range::matches_hashes;
+use super::chunks::matches_hashes;
 use super::{CHUNK_BYTES, CodewordReader, CodewordSpan, Errand, Source};
 use crate::code::Codeword;
 
@@ -14,7 +14,7 @@ pub fn salvage(
     codeword: &mut Codeword,
 ) -> Vec<Range<usize>> {
     let (mut reader, size) = (CodewordReader::new(source, span, 0), span.symbol_size);
-    reader.read_run(0..span.code.length(), true, |slot, symbol| codeword.set_slot(slot, symbol));
+    reader.read_codeword(codeword);
     // A record whose tag holds is right.
     let chunks = if source.format.is_sealed() { Vec::new() } else { keep_verified(span, errand, codeword) };
     codeword.fill_erasures(&|| errand.interest.lasts());

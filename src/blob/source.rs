@@ -88,20 +88,22 @@ impl Source {
         traffic: &mut Traffic,
     ) -> Option<Vec<u8>> {
         let slot = span.code.slot(position);
-        let Place { shard, record: rank } = span.placement.place(slot);
+        let Place { shard, rank } = span.rank_of(slot);
         let device = self.devices.get(self.blob.manifest.devices[shard]).ok()?;
         if device.is_distrusted() || device.is_simulated_liar() || !self.injections().is_empty() {
             return None;
         }
-        let record = self.format.order_if_known(&span.code, shard)?.record(rank);
+        let record = self.format.order_if_known(span, shard)?.record(rank);
         let range = span.bytes_of(shard, record..record + 1);
-        let mut record = device.read_if_cached(self.blob.manifest.name, &[range])?.into_bytes();
+        let record = device.read_if_cached(self.blob.manifest.name, &[range])?.into_bytes();
         traffic.requests += 1;
         traffic.bytes += record.len() as u64;
-        self.format.records(span.number).open(slot, &mut record).then_some(())?;
+        let (within, mut symbols) = (slot % span.page, vec![0; span.page_bytes()]);
+        self.format.records(span.number).open(slot - within, &record, &mut symbols).then_some(())?;
         traffic.queries += 1;
-        record.truncate(span.symbol_size);
-        Some(record)
+        symbols.drain(..within * span.symbol_size);
+        symbols.truncate(span.symbol_size);
+        Some(symbols)
     }
 
     pub(super) fn injections(&self) -> &[Injection] {

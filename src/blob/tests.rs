@@ -76,15 +76,15 @@ pub(super) fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) 
         0,
         crate::device::Purpose::Storing,
     );
-    let mut buffers = ShardBuffers::default();
+    let mut hashes = Vec::new();
     for span in blob.layout.spans() {
-        writers.append(
-            &span.code.encode(&counting_bytes(span.bytes.clone()), manifest.symbol_size).unwrap(),
-            &mut buffers,
-        );
+        let codeword = span.code.encode(&counting_bytes(span.bytes.clone()), span.symbol_size).unwrap();
+        let (parcels, own) = Parcels::with_hashes(&*format, &span, &codeword);
+        writers.append(parcels);
+        // The golden shards of the earlier formats were made with these.
+        hashes.extend(own.into_iter().map(|hash| if span.is_paged { hash } else { [1; 32] }));
     }
-    let trailer = Trailer { manifest: manifest.clone(), hashes: vec![[1; 32]; blob.layout.chunks()] };
-    writers.commit(format.write_trailer(&trailer).into());
+    writers.commit(None, format.write_trailer(&Trailer { manifest: manifest.clone(), hashes }).into());
     assert!(writers.failed().is_empty());
     (root, Source { devices, blob, format, missing: ShardSet(0), faults: None, first_codeword: 0 }, seen)
 }
@@ -94,7 +94,7 @@ pub(super) fn sealed(manifest: Manifest) -> Manifest {
 }
 
 pub(super) fn two_codewords() -> Manifest {
-    let runs = vec![Run { vertices: 512, codewords: 1 }, Run { vertices: 32, codewords: 1 }];
+    let runs = vec![Run::new(512, 1), Run::new(32, 1)];
     Manifest { size: 150_000, symbol_size: 3, runs, ..Manifest::example("m", BlobName(9)) }
 }
 
@@ -143,8 +143,7 @@ fn a_healthy_read_fetches_no_parity() {
     let (_root, source, seen) = written(&two_codewords());
     let (span, mut bytes) = (source.blob.layout.span(0).unwrap(), vec![0; 3 * 33_334]);
     let mut reader = CodewordReader::new(&source, &span, 0);
-    reader
-        .read_run(333..33_334, false, |slot, symbol| bytes[3 * slot..][..3].copy_from_slice(symbol.unwrap()));
+    assert!(reader.read_run(333..33_334, false, &mut bytes[999..]).is_empty());
     assert!(bytes[999..] == counting_bytes(999..3 * 33_334));
     let seen = seen.lock();
     assert_eq!(
@@ -158,13 +157,13 @@ fn a_healthy_read_fetches_no_parity() {
 fn golden_shards() {
     let complete = Manifest {
         graph: GraphKind::Complete,
-        runs: vec![Run { vertices: 255, codewords: 2 }],
+        runs: vec![Run::new(255, 2)],
         devices: (0..7).collect(),
         ..two_codewords()
     };
     let array = |data, parity, devices| Manifest {
         inner: crate::code::Plane::Array(crate::code::ArrayShape::new(data, parity).unwrap()),
-        runs: vec![Run { vertices: 256, codewords: 1 }, Run { vertices: 64, codewords: 1 }],
+        runs: vec![Run::new(256, 1), Run::new(64, 1)],
         devices: (0..devices).collect(),
         ..two_codewords()
     };

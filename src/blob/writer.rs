@@ -4,13 +4,9 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::format::HEADER_BYTES;
-use super::placement::Placement;
-use super::{Format, Layout, ShardSet, format};
-use crate::code::Codeword;
+use super::{Block, Format, Layout, Parcels, ShardSet, format};
 use crate::device::{BlobName, Devices, Failure, OnlineDevice, OpenShard, Purpose, Work};
 
-const CACHE_LINE: usize = 64;
 const COPIED_AT_ONCE: u64 = 4 << 20;
 const TRAILER_ALLOWANCE: u64 = 128 << 20;
 
@@ -29,11 +25,6 @@ pub struct ShardWriters {
     /// How many codewords there will be, or 0 if that is not known. Without it, a shard on S3 ends at 48 GiB.
     pub planned_codewords: usize,
 }
-
-/// Memory for a codeword's records on their way to the devices. It is worth keeping for the next
-/// codeword, because fresh pages cost more than filling them does.
-#[derive(Debug, Default)]
-pub struct ShardBuffers(Vec<Vec<u8>>);
 
 /// What to do about records that an old shard certainly lacks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -90,11 +81,9 @@ impl ShardWriters {
         for (shard, file) in std::mem::take(&mut self.open) {
             let written = if file.is_some() { self.codewords } else { 0 };
             let passed = layout.offset_of(written, shard)..layout.offset_of(next, shard);
-            let planned_bytes = layout.trailer_offset(shard) + TRAILER_ALLOWANCE;
             let mut starts = passed.clone().step_by(COPIED_AT_ONCE as usize);
             let copy = |file, start: u64| {
-                self.copy(shard, file, start..passed.end.min(start + COPIED_AT_ONCE), planned_bytes, gaps)
-                    .map(Some)
+                self.copy(layout, shard, file, start..passed.end.min(start + COPIED_AT_ONCE), gaps).map(Some)
             };
             match starts.try_fold(file, copy) {
                 Ok(file) => self.open.push((shard, file)),
@@ -106,13 +95,15 @@ impl ShardWriters {
 
     fn copy(
         &self,
+        layout: &Layout,
         shard: usize,
         file: Option<OpenShard>,
         bytes: Range<u64>,
-        planned_bytes: u64,
         gaps: Gaps,
     ) -> io::Result<OpenShard> {
-        let (name, header, purpose) = (self.format.name(), self.format.header(shard), self.purpose);
+        let (name, purpose) = (self.format.name(), self.purpose);
+        let header = format::header(&*self.format, layout.first(), shard);
+        let planned_bytes = layout.trailer_offset(shard) + TRAILER_ALLOWANCE;
         let mut batch = self.devices.batch(Work::Append, Some(name));
         batch.add(self.devices.get(self.homes[shard])?, move |device| {
             let stored = read_stored(device, name, bytes, gaps)?;
@@ -124,7 +115,7 @@ impl ShardWriters {
 
     /// The shards that are being written, or whose writing has failed.
     pub fn taken_up(&self) -> ShardSet {
-        self.open.iter().map(|(shard, _)| *shard).collect::<ShardSet>().with(self.failed())
+        self.open().with(self.failed())
     }
 
     /// Each failed shard's device, and why.
@@ -136,106 +127,69 @@ impl ShardWriters {
         self.failures.iter().map(|(shard, _)| *shard).collect()
     }
 
-    /// Appends the next codeword, which must have no erasures. Each shard is on its way while the next is made.
-    pub fn append(&mut self, codeword: &Codeword, buffers: &mut ShardBuffers) {
-        let (devices, name, purpose) = (self.devices.clone(), self.format.name(), self.purpose);
-        let placement = Placement::get(codeword.code(), self.homes.len());
-        let (mut batch, mut shards) = (devices.batch(Work::Append, Some(name)), Vec::new());
-        for (shard, file) in std::mem::take(&mut self.open) {
-            shards.push(shard);
-            match file.as_ref().map_or_else(|| devices.get(self.homes[shard]), |file| Ok(file.device())) {
-                Ok(device) => {
-                    let mut buffer = buffers.0.pop().unwrap_or_default();
-                    let mut bytes = self.lay_out(&mut buffer, codeword, &placement, shard);
-                    let planned_bytes = self.planned_bytes(bytes.len() as u64);
-                    bytes.start += if file.is_some() { HEADER_BYTES } else { 0 };
-                    batch.add(device, move |device| {
-                        Ok((
-                            file.map_or_else(
-                                || device.create(name, purpose).map(|new| new.planned_for(planned_bytes)),
-                                Ok,
-                            )?
-                            .write(&buffer[bytes])?,
-                            buffer,
-                        ))
-                    });
-                }
-                Err(error) => batch.add_result(Err(error)),
-            }
-        }
-        for (shard, result) in shards.into_iter().zip(batch.wait(self.spare())) {
+    /// The shards that are still being written.
+    pub fn open(&self) -> ShardSet {
+        self.open.iter().map(|(shard, _)| *shard).collect()
+    }
+
+    /// Appends the next codeword.
+    pub fn append(&mut self, parcels: Parcels) {
+        for (shard, result) in self.deliver(Work::Append, Some(parcels), Ok) {
             match result {
-                Ok((file, buffer)) => {
-                    self.open.push((shard, Some(file)));
-                    buffers.0.push(buffer);
-                }
+                Ok(file) => self.open.push((shard, Some(file))),
                 Err(error) => self.fail(shard, error),
             }
         }
         self.codewords += 1;
     }
 
-    /// Puts a shard's header and its records of a codeword in `buffer`, and says where.
-    fn lay_out(
-        &self,
-        buffer: &mut Vec<u8>,
-        codeword: &Codeword,
-        placement: &Placement,
-        shard: usize,
-    ) -> Range<usize> {
-        let (records, order) =
-            (self.format.records(self.codewords), self.format.order(codeword.code(), placement, shard));
-        let size = codeword.symbol_size() + format::check_bytes(self.format.is_sealed());
-        let length = HEADER_BYTES + placement.records(shard) * size;
-        buffer.reserve_exact((CACHE_LINE + length).saturating_sub(buffer.len()));
-        buffer.resize(CACHE_LINE + length, 0);
-        // On AMD's Zen 3, the kernel copies several times slower from just before the file's own alignment.
-        let start = buffer.as_ptr().addr().wrapping_neg() % CACHE_LINE;
-        let (header, bytes) = buffer[start..].split_at_mut(HEADER_BYTES);
-        header.copy_from_slice(&self.format.header(shard));
-        for (rank, slot) in placement.slots(shard, 0).enumerate() {
-            let symbol = codeword.slot(slot).expect("a codeword that is written has no erasures");
-            let record = &mut bytes[order.record(rank) * size..][..size];
-            record[..symbol.len()].copy_from_slice(symbol);
-            records.close(slot, record);
+    /// Ends the shards with any `last` codeword and with `trailer`, and makes them durable, all devices at once.
+    pub fn commit(&mut self, last: Option<Parcels>, trailer: Arc<[u8]>) {
+        assert!(self.codewords > 0 || last.is_some(), "every blob has a codeword");
+        for (shard, result) in self.deliver(Work::Commit, last, move |file| file.write(&trailer)?.commit()) {
+            result.unwrap_or_else(|error| self.fail(shard, error));
         }
-        start..start + length
-    }
-
-    /// Ends the shards with `trailer` and makes them durable, all devices at once.
-    pub fn commit(&mut self, trailer: Arc<[u8]>) {
-        assert!(self.codewords > 0, "every blob has a codeword");
-        let results = self.finish(Work::Commit, self.spare(), move |file| file.write(&trailer)?.commit());
-        results
-            .into_iter()
-            .for_each(|(shard, result)| result.unwrap_or_else(|error| self.fail(shard, error)));
     }
 
     /// The same as dropping, but waits until the files are gone, or their devices are late.
     pub fn discard(mut self) {
-        self.finish(Work::Discard, usize::MAX, |file| {
+        self.allowed_failures = usize::MAX;
+        self.deliver(Work::Discard, None, |file| {
             file.discard();
             Ok(())
         });
     }
 
-    fn finish(
+    /// Makes one call for each open shard, which writes its parcel if there are any, and `then` does the rest.
+    fn deliver<T: Send + 'static>(
         &mut self,
         work: Work,
-        spare: usize,
-        end: impl Fn(OpenShard) -> io::Result<()> + Clone + Send + 'static,
-    ) -> Vec<(usize, io::Result<()>)> {
-        let (mut batch, mut shards) = (self.devices.batch(work, Some(self.format.name())), Vec::new());
-        for (shard, file) in self.open.drain(..).filter_map(|(shard, file)| Some((shard, file?))) {
-            let end = end.clone();
+        mut parcels: Option<Parcels>,
+        then: impl Fn(OpenShard) -> io::Result<T> + Clone + Send + 'static,
+    ) -> Vec<(usize, io::Result<T>)> {
+        let (name, purpose, planned_codewords) = (self.format.name(), self.purpose, self.planned_codewords);
+        let (mut batch, mut shards) = (self.devices.batch(work, Some(name)), Vec::new());
+        let write = move |device: &OnlineDevice, file: Option<OpenShard>, parcel: Block| {
+            let planned_bytes = (planned_codewords * parcel.len()) as u64 + TRAILER_ALLOWANCE;
+            let create = || device.create(name, purpose).map(|new| new.planned_for(planned_bytes));
+            file.map_or_else(create, Ok)?.write(&parcel)
+        };
+        for (shard, file) in std::mem::take(&mut self.open) {
+            let then = then.clone();
+            match (file, parcels.as_mut().map(|parcels| parcels.take(shard))) {
+                (None, None) => continue,
+                (Some(file), None) => batch.add(file.device(), move |_| then(file)),
+                (file, Some(parcel)) => {
+                    let home = || self.devices.get(self.homes[shard]);
+                    match file.as_ref().map_or_else(home, |file| Ok(file.device())) {
+                        Ok(device) => batch.add(device, move |device| then(write(device, file, parcel)?)),
+                        Err(error) => batch.add_result(Err(error)),
+                    }
+                }
+            }
             shards.push(shard);
-            batch.add(file.device(), move |_| end(file));
         }
-        shards.into_iter().zip(batch.wait(spare)).collect()
-    }
-
-    fn planned_bytes(&self, of_a_codeword: u64) -> u64 {
-        self.planned_codewords as u64 * of_a_codeword + TRAILER_ALLOWANCE
+        shards.into_iter().zip(batch.wait(self.spare())).collect()
     }
 
     fn spare(&self) -> usize {

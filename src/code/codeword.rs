@@ -8,6 +8,9 @@ use super::{CodeError, StoredCode, SymbolSource, Symbols, decode};
 use crate::code::cpu::Lanes;
 use crate::code::cpu::simd::{self, InstructionSet, LANE_BYTES};
 
+/// So much memory stays with a codeword that becomes far smaller.
+const KEPT_BYTES: usize = 8 << 20;
+
 /// The N symbols of one codeword of a [`StoredCode`], some of which may be wrong or erased.
 ///
 /// A reference to it is a [`SymbolSource`], so the local decoders can read it.
@@ -24,7 +27,8 @@ pub struct Codeword {
 
 impl Clone for Codeword {
     fn clone(&self) -> Self {
-        let mut slots = Lanes::new(self.slots.len());
+        let size = self.code.dimension() * self.symbol_size + self.code.encoding_room(self.symbol_size);
+        let mut slots = Lanes::new(size.div_ceil(LANE_BYTES));
         let used = (self.code.length() * self.symbol_size).div_ceil(LANE_BYTES);
         slots[..used].copy_from_slice(&self.slots[..used]);
         Self {
@@ -57,6 +61,20 @@ impl Codeword {
             code,
             symbol_size,
         })
+    }
+
+    /// Becomes a codeword of another shape, in the same memory if that suits. Its symbols may then be anything.
+    pub(crate) fn reshape(&mut self, code: &Arc<StoredCode>, symbol_size: usize) -> Result<(), CodeError> {
+        Self::check_symbol_size(code, symbol_size)?;
+        let lanes = (code.dimension() * symbol_size + code.encoding_room(symbol_size)).div_ceil(LANE_BYTES);
+        if self.slots.len() > (4 * lanes).max(KEPT_BYTES / LANE_BYTES) {
+            (self.slots, self.workspace.room) = Default::default();
+        }
+        self.slots.reuse(lanes);
+        self.erased.clear();
+        self.erased.resize(code.length(), false);
+        (self.code, self.symbol_size) = (code.clone(), symbol_size);
+        Ok(())
     }
 
     pub(super) fn check_symbol_size(code: &StoredCode, symbol_size: usize) -> Result<usize, CodeError> {
@@ -157,6 +175,12 @@ impl Codeword {
             .then(|| &self.slots.as_flattened()[slot * self.symbol_size..][..self.symbol_size])
     }
 
+    /// The symbols in some slots, unless any is erased.
+    #[inline]
+    pub(crate) fn readable(&self, slots: Range<usize>) -> Option<&[u8]> {
+        (!self.erased[slots.clone()].contains(&true)).then(|| self.bytes(slots))
+    }
+
     /// Writes a symbol, or erases it.
     pub(crate) fn set_slot(&mut self, slot: usize, symbol: Option<&[u8]>) {
         match symbol {
@@ -176,7 +200,7 @@ impl Codeword {
     }
 
     /// The symbols in some slots, to be written. They no longer count as erased.
-    pub(super) fn bytes_mut(&mut self, slots: Range<usize>) -> &mut [u8] {
+    pub(crate) fn bytes_mut(&mut self, slots: Range<usize>) -> &mut [u8] {
         self.erased[slots.clone()].fill(false);
         &mut self.slots.as_flattened_mut()[slots.start * self.symbol_size..slots.end * self.symbol_size]
     }

@@ -178,7 +178,7 @@ impl Default for Config {
             max_queries: 8 * LocalRead::DEFAULT_MAX_QUERIES,
             max_connections: 2048,
             max_requests: 256,
-            workers: std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4)),
+            workers: std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 256)),
             instruction_set: None,
             buffer_memory: 512 * MIB,
             idle_timeout: Duration::from_secs(30),

@@ -17,26 +17,43 @@ pub use contents::Trailer;
 pub(super) use footer::Footer;
 pub use footer::TrailerError;
 pub use interface::Format;
-pub(super) use interface::{HEADER_BYTES, Order, Records, is_header_of};
+pub(super) use interface::{HEADER_BYTES, Order, Records, header, is_header_of};
 use plain::Plain;
 use sealed::Sealed;
+pub(super) use sealed::TAG_BYTES;
 
+use super::Manifest;
 use super::keys::Key;
 use crate::code::Plane;
 use crate::device::BlobName;
 
-/// What a record holds besides its symbol.
-pub fn check_bytes(is_sealed: bool) -> usize {
+/// What a record holds besides its symbols.
+pub(super) fn check_bytes(is_sealed: bool) -> usize {
     if is_sealed { sealed::TAG_BYTES } else { plain::CHECKSUM_BYTES }
 }
 
+/// Whether a new blob's records are pages. An affine plane's lines run across its shards in single
+/// symbols, so pages would only make its local reads fetch more.
+pub fn has_pages(inner: Plane, is_sealed: bool) -> bool {
+    is_sealed && inner.as_array().is_some()
+}
+
 impl dyn Format {
+    /// For a new blob.
     #[allow(clippy::new_ret_no_self, reason = "a trait object cannot be returned bare")]
     pub fn new(name: BlobName, key: Option<&Key>, inner: Plane) -> Arc<dyn Format> {
-        let is_array = inner.as_array().is_some();
+        Self::with(name, key, inner, has_pages(inner, key.is_some()))
+    }
+
+    pub(super) fn of(manifest: &Manifest, key: Option<&Key>) -> Arc<dyn Format> {
+        Self::with(manifest.name, key, manifest.inner, manifest.is_paged())
+    }
+
+    fn with(name: BlobName, key: Option<&Key>, inner: Plane, is_paged: bool) -> Arc<dyn Format> {
+        let kind = usize::from(inner.as_array().is_some());
         match key {
-            Some(key) => Arc::new(Sealed::new(name, key, sealed::NUMBERS[usize::from(is_array)])),
-            None => Arc::new(Plain { name, number: plain::NUMBERS[usize::from(is_array)] }),
+            Some(key) => Arc::new(Sealed::new(name, key, sealed::NUMBERS[kind + usize::from(is_paged)])),
+            None => Arc::new(Plain { name, number: plain::NUMBERS[kind] }),
         }
     }
 }

@@ -4,8 +4,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::contents::{Contents, FOOTER_BYTES, MAGIC, Trailer};
 use super::interface::{Format, Order, Records};
-use crate::blob::placement::Placement;
-use crate::code::StoredCode;
+use crate::blob::CodewordSpan;
 use crate::device::BlobName;
 
 /// For an affine plane, and for an array code. A release that does not know array codes must not take
@@ -40,11 +39,11 @@ impl Format for Plain {
         Box::new(Checksums(xxh3_64(&place)))
     }
 
-    fn order(&self, _: &StoredCode, _: &Placement, _: usize) -> Order {
+    fn order(&self, _: &CodewordSpan, _: usize) -> Order {
         Order::default()
     }
 
-    fn order_if_known(&self, _: &StoredCode, _: usize) -> Option<Order> {
+    fn order_if_known(&self, _: &CodewordSpan, _: usize) -> Option<Order> {
         Some(Order::default())
     }
 
@@ -72,20 +71,24 @@ impl Checksums {
 }
 
 impl Records for Checksums {
-    fn close(&self, slot: usize, record: &mut [u8]) {
-        let (symbol, room) = record.split_at_mut(record.len() - CHECKSUM_BYTES);
-        room.copy_from_slice(&self.of(slot, symbol));
+    fn close(&self, slot: usize, symbol: &[u8], record: &mut [u8]) {
+        let (start, checksum) = record.split_at_mut(symbol.len());
+        start.copy_from_slice(symbol);
+        checksum.copy_from_slice(&self.of(slot, symbol));
     }
 
-    fn open(&self, slot: usize, record: &mut [u8]) -> bool {
-        record.split_last_chunk().is_some_and(|(symbol, checksum)| self.of(slot, symbol) == *checksum)
+    fn open(&self, slot: usize, record: &[u8], symbol: &mut [u8]) -> bool {
+        let (stored, checksum) = record.split_at(symbol.len());
+        symbol.copy_from_slice(stored);
+        self.of(slot, stored) == checksum
     }
 
     fn falsify(&self, slot: usize, record: &mut [u8], change: &mut dyn FnMut(&mut [u8])) {
+        let (symbol, checksum) = record.split_at_mut(record.len() - CHECKSUM_BYTES);
         // Real damage stays visible under simulated lies.
-        let (was_valid, size) = (self.open(slot, record), record.len() - CHECKSUM_BYTES);
-        change(&mut record[..size]);
-        self.close(slot, record);
-        record[size] ^= u8::from(!was_valid);
+        let was_valid = self.of(slot, symbol) == *checksum;
+        change(symbol);
+        checksum.copy_from_slice(&self.of(slot, symbol));
+        checksum[0] ^= u8::from(!was_valid);
     }
 }

@@ -1,23 +1,22 @@
-//! Formats 2 and 4: every record is encrypted and authenticated, and lies where only the key tells.
+//! Formats 2, 4 and 5: every record is encrypted and authenticated, and lies where only the key tells.
 //!
-//! Each blob has keys of its own, and a record's nonce is its codeword and slot. That is safe because
+//! Each blob has keys of its own, and a record's nonce is its codeword and first slot. That is safe because
 //! one place never holds two values: every write takes a new name, and a repair closes only
 //! records that it has verified.
 
 use std::fmt;
 
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
 use super::contents::{Contents, FOOTER_BYTES, MAGIC, Trailer};
 use super::interface::{Format, Order, Records};
 use super::shuffle;
+use crate::blob::CodewordSpan;
 use crate::blob::keys::Key;
-use crate::blob::placement::Placement;
-use crate::code::StoredCode;
 use crate::device::BlobName;
 
-/// For an affine plane, and for an array code.
-pub const NUMBERS: [u32; 2] = [2, 4];
+/// For an affine plane, for an array code, and for an array code in pages.
+pub const NUMBERS: [u32; 3] = [2, 4, 5];
 
 pub const TAG_BYTES: usize = 16;
 
@@ -79,12 +78,12 @@ impl Format for Sealed {
         Box::new(SealedRecords { cipher: &self.records, codeword: codeword as u64 })
     }
 
-    fn order(&self, code: &StoredCode, placement: &Placement, shard: usize) -> Order {
-        Order(Some(shuffle::get(self.shuffle, code, placement, shard)))
+    fn order(&self, span: &CodewordSpan, shard: usize) -> Order {
+        Order(Some(shuffle::get(self.shuffle, span, shard)))
     }
 
-    fn order_if_known(&self, code: &StoredCode, shard: usize) -> Option<Order> {
-        shuffle::if_known(self.shuffle, code, shard).map(|records| Order(Some(records)))
+    fn order_if_known(&self, span: &CodewordSpan, shard: usize) -> Option<Order> {
+        shuffle::if_known(self.shuffle, span, shard).map(|records| Order(Some(records)))
     }
 
     fn write_trailer(&self, trailer: &Trailer) -> Vec<u8> {
@@ -124,14 +123,16 @@ impl SealedRecords<'_> {
 }
 
 impl Records for SealedRecords<'_> {
-    fn close(&self, slot: usize, record: &mut [u8]) {
-        let (symbol, room) = record.split_at_mut(record.len() - TAG_BYTES);
-        let tag = self.cipher.seal_in_place_separate_tag(self.nonce(slot), Aad::empty(), symbol);
-        room.copy_from_slice(tag.expect("a symbol is far shorter than the cipher's limit").as_ref());
+    fn close(&self, slot: usize, symbols: &[u8], record: &mut [u8]) {
+        let (secret, tag) = record.split_at_mut(symbols.len());
+        self.cipher
+            .seal_out_of_place_scatter(self.nonce(slot), Aad::empty(), symbols, secret, &[], tag)
+            .expect("a record has room for its tag, and is far shorter than the cipher's limit");
     }
 
-    fn open(&self, slot: usize, record: &mut [u8]) -> bool {
-        self.cipher.open_in_place(self.nonce(slot), Aad::empty(), record).is_ok()
+    fn open(&self, slot: usize, record: &[u8], symbols: &mut [u8]) -> bool {
+        let (secret, tag) = record.split_at(symbols.len());
+        self.cipher.open_separate_gather(self.nonce(slot), Aad::empty(), secret, tag, symbols).is_ok()
     }
 
     fn falsify(&self, _: usize, record: &mut [u8], change: &mut dyn FnMut(&mut [u8])) {

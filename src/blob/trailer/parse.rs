@@ -76,11 +76,13 @@ mod tests {
         for key in [None, keys().newest()] {
             let mut record =
                 [&b"symbol"[..], &vec![0; crate::blob::format::check_bytes(key.is_some())]].concat();
-            <dyn Format>::new(BlobName(1), key, Plane::Ag16).records(2).close(3, &mut record);
+            <dyn Format>::new(BlobName(1), key, Plane::Ag16).records(2).close(3, b"symbol", &mut record);
             let opens = |(name, codeword, slot)| {
-                <dyn Format>::new(BlobName(name), key, Plane::Ag16)
-                    .records(codeword)
-                    .open(slot, &mut record.clone())
+                <dyn Format>::new(BlobName(name), key, Plane::Ag16).records(codeword).open(
+                    slot,
+                    &record,
+                    &mut [0; 6],
+                )
             };
             assert_eq!([(1, 2, 3), (0, 2, 3), (1, 3, 3), (1, 2, 4)].map(opens), [true, false, false, false]);
         }
@@ -128,7 +130,7 @@ mod tests {
             shards in 0..20usize,
             runs in prop::collection::vec((prop_oneof![Just(16), Just(32), any::<usize>()], prop_oneof![0..3usize, any::<usize>()]), 0..3),
         ) {
-            let runs: Vec<Run> = runs.into_iter().map(|(vertices, codewords)| Run { vertices, codewords }).collect();
+            let runs: Vec<Run> = runs.into_iter().map(|(vertices, codewords)| Run::new(vertices, codewords)).collect();
             let hashes = vec![[0; 32]; runs.iter().map(|run| run.codewords % 3).sum()];
             let manifest = Manifest { size, symbol_size, devices: (0..shards).collect(), runs, ..trailer(false).manifest };
             if let Ok(parsed) = parse(&bytes(&Trailer { manifest, hashes })) {

@@ -38,6 +38,8 @@ pub struct BlobProfile {
     pub key: Option<KeyId>,
     #[serde(default, skip_serializing_if = "crate::attributes::is_default")]
     pub is_segment: bool,
+    #[serde(default, skip_serializing_if = "crate::attributes::is_default")]
+    pub is_paged: bool,
 }
 
 impl Damage {
@@ -64,6 +66,7 @@ impl BlobProfile {
             finding: damage.finding,
             key: manifest.key,
             is_segment: manifest.owner == Owner::Log,
+            is_paged: manifest.is_paged(),
         }
     }
 

@@ -1,12 +1,16 @@
 //! Filling erasures from the checks of both sides together, believing every readable symbol.
 
 use std::cmp::Reverse;
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::Effort;
 use super::scattered::{self, Erasure};
-use crate::code::Codeword;
 use crate::code::columns::{Columns, Order};
 use crate::code::encode::{Solver, left};
+use crate::code::{CodeSpec, Codeword};
 
 /// Columns with few erasures are given up only while this many checks stay spare. Chance then
 /// makes the other erasures unsolvable about once in 2^this.
@@ -14,6 +18,14 @@ const SPARE_CHECKS: usize = 24;
 
 /// Likewise, this many spare checks must remain for each erasure outside the unknown columns.
 const CHECKS_PER_ERASURE: usize = 2;
+
+/// The same devices are lost to one codeword after another, and planning takes longer than solving a short one.
+const KEPT_SOLVERS: usize = 32;
+
+/// Solvers for array codes, with their unknown labels. The latest is last.
+type Solvers = VecDeque<(CodeSpec, Vec<usize>, Arc<Solver>)>;
+
+static SOLVERS: Mutex<Solvers> = Mutex::new(VecDeque::new());
 
 /// The fast path, for when just whole columns are erased. If it fails, the codeword is as it was.
 pub(super) fn try_whole_columns(codeword: &mut Codeword, is_right: &dyn Fn(&[u8]) -> bool) -> bool {
@@ -48,12 +60,27 @@ pub(super) fn solve_message(codeword: &mut Codeword, effort: &mut Effort) -> boo
 }
 
 /// Overwrites the message columns among the `unknown` labels, if the checks determine them all.
-fn solve_columns(columns: &Columns, unknown: &[usize], codeword: &mut Codeword) -> bool {
+pub(super) fn solve_columns(columns: &Columns, unknown: &[usize], codeword: &mut Codeword) -> bool {
     let code = codeword.code().clone();
     (columns.order() == Order::ByLabel && left::solve_message(code.lines(), columns, unknown, codeword))
-        || Solver::for_labels(columns, unknown)
+        || solver_for(code.spec(), columns, unknown)
             .map(|solver| solver.solve(codeword, |label| columns.message_labels().contains(&label)))
             .is_some()
+}
+
+fn solver_for(spec: CodeSpec, columns: &Columns, unknown: &[usize]) -> Option<Arc<Solver>> {
+    if let Some((.., solver)) = SOLVERS.lock().iter().rfind(|kept| kept.0 == spec && kept.1 == unknown) {
+        return Some(solver.clone());
+    }
+    let solver = Arc::new(Solver::for_labels(columns, unknown)?);
+    if columns.order() == Order::ByVertex {
+        let mut solvers = SOLVERS.lock();
+        if solvers.len() == KEPT_SOLVERS {
+            solvers.pop_front();
+        }
+        solvers.push_back((spec, unknown.to_vec(), solver.clone()));
+    }
+    Some(solver)
 }
 
 /// The labels with erasures and how many each has, the worst first.

@@ -99,6 +99,12 @@ impl Sharding {
         self.restore_with(codeword, Aids { suspects, ..Aids::default() }, is_right)
     }
 
+    /// Computes the message symbols of the `lost` shards from all other shards, which it believes.
+    pub(crate) fn solve_message(&self, codeword: &mut Codeword, lost: Shards) -> bool {
+        let columns = self.code().columns();
+        columns.is_some_and(|columns| erasures::solve_columns(columns, &self.classes_of(lost), codeword))
+    }
+
     pub(crate) fn restore_with(
         &self,
         codeword: &mut Codeword,

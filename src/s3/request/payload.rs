@@ -9,7 +9,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use md5::{Digest, Md5};
+use md5_many::Md5State;
 use parking_lot::Mutex;
 use ring::digest;
 use s3s::{S3Result, s3_error};
@@ -33,7 +33,8 @@ pub struct Payload {
 /// Hashes the bytes, checks what was claimed of them, and adds the ETag and the checksum to the metadata.
 pub struct Digests {
     metadata: Metadata,
-    md5: Md5,
+    /// Unless it is lent.
+    md5: Option<Md5State>,
     claimed_md5: Option<[u8; 16]>,
     checksum: Option<(Algorithm, Hasher)>,
     claim: Option<Claim>,
@@ -150,7 +151,7 @@ impl Digests {
     pub fn new(metadata: Metadata, algorithm: Option<Algorithm>, refusal: &Refusal) -> Self {
         Self {
             metadata,
-            md5: Md5::new(),
+            md5: Some(Md5State::new()),
             claimed_md5: None,
             checksum: algorithm.map(|algorithm| (algorithm, algorithm.hasher())),
             claim: None,
@@ -200,7 +201,7 @@ impl Digests {
         }
         let mismatch =
             |field: &str| s3_error!(BadDigest, "the body does not match its {field}; nothing was stored");
-        let md5: [u8; 16] = self.md5.finalize().into();
+        let md5 = self.md5.expect("it has been returned").finalize();
         if self.claimed_md5.is_some_and(|claimed| claimed != md5) {
             return Err(mismatch("Content-MD5"));
         }
@@ -232,7 +233,7 @@ impl Digests {
 
 impl Inspector for Digests {
     fn update(&mut self, bytes: &[u8]) {
-        self.md5.update(bytes);
+        self.md5.iter_mut().for_each(|md5| md5.update(bytes));
         if let Some((_, hasher)) = &mut self.checksum {
             hasher.update(bytes);
         }
@@ -241,6 +242,14 @@ impl Inspector for Digests {
             Signed::Whole(hasher, _) => hasher.update(bytes),
             Signed::InChunks(chunks) => chunks.update(bytes),
         }
+    }
+
+    fn lend_md5(&mut self) -> Option<Md5State> {
+        self.md5.take()
+    }
+
+    fn return_md5(&mut self, md5: Md5State) {
+        self.md5 = Some(md5);
     }
 
     fn finish(self: Box<Self>) -> Result<Metadata, ServiceError> {

@@ -185,7 +185,7 @@ impl Injector {
 
 fn positions_hit(message: &Message, injection: &Injection) -> u64 {
     let hit = message.spans().filter(|(number, _)| injection.applies_to(*number));
-    hit.map(|(_, span)| injection.amount.count(span.code.length()) as u64).sum()
+    hit.map(|(_, span)| injection.amount.count(&span) as u64).sum()
 }
 
 fn resolve(message: &Message, request: Corruption) -> Result<Injection> {

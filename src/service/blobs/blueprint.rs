@@ -1,19 +1,17 @@
-//! Writing one blob, a codeword at a time as its bytes arrive.
+//! Writing one blob: what is settled beforehand, and its commit.
 
 use std::io;
 use std::sync::Arc;
 
-use tokio::task::JoinHandle;
-
-use super::intake::{Inflow, Inspector, Intake};
+use super::intake::{Inflow, Inspector};
+use super::pipeline::{Contents, Pipeline, Shards};
 use crate::attributes::Attributes;
 use crate::blob::{
-    Blob, CodeChoice, Format, Key, KeyId, Keys, Layout, Manifest, Role, Run, ShardWriters, Sizing, Trailer,
-    UploadId,
+    Blob, CodeChoice, Format, Key, KeyId, Keys, Manifest, Role, ShardWriters, Sizing, Trailer, UploadId,
 };
 use crate::blob::{Chosen, Lineage, Owner, tolerance_of};
-use crate::catalog::{BlobEntry, Catalog, Damage, HeldHashes, NewBlob};
-use crate::code::{Sharding, VertexHashes};
+use crate::catalog::{BlobEntry, Catalog, Damage, NewBlob};
+use crate::code::Sharding;
 use crate::config::Config;
 use crate::device::{BlobName, Devices, Purpose, is_full};
 use crate::host::Host;
@@ -28,7 +26,7 @@ pub struct Blueprint {
     devices: Devices,
     choice: CodeChoice,
     sizing: Sizing,
-    format: Arc<dyn Format>,
+    pub(super) format: Arc<dyn Format>,
     pub key: Option<KeyId>,
     /// The device of each shard.
     pub homes: Vec<usize>,
@@ -61,9 +59,6 @@ impl Label {
         Self { owner, role, chosen, attributes, predecessor, is_plain: false, sequence: 0, epoch: 0 }
     }
 }
-
-/// The task that is appending the latest codeword, once there is one.
-type Writing = Option<JoinHandle<Result<ShardWriters>>>;
 
 impl Blueprint {
     /// Blocks, since a code may have to be built. Blobs of one `family` prefer the same devices.
@@ -142,125 +137,33 @@ impl Blueprint {
         catalog: &Catalog,
         host: &dyn Host,
     ) -> Result<NewBlob> {
-        let (buffer_memory, writer_memory) = self.memory_needed(inflow.announced)?;
-        let memory =
-            capacity.memory.up_to(if inflow.is_reserved { 0 } else { buffer_memory + writer_memory });
-        let (intake, mut writing) = (Intake::new(capacity.buffer(), memory, inspector), None);
-        let mut vertex_hashes = HeldHashes::default();
-        let encoded = self
-            .encode_all(inflow, (intake, writer_memory), capacity, catalog, &mut vertex_hashes, &mut writing)
-            .await;
-        // After a failure too the writers are awaited, so that their files are gone when it is reported.
-        let writers = previous_writers(&mut writing).await;
+        let is_pack = matches!(label.role, Some(Role::Pack { .. }));
+        let sizing = if is_pack { self.sizing.clone().for_pack() } else { self.sizing.clone() };
+        let pipeline = Pipeline { blueprint: self, sizing, capacity, catalog };
+        let (contents, shards) = Box::pin(pipeline.run(inflow, inspector)).await;
         let (blueprint, created) = (self.clone(), host.since_1970().as_micros() as u64);
-        blocking(move || {
-            let trailer = encoded.and_then(|encoded| blueprint.trailer(label, created, encoded));
-            match (trailer, writers) {
-                (Ok(trailer), writers) => {
-                    blueprint.commit(writers?.expect("every blob has a codeword"), trailer, vertex_hashes)
-                }
-                (Err(error), writers) => {
-                    writers.into_iter().flatten().for_each(ShardWriters::discard);
-                    Err(error)
-                }
+        blocking(move || match contents {
+            Ok(contents) => blueprint.commit(blueprint.manifest(label, created, contents), shards),
+            Err(error) => {
+                shards.writers.into_iter().for_each(ShardWriters::discard);
+                Err(error)
             }
         })
         .await?
     }
 
-    /// The most that the buffer takes, and that the devices' writers do.
-    fn memory_needed(&self, size: Option<u64>) -> Result<(usize, usize)> {
-        let capacity = self.sizing.largest().dimension() * self.sizing.symbol_size(size);
-        check_codewords(size.unwrap_or(0).div_ceil(capacity as u64) as usize)?;
-        let size = size.map_or(usize::MAX, |size| size as usize);
-        Ok((
-            capacity.min(size),
-            (self.devices.writer_memory() * self.homes.len()).min(size.saturating_mul(4)),
-        ))
+    /// The most that the devices' writers hold.
+    pub(super) fn writer_memory(&self) -> usize {
+        self.devices.writer_memory() * self.homes.len()
     }
 
-    /// While `writing` appends one codeword to the shards, the next is received and encoded.
-    async fn encode_all(
-        self: &Arc<Self>,
-        inflow: &mut Inflow,
-        (mut intake, writer_memory): (Intake, usize),
-        capacity: &Capacity,
-        catalog: &Catalog,
-        vertex_hashes: &mut HeldHashes,
-        writing: &mut Writing,
-    ) -> Result<(Intake, usize, Vec<Run>)> {
-        let (room, mut runs) =
-            (|symbol_size: usize| self.sizing.largest().dimension() * symbol_size, Vec::new());
-        let check_size = |size: u64| {
-            // A trailer has a hash for each chunk, and must stay small enough to be read back.
-            const MAX_BLOB_GIB: u64 = 512;
-            let advice =
-                || format!("one request carries at most {MAX_BLOB_GIB} GiB; upload it in parts through S3");
-            if size > MAX_BLOB_GIB << 30 { Err(ServiceError::TooLarge(advice())) } else { Ok(()) }
-        };
-        check_size(inflow.announced.unwrap_or(0))?;
-        intake.receive(inflow, room(self.sizing.symbol_size(inflow.announced))).await?;
-        intake.reserve_also(writer_memory).await?;
-        let symbol_size =
-            self.sizing.symbol_size(inflow.announced.or(intake.is_complete.then_some(intake.received)));
-        let planned_codewords = inflow.announced.unwrap_or(0).div_ceil(room(symbol_size) as u64) as usize;
-        for codewords in 1.. {
-            check_codewords(codewords)?;
-            check_size(intake.received)?;
-            // Remote devices send in the background already, and a worker taken now would only wait for them.
-            if self.devices.are_remote()
-                && let Some(writers) = previous_writers(writing).await?
-            {
-                *writing = Some(tokio::spawn(std::future::ready(Ok(writers))));
-            }
-            let code = self.sizing.next_code(symbol_size, intake.buffer.len(), intake.received).clone();
-            Run::extend(&mut runs, code.spec().vertices);
-            let mut worker = capacity.worker(&code, symbol_size).await?;
-            let is_sealed = self.key.is_some();
-            let hashes;
-            (intake, worker, hashes) = blocking(move || {
-                let codeword = worker.codeword(&code, symbol_size)?;
-                intake.hand_over(codeword.message_mut());
-                codeword.encode();
-                let hashes = (!is_sealed).then(|| VertexHashes::of(codeword));
-                Ok::<_, ServiceError>((intake, worker, hashes))
-            })
-            .await??;
-
-            let (writers, blueprint) = (previous_writers(writing).await?, self.clone());
-            *writing = Some(tokio::task::spawn_blocking(move || {
-                let mut writers = writers.unwrap_or_else(|| blueprint.writers());
-                writers.planned_codewords = planned_codewords;
-                worker.append_to(&mut writers);
-                drop(worker);
-                match blueprint.check_failures(&writers) {
-                    Ok(()) => Ok(writers),
-                    Err(error) => {
-                        writers.discard();
-                        Err(error)
-                    }
-                }
-            }));
-            if let Some(hashes) = hashes {
-                vertex_hashes.push(catalog, self.name, hashes).await;
-            }
-            intake.receive(inflow, room(symbol_size)).await?;
-            if intake.buffer.is_empty() {
-                break;
-            }
-        }
-        Ok((intake, symbol_size, runs))
+    pub(super) fn has_remote_homes(&self) -> bool {
+        self.devices.are_remote()
     }
 
-    fn trailer(
-        &self,
-        label: Label,
-        created: u64,
-        (intake, symbol_size, runs): (Intake, usize, Vec<Run>),
-    ) -> Result<Trailer> {
-        let size = intake.received;
-        let (blake3, hashes, metadata) = intake.finish()?;
-        let manifest = Manifest {
+    fn manifest(&self, label: Label, created: u64, contents: Contents) -> Manifest {
+        let Contents { size, symbol_size, runs, blake3, metadata } = contents;
+        Manifest {
             owner: label.owner,
             name: self.name,
             created: label.predecessor.as_ref().map_or(created, |before| before.manifest.created),
@@ -285,11 +188,10 @@ impl Blueprint {
                 generation: before.manifest.generation().saturating_add(1),
                 symbol_size: Some(before.manifest.first_symbol_size()).filter(|&first| first != symbol_size),
             }),
-        };
-        Ok(Trailer { manifest, hashes })
+        }
     }
 
-    fn writers(&self) -> ShardWriters {
+    pub(super) fn writers(&self) -> ShardWriters {
         let all = (0..self.homes.len()).collect();
         ShardWriters::new(
             &self.devices,
@@ -301,13 +203,16 @@ impl Blueprint {
         )
     }
 
-    fn commit(
-        &self,
-        mut writers: ShardWriters,
-        trailer: Trailer,
-        vertex_hashes: HeldHashes,
-    ) -> Result<NewBlob> {
-        writers.commit(self.format.write_trailer(&trailer).into());
+    fn commit(&self, manifest: Manifest, shards: Shards) -> Result<NewBlob> {
+        let Shards { writers, last, hashes, vertex_hashes } = shards;
+        let (mut writers, trailer) =
+            (writers.unwrap_or_else(|| self.writers()), Trailer { manifest, hashes });
+        if let Err(error) = self.check_failures(&writers) {
+            writers.discard();
+            return Err(error);
+        }
+        let (last, _memory) = last.unzip();
+        writers.commit(last, self.format.write_trailer(&trailer).into());
         self.check_failures(&writers)?;
         let Trailer { manifest, hashes } = trailer;
         let stored_bytes = Blob::new(manifest.clone(), &Keys::default())?.stored_bytes();
@@ -319,7 +224,7 @@ impl Blueprint {
     }
 
     /// Fails if so many devices have that the write margin is gone.
-    fn check_failures(&self, writers: &ShardWriters) -> Result<()> {
+    pub(super) fn check_failures(&self, writers: &ShardWriters) -> Result<()> {
         let failures: Vec<(usize, &io::Error)> = writers.failures().collect();
         if failures.len() <= self.allowed_failures {
             return Ok(());
@@ -349,21 +254,4 @@ impl Blueprint {
             }
         })
     }
-}
-
-async fn previous_writers(writing: &mut Writing) -> Result<Option<ShardWriters>> {
-    match writing.take() {
-        Some(task) => task.await?.map(Some),
-        None => Ok(None),
-    }
-}
-
-fn check_codewords(count: usize) -> Result<()> {
-    if count > Layout::MAX_CODEWORDS {
-        let limit = Layout::MAX_CODEWORDS;
-        return Err(ServiceError::TooLarge(format!(
-            "the message needs more than the limit of {limit} codewords; use a larger symbol_size or more vertices"
-        )));
-    }
-    Ok(())
 }

@@ -2,14 +2,17 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
+use md5_many::Md5State;
 
-use crate::blob::{ChunkHash, Metadata};
+use crate::blob::Metadata;
 use crate::service::limits::budget::Reservation;
 use crate::service::limits::buffer::Buffer;
+use crate::service::limits::md5::Pieces;
 use crate::service::{Result, ServiceError};
 
 pub type Body = Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send>>;
@@ -17,6 +20,13 @@ pub type Body = Pin<Box<dyn Stream<Item = io::Result<Bytes>> + Send>>;
 /// Sees every byte of an upload, off the async threads, and has the last word before it is stored.
 pub trait Inspector: Send {
     fn update(&mut self, bytes: &[u8]);
+
+    /// Hands over its MD5, if it makes one, to be updated beside those of other uploads until it is returned.
+    fn lend_md5(&mut self) -> Option<Md5State> {
+        None
+    }
+
+    fn return_md5(&mut self, _md5: Md5State) {}
 
     /// The metadata to store with the message, or why it must not be stored.
     fn finish(self: Box<Self>) -> Result<Metadata>;
@@ -41,9 +51,9 @@ pub struct Inflow {
     pub is_reserved: bool,
 }
 
-/// The bytes that are received and not yet encoded, and the hashes of those that are.
+/// The bytes that are received and not yet encoded.
 pub struct Intake {
-    pub(super) buffer: Buffer,
+    buffer: Buffer,
     pub received: u64,
     pub is_complete: bool,
     /// What the last frame brought beyond the buffer's room.
@@ -51,9 +61,24 @@ pub struct Intake {
     memory: Reservation,
     /// What is reserved besides the buffer.
     other_memory: usize,
-    hasher: blake3::Hasher,
-    hashes: Vec<ChunkHash>,
-    inspector: Box<dyn Inspector>,
+}
+
+/// The bytes of one codeword.
+pub struct Portion {
+    pub(super) bytes: Buffer,
+    _memory: Reservation,
+}
+
+impl Portion {
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+}
+
+impl Pieces for Portion {
+    fn pieces(&self) -> Vec<&[u8]> {
+        self.bytes.pieces().collect()
+    }
 }
 
 impl Inflow {
@@ -94,19 +119,9 @@ impl Inflow {
 }
 
 impl Intake {
-    pub fn new(buffer: Buffer, memory: Reservation, inspector: Box<dyn Inspector>) -> Self {
-        let (overflow, hasher, hashes) = Default::default();
-        Self {
-            buffer,
-            received: 0,
-            is_complete: false,
-            overflow,
-            memory,
-            other_memory: 0,
-            hasher,
-            hashes,
-            inspector,
-        }
+    pub fn new(memory: Reservation) -> Self {
+        let (buffer, overflow) = Default::default();
+        Self { buffer, received: 0, is_complete: false, overflow, memory, other_memory: 0 }
     }
 
     /// Fills the buffer up to `room` bytes, or to the end of the body.
@@ -132,24 +147,17 @@ impl Intake {
         self.memory.grow_to(bytes + self.buffer.len()).await
     }
 
-    /// Moves as much of the buffer as fits into a codeword's message, and hashes it.
-    pub fn hand_over(&mut self, message: &mut [u8]) {
-        let mut filled = 0;
-        self.buffer.drain(message.len(), |chunk| {
-            message[filled..][..chunk.len()].copy_from_slice(chunk);
-            filled += chunk.len();
-            self.hashes.push(blake3::hash(chunk).into());
-            self.inspector.update(chunk);
-        });
-        // After the first codeword, a chunk would not line up with the tree of the whole hash, and take longer.
-        self.hasher.update(&message[..filled]);
-        message[filled..].fill(0);
-        // The memory goes back, since the client may take its time over the next codeword.
-        self.memory.shrink_to(self.other_memory + self.buffer.len());
+    /// Up to `count` bytes of the buffer, and the memory to work on them. Both give their memory back
+    /// by themselves, since the client may take its time over the next codeword.
+    pub async fn take(&mut self, count: usize, working_memory: usize) -> Result<(Arc<Portion>, Reservation)> {
+        self.memory.grow_to(self.other_memory + self.buffer.len() + working_memory).await?;
+        let bytes = self.buffer.take(count);
+        let portion = Portion { _memory: self.memory.split_off(bytes.len()), bytes };
+        Ok((Arc::new(portion), self.memory.split_off(working_memory)))
     }
 
-    /// The hash of the whole, those of the chunks, and the metadata.
-    pub fn finish(self) -> Result<(blake3::Hash, Vec<ChunkHash>, Metadata)> {
-        Ok((self.hasher.finalize(), self.hashes, self.inspector.finish()?))
+    /// Whether all of the body has been taken.
+    pub fn is_drained(&self) -> bool {
+        self.is_complete && self.buffer.is_empty()
     }
 }

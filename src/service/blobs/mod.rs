@@ -9,6 +9,7 @@ pub mod intake;
 pub mod live;
 pub mod pace;
 pub mod presence;
+pub mod pipeline;
 pub mod recover;
 
 use std::sync::Arc;

@@ -36,6 +36,8 @@ pub(in crate::service) struct Budget {
     patience: Duration,
     ledger: Mutex<Ledger>,
     released: Notify,
+    /// Each who waits holds a copy.
+    waiters: Arc<()>,
 }
 
 #[derive(Debug, Default)]
@@ -72,7 +74,7 @@ pub fn is_for_stranger() -> bool {
 impl Budget {
     pub fn new(total: usize, patience: Duration) -> Self {
         let ledger = Mutex::new(Ledger { free: total, ..Ledger::default() });
-        Self { total, patience, ledger, released: Notify::new() }
+        Self { total, patience, ledger, released: Notify::new(), waiters: Arc::default() }
     }
 
     /// An empty reservation that may grow. A need beyond the whole budget takes all that it may, and so runs alone.
@@ -112,9 +114,20 @@ impl Budget {
 
     /// For a read that can do without: a reservation, if half of the budget would still be free.
     pub fn reserve_if_ample(self: &Arc<Self>, bytes: usize) -> Option<Reservation> {
-        let is_ample = self.ledger.lock().free >= bytes + self.total / 2;
         let mut reservation = self.for_reading(bytes);
-        (is_ample && reservation.try_grow_to(bytes)).then_some(reservation)
+        (self.is_ample_after(bytes) && reservation.try_grow_to(bytes)).then_some(reservation)
+    }
+
+    /// Whether half of the budget would be free with this much more reserved, and half of a stranger's share.
+    pub fn is_ample_after(&self, bytes: usize) -> bool {
+        let ledger = self.ledger.lock();
+        ledger.free >= bytes + self.total / 2
+            && (!is_for_stranger() || ledger.held_for_strangers + bytes <= self.strangers_share() / 2)
+    }
+
+    /// Whether anybody is waiting for memory.
+    pub fn is_awaited(&self) -> bool {
+        Arc::strong_count(&self.waiters) > 1
     }
 
     /// All of `bytes`, if they are free now.
@@ -157,7 +170,7 @@ impl Reservation {
         if self.try_grow_to(bytes) {
             return Ok(());
         }
-        let budget = self.budget.clone();
+        let (budget, _waiter) = (self.budget.clone(), self.budget.waiters.clone());
         let granted = budget.until(|| self.try_grow_to(bytes));
         tokio::time::timeout(budget.patience, granted).await.map_err(|_| ServiceError::Busy("buffer_memory"))
     }
@@ -178,7 +191,19 @@ impl Reservation {
         is_granted
     }
 
+    /// Up to this much of an upload's reservation, as one that cannot grow.
+    pub fn split_off(&mut self, bytes: usize) -> Self {
+        let held = bytes.min(self.held);
+        self.held -= held;
+        let mut part = self.budget.up_to(0);
+        part.held = held;
+        part
+    }
+
     pub fn shrink_to(&mut self, bytes: usize) {
+        if self.held == 0 && self.reader.is_none() {
+            return;
+        }
         let (released, mut ledger) = (self.held.saturating_sub(bytes), self.budget.ledger.lock());
         self.held -= released;
         ledger.free += released;

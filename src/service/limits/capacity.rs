@@ -9,8 +9,9 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::budget::Budget;
-use super::buffer::{Buffer, SpareChunks};
+use super::md5::Md5Pool;
 use super::workers::{Lane, Worker};
+use crate::blob::Block;
 use crate::code::StoredCode;
 use crate::config::Config;
 use crate::service::{Result, ServiceError};
@@ -22,6 +23,8 @@ const REPAIRS: usize = 2;
 
 /// Codewords up to this size have workers of their own, so that they never wait behind large ones.
 const SMALL_CODEWORD_BYTES: usize = 4 << 20;
+/// About what a worker for large codewords holds. Beyond two, there is one for each this much of the buffer memory.
+const LARGE_WORKER_BYTES: u64 = 128 << 20;
 /// About the most that a copy of a degraded object holds, for reading and for writing.
 const COPY_BYTES: u64 = 128 << 20;
 
@@ -29,29 +32,33 @@ const COPY_BYTES: u64 = 128 << 20;
 pub(in crate::service) struct Capacity {
     queue_timeout: Duration,
     pub memory: Arc<Budget>,
+    pub workers: usize,
+    pub md5: Md5Pool,
     /// For small codewords, and for large ones.
     lanes: [Lane; 2],
     copies: Arc<Semaphore>,
     local_reads: Arc<Semaphore>,
     repairs: Arc<Semaphore>,
-    spare_chunks: SpareChunks,
 }
 
 impl Capacity {
     pub fn new(config: &Config) -> Self {
+        let large_workers = (config.buffer_memory / LARGE_WORKER_BYTES).max(2) as usize;
         Self {
             queue_timeout: config.queue_timeout,
             memory: Arc::new(Budget::new(config.buffer_memory as usize, config.queue_timeout)),
-            lanes: [2 * config.workers, config.workers].map(Lane::new),
+            workers: config.workers,
+            md5: Md5Pool::new(config.workers),
+            lanes: [2 * config.workers, config.workers.min(large_workers)].map(Lane::new),
             copies: Arc::new(Semaphore::new((config.buffer_memory / COPY_BYTES).max(1) as usize)),
             local_reads: Arc::new(Semaphore::new(LOCAL_READS)),
             repairs: Arc::new(Semaphore::new(REPAIRS)),
-            spare_chunks: SpareChunks::default(),
         }
     }
 
-    pub fn buffer(&self) -> Buffer {
-        Buffer::new(self.spare_chunks.clone())
+    /// Whether such a codeword's memory is its worker's own, and not part of the buffer memory.
+    pub fn is_large(code: &StoredCode, symbol_size: usize) -> bool {
+        code.length() * symbol_size > SMALL_CODEWORD_BYTES
     }
 
     pub async fn local_read(&self) -> Result<OwnedSemaphorePermit> {
@@ -70,7 +77,7 @@ impl Capacity {
     /// A worker for a codeword of this code and symbol size.
     pub async fn worker(&self, code: &StoredCode, symbol_size: usize) -> Result<Worker> {
         let bytes = code.length() * symbol_size;
-        let worker = self.lanes[usize::from(bytes > SMALL_CODEWORD_BYTES)].worker(&self.memory, bytes);
+        let worker = self.lanes[usize::from(Self::is_large(code, symbol_size))].worker(&self.memory, bytes);
         tokio::time::timeout(self.queue_timeout, worker)
             .await
             .ok()
@@ -85,7 +92,7 @@ impl Capacity {
 
     /// Frees the memory that is kept for the next codeword.
     pub fn tidy(&self) {
-        self.spare_chunks.release();
+        Block::release_spares();
         self.lanes.iter().for_each(Lane::tidy);
     }
 

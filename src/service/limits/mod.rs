@@ -5,6 +5,7 @@ pub mod buffer;
 pub mod capacity;
 pub mod data_directory;
 pub mod lobby;
+pub mod md5;
 pub mod places;
 pub mod reserve;
-mod workers;
+pub mod workers;

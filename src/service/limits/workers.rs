@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::budget::{Budget, Reservation};
-use crate::blob::{ShardBuffers, ShardWriters};
 use crate::code::{CodeError, Codeword, StoredCode};
 use crate::device::{LONG_WAIT, long_waits};
 
@@ -30,12 +29,12 @@ struct Roster {
     began: Vec<Instant>,
     stand_ins: usize,
     /// At most one for each idle worker.
-    spare_memory: Vec<WorkingMemory>,
+    spare_memory: Vec<Codeword>,
 }
 
 #[derive(Debug)]
 pub(in crate::service) struct Worker {
-    memory: WorkingMemory,
+    memory: Option<Codeword>,
     roster: Arc<Mutex<Roster>>,
     began: Instant,
     place: Place,
@@ -46,12 +45,6 @@ pub(in crate::service) struct Worker {
 enum Place {
     Regular(OwnedSemaphorePermit),
     StandIn(Reservation),
-}
-
-#[derive(Debug, Default)]
-struct WorkingMemory {
-    codeword: Option<Codeword>,
-    shard_buffers: ShardBuffers,
 }
 
 impl Lane {
@@ -74,7 +67,7 @@ impl Lane {
             turn = self.turns.clone().acquire_owned() => {
                 let place = Place::Regular(turn.ok()?);
                 let mut roster = self.roster.lock();
-                let memory = roster.spare_memory.pop().unwrap_or_default();
+                let memory = roster.spare_memory.pop();
                 Some(self.enlist(&mut roster, place, memory))
             }
             worker = stand_in => Some(worker),
@@ -91,10 +84,10 @@ impl Lane {
         // The codeword, and its records on their way to or from the devices.
         let place = Place::StandIn(budget.reserve_at_once(2 * codeword_bytes)?);
         roster.stand_ins += 1;
-        Some(self.enlist(&mut roster, place, WorkingMemory::default()))
+        Some(self.enlist(&mut roster, place, None))
     }
 
-    fn enlist(&self, roster: &mut Roster, place: Place, memory: WorkingMemory) -> Worker {
+    fn enlist(&self, roster: &mut Roster, place: Place, memory: Option<Codeword>) -> Worker {
         let began = Instant::now();
         roster.began.push(began);
         Worker { memory, roster: self.roster.clone(), began, place }
@@ -114,21 +107,10 @@ impl Worker {
         code: &Arc<StoredCode>,
         symbol_size: usize,
     ) -> std::result::Result<&mut Codeword, CodeError> {
-        let fitting = self
-            .memory
-            .codeword
-            .take()
-            .filter(|kept| kept.code().spec() == code.spec() && kept.symbol_size() == symbol_size);
-        Ok(self.memory.codeword.insert(match fitting {
-            Some(kept) => kept,
-            None => Codeword::zeroed(code.clone(), symbol_size)?,
-        }))
-    }
-
-    /// Appends the codeword that it holds to a blob's shards.
-    pub fn append_to(&mut self, writers: &mut ShardWriters) {
-        let codeword = self.memory.codeword.as_ref().expect("the worker has encoded a codeword");
-        writers.append(codeword, &mut self.memory.shard_buffers);
+        let mut codeword =
+            self.memory.take().map_or_else(|| Codeword::zeroed(code.clone(), symbol_size), Ok)?;
+        codeword.reshape(code, symbol_size)?;
+        Ok(self.memory.insert(codeword))
     }
 }
 
@@ -139,7 +121,7 @@ impl Drop for Worker {
             roster.began.swap_remove(place);
         }
         match self.place {
-            Place::Regular(_) => roster.spare_memory.push(std::mem::take(&mut self.memory)),
+            Place::Regular(_) => roster.spare_memory.extend(self.memory.take()),
             Place::StandIn(_) => roster.stand_ins -= 1,
         }
     }

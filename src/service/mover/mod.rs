@@ -19,7 +19,7 @@ use plan::{Plan, Planner, Scope};
 pub use report::MoveReport;
 use report::{Pass, Step};
 
-use crate::blob::{Owner, Sizing, check_bytes};
+use crate::blob::{Owner, Sizing};
 use crate::catalog::{BlobEntry, BlobRow, Finding, Tally};
 use crate::config::Config;
 use crate::device::{Duty, Purpose};
@@ -273,10 +273,8 @@ impl Mover {
             }
             Plan::Move(to) if dry_run => {
                 let size = blob.manifest.size;
-                let estimate = move || {
-                    Sizing::new(to.choice, to.is_sealed)
-                        .map(|sizing| sizing.stored_bytes(size, check_bytes(to.is_sealed)))
-                };
+                let estimate =
+                    move || Sizing::new(to.choice, to.is_sealed).map(|sizing| sizing.stored_bytes(size));
                 match blocking(estimate).await? {
                     Ok(after) => Step::Moved { before: blob.stored_bytes, after },
                     Err(error) => Step::Failed(error.to_string()),

@@ -1,6 +1,6 @@
 //! Whether a blob is as the settings want it, and if not, what it is to become.
 
-use crate::blob::{Chosen, CodeChoice, CodeRequest, Keys, Manifest, Sizing, check_bytes, tolerance_of};
+use crate::blob::{Chosen, CodeChoice, CodeRequest, Keys, Manifest, Sizing, has_pages, tolerance_of};
 use crate::catalog::BlobProfile;
 use crate::code::{GraphKind, Plane};
 use crate::service::Result;
@@ -54,7 +54,8 @@ impl Planner<'_> {
             _ => Chosen { code: manifest.chosen.code || is_unusual, ..manifest.chosen },
         };
         Ok(match self.plan(profile, chosen)? {
-            Plan::Move(to) => Plan::Move(Destination {
+            // Pages have a size of symbol that suits the disk.
+            Plan::Move(to) if !has_pages(to.choice.inner, to.is_sealed) => Plan::Move(Destination {
                 choice: CodeChoice { symbol_size: Some(symbol_size_for(manifest, to)?), ..to.choice },
                 ..to
             }),
@@ -93,6 +94,7 @@ impl Planner<'_> {
         let is_sealed = if is_evening_out { profile.key.is_some() } else { !chosen.unsealed };
         let key = self.keys.newest().filter(|_| is_sealed).map(|key| key.id());
         if (choice.inner, choice.graph, key) == (profile.inner, profile.graph, profile.key)
+            && (chosen.code || profile.is_paged == has_pages(choice.inner, key.is_some()))
             && self.roster.suits(&profile.devices)
         {
             return Ok(if chosen == Chosen::default() { Plan::Stay } else { Plan::StayAsChosen });
@@ -115,11 +117,11 @@ impl Planner<'_> {
 
 /// Users go on seeing the first size of symbol in any case, but a local read is cheapest if it is the stored one.
 fn symbol_size_for(manifest: &Manifest, to: Destination) -> Result<usize> {
-    let (first, size, check) = (manifest.first_symbol_size(), manifest.size, check_bytes(to.is_sealed));
+    let (first, size) = (manifest.first_symbol_size(), manifest.size);
     let fresh = Sizing::new(to.choice, to.is_sealed)?;
-    let space = fresh.stored_bytes(size, check);
+    let space = fresh.stored_bytes(size);
     let is_cheap = Sizing::new(CodeChoice { symbol_size: Some(first), ..to.choice }, to.is_sealed)
-        .is_ok_and(|aligned| aligned.stored_bytes(size, check) <= space + space / SPACE_FOR_ALIGNMENT);
+        .is_ok_and(|aligned| aligned.stored_bytes(size) <= space + space / SPACE_FOR_ALIGNMENT);
     let least = (first.min(size as usize) / MOST_PIECES).min(fresh.symbol_size(None));
     Ok(if is_cheap { first } else { fresh.symbol_size(Some(size)).max(least) })
 }

@@ -3,3 +3,4 @@
 pub mod download;
 pub mod local_read;
 mod salvage;
+mod transfer;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::blob::{Blob, CodewordSpan, Gaps, MAX_SHARDS, ShardBuffers, ShardSet, ShardWriters};
+use crate::blob::{Blob, CodewordSpan, Format, Gaps, MAX_SHARDS, Parcels, ShardSet, ShardWriters};
 use crate::code::Codeword;
 use crate::device::{Purpose, is_full};
 use crate::service::blobs::live::OpenBlob;
@@ -15,6 +15,7 @@ use crate::service::{Result, ServiceError, blocking};
 
 pub(super) struct Refit {
     blob: Arc<Blob>,
+    format: Arc<dyn Format>,
     writers: Arc<Mutex<ShardWriters>>,
     has_recovered_any: bool,
     /// The worst failure of a codeword that was passed over.
@@ -29,6 +30,7 @@ impl Refit {
         writers.planned_codewords = blob.blob.layout.codewords();
         Self {
             blob: blob.blob.clone(),
+            format: blob.format.clone(),
             writers: Arc::new(Mutex::new(writers)),
             has_recovered_any: false,
             loss: None,
@@ -37,12 +39,13 @@ impl Refit {
 
     /// A call that blocks, and appends this codeword to the shards so far and to some more.
     pub fn appender(&self, span: &CodewordSpan) -> impl FnOnce(&Codeword, ShardSet) + Send + use<> {
-        let (blob, writers, number, gaps) =
-            (self.blob.clone(), self.writers.clone(), span.number, self.gaps());
+        let (blob, format, writers) = (self.blob.clone(), self.format.clone(), self.writers.clone());
+        let (span, gaps) = (span.clone(), self.gaps());
         move |codeword, joining| {
             let mut writers = writers.lock();
-            writers.skip_to(&blob.layout, number, joining, gaps);
-            writers.append(codeword, &mut ShardBuffers::default());
+            writers.skip_to(&blob.layout, span.number, joining, gaps);
+            let parcels = Parcels::of(&*format, &span, codeword, writers.open());
+            writers.append(parcels);
         }
     }
 
@@ -78,7 +81,7 @@ impl Refit {
             let mut writers = writers.lock();
             writers.skip_to(&blob.layout, blob.layout.codewords(), ShardSet::default(), gaps);
             let wanted = writers.taken_up();
-            writers.commit(trailer);
+            writers.commit(None, trailer);
             match writers.failures().find(|(_, error)| is_full(error)) {
                 Some((device, _)) if writers.failed() == wanted => Err(ServiceError::StorageFull(format!(
                     "device {device} is full, and no shard could be rewritten; free space and repair again"

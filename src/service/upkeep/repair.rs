@@ -106,7 +106,7 @@ impl Repairs {
                 continue;
             };
             self.recovery.findings.note(blob, Observation { traffic, ..Observation::default() }).await;
-            symbols += shards.iter().map(|shard| span.placement.records(shard) as u64).sum::<u64>();
+            symbols += shards.iter().map(|shard| span.placement.symbols(shard) as u64).sum::<u64>();
         }
         refit.check_gain()?;
         let failed = refit.commit(self.blobs.trailer(blob).await?).await?;

@@ -8,6 +8,7 @@
 
 use std::collections::VecDeque;
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -25,7 +26,9 @@ use crate::host::{Host, patiently};
 use crate::id::MessageId;
 use crate::name::VersionId;
 use crate::service::blobs::intake::{Inflow, Inspector};
+use crate::service::blobs::pipeline::HASHED_AT_ONCE;
 use crate::service::limits::budget::Reservation;
+use crate::service::limits::md5::Md5Stream;
 use crate::service::{Result, ServiceError, blocking};
 
 /// A pack waits for writers no longer than this, nor than the one before took to write.
@@ -34,9 +37,6 @@ const LONGEST_WAIT: Duration = Duration::from_millis(20);
 /// A pack takes no further member once it has this many bytes, or this many members.
 const FULL_BYTES: u64 = 1 << 20;
 const MAX_MEMBERS: usize = 512;
-
-/// Bytes up to this many are hashed sooner than another thread could be woken.
-const HASHED_AT_ONCE: usize = 16 << 10;
 
 /// What a waiting message holds besides its bytes.
 const OVERHEAD_BYTES: usize = 4 << 10;
@@ -170,13 +170,17 @@ impl Uploads {
         arrived: Arrived,
         mut inspector: Box<dyn Inspector>,
     ) -> Result<Stored> {
-        let bytes = arrived.bytes.clone();
+        let (bytes, is_tiny) = (arrived.bytes.clone(), arrived.bytes.len() <= HASHED_AT_ONCE);
+        let mut md5 = if is_tiny { None } else { inspector.lend_md5().map(Md5Stream::from) };
+        if let Some(stream) = &mut md5 {
+            self.capacity.md5.update(stream, Arc::new(bytes.clone())).await?;
+        }
         let inspect = move || {
             inspector.update(&bytes);
+            md5.into_iter().for_each(|stream| inspector.return_md5(stream.state));
             inspector.finish().map(|metadata| (blake3::hash(&bytes).to_string(), metadata))
         };
-        let (blake3, metadata) =
-            if arrived.bytes.len() <= HASHED_AT_ONCE { inspect()? } else { blocking(inspect).await?? };
+        let (blake3, metadata) = if is_tiny { inspect()? } else { blocking(inspect).await?? };
         let member = Member {
             waits: !entrant.condition.is_trivial() || id.is_bucket(),
             id,

@@ -87,7 +87,7 @@ pub fn audit(source: &Source, span: &CodewordSpan) -> (Sample, Traffic) {
 }
 
 /// Reads a few records at random, and returns how many are bad. It vouches for nothing.
-pub fn spot_check(source: &Source, span: &CodewordSpan, count: usize) -> (usize, Traffic) {
+pub fn glance(source: &Source, span: &CodewordSpan, count: usize) -> (usize, Traffic) {
     let drawn = rand::seq::index::sample(&mut rand::rng(), span.records(), count.min(span.records()));
     let firsts = Vec::from_iter(drawn.into_iter().map(|record| record * span.page));
     let (mut reader, mut is_bad) = (CodewordReader::new(source, span, 0), vec![true; firsts.len()]);

@@ -25,6 +25,8 @@ pub struct BadFraming {
     pub damaged: ShardSet,
     pub absent: ShardSet,
     pub unknown: ShardSet,
+    /// The reads that it took to find out.
+    pub requests: u64,
 }
 
 impl BadFraming {
@@ -68,5 +70,6 @@ pub fn check_framing(source: &Source, trailer: &Arc<[u8]>) -> BadFraming {
         damaged: with(Framing::Damaged),
         absent: with(Framing::Absent),
         unknown: with(Framing::Unknown),
+        requests: 2 * framings.len() as u64,
     }
 }

@@ -14,7 +14,7 @@ use crate::code::{Aids, CodeSpec, GraphKind, Plane, StoredCode};
 const PERCENTAGES: [usize; 13] = [10, 12, 15, 16, 18, 20, 21, 22, 23, 25, 28, 30, 35];
 
 /// The greatest percentage, up to `most`, at which the codeword was restored however the erasures were spread.
-fn margin(spec: CodeSpec, most: usize) -> Option<usize> {
+fn margin(spec: CodeSpec, page: usize, most: usize) -> Option<usize> {
     let (code, mut random) =
         (StoredCode::get(spec).unwrap(), Xoshiro256PlusPlus::seed_from_u64(spec.vertices as u64));
     let (placement, length, dimension) = (Placement::get(&code, 16), code.length(), code.dimension());
@@ -27,14 +27,14 @@ fn margin(spec: CodeSpec, most: usize) -> Option<usize> {
         chosen.shuffle(&mut random);
         let chosen: ShardSet = chosen[..shards].iter().copied().collect();
         let mut slots: Vec<usize> =
-            part.filter(|&slot| chosen.contains(placement.place(slot).shard)).collect();
+            part.step_by(page).filter(|&slot| chosen.contains(placement.place(slot).shard)).collect();
         slots.shuffle(&mut random);
         let is_restored = |percent: usize| {
             let mut codeword = sent.clone();
             slots
                 .iter()
-                .take((length * percent).div_ceil(100))
-                .for_each(|&slot| codeword.set_slot(slot, None));
+                .take((length / page * percent).div_ceil(100))
+                .for_each(|&slot| codeword.erase_slots(slot..slot + page));
             placement.restore(&mut codeword, Aids::default(), &|restored| restored == message)
         };
         while !is_restored(*levels.last()?) {
@@ -57,7 +57,7 @@ fn specs() -> impl Iterator<Item = CodeSpec> {
 #[test]
 fn the_smallest_codes_decode_above_a_fifth() {
     for spec in specs().filter(|spec| spec.vertices <= 32) {
-        assert_eq!(margin(spec, 21), Some(21), "{spec:?}");
+        assert_eq!(margin(spec, 1, 21), Some(21), "{spec:?}");
     }
 }
 
@@ -65,7 +65,7 @@ fn the_smallest_codes_decode_above_a_fifth() {
 #[ignore = "it takes minutes; docs/performance.md has its table"]
 fn every_code_decodes_with_a_fifth_bad() {
     for spec in specs() {
-        let found = margin(spec, if spec.inner == Plane::Ag32 { 25 } else { 35 });
+        let found = margin(spec, 1, if spec.inner == Plane::Ag32 { 25 } else { 35 });
         println!("{spec:?}: {found:?}");
         assert!(found >= Some(20));
     }
@@ -73,12 +73,13 @@ fn every_code_decodes_with_a_fifth_bad() {
 
 #[test]
 fn array_codes_decode_above_what_their_audits_assume() {
-    for (parity, vertices) in
-        [4, 6, 8].into_iter().flat_map(|parity| [16, 32, 128].map(|vertices| (parity, vertices)))
+    let sizes = [(16, 1), (32, 1), (128, 1), (16, 4), (16, 16), (32, 16)];
+    for (parity, (vertices, page)) in
+        [4, 6, 8].into_iter().flat_map(|parity| sizes.map(|size| (parity, size)))
     {
         let inner = Plane::Array(crate::code::ArrayShape::for_devices(16, parity).unwrap());
-        let found = margin(CodeSpec { inner, vertices, ..CodeSpec::default() }, 30).unwrap_or(0);
-        println!("{inner:?} on {vertices} vertices: {found}%");
+        let found = margin(CodeSpec { inner, vertices, ..CodeSpec::default() }, page, 30).unwrap_or(0);
+        println!("{inner:?} on {vertices} vertices, in records of {page}: {found}%");
         assert!(found as f64 / 100.0 >= super::audit::bearable_damage(inner).unwrap());
     }
 }

@@ -32,6 +32,8 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod trailer;
+#[cfg(test)]
+mod vectors;
 mod writer;
 
 use std::sync::Arc;

@@ -46,7 +46,7 @@ impl Device for Counting {
     }
 }
 
-fn counting_bytes(bytes: Range<u64>) -> Vec<u8> {
+pub(super) fn counting_bytes(bytes: Range<u64>) -> Vec<u8> {
     bytes.map(|offset| (offset % 251) as u8).collect()
 }
 

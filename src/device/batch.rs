@@ -5,9 +5,11 @@
 
 use std::io;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::BlobName;
@@ -30,6 +32,9 @@ const UNTIL_IT_ENDS: Duration = Duration::from_secs(24 * 3600);
 
 /// A batch that takes longer than this counts among the [`long_waits`].
 pub const LONG_WAIT: Duration = Duration::from_millis(250);
+
+/// Waking for each answer would cost more than most calls do. So a batch wakes for the last, and this often.
+const LOOK_INTERVAL: Duration = Duration::from_millis(25);
 
 static LONG_WAITS: AtomicUsize = AtomicUsize::new(0);
 
@@ -84,7 +89,22 @@ impl Pace {
 
 type Answer<T> = (usize, io::Result<T>, Instant);
 
-type Channel<T> = (mpsc::Sender<T>, mpsc::Receiver<T>);
+/// Where the answers of a batch arrive.
+struct Inbox<T> {
+    answers: Mutex<Vec<Answer<T>>>,
+    /// The calls that have not answered, and one more until the batch begins to wait.
+    awaited: AtomicUsize,
+    waiter: OnceLock<Thread>,
+}
+
+impl<T> Inbox<T> {
+    fn put(&self, answer: Answer<T>) {
+        self.answers.lock().push(answer);
+        if self.awaited.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.waiter.get().into_iter().for_each(Thread::unpark);
+        }
+    }
+}
 
 /// Calls of one kind, which run as they are added.
 pub struct Batch<'a, T> {
@@ -94,7 +114,7 @@ pub struct Batch<'a, T> {
     results: Vec<Option<io::Result<T>>>,
     running: Vec<Running>,
     /// Made with the first call that needs a thread.
-    channel: Option<Channel<Answer<T>>>,
+    inbox: Option<Arc<Inbox<T>>>,
 }
 
 struct Running {
@@ -107,7 +127,7 @@ struct Running {
 
 impl<'a, T: Send + 'static> Batch<'a, T> {
     pub(super) fn new(pace: &'a Pace, work: Work, blob: Option<BlobName>) -> Self {
-        Self { pace, work, blob, results: Vec::new(), running: Vec::new(), channel: None }
+        Self { pace, work, blob, results: Vec::new(), running: Vec::new(), inbox: None }
     }
 
     /// Adds a result that needed no call.
@@ -122,41 +142,53 @@ impl<'a, T: Send + 'static> Batch<'a, T> {
     ) {
         let (index, started) = (self.results.len(), Instant::now());
         let standing = location.standing();
-        let sender = self.channel.get_or_insert_with(mpsc::channel).0.clone();
-        let deliver = move |result| _ = sender.send((index, result, Instant::now()));
+        let new =
+            || Arc::new(Inbox { answers: Mutex::default(), awaited: 1.into(), waiter: OnceLock::new() });
+        let inbox = self.inbox.get_or_insert_with(new);
+        inbox.awaited.fetch_add(1, Ordering::AcqRel);
+        let owned = inbox.clone();
+        let deliver = move |result| owned.put((index, result, Instant::now()));
         match location.start(self.work, self.blob, call, deliver) {
             Ok(number) => {
                 self.running.push(Running { index, location: location.clone(), number, started, standing });
                 self.results.push(None);
             }
-            Err(error) => self.add_result(Err(error)),
+            Err(error) => {
+                inbox.awaited.fetch_sub(1, Ordering::AcqRel);
+                self.add_result(Err(error));
+            }
         }
     }
 
     /// The results, in the order of the calls. Up to `spare` late calls are given up, less one for
     /// each that failed. The others are waited for until the devices' time-out.
     pub fn wait(mut self, spare: usize) -> Vec<io::Result<T>> {
-        if let Some((_, receiver)) = self.channel.take() {
+        if let Some(inbox) = self.inbox.take() {
+            inbox.waiter.get_or_init(thread::current);
+            inbox.awaited.fetch_sub(1, Ordering::AcqRel);
             let (mut answered, mut last_news) = (Vec::new(), Instant::now());
             let (began, mut long_wait) = (last_news, None);
-            while !self.running.is_empty() {
+            loop {
+                for (index, result, ended) in std::mem::take(&mut *inbox.answers.lock()) {
+                    let place = self.running.iter().position(|call| call.index == index);
+                    let call = self.running.swap_remove(place.expect("each call answers once"));
+                    if result.is_ok() {
+                        answered.push((ended - call.started, call));
+                    }
+                    (self.results[index], last_news) = (Some(result), last_news.max(ended));
+                }
+                if self.running.is_empty() {
+                    break;
+                }
                 if began.elapsed() >= LONG_WAIT && matches!(self.work, Work::Read | Work::Append) {
                     long_wait.get_or_insert_with(LongWait::start);
                 }
                 // The deadline moves while the peers' parts are under way, so it is worked out anew.
-                let patience =
-                    self.deadline(spare, &answered, last_news).saturating_duration_since(Instant::now());
-                let (index, result, ended) = match receiver.recv_timeout(patience.min(LONG_WAIT)) {
-                    Ok(answer) => answer,
-                    Err(mpsc::RecvTimeoutError::Timeout) if !patience.is_zero() => continue,
-                    Err(_) => break,
-                };
-                let place = self.running.iter().position(|call| call.index == index);
-                let call = self.running.swap_remove(place.expect("each call answers once"));
-                if result.is_ok() {
-                    answered.push((ended - call.started, call));
+                match self.deadline(spare, &answered, last_news).checked_duration_since(Instant::now()) {
+                    Some(patience) => thread::park_timeout(patience.min(LOOK_INTERVAL)),
+                    None if inbox.answers.lock().is_empty() => break,
+                    None => {}
                 }
-                (self.results[index], last_news) = (Some(result), Instant::now());
             }
             self.judge(&answered);
         }

@@ -25,6 +25,7 @@ mod moves;
 mod newcomer;
 mod nodes;
 mod operations;
+mod pages;
 mod parity;
 mod postgres;
 mod proxy;

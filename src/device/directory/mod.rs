@@ -3,13 +3,14 @@
 //! Shards lie in sub-folders. Earlier releases put them in the directory itself, where they are still found.
 
 mod folders;
+mod marker;
 mod partial;
 mod read;
 mod sync;
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -18,13 +19,13 @@ use std::time::{Duration, Instant};
 
 use folders::{Folders, is_folder_name};
 use hashlink::LruCache;
+use marker::MarkerFile;
 use parking_lot::Mutex;
 use partial::PartialFile;
 use rustix::fs::{Access, StatVfsMountFlags};
 
 use super::{
-    BlobName, Device, Fetched, MARKER_NAME, MAX_MARKER_BYTES, ShardWriter, parse_shard_name, shard_name,
-    unless_missing,
+    BlobName, Device, Fetched, MARKER_NAME, ShardWriter, parse_shard_name, shard_name, unless_missing,
 };
 use super::{Footing, Space};
 use crate::host::{Host, make_private};
@@ -42,6 +43,7 @@ struct Shared {
     path: PathBuf,
     host: Arc<dyn Host>,
     folders: Folders,
+    marker: MarkerFile,
     open_files: Mutex<LruCache<BlobName, (Arc<File>, Instant)>>,
 }
 
@@ -49,7 +51,8 @@ impl Directory {
     pub fn new(path: PathBuf, host: Arc<dyn Host>) -> Self {
         let open_files = Mutex::new(LruCache::new(MAX_OPEN_FILES));
         let folders = Folders::new(path.clone(), host.clone());
-        Self(Arc::new(Shared { path, host, folders, open_files }))
+        let marker = MarkerFile::new(path.join(MARKER_NAME));
+        Self(Arc::new(Shared { path, host, folders, marker, open_files }))
     }
 
     fn shard_path(&self, blob: BlobName) -> PathBuf {
@@ -113,12 +116,7 @@ impl Device for Directory {
     }
 
     fn read_marker(&self) -> io::Result<Option<Vec<u8>>> {
-        let Some(file) = unless_missing(File::open(self.0.path.join(MARKER_NAME)))? else {
-            return Ok(None);
-        };
-        let mut marker = Vec::new();
-        file.take(MAX_MARKER_BYTES).read_to_end(&mut marker)?;
-        Ok(Some(marker))
+        self.0.marker.read()
     }
 
     fn write_marker(&self, marker: &[u8]) -> io::Result<()> {
@@ -197,7 +195,13 @@ impl Device for Directory {
     }
 
     fn read_if_cached(&self, blob: BlobName, ranges: &[Range<u64>]) -> Option<Fetched> {
-        read::if_cached(&*self.already_open(blob)?, ranges)
+        match self.already_open(blob) {
+            Some(file) => read::if_cached(&file, ranges),
+            None if self.0.marker.is_local() => {
+                read::if_cached(&read::open_if_cached(&self.shard_path(blob))?, ranges)
+            }
+            None => None,
+        }
     }
 
     fn size(&self, blob: BlobName) -> io::Result<Option<u64>> {

@@ -97,6 +97,14 @@ pub fn open(path: &Path) -> io::Result<File> {
     }
 }
 
+/// The same, if the kernel can find the file without reading a disk.
+#[cfg(target_os = "linux")]
+pub fn open_if_cached(path: &Path) -> Option<File> {
+    use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOATIME | OFlags::NONBLOCK;
+    rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok().map(File::from)
+}
+
 #[cfg(target_os = "linux")]
 fn read_without_waiting(file: &File, buffer: &mut [u8], offset: u64) -> Result<usize, Errno> {
     rustix::io::preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, rustix::io::ReadWriteFlags::NOWAIT)
@@ -112,6 +120,11 @@ fn announce(file: &File, range: &Range<u64>) {
 #[cfg(not(target_os = "linux"))]
 pub fn open(path: &Path) -> io::Result<File> {
     File::open(path)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn open_if_cached(_: &Path) -> Option<File> {
+    None
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -33,14 +33,14 @@ impl FaultLayer {
 
 #[async_trait]
 impl Mender for FaultLayer {
-    async fn finds_damage(&self, blob: &OpenBlob) -> Result<bool> {
+    async fn finds_damage(&self, blob: &OpenBlob, rate: u64) -> Result<bool> {
         if self.heals_faults
             && let Some(message) = self.faulty_user(blob).await?
             && let Some(extent) = message.extents.iter().position(|extent| extent.name() == blob.name())
         {
-            return self.checks.audits.finds_damage(&message.source(extent)?).await;
+            return self.checks.audits.finds_damage(&message.source(extent)?, rate).await;
         }
-        self.checks.audits.finds_damage(blob).await
+        self.checks.audits.finds_damage(blob, rate).await
     }
 
     async fn repair(&self, repairs: &Repairs, blob: &OpenBlob, mut mode: RepairMode) -> Result<RepairReport> {

@@ -10,6 +10,19 @@ use parking_lot::Mutex;
 const COURTESY: u32 = 4;
 const LONGEST_COURTESY: Duration = Duration::from_secs(2);
 
+/// A disk that seeks takes about as long over a request as over this many bytes, when many devices share the work.
+const REQUEST_BYTES: u64 = 64 << 10;
+
+/// What some work counts as against a rate: its bytes, or more if they came in many requests.
+pub(in crate::service) fn weight(bytes: u64, requests: u64) -> u64 {
+    bytes.max(requests * REQUEST_BYTES)
+}
+
+/// Rests for as long as work of this weight takes at a rate.
+pub(in crate::service) async fn keep_to(bytes_per_second: u64, weight: u64) {
+    tokio::time::sleep(Duration::from_secs_f64(weight as f64 / bytes_per_second as f64)).await;
+}
+
 /// The clients' reads and writes in this process.
 #[derive(Debug, Default)]
 pub(in crate::service) struct Clients {

@@ -26,7 +26,7 @@ use crate::device::{Duty, Purpose};
 use crate::service::blobs::Blobs;
 use crate::service::blobs::collect::Collector;
 use crate::service::blobs::homes::Roster;
-use crate::service::blobs::pace::Pace;
+use crate::service::blobs::pace::{Pace, weight};
 use crate::service::log::Log;
 use crate::service::meters::metrics::Metrics;
 use crate::service::meters::progress::{Progress, TaskKind, Tasks};
@@ -328,7 +328,7 @@ impl Mover {
         let (sources, size, purpose, stint) =
             ([blob.name()], blob.manifest.size, Purpose::Upkeep, self.pace.begin());
         let mut rewritten = self.rewriter.repack(&sources, Repacking { purpose, size }).await?;
-        self.pace.rest(stint, blob.stored_bytes).await;
+        self.pace.rest(stint, weight(blob.stored_bytes, blob.manifest.devices.len() as u64)).await;
         Ok(rewritten
             .failures
             .pop()

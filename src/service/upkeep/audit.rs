@@ -1,13 +1,17 @@
 //! Vouching for whole blobs from a small sample of each codeword.
 
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::blob::audit::bearable_damage;
-use crate::blob::{BadFraming, Traffic, audit, check_framing};
+use crate::blob::{BadFraming, CodewordSpan, Traffic, audit, check_framing};
 use crate::service::blobs::Blobs;
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
+use crate::service::blobs::pace::{keep_to, weight};
 use crate::service::blobs::recover::Recovery;
 use crate::service::{Result, blocking};
 
@@ -16,6 +20,14 @@ const SEALED_ASSUMPTIONS: &str = "The key is secret and the catalog intact. The 
 const UNSEALED_ASSUMPTIONS: &str = "The message is not sealed, so the damage must be accidental: checksums must catch it, and it must not be aimed. A lying device or an attacker can pass this audit.";
 
 const TOO_WEAK: &str = "Its code has so little parity that a few bad records can destroy a codeword, so no sample can vouch for it. Only a repair can.";
+
+/// A glance draws one record in this many, within limits, and one more for each few codewords.
+const GLANCED_SHARE: usize = 64;
+const GLANCED_RECORDS: RangeInclusive<usize> = 16..=128;
+const CODEWORDS_A_DRAW: usize = 16;
+
+/// So many draws miss a quarter of a codeword once in a thousand times.
+const QUICK_DRAWS: usize = 24;
 
 /// What an audit concludes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -97,6 +109,34 @@ impl Audits {
         Ok(audited)
     }
 
+    /// Says whether a blob's framing or a few of its records show damage, and keeps to a rate. It vouches for nothing.
+    pub async fn glance(&self, blob: &OpenBlob, rate: u64) -> Result<bool> {
+        let (framing, layout, metrics) =
+            (self.check_framing(blob).await?, &blob.blob.layout, &self.recovery.metrics);
+        keep_to(rate, weight(0, framing.requests)).await;
+        let share = layout.codewords() * layout.first().records() / GLANCED_SHARE;
+        let draws = share.clamp(*GLANCED_RECORDS.start(), *GLANCED_RECORDS.end())
+            + layout.codewords() / CODEWORDS_A_DRAW;
+        let mut counts = BTreeMap::<usize, usize>::new();
+        (0..draws).for_each(|_| *counts.entry(rand::random_range(0..layout.codewords())).or_default() += 1);
+        for (number, count) in counts {
+            let (source, span) = (blob.clone(), layout.span(number).expect("it is one of the codewords"));
+            let (failures, traffic) = blocking(move || audit::glance(&source, &span, count)).await?;
+            metrics.note_traffic(traffic);
+            metrics.audit_queries.inc_by(traffic.queries as u64);
+            keep_to(rate, weight(traffic.bytes, traffic.requests)).await;
+            if failures > 0 && traffic.away.with(traffic.absent).is_empty()
+                || !traffic.damaged.without(traffic.absent).is_empty()
+            {
+                // Only a full sample can say how bad it is.
+                self.audit(std::slice::from_ref(blob)).await?;
+                return Ok(true);
+            }
+        }
+        metrics.audits.inc_by(u64::from(blob.name().segment_number().is_none()));
+        Ok(!framing.broken().is_empty())
+    }
+
     /// Whether a blob can be read now, as far as a quick look can tell. What it finds goes on record.
     pub async fn vouches_for(&self, blob: &OpenBlob) -> Result<bool> {
         let framing = self.check_framing(blob).await?;
@@ -104,6 +144,16 @@ impl Audits {
         // A sample says little once whole shards are lost, and costs a request a record on remote devices.
         if !lost.is_empty() || blob.devices.are_remote() {
             return Ok(lost.len() <= blob.blob.tolerance);
+        }
+        // A sample of short codewords would be all of them.
+        let source = blob.clone();
+        let looks_whole = move || {
+            let is_clean =
+                |span: CodewordSpan| span.is_paged && audit::glance(&source, &span, QUICK_DRAWS).0 == 0;
+            source.blob.layout.spans().all(is_clean)
+        };
+        if blocking(looks_whole).await? {
+            return Ok(true);
         }
         let mut audited = Audited::new(std::slice::from_ref(blob));
         self.sample(blob, &mut audited).await?;

@@ -188,7 +188,7 @@ impl Healer {
 
     async fn audit(&self, name: BlobName) -> Result<()> {
         let Some(blob) = self.blobs.open(name).await? else { return Ok(()) };
-        if self.mender.finds_damage(&blob).await? {
+        if self.mender.finds_damage(&blob, self.config.scrub_rate).await? {
             self.repair(name).await?;
         }
         Ok(())

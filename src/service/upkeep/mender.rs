@@ -11,15 +11,15 @@ use crate::service::blobs::live::OpenBlob;
 #[async_trait]
 pub(in crate::service) trait Mender: std::fmt::Debug + Send + Sync {
     /// Whether an audit meets damage that a repair could mend.
-    async fn finds_damage(&self, blob: &OpenBlob) -> Result<bool>;
+    async fn finds_damage(&self, blob: &OpenBlob, rate: u64) -> Result<bool>;
 
     async fn repair(&self, repairs: &Repairs, blob: &OpenBlob, mode: RepairMode) -> Result<RepairReport>;
 }
 
 #[async_trait]
 impl Mender for Audits {
-    async fn finds_damage(&self, blob: &OpenBlob) -> Result<bool> {
-        Ok(self.audit(std::slice::from_ref(blob)).await?.has_damage)
+    async fn finds_damage(&self, blob: &OpenBlob, rate: u64) -> Result<bool> {
+        self.glance(blob, rate).await
     }
 
     async fn repair(&self, repairs: &Repairs, blob: &OpenBlob, mode: RepairMode) -> Result<RepairReport> {

@@ -5,7 +5,6 @@
 //! fails the repair only after all the others have been healed.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -17,6 +16,7 @@ use crate::code::Codeword;
 use crate::service::blobs::Blobs;
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::live::OpenBlob;
+use crate::service::blobs::pace::{keep_to, weight};
 use crate::service::blobs::recover::Recovery;
 use crate::service::meters::progress::{Progress, TaskKind, Tasks};
 use crate::service::{Result, ServiceError, blocking};
@@ -42,7 +42,7 @@ pub struct RepairReport {
 #[derive(Debug, Clone, Copy, Default)]
 pub(in crate::service) struct RepairMode {
     pub dry_run: bool,
-    /// The most bytes to read in a second.
+    /// The most bytes to read in a second, or their weight in requests.
     pub rate: Option<u64>,
     /// Whether the blob stays on record as damaged or destroyed, for a reason that the repair cannot see.
     pub keeps_finding: bool,
@@ -133,6 +133,9 @@ impl Repairs {
     async fn repair_blob(&self, blob: &OpenBlob, mode: RepairMode, report: &mut RepairReport) -> Result<()> {
         let (source, trailer) = (blob.clone(), self.blobs.trailer(blob).await?);
         let (framing, trailer) = blocking(move || (check_framing(&source, &trailer), trailer)).await?;
+        if let Some(rate) = mode.rate {
+            keep_to(rate, weight(0, framing.requests)).await;
+        }
         let mut refit = Refit::new(blob, if mode.dry_run { ShardSet::default() } else { framing.broken() });
         let (mut bad_symbols, mut lies) = ([0; MAX_SHARDS], [0; MAX_SHARDS]);
         let (mut damaged, mut away) = (framing.broken(), framing.unknown);
@@ -190,8 +193,7 @@ impl Repairs {
         let traffic = recovered.as_ref().ok().map(|(_, recovered)| recovered.traffic);
         traffic.inspect(|&traffic| self.recovery.metrics.note_traffic(traffic));
         if let Some(rate) = mode.rate {
-            let read = traffic.map_or(whole, |traffic| traffic.bytes);
-            tokio::time::sleep(Duration::from_secs_f64(read as f64 / rate as f64)).await;
+            keep_to(rate, traffic.map_or(whole, |traffic| weight(traffic.bytes, traffic.requests))).await;
         }
         recovered
     }

@@ -16,7 +16,7 @@ use crate::device::Purpose;
 use crate::service::blobs::blueprint::{Blueprint, Label};
 use crate::service::blobs::intake::{Body, Inflow};
 use crate::service::blobs::live::OpenBlob;
-use crate::service::blobs::pace::Pace;
+use crate::service::blobs::pace::{Pace, weight};
 use crate::service::{Result, ServiceError, blocking};
 
 /// Reading has deadlines of its own, and may rest long between two codewords.
@@ -112,8 +112,8 @@ impl Rewriter {
                 let read = recovery.recover(&blob, &span, Goal::Message, move |codeword, _| {
                     Bytes::copy_from_slice(&codeword.message()[..size])
                 });
-                let (bytes, _) = read.await.map_err(io::Error::other)?;
-                pace.rest(stint, span.stored_bytes()).await;
+                let (bytes, recovered) = read.await.map_err(io::Error::other)?;
+                pace.rest(stint, weight(span.stored_bytes(), recovered.traffic.requests)).await;
                 Ok(bytes)
             }
         }))

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use reqwest::blocking::Body;
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::s3_client::WITH_S3;
 use crate::server::{Server, eventually};
 
 const SECONDS: u32 = 2;
@@ -18,6 +19,15 @@ pub const QUIET: [(&str, &str); 2] = [("SCRUB", "false"), ("LOG", "warn,tannery:
 
 pub fn quiet_server() -> Server {
     let mut server = Server::stopped(&QUIET);
+    server.restart();
+    server
+}
+
+/// As `tannery init` makes it for 16 disks.
+pub fn sealed_server() -> Server {
+    let mut server =
+        Server::stopped(&[&WITH_S3[..], &QUIET, &[("PARITY", "4"), ("KEY_FILE", "key")]].concat());
+    assert!(server.command(&["keygen", "key"]).output().unwrap().status.success());
     server.restart();
     server
 }

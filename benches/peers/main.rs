@@ -2,13 +2,14 @@
 //!
 //! `cargo bench` runs every part, and `cargo bench -- codec http` only those named. Most parts
 //! need `wrk`, and `http` needs `nginx`. All traffic stays on loopback.
-//! In `codec`, `minio`, `packs`, `tolerance` and `verified`, further words select the rows that contain one: `-- codec avx2`.
+//! In `codec`, `installed`, `minio`, `packs`, `tolerance` and `verified`, further words select the rows that contain one: `-- codec avx2`.
 
 mod array;
 mod bulk;
 mod codec;
 mod growth;
 mod http;
+mod installed;
 mod load;
 mod log;
 mod minio;
@@ -36,6 +37,7 @@ mod verified;
 const PARTS: &[(&str, fn())] = &[
     ("codec", codec::run),
     ("array", array::run),
+    ("installed", installed::run),
     ("minio", minio::run),
     ("packs", packs::run),
     ("log", log::run),

@@ -1,4 +1,4 @@
-//! Tannery beside MinIO, both on 16 directories with a parity of 4, through s5cmd.
+//! A sealed store beside MinIO, both on 16 directories with a parity of 4, through s5cmd.
 //!
 //! It needs `minio`, `mc` and `s5cmd` on the path. conda-forge has them as `minio-server`, `minio-client` and `s5cmd`.
 
@@ -7,10 +7,10 @@ use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use crate::load::QUIET;
+use crate::load::sealed_server;
 use crate::report::{Target, heading, is_selected, medians, row, seconds};
-use crate::s3_client::{ACCESS_KEY, S3, SECRET_KEY, WITH_S3};
-use crate::server::{Server, eventually, random_bytes};
+use crate::s3_client::{ACCESS_KEY, S3, SECRET_KEY};
+use crate::server::{eventually, random_bytes};
 
 const TURNS: usize = 3;
 
@@ -61,8 +61,8 @@ pub fn run() {
         replacing();
     }
     for Work { name, objects, size, targets } in WORKS.into_iter().filter(|work| is_selected(work.name)) {
-        let server = Server::start(&[&WITH_S3[..], &QUIET, &[("PARITY", "4")]].concat());
-        let minio = Minio::start(&server.root.path().join("minio"));
+        let server = sealed_server();
+        let minio = Minio::start(&server.root.path().join("minio"), false);
         let addresses = [S3::of(&server).host, minio.address.clone()];
         // The clients' own files stay in memory, so that the disk serves the stores alone.
         let files = tempfile::tempdir_in("/dev/shm").unwrap();
@@ -100,10 +100,11 @@ pub fn run() {
 /// Both lose a directory of the same objects. MinIO is asked to heal through its own client, `mc`.
 fn replacing() {
     let (objects, size) = (64, 8 << 20);
-    let server =
-        Server::start(&[&WITH_S3[..], &QUIET, &[("PARITY", "4"), ("REPAIR_ON_READ", "false")]].concat());
+    let mut server = sealed_server();
+    server.settings.push(("REPAIR_ON_READ".into(), "false".into()));
+    server.restart();
     let drives = server.root.path().join("minio");
-    let (minio, files) = (Minio::start(&drives), tempfile::tempdir_in("/dev/shm").unwrap());
+    let (minio, files) = (Minio::start(&drives, false), tempfile::tempdir_in("/dev/shm").unwrap());
     (0..objects).for_each(|number| {
         fs::write(files.path().join(number.to_string()), random_bytes(size, number as u64)).unwrap()
     });
@@ -148,7 +149,11 @@ pub fn s5cmd(address: &str, arguments: &[&str]) -> bool {
 }
 
 impl Minio {
-    pub fn start(root: &Path) -> Self {
+    pub fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    pub fn start(root: &Path, is_encrypted: bool) -> Self {
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
         let mut command = Command::new("minio");
         command.args(["server", "--quiet", "--address", &address, &format!("{}/{{1...16}}", root.display())]);
@@ -160,6 +165,10 @@ impl Minio {
             // Otherwise it refuses directories on the system's own disk.
             ("MINIO_CI_CD", "1"),
         ]);
+        if is_encrypted {
+            let key = format!("bench:{}=", "A".repeat(43));
+            command.envs([("MINIO_KMS_SECRET_KEY", &*key), ("MINIO_KMS_AUTO_ENCRYPTION", "on")]);
+        }
         let process = command.env("HOME", root).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
         let minio = Self { process, address };
         eventually("MinIO listens", || TcpStream::connect(&minio.address).ok());

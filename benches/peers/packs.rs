@@ -1,6 +1,6 @@
 //! Small objects through s5cmd: their speed and space beside MinIO's, and what compaction costs.
 //!
-//! Both stores have 16 directories and a parity of 4. Space is what the file system has allotted, without the catalog.
+//! Both stores have 16 directories and a parity of 4, and Tannery is sealed. Space is what the file system has allotted, without the catalog.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use crate::load::{QUIET, in_threads};
+use crate::load::{in_threads, sealed_server};
 use crate::minio::{Minio, are_peers_installed, s5cmd};
 use crate::report::{Target, heading, is_selected, medians, row, seconds};
-use crate::s3_client::{S3, WITH_S3};
+use crate::s3_client::S3;
 use crate::server::{Server, eventually, random_bytes};
 
 const TURNS: usize = 3;
@@ -28,16 +28,11 @@ pub fn run() {
     }
     heading();
     let targets = [Target::AtLeast(8.0), Target::AtLeast(1.5), Target::AtMost(2.0), Target::AtMost(0.1)];
-    let works: [(&str, Work); 9] = [
-        ("4 KiB, plain", &|name| beside_minio(name, start(false), &random_files(OBJECTS, SIZE), targets)),
-        ("4 KiB, sealed", &|name| {
-            beside_minio(name, start(true), &random_files(OBJECTS, SIZE), [Target::None; 4])
-        }),
-        ("Empty", &|name| beside_minio(name, start(false), &random_files(1000, 0), [Target::None; 4])),
-        ("64 KiB", &|name| {
-            beside_minio(name, start(false), &random_files(1000, 64 << 10), [Target::None; 4])
-        }),
-        ("Source files", &|name| beside_minio(name, start(false), &source_files(), [Target::None; 4])),
+    let works: [(&str, Work); 8] = [
+        ("4 KiB", &|name| beside_minio(name, start(), &random_files(OBJECTS, SIZE), targets)),
+        ("Empty", &|name| beside_minio(name, start(), &random_files(1000, 0), [Target::None; 4])),
+        ("64 KiB", &|name| beside_minio(name, start(), &random_files(1000, 64 << 10), [Target::None; 4])),
+        ("Source files", &|name| beside_minio(name, start(), &source_files(), [Target::None; 4])),
         ("One client", &one_client),
         ("100,000 objects", &many_objects),
         ("Deleting 90%", &deleting),
@@ -46,13 +41,8 @@ pub fn run() {
     works.into_iter().filter(|(name, _)| is_selected(name)).for_each(|(name, work)| work(name));
 }
 
-fn start(is_sealed: bool) -> Server {
-    let mut server = Server::stopped(&[&WITH_S3[..], &QUIET, &[("PARITY", "4")]].concat());
-    if is_sealed {
-        assert!(server.command(&["keygen", "key"]).output().unwrap().status.success());
-        server.settings.push(("KEY_FILE".into(), "key".into()));
-    }
-    server.restart();
+fn start() -> Server {
+    let server = sealed_server();
     S3::of(&server).put("/box", "");
     server
 }
@@ -107,7 +97,7 @@ fn beside_minio(name: &str, server: Server, source: &TempDir, targets: [Target; 
     // MinIO takes long over these, so the figures without a target are single timings.
     let turns = if matches!(targets[0], Target::None) { 1 } else { TURNS };
     let drives = server.root.path().join("minio");
-    let minio = Minio::start(&drives);
+    let minio = Minio::start(&drives, false);
     eventually("a bucket is made", || s5cmd(&minio.address, &["mb", "s3://box"]).then_some(()));
     let files = Vec::from_iter(entries(source.path()).into_iter().filter(|(_, metadata)| metadata.is_file()));
     let (count, size) =
@@ -152,7 +142,7 @@ fn beside_minio(name: &str, server: Server, source: &TempDir, targets: [Target; 
 }
 
 fn one_client(name: &str) {
-    let (server, bytes) = (start(false), random_bytes(SIZE, 1));
+    let (server, bytes) = (start(), random_bytes(SIZE, 1));
     let rate = |query: &str| {
         let put = |_| _ = server.put(&format!("{}{query}", rand::random::<u64>()), bytes.clone());
         200.0 / seconds(|| (0..200).for_each(put))
@@ -170,13 +160,13 @@ fn store(server: &Server, numbers: &[usize]) {
 }
 
 fn fresh_store(objects: usize) -> Server {
-    let server = start(false);
+    let server = start();
     store(&server, &Vec::from_iter(0..objects));
     server
 }
 
 fn many_objects(name: &str) {
-    let (objects, large) = (100_000, start(false));
+    let (objects, large) = (100_000, start());
     let size = objects * SIZE;
     (0..4).for_each(|number| _ = large.put(&number.to_string(), random_bytes(size / 4, number)));
     let ratios = [fresh_store(objects), large].map(|server| compacted(&server)[0] / size as f64);

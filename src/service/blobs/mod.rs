@@ -8,8 +8,8 @@ pub mod homes;
 pub mod intake;
 pub mod live;
 pub mod pace;
-pub mod presence;
 pub mod pipeline;
+pub mod presence;
 pub mod recover;
 
 use std::sync::Arc;

@@ -133,7 +133,11 @@ impl Transfer {
 
     /// Opening records is slower than sending them, so other threads work on the next codewords.
     fn codewords_ahead(&self, span: &CodewordSpan) -> usize {
-        match (Capacity::is_large(&span.code, span.symbol_size), self.message.devices.are_remote()) {
+        let devices = &self.message.devices;
+        match (
+            Capacity::is_large(&span.code, span.symbol_size),
+            devices.are_remote() || devices.are_on_nodes(),
+        ) {
             (true, _) => 1,
             (false, true) => CODEWORDS_AHEAD,
             (false, false) => (self.recovery.capacity.workers / 2).clamp(1, CODEWORDS_AHEAD / 2),

@@ -58,6 +58,11 @@ impl S3 {
     pub fn of(server: &Server) -> Self {
         let log = server.log();
         let host = log.split_once("serving S3 on http://").unwrap().1.split_whitespace().next().unwrap();
+        Self::at(host, server)
+    }
+
+    /// For another S3 server with the same keys.
+    pub fn at(host: &str, server: &Server) -> Self {
         let [access_key, secret_key] = [ACCESS_KEY, SECRET_KEY].map(String::from);
         Self {
             host: host.into(),
@@ -90,6 +95,11 @@ impl S3 {
 
     /// The request of a presigned URL. The line must have a query.
     pub fn presigned(&self, line: &str) -> RequestBuilder {
+        self.unsigned(&format!("{} {}", line.split_once(' ').unwrap().0, self.presigned_target(line)))
+    }
+
+    /// Its path and its query.
+    pub fn presigned_target(&self, line: &str) -> String {
         let time = now();
         let line = format!(
             "{line}&X-Amz-Algorithm=AWS4-HMAC-SHA256&X-Amz-Credential={}%2F{}&X-Amz-Date={time}\
@@ -98,7 +108,7 @@ impl S3 {
             self.scope(&time).replace('/', "%2F")
         );
         let signature = self.signature(&line, [("host".into(), self.host.clone())].into(), &time);
-        self.signed(&format!("{line}&X-Amz-Signature={}", signature.latest), &signature)
+        format!("{}&X-Amz-Signature={}", line.split_once(' ').unwrap().1, signature.latest)
     }
 
     fn scope(&self, time: &str) -> String {

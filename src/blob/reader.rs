@@ -278,6 +278,7 @@ impl<'a> CodewordReader<'a> {
                 Some((mut fetched, device)) => {
                     let delivery = reader.note(shard, &fetched, &device);
                     deliver(reader, shard, Some((&mut fetched, delivery)));
+                    fetched.recycle();
                 }
                 None => {
                     reader.out.insert(shard);

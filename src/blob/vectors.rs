@@ -92,7 +92,14 @@ fn the_shards_are_what_the_manual_says() {
         hex::encode(hashes[0]),
         blake3::hash(&shards.concat()),
     );
-    expect_test::expect![[""]].assert_eq(&found);
+    expect_test::expect![[r#"
+        key a3094613d1b96ebf94a4b5e81a9b838cf422d6369a95dff26bd1fe7d52d869de
+        order [2, 0, 14, 9, 8, 12, 13, 5, 15, 7, 3, 6, 4, 1, 11, 10]
+        tag 90bca56dd76fd035181c8ab72ecfae9d
+        hash 9a0b04c674d430be30e0f4b67488426625ac5e87adf531246f617c22fa7d1d5a
+        shards 13840bc8c722791ce1b0fa6e6920270e51a6baf6d9ef1297d0f8799b3103c4b7
+    "#]]
+    .assert_eq(&found);
 }
 
 #[test]

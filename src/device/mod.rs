@@ -19,6 +19,7 @@ mod s3;
 mod seating;
 mod simulated;
 
+use std::cell::Cell;
 use std::fmt::Debug;
 use std::io;
 use std::ops::Range;
@@ -44,6 +45,9 @@ pub const MARKER_NAME: &str = ".tannery-device";
 
 /// Anything longer is not a marker, and is not read further.
 const MAX_MARKER_BYTES: u64 = 4096;
+
+/// A shard's part of a short codeword.
+const MAX_SPARE_BYTES: usize = 128 << 10;
 
 const SHARD_SUFFIX: &str = ".shard";
 
@@ -176,7 +180,29 @@ pub struct Fetched {
     pub failure: Option<io::Error>,
 }
 
+thread_local! {
+    /// What this thread last read into, which is still in the processor's cache and needs no zeroing.
+    static SPARE_MEMORY: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
 impl Fetched {
+    /// Leaves its memory to this thread's next read, unless it is large.
+    pub fn recycle(self) {
+        if self.bytes.capacity() <= MAX_SPARE_BYTES {
+            SPARE_MEMORY.set(self.bytes);
+        }
+    }
+
+    /// All of it must be overwritten.
+    fn used_memory(length: usize) -> Vec<u8> {
+        let mut bytes = if length <= MAX_SPARE_BYTES { SPARE_MEMORY.take() } else { Vec::new() };
+        if bytes.capacity() < length {
+            return vec![0; length];
+        }
+        bytes.resize(length, 0);
+        bytes
+    }
+
     /// Whether the device said that it has no such shard.
     pub fn is_absent(&self) -> bool {
         self.failure.as_ref().is_some_and(|error| error.kind() == io::ErrorKind::NotFound)

@@ -64,7 +64,7 @@ fn fill(ranges: &[Range<u64>], mut pread: impl FnMut(&mut [u8], u64) -> Result<u
 /// All of the ranges without waiting, or nothing.
 pub fn if_cached(file: &File, ranges: &[Range<u64>]) -> Option<Fetched> {
     let lengths: Vec<usize> = ranges.iter().map(length).collect();
-    let mut bytes = vec![0; lengths.iter().sum()];
+    let mut bytes = Fetched::used_memory(lengths.iter().sum());
     let mut rest = bytes.as_mut_slice();
     for range in ranges {
         let buffer = rest.split_off_mut(..length(range))?;

@@ -16,9 +16,10 @@ use crate::service::{Result, ServiceError};
 /// Fewer streams are quicker one after the other.
 const LEAST_COMPANY: usize = 3;
 
-/// A job waits about sixteen times as long as it would take alone, within a limit.
+/// A stream's first job waits about sixteen times as long as it would take alone, and a later one as long as
+/// the stream took to bring it, if that is longer. Meanwhile the other stages go on.
 const PATIENCE_FOR_A_BYTE: Duration = Duration::from_nanos(16);
-const LONGEST_PATIENCE: Duration = Duration::from_millis(25);
+const LONGEST_PATIENCE: Duration = Duration::from_millis(100);
 
 const REMEMBERED_ARRIVALS: usize = 512;
 
@@ -45,7 +46,8 @@ pub(in crate::service) struct Md5Pool {
 #[derive(Debug)]
 pub(in crate::service) struct Md5Stream {
     pub state: Md5State,
-    last_ticket: Option<usize>,
+    /// The ticket of its last job, and when that ended.
+    last: Option<(usize, Instant)>,
 }
 
 #[derive(Debug, Default)]
@@ -73,7 +75,7 @@ impl std::fmt::Debug for Job {
 
 impl From<Md5State> for Md5Stream {
     fn from(state: Md5State) -> Self {
-        Self { state, last_ticket: None }
+        Self { state, last: None }
     }
 }
 
@@ -84,11 +86,12 @@ impl Md5Pool {
 
     pub async fn update(&self, stream: &mut Md5Stream, bytes: Arc<dyn Pieces>) -> Result<()> {
         let size: usize = bytes.pieces().iter().map(|piece| piece.len()).sum();
-        let patience = (PATIENCE_FOR_A_BYTE * size as u32).min(LONGEST_PATIENCE);
+        let pause = stream.last.map_or(Duration::ZERO, |(_, ended)| ended.elapsed());
+        let patience = (PATIENCE_FOR_A_BYTE * size as u32).max(pause).min(LONGEST_PATIENCE);
         let (answer, mut hashed) = oneshot::channel();
         let ticket = {
             let mut queue = self.queue.lock();
-            let (ticket, expected) = queue.arrive(patience, stream.last_ticket);
+            let (ticket, expected) = queue.arrive(patience, stream.last.map(|(ticket, _)| ticket));
             let is_worth_it = expected >= LEAST_COMPANY && expected > self.cores;
             let company = if is_worth_it { expected.min(self.engine.lanes()) } else { 1 };
             queue.waiting.push(Job { ticket, company, state: stream.state, bytes, answer });
@@ -105,7 +108,7 @@ impl Md5Pool {
             }
         };
         let state = state.map_err(|_| ServiceError::Interrupted("hashing broke off".into()))?;
-        *stream = Md5Stream { state, last_ticket: Some(ticket) };
+        *stream = Md5Stream { state, last: Some((ticket, Instant::now())) };
         Ok(())
     }
 
@@ -136,7 +139,7 @@ impl Queue {
         let recent = self.arrivals.partition_point(|&arrival| now - arrival < patience);
         self.arrivals.push_front(now);
         self.tickets += 1;
-        (self.tickets, last_ticket.map_or(recent, |last| recent.min((self.tickets - last) * 7 / 8)))
+        (self.tickets, last_ticket.map_or(recent, |last| (self.tickets - last) * 7 / 8))
     }
 }
 

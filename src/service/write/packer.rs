@@ -35,7 +35,7 @@ use crate::service::{Result, ServiceError, blocking};
 const LONGEST_WAIT: Duration = Duration::from_millis(20);
 
 /// A pack takes no further member once it has this many bytes, or this many members.
-const FULL_BYTES: u64 = 1 << 20;
+const FULL_BYTES: u64 = 2 << 20;
 const MAX_MEMBERS: usize = 512;
 
 /// What a waiting message holds besides its bytes.
@@ -175,12 +175,14 @@ impl Uploads {
         if let Some(stream) = &mut md5 {
             self.capacity.md5.update(stream, Arc::new(bytes.clone())).await?;
         }
+        // Without its MD5, the rest takes a quarter of the time.
+        let is_quick = is_tiny || md5.is_some() && bytes.len() <= 4 * HASHED_AT_ONCE;
         let inspect = move || {
             inspector.update(&bytes);
             md5.into_iter().for_each(|stream| inspector.return_md5(stream.state));
             inspector.finish().map(|metadata| (blake3::hash(&bytes).to_string(), metadata))
         };
-        let (blake3, metadata) = if is_tiny { inspect()? } else { blocking(inspect).await?? };
+        let (blake3, metadata) = if is_quick { inspect()? } else { blocking(inspect).await?? };
         let member = Member {
             waits: !entrant.condition.is_trivial() || id.is_bucket(),
             id,

@@ -28,13 +28,13 @@ fn copies_that_do_not_fit_at_once_take_turns() {
 }
 
 #[test]
-fn slow_downloads_hold_a_codeword_each_and_leave_room_for_uploads() {
-    let settings = [("BUFFER_MEMORY", "128MiB"), ("QUEUE_TIMEOUT", "3s"), ("IDLE_TIMEOUT", "1h")];
+fn slow_downloads_give_up_their_codewords_and_leave_room_for_uploads() {
+    let settings = [("BUFFER_MEMORY", "128MiB"), ("QUEUE_TIMEOUT", "20s"), ("IDLE_TIMEOUT", "1h")];
     let (server, _, object) = degraded(&settings);
     let start = || Some(server.request("GET /v1/messages/box%2Flarge").send().unwrap());
     let mut stalled: Vec<_> =
         std::iter::from_fn(start).take(20).take_while(|answer| answer.status() == 200).collect();
-    assert!((6..=8).contains(&stalled.len()), "{} codewords of 11 MB in 96 MiB", stalled.len());
+    assert_eq!(stalled.len(), 20, "only 8 codewords of 11 MB fit in 96 MiB");
     server.put("upload", random_bytes(12_000_000, 2));
     let last = stalled.pop().unwrap();
     drop(stalled);

@@ -17,13 +17,15 @@ COPY src src
 RUN cargo build --release --locked
 
 FROM ${RUNTIME_IMAGE}
+# The nodes of deploy/cluster.yml keep the catalog too.
+ARG MORE_PACKAGES
 # `backup-catalog` runs pg_dump, which refuses a server that is newer than itself. That of trixie is 17.
-RUN command -v pg_dump || (apt-get update \
-    && apt-get install --yes --no-install-recommends postgresql-client \
+RUN dpkg --status postgresql-client $MORE_PACKAGES >/dev/null 2>&1 || (apt-get update \
+    && apt-get install --yes --no-install-recommends postgresql-client $MORE_PACKAGES \
     && rm -r /var/lib/apt/lists/*)
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin tannery \
-    && install -d -o tannery -g tannery /data /keys
+    && install -d -o tannery -g tannery /data /keys /mnt /var/lib/tannery
 COPY --from=build /build/target/release/tannery /usr/local/bin/
 
 USER 10001

@@ -1,89 +1,58 @@
-# Two front ends, PostgreSQL, and four S3 servers of four devices each. See docs/deployment.md.
+# Four nodes of four disks behind a load balancer, as `tannery init` sets them up. See docs/cluster.md.
 
-x-build-arguments: &build-arguments
-  - RUST_IMAGE
-  - RUNTIME_IMAGE
-
-x-front-end: &front-end
+x-image: &image
   build:
     context: ..
-    args: *build-arguments
-  environment:
-    TANNERY_CONFIG: /etc/tannery.toml
-    TANNERY_ADMIN_TOKEN: ${TANNERY_ADMIN_TOKEN:?set it to a secret}
-    TANNERY_API_TOKEN: ${TANNERY_API_TOKEN:?set it to a secret}
-    TANNERY_KEY_FILE: ${TANNERY_KEY_FILE:-}
-    TANNERY_TLS_CERTIFICATE: ${TANNERY_TLS_CERTIFICATE:-}
-    TANNERY_TLS_KEY: ${TANNERY_TLS_KEY:-}
-    TANNERY_S3_LISTEN: ${TANNERY_S3_LISTEN:-}
-    TANNERY_S3_ACCESS_KEY: ${TANNERY_S3_ACCESS_KEY:-}
-    TANNERY_S3_SECRET_KEY: ${TANNERY_S3_SECRET_KEY:-}
-    PGPASSWORD: ${POSTGRES_PASSWORD:?set it to a secret}
-    AWS_ACCESS_KEY_ID: tannery
-    AWS_SECRET_ACCESS_KEY: ${S3_SECRET_KEY:?set it to a secret}
-  volumes:
-    - ./cluster.toml:/etc/tannery.toml:ro
-    - ${KEYS_DIR:-keys}:/keys
-  depends_on:
-    postgres: { condition: service_healthy }
-    storage1: { condition: service_healthy }
-    storage2: { condition: service_healthy }
-    storage3: { condition: service_healthy }
-    storage4: { condition: service_healthy }
+    args:
+      - RUST_IMAGE
+      - RUNTIME_IMAGE
+      - MORE_PACKAGES=postgresql patroni python3-etcd etcd-server etcd-client haproxy
   read_only: true
+  tmpfs: /tmp
   cap_drop: [ALL]
-  restart: unless-stopped
-  stop_grace_period: 40s
 
-x-storage: &storage
-  build:
-    context: .
-    dockerfile: s3.Dockerfile
-    args: *build-arguments
+x-node: &node
+  <<: *image
+  entrypoint: /deploy/start-node
+  command: []
   environment:
-    ACCESS_KEY: tannery
-    SECRET_KEY: ${S3_SECRET_KEY:?set it to a secret}
+    TANNERY_CONFIG: /var/lib/tannery/tannery.toml
+  depends_on:
+    init: { condition: service_completed_successfully }
   restart: unless-stopped
+  stop_grace_period: 60s
 
 services:
-  front1:
-    <<: *front-end
-    ports: ["127.0.0.1:${FRONT1_PORT:-8081}:8080", "127.0.0.1:${FRONT1_S3_PORT:-}:9000"]
-  front2:
-    <<: *front-end
-    ports: ["127.0.0.1:${FRONT2_PORT:-8082}:8080", "127.0.0.1:${FRONT2_S3_PORT:-}:9000"]
+  # Its volume has the key and the folders from which a node is replaced.
+  init:
+    <<: *image
+    entrypoint: [sh, -c, "[ -e /keys/node4/tannery.key ] || tannery init 'node{1..4}:/mnt/disk{1..4}' --dir /keys"]
+    command: []
+    volumes: ["folders:/keys"]
 
-  postgres:
-    image: ${POSTGRES_IMAGE:-postgres:17-bookworm}
-    environment:
-      POSTGRES_USER: tannery
-      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set it to a secret}
-    volumes: ["catalog:/var/lib/postgresql/data"]
-    # SIGTERM would wait for the front ends to disconnect.
-    stop_signal: SIGINT
-    healthcheck:
-      test: ["CMD", "pg_isready", "--host=127.0.0.1", "--username=tannery"]
-      interval: 3s
-      start_period: 60s
+  node1:
+    <<: *node
+    hostname: node1
+    volumes: [".:/deploy:ro", "folders:/keys:ro", "home1:/var/lib/tannery", "disks1:/mnt"]
+  node2:
+    <<: *node
+    hostname: node2
+    volumes: [".:/deploy:ro", "folders:/keys:ro", "home2:/var/lib/tannery", "disks2:/mnt"]
+  node3:
+    <<: *node
+    hostname: node3
+    volumes: [".:/deploy:ro", "folders:/keys:ro", "home3:/var/lib/tannery", "disks3:/mnt"]
+  node4:
+    <<: *node
+    hostname: node4
+    volumes: [".:/deploy:ro", "folders:/keys:ro", "home4:/var/lib/tannery", "disks4:/mnt"]
+
+  balancer:
+    <<: *image
+    entrypoint: [haproxy, -W, -f, /deploy/haproxy.cfg]
+    command: []
+    volumes: [".:/deploy:ro"]
+    ports: ["127.0.0.1:${TANNERY_PORT:-8080}:8080", "127.0.0.1:${TANNERY_S3_PORT:-9000}:9000"]
     restart: unless-stopped
 
-  storage1:
-    <<: *storage
-    volumes: ["storage1:/data"]
-  storage2:
-    <<: *storage
-    volumes: ["storage2:/data"]
-  storage3:
-    <<: *storage
-    volumes: ["storage3:/data"]
-  storage4:
-    <<: *storage
-    volumes: ["storage4:/data"]
-
-volumes:
-  catalog:
-  keys:
-  storage1:
-  storage2:
-  storage3:
-  storage4:
+volumes: { folders: {}, home1: {}, home2: {}, home3: {}, home4: {}, disks1: {}, disks2: {}, disks3: {}, disks4: {} }

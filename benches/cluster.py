@@ -24,7 +24,7 @@ from urllib.parse import quote
 
 sys.path.append(str(Path(__file__).parent.parent / "tests/cluster"))
 from machines import Machine, eventually, make_bridge
-from nodes import Cluster
+from nodes import HOME, Cluster
 
 SMALL, LARGE = 4 << 10, 16 << 20
 SMALL_OBJECTS, LARGE_OBJECTS = 1000, 48
@@ -152,6 +152,9 @@ def measure_tannery(cluster: Cluster) -> dict[str, float]:
     store = Store("Tannery", cluster.machines[:], keys, cluster.directory)
     first, last = cluster.machines[0], cluster.machines[-1]
     costs = store.measure_all()
+    sizes = "SELECT sum(pg_total_relation_size(relid)) / (SELECT count(*) FROM messages) FROM pg_stat_user_tables"
+    psql = f"{HOME}/postgres-bin/psql --host {HOME} --port 7401 --username postgres --tuples-only tannery"
+    print(f"The catalog has {float(first.shell(f'{psql} --command {sizes!r}')):.0f} B for each object.")
 
     def heal() -> int:
         cluster.command(first, "devices replace 15")

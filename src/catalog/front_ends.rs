@@ -34,9 +34,15 @@ impl FrontEndTable {
         self.execute(delete.bind(name)).await.map(drop)
     }
 
-    /// The names and reports that are no older than this.
+    /// The names and reports that are no older than this. Nobody could report during a fail-over, so for as
+    /// long after one, those from just before it count too.
     pub async fn reports(&self, age: Duration) -> Result<Vec<(String, String)>> {
-        let select = sqlx::query(concat!("SELECT name, report FROM front_ends WHERE seen + $1 >= ", now!()));
+        let select = sqlx::query(concat!(
+            "SELECT name, report FROM front_ends, (SELECT ",
+            now!(),
+            " AS now) AS clock WHERE seen + $1 >= now OR seen + 120 >= now AND EXISTS (SELECT 1 FROM settings
+                 WHERE CASE WHEN name = 'primary' THEN CAST(split_part(value, ' ', 2) AS NUMERIC) END + $1 >= now)"
+        ));
         let rows = self.fetch(select.bind(age.as_secs() as i64)).await?;
         rows.iter().map(|row| Ok((parsed(row, "name")?, parsed(row, "report")?))).collect()
     }

@@ -89,7 +89,7 @@ def test_losing_the_catalog_and_a_node_loses_nothing(cluster: Cluster, nodes: in
     for machine in left:
         machine.kill()
         machine.shell(f"rm -rf {HOME}/postgres {HOME}/etcd")
-        machine.shell(f"sed -Ei 's|{gone.name}=[^,]*,||' {HOME}/etcd.env")
+        machine.shell(f"cd {HOME}; [ ! -e etcd.env ] || sed -Ei 's|{gone.name}=[^,]*,||' etcd.env")
         machine.start("tannery-*" if machine is left[0] else "tannery*")
     log = left[1].root / "tannery.log"
     eventually("the others wait", lambda: "run `tannery rebuild-catalog`" in log.read_text())

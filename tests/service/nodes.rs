@@ -21,7 +21,7 @@ impl Cluster {
     /// Three nodes of two disks at 4+2, which are started a second apart.
     fn start(test: &str) -> Option<Self> {
         let catalog = Database::postgres(test)?;
-        let mut nodes = Vec::from_iter((0..3).map(|_| Server::stopped(&[])));
+        let mut nodes = Vec::from_iter((0..3).map(|_| Server::stopped(&WITH_S3)));
         // Outgoing connections take their ports on 127.0.0.1, and so leave these free.
         let ports = [2, 3, 4].map(|host| TcpListener::bind(format!("127.0.0.{host}:0")).unwrap());
         let names = ports.map(|port| port.local_addr().unwrap().to_string());
@@ -214,4 +214,28 @@ fn reads_that_share_their_lookups_see_every_change_of_another_node() {
             });
         }
     });
+}
+
+#[test]
+fn an_upload_in_parts_spans_an_outage_and_is_copied_and_spread() {
+    let Some(mut cluster) = Cluster::start("an upload in parts on a cluster") else { return };
+    let [first, second, third] = &mut cluster.nodes[..] else { unreachable!() };
+    let (s3, parts) = (S3::of(first), [random_bytes(5 << 20, 1), random_bytes(1000, 2)]);
+    assert_eq!(s3.call("PUT /box").status, 200);
+    let upload = s3.begin_upload("/box/parts", &[]);
+    let wide = s3.put_part(("/box/parts", &upload), 1, parts[0].clone());
+    third.kill();
+    await_status(first, |status| status["devices_online"] == 4);
+    let narrow = s3.put_part(("/box/parts", &upload), 2, parts[1].clone());
+    assert_eq!(s3.complete(("/box/parts", &upload), &[wide, narrow]).elements("ETag").len(), 1);
+    assert_eq!(s3.send("PUT /box/copy", &[("x-amz-copy-source", "box/parts")], "").status, 200);
+    let holds_both = |node: &Server| {
+        ["parts", "copy"].map(|key| node.assert_holds(&format!("box%2F{key}"), &parts.concat()))
+    };
+    holds_both(second);
+
+    third.restart();
+    await_status(first, |status| status["makeshift_blobs"] == 0 && status["devices_online"] == 6);
+    (0..2).for_each(|disk| remove_all(first.device(disk)).unwrap());
+    holds_both(third);
 }

@@ -29,7 +29,7 @@ from nodes import HOME, Cluster
 SMALL, LARGE = 4 << 10, 16 << 20
 SMALL_OBJECTS, LARGE_OBJECTS = 1000, 48
 SMALL_CLIENTS_OF_A_NODE, LARGE_CLIENTS = 16, 8
-SECONDS = 15
+SECONDS = 12
 
 SCRIPT = """
 local heads, turn, body = {{}}, 0, io.open("{body}", "rb"):read("*a")
@@ -123,7 +123,7 @@ class Store:
         print(f"{self.name:8} {row:24} {figures} ({shares})", flush=True)
         return cost
 
-    def measure_all(self) -> dict[str, float]:
+    def measure_all(self, victim: Machine) -> dict[str, float]:
         def idle() -> int:
             time.sleep(SECONDS)
             return SECONDS
@@ -140,7 +140,8 @@ class Store:
         writes = {"PUT 16 MiB": lambda: self.each("PUT", LARGE, LARGE_OBJECTS, LARGE_CLIENTS)}
         rows = writes | reads | {"PUT 4 KiB": lambda: self.flood("PUT")}
         costs = {row: self.measure(row, work) for row, work in rows.items()}
-        self.machines.pop().kill()
+        self.machines.remove(victim)
+        victim.kill()
         time.sleep(SECONDS)
         degraded = {f"{row}, one down": work for row, work in reads.items()}
         return costs | {row: self.measure(row, work) for row, work in degraded.items()}
@@ -150,9 +151,13 @@ def measure_tannery(cluster: Cluster) -> dict[str, float]:
     cluster.set_up(4, 4)
     keys = cluster.settings["s3_access_key"], cluster.settings["s3_secret_key"]
     store = Store("Tannery", cluster.machines[:], keys, cluster.directory)
-    first, last = cluster.machines[0], cluster.machines[-1]
-    costs = store.measure_all()
-    sizes = "SELECT sum(pg_total_relation_size(relid)) / (SELECT count(*) FROM messages) FROM pg_stat_user_tables"
+    # The last machine holds the parity, so that its loss would cost a read nothing.
+    first, last = cluster.primary(), cluster.machines[-1]
+    victim = next(machine for machine in cluster.machines if machine is not first)
+    costs = store.measure_all(victim)
+    sizes = (
+        "SELECT sum(pg_total_relation_size(relid)) / (SELECT count(*) FROM messages) FROM pg_stat_user_tables"
+    )
     psql = f"{HOME}/postgres-bin/psql --host {HOME} --port 7401 --username postgres --tuples-only tannery"
     print(f"The catalog has {float(first.shell(f'{psql} --command {sizes!r}')):.0f} B for each object.")
 
@@ -161,7 +166,7 @@ def measure_tannery(cluster: Cluster) -> dict[str, float]:
         return sum(shard.stat().st_size for shard in disk.rglob("*.shard")) >> 20
 
     disk, store.machines = last.root / "mnt/disk4/tannery", cluster.machines
-    last.start()
+    victim.start()
     eventually("all is spread", lambda: cluster.status(first).get("makeshift_blobs") == 0)
     cluster.await_health()
     disk.rename(disk.with_name("dead"))
@@ -179,7 +184,7 @@ def measure_minio(cluster: Cluster) -> dict[str, float]:
         # Without the last variable, it refuses directories on the system's own disk.
         server = f"HOME=/mnt {settings} MINIO_CI_CD=1 {shutil.which('minio')} server --quiet '{disks}'"
         machine.spawn(server, "minio")
-    return Store("MinIO", cluster.machines[:], keys, cluster.directory).measure_all()
+    return Store("MinIO", cluster.machines[:], keys, cluster.directory).measure_all(cluster.machines[0])
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ use url::Host;
 use super::{App, Problem};
 use crate::catalog::{Condition, Head, Which};
 use crate::config::Token;
+use crate::id::MessageId;
 use crate::origin::Origin;
 use crate::policy::Action;
 use crate::service::{Body, Caller, Need, Permit, Proof, ServiceError};
@@ -41,6 +42,11 @@ impl Rights {
 
     pub fn check_opened(&self, head: &Head, version: Option<Which>) -> Result<(), ServiceError> {
         self.permit.iter().try_for_each(|permit| permit.check_opened(head, version.unwrap_or_default()))
+    }
+
+    /// Whether it reads what is public.
+    pub fn is_public(&self) -> bool {
+        self.permit.as_ref().is_some_and(|permit| permit.caller().is_stranger())
     }
 
     pub fn guard(&self) -> Condition {
@@ -179,6 +185,13 @@ pub async fn may_measure_buckets(app: &App, head: &Parts) -> Result<bool, Proble
 pub fn message_in(path: &str) -> Option<String> {
     let rest = path.strip_prefix("/v1/messages/").or_else(|| path.strip_prefix("/v1/admin/messages/"))?;
     Some(percent_encoding::percent_decode_str(rest.split('/').next()?).decode_utf8_lossy().into_owned())
+}
+
+/// The same, if it is that of a bucket or an object.
+pub fn object_in(path: &str) -> Option<MessageId> {
+    // Only an escaped slash can make it one.
+    let id = Some(path).filter(|path| path.contains('%')).and_then(message_in)?.parse::<MessageId>().ok()?;
+    id.as_object().is_some().then_some(id)
 }
 
 fn bearer_token(headers: &HeaderMap) -> Option<&str> {

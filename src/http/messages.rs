@@ -27,7 +27,7 @@ use crate::code::{CodeError, GraphKind, Plane};
 use crate::conditions::{self, Conditions, Selection, Validators};
 use crate::id::MessageId;
 use crate::policy::Action;
-use crate::service::{Listing, MessageInfo, MessagePage, Need, Permit, ServiceError, Upload};
+use crate::service::{Listing, MessageInfo, MessagePage, Need, Permit, ServiceError, Upload, reading_for};
 
 const MAX_PAGE: usize = 1000;
 
@@ -267,7 +267,7 @@ pub async fn get(
             }
         };
     let length = [(CONTENT_LENGTH, range.end - range.start)];
-    let download = app.service.downloads.start(message, range).await?;
+    let download = reading_for(rights.is_public(), app.service.downloads.start(message, range)).await?;
     let pieces = stream::unfold((download, admission), async |(mut download, admission)| {
         Some((download.next().await?, (download, admission)))
     });

@@ -40,6 +40,15 @@ struct Observed {
 }
 
 pub async fn handle(app: State, request: Request, next: Next) -> Response {
+    let path = request.uri().path();
+    let is_read = request.method().is_safe() && path.starts_with("/v1/messages/");
+    match access::object_in(path).filter(|_| is_read) {
+        None => serve(app, request, next).await,
+        object => Box::pin(app.service.index.glancing_at(object, serve(app.clone(), request, next))).await,
+    }
+}
+
+async fn serve(app: State, request: Request, next: Next) -> Response {
     let (observed, route) = (Observed::new(&request), request.extensions().get::<MatchedPath>().cloned());
     let (route, log) = (route.as_ref().map_or(NO_ROUTE, MatchedPath::as_str), &app.service.audit_log);
     let (mut head, body) = request.into_parts();

@@ -33,7 +33,6 @@ pub struct Rotation {
     /// The same.
     pub secret_key: Option<String>,
     /// How long the old keys go on working.
-    #[schema(example = 3600)]
     pub overlap_seconds: u64,
 }
 

@@ -70,17 +70,21 @@ impl Condition {
 
     /// `in_doubt` is the outcome of a negation that lacks a variable.
     pub fn holds(&self, request: &Request, in_doubt: bool) -> bool {
-        let stated = request.details.values_of(&self.key).chain(request.origin.values_of(&self.key));
-        let mut stated = stated.map(Seen::of).peekable();
-        let implied = if stated.peek().is_none() { self.implied_by(request) } else { None };
-        if stated.peek().is_none() && implied.is_none() {
+        let stated = request.details.get(&self.key).or_else(|| request.origin.get(&self.key));
+        let Some(first) = stated.map(Seen::of).or_else(|| self.implied_by(request)) else {
             return self.if_absent;
-        }
+        };
         let passes = |seen| match self.test.passes(seen, request) {
             Some(passes) => passes != self.is_negated,
             None => self.is_negated && in_doubt,
         };
-        if self.is_for_all { stated.chain(implied).all(passes) } else { stated.chain(implied).any(passes) }
+        match self.key {
+            Key::Plain(Name::TagKeys) if self.is_for_all => {
+                request.details.tag_keys().map(Seen::of).all(passes)
+            }
+            Key::Plain(Name::TagKeys) => request.details.tag_keys().map(Seen::of).any(passes),
+            _ => passes(first),
+        }
     }
 
     fn implied_by<'a>(&self, request: &Request<'a>) -> Option<Seen<'a>> {

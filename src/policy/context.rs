@@ -83,7 +83,13 @@ pub enum Value {
 
 /// Keys with their values. Only [`Name::TagKeys`] may come more than once.
 #[derive(Debug, Clone, Default)]
-pub struct Context(Vec<(Key, Value)>);
+pub struct Context {
+    values: Vec<(Key, Value)>,
+    /// A bit for each plain key among them. Most that are asked for are not.
+    names: u64,
+}
+
+const _: () = assert!(NAMES.len() <= u64::BITS as usize);
 
 /// The keys that are judged at another moment of the same write.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -180,36 +186,50 @@ pub fn parse_time(text: &str) -> Option<i64> {
 
 impl Context {
     pub fn set(&mut self, name: Name, value: impl Into<Value>) {
-        self.0.push((Key::Plain(name), value.into()));
+        self.names |= 1 << name as u32;
+        self.values.push((Key::Plain(name), value.into()));
     }
 
     pub fn extend(&mut self, others: &Self) {
-        self.0.extend_from_slice(&others.0);
+        self.names |= others.names;
+        self.values.extend_from_slice(&others.values);
     }
 
     pub fn has(&self, name: Name) -> bool {
-        self.values_of(&Key::Plain(name)).next().is_some()
+        self.names >> name as u32 & 1 == 1
     }
 
     /// Those that the request gives an object.
     pub fn set_tags<'a>(&mut self, tags: impl IntoIterator<Item = (&'a String, &'a String)>) {
         for (name, value) in tags {
             self.set(Name::TagKeys, name.as_str());
-            self.0.push((Key::RequestTag(name.clone()), value.as_str().into()));
+            self.values.push((Key::RequestTag(name.clone()), value.as_str().into()));
         }
     }
 
     /// From a key and a value as a person types them.
     pub fn set_typed(&mut self, key: &str, value: &str) -> Result<(), String> {
         let key: Key = key.parse()?;
-        if let Key::RequestTag(name) = &key {
-            self.set(Name::TagKeys, name.as_str());
+        match key {
+            Key::Plain(name) => self.set(name, Value::parse(value, key.kind())?),
+            Key::RequestTag(name) => self.set_tags([(&name, &value.into())]),
+            Key::ExistingTag(_) => self.values.push((key, value.into())),
         }
-        self.0.push((key.clone(), Value::parse(value, key.kind())?));
         Ok(())
     }
 
-    pub(super) fn values_of<'a>(&'a self, key: &'a Key) -> impl Iterator<Item = &'a Value> {
-        self.0.iter().filter(move |(own, _)| own == key).map(|(_, value)| value)
+    pub(super) fn get(&self, key: &Key) -> Option<&Value> {
+        let found = match *key {
+            Key::Plain(name) if !self.has(name) => None,
+            Key::Plain(name) => {
+                self.values.iter().find(|(own, _)| matches!(own, Key::Plain(own) if *own == name))
+            }
+            _ => self.values.iter().find(|(own, _)| own == key),
+        };
+        found.map(|(_, value)| value)
+    }
+
+    pub(super) fn tag_keys(&self) -> impl Iterator<Item = &Value> {
+        self.values.iter().filter(|(own, _)| *own == Key::Plain(Name::TagKeys)).map(|(_, value)| value)
     }
 }

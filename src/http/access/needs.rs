@@ -3,7 +3,7 @@
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, Method};
 
-use super::message_in;
+use super::object_in;
 use crate::catalog::Which;
 use crate::conditions::joined;
 use crate::id::MessageId;
@@ -28,9 +28,7 @@ pub fn matter_of(head: &Parts, route: &str) -> Matter {
     };
     let (is_read, common) = (head.method.is_safe(), || Matter::Common(Need::on_store(ManageMessages)));
     if let Some(rest) = route.strip_prefix(ON_MESSAGE) {
-        // Only an escaped slash can make an id that of an object.
-        let name = Some(head.uri.path()).filter(|path| path.contains('%')).and_then(message_in);
-        let id = name.and_then(|name| name.parse::<MessageId>().ok());
+        let id = object_in(head.uri.path());
         let Some((bucket, key)) = id.as_ref().and_then(MessageId::as_object) else { return common() };
         // The route refuses one that it cannot read, or that comes twice.
         let version = parameter("version").map_or(Which::Current, |text| text.parse().unwrap_or(Which::Null));

@@ -47,12 +47,9 @@ pub(super) struct BucketRules {
 #[serde(deny_unknown_fields)]
 pub struct Supposition {
     /// A user's name, or `owner`. Without one, the request is not signed.
-    #[schema(example = "backup")]
     pub user: Option<String>,
-    #[schema(example = "s3:GetObject")]
     pub action: String,
     /// `BUCKET` or `BUCKET/KEY`. An action on the whole store has none.
-    #[schema(example = "backups/monday")]
     pub resource: Option<String>,
     /// The values of condition keys, such as `aws:SourceIp`.
     #[serde(default)]

@@ -28,9 +28,6 @@ pub struct PolicyList {
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PolicyText {
-    #[schema(
-        example = r#"{"Statement": [{"Effect": "Allow", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::logs/*"}]}"#
-    )]
     pub document: String,
 }
 
@@ -41,7 +38,6 @@ pub struct PolicyText {
 pub struct Attachment {
     /// A user; it may be given several times
     #[arg(long = "user", value_name = "USER")]
-    #[schema(example = json!(["backup"]))]
     pub users: Vec<String>,
     /// A group; it may be given several times
     #[arg(long = "group", value_name = "GROUP")]
@@ -65,7 +61,6 @@ pub struct GroupList {
 #[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct GroupChange {
-    #[schema(example = json!(["backup"]))]
     pub add: Vec<String>,
     pub remove: Vec<String>,
 }

@@ -13,7 +13,7 @@ use serde_json::Value;
 use super::Fields;
 use crate::policy::parse_time;
 
-/// The fields that a policy need not speak of, besides `x-ignore-*`.
+/// The fields that a policy need not speak of, besides `x-ignore-*`, and checksums, which can only refuse a file.
 const FREE: [&str; 4] = ["awsaccesskeyid", "policy", "signature", "x-amz-signature"];
 
 #[derive(Deserialize)]
@@ -78,7 +78,9 @@ pub fn check(fields: &Fields, now: SystemTime) -> S3Result<RangeInclusive<u64>> 
             covered.insert(name);
         }
     }
-    let is_free = |name: &str| FREE.contains(&name) || name.starts_with("x-ignore-");
+    let is_free = |name: &str| {
+        FREE.contains(&name) || ["x-ignore-", "x-amz-checksum-"].iter().any(|start| name.starts_with(start))
+    };
     match fields.keys().find(|name| !covered.contains(*name) && !is_free(name)) {
         Some(name) => Err(broken(format!("Extra input fields: {name}"))),
         None => Ok(sizes),

@@ -170,7 +170,9 @@ def test_a_user_gets_keys_once_and_rights_that_can_be_revoked(server: Server, ta
         return next((user for user in admin(server, tab, "GET users")["users"] if user["name"] == name), None)
 
     def take_keys() -> list[str]:
-        keys = [tab.page.get_by_label(label).input_value() for label in ("Access key", "Secret key")]
+        keys = [
+            tab.page.get_by_label(label, exact=True).input_value() for label in ("Access key", "Secret key")
+        ]
         tab.submit()
         tab.settle()
         assert keys[1] not in tab.page.content()

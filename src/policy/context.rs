@@ -179,7 +179,8 @@ impl From<bool> for Value {
 
 /// Milliseconds since 1970, of a time in ISO 8601. One without a zone is in UTC, and a bare date is its midnight.
 pub fn parse_time(text: &str) -> Option<i64> {
-    let zoned = DateTime::parse_from_rfc3339(text).ok().map(|time| time.naive_utc());
+    let zoned =
+        DateTime::parse_from_rfc3339(text).ok().filter(|_| !text.contains(' ')).map(|time| time.naive_utc());
     let midnight = || text.parse::<NaiveDate>().ok()?.and_hms_opt(0, 0, 0);
     Some(zoned.or_else(|| text.parse::<NaiveDateTime>().ok()).or_else(midnight)?.and_utc().timestamp_millis())
 }

@@ -230,3 +230,10 @@ fn fuzz_no_policy_panics() {
         policy.map(|policy| policy.public_parts()).is_ok()
     });
 }
+
+#[test]
+fn a_time_is_in_iso_8601() {
+    let times = ["1970-01-02", "1970-01-02T00:00:00", "1970-01-02T01:00:00.000+01:00"];
+    assert_eq!(times.map(parse_time), [Some(86_400_000); 3]);
+    assert_eq!(parse_time("1970-01-02 00:00:00+00:00"), None);
+}

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 /// The allocator is as quick with anything smaller.
 const LEAST_KEPT_BYTES: usize = 16 << 10;
-const MOST_SPARE_BYTES: usize = 64 << 20;
+const MOST_SPARE_BYTES: usize = 96 << 20;
 
 /// The kernel copies fastest between addresses that are aligned alike.
 const ALIGNMENT: usize = 4096;
@@ -88,7 +88,7 @@ impl AsRef<[u8]> for Block {
 
 #[test]
 fn only_so_much_is_kept() {
-    drop(Vec::from_iter((0..100).map(|_| Block::used(1_000_000))));
+    drop(Vec::from_iter((0..150).map(|_| Block::used(1_000_000))));
     let spares = SPARES.lock();
     let kept: usize = spares.by_size.values().flatten().map(Vec::len).sum();
     assert!(kept == spares.bytes && kept <= MOST_SPARE_BYTES);

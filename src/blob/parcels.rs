@@ -61,6 +61,10 @@ impl Parcels {
         Self { by_shard: wanted.collect() }
     }
 
+    pub fn size(&self) -> usize {
+        self.by_shard.iter().flatten().map(|parcel| parcel.len()).sum()
+    }
+
     pub(super) fn take(&mut self, shard: usize) -> Block {
         self.by_shard[shard].take().expect("each shard that is being written has its parcel")
     }

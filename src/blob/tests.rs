@@ -80,11 +80,11 @@ pub(super) fn written(manifest: &Manifest) -> (tempfile::TempDir, Source, Seen) 
     for span in blob.layout.spans() {
         let codeword = span.code.encode(&counting_bytes(span.bytes.clone()), span.symbol_size).unwrap();
         let (parcels, own) = Parcels::with_hashes(&*format, &span, &codeword);
-        writers.append(parcels);
+        writers.append(vec![parcels]);
         // The golden shards of the earlier formats were made with these.
         hashes.extend(own.into_iter().map(|hash| if span.is_paged { hash } else { [1; 32] }));
     }
-    writers.commit(None, format.write_trailer(&Trailer { manifest: manifest.clone(), hashes }).into());
+    writers.commit(Vec::new(), format.write_trailer(&Trailer { manifest: manifest.clone(), hashes }).into());
     assert!(writers.failed().is_empty());
     (root, Source { devices, blob, format, missing: ShardSet(0), faults: None, first_codeword: 0 }, seen)
 }

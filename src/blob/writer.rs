@@ -132,20 +132,20 @@ impl ShardWriters {
         self.open.iter().map(|(shard, _)| *shard).collect()
     }
 
-    /// Appends the next codeword.
-    pub fn append(&mut self, parcels: Parcels) {
-        for (shard, result) in self.deliver(Work::Append, Some(parcels), Ok) {
+    /// Appends the next codewords.
+    pub fn append(&mut self, codewords: Vec<Parcels>) {
+        self.codewords += codewords.len();
+        for (shard, result) in self.deliver(Work::Append, codewords, Ok) {
             match result {
                 Ok(file) => self.open.push((shard, Some(file))),
                 Err(error) => self.fail(shard, error),
             }
         }
-        self.codewords += 1;
     }
 
-    /// Ends the shards with any `last` codeword and with `trailer`, and makes them durable, all devices at once.
-    pub fn commit(&mut self, last: Option<Parcels>, trailer: Arc<[u8]>) {
-        assert!(self.codewords > 0 || last.is_some(), "every blob has a codeword");
+    /// Ends the shards with any `last` codewords and with `trailer`, and makes them durable, all devices at once.
+    pub fn commit(&mut self, last: Vec<Parcels>, trailer: Arc<[u8]>) {
+        assert!(self.codewords > 0 || !last.is_empty(), "every blob has a codeword");
         for (shard, result) in self.deliver(Work::Commit, last, move |file| file.write(&trailer)?.commit()) {
             result.unwrap_or_else(|error| self.fail(shard, error));
         }
@@ -154,35 +154,36 @@ impl ShardWriters {
     /// The same as dropping, but waits until the files are gone, or their devices are late.
     pub fn discard(mut self) {
         self.allowed_failures = usize::MAX;
-        self.deliver(Work::Discard, None, |file| {
+        self.deliver(Work::Discard, Vec::new(), |file| {
             file.discard();
             Ok(())
         });
     }
 
-    /// Makes one call for each open shard, which writes its parcel if there are any, and `then` does the rest.
+    /// Makes one call for each open shard, which writes its parcels, and `then` does the rest.
     fn deliver<T: Send + 'static>(
         &mut self,
         work: Work,
-        mut parcels: Option<Parcels>,
+        mut codewords: Vec<Parcels>,
         then: impl Fn(OpenShard) -> io::Result<T> + Clone + Send + 'static,
     ) -> Vec<(usize, io::Result<T>)> {
         let (name, purpose, planned_codewords) = (self.format.name(), self.purpose, self.planned_codewords);
         let (mut batch, mut shards) = (self.devices.batch(work, Some(name)), Vec::new());
-        let write = move |device: &OnlineDevice, file: Option<OpenShard>, parcel: Block| {
-            let planned_bytes = (planned_codewords * parcel.len()) as u64 + TRAILER_ALLOWANCE;
+        let write = move |device: &OnlineDevice, file: Option<OpenShard>, parcels: Vec<Block>| {
+            let planned_bytes = (planned_codewords * parcels[0].len()) as u64 + TRAILER_ALLOWANCE;
             let create = || device.create(name, purpose).map(|new| new.planned_for(planned_bytes));
-            file.map_or_else(create, Ok)?.write(&parcel)
+            parcels.into_iter().try_fold(file.map_or_else(create, Ok)?, |file, parcel| file.write(&parcel))
         };
         for (shard, file) in std::mem::take(&mut self.open) {
             let then = then.clone();
-            match (file, parcels.as_mut().map(|parcels| parcels.take(shard))) {
-                (None, None) => continue,
-                (Some(file), None) => batch.add(file.device(), move |_| then(file)),
-                (file, Some(parcel)) => {
+            let parcels = Vec::from_iter(codewords.iter_mut().map(|parcels| parcels.take(shard)));
+            match (file, parcels.is_empty()) {
+                (None, true) => continue,
+                (Some(file), true) => batch.add(file.device(), move |_| then(file)),
+                (file, false) => {
                     let home = || self.devices.get(self.homes[shard]);
                     match file.as_ref().map_or_else(home, |file| Ok(file.device())) {
-                        Ok(device) => batch.add(device, move |device| then(write(device, file, parcel)?)),
+                        Ok(device) => batch.add(device, move |device| then(write(device, file, parcels)?)),
                         Err(error) => batch.add_result(Err(error)),
                     }
                 }

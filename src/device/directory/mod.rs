@@ -93,10 +93,14 @@ impl Directory {
         if let Some(file) = self.already_open(blob) {
             return Ok(file);
         }
-        let file = Arc::new(self.find(blob, read::open)?);
+        Ok(self.keep_open(blob, self.find(blob, read::open)?))
+    }
+
+    fn keep_open(&self, blob: BlobName, file: File) -> Arc<File> {
+        let file = Arc::new(file);
         let displaced = self.0.open_files.lock().insert(blob, (file.clone(), Instant::now()));
         drop(displaced);
-        Ok(file)
+        file
     }
 
     fn close(&self, blob: BlobName) {
@@ -195,13 +199,11 @@ impl Device for Directory {
     }
 
     fn read_if_cached(&self, blob: BlobName, ranges: &[Range<u64>]) -> Option<Fetched> {
-        match self.already_open(blob) {
-            Some(file) => read::if_cached(&file, ranges),
-            None if self.0.marker.is_local() => {
-                read::if_cached(&read::open_if_cached(&self.shard_path(blob))?, ranges)
-            }
-            None => None,
-        }
+        let open = || {
+            let file = self.0.marker.is_local().then(|| read::open_if_cached(&self.shard_path(blob)))?;
+            file.map(|file| self.keep_open(blob, file))
+        };
+        read::if_cached(&*self.already_open(blob).or_else(open)?, ranges)
     }
 
     fn size(&self, blob: BlobName) -> io::Result<Option<u64>> {

@@ -204,14 +204,14 @@ impl Blueprint {
     }
 
     fn commit(&self, manifest: Manifest, shards: Shards) -> Result<NewBlob> {
-        let Shards { writers, last, hashes, vertex_hashes } = shards;
+        let Shards { writers, gathered, hashes, vertex_hashes } = shards;
         let (mut writers, trailer) =
             (writers.unwrap_or_else(|| self.writers()), Trailer { manifest, hashes });
         if let Err(error) = self.check_failures(&writers) {
             writers.discard();
             return Err(error);
         }
-        let (last, _memory) = last.unzip();
+        let (last, _memory): (_, Vec<_>) = gathered.into_iter().unzip();
         writers.commit(last, self.format.write_trailer(&trailer).into());
         self.check_failures(&writers)?;
         let Trailer { manifest, hashes } = trailer;

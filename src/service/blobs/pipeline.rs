@@ -10,6 +10,7 @@
 //! has all its memory and its worker before it sets out, so that no stage waits for a later codeword.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -29,8 +30,13 @@ use crate::service::{Result, ServiceError, blocking};
 /// A trailer has a hash for each chunk, and must stay small enough to be read back.
 const MAX_BLOB_GIB: u64 = 512;
 
-/// The most codewords of one upload that are between receiving and the devices.
+/// The most codewords of one upload that are between receiving and appending.
 const MAX_UNDER_WAY: usize = 8;
+
+/// Waking every device costs about as much as writing a short codeword. So while memory is ample, this many go in
+/// one call, unless the next takes long to come.
+const GATHERED: usize = 4;
+const GATHERING_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Bytes up to this many are hashed sooner than another thread could be woken.
 pub const HASHED_AT_ONCE: usize = 16 << 10;
@@ -51,12 +57,12 @@ pub(super) struct Contents {
     pub metadata: Metadata,
 }
 
-/// The shards, which lack only their trailers and perhaps their last codeword.
+/// The shards, which lack only their trailers and perhaps their last codewords.
 #[derive(Default)]
 pub(super) struct Shards {
     pub writers: Option<ShardWriters>,
-    /// A short last codeword goes with the trailer, which spares each device a call.
-    pub last: Option<(Parcels, Reservation)>,
+    /// The codewords that are yet to be written. The last go with the trailer.
+    pub gathered: Vec<(Parcels, Reservation)>,
     pub hashes: Vec<ChunkHash>,
     pub vertex_hashes: HeldHashes,
 }
@@ -206,31 +212,45 @@ impl Pipeline<'_> {
         size: u64,
         shards: &mut Shards,
     ) -> Result<()> {
-        while let Some(UnderWay { task, is_last, memory, turn }) = codewords.recv().await {
+        loop {
+            let next = match shards.gathered.is_empty() {
+                true => Ok(codewords.recv().await),
+                false => tokio::time::timeout(GATHERING_PATIENCE, codewords.recv()).await,
+            };
+            let UnderWay { task, is_last, mut memory, turn } = match next {
+                Ok(Some(codeword)) => codeword,
+                Ok(None) => return Ok(()),
+                Err(_) => {
+                    self.deliver(size, shards).await?;
+                    continue;
+                }
+            };
             let Encoded { parcels, hashes, vertex_hashes, worker } = task.await??;
+            memory.shrink_to(parcels.size());
             shards.hashes.extend(hashes);
-            if is_last && worker.is_none() {
-                shards.last = Some((parcels, memory));
-            } else {
-                let planned = size.div_ceil(self.sizing.next(None, 0, Some(size)).capacity() as u64) as usize;
-                let (writers, blueprint) = (shards.writers.take(), self.blueprint.clone());
-                let (writers, appended) = blocking(move || {
-                    let mut writers = writers.unwrap_or_else(|| blueprint.writers());
-                    writers.planned_codewords = planned;
-                    writers.append(parcels);
-                    drop((worker, memory, turn));
-                    let appended = blueprint.check_failures(&writers);
-                    (writers, appended)
-                })
-                .await?;
-                shards.writers = Some(writers);
-                appended?;
+            shards.gathered.push((parcels, memory));
+            let has_room = shards.gathered.len() < GATHERED && self.capacity.memory.is_ample_after(0);
+            if worker.is_some() || !(is_last || has_room) {
+                self.deliver(size, shards).await?;
             }
+            drop((worker, turn));
             if let Some(hashes) = vertex_hashes {
                 shards.vertex_hashes.push(self.catalog, self.blueprint.name, hashes).await;
             }
         }
-        Ok(())
+    }
+
+    /// Writes what has been gathered of a blob whose `size` is 0 if it is not known.
+    async fn deliver(&self, size: u64, shards: &mut Shards) -> Result<()> {
+        let planned = size.div_ceil(self.sizing.next(None, 0, Some(size)).capacity() as u64) as usize;
+        let (codewords, _memory): (_, Vec<_>) = shards.gathered.drain(..).unzip();
+        let mut writers = shards.writers.take().unwrap_or_else(|| self.blueprint.writers());
+        writers.planned_codewords = planned;
+        let append = move || {
+            writers.append(codewords);
+            writers
+        };
+        self.blueprint.check_failures(shards.writers.insert(blocking(append).await?))
     }
 }
 

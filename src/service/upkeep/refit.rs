@@ -45,7 +45,7 @@ impl Refit {
             let mut writers = writers.lock();
             writers.skip_to(&blob.layout, span.number, joining, gaps);
             let parcels = Parcels::of(&*format, &span, codeword, writers.open());
-            writers.append(parcels);
+            writers.append(vec![parcels]);
         }
     }
 
@@ -81,7 +81,7 @@ impl Refit {
             let mut writers = writers.lock();
             writers.skip_to(&blob.layout, blob.layout.codewords(), ShardSet::default(), gaps);
             let wanted = writers.taken_up();
-            writers.commit(None, trailer);
+            writers.commit(Vec::new(), trailer);
             match writers.failures().find(|(_, error)| is_full(error)) {
                 Some((device, _)) if writers.failed() == wanted => Err(ServiceError::StorageFull(format!(
                     "device {device} is full, and no shard could be rewritten; free space and repair again"

@@ -49,8 +49,9 @@ impl Store {
             (kind != Kind::Tannery).then(|| Minio::start(&server.data(), kind == Kind::EncryptedMinio));
         let s3 = minio.as_ref().map_or_else(|| S3::of(&server), |minio| S3::at(&minio.address, &server));
         eventually("a bucket is made", || (s3.call("PUT /box").status == 200).then_some(()));
-        let is_encrypted = s3.put("/box/probe", "x").headers.contains_key("x-amz-server-side-encryption");
-        assert_eq!(is_encrypted, kind != Kind::Minio);
+        // MinIO serves a moment before it encrypts.
+        let is_encrypted = || s3.put("/box/probe", "x").headers.contains_key("x-amz-server-side-encryption");
+        eventually("it encrypts if it should", || (is_encrypted() == (kind != Kind::Minio)).then_some(()));
         Self { s3, minio, server, filled: RefCell::default(), turns: Cell::new(0) }
     }
 

@@ -12,6 +12,11 @@ use serde::{Deserialize, Serialize};
 pub struct MessageId(String);
 
 impl MessageId {
+    /// There is none if no bucket may have that name.
+    pub fn of_bucket(name: &str) -> Option<Self> {
+        format!("{name}/").parse::<Self>().ok().filter(|id| id.as_object() == Some((name, "")))
+    }
+
     pub const MAX_BYTES: usize = 1024;
 
     /// The longest key of an S3 object.

@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::format::{HEADER_BYTES, check_bytes, has_pages};
+use super::format::{check_bytes, has_pages};
 use super::placement::{MAX_SHARDS, Place, Placement};
 use super::{Manifest, Run, ShardSet};
 use crate::code::{ArrayShape, CodeError, CodeSpec, Codeword, Sharding, StoredCode};
+
+pub const HEADER_BYTES: usize = 32;
 
 /// The unit of verification, except in format 5. Chunks are counted from the start of each codeword's message bytes.
 pub const CHUNK_BYTES: usize = 256 << 10;
@@ -49,6 +51,20 @@ pub struct CodewordSpan {
     /// Where its records begin in each shard.
     starts: [u64; MAX_SHARDS],
     check_bytes: usize,
+}
+
+impl Run {
+    /// Adds a codeword to the end of the `runs` of a blob that has this size of symbol.
+    pub fn extend(runs: &mut Vec<Self>, shape: &Shape, symbol_size: usize) {
+        let (vertices, page) = (shape.code.spec().vertices, shape.page);
+        let symbol_size = Some(shape.symbol_size).filter(|&own| own != symbol_size);
+        match runs.last_mut() {
+            Some(run) if (run.vertices, run.page, run.symbol_size) == (vertices, page, symbol_size) => {
+                run.codewords += 1
+            }
+            _ => runs.push(Self { vertices, codewords: 1, page, symbol_size }),
+        }
+    }
 }
 
 impl Shape {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{KeyId, Owner, Shape};
+use super::{KeyId, Owner};
 use crate::attributes::{Attributes, is_default};
 use crate::code::{GraphKind, Plane};
 use crate::name::{BlobName, UploadId};
@@ -216,22 +216,10 @@ pub struct Run {
     pub symbol_size: Option<usize>,
 }
 
+#[cfg(test)]
 impl Run {
-    #[cfg(test)]
     pub fn new(vertices: usize, codewords: usize) -> Self {
         Self { vertices, codewords, page: None, symbol_size: None }
-    }
-
-    /// Adds a codeword to the end of the `runs` of a blob that has this size of symbol.
-    pub fn extend(runs: &mut Vec<Self>, shape: &Shape, symbol_size: usize) {
-        let (vertices, page) = (shape.code.spec().vertices, shape.page);
-        let symbol_size = Some(shape.symbol_size).filter(|&own| own != symbol_size);
-        match runs.last_mut() {
-            Some(run) if (run.vertices, run.page, run.symbol_size) == (vertices, page, symbol_size) => {
-                run.codewords += 1
-            }
-            _ => runs.push(Self { vertices, codewords: 1, page, symbol_size }),
-        }
     }
 }
 

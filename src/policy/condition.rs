@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::Request;
 use super::context::{Key, Kind, Name, Value};
-use super::decide::Request;
 use super::pattern::{Pattern, any_fits};
 
 #[derive(Debug)]

@@ -9,6 +9,7 @@ mod decide;
 mod json;
 mod pattern;
 mod principal;
+mod request;
 mod shorthand;
 mod statement;
 #[cfg(test)]
@@ -18,10 +19,11 @@ pub use action::Action;
 use action::Actions;
 pub use condition::network;
 pub use context::{Context, Deferred, Name, Value, parse_time};
-pub use decide::{Decision, Request, Rules};
+pub use decide::{Decision, Rules};
 use json::Json;
 pub use pattern::{escape, fits};
 pub use principal::{Asker, Claims, Standing};
+pub use request::Request;
 pub use shorthand::{BUILT_IN, built_in, of_bucket_acl, of_object_acl, of_owner};
 use statement::Statement;
 

@@ -1,10 +1,10 @@
 //! One statement of a policy.
 
 use super::Holder;
+use super::Request;
 use super::action::{Action, Actions};
 use super::condition::Condition;
 use super::context::Key;
-use super::decide::Request;
 use super::json::{Fields, Json};
 use super::pattern::{Pattern, any_fits};
 use super::principal::Principal;

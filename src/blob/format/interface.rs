@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use super::contents::{MAGIC, Trailer};
 use crate::blob::CodewordSpan;
+use crate::blob::layout::HEADER_BYTES;
 use crate::device::BlobName;
-
-pub const HEADER_BYTES: usize = 32;
 
 /// How one blob lies in its shards.
 pub trait Format: Debug + Send + Sync {

@@ -17,7 +17,7 @@ pub use contents::Trailer;
 pub(super) use footer::Footer;
 pub use footer::TrailerError;
 pub use interface::Format;
-pub(super) use interface::{HEADER_BYTES, Order, Records, header, is_header_of};
+pub(super) use interface::{Order, Records, header, is_header_of};
 use plain::Plain;
 use sealed::Sealed;
 pub(super) use sealed::TAG_BYTES;

@@ -3,7 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use crate::blob::format::{HEADER_BYTES, is_header_of};
+use crate::blob::format::is_header_of;
+use crate::blob::layout::HEADER_BYTES;
 use crate::device::{BlobName, Devices, Work};
 
 /// Copies are compared this much at a time, so that memory holds one trailer and not sixteen.

@@ -11,7 +11,7 @@ use super::transfer::{PIECE_BYTES, Transfer};
 use crate::blob::{Care, Traffic, read_if_cached, read_unverified};
 use crate::service::blobs::findings::Observation;
 use crate::service::blobs::recover::Recovery;
-use crate::service::limits::budget::{Reservation, is_for_stranger, reading_for};
+use crate::service::limits::budget::{is_for_stranger, reading_for};
 use crate::service::names::message::OpenMessage;
 use crate::service::{Result, blocking};
 
@@ -34,15 +34,6 @@ impl Download {
             Some(first) => Some(Ok(first)),
             None => self.rest.recv().await,
         }
-    }
-}
-
-/// Bytes that count against the buffer memory until they are sent.
-pub(super) struct Reserved(pub Bytes, #[expect(dead_code, reason = "it is only held")] pub Reservation);
-
-impl AsRef<[u8]> for Reserved {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
     }
 }
 

@@ -2,5 +2,6 @@
 
 pub mod download;
 pub mod local_read;
+mod reserved;
 mod salvage;
 mod transfer;

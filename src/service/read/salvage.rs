@@ -64,7 +64,7 @@ async fn pieces_of(
             );
             pieces.extend(&codeword.message()[range]);
         }
-        Ok::<_, ServiceError>(Bytes::from_owner(super::download::Reserved(pieces.into(), memory)))
+        Ok::<_, ServiceError>(Bytes::from_owner(super::reserved::Reserved(pieces.into(), memory)))
     })
     .await?
 }

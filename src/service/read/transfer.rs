@@ -17,8 +17,8 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tracing::Instrument;
 
-use super::download::Reserved;
 use super::local_read::BYTES_PER_QUERY;
+use super::reserved::Reserved;
 use crate::blob::{
     Block, CHUNK_BYTES, Care, ChunkHash, CodewordSpan, Goal, Traffic, Waiter, local_budget, needs_solving,
     read_by_vertices, read_range, solve,

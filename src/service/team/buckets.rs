@@ -80,8 +80,7 @@ pub struct BucketChange {
 
 impl Buckets {
     pub fn id(name: &str) -> Result<MessageId> {
-        let id = format!("{name}/").parse::<MessageId>().ok().filter(|id| id.as_object() == Some((name, "")));
-        id.ok_or_else(|| {
+        MessageId::of_bucket(name).ok_or_else(|| {
             ServiceError::Invalid(format!(
                 "{name:?} is no name for a bucket; use 3 to 63 small letters, digits, dots and hyphens"
             ))

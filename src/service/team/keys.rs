@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::cipher::random;
-use super::roll::{PUBLIC, Pages, User};
-use super::users::{UserInfo, Users, check_name};
+use super::roll::{FormerKey, PUBLIC, Pages, User};
+use super::users::{FormerKeyInfo, UserInfo, Users, check_name};
 use crate::service::{Result, ServiceError};
 
 /// Names that mean something else in the audit log.
@@ -15,23 +15,6 @@ const RESERVED: [&str; 6] = [PUBLIC, "owner", "admin", "api", "anonymous", "life
 
 const MAX_FORMER_KEYS: usize = 4;
 const MAX_OVERLAP_SECONDS: u64 = 366 * 24 * 3600;
-
-/// Keys that were rotated, and still work for a while.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct FormerKey {
-    keys: (String, String),
-    serial: u64,
-    /// Seconds since 1970.
-    until: u64,
-}
-
-/// An access key that was rotated, and still works.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct FormerKeyInfo {
-    pub access_key: String,
-    /// In RFC 3339 form.
-    pub until: String,
-}
 
 /// Where one is left out, a random one is made.
 #[derive(Clone, Default)]

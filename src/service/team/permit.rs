@@ -8,8 +8,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
-use super::access::{Access, BucketRules, Ruling};
+use super::access::{Access, BucketRules};
 use super::caller::{Caller, Proof};
 use super::need::Need;
 use crate::attributes::{Acl, Attributes};
@@ -107,6 +109,13 @@ impl Case {
             ),
         })
     }
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Ruling {
+    pub allowed: bool,
+    /// The statement that decides, or what is lacking.
+    pub reason: String,
 }
 
 /// A need as it stands now.

@@ -18,7 +18,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::cipher::Cipher;
-use super::keys::FormerKey;
 use super::rights::{self, Grant};
 use crate::attributes::is_default;
 use crate::catalog::{Fact, FactTable};
@@ -72,6 +71,15 @@ pub(super) enum SealedUnder {
     Current,
     Previous,
     Another,
+}
+
+/// Keys that were rotated, and still work for a while.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct FormerKey {
+    pub keys: (String, String),
+    pub serial: u64,
+    /// Seconds since 1970.
+    pub until: u64,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]

@@ -7,7 +7,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::keys::FormerKeyInfo;
 use super::rights::Grant;
 use super::roll::{PUBLIC, Pages, Roll, SealedUnder, User};
 use crate::catalog::{FactTable, Stamp};
@@ -43,6 +42,14 @@ struct Known {
     roll: Arc<Roll>,
     roll_stamp: Option<Stamp>,
     has_locks: Option<(bool, Stamp)>,
+}
+
+/// An access key that was rotated, and still works.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct FormerKeyInfo {
+    pub access_key: String,
+    /// In RFC 3339 form.
+    pub until: String,
 }
 
 /// A user of the S3 port.

@@ -4,7 +4,6 @@
 mod fuzz;
 mod policy;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -26,6 +25,7 @@ use s3s::{S3Error, S3Result, s3_error};
 use super::caller::{Keyring, SESSION_TOKEN, identify, permit_of};
 use super::host::url_of;
 use super::query::ESCAPED;
+use super::signature::Fields;
 use super::{Exchange, Visit, signature, xml};
 use crate::conditions::joined;
 use crate::s3::error::Refusal;
@@ -45,9 +45,6 @@ const FILE_NAME: &str = "${filename}";
 /// A form with none of these is not signed.
 const SIGNING_FIELDS: [&str; 6] =
     ["awsaccesskeyid", "policy", "signature", "x-amz-algorithm", "x-amz-credential", "x-amz-signature"];
-
-/// By their names in lower case.
-pub type Fields = BTreeMap<String, String>;
 
 /// How a form wants its answer.
 pub struct FormReply {

@@ -6,6 +6,7 @@
 mod v2;
 mod v4;
 
+use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use axum::http::HeaderMap;
@@ -15,7 +16,6 @@ use s3s::{S3Error, S3Result, s3_error};
 pub use v4::Chain;
 
 use super::caller::Keyring;
-use super::form::Fields;
 use super::query::Query;
 
 /// How far a client's clock may be from ours.
@@ -65,6 +65,9 @@ impl Unverified<'_> {
         if skew > MAX_SKEW { Err(skewed()) } else { Ok(time) }
     }
 }
+
+/// By their names in lower case.
+pub type Fields = BTreeMap<String, String>;
 
 /// Whether a form's policy was signed.
 pub fn verify_policy(keys: &Keyring, fields: &Fields) -> S3Result<()> {

@@ -8,7 +8,6 @@ pub mod homes;
 pub mod intake;
 pub mod live;
 pub mod pace;
-pub mod pipeline;
 pub mod presence;
 pub mod recover;
 

@@ -1,10 +1,11 @@
 //! Writing one blob: what is settled beforehand, and its commit.
 
+pub mod pipeline;
+
 use std::io;
 use std::sync::Arc;
 
 use super::intake::{Inflow, Inspector};
-use super::pipeline::{Contents, Pipeline, Shards};
 use crate::attributes::Attributes;
 use crate::blob::{
     Blob, CodeChoice, Format, Key, KeyId, Keys, Manifest, Role, ShardWriters, Sizing, Trailer, UploadId,
@@ -18,6 +19,7 @@ use crate::host::Host;
 use crate::service::blobs::homes::{Lodging, choose_homes};
 use crate::service::limits::capacity::Capacity;
 use crate::service::{Result, ServiceError, blocking};
+use pipeline::{Contents, Pipeline, Shards};
 
 /// What is settled about a blob before its first byte is read.
 #[derive(Debug)]
@@ -26,7 +28,7 @@ pub struct Blueprint {
     devices: Devices,
     choice: CodeChoice,
     sizing: Sizing,
-    pub(super) format: Arc<dyn Format>,
+    format: Arc<dyn Format>,
     pub key: Option<KeyId>,
     /// The device of each shard.
     pub homes: Vec<usize>,
@@ -153,11 +155,11 @@ impl Blueprint {
     }
 
     /// The most that the devices' writers hold.
-    pub(super) fn writer_memory(&self) -> usize {
+    fn writer_memory(&self) -> usize {
         self.devices.writer_memory() * self.homes.len()
     }
 
-    pub(super) fn has_remote_homes(&self) -> bool {
+    fn has_remote_homes(&self) -> bool {
         self.devices.are_remote()
     }
 
@@ -191,7 +193,7 @@ impl Blueprint {
         }
     }
 
-    pub(super) fn writers(&self) -> ShardWriters {
+    fn writers(&self) -> ShardWriters {
         let all = (0..self.homes.len()).collect();
         ShardWriters::new(
             &self.devices,
@@ -224,7 +226,7 @@ impl Blueprint {
     }
 
     /// Fails if so many devices have that the write margin is gone.
-    pub(super) fn check_failures(&self, writers: &ShardWriters) -> Result<()> {
+    fn check_failures(&self, writers: &ShardWriters) -> Result<()> {
         let failures: Vec<(usize, &io::Error)> = writers.failures().collect();
         if failures.len() <= self.allowed_failures {
             return Ok(());

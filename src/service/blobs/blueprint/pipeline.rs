@@ -16,11 +16,11 @@ use futures_util::future::OptionFuture;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinHandle;
 
-use super::blueprint::Blueprint;
-use super::intake::{Inflow, Inspector, Intake, Portion};
+use super::Blueprint;
 use crate::blob::{ChunkHash, CodewordSpan, Metadata, Parcels, Run, Shape, ShardWriters, Sizing};
 use crate::catalog::{Catalog, HeldHashes};
 use crate::code::VertexHashes;
+use crate::service::blobs::intake::{Inflow, Inspector, Intake, Portion};
 use crate::service::limits::budget::Reservation;
 use crate::service::limits::capacity::Capacity;
 use crate::service::limits::md5::Md5Stream;

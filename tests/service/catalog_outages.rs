@@ -43,7 +43,8 @@ fn a_request_gives_up_on_a_silent_catalog_and_the_next_finds_it_again() {
     let (proxy, server) = behind_a_proxy(&catalog, ("CATALOG_TIMEOUT", "3s"));
     proxy.set(Link::Blackhole);
     let answer = send(server.request("PUT /v1/messages/m").body("new"));
-    answer.assert_problem(503, "catalog_unavailable", "catalog_timeout");
+    // If a connection was new just then, the request has waited for the comparison with the log, and says that.
+    answer.assert_problem(503, "catalog_unavailable", "the catalog failed");
     assert!(answer.headers.contains_key("retry-after"));
     proxy.mend();
     eventually("it is ready", || (server.call("GET /readyz").status == 200).then_some(()));

@@ -94,5 +94,6 @@ fn packs_and_journals_give_a_catalog_with_versions_locks_and_users() {
     let version = s3.call("HEAD /box/held").header("x-amz-version-id").to_owned();
     assert_eq!(s3.call(&format!("DELETE /box/held?versionId={version}")).status, 403);
     let users = server.call("GET /v1/admin/users").ok();
-    assert_eq!([&users["users"][0]["name"], &users["users"][0]["grants"][0]["target"]], ["reader", "box/h"]);
+    let reader = users["users"].as_array().unwrap().iter().find(|user| user["name"] == "reader").unwrap();
+    assert_eq!(reader["grants"][0]["target"], "box/h");
 }

@@ -73,4 +73,4 @@ def test_a_presigned_url_does_only_what_it_was_made_for(store: Store) -> None:
 
 def test_what_is_lacking_is_not_implemented(store: Store) -> None:
     with pytest.raises(ClientError, match="NotImplemented"):
-        store.boto3().put_bucket_policy(Bucket=BUCKET, Policy="{}")
+        store.boto3().put_bucket_website(Bucket=BUCKET, WebsiteConfiguration={})

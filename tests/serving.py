@@ -25,6 +25,16 @@ class Server:
         return {"Authorization": f"Bearer {self.admin_token}"}
 
 
+def await_url(name: str, child: subprocess.Popen[bytes], log: Path, pattern: str, seconds: int) -> str:
+    """Waits until a process has said in its log where it listens."""
+    deadline = time.monotonic() + seconds
+    while not (found := re.search(pattern, log.read_text())):
+        assert child.poll() is None, f"{name} ended: {log.read_text()}"
+        assert time.monotonic() < deadline, f"{name} did not start: {log.read_text()}"
+        time.sleep(0.02)
+    return found[1]
+
+
 @contextmanager
 def serve(binary: Path, directory: Path, **variables: str) -> Iterator[Server]:
     environment = {name: value for name, value in os.environ.items() if not name.startswith("TANNERY_")}
@@ -41,13 +51,9 @@ def serve(binary: Path, directory: Path, **variables: str) -> Iterator[Server]:
         subprocess.Popen(command, stderr=errors, env=environment | variables) as child,
     ):
         try:
-            deadline = time.monotonic() + 30
-            while not (found := re.search(r"listening on (https?://[\d.:]+)\s", log.read_text())):
-                assert child.poll() is None, f"the server ended: {log.read_text()}"
-                assert time.monotonic() < deadline, f"the server did not start: {log.read_text()}"
-                time.sleep(0.02)
+            url = await_url("the server", child, log, r"listening on (https?://[\d.:]+)\s", seconds=30)
             s3 = re.search(r"serving S3 on (\S+)", log.read_text())
-            yield Server(found[1], (data / "admin-token").read_text().strip(), data, s3[1] if s3 else None)
+            yield Server(url, (data / "admin-token").read_text().strip(), data, s3[1] if s3 else None)
         finally:
             child.terminate()
 
@@ -60,12 +66,7 @@ def provide(directory: Path, *people: dict[str, object]) -> Iterator[str]:
     command += [f"--user-claims={json.dumps(claims)}" for claims in people]
     with log.open("w") as output, subprocess.Popen(command, stdout=output, stderr=output) as child:
         try:
-            deadline = time.monotonic() + 60
-            while not (found := re.search(r"running on (http://[\d.:]+)\s", log.read_text())):
-                assert child.poll() is None, f"the provider ended: {log.read_text()}"
-                assert time.monotonic() < deadline, f"the provider did not start: {log.read_text()}"
-                time.sleep(0.02)
-            yield found[1]
+            yield await_url("the provider", child, log, r"running on (http://[\d.:]+)\s", seconds=60)
         finally:
             child.terminate()
 
